@@ -1,0 +1,76 @@
+"""Every error that covrage raises on purpose.
+
+Each carries one message that names the cause, so it can be shown as it is and can cross a process boundary.
+"""
+
+from pydantic import ValidationError
+
+
+class CovrageError(Exception):
+    """The root of the tree."""
+
+
+class InputError(CovrageError):
+    """The caller's input cannot be used. Sending it again will not help."""
+
+
+class SettingsError(InputError):
+    """A setting is unknown, malformed or at odds with another."""
+
+
+class VideoError(InputError):
+    """A file cannot be read as a video."""
+
+
+class LimitError(InputError):
+    """An input is larger or longer than a limit allows."""
+
+
+class NotFoundError(CovrageError):
+    """There is no such gallery, video, clip or import."""
+
+
+class ConflictError(CovrageError):
+    """The request is at odds with what is stored: other content, another fingerprint, a newer format."""
+
+
+class AuthenticationError(CovrageError):
+    """The API key is missing or unknown."""
+
+
+class ForbiddenError(CovrageError):
+    """The key's scope or an allow-list does not permit this."""
+
+
+class UnavailableError(CovrageError):
+    """Something that the request needs is not working. It may work later."""
+
+
+class OverloadedError(UnavailableError):
+    """A queue is full."""
+
+
+class DeadlineError(UnavailableError):
+    """Time ran out before there was anything to answer with."""
+
+
+class StorageError(UnavailableError):
+    """Milvus or the object store failed, or is held by another process."""
+
+
+class ModelError(UnavailableError):
+    """A model gave no usable answer."""
+
+
+class TransientModelError(ModelError):
+    """A model call failed in a way that is worth retrying."""
+
+
+def explain(error: ValidationError) -> str:
+    """Pydantic's findings in one line, without the rejected values, which may be secrets."""
+    findings = []
+    for found in error.errors():
+        place = ".".join(str(part) for part in found["loc"])
+        cause = "unknown key" if found["type"] == "extra_forbidden" else found["msg"].removeprefix("Value error, ")
+        findings.append(f"{place}: {cause}" if place else cause)
+    return "; ".join(findings)

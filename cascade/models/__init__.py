@@ -1,0 +1,43 @@
+"""Loads the models of a profile, one role at a time, so that each can have a process and a GPU to itself."""
+
+from typing import Protocol
+
+from cascade.footage import FrameLoader
+from cascade.roles import Describer, Embedder, Reranker, Verifier
+from cascade.settings import Settings
+
+
+class Loaded(Protocol):
+    async def check_health(self) -> None:
+        """Raises if the model is dead or hung."""
+
+    async def close(self) -> None: ...
+
+
+class LoadedEmbedder(Embedder, Loaded, Protocol): ...
+
+
+class LoadedReranker(Reranker, Loaded, Protocol): ...
+
+
+class LoadedGenerator(Describer, Verifier, Loaded, Protocol): ...
+
+
+class Family(Protocol):
+    """A package of models. `PROFILES` says which of the roles a profile has."""
+
+    async def load_embedder(self, settings: Settings, loader: FrameLoader) -> LoadedEmbedder: ...
+
+    async def load_reranker(self, settings: Settings, loader: FrameLoader) -> LoadedReranker: ...
+
+    async def load_generator(self, settings: Settings, loader: FrameLoader) -> LoadedGenerator: ...
+
+
+def family(settings: Settings) -> Family:
+    if settings.profile == "lite":
+        from cascade.models import lite
+
+        return lite
+    from cascade.models import qwen
+
+    return qwen

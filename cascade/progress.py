@@ -1,0 +1,110 @@
+"""The best ranking that a query has so far, and the trace of how it got there."""
+
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Literal
+
+from cascade.gates import Decision
+from cascade.results import Degradation, Hit, Ranking, SearchResult, Stage, Trace, Verdict
+from cascade.roles import Candidate, Models
+
+
+class Progress:
+    """The order changes only when a step has succeeded whole, so a failure or a deadline keeps the one before."""
+
+    def __init__(
+        self, profile: str, policy: str, top: int, models: Models, on_ranking: Callable[[SearchResult], None] | None
+    ) -> None:
+        roles: dict[Stage, object] = {
+            "rerank": models.reranker,
+            "describe": models.describer,
+            "verify": models.verifier,
+        }
+        self.trace = Trace(
+            profile=profile,
+            policy=policy,
+            left_out=[stage for stage, model in roles.items() if model is None],
+            calls={"embed": 0, "describe": 0, "rerank": 0, "verify": 0},
+        )
+        self.stage: Stage = "embed"
+        self.has_ranking = False
+        self.candidates: Sequence[Candidate] = ()
+        """In embedding order."""
+        self.head: list[Candidate] = []
+        """The scored candidates, best first."""
+        self.scores: list[float] = []
+        """The head's scores."""
+        self._verdicts: dict[str, Verdict] = {}
+        self._top = top
+        self._on_ranking = on_ranking
+        self._announced = False
+        self._started = time.perf_counter()
+
+    @property
+    def similarities(self) -> list[float]:
+        return [candidate.similarity for candidate in self.candidates[:2]]
+
+    def found(self, candidates: Sequence[Candidate]) -> None:
+        self.candidates, self.has_ranking = candidates, True
+
+    def scored(self, scores: Sequence[float], extra_pages: int) -> None:
+        """Takes the scores of the leading candidates, in embedding order."""
+        order = sorted(range(len(scores)), key=lambda place: -scores[place])
+        self.head = [self.candidates[place] for place in order]
+        self.scores = [scores[place] for place in order]
+        self.trace.pool, self.trace.extra_pages = len(scores), extra_pages
+        self._announced = False
+
+    def checked(self, candidate: Candidate, verdict: Verdict) -> None:
+        self.trace.checked.append(candidate.id)
+        self._verdicts[candidate.id] = verdict
+        if verdict == "yes":
+            self.trace.accepted = candidate.id
+
+    def decide(self, decision: Decision) -> bool:
+        self.trace.gates.extend(decision.gates)
+        return decision.opens
+
+    def degrade(self, stage: Stage, reason: Literal["failed", "deadline"], detail: str) -> None:
+        self.trace.degraded.append(Degradation(stage=stage, reason=reason, detail=detail))
+
+    def count(self, stage: Stage, calls: int = 1) -> None:
+        self.trace.calls[stage] += calls
+
+    @contextmanager
+    def waiting_for(self, stage: Stage) -> Iterator[None]:
+        self.stage, started = stage, time.perf_counter()
+        try:
+            yield
+        finally:
+            self.trace.seconds[stage] = self.trace.seconds.get(stage, 0.0) + time.perf_counter() - started
+
+    def announce(self, ranking: Ranking) -> None:
+        if self._on_ranking and not self._announced:
+            self._on_ranking(self.result(ranking))
+        self._announced = True
+
+    def result(self, ranking: Ranking) -> SearchResult:
+        reranked = [*self.head, *self.candidates[len(self.head) : self._top]]
+        places = sorted(range(len(reranked)), key=lambda place: reranked[place].id != self.trace.accepted)
+        embedding_ranks = {found.id: rank for rank, found in enumerate(self.candidates[: len(reranked)], 1)}
+        hits = [
+            Hit(
+                rank=rank,
+                id=(candidate := reranked[place]).id,
+                video=candidate.video,
+                start=candidate.start,
+                end=candidate.end,
+                similarity=candidate.similarity,
+                relevance=self.scores[place] if place < len(self.scores) else None,
+                verdict=self._verdicts.get(candidate.id),
+                metadata=candidate.metadata,
+                ranks={"embedding": embedding_ranks[candidate.id], "reranked": place + 1},
+            )
+            for rank, place in enumerate(places[: self._top], 1)
+        ]
+        # The trace of an earlier ranking must not change as the query goes on.
+        trace = self.trace if ranking == "final" else self.trace.model_copy(deep=True)
+        trace.ranking, trace.seconds["total"] = ranking, time.perf_counter() - self._started
+        return SearchResult(results=hits, trace=trace)

@@ -1,0 +1,26 @@
+"""What a search asks: the same for the library, the CLI, the client and HTTP."""
+
+from pydantic import Field, JsonValue
+
+from cascade.policy import PolicyName
+from cascade.schema import Strict
+
+
+class Query(Strict):
+    """An edit, a source or both. A source from outside the gallery is passed beside the query, as a file."""
+
+    edit: str | None = None
+    """What should differ from the source. Without a source, what to look for."""
+    video_id: str | None = None
+    """A source in the gallery: a clip's id, or a video's id."""
+    start: float | None = Field(None, ge=0)
+    """Where the source begins in its video, in seconds."""
+    end: float | None = Field(None, gt=0)
+    """Where the source ends."""
+    top: int = Field(10, ge=1)
+    """How many results."""
+    filter: dict[str, JsonValue] | None = None
+    """Conditions on the results' metadata."""
+    policy: PolicyName | None = None
+    deadline_ms: int | None = Field(None, ge=1, le=86_400_000)
+    """Answer with the best ranking so far after this long."""

@@ -1,0 +1,98 @@
+"""What a search answers: the same from the library, the CLI, the client and HTTP."""
+
+import operator
+from typing import Literal, Self
+
+from pydantic import BaseModel, ConfigDict, JsonValue
+
+Stage = Literal["embed", "search", "describe", "rerank", "verify"]
+Ranking = Literal["embedding", "reranked", "final"]
+Verdict = Literal["yes", "no", "unclear", "failed"]
+GateName = Literal["terse", "bypass", "expand", "late_floor", "late_margin", "verify_floor", "cluster"]
+Comparison = Literal["<", ">", ">="]
+
+_COMPARE = {"<": operator.lt, ">": operator.gt, ">=": operator.ge}
+
+
+class Answer(BaseModel):
+    """Ignores unknown keys, so that an older client can read a newer server's answers."""
+
+    model_config = ConfigDict(use_attribute_docstrings=True, json_schema_serialization_defaults_required=True)
+
+
+class Hit(Answer):
+    """One clip in a ranking."""
+
+    rank: int
+    id: str
+    """The clip's id, which can be the source of another search."""
+    video: str
+    start: float
+    """Seconds into the video."""
+    end: float
+    similarity: float
+    """Cosine similarity to the query's embedding."""
+    relevance: float | None = None
+    """The reranker's score, if the clip is in the scored head."""
+    verdict: Verdict | None = None
+    """The verifier's answer, if the scan reached the clip."""
+    metadata: dict[str, JsonValue] = {}
+    ranks: dict[Ranking, int] = {}
+    """The clip's rank after each earlier stage."""
+
+
+class Gate(Answer):
+    """One routing decision: `value` `comparison` `threshold` is `holds`."""
+
+    name: GateName
+    value: float
+    comparison: Comparison
+    threshold: float
+    holds: bool
+
+    @classmethod
+    def of(cls, name: GateName, value: float, comparison: Comparison, threshold: float) -> Self:
+        holds = _COMPARE[comparison](value, threshold)
+        return cls(name=name, value=value, comparison=comparison, threshold=threshold, holds=holds)
+
+
+class Degradation(Answer):
+    """A stage that did not do all that the gates asked of it."""
+
+    stage: Stage
+    reason: Literal["failed", "deadline"]
+    detail: str
+
+
+class Trace(Answer):
+    """The route that a query took."""
+
+    profile: str
+    policy: str
+    ranking: Ranking = "final"
+    """Which ranking this is. A stream sends earlier ones first."""
+    bypassed: bool = False
+    pool: int = 0
+    """The size of the scored head that stands."""
+    extra_pages: int = 0
+    """Pages after the first in the pass that stands."""
+    decomposed: Literal["early", "late"] | None = None
+    """The route that gave a usable description."""
+    description: str | None = None
+    checked: list[str] = []
+    """The clips that the verifier's in-order scan reached."""
+    accepted: str | None = None
+    degraded: list[Degradation] = []
+    left_out: list[Stage] = []
+    """Stages that this profile has no model for."""
+    gates: list[Gate] = []
+    """Each gate that was consulted, in order."""
+    calls: dict[str, int] = {}
+    """Model calls started, by stage, with each reranked pair as one."""
+    seconds: dict[str, float] = {}
+    """Time spent waiting for each stage, and the `total`."""
+
+
+class SearchResult(Answer):
+    results: list[Hit]
+    trace: Trace

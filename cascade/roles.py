@@ -1,0 +1,102 @@
+"""What the cascade and ingestion ask of the models and the index.
+
+In one process these are the models themselves; on Ray, deployment handles; in replay, recorded answers.
+A role that cannot answer raises, after its own retries. It never makes up a value.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+from pydantic import JsonValue
+
+from cascade.footage import Footage, Images, View
+
+Vector = NDArray[np.float32]
+
+
+@dataclass(frozen=True)
+class Space:
+    """Where an embedder's gallery vectors live."""
+
+    dimension: int
+    fingerprint: dict[str, JsonValue]
+    """All on the model's side that shapes them: model, revision, instruction, token layout."""
+
+
+@dataclass(frozen=True)
+class Embedding:
+    vector: Vector
+    features: bytes | None = None
+    """Stored with the clip, for the same profile's later stages to read through `FrameLoader.features`."""
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """A gallery clip that the index found."""
+
+    id: str
+    video: str
+    key: str
+    """The clip's folder in the store."""
+    similarity: float
+    start: float = 0.0
+    end: float = 0.0
+    metadata: dict[str, JsonValue] = field(default_factory=dict)
+
+    def footage(self, view: View) -> Footage:
+        return Footage(self.id, self.key, view)
+
+
+class Source(Protocol):
+    """The clip that a query starts from. An upload is decoded and probed only for the views that are asked for."""
+
+    async def footage(self, view: View) -> Footage: ...
+
+
+class Index(Protocol):
+    """A gallery as one query sees it: filtered, with the source masked."""
+
+    async def nearest(self, vector: Vector, count: int) -> Sequence[Candidate]:
+        """Up to `count` clips, by falling cosine similarity."""
+
+
+class Prober(Protocol):
+    async def probe(self, images: Images) -> Vector:
+        """One unit vector a picture, as rows. Only their cosines to each other are used."""
+
+
+class Embedder(Prober, Protocol):
+    async def space(self) -> Space: ...
+
+    async def embed_clip(self, clip: Footage) -> Embedding: ...
+
+    async def embed_query(self, source: Footage | None, text: str | None) -> Vector:
+        """At least one of the two is given."""
+
+
+class Reranker(Protocol):
+    async def score(self, text: str, source: Footage | None, candidates: Sequence[Footage]) -> Sequence[float]:
+        """Each candidate's relevance, from 0 to 1. `source` is given under the `grounded` policy."""
+
+
+class Describer(Protocol):
+    async def describe(self, source: Footage, edit: str) -> str:
+        """The raw reply, without any thinking: what the edited clip would show."""
+
+
+class Verifier(Protocol):
+    async def verify(self, source: Footage, edit: str, candidate: Footage) -> str:
+        """The raw reply, without any thinking: yes if the candidate is the source with the edit applied."""
+
+
+@dataclass(frozen=True)
+class Models:
+    """The models of one profile. A role that is None is left out of it."""
+
+    embedder: Embedder
+    reranker: Reranker | None = None
+    describer: Describer | None = None
+    verifier: Verifier | None = None

@@ -1,0 +1,69 @@
+"""The cascade. Each step is in `steps.py`, and each decision in `gates.py`."""
+
+import asyncio
+from collections.abc import Callable
+
+from cascade import gates
+from cascade.errors import DeadlineError
+from cascade.lookahead import Lookahead, NoLookahead
+from cascade.progress import Progress
+from cascade.results import SearchResult
+from cascade.roles import Index, Models
+from cascade.steps import Job, Steps
+
+
+async def search(
+    job: Job,
+    index: Index,
+    models: Models,
+    *,
+    lookahead: Lookahead | None = None,
+    on_ranking: Callable[[SearchResult], None] | None = None,
+) -> SearchResult:
+    """The final ranking, or at the deadline, the best so far. `on_ranking` is given each earlier one."""
+    progress = Progress(job.profile, job.policy.name, job.top, models, on_ranking)
+    steps = Steps(job, index, models, lookahead or NoLookahead(), progress)
+    try:
+        async with asyncio.timeout(job.seconds) as deadline:
+            await _cascade(job, steps, progress)
+    except TimeoutError:
+        if not deadline.expired():
+            raise
+        if not progress.has_ranking:
+            raise DeadlineError("the deadline passed before there was a first ranking; allow more time") from None
+        progress.degrade(progress.stage, "deadline", "the deadline passed; this stage and any later ones were cut")
+    finally:
+        await steps.cancel_leftovers()
+    return progress.result("final")
+
+
+async def _cascade(job: Job, steps: Steps, progress: Progress) -> None:
+    edit, policy = job.edit, job.policy
+
+    early = None
+    if edit and steps.can_describe and progress.decide(gates.describe_early(edit, policy)):
+        early = steps.start_description(edit)
+
+    text = (await steps.await_description(early, "early") if early and policy.embed_description else None) or edit
+    await steps.embed_and_search(text)
+    if not edit or not steps.can_refine:
+        return
+    if progress.decide(gates.bypass(progress.similarities, policy)):
+        progress.trace.bypassed = True
+        return
+    progress.announce("embedding")
+
+    if early and not policy.embed_description:
+        await steps.await_description(early, "early")
+    if not await steps.rerank(progress.trace.description or edit):
+        return
+
+    undescribed = steps.can_describe and progress.trace.description is None
+    if undescribed and progress.decide(gates.describe_late(progress.scores, policy)):
+        progress.announce("reranked")
+        if description := await steps.await_description(steps.start_description(edit), "late"):
+            await steps.rerank(description)
+
+    if steps.can_verify and progress.decide(gates.verify(progress.scores, policy)):
+        progress.announce("reranked")
+        await steps.verify(edit, gates.cluster_size(progress.scores, policy))

@@ -1,0 +1,87 @@
+"""One model for all settings."""
+
+from pathlib import Path
+from typing import Any, Self
+
+from platformdirs import user_data_path
+from pydantic import Field, SecretStr, ValidationError, field_validator, model_validator
+
+from cascade.errors import explain
+from cascade.footage import FramePolicy
+from cascade.policy import PRESETS, Policy, PolicyName
+from cascade.profiles import PROFILES, ProfileName
+from cascade.schema import Strict
+from cascade.settings.api import Api
+from cascade.settings.layers import merge, read_layers
+from cascade.settings.limits import Limits
+from cascade.settings.lite import Lite
+from cascade.settings.qwen import Qwen
+from cascade.settings.retries import Retries
+from cascade.settings.service import Service
+from cascade.settings.storage import Milvus, Store
+from cascade.settings.video import Decoding, Splitting
+
+
+class Settings(Strict):
+    """`Settings(...)` takes its arguments alone; `Settings.load(...)` also reads a file and the environment."""
+
+    data_dir: Path = Field(default_factory=lambda: user_data_path("covrage"))
+    """The folder for local data."""
+    profile: ProfileName = "lite"
+    """Which models answer."""
+    policy: PolicyName | None = None
+    """The policy of a query that names none. The default is the profile's."""
+    gates: dict[str, Any] = {}
+    """Thresholds and switches that replace the profile's."""
+    server: str | None = None
+    """The URL of a server for the CLI to use instead of local data."""
+    api_key: SecretStr | None = None
+    """The key that the CLI sends to that server."""
+
+    frames: FramePolicy = FramePolicy()
+    limits: Limits = Limits()
+    retries: Retries = Retries()
+    decoding: Decoding = Decoding()
+    splitting: Splitting = Splitting()
+    store: Store = Store()
+    milvus: Milvus = Milvus()
+    lite: Lite = Lite()
+    qwen: Qwen = Qwen()
+    api: Api = Api()
+    service: Service = Service()
+
+    @classmethod
+    def load(cls, file: Path | str | None = None, **overrides: Any) -> Self:
+        """From `file` (or `COVRAGE_CONFIG`), then `COVRAGE_*` variables, then `overrides`; the last one wins."""
+        return read_layers(cls, Path(file) if file else None, overrides)
+
+    def policy_named(self, name: PolicyName | None = None) -> Policy:
+        """The profile's thresholds, then `gates`, then what defines the named policy."""
+        profile = PROFILES[self.profile]
+        name = name or self.policy or profile.policy
+        return Policy.model_validate({**profile.gates, **self.gates, **PRESETS[name], "name": name})
+
+    @model_validator(mode="before")
+    @classmethod
+    def _start_from_the_profiles_frames(cls, given: Any) -> Any:
+        if not isinstance(given, dict) or not isinstance(given.get("frames", {}), dict):
+            return given
+        profile = PROFILES.get(str(given.get("profile", "lite")))
+        if profile is None:
+            return given
+        return {**given, "frames": merge(profile.frames.model_dump(), given.get("frames", {}))}
+
+    @field_validator("data_dir")
+    @classmethod
+    def _absolute(cls, folder: Path) -> Path:
+        return folder.expanduser().absolute()
+
+    @field_validator("gates")
+    @classmethod
+    def _known_gates(cls, gates: dict[str, Any]) -> dict[str, Any]:
+        if "name" in gates:
+            raise ValueError("name: unknown key; choose a policy with `policy`")
+        try:
+            return Policy.model_validate(gates).model_dump(exclude_unset=True)
+        except ValidationError as error:
+            raise ValueError(explain(error)) from None

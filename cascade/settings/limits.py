@@ -1,0 +1,26 @@
+"""What is refused before any work is done."""
+
+from pydantic import ByteSize, Field
+
+from cascade.schema import Strict
+
+
+class Limits(Strict):
+    video_bytes: ByteSize = ByteSize(4 << 30)
+    """The largest gallery video."""
+    video_seconds: float = Field(12 * 3600, gt=0)
+    """The longest gallery video."""
+    query_bytes: ByteSize = ByteSize(512 << 20)
+    """The largest query clip."""
+    query_seconds: float = Field(600, gt=0)
+    """The longest query clip."""
+    frame_pixels: int = Field(8192 * 4320, gt=0)
+    """The largest frame, as width times height."""
+    edit_characters: int = Field(4000, gt=0)
+    """The longest edit."""
+    top: int = Field(1000, gt=0, le=4000)
+    """The most results."""
+    metadata_bytes: ByteSize = ByteSize(16 << 10)
+    """The largest metadata of one video, as JSON."""
+    filter_depth: int = Field(8, gt=0, le=64)
+    """The deepest nesting in a filter."""

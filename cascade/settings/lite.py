@@ -1,0 +1,7 @@
+"""The models of the lite profile."""
+
+from cascade.schema import Strict
+
+
+class Lite(Strict):
+    pass

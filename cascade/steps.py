@@ -1,0 +1,178 @@
+"""The steps of one query: each calls a role, and records in `Progress` what came of it."""
+
+import asyncio
+import logging
+import math
+from collections.abc import Coroutine, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Literal, TypeVar
+
+import numpy as np
+
+from cascade import gates
+from cascade.errors import CovrageError, ModelError
+from cascade.footage import FramePolicy
+from cascade.lookahead import Lookahead
+from cascade.policy import Policy
+from cascade.progress import Progress
+from cascade.replies import read_description, read_verdict
+from cascade.results import Stage, Verdict
+from cascade.roles import Candidate, Index, Models, Source, Vector
+from cascade.vectors import unit
+
+T = TypeVar("T")
+log = logging.getLogger(__name__)
+
+# A role that is slow to stop must not hold up the answer.
+_CANCEL_SECONDS = 0.1
+
+
+@dataclass(frozen=True)
+class Job:
+    """One query, checked and resolved. It has a source, an edit or both."""
+
+    source: Source | None
+    edit: str | None
+    policy: Policy
+    profile: str
+    frames: FramePolicy = field(default_factory=FramePolicy)
+    top: int = 10
+    seconds: float | None = None
+    """Time until the deadline."""
+
+
+class Steps:
+    def __init__(self, job: Job, index: Index, models: Models, lookahead: Lookahead, progress: Progress) -> None:
+        self._job, self._index, self._models = job, index, models
+        self._lookahead, self._progress = lookahead, progress
+        self._tasks: list[asyncio.Task[Any]] = []
+        self._pages: dict[tuple[str, int], asyncio.Task[list[float]]] = {}
+
+        self.can_refine = models.reranker is not None and job.policy.rerank != "off"
+        description_has_use = self.can_refine or job.policy.embed_description
+        self.can_describe = description_has_use and models.describer is not None and job.source is not None
+        self.can_verify = models.verifier is not None and job.source is not None
+
+    async def embed_and_search(self, text: str | None) -> None:
+        """Raises on failure: there is no earlier order to fall back on."""
+        with self._progress.waiting_for("embed"):
+            vector = await self._embed(text)
+        count = max(self._job.top, self._job.policy.max_pool, 2) if self.can_refine else self._job.top
+        with self._progress.waiting_for("search"):
+            self._progress.found(await self._index.nearest(vector, count))
+
+    def start_description(self, edit: str) -> asyncio.Task[str]:
+        self._progress.count("describe")
+        return self._start(self._describe(edit))
+
+    async def await_description(self, reply: asyncio.Task[str], route: Literal["early", "late"]) -> str | None:
+        try:
+            with self._progress.waiting_for("describe"):
+                description = read_description(await reply)
+            if description is None:
+                raise ModelError("the reply was empty")
+        except Exception as error:
+            self._failed("describe", f"no {route} description", error)
+            return None
+        self._progress.trace.decomposed, self._progress.trace.description = route, description
+        return description
+
+    async def rerank(self, text: str) -> bool:
+        """One pass, a page at a time until a score is confident. False if a needed score is missing."""
+        policy = self._job.policy
+        pool = self._progress.candidates[: policy.max_pool]
+        pages = [pool[start : start + policy.page_size] for start in range(0, len(pool), policy.page_size)]
+        scores: list[float] = []
+        try:
+            with self._progress.waiting_for("rerank"):
+                for number in range(len(pages)):
+                    for wanted in range(number, min(number + 1 + self._lookahead.pages(number), len(pages))):
+                        self._start_page(text, wanted, pages[wanted])
+                    scores += await self._pages[text, number]
+                    if number + 1 == len(pages) or not self._progress.decide(gates.expand(max(scores), policy)):
+                        break
+        except Exception as error:
+            self._failed("rerank", "a score is missing, so the preceding order stands", error)
+            return False
+        finally:
+            self._drop_unfinished_pages()
+        self._progress.scored(scores, extra_pages=number)
+        return True
+
+    async def verify(self, edit: str, cluster_size: int) -> None:
+        """Checks the cluster in rank order, up to the first yes."""
+        cluster = self._progress.head[:cluster_size]
+        replies: list[asyncio.Task[str]] = []
+        with self._progress.waiting_for("verify"):
+            for place, candidate in enumerate(cluster):
+                for wanted in cluster[len(replies) : place + 1 + self._lookahead.verdicts()]:
+                    self._progress.count("verify")
+                    replies.append(self._start(self._verify(edit, wanted)))
+                self._progress.checked(candidate, await self._verdict(candidate, replies[place]))
+                if self._progress.trace.accepted is not None:
+                    return
+
+    async def cancel_leftovers(self) -> None:
+        for task in self._tasks:
+            task.cancel()
+        if unfinished := [task for task in self._tasks if not task.done()]:
+            await asyncio.wait(unfinished, timeout=_CANCEL_SECONDS)
+
+    async def _embed(self, text: str | None) -> Vector:
+        job = self._job
+        mode = job.policy.query if job.source and text else "joint"
+        source = await job.source.footage(job.frames.embed) if job.source and mode != "text" else None
+        embed = self._models.embedder.embed_query
+        if mode != "fused":
+            self._progress.count("embed")
+            return unit(await embed(source, None if mode == "source" else text))
+        self._progress.count("embed", 2)
+        of_text, of_source = self._start(embed(None, text)), self._start(embed(source, None))
+        weight = np.float32(job.policy.text_weight)
+        return unit(weight * unit(await of_text) + (1 - weight) * unit(await of_source))
+
+    async def _describe(self, edit: str) -> str:
+        assert self._job.source is not None and self._models.describer is not None
+        return await self._models.describer.describe(await self._job.source.footage(self._job.frames.describe), edit)
+
+    def _start_page(self, text: str, number: int, page: Sequence[Candidate]) -> None:
+        # A description can equal the edit, and no pair is scored twice.
+        if (text, number) not in self._pages:
+            self._progress.count("rerank", len(page))
+            self._pages[text, number] = self._start(self._score(text, page))
+
+    def _drop_unfinished_pages(self) -> None:
+        self._pages = {key: page for key, page in self._pages.items() if not page.cancel()}
+
+    async def _score(self, text: str, page: Sequence[Candidate]) -> list[float]:
+        job, view = self._job, self._job.frames.rerank
+        assert self._models.reranker is not None
+        source = await job.source.footage(view) if job.source and job.policy.rerank_query == "grounded" else None
+        scores = await self._models.reranker.score(text, source, [candidate.footage(view) for candidate in page])
+        if len(scores) != len(page) or not all(map(math.isfinite, scores)):
+            raise ModelError("the reranker did not give one finite score for each candidate")
+        return [float(score) for score in scores]
+
+    async def _verify(self, edit: str, candidate: Candidate) -> str:
+        assert self._job.source is not None and self._models.verifier is not None
+        view = self._job.frames.verify
+        return await self._models.verifier.verify(await self._job.source.footage(view), edit, candidate.footage(view))
+
+    async def _verdict(self, candidate: Candidate, reply: asyncio.Task[str]) -> Verdict:
+        try:
+            return read_verdict(await reply)
+        except Exception as error:
+            self._failed("verify", f"no verdict on {candidate.id}", error)
+            return "failed"
+
+    def _start(self, work: Coroutine[Any, Any, T]) -> asyncio.Task[T]:
+        task = asyncio.create_task(work)
+        # Work done ahead of need may fail with nobody waiting for it.
+        task.add_done_callback(lambda done: done.cancelled() or done.exception())
+        self._tasks.append(task)
+        return task
+
+    def _failed(self, stage: Stage, what: str, error: Exception) -> None:
+        if not isinstance(error, CovrageError):
+            log.warning("the %s stage failed unexpectedly", stage, exc_info=error)
+        self._progress.degrade(stage, "failed", f"{what}: {str(error) or type(error).__name__}")

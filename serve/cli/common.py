@@ -1,0 +1,91 @@
+"""What the commands share: their common options, output and event loop."""
+
+import asyncio
+import json
+import sys
+from collections.abc import Coroutine, Iterable
+from pathlib import Path
+from typing import Annotated, Any, TypeVar
+
+import typer
+from pydantic_core import to_jsonable_python
+from rich.console import Console
+from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeRemainingColumn
+from rich.table import Table
+from rich.text import Text
+
+from cascade.errors import SettingsError
+from cascade.policy import PRESETS
+from cascade.settings import Settings
+from cascade.settings.layers import merge, nest, read_file
+
+T = TypeVar("T")
+
+GalleryOption = Annotated[str, typer.Option("--gallery", "-g", help="The gallery's name.")]
+JsonOption = Annotated[bool, typer.Option("--json", help="Print only JSON on standard output.")]
+ConfigOption = Annotated[Path | None, typer.Option("--config", help="A settings file: YAML, TOML or JSON.")]
+ProfileOption = Annotated[str | None, typer.Option("--profile", help="lite, paper or single-gpu.")]
+PolicyOption = Annotated[str | None, typer.Option("--policy", help="paper, grounded, fast, or a policy file.")]
+SetOption = Annotated[
+    list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="One setting, such as gates.verify=off.")
+]
+
+# Markup is off: file names, edits and descriptions are text.
+out = Console(markup=False, highlight=False, emoji=False, soft_wrap=True)
+err = Console(markup=False, highlight=False, emoji=False, soft_wrap=True, stderr=True)
+
+
+def load_settings(
+    config: Path | None = None,
+    assignments: list[str] | None = None,
+    profile: str | None = None,
+    policy: str | None = None,
+) -> Settings:
+    overrides = _policy_layer(policy) if policy else {}
+    if profile:
+        overrides["profile"] = profile
+    for assignment in assignments or []:
+        key, equals, value = assignment.partition("=")
+        if not equals:
+            raise SettingsError(f"--set takes KEY=VALUE, not {assignment!r}")
+        overrides = merge(overrides, nest(key.strip().split("."), value))
+    return Settings.load(config, **overrides)
+
+
+def _policy_layer(policy: str) -> dict[str, Any]:
+    if policy in PRESETS:
+        return {"policy": policy}
+    if not Path(policy).is_file():
+        raise SettingsError(f"--policy takes {', '.join(PRESETS)} or a policy file, and {policy!r} is none of them")
+    layer = read_file(Path(policy))
+    if others := layer.keys() - {"policy", "gates"}:
+        raise SettingsError(f"{policy} may hold only `policy` and `gates`, not {', '.join(sorted(map(str, others)))}")
+    return layer
+
+
+def run(work: Coroutine[Any, Any, T]) -> T:
+    return asyncio.run(work)
+
+
+def print_json(value: Any) -> None:
+    sys.stdout.write(json.dumps(to_jsonable_python(value)) + "\n")
+
+
+def printable(text: object) -> str:
+    """Text that cannot steer the terminal."""
+    return "".join(c if c.isprintable() or c == "\n" else ascii(c)[1:-1] for c in str(text))
+
+
+def print_table(headers: Iterable[str], rows: Iterable[Iterable[object]]) -> None:
+    table = Table(box=None, pad_edge=False)
+    for header in headers:
+        table.add_column(Text(header), overflow="fold")
+    for row in rows:
+        table.add_row(*(Text("" if cell is None else printable(cell)) for cell in row))
+    # Only a terminal has a width to fold to.
+    (out if out.is_terminal else Console(width=10_000)).print(table)
+
+
+def progress() -> Progress:
+    columns = TextColumn("{task.description}", markup=False), BarColumn(), MofNCompleteColumn(), TimeRemainingColumn()
+    return Progress(*columns, console=err, redirect_stdout=False)

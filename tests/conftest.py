@@ -1,0 +1,19 @@
+import os
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+settings.register_profile(
+    "seeded", derandomize=True, deadline=None, database=None, max_examples=100, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("seeded")
+
+# The developer's own settings must not reach the tests.
+for variable in [name for name in os.environ if name.startswith("COVRAGE_")]:
+    del os.environ[variable]
+os.environ.update(VLLM_NO_USAGE_STATS="1", DO_NOT_TRACK="1", HF_HUB_DISABLE_TELEMETRY="1")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _scratch_data_dir(tmp_path_factory):
+    os.environ["COVRAGE_DATA_DIR"] = str(tmp_path_factory.mktemp("data"))
