@@ -1,7 +1,92 @@
 """Who may call the HTTP API, and what it may fetch."""
 
+import ipaddress
+import re
+from pathlib import Path
+from typing import Annotated, Any
+from urllib.parse import urlsplit
+
+from pydantic import AfterValidator, BeforeValidator, Field, IPvAnyNetwork, SecretStr
+
+from cascade.errors import SettingsError
 from cascade.schema import Strict
+
+WEB_SCHEMES = ("http", "https")
+BUCKET_SCHEMES = ("s3", "gs", "az")
+
+
+def is_loopback(host: str) -> bool:
+    try:
+        return ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return host.lower() == "localhost"
+
+
+def _split(given: Any) -> Any:
+    """A variable or a Kubernetes Secret holds a list as one text."""
+    return [part.strip() for part in re.split(r"[,\r\n]", given) if part.strip()] if isinstance(given, str) else given
+
+
+def _usable_key(key: SecretStr) -> SecretStr:
+    if not re.fullmatch(r"[!-~]{16,}", key.get_secret_value()):
+        raise ValueError("a key needs 16 or more ASCII characters and no spaces; `openssl rand -hex 24` makes one")
+    return key
+
+
+def _usable_place(place: str) -> str:
+    if Path(place).is_absolute():
+        return place
+    url = urlsplit(place)
+    if url.scheme not in (*WEB_SCHEMES, *BUCKET_SCHEMES) or not url.hostname or url.port == 0:
+        raise ValueError("must be an absolute folder, or start with http://, https://, s3://, gs:// or az://")
+    if "@" in url.netloc or "*" in place or url.query or url.fragment:
+        raise ValueError("must be a plain prefix, with no user name, wildcard, query or fragment")
+    return place
+
+
+_Keys = Annotated[tuple[Annotated[SecretStr, AfterValidator(_usable_key)], ...], BeforeValidator(_split)]
 
 
 class Api(Strict):
-    pass
+    read_keys: _Keys = ()
+    """Keys that may search and read. In a variable, lists are separated by commas."""
+    write_keys: _Keys = ()
+    """Keys that may also add, import and remove."""
+    allow_unauthenticated: bool = False
+    """Listen beyond loopback without keys, so that anyone who reaches the port may read and delete everything."""
+    hosts: Annotated[tuple[str, ...], BeforeValidator(_split)] = ()
+    """Names besides localhost by which a server without keys may be called."""
+
+    fetch_from: Annotated[tuple[Annotated[str, AfterValidator(_usable_place)], ...], BeforeValidator(_split)] = ()
+    """URL prefixes, bucket prefixes and server folders that `video_url` and imports may read."""
+    fetch_networks: Annotated[tuple[IPvAnyNetwork, ...], BeforeValidator(_split)] = ()
+    """Private networks, such as 10.2.0.0/16, into which the host names of `fetch_from` may resolve."""
+    fetch_seconds: float = Field(1800, gt=0)
+    """The longest that one download may take."""
+    idle_seconds: float = Field(60, gt=0)
+    """The longest that an upload or a download may stall."""
+
+    max_searches: int = Field(64, ge=1)
+    """Searches in progress on one API replica; more get 429."""
+    max_uploads: int = Field(8, ge=1)
+    """Gallery uploads in progress on one API replica; more get 429."""
+    max_imports: int = Field(32, ge=1)
+    """Unfinished imports; more get 429."""
+    import_items: int = Field(100_000, ge=1)
+    """The most videos in one import."""
+    import_concurrency: int = Field(4, ge=1)
+    """Imported videos in progress for one API replica. Raise it with the number of ingestion replicas."""
+    import_lease_seconds: float = Field(30, gt=0)
+    """How long an import waits for a silent replica before another takes it over."""
+
+    @property
+    def has_keys(self) -> bool:
+        return bool(self.read_keys or self.write_keys)
+
+    def check_listening(self, host: str) -> None:
+        """Refuses to open the API to a network by accident."""
+        if not (self.has_keys or self.allow_unauthenticated or is_loopback(host)):
+            raise SettingsError(
+                f"refusing to listen on {host} without API keys: set COVRAGE_API__WRITE_KEYS, or to let anyone "
+                "who reaches the port read and delete everything, set api.allow_unauthenticated=true"
+            )
