@@ -6,25 +6,19 @@ from contextlib import contextmanager
 from typing import Literal
 
 from cascade.gates import Decision
+from cascade.profiles import PROFILES, Profile
 from cascade.results import Degradation, Hit, Ranking, SearchResult, Stage, Trace, Verdict
-from cascade.roles import Candidate, Models
+from cascade.roles import Candidate
 
 
 class Progress:
     """The order changes only when a step has succeeded whole, so a failure or a deadline keeps the one before."""
 
-    def __init__(
-        self, profile: str, policy: str, top: int, models: Models, on_ranking: Callable[[SearchResult], None] | None
-    ) -> None:
-        roles: dict[Stage, object] = {
-            "rerank": models.reranker,
-            "describe": models.describer,
-            "verify": models.verifier,
-        }
+    def __init__(self, profile: str, policy: str, top: int, on_ranking: Callable[[SearchResult], None] | None) -> None:
         self.trace = Trace(
             profile=profile,
             policy=policy,
-            left_out=[stage for stage, model in roles.items() if model is None],
+            left_out=_left_out(profile),
             calls={"embed": 0, "describe": 0, "rerank": 0, "verify": 0},
         )
         self.stage: Stage = "embed"
@@ -108,3 +102,9 @@ class Progress:
         trace = self.trace if ranking == "final" else self.trace.model_copy(deep=True)
         trace.ranking, trace.seconds["total"] = ranking, time.perf_counter() - self._started
         return SearchResult(results=hits, trace=trace)
+
+
+def _left_out(name: str) -> list[Stage]:
+    profile = PROFILES.get(name, Profile())
+    has: dict[Stage, bool] = {"rerank": profile.reranks, "describe": profile.describes, "verify": profile.verifies}
+    return [stage for stage, present in has.items() if not present]

@@ -68,13 +68,15 @@ class Prober(Protocol):
         """One unit vector a picture, as rows. Only their cosines to each other are used."""
 
 
-class Embedder(Prober, Protocol):
+class QueryEmbedder(Protocol):
+    async def embed_query(self, source: Footage | None, text: str | None) -> Vector:
+        """At least one of the two is given."""
+
+
+class Embedder(QueryEmbedder, Prober, Protocol):
     async def space(self) -> Space: ...
 
     async def embed_clip(self, clip: Footage) -> Embedding: ...
-
-    async def embed_query(self, source: Footage | None, text: str | None) -> Vector:
-        """At least one of the two is given."""
 
 
 class Reranker(Protocol):
@@ -94,9 +96,9 @@ class Verifier(Protocol):
 
 @dataclass(frozen=True)
 class Models:
-    """The models of one profile. A role that is None is left out of it."""
+    """The models that a query can reach. The stage of a role that is None does not run."""
 
-    embedder: Embedder
+    embedder: QueryEmbedder
     reranker: Reranker | None = None
     describer: Describer | None = None
     verifier: Verifier | None = None

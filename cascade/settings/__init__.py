@@ -51,7 +51,7 @@ class Settings(Strict):
     service: Service = Service()
 
     @classmethod
-    def load(cls, file: Path | str | None = None, **overrides: Any) -> Self:
+    def load(cls, file: Path | str | None = None, /, **overrides: Any) -> Self:
         """From `file` (or `COVRAGE_CONFIG`), then `COVRAGE_*` variables, then `overrides`; the last one wins."""
         return read_layers(cls, Path(file) if file else None, overrides)
 

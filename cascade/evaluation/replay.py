@@ -1,0 +1,130 @@
+"""The real cascade, with recorded answers in place of the models."""
+
+import json
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import TypeVar
+
+import numpy as np
+from pydantic import BaseModel, ConfigDict, ValidationError
+
+from cascade.errors import InputError, ModelError, explain
+from cascade.footage import Footage, View
+from cascade.policy import Policy
+from cascade.replies import read_description
+from cascade.results import SearchResult
+from cascade.roles import Candidate, Models, Vector
+from cascade.search import search
+from cascade.steps import Job
+from cascade.textfiles import read_text
+
+T = TypeVar("T")
+
+
+class Record(BaseModel):
+    """The models' answers for one query. Null is a failure; an absent key was never recorded."""
+
+    model_config = ConfigDict(frozen=True, allow_inf_nan=False, coerce_numbers_to_str=True)
+
+    id: str
+    source: str | None = None
+    edit: str | None = None
+    similarities: dict[str, float]
+    edit_scores: dict[str, float | None] = {}
+    description_scores: dict[str, float | None] = {}
+    descriptions: list[str | None] = []
+    verdicts: dict[str, str | None] = {}
+    targets: list[str] = []
+
+    @cached_property
+    def candidates(self) -> list[Candidate]:
+        """In embedding order, without the source unless it is a target."""
+        clips = [clip for clip in self.similarities if clip != self.source or clip in self.targets]
+        clips.sort(key=lambda clip: -self.similarities[clip])
+        return [Candidate(clip, clip, clip, self.similarities[clip]) for clip in clips]
+
+
+@dataclass(frozen=True)
+class Replayed:
+    result: SearchResult
+    unrecorded: list[str]
+    """What the cascade asked for and the record lacks. Each counted as a failure."""
+
+
+def read_records(file: Path) -> Iterator[Record]:
+    # Not splitlines(), which also splits at characters that JSON allows inside a string.
+    for number, line in enumerate(read_text(file).split("\n"), 1):
+        if not line.strip():
+            continue
+        try:
+            yield Record.model_validate(json.loads(line))
+        except ValidationError as error:
+            raise InputError(f"{file}, line {number}: {explain(error)}") from None
+        except (ValueError, RecursionError) as error:
+            raise InputError(f"{file}, line {number} is not JSON; records go one to a line ({error})") from None
+
+
+async def replay(record: Record, policy: Policy, top: int | None = None) -> Replayed:
+    """The whole ranking, unless `top` is given."""
+    roles = RecordedRoles(record)
+    result = await search(roles.job(policy, top), roles, roles.models)
+    return Replayed(result, roles.unrecorded)
+
+
+class RecordedRoles:
+    """The source, the index and every model of one recorded query."""
+
+    def __init__(self, record: Record) -> None:
+        self._record = record
+        self._descriptions_given = 0
+        self.unrecorded: list[str] = []
+
+    @property
+    def models(self) -> Models:
+        return Models(self, self, self, self)
+
+    def job(self, policy: Policy, top: int | None = None) -> Job:
+        record = self._record
+        edit = record.edit if record.edit and record.edit.strip() else None
+        source = None if record.source is None else self
+        return Job(source, edit, policy, "replay", top=top or len(record.candidates))
+
+    async def footage(self, view: View) -> Footage:
+        return Footage(self._record.source or "", "", view)
+
+    async def nearest(self, vector: Vector, count: int) -> Sequence[Candidate]:
+        return self._record.candidates[:count]
+
+    async def embed_query(self, source: Footage | None, text: str | None) -> Vector:
+        # The recorded similarities already hold all that the vector decided.
+        return np.ones(1, np.float32)
+
+    async def score(self, text: str, source: Footage | None, candidates: Sequence[Footage]) -> Sequence[float]:
+        record = self._record
+        if text != record.edit:
+            return [self._look_up(record.description_scores, c.clip, "description score") for c in candidates]
+        # A description can equal the edit, and then either table holds the pair's score.
+        scores = record.description_scores | record.edit_scores if self._described_as(text) else record.edit_scores
+        return [self._look_up(scores, candidate.clip, "edit score") for candidate in candidates]
+
+    async def describe(self, source: Footage, edit: str) -> str:
+        self._descriptions_given += 1
+        replies = {str(number): reply for number, reply in enumerate(self._record.descriptions, 1)}
+        return self._look_up(replies, str(self._descriptions_given), "description")
+
+    async def verify(self, source: Footage, edit: str, candidate: Footage) -> str:
+        return self._look_up(self._record.verdicts, candidate.clip, "verdict")
+
+    def _described_as(self, text: str) -> bool:
+        given = self._record.descriptions[: self._descriptions_given]
+        return any(reply and read_description(reply) == text for reply in given)
+
+    def _look_up(self, answers: Mapping[str, T | None], key: str, kind: str) -> T:
+        if key not in answers:
+            self.unrecorded.append(f"{kind} {key}")
+            raise ModelError(f"{kind} {key} was not recorded")
+        if (answer := answers[key]) is None:
+            raise ModelError(f"{kind} {key} is a recorded failure")
+        return answer
