@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
-from cascade.footage import FramePolicy
+from cascade.footage import FramePolicy, View
 from cascade.policy import PolicyName
 
 ProfileName = Literal["lite", "paper", "single-gpu"]
@@ -20,8 +20,16 @@ class Profile:
     verifies: bool = True
 
 
+_LITE_VIEW = View(selection="even", size=384, budget=4)
+
 PROFILES: dict[str, Profile] = {
-    "lite": Profile(),
+    "lite": Profile(
+        policy="grounded",
+        frames=FramePolicy(embed=_LITE_VIEW, rerank=_LITE_VIEW, describe=_LITE_VIEW, verify=_LITE_VIEW),
+        reranks=False,
+        describes=False,
+        verifies=False,
+    ),
     "paper": Profile(),
     "single-gpu": Profile(),
 }

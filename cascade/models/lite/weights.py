@@ -1,0 +1,24 @@
+"""Finds the two models in the Hugging Face cache, and downloads what is missing."""
+
+from pathlib import Path
+
+from huggingface_hub import hf_hub_download, try_to_load_from_cache
+
+from cascade.errors import ModelError
+
+IMAGE_MODEL = "google/vit-base-patch16-224"
+TEXT_MODEL = "sentence-transformers/all-MiniLM-L6-v2"
+
+
+def model_file(model: str, name: str) -> Path:
+    """The network is not touched for a file that is in the cache."""
+    cached = try_to_load_from_cache(model, name)
+    if isinstance(cached, str):
+        return Path(cached)
+    try:
+        return Path(hf_hub_download(model, name))
+    except Exception as error:
+        raise ModelError(
+            f"the lite profile needs {model}, which is not in the Hugging Face cache and could not be downloaded "
+            f"({type(error).__name__}); go online once, or set HF_HOME to a copy of a cache that holds it"
+        ) from error
