@@ -26,7 +26,9 @@ async def with_retries(call: Callable[[], Awaitable[T]], retries: Retries, secon
     retrying = AsyncRetrying(
         retry=retry_if_exception_type(TransientModelError),
         stop=stop_after_attempt(retries.count + 1),
-        wait=wait_exponential_jitter(retries.first_wait, retries.longest_wait, jitter=retries.first_wait),
+        wait=wait_exponential_jitter(
+            multiplier=retries.first_wait, max=retries.longest_wait, jitter=retries.first_wait
+        ),
         reraise=True,
     )
     return await retrying(attempt)

@@ -1,0 +1,49 @@
+PYTHON ?= python3
+BIN := .venv/bin
+UV_VERSION := 0.13.15
+# uv does not read pip's variables, so pass on where this machine keeps its packages.
+SOURCES := $(addprefix --find-links ,$(PIP_FIND_LINKS)) $(addprefix --default-index ,$(PIP_INDEX_URL))
+INSTALL := $(BIN)/uv pip install --python $(BIN)/python --compile-bytecode $(SOURCES) --constraints constraints.txt
+
+.PHONY: demo test lint check docs bench drills pins
+
+demo: .venv/.product
+	$(BIN)/covrage demo
+
+test: .venv/.tests
+	$(BIN)/pytest $(TESTS)
+
+lint: .venv/.development
+	$(BIN)/ruff check
+	$(BIN)/ruff format --check
+	$(BIN)/mypy
+
+check: lint test
+
+docs: .venv/.product
+	$(BIN)/python -m tests.support.reference
+
+# Keeps the versions already in constraints.txt where pyproject.toml still allows them.
+pins: $(BIN)/uv
+	$(BIN)/uv pip compile --quiet pyproject.toml --extra qwen --extra loadtests --group dev $(SOURCES) \
+		--python $(BIN)/python --no-header --no-annotate --no-emit-package torch --output-file constraints.txt
+
+$(BIN)/uv:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "covrage needs Python 3.11 or newer: make PYTHON=python3.11")'
+	$(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install --quiet uv==$(UV_VERSION)
+
+.venv/.product: pyproject.toml constraints.txt | $(BIN)/uv
+	$(INSTALL) --editable .
+	$(BIN)/python -m compileall -q cascade serve
+	touch $@
+
+.venv/.development: .venv/.product
+	$(INSTALL) --editable '.[qwen,loadtests]' --group dev
+	touch $@
+
+.venv/.tests: .venv/.development $(wildcard tests/support/install_*.py tests/support/*.txt)
+	for installer in tests/support/install_*.py; do \
+		$(BIN)/python -m tests.support.$$(basename $$installer .py) || exit; \
+	done
+	touch $@
