@@ -1,11 +1,33 @@
 """Decoding, and how long videos become clips."""
 
+from typing import Self
+
+from pydantic import Field, model_validator
+
 from cascade.schema import Strict
 
 
 class Decoding(Strict):
-    pass
+    workers: int | None = Field(None, ge=1)
+    """The most decoding processes, each started on demand. The default is one a CPU, from 2 to 8."""
+    threads: int = Field(1, ge=1, le=64)
+    """Threads in each process. More finish a lone large video sooner, and cost more CPU in all."""
+    timeout_seconds: float = Field(60, gt=0)
+    """A decode that makes no progress for this long is ended."""
 
 
 class Splitting(Strict):
-    pass
+    enabled: bool = True
+    """Off keeps every video whole, however long."""
+    above_seconds: float = Field(60, gt=0)
+    """A video up to this long is one clip."""
+    clip_seconds: float = Field(20, ge=1)
+    """About how long the clips of a longer video are."""
+    overlap_seconds: float = Field(5, ge=0)
+    """How much each clip shares with the next."""
+
+    @model_validator(mode="after")
+    def _clips_advance(self) -> Self:
+        if self.overlap_seconds > 0.9 * self.clip_seconds:
+            raise ValueError("overlap_seconds may be at most 90% of clip_seconds")
+        return self

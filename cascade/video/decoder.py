@@ -1,0 +1,70 @@
+"""The async face of decoding."""
+
+from collections.abc import Iterable
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from cascade.errors import InputError, ModelError
+from cascade.footage import Images, Probing, View
+from cascade.roles import Prober, Vector
+from cascade.vectors import unit
+from cascade.video.pool import Pool
+from cascade.video.scans import Sample, Scan
+
+if TYPE_CHECKING:
+    from cascade.settings.video import Decoding
+
+
+class Decoder:
+    """Decodes in worker processes. Cancelling a call ends its work."""
+
+    def __init__(self, settings: "Decoding") -> None:
+        self._pool = Pool(settings.workers, settings.timeout_seconds)
+        self._threads = settings.threads
+
+    async def scan(
+        self,
+        path: Path,
+        *,
+        max_bytes: int | None = None,
+        max_seconds: float | None = None,
+        max_pixels: int | None = None,
+    ) -> Scan:
+        """Reads the packets and one frame. Raises `VideoError` or `LimitError`, which do not name the file."""
+        scan: Scan = await self._pool.run("scan", Path(path).absolute(), max_bytes, max_seconds, max_pixels)
+        return scan
+
+    async def sample(
+        self, scan: Scan, start: float, end: float, views: Iterable[View], probing: Probing, prober: Prober
+    ) -> Sample:
+        """All views of one clip. The prober is asked only if a novelty view has more probes than its budget."""
+        if not 0 <= start < end:
+            raise InputError(f"a clip needs 0 <= start < end, not start {start:g} and end {end:g}")
+        if start >= scan.duration:
+            raise InputError(f"the clip starts at {start:g} s, and the video ends at {scan.duration:g} s")
+        end = min(end, scan.duration)
+
+        async def probe(images: Images) -> Vector:
+            vectors = unit(await prober.probe(images))
+            if vectors.shape[:-1] != (len(images),):
+                raise ModelError(f"the model gave vectors of shape {vectors.shape} for {len(images)} probes")
+            return vectors
+
+        job = scan.between(start, end), start, end, tuple(views), probing, self._threads
+        sample: Sample = await self._pool.run("sample", *job, answer=probe)
+        return sample
+
+    async def playable(self, path: Path, destination: Path) -> None:
+        """Writes an H.264 MP4 that browsers play: upright, in standard colours, with the same times and sound."""
+        destination = Path(destination).absolute()
+        if destination.exists() and destination.samefile(path):
+            raise InputError("a playable copy cannot replace its original")
+        scan = await self.scan(path)
+        try:
+            await self._pool.run("playable", scan, destination, self._threads)
+        except BaseException:
+            destination.unlink(missing_ok=True)
+            raise
+
+    async def close(self) -> None:
+        self._pool.close()

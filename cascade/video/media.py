@@ -1,0 +1,125 @@
+"""Opens a file so that FFmpeg can read that file and nothing else."""
+
+import os
+import stat
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import av
+from av.stream import Disposition
+
+from cascade.errors import LimitError, VideoError
+
+# Playlists and scripts (hls, dash, concat, imf, sdp, image2) are left out: they name other files.
+_CONTAINERS = (
+    "mov,matroska,avi,asf,flv,live_flv,mpegts,mpeg,mxf,gxf,lxf,nut,ogg,rm,swf,wtv,dv,ivf,nsv,nuv,dhav,ifv,bink,cine,"
+    "yuv4mpegpipe,h261,h263,h264,hevc,vvc,av1,obu,m4v,mpegvideo,vc1,dirac,dnxhd,apv,mjpeg,mpjpeg,gif,apng"
+)
+_PICTURES = "jpeg_pipe,png_pipe,webp_pipe,bmp_pipe,tiff_pipe,gif_pipe,j2k_pipe,ppm_pipe,pgm_pipe,dpx_pipe,qoi_pipe"
+_SOUND = "mp3,wav,w64,flac,aac,ac3,eac3,aiff,amr,caf,ape,wv"  # Opened only to say that they have no video.
+
+_PLAYLISTS = (b"#EXTM3U", b"ffconcat", b"<MPD", b"[playlist]")
+_BOXES = (b"ftyp", b"moov", b"mdat", b"moof", b"styp", b"wide")
+_SIGNATURES = (b"\x1a\x45\xdf\xa3", b"RIFF", b"FLV", b"OggS", b"GIF8", b"\x89PNG", b"\xff\xd8\xff", b"\x30\x26\xb2\x75")
+_NOT_THE_VIDEO = Disposition.attached_pic | Disposition.timed_thumbnails
+
+Packet: TypeAlias = "av.Packet[Any]"
+
+
+class Media:
+    """An open file. FFmpeg gets its descriptor, never its name, so a name cannot pose as a URL or a pattern."""
+
+    def __init__(
+        self, path: Path, progress: Callable[[], None], max_bytes: int | None = None, max_pixels: int | None = None
+    ) -> None:
+        self.progress = progress
+        self.damaged = False
+        descriptor = _open_regular(path)
+        try:
+            status = os.fstat(descriptor)
+            self.identity = identity(status)
+            self.head = os.pread(descriptor, 1024, 0)
+            if not self.head:
+                raise VideoError("not a video: the file is empty")
+            if max_bytes is not None and status.st_size > max_bytes:
+                raise LimitError(f"the file is too large: {status.st_size:,} bytes, and the limit is {max_bytes:,}")
+            self.container = _open_container(descriptor, self.head, max_pixels)
+        finally:
+            os.close(descriptor)  # FFmpeg has its own copy.
+        self.format = self.container.format.name.split(",")[0]
+        self.flags = av.format.Flags(self.container.format.flags)
+
+    def main_video(self) -> av.VideoStream:
+        """What a player would show: a moving picture before a still, the default before others, then the largest."""
+        streams = [stream for stream in self.container.streams.video if not stream.disposition & _NOT_THE_VIDEO]
+        if not streams:
+            raise VideoError("the file has no video stream")
+        decodable = [stream for stream in streams if stream.codec_context]
+        if not decodable:
+            raise VideoError("the video's codec is unknown or not supported")
+        best = max(decodable, key=_rank)
+        if best.frames == 1 and any(stream.disposition & Disposition.dependent for stream in streams):
+            raise VideoError("a tiled HEIC or AVIF picture is not supported: save it as JPEG")
+        return best
+
+    def packets(self, stream: av.stream.Stream) -> Iterator[Packet]:
+        """The stream's packets from the present position, up to the end or to damage that cannot be passed."""
+        for other in self.container.streams:
+            other.discard = av.stream.Discard.default if other is stream else av.stream.Discard.all
+        try:
+            for packet in self.container.demux(stream):
+                self.progress()
+                if packet.size:
+                    yield packet
+        except av.FFmpegError:
+            self.damaged = True
+
+    def close(self) -> None:
+        self.container.close()
+
+
+def identity(status: os.stat_result) -> tuple[int, ...]:
+    return status.st_dev, status.st_ino, status.st_size, status.st_mtime_ns
+
+
+def decoder_options(max_pixels: int | None) -> dict[str, str]:
+    """Keeps a decoder from allocating a frame far over the limit. Padding counts there, so this leaves room."""
+    return {} if max_pixels is None else {"max_pixels": str(min(2 * max_pixels + (1 << 16), 2**31 - 1))}
+
+
+def _rank(stream: av.VideoStream) -> tuple[bool, bool, bool, int]:
+    pixels = stream.codec_context.width * stream.codec_context.height
+    return pixels > 0, stream.frames != 1, bool(stream.disposition & Disposition.default), pixels
+
+
+def _open_regular(path: Path) -> int:
+    try:
+        mode = path.stat().st_mode
+        if stat.S_ISDIR(mode):
+            raise VideoError("not a video: it is a folder")
+        if not stat.S_ISREG(mode):
+            raise VideoError("not a video: it is a pipe, socket or device, not a regular file")
+        return os.open(path, os.O_RDONLY | os.O_NONBLOCK)
+    except OSError as error:
+        raise VideoError(f"cannot open the file: {error.strerror}") from None
+
+
+def _open_container(descriptor: int, head: bytes, max_pixels: int | None) -> av.container.InputContainer:
+    guards = {
+        "fd": str(descriptor),
+        "protocol_whitelist": "fd",
+        "format_whitelist": f"{_CONTAINERS},{_PICTURES},{_SOUND}",
+    }
+    try:
+        return av.open("fd:", container_options=guards, options=decoder_options(max_pixels), metadata_errors="replace")
+    except av.FFmpegError:
+        raise VideoError(_why_unreadable(head)) from None
+
+
+def _why_unreadable(head: bytes) -> str:
+    if head[4:8] in _BOXES or head.startswith(_SIGNATURES):
+        return "the video is incomplete or damaged: its header or index cannot be read"
+    if any(mark in head for mark in _PLAYLISTS):
+        return "not a video: it is a playlist, and the files that it names are never opened"
+    return "not a video, or in a format that is not supported"

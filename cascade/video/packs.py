@@ -1,0 +1,89 @@
+"""Frames as bytes: a small header and one JPEG a frame. This is stored data; docs/video.md gives the layout."""
+
+import io
+import itertools
+import math
+import struct
+import zlib
+from collections.abc import Sequence
+
+import numpy as np
+from PIL import Image, JpegImagePlugin
+
+from cascade.errors import ConflictError, StorageError
+from cascade.footage import Frames, Images
+from cascade.video.drawing import draw_timestamp
+
+_MAGIC = b"CVFP"
+_FORMAT = 1
+_HEADER = struct.Struct("<4sHHHHd")  # magic, format, frames, width, height, duration
+_ENTRY = struct.Struct("<dI")  # time, bytes of JPEG
+_CHECKSUM = struct.Struct("<I")
+_QUALITY = 90
+# No JPEG holds more pixels a byte than this, so a pack cannot claim memory that it does not account for.
+_DENSEST = 512
+
+
+def jpeg(image: Images) -> bytes:
+    buffer = io.BytesIO()
+    Image.fromarray(image).save(buffer, "JPEG", quality=_QUALITY)
+    return buffer.getvalue()
+
+
+def pack(frames: Frames) -> bytes:
+    height, width = frames.images.shape[1:3]
+    return join([jpeg(image) for image in frames.images], frames.times, frames.duration, (width, height))
+
+
+def join(jpegs: Sequence[bytes], times: Sequence[float], duration: float, size: tuple[int, int]) -> bytes:
+    """A pack of frames that are already encoded."""
+    entries = (_ENTRY.pack(time, len(data)) for time, data in zip(times, jpegs, strict=True))
+    body = b"".join([_HEADER.pack(_MAGIC, _FORMAT, len(jpegs), *size, duration), *entries, *jpegs])
+    return body + _CHECKSUM.pack(zlib.crc32(body))
+
+
+def unpack(data: bytes, timestamps: bool = False) -> Frames:
+    jpegs, times, duration, (width, height) = _parts(data)
+    images = np.empty((len(jpegs), height, width, 3), np.uint8)
+    for image, encoded, time in zip(images, jpegs, times, strict=True):
+        picture = _picture(encoded, (width, height))
+        if timestamps:
+            draw_timestamp(picture, time)
+        image[:] = np.asarray(picture)
+    return Frames(images, times, duration)
+
+
+def _parts(data: bytes) -> tuple[list[bytes], tuple[float, ...], float, tuple[int, int]]:
+    end = len(data) - _CHECKSUM.size
+    if end < _HEADER.size or not data.startswith(_MAGIC):
+        raise _damaged("it has no header")
+    _, version, count, width, height, duration = _HEADER.unpack_from(data)
+    if version > _FORMAT:
+        raise ConflictError(f"a frame pack has format {version}, and this covrage reads {_FORMAT}: upgrade it")
+    if (zlib.crc32(memoryview(data)[:end]),) != _CHECKSUM.unpack_from(data, end):
+        raise _damaged("its checksum is wrong")
+    first = _HEADER.size + count * _ENTRY.size
+    if not version or not 0 < count * width * height <= _DENSEST * (end - first):
+        raise _damaged("its header does not match its length")
+    times, lengths = zip(*_ENTRY.iter_unpack(data[_HEADER.size : first]), strict=True)
+    if first + sum(lengths) != end:
+        raise _damaged("its frames do not match its length")
+    if not all(0 <= seconds < math.inf for seconds in (duration, *times)):
+        raise _damaged("it holds an impossible time")
+    edges = itertools.pairwise(itertools.accumulate(lengths, initial=first))
+    return [data[start:stop] for start, stop in edges], times, duration, (width, height)
+
+
+def _picture(encoded: bytes, size: tuple[int, int]) -> Image.Image:
+    try:
+        picture = JpegImagePlugin.JpegImageFile(io.BytesIO(encoded))
+        if picture.size != size or picture.mode != "RGB":
+            raise _damaged("a frame does not match its header")
+        picture.load()
+    except (OSError, SyntaxError, ValueError, Image.DecompressionBombError) as error:
+        raise _damaged("a frame is not a whole JPEG") from error
+    return picture
+
+
+def _damaged(cause: str) -> StorageError:
+    return StorageError(f"a frame pack is damaged: {cause}")

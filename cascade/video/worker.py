@@ -1,0 +1,137 @@
+"""A decoding process: runs one job at a time for the pool that started it."""
+
+import fcntl
+import os
+import pickle
+import signal
+import sys
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+from select import select
+from socket import socket
+from typing import Any
+
+import av
+
+from cascade.errors import CovrageError, StorageError, VideoError
+from cascade.footage import Probing, View
+from cascade.video.playable import write_playable
+from cascade.video.pool import LENGTH
+from cascade.video.reader import Reader
+from cascade.video.sampling import sample
+from cascade.video.scanning import scan
+from cascade.video.scans import Sample, Scan
+
+_PROGRESS_SECONDS = 0.1
+_KEEP_OPEN_SECONDS = 30
+_KEEP_OPEN_ABOVE = 60
+
+
+class _Channel:
+    def __init__(self, descriptor: int) -> None:
+        self.socket = socket(fileno=descriptor)
+        self.socket.setblocking(True)
+        self._incoming = self.socket.makefile("rb")
+        self._reported = 0.0
+
+    def receive(self) -> Any:
+        header = self._incoming.read(LENGTH.size)
+        if not header:
+            sys.exit()
+        return pickle.loads(self._incoming.read(*LENGTH.unpack(header)))
+
+    def send(self, kind: str, value: object = None) -> None:
+        data = pickle.dumps((kind, value), pickle.HIGHEST_PROTOCOL)
+        self.socket.sendall(LENGTH.pack(len(data)))
+        self.socket.sendall(data)
+
+    def ask(self, question: object) -> Any:
+        self.send("question", question)
+        return self.receive()
+
+    def progress(self) -> None:
+        if time.monotonic() - self._reported > _PROGRESS_SECONDS:
+            self._reported = time.monotonic()
+            self.send("progress")
+
+
+class _Jobs:
+    def __init__(self, channel: _Channel) -> None:
+        self._channel = channel
+        self._reader: Reader | None = None
+
+    def scan(self, path: Path, max_bytes: int | None, max_seconds: float | None, max_pixels: int | None) -> Scan:
+        return scan(path, max_bytes, max_seconds, max_pixels, self._channel.progress)
+
+    def sample(
+        self, clip: Scan, start: float, end: float, views: tuple[View, ...], probing: Probing, threads: int
+    ) -> Sample:
+        reader = self._open(clip, threads)
+        result = sample(reader, clip, start, end, views, probing, self._channel.ask)
+        # Opening a long video reads its whole index, so it stays open for its next clip.
+        if clip.duration <= _KEEP_OPEN_ABOVE or end == clip.duration:
+            self.release()
+        return result
+
+    def playable(self, video: Scan, destination: Path, threads: int) -> None:
+        write_playable(self._open(video, threads), video, destination, threads)
+        self.release()
+
+    def release(self) -> None:
+        if self._reader:
+            self._reader.close()
+            self._reader = None
+
+    def _open(self, video: Scan, threads: int) -> Reader:
+        if not self._reader or not self._reader.reads(video):
+            self.release()
+            self._reader = Reader(video, threads, self._channel.progress)
+        return self._reader
+
+
+def _outcome(job: Callable[..., object], arguments: tuple[object, ...]) -> tuple[str, object]:
+    try:
+        return "result", job(*arguments)
+    except CovrageError as error:
+        return "error", error
+    except OSError as error:
+        return "error", StorageError(f"cannot read or write a video file: {error.strerror}")
+    except av.FFmpegError as error:
+        return "error", VideoError(f"the video is incomplete or damaged: {error.strerror}")
+    except Exception as error:  # PyAV reports some odd files with plain Python errors.
+        return "error", VideoError(f"the video cannot be decoded: {type(error).__name__}: {error}")
+
+
+def _die_with_parent() -> None:
+    """Linux sends a fatal SIGIO when standard input closes, even while native code hangs.
+
+    Elsewhere the next message to the parent ends the process, by SIGPIPE.
+    """
+    for fatal in (signal.SIGIO, signal.SIGPIPE):
+        signal.signal(fatal, signal.SIG_DFL)
+    with suppress(OSError):
+        fcntl.fcntl(0, fcntl.F_SETOWN, os.getpid())
+        fcntl.fcntl(0, fcntl.F_SETFL, os.O_ASYNC)
+
+
+def main() -> None:
+    _die_with_parent()
+    # select() cannot watch the high numbers that a busy parent hands down.
+    channel = _Channel(os.dup(int(sys.argv[1])))
+    jobs = _Jobs(channel)
+    channel.receive()
+    channel.send("ready")
+    while True:
+        if not select([channel.socket], [], [], _KEEP_OPEN_SECONDS)[0]:
+            jobs.release()
+        name, arguments = channel.receive()
+        kind, value = _outcome(getattr(jobs, name), arguments)
+        if kind == "error":
+            jobs.release()
+        channel.send(kind, value)
+
+
+if __name__ == "__main__":
+    main()
