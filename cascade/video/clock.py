@@ -11,13 +11,13 @@ _DEFAULT_RATE = 25
 
 
 class Clock:
-    def __init__(self, media: Media, stream: av.stream.Stream, by_decode_time: bool = False) -> None:
+    def __init__(self, media: Media, stream: av.VideoStream, by_decode_time: bool) -> None:
         base = stream.time_base
         self._scale = (base.numerator * SECOND, base.denominator) if base else (1, 1)
         self._by_decode_time = by_decode_time
         self._untimed = bool(media.flags & av.format.Flags.no_timestamps)
         self._may_jump = bool(media.flags & av.format.Flags.ts_discont)
-        self._period = round(SECOND / (_rate(stream) or _DEFAULT_RATE))
+        self._period = round(SECOND / (stream.codec_context.framerate or stream.guessed_rate or _DEFAULT_RATE))
         self._offset = 0
         self._last_decoded: int | None = None
         self.end: int | None = None
@@ -33,7 +33,7 @@ class Clock:
         ticks = self.ticks(packet)
         if ticks is not None:
             if self._may_jump:
-                self._close_gap(ticks, packet.dts)
+                self._close_gap(ticks, packet)
             stamp = self.microseconds(ticks) + self._offset
         elif self._by_decode_time:
             stamp = self.end or 0
@@ -43,6 +43,14 @@ class Clock:
             end = stamp + (self.microseconds(packet.duration or 0) or self._period)
             self.end = end if self.end is None else max(self.end, end)
         return stamp
+
+    def stamp_sound(self, packet: Packet) -> int | None:
+        """Sound moves with the picture around it. None for sound from the other side of a break."""
+        if packet.pts is None:
+            return None
+        stamp = round(packet.pts * packet.time_base * SECOND) + self._offset
+        astray = self._may_jump and self.end is not None and abs(stamp - self.end) > _LONGEST_GAP
+        return None if astray else stamp
 
     def resume(self, key: Key, packet: Packet) -> None:
         """After a seek: `packet` is that key, and is stamped next."""
@@ -55,16 +63,12 @@ class Clock:
         numerator, denominator = self._scale
         return (ticks * numerator + denominator // 2) // denominator
 
-    def _close_gap(self, ticks: int, decode_ticks: int | None) -> None:
-        if decode_ticks is None:
+    def _close_gap(self, ticks: int, packet: Packet) -> None:
+        if packet.dts is None:
             return
-        decoded = self.microseconds(decode_ticks)
-        if self._last_decoded is not None and not -SECOND // 4 <= decoded - self._last_decoded <= _LONGEST_GAP:
+        decoded = self.microseconds(packet.dts)
+        # A new recording starts with a keyframe. Between them, a small step back is only jitter.
+        least = 0 if packet.is_keyframe else -SECOND // 2
+        if self._last_decoded is not None and not least <= decoded - self._last_decoded <= _LONGEST_GAP:
             self._offset = (self.end or 0) - self.microseconds(ticks)
         self._last_decoded = decoded
-
-
-def _rate(stream: av.stream.Stream) -> float:
-    if not isinstance(stream, av.VideoStream):
-        return 0
-    return float(stream.codec_context.framerate or stream.guessed_rate or 0)

@@ -63,12 +63,12 @@ class Media:
             raise VideoError("a tiled HEIC or AVIF picture is not supported: save it as JPEG")
         return best
 
-    def packets(self, stream: av.stream.Stream) -> Iterator[Packet]:
-        """The stream's packets from the present position, up to the end or to damage that cannot be passed."""
-        for other in self.container.streams:
-            other.discard = av.stream.Discard.default if other is stream else av.stream.Discard.all
+    def packets(self, *streams: av.stream.Stream) -> Iterator[Packet]:
+        """The streams' packets from the present position, up to the end or to damage that cannot be passed."""
+        for stream in self.container.streams:
+            stream.discard = av.stream.Discard.default if stream in streams else av.stream.Discard.all
         try:
-            for packet in self.container.demux(stream):
+            for packet in self.container.demux(*streams):
                 self.progress()
                 if packet.size:
                     yield packet

@@ -13,7 +13,7 @@ from cascade.video.clock import Clock
 from cascade.video.media import Media
 from cascade.video.pictures import Painter
 from cascade.video.reader import Reader
-from cascade.video.scans import SECOND, Scan
+from cascade.video.scans import SECOND, Scan, Track
 
 _LONG_SIDE = 1280
 _TICKS = 90_000
@@ -88,7 +88,7 @@ class _Sound:
         source = media.container.streams.best("audio")
         if isinstance(source, av.AudioStream) and source.codec_context:
             self._stream = output.add_stream("aac", _SAMPLE_RATE, layout="stereo")
-            self._pieces = _pieces(media, source, scan.track.timeline.origin)
+            self._pieces = _pieces(media, source, scan.track)
         self._next = next(self._pieces, None)
 
     def write_until(self, seconds: float) -> None:
@@ -114,13 +114,17 @@ class _Sound:
         self._output.mux(self._stream.encode(frame))
 
 
-def _pieces(media: Media, stream: av.AudioStream, origin: int) -> Iterator[tuple[float | None, av.AudioFrame]]:
+def _pieces(media: Media, stream: av.AudioStream, track: Track) -> Iterator[tuple[float | None, av.AudioFrame]]:
     """Resampled sound, with its time in the video where that is known."""
-    clock = Clock(media, stream)
+    video = media.main_video()
+    clock = Clock(media, video, track.timeline.by_decode_time)
     resamplers: dict[object, av.AudioResampler] = {}  # Broadcasts switch between stereo and surround.
-    for packet in media.packets(stream):
-        stamp = clock.stamp(packet)
-        at = None if stamp is None else (stamp - origin) / SECOND
+    for packet in media.packets(video, stream):
+        if packet.stream is video:
+            clock.stamp(packet)
+            continue
+        stamp = clock.stamp_sound(packet)
+        at = None if stamp is None else (stamp - track.timeline.origin) / SECOND
         with suppress(av.FFmpegError):
             for frame in stream.codec_context.decode(packet):
                 kind = frame.format.name, frame.layout.name, frame.sample_rate

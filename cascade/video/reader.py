@@ -90,9 +90,7 @@ class Reader:
         if self._media.identity != self._track.identity:
             self._media.close()
             raise VideoError("the file changed while it was being read")
-        stream = self._media.container.streams[self._track.index]
-        assert isinstance(stream, av.VideoStream)
-        self._stream = stream
+        self._stream = stream = self._media.main_video()
         self._decoder = open_decoder(stream, self._threads, self._track.max_pixels)
         self._clock = Clock(self._media, stream, self._track.timeline.by_decode_time)
         self._packets = self._media.packets(stream)

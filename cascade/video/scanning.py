@@ -1,8 +1,9 @@
 """Learns what a video holds from its packets and its first frame."""
 
+import re
 from array import array
-from collections.abc import Callable
-from contextlib import closing
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager
 from pathlib import Path
 
 import av
@@ -82,9 +83,7 @@ class _Scanner:
             media_type=browsers.media_type(self._media),
             plays_in_browsers=not warnings and browsers.plays(self._media, self._stream, self._first, timeline),
             warnings=warnings,
-            track=Track(
-                self._media.identity, self._stream.index, stored, orientation, interlaced, self._max_pixels, timeline
-            ),
+            track=Track(self._media.identity, stored, orientation, interlaced, self._max_pixels, timeline),
         )
 
     def _add(self, packet: Packet) -> None:
@@ -102,9 +101,9 @@ class _Scanner:
         if self._first is None:
             packet.pts = stamp
             self._look_for_first(packet)
-        elif self._packets % 256 == 0 and self._stamps:
+        if self._packets % 256 == 0 and self._stamps:
             # A file far over the limit is refused without being read to its end.
-            self._check_seconds((self._stamps[-1] - (self._first.pts or 0)) / SECOND)
+            self._check_seconds((self._stamps[-1] - self._stamps[0]) / SECOND)
             self._check_seconds(self._packets / _MOST_FRAMES_A_SECOND)
 
     @property
@@ -113,8 +112,12 @@ class _Scanner:
 
     def _look_for_first(self, packet: "Packet | None") -> None:
         """A recording may begin with packets that cannot be decoded: time starts at the first frame that can."""
-        self._first = next(iter(decode(self._decoder, packet)), None)
+        with _complaints() as complaints:
+            self._first = next(iter(decode(self._decoder, packet)), None)
         self._check_pixels(self._decoder.width, self._decoder.height)
+        # A decoder that refuses to allocate a frame gives that frame's size nowhere else.
+        if refused := re.search(r"Picture size (\d+)x(\d+)", str(complaints)):
+            self._check_pixels(int(refused[1]), int(refused[2]))
 
     def _timeline(self, first: av.VideoFrame) -> Timeline:
         stamps = np.frombuffer(self._stamps, np.int64)
@@ -124,7 +127,7 @@ class _Scanner:
         stamps = stamps[np.append(True, stamps[1:] > stamps[:-1])]
         if first.pts is not None and first.pts <= stamps[-1]:
             stamps = stamps[np.searchsorted(stamps, first.pts) :]
-        if self._media.format.endswith("_pipe") and len(stamps) <= _PICTURES_IN_A_PHOTO:
+        if self._media.format.endswith(("_pipe", "mjpeg")) and len(stamps) <= _PICTURES_IN_A_PHOTO:
             stamps = stamps[:1]
         keys = np.frombuffer(self._keys, np.int64).reshape(-1, 3)
         return Timeline(stamps, np.asfortranarray(keys), int(stamps[0]), counted, self._by_decode_time)
@@ -162,6 +165,17 @@ class _Scanner:
     def _check_seconds(self, seconds: float) -> None:
         if self._max_seconds is not None and seconds > self._max_seconds:
             raise LimitError(f"the video is too long: the limit is {self._max_seconds:g} s")
+
+
+@contextmanager
+def _complaints() -> Iterator[object]:
+    av.logging.set_level(av.logging.ERROR)
+    av.logging.set_skip_repeated(False)
+    try:
+        with av.logging.Capture(local=False) as lines:
+            yield lines
+    finally:
+        av.logging.set_level(None)
 
 
 def _tagged_seconds(stream: av.VideoStream) -> float:

@@ -73,7 +73,6 @@ class Track:
 
     identity: tuple[int, ...]
     """Changes when the file does."""
-    index: int
     stored_size: tuple[int, int]
     orientation: Orientation
     interlaced: bool

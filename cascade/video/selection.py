@@ -14,7 +14,7 @@ def evenly(times: NDArray[np.int64], count: int) -> list[int]:
         return list(range(len(times)))
     ideal = np.linspace(times[0], times[-1], count) if count > 1 else np.array([(times[0] + times[-1]) / 2])
     after = np.searchsorted(times, np.ceil(ideal).astype(np.int64)).clip(1, len(times) - 1)
-    nearest = after - (ideal - times[after - 1] <= times[after] - ideal)
+    nearest = np.round(after - (times[after] - ideal) / (times[after] - times[after - 1]))
     # Where frames are sparse, several moments share one: move the repeats on to its neighbours.
     slots = np.arange(count)
     return [int(at) for at in np.maximum.accumulate(nearest - slots).clip(0, len(times) - count) + slots]

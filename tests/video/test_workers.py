@@ -1,0 +1,165 @@
+"""Decoding can always be ended, and leaves nothing behind."""
+
+import asyncio
+import os
+import signal
+import subprocess
+import sys
+import time
+
+import psutil
+import pytest
+
+from cascade.errors import UnavailableError, VideoError
+from cascade.settings.video import Decoding
+from cascade.video import Decoder
+from tests.support.videos import CONFORMANCE, repeat_video, write_video
+from tests.video.looking import assert_true_times, look
+
+PLAIN = CONFORMANCE / "plain.mp4"
+# No `if __name__ == "__main__"`: a user's script need not have one.
+SCRIPT = """
+import asyncio, sys
+from cascade.settings.video import Decoding
+from cascade.video import Decoder
+
+async def main():
+    decoder = Decoder(Decoding())
+    await decoder.scan(sys.argv[1])
+    print("av" in sys.modules, flush=True)
+    await decoder.playable(sys.argv[1], sys.argv[2])
+
+try:
+    asyncio.run(main())
+except KeyboardInterrupt:
+    pass
+"""
+
+
+@pytest.fixture(scope="module")
+def long_video(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("long")
+    return repeat_video(write_video(folder / "a.mp4", 250), folder / "long.mp4", 100)
+
+
+@pytest.fixture
+async def own():
+    """Makes a decoder with one worker, and gives that worker's process too."""
+    made = []
+
+    async def make(**settings):
+        before = set(psutil.Process().children())
+        made.append(Decoder(Decoding(workers=1, **settings)))
+        await made[-1].scan(PLAIN)
+        (worker,) = set(psutil.Process().children()) - before
+        return made[-1], worker
+
+    yield make
+    for decoder in made:
+        await decoder.close()
+
+
+async def until(condition):
+    deadline = time.monotonic() + 120
+    while not condition():
+        assert time.monotonic() < deadline
+        await asyncio.sleep(0.01)
+
+
+def ended(process):
+    try:
+        return not process.is_running() or process.status() == psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return True
+
+
+async def test_a_hung_decode_is_ended_at_its_deadline(own):
+    decoder, worker = await own(timeout_seconds=2)
+    worker.suspend()
+    with pytest.raises(VideoError, match="hung"):
+        await decoder.scan(PLAIN)
+    assert not worker.is_running()
+    assert_true_times(await look(decoder, PLAIN))
+
+
+async def test_cancelling_ends_the_work_and_frees_its_place(own, long_video, tmp_path):
+    decoder, worker = await own()
+    work = asyncio.create_task(decoder.playable(long_video, tmp_path / "out.mp4"))
+    await until((tmp_path / "out.mp4").exists)
+    waiting = asyncio.create_task(look(decoder, PLAIN))
+    work.cancel()
+    assert_true_times(await waiting)
+    assert work.cancelled() and not worker.is_running()
+    assert list(tmp_path.iterdir()) == []
+
+
+@pytest.mark.parametrize(
+    ("fate", "error", "cause"), [(signal.SIGSEGV, VideoError, "crashed"), (signal.SIGKILL, UnavailableError, "killed")]
+)
+async def test_a_worker_that_dies_fails_only_its_job(own, long_video, tmp_path, fate, error, cause):
+    decoder, worker = await own()
+    work = asyncio.create_task(decoder.playable(long_video, tmp_path / "out.mp4"))
+    await until((tmp_path / "out.mp4").exists)
+    worker.send_signal(fate)
+    with pytest.raises(error, match=cause):
+        await work
+    assert (await decoder.scan(PLAIN)).duration == 4
+
+
+async def test_a_worker_outlives_a_bad_file_and_is_replaced_if_it_dies_idle(own):
+    decoder, worker = await own()
+    with pytest.raises(VideoError):
+        await decoder.scan(CONFORMANCE / "error-page.mp4")
+    assert not ended(worker)
+    worker.kill()
+    await until(lambda: ended(worker))
+    assert (await decoder.scan(PLAIN)).duration == 4
+
+
+async def test_closing_ends_work_in_progress(own, long_video, tmp_path):
+    decoder, worker = await own()
+    work = asyncio.create_task(decoder.playable(long_video, tmp_path / "out.mp4"))
+    await until((tmp_path / "out.mp4").exists)
+    await decoder.close()
+    assert not worker.is_running()
+    for call in (work, decoder.scan(PLAIN)):
+        with pytest.raises(UnavailableError, match="closed"):
+            await call
+
+
+@pytest.mark.parametrize("fate", [signal.SIGKILL, signal.SIGINT], ids=["kill", "ctrl-c"])
+async def test_workers_end_with_their_parent(long_video, tmp_path, fate):
+    (tmp_path / "script.py").write_text(SCRIPT)
+    (tmp_path / "temporary").mkdir()
+    with subprocess.Popen(
+        [sys.executable, tmp_path / "script.py", long_video, tmp_path / "out.mp4"],
+        env={**os.environ, "TMPDIR": str(tmp_path / "temporary")},
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        start_new_session=True,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    ) as parent:
+        await until((tmp_path / "out.mp4").exists)
+        (worker,) = psutil.Process(parent.pid).children()
+        os.killpg(parent.pid, fate)
+        assert parent.communicate(timeout=120) == (b"False\n", b"")
+    await until(lambda: ended(worker))
+    assert list((tmp_path / "temporary").iterdir()) == []
+    assert fate == signal.SIGKILL or not (tmp_path / "out.mp4").exists()
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux can signal a process whose parent has gone")
+async def test_a_worker_stuck_in_native_code_dies_with_its_parent():
+    stuck = "from cascade.video.worker import _die_with_parent as d; d(); print(flush=True); sum(range(10**15))"
+    worker = subprocess.Popen([sys.executable, "-c", stuck], stdin=subprocess.PIPE, stdout=subprocess.PIPE)
+    try:
+        worker.stdout.readline()
+        worker.communicate(timeout=60)
+        assert worker.returncode == -signal.SIGIO
+    finally:
+        worker.kill()
+
+
+def test_a_worker_imports_nothing_heavy():
+    code = "import sys, cascade.video.worker; print({'torch', 'ray', 'pymilvus', 'cascade.settings'} & {*sys.modules})"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True) == "set()\n"
