@@ -22,3 +22,11 @@ def model_file(model: str, name: str) -> Path:
             f"the lite profile needs {model}, which is not in the Hugging Face cache and could not be downloaded "
             f"({type(error).__name__}); go online once, or set HF_HOME to a copy of a cache that holds it"
         ) from error
+
+
+def download() -> None:
+    """All that the profile needs, at once: whoever has run it online can then run all of it offline."""
+    for model in (IMAGE_MODEL, TEXT_MODEL):
+        model_file(model, "config.json")
+        model_file(model, "model.safetensors")
+    model_file(TEXT_MODEL, "tokenizer.json")

@@ -1,0 +1,89 @@
+"""The recipe: a clip's vector, a query's vector, and the reranker's closer look. docs/lite.md explains the weights."""
+
+import re
+from collections.abc import Sequence
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from cascade.models.lite import colours
+from cascade.models.lite.edits import parse
+from cascade.models.lite.looks import Look
+from cascade.models.lite.networks import IMAGE_WIDTH, TEXT_WIDTH
+from cascade.models.lite.vocabulary import vocabulary
+from cascade.roles import Vector
+from cascade.vectors import unit
+
+DIMENSION = TEXT_WIDTH + IMAGE_WIDTH + len(colours.NAMES) + 2
+
+# The length of each block of a clip's vector, beside its meaning's 1.
+_TEXTURE, _COLOURS, _POPULARITY = 0.7, 0.35, 0.6
+# The weight of each part of a query, beside 1 for what the edit wants.
+_UNWANTED, _COLOUR_WORDS, _HUBNESS, _SOURCE = 0.4, 0.7, 0.8, 0.55
+# The reranker's logit.
+_PER_COSINE, _PER_EVIDENCE = 14.0, 1 / 3
+_EVEN_ODDS_WITH_SOURCE, _EVEN_ODDS_WITHOUT = 4.0, 2.0
+
+
+def clip_vector(look: Look) -> Vector:
+    """Four blocks of fixed lengths, so that normalising favours no clip."""
+    known = vocabulary()
+    meaning = unit(0.4 * unit(look.labels @ known.labels) + 0.6 * unit(known.from_texture @ look.texture))
+    # Some clips resemble most requests. This is a soft maximum of the cosines to a sample of them.
+    popularity = np.log(np.exp(10 * known.everyday @ meaning).mean()) / 10
+    on_circle = np.array([popularity, np.sqrt(1 - popularity**2)])
+    return unit(np.concatenate([meaning, _TEXTURE * look.texture, _COLOURS * look.colours, _POPULARITY * on_circle]))
+
+
+def query_vector(source: Look | None, text: str | None) -> Vector:
+    asked = _read(text).vector if text else np.zeros(DIMENSION, np.float32)
+    if source is None:
+        return unit(asked)
+    kept = clip_vector(source)
+    kept[-2:] = 0
+    kept /= np.linalg.norm(kept[:TEXT_WIDTH])
+    # An edit that names the source's kind of thing says for itself what stays; "on a sofa" leaves that to the source.
+    repeated = _read(text).wanted @ kept[:TEXT_WIDTH] if text else 0.0
+    return unit(asked + _SOURCE * np.exp(-2 * max(repeated, 0.0)) * kept)
+
+
+def relevance(source: Look | None, text: str, candidates: Sequence[Look]) -> list[float]:
+    """One vector blurs an edit's words together. Here each word looks for its own evidence among a clip's labels."""
+    query, request = query_vector(source, text), _read(text)
+    logits = [
+        _PER_COSINE * float(query @ clip_vector(look))
+        + _PER_EVIDENCE * float(request.weights @ np.log(request.odds @ look.labels))
+        for look in candidates
+    ]
+    even_odds = _EVEN_ODDS_WITHOUT if source is None else _EVEN_ODDS_WITH_SOURCE
+    return [float(1 / (1 + np.exp(even_odds - logit))) for logit in logits]
+
+
+class _Request(NamedTuple):
+    wanted: Vector
+    """The meaning of what the edit asks for."""
+    vector: Vector
+    """The edit's part of the query."""
+    odds: Vector
+    """For each wanted word, how much more each label speaks for it than the average label does."""
+    weights: Vector
+    """For each wanted word, how well any label can speak for it: little for "slowly", much for "sofa"."""
+
+
+@lru_cache(32)
+def _read(text: str) -> _Request:
+    known, edit = vocabulary(), parse(text)
+    words = list(dict.fromkeys(re.findall(r"\w+", edit.wanted)))
+    meanings = known.meanings([edit.wanted, edit.unwanted, *words])
+    wanted, unwanted = meanings[0] * bool(edit.wanted), meanings[1] * bool(edit.unwanted)
+    blocks = [
+        wanted - _UNWANTED * unwanted,
+        np.zeros(IMAGE_WIDTH),
+        _COLOUR_WORDS * colours.in_words(edit.wanted),
+        [-_HUBNESS, 0],
+    ]
+    closeness = known.closeness(meanings[2:])
+    odds, weights = np.exp(20 * closeness), closeness.max(1) ** 2
+    vector = np.concatenate(blocks, dtype=np.float32)
+    return _Request(wanted, vector, odds / odds.mean(1, keepdims=True), unit(weights) if words else weights)
