@@ -25,8 +25,9 @@ _LITE_VIEW = View(selection="even", size=384, budget=4)
 PROFILES: dict[str, Profile] = {
     "lite": Profile(
         policy="grounded",
+        # Its reranker does harm without the source, so it sees the source under the `paper` policy too.
+        gates={"bypass_margin": 0.05, "rerank_query": "grounded"},
         frames=FramePolicy(embed=_LITE_VIEW, rerank=_LITE_VIEW, describe=_LITE_VIEW, verify=_LITE_VIEW),
-        reranks=False,
         describes=False,
         verifies=False,
     ),
