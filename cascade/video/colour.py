@@ -12,7 +12,8 @@ from numpy.typing import NDArray
 from cascade.footage import Images
 
 _PQ, _HLG = 16, 18  # Transfer characteristics, numbered as in ITU-T H.273.
-_BT2020 = 9
+_BT709, _BT2020 = 1, 9
+_COMMON_MATRICES = {0, 1, 2, 4, 5, 6, 7, 9}
 _WHITE_NITS = 203
 _HLG_PEAK_NITS = 1000
 _GAMMA = 2.4
@@ -24,6 +25,13 @@ _LUMINANCE = np.array([0.2627, 0.6780, 0.0593], np.float32)
 _TO_BT709 = np.array([[1.6605, -0.5876, -0.0728], [-0.1246, 1.1329, -0.0083], [-0.0182, -0.1006, 1.1187]], np.float32)
 
 
+def matrix_of(frame: av.VideoFrame) -> int:
+    """FFmpeg's scaler refuses reserved and rare matrices; the nearest common one is better than no picture."""
+    if frame.colorspace in _COMMON_MATRICES:
+        return frame.colorspace
+    return _BT2020 if frame.color_primaries == _BT2020 else _BT709
+
+
 def needs_mapping(frame: av.VideoFrame) -> bool:
     return frame.color_trc in (_PQ, _HLG) or frame.color_primaries == _BT2020
 
@@ -33,11 +41,12 @@ def to_standard(signal: NDArray[np.uint16], transfer: int, primaries: int) -> Im
     light = _to_light(transfer)[signal]
     if transfer == _HLG:
         light *= (_HLG_PEAK_NITS / _WHITE_NITS * (light @ _LUMINANCE) ** 0.2)[..., None]
-    if primaries != 1:  # HDR is BT.2020 unless it says that it is BT.709.
+    if primaries != _BT709:  # HDR is BT.2020 unless it says that it is BT.709.
         light = np.maximum(light @ _TO_BT709.T, 0)
     if transfer in (_PQ, _HLG):
         light *= _compression(np.maximum(np.maximum(light[..., 0], light[..., 1]), light[..., 2]))[..., None]
-    return _to_signal()[(np.minimum(light, 1) * _LEVELS + 0.5).astype(np.uint16)]
+    image: Images = _to_signal()[(np.minimum(light, 1) * _LEVELS + 0.5).astype(np.uint16)]
+    return image
 
 
 def _compression(brightest: NDArray[np.float32]) -> NDArray[np.float32]:
@@ -59,7 +68,7 @@ def _to_light(transfer: int) -> NDArray[np.float32]:
         light = np.where(signal <= 0.5, signal**2 / 3, (np.exp((signal - 0.55991073) / 0.17883277) + 0.28466892) / 12)
     else:
         light = signal**_GAMMA
-    return light.astype(np.float32)
+    return np.asarray(light, np.float32)
 
 
 @cache

@@ -57,9 +57,9 @@ class Decoder:
     async def playable(self, path: Path, destination: Path) -> None:
         """Writes an H.264 MP4 that browsers play: upright, in standard colours, with the same times and sound."""
         destination = Path(destination).absolute()
+        scan = await self.scan(path)
         if destination.exists() and destination.samefile(path):
             raise InputError("a playable copy cannot replace its original")
-        scan = await self.scan(path)
         try:
             await self._pool.run("playable", scan, destination, self._threads)
         except BaseException:

@@ -22,6 +22,7 @@ _SOUND = "mp3,wav,w64,flac,aac,ac3,eac3,aiff,amr,caf,ape,wv"  # Opened only to s
 _PLAYLISTS = (b"#EXTM3U", b"ffconcat", b"<MPD", b"[playlist]")
 _BOXES = (b"ftyp", b"moov", b"mdat", b"moof", b"styp", b"wide")
 _SIGNATURES = (b"\x1a\x45\xdf\xa3", b"RIFF", b"FLV", b"OggS", b"GIF8", b"\x89PNG", b"\xff\xd8\xff", b"\x30\x26\xb2\x75")
+_MATROSKA_SEGMENT = b"\x18\x53\x80\x67"
 _NOT_THE_VIDEO = Disposition.attached_pic | Disposition.timed_thumbnails
 
 Packet: TypeAlias = "av.Packet[Any]"
@@ -38,7 +39,8 @@ class Media:
         descriptor = _open_regular(path)
         try:
             status = os.fstat(descriptor)
-            self.identity = identity(status)
+            self.identity = status.st_dev, status.st_ino, status.st_size, status.st_mtime_ns
+            self._bytes = status.st_size
             self.head = os.pread(descriptor, 1024, 0)
             if not self.head:
                 raise VideoError("not a video: the file is empty")
@@ -49,6 +51,21 @@ class Media:
             os.close(descriptor)  # FFmpeg has its own copy.
         self.format = self.container.format.name.split(",")[0]
         self.flags = av.format.Flags(self.container.format.flags)
+
+    @property
+    def seeks_by_byte(self) -> bool:
+        """Its timestamps are missing or may repeat, so they cannot name a place."""
+        return bool(self.flags & (av.format.Flags.ts_discont | av.format.Flags.no_timestamps)) and self.format != "ogg"
+
+    @property
+    def cut_short(self) -> bool:
+        """A Matroska file that is shorter than its segment says. A live recording says all ones: unknown."""
+        _, found, rest = self.head.partition(_MATROSKA_SEGMENT)
+        if self.format != "matroska" or not found or not rest:
+            return False
+        length = 9 - rest[0].bit_length()
+        unknown = (1 << 7 * length) - 1
+        return self._bytes < int.from_bytes(rest[:length]) & unknown < unknown
 
     def main_video(self) -> av.VideoStream:
         """What a player would show: a moving picture before a still, the default before others, then the largest."""
@@ -79,10 +96,6 @@ class Media:
         self.container.close()
 
 
-def identity(status: os.stat_result) -> tuple[int, ...]:
-    return status.st_dev, status.st_ino, status.st_size, status.st_mtime_ns
-
-
 def decoder_options(max_pixels: int | None) -> dict[str, str]:
     """Keeps a decoder from allocating a frame far over the limit. Padding counts there, so this leaves room."""
     return {} if max_pixels is None else {"max_pixels": str(min(2 * max_pixels + (1 << 16), 2**31 - 1))}
@@ -111,8 +124,10 @@ def _open_container(descriptor: int, head: bytes, max_pixels: int | None) -> av.
         "protocol_whitelist": "fd",
         "format_whitelist": f"{_CONTAINERS},{_PICTURES},{_SOUND}",
     }
+    # Without a name to go by, FFmpeg does not recognise a very short transport stream.
+    known = "mpegts" if head[::188].startswith(b"GGGG") else None
     try:
-        return av.open("fd:", container_options=guards, options=decoder_options(max_pixels), metadata_errors="replace")
+        return av.open("fd:", "r", known, decoder_options(max_pixels), guards, metadata_errors="replace")
     except av.FFmpegError:
         raise VideoError(_why_unreadable(head)) from None
 

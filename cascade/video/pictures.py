@@ -10,7 +10,7 @@ from av.video.reformatter import VideoReformatter
 from PIL import Image
 
 from cascade.footage import Images
-from cascade.video.colour import needs_mapping, to_standard
+from cascade.video.colour import matrix_of, needs_mapping, to_standard
 from cascade.video.scans import Orientation, Scan
 
 Size = tuple[int, int]
@@ -100,6 +100,7 @@ def _letterbox(image: Images, size: Size) -> Images:
 
 
 def _shrink(frame: av.VideoFrame, size: Size) -> av.VideoFrame:
+    frame.colorspace = matrix_of(frame)
     if needs_mapping(frame):
         signal = _convert(frame, size, "rgb48le").to_ndarray().astype(np.uint16, copy=False)
         return av.VideoFrame.from_ndarray(to_standard(signal, frame.color_trc, frame.color_primaries))

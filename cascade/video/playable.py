@@ -7,7 +7,7 @@ from pathlib import Path
 
 import av
 from av.container import OutputContainer
-from av.video.reformatter import VideoReformatter
+from av.video.reformatter import ColorRange, Colorspace, VideoReformatter
 
 from cascade.video.clock import Clock
 from cascade.video.media import Media
@@ -41,10 +41,10 @@ class _Video:
         self._output, self._painter, self._reformatter = output, Painter(scan), VideoReformatter()
         self._end = round(scan.duration * _TICKS)
         self._last = -1
-        rate = Fraction(len(scan.track.timeline.stamps) / scan.duration).limit_denominator(1001)
+        rate = min(240, max(1, round(len(scan.track.timeline.stamps) / scan.duration)))  # Only a hint.
         # Without B-frames each packet lasts until the next one, which keeps a variable frame rate exact.
         options = {"preset": "veryfast", "crf": "23", "bf": "0", "g": "60"}
-        self._stream = output.add_stream("libx264", max(rate, Fraction(1)), options)
+        self._stream = output.add_stream("libx264", rate, options)
         encoder = self._stream.codec_context
         encoder.width, encoder.height = (side + side % 2 for side in self._painter.size(_LONG_SIDE))
         encoder.pix_fmt, encoder.thread_count = "yuv420p", threads
@@ -59,8 +59,8 @@ class _Video:
             self._stream.width,
             self._stream.height,
             "yuv420p",
-            dst_colorspace="ITU709",
-            dst_color_range="MPEG",
+            dst_colorspace=Colorspace.ITU709,
+            dst_color_range=ColorRange.MPEG,
             threads=1,
         )
         frame.pts = self._last = max(round(seconds * _TICKS), self._last + 1)

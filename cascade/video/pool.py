@@ -14,6 +14,8 @@ import subprocess
 import sys
 import weakref
 from collections.abc import Awaitable, Callable
+from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 from cascade.errors import UnavailableError, VideoError
@@ -72,7 +74,8 @@ class _Worker:
     def __init__(self) -> None:
         self._socket, theirs = socket.socketpair()
         self._socket.setblocking(False)
-        environment = {"PYTHONPATH": os.pathsep.join(filter(None, sys.path)), "OPENBLAS_NUM_THREADS": "1"}
+        imports = os.pathsep.join(str(Path(folder).absolute()) for folder in sys.path)
+        environment = {"PYTHONPATH": imports, "OPENBLAS_NUM_THREADS": "1"}
         with theirs:
             self._process = subprocess.Popen(
                 [sys.executable, "-P", "-m", "cascade.video.worker", str(theirs.fileno())],
@@ -92,8 +95,7 @@ class _Worker:
     def interrupt(self) -> None:
         """Ends the process, and leaves the socket to the task that is waiting on it."""
         self._interrupted = True
-        self._process.kill()
-        self._process.wait()
+        _kill(self._process)
 
     async def run(self, request: object, answer: Answer | None, timeout: float) -> tuple[str, Any]:
         if not self._started:
@@ -142,7 +144,14 @@ class _Worker:
         return VideoError(f"the video crashed the decoder (exit status {self._process.returncode})")
 
 
-def _end(process: "subprocess.Popen[bytes]", connection: socket.socket) -> None:
+def _kill(process: "subprocess.Popen[bytes]") -> None:
     process.kill()
-    process.communicate()
+    with suppress(subprocess.TimeoutExpired):  # A read from a dead disk cannot be interrupted.
+        process.wait(5)
+
+
+def _end(process: "subprocess.Popen[bytes]", connection: socket.socket) -> None:
+    _kill(process)
     connection.close()
+    if process.stdin:
+        process.stdin.close()

@@ -18,6 +18,8 @@ Stamped = tuple[int, av.VideoFrame]
 _SKIPS_SAFELY = {"h264", "mpeg2video"}
 # Reading past this much is cheaper than a seek.
 _NEAR = 5 * SECOND
+# Where frames straddle the blocks of a file, the parser needs some bytes to find its footing.
+_RUN_UPS = (0, 1 << 11, 1 << 16, 1 << 20)
 _ALPHA_DECODERS = {"vp8": "libvpx", "vp9": "libvpx-vp9"}
 
 
@@ -48,11 +50,8 @@ class Reader:
     def __init__(self, scan: Scan, threads: int, progress: Callable[[], None]) -> None:
         self._path, self._track = scan.path, scan.track
         self._threads, self.progress = threads, progress
-        self._seeks = True
+        self._seeks = True  # Until a seek fails: each failure means reading again from the start.
         self._open()
-
-    def reads(self, scan: Scan) -> bool:
-        return (self._track.identity, self._track.max_pixels) == (scan.track.identity, scan.track.max_pixels)
 
     @property
     def pixel_aspect(self) -> Fraction | None:
@@ -118,7 +117,7 @@ class Reader:
     def _go_to(self, key: Key) -> None:
         packet = self._seek(key) if self._seeks else None
         if packet is None:  # Reading from the start always works.
-            self._seeks = self._seeks and key.stamp > self._track.timeline.origin
+            self._seeks = self._seeks and key.stamp <= self._track.timeline.origin
             self.close()
             self._open()
         else:
@@ -127,18 +126,21 @@ class Reader:
             self._read_to = None
 
     def _seek(self, key: Key) -> "Packet | None":
-        """The key's own packet, or None where the container lands past it."""
-        flags = av.format.Flags
-        by_byte = self._media.flags & (flags.ts_discont | flags.no_timestamps) and self._media.format != "ogg"
+        """The key's own packet, or None where the container always lands past it."""
+        by_byte = self._media.seeks_by_byte
         goal = key.position if by_byte else key.ticks
-        try:
-            self._media.container.seek(goal, stream=self._stream, unsupported_byte_offset=bool(by_byte))
-        except av.FFmpegError:
-            return None
-        for packet in self._media.packets(self._stream):
-            place = packet.pos if by_byte else self._clock.ticks(packet)
-            if packet.is_keyframe and place is not None and place >= goal:
-                return packet if place == goal else None
+        for run_up in _RUN_UPS if by_byte else (0,):
+            try:
+                target = max(0, goal - run_up) if by_byte else goal
+                self._media.container.seek(target, stream=self._stream, unsupported_byte_offset=by_byte)
+            except av.FFmpegError:
+                return None
+            for packet in self._media.packets(self._stream):
+                place = packet.pos if by_byte else self._clock.ticks(packet)
+                if place == goal and packet.is_keyframe:
+                    return packet
+                if place is not None and place > goal and (by_byte or packet.is_keyframe):
+                    break
         return None
 
     def _decode(self, packets: Iterator[Packet], counted: bool, wanted: Collection[int] | None) -> Iterator[Stamped]:

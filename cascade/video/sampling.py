@@ -13,15 +13,13 @@ from cascade.roles import Vector
 from cascade.video import packs
 from cascade.video.pictures import Draft, Painter, draft_side
 from cascade.video.reader import Reader
-from cascade.video.scans import SECOND, Sample, Scan
+from cascade.video.scans import FIELD, SECOND, Sample, Scan
 from cascade.video.selection import Novelty, by_novelty, evenly, probe_count
 
 Choice = dict[View, list[int]]
 """The stamps of each view's frames."""
 
 _THUMBNAIL = 320
-# The second field of a frame has a stamp but no picture of its own; the next frame stands in, and nothing is lost.
-_FIELD = SECOND // 45
 _PROBE_BATCH = 32
 _PROBE_BATCH_BYTES = 8 << 20
 # Any probe may be chosen, so its draft is kept. If they would need more than this, the chosen are decoded again.
@@ -106,7 +104,7 @@ class _Clip:
         return self._jpeg(self._drafts[min(self._drafts, key=lambda key: abs(key[0] - middle))], _THUMBNAIL)
 
     def warnings(self) -> tuple[str, ...]:
-        lost = sum(actual is None or actual - stamp > _FIELD for stamp, actual in self._stand_ins.items())
+        lost = sum(actual is None or actual - stamp > FIELD for stamp, actual in self._stand_ins.items())
         return (f"the video is damaged: {lost} of the chosen frames could not be decoded",) if lost else ()
 
     def _pass(self, keep: dict[int, set[int]], probes: set[int], probe_side: int) -> Iterator[tuple[int, Draft]]:
@@ -114,7 +112,7 @@ class _Clip:
         targets = sorted(probes | keep.keys())
         done = 0
         for actual, frame in self._reader.frames_at(self._timeline, targets):
-            if actual > self._timeline.stamps[-1] + _FIELD:
+            if actual > self._timeline.stamps[-1] + FIELD:
                 break
             served = targets[done : (done := bisect_right(targets, actual))]
             probe = next((stamp for stamp in served if stamp in probes), None)

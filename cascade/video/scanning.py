@@ -15,10 +15,8 @@ from cascade.video.clock import Clock
 from cascade.video.media import Media, Packet
 from cascade.video.pictures import orientation_of, shown_size
 from cascade.video.reader import decode, open_decoder
-from cascade.video.scans import SECOND, Scan, Timeline, Track
+from cascade.video.scans import FIELD, SECOND, Scan, Timeline, Track
 
-# These keep only the order of decoding; FFmpeg's guesses at the order of showing are often wrong.
-_DECODE_ORDER_ONLY = {"avi", "asf"}
 # Each frame paints over the one before, whatever its packet says.
 _NO_SEEKING = {"gif", "apng"}
 # A photo may carry previews, depth and gain maps after its picture. More than these are a stream of pictures.
@@ -44,9 +42,7 @@ class _Scanner:
         self._max_seconds, self._max_pixels = max_seconds, max_pixels
         self._stream = media.main_video()
         self._check_pixels(self._stream.codec_context.width, self._stream.codec_context.height)
-        self._by_decode_time = (
-            by_decode_time or media.format in _DECODE_ORDER_ONLY or bool(media.flags & av.format.Flags.no_timestamps)
-        )
+        self._by_decode_time = by_decode_time or _lacks_showing_times(media, self._stream)
         self._clock = Clock(media, self._stream, self._by_decode_time)
         self._decoder = open_decoder(self._stream, 1, max_pixels)
         self._stamps, self._keys = array("q"), array("q")
@@ -94,7 +90,7 @@ class _Scanner:
         if stamp is None:
             self._untimed += 1
         else:
-            if not self._keys or (packet.is_keyframe and stamp > self._keys[-3] and self._seeks):
+            if not self._keys or (packet.is_keyframe and stamp > self._keys[-3] and self._can_seek_to(packet)):
                 self._keys.extend((stamp, ticks or 0, -1 if packet.pos is None else packet.pos))
             if not (packet.is_discard or packet.is_corrupt):
                 self._stamps.append(stamp)
@@ -106,9 +102,8 @@ class _Scanner:
             self._check_seconds((self._stamps[-1] - self._stamps[0]) / SECOND)
             self._check_seconds(self._packets / _MOST_FRAMES_A_SECOND)
 
-    @property
-    def _seeks(self) -> bool:
-        return self._media.format not in _NO_SEEKING
+    def _can_seek_to(self, packet: Packet) -> bool:
+        return self._media.format not in _NO_SEEKING and not (self._media.seeks_by_byte and packet.pos is None)
 
     def _look_for_first(self, packet: "Packet | None") -> None:
         """A recording may begin with packets that cannot be decoded: time starts at the first frame that can."""
@@ -129,6 +124,8 @@ class _Scanner:
             stamps = stamps[np.searchsorted(stamps, first.pts) :]
         if self._media.format.endswith(("_pipe", "mjpeg")) and len(stamps) <= _PICTURES_IN_A_PHOTO:
             stamps = stamps[:1]
+        if first.interlaced_frame and len(stamps) > 1 and stamps[-1] - stamps[-2] < FIELD:
+            stamps = stamps[:-1]  # No frame follows to stand in for it.
         keys = np.frombuffer(self._keys, np.int64).reshape(-1, 3)
         return Timeline(stamps, np.asfortranarray(keys), int(stamps[0]), counted, self._by_decode_time)
 
@@ -149,8 +146,8 @@ class _Scanner:
             return self._clock.microseconds(self._stream.duration or 0) / SECOND
         if self._media.format == "avi":
             return self._clock.microseconds(self._stream.frames) / SECOND
-        if self._media.format == "matroska":
-            return _tagged_seconds(self._stream) - self._clock.microseconds(self._stream.start_time or 0) / SECOND
+        if self._media.cut_short:  # Otherwise this duration may be that of a longer sound track.
+            return (self._media.container.duration or 0) / SECOND
         return 0
 
     def _why_no_frames(self) -> str:
@@ -167,6 +164,13 @@ class _Scanner:
             raise LimitError(f"the video is too long: the limit is {self._max_seconds:g} s")
 
 
+def _lacks_showing_times(media: Media, stream: av.VideoStream) -> bool:
+    """FFmpeg fills these in with guesses, which are often wrong."""
+    if media.format == "mpeg":
+        return stream.codec_context.name in ("h264", "hevc")
+    return media.format in ("avi", "asf") or bool(media.flags & av.format.Flags.no_timestamps)
+
+
 @contextmanager
 def _complaints() -> Iterator[object]:
     av.logging.set_level(av.logging.ERROR)
@@ -176,12 +180,3 @@ def _complaints() -> Iterator[object]:
             yield lines
     finally:
         av.logging.set_level(None)
-
-
-def _tagged_seconds(stream: av.VideoStream) -> float:
-    """Matroska's own duration is that of its longest stream, which may be the sound."""
-    try:
-        hours, minutes, seconds = map(float, stream.metadata.get("DURATION", "").split(":"))
-    except ValueError:
-        return 0
-    return 3600 * hours + 60 * minutes + seconds

@@ -9,6 +9,8 @@ from numpy.typing import NDArray
 
 SECOND = 1_000_000
 """Stamps are whole microseconds."""
+FIELD = SECOND // 45
+"""Longer than one field of an interlaced frame. A second field may have a stamp, but has no picture of its own."""
 
 # A frame from before a clip's start belongs to it if it stays on screen for this long.
 _HELD = SECOND // 2

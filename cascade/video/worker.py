@@ -7,7 +7,7 @@ import signal
 import sys
 import time
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import ExitStack, closing, suppress
 from pathlib import Path
 from select import select
 from socket import socket
@@ -25,6 +25,7 @@ from cascade.video.scanning import scan
 from cascade.video.scans import Sample, Scan
 
 _PROGRESS_SECONDS = 0.1
+_KEEP_OPEN = 4
 _KEEP_OPEN_SECONDS = 30
 _KEEP_OPEN_ABOVE = 60
 
@@ -60,7 +61,7 @@ class _Channel:
 class _Jobs:
     def __init__(self, channel: _Channel) -> None:
         self._channel = channel
-        self._reader: Reader | None = None
+        self._kept: dict[object, tuple[Reader, float]] = {}  # With their last use, oldest first.
 
     def scan(self, path: Path, max_bytes: int | None, max_seconds: float | None, max_pixels: int | None) -> Scan:
         return scan(path, max_bytes, max_seconds, max_pixels, self._channel.progress)
@@ -68,27 +69,30 @@ class _Jobs:
     def sample(
         self, clip: Scan, start: float, end: float, views: tuple[View, ...], probing: Probing, threads: int
     ) -> Sample:
-        reader = self._open(clip, threads)
-        result = sample(reader, clip, start, end, views, probing, self._channel.ask)
-        # Opening a long video reads its whole index, so it stays open for its next clip.
-        if clip.duration <= _KEEP_OPEN_ABOVE or end == clip.duration:
-            self.release()
+        name = clip.track.identity, clip.track.max_pixels
+        with ExitStack() as cleanup:
+            reader = self._kept.pop(name)[0] if name in self._kept else Reader(clip, threads, self._channel.progress)
+            cleanup.callback(reader.close)
+            result = sample(reader, clip, start, end, views, probing, self._channel.ask)
+            # Opening a long video reads its whole index, so it stays open for its next clip.
+            if clip.duration > _KEEP_OPEN_ABOVE and end < clip.duration:
+                self._kept[name] = reader, time.monotonic()
+                cleanup.pop_all()
         return result
 
     def playable(self, video: Scan, destination: Path, threads: int) -> None:
-        write_playable(self._open(video, threads), video, destination, threads)
-        self.release()
+        with closing(Reader(video, threads, self._channel.progress)) as reader:
+            try:
+                write_playable(reader, video, destination, threads)
+            except OSError as error:
+                raise StorageError(f"cannot write a playable copy: {error.strerror}") from None
 
-    def release(self) -> None:
-        if self._reader:
-            self._reader.close()
-            self._reader = None
-
-    def _open(self, video: Scan, threads: int) -> Reader:
-        if not self._reader or not self._reader.reads(video):
-            self.release()
-            self._reader = Reader(video, threads, self._channel.progress)
-        return self._reader
+    def close_unused(self) -> None:
+        """An open file keeps its disk space after it is deleted."""
+        for name, (reader, used) in list(self._kept.items()):
+            if len(self._kept) > _KEEP_OPEN or time.monotonic() - used > _KEEP_OPEN_SECONDS:
+                del self._kept[name]
+                reader.close()
 
 
 def _outcome(job: Callable[..., object], arguments: tuple[object, ...]) -> tuple[str, object]:
@@ -96,8 +100,6 @@ def _outcome(job: Callable[..., object], arguments: tuple[object, ...]) -> tuple
         return "result", job(*arguments)
     except CovrageError as error:
         return "error", error
-    except OSError as error:
-        return "error", StorageError(f"cannot read or write a video file: {error.strerror}")
     except av.FFmpegError as error:
         return "error", VideoError(f"the video is incomplete or damaged: {error.strerror}")
     except Exception as error:  # PyAV reports some odd files with plain Python errors.
@@ -124,13 +126,10 @@ def main() -> None:
     channel.receive()
     channel.send("ready")
     while True:
-        if not select([channel.socket], [], [], _KEEP_OPEN_SECONDS)[0]:
-            jobs.release()
-        name, arguments = channel.receive()
-        kind, value = _outcome(getattr(jobs, name), arguments)
-        if kind == "error":
-            jobs.release()
-        channel.send(kind, value)
+        if select([channel.socket], [], [], _KEEP_OPEN_SECONDS / 4)[0]:
+            name, arguments = channel.receive()
+            channel.send(*_outcome(getattr(jobs, name), arguments))
+        jobs.close_unused()
 
 
 if __name__ == "__main__":

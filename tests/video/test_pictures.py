@@ -83,6 +83,12 @@ async def test_matrix_and_range(decoder, tmp_path, matrix, full, bits):
     assert np.abs(await stripes(decoder, path) - COLOURS).max() <= 5
 
 
+@pytest.mark.parametrize("matrix", ["YCgCo", "bt2020c", "ICtCp", "smpte2085"])
+async def test_a_rare_or_wrong_matrix_tag_still_gives_a_picture(decoder, tmp_path, matrix):
+    options = {"x264-params": f"colormatrix={matrix}"}
+    assert numbers(await look(decoder, write_video(tmp_path / "a.ts", 3, options=options))) == [0, 1, 2]
+
+
 @pytest.mark.parametrize(("transfer", "curve"), [(16, pq), (18, hlg), (14, lambda light: light ** (1 / 2.4))])
 async def test_hdr_and_wide_gamut_keep_ordinary_colours(decoder, tmp_path, transfer, curve):
     colours = np.array([(180, 70, 70), (70, 170, 80), (60, 70, 190), (30, 30, 30), (128, 128, 128)])

@@ -1,9 +1,15 @@
 """Every container and codec gives the frame that belongs to each time, from any starting point."""
 
+from contextlib import closing
+from functools import cache
+
 import av
+import numpy as np
 import pytest
 
 from cascade.video import packs
+from cascade.video.reader import Reader
+from cascade.video.scanning import scan as scan_here
 from tests.support.videos import CONFORMANCE, RATE, numbered, write_video
 from tests.video.looking import assert_true_times, look, numbers, sample_of
 
@@ -12,6 +18,15 @@ OPEN_GOP = {"x264-params": "b-adapt=0:bframes=3:keyint=26:scenecut=0:open-gop=1"
 X265 = {"x265-params": "keyint=26:b-adapt=0:bframes=3:scenecut=0:log-level=none:pools=none", "preset": "ultrafast"}
 MPEG = {"bf": "2", "g": "15", "b": "400k"}
 VPX = {"g": "25", "deadline": "realtime", "cpu-used": "8"}
+
+
+def noisy():
+    """Frames large enough to straddle the blocks of a program stream."""
+    frames, noise = [numbered(number) for number in range(COUNT)], np.random.default_rng(0)
+    for frame in frames:
+        frame[:30, 40:] = noise.integers(0, 255, (30, 88, 3))
+    return frames
+
 
 KINDS = {
     "plain.mp4": {},
@@ -28,7 +43,8 @@ KINDS = {
     "flash.flv": {},
     "hevc.mp4": {"codec": "libx265", "options": X265},
     "raw.hevc": {"codec": "libx265", "options": X265},
-    "dvd.vob": {"codec": "mpeg2video", "options": MPEG},
+    "dvd.vob": {"container": "dvd", "codec": "mpeg2video", "options": MPEG},
+    "straddling.mpg": {"codec": "mpeg2video", "options": MPEG},
     "broadcast.ts": {"codec": "mpeg2video", "options": MPEG},
     "raw.m2v": {"codec": "mpeg2video", "options": MPEG},
     "broadcast.mxf": {"codec": "mpeg2video", "options": MPEG},
@@ -45,21 +61,31 @@ KINDS = {
 }
 
 
-async def assert_true_throughout(decoder, path, count=COUNT, first=0):
+@pytest.fixture(scope="module")
+def written(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("kinds")
+    return cache(lambda name: write_video(folder / name, noisy() if name.endswith(".mpg") else COUNT, **KINDS[name]))
+
+
+async def assert_true_throughout(decoder, path):
     scan = await decoder.scan(path)
-    assert scan.duration == pytest.approx(count / RATE, abs=0.002)
+    assert scan.duration == pytest.approx(COUNT / RATE, abs=0.002)
     assert scan.warnings == ()
     end = scan.duration
     for start, stop, budget in [(0, end, 15), (0, end, 2), (end - 2, end, 50), (6.6, 8, 7), (1, 2.2, 30)]:
         frames, sample = await sample_of(decoder, scan, start, stop, budget=budget)
-        assert_true_times(frames, start, first)
+        assert_true_times(frames, start)
         assert (len(frames.times), sample.warnings) == (budget, ())
         assert (frames.times[0], frames.times[-1]) == pytest.approx((0, stop - start - 1 / RATE), abs=0.002)
 
 
 @pytest.mark.parametrize("name", KINDS)
-async def test_any_part_has_true_times(decoder, tmp_path, name):
-    await assert_true_throughout(decoder, write_video(tmp_path / name, COUNT, **KINDS[name]))
+async def test_any_part_has_true_times(decoder, written, name):
+    await assert_true_throughout(decoder, written(name))
+
+
+async def test_a_program_stream_that_stamps_few_of_its_frames(decoder, tmp_path):
+    await assert_true_throughout(decoder, write_video(tmp_path / "a.mpg", COUNT, container="vob"))
 
 
 @pytest.mark.parametrize("starts", [(0, 0, 0), (50_000, 100, 900_000)], ids=["restarts", "jumps"])
@@ -137,3 +163,16 @@ async def test_skipping_frames_changes_no_pixel(decoder, tmp_path, name):
     every, _ = await sample_of(decoder, scan, budget=120)
     some, _ = await sample_of(decoder, scan, budget=9)
     assert packs.pack(some) == packs.pack(type(some)(every.images[numbers(some)], some.times, some.duration))
+
+
+@pytest.mark.parametrize("name", [name for name in KINDS if not name.startswith("animated")])
+def test_a_clip_costs_only_its_own_packets(written, name):
+    """Wherever it lies and whichever came before it. This is what keeps a long video's ingestion linear."""
+    video = scan_here(written(name), None, None, None, lambda: None)
+    packets = []
+    with closing(Reader(video, 1, lambda: packets.append(1))) as reader:
+        for start in (13, 10, 14):
+            packets.clear()
+            timeline = video.track.timeline.between(start, start + 0.5)
+            assert [stamp for stamp, _ in reader.frames_at(timeline, timeline.stamps)] == timeline.stamps.tolist()
+            assert len(packets) < 130

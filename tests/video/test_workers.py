@@ -11,17 +11,19 @@ import psutil
 import pytest
 
 from cascade.errors import UnavailableError, VideoError
+from cascade.footage import FramePolicy
 from cascade.settings.video import Decoding
-from cascade.video import Decoder
-from tests.support.videos import CONFORMANCE, repeat_video, write_video
-from tests.video.looking import assert_true_times, look
+from cascade.video import Decoder, packs
+from tests.support.videos import CONFORMANCE, numbered, repeat_video, write_video
+from tests.video.looking import PixelProber, assert_true_times, look
 
 PLAIN = CONFORMANCE / "plain.mp4"
 # No `if __name__ == "__main__"`: a user's script need not have one.
 SCRIPT = """
 import asyncio, sys
 from cascade.settings.video import Decoding
-from cascade.video import Decoder
+from cascade.video import Decoder, packs
+from cascade.footage import FramePolicy
 
 async def main():
     decoder = Decoder(Decoding())
@@ -80,6 +82,36 @@ async def test_a_hung_decode_is_ended_at_its_deadline(own):
         await decoder.scan(PLAIN)
     assert not worker.is_running()
     assert_true_times(await look(decoder, PLAIN))
+
+
+async def test_time_spent_on_the_model_is_not_a_hang(own, long_video):
+    class Slow(PixelProber):
+        async def probe(self, images):
+            await asyncio.sleep(0 if self.batches else 2.2)
+            return await super().probe(images)
+
+    decoder, _ = await own(timeout_seconds=2)
+    policy = FramePolicy()
+    sample = await decoder.sample(await decoder.scan(long_video), 0, 100, [policy.rerank], policy.probe, Slow())
+    assert len(packs.unpack(sample.packs[policy.rerank.pack]).times) == 15
+
+
+async def test_memory_does_not_grow_with_length(own, tmp_path):
+    short = write_video(tmp_path / "a.mp4", [numbered(number, (512, 288)) for number in range(5)], rate=1)
+    decoder, worker = await own()
+    policy, peaks = FramePolicy(), []
+
+    class Watching(PixelProber):
+        async def probe(self, images):
+            peaks[-1] = max(peaks[-1], worker.memory_info().rss)
+            return await super().probe(images)
+
+    for times in (50, 200):
+        peaks.append(0)
+        scan = await decoder.scan(repeat_video(short, tmp_path / f"{times}.mp4", times, rate=1))
+        await decoder.sample(scan, 0, scan.duration, policy.views, policy.probe, Watching())
+    # The 750 further probes alone would be 83 MB.
+    assert peaks[1] - peaks[0] < 30e6
 
 
 async def test_cancelling_ends_the_work_and_frees_its_place(own, long_video, tmp_path):
