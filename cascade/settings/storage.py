@@ -1,11 +1,44 @@
 """Where galleries are kept."""
 
+from typing import Literal
+
+from pydantic import ByteSize, Field, SecretStr, field_validator
+
 from cascade.schema import Strict
 
 
 class Store(Strict):
-    pass
+    url: str | None = None
+    """A folder, or an s3://, gs:// or az:// URL. The default is `store` in the data folder."""
+    options: dict[str, str | bool] = Field({}, repr=False)
+    """obstore's options for buckets, such as `endpoint`, `region` and `allow_http`. It also reads `AWS_*` and kin."""
+    seconds: float = Field(30, gt=0)
+    """The longest that a bucket may stay silent."""
+    cache_bytes: ByteSize = ByteSize(512 << 20)
+    """The memory that each model process may use for decoded frames."""
+    abandoned_seconds: float = Field(24 * 3600, gt=0)
+    """How long before the files of a write that another machine never finished are deleted."""
 
 
 class Milvus(Strict):
-    pass
+    uri: str | None = None
+    """A Milvus server, such as http://milvus:19530. The default is Milvus Lite, in the data folder."""
+    token: SecretStr | None = None
+    """The server's API key, or user:password."""
+    database: str = ""
+    """The server's database, if not its default one."""
+    index: Literal["HNSW", "FLAT"] = "HNSW"
+    """The index of a new collection on a server: approximate or exact. Milvus Lite is always exact."""
+    breadth: int = Field(512, ge=1, le=32768)
+    """How many neighbours an HNSW search keeps in view (`ef`). More is slower and misses less."""
+    consistency: Literal["Bounded", "Strong"] = "Bounded"
+    """`Strong` is needed only where Milvus keeps several replicas of a collection in memory."""
+    seconds: float = Field(20, gt=0)
+    """The longest that one search or lookup may take. Writing and loading get ten times as long."""
+
+    @field_validator("uri")
+    @classmethod
+    def _a_server(cls, uri: str | None) -> str | None:
+        if uri and not uri.startswith(("http://", "https://", "tcp://")):
+            raise ValueError("must begin with http://, https:// or tcp://; leave it out for Milvus Lite")
+        return uri or None

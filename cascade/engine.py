@@ -1,0 +1,161 @@
+"""The library's entry point."""
+
+from collections.abc import AsyncIterator
+from contextlib import AsyncExitStack, asynccontextmanager
+from pathlib import Path
+from typing import Self
+
+from pydantic import JsonValue
+
+from cascade.errors import InputError
+from cascade.footage import Frames
+from cascade.gallery import browsing, ingest, reindexing
+from cascade.gallery.catalog import Catalog
+from cascade.gallery.files import VideoFile
+from cascade.gallery.layout import Link, thumbnail_key
+from cascade.gallery.loader import StoreLoader
+from cascade.gallery.media import Media
+from cascade.gallery.metadata import check_metadata
+from cascade.gallery.names import check_gallery, check_video_id
+from cascade.gallery.originals import Originals, link_to
+from cascade.gallery.parts import Parts
+from cascade.gallery.reports import Reindexed, Repaired
+from cascade.gallery.searching import OnRanking, Searcher
+from cascade.gallery.sources import find_clip
+from cascade.gallery.store import Store, is_bucket, open_store
+from cascade.lookahead import Lookahead
+from cascade.models.local import LocalModels, ModelSource
+from cascade.queries import Query
+from cascade.records import Added, GalleryInfo, VideoInfo, VideoPage
+from cascade.results import SearchResult
+from cascade.roles import Candidate, Source, Vector
+from cascade.settings import Settings
+from cascade.video import Decoder
+
+
+class Engine:
+    """Indexes and searches galleries. Any number of calls may run at once."""
+
+    def __init__(
+        self,
+        settings: Settings,
+        *,
+        catalog: Catalog,
+        store: Store,
+        decoder: Decoder,
+        models: ModelSource,
+        lookahead: Lookahead | None = None,
+    ) -> None:
+        self.settings = settings
+        self._parts = Parts(settings, catalog, store, decoder, models)
+        self._originals = Originals(self._parts)
+        self._searcher = Searcher(self._parts, self._originals, lookahead)
+
+    @classmethod
+    @asynccontextmanager
+    async def open(cls, settings: Settings | None = None, models: ModelSource | None = None) -> AsyncIterator[Self]:
+        """An engine with all its parts in this process. A model is loaded when it is first needed."""
+        settings = settings or Settings.load()
+        async with AsyncExitStack() as closing:
+            store = open_store(settings)
+            catalog, decoder = Catalog(settings, store), Decoder(settings.decoding)
+            closing.push_async_callback(catalog.close)
+            closing.push_async_callback(decoder.close)
+            if models is None:
+                models = local = LocalModels(settings, StoreLoader(store, settings.store.cache_bytes))
+                closing.push_async_callback(local.close)
+            await catalog.start()
+            yield cls(settings, catalog=catalog, store=store, decoder=decoder, models=models)
+
+    async def search(
+        self,
+        query: Query,
+        video: Path | str | None = None,
+        *,
+        gallery: str = "default",
+        on_ranking: OnRanking | None = None,
+    ) -> SearchResult:
+        """`video` is a source from outside the gallery. `on_ranking` is given each ranking before the final one."""
+        return await self._searcher.search(query, None if video is None else Path(video), gallery, on_ranking)
+
+    async def add(
+        self,
+        path: Path | str,
+        video_id: str,
+        *,
+        gallery: str = "default",
+        metadata: dict[str, JsonValue] | None = None,
+        replace: bool = False,
+        copy: bool = False,
+        link: str | None = None,
+    ) -> Added:
+        """Returns once the video can be found. Without `metadata`, the id keeps what it has.
+
+        The gallery remembers where the file is, or `link`, the bucket URL that it came from. `copy` stores it instead.
+        """
+        check_gallery(gallery)
+        check_video_id(video_id)
+        check_metadata({} if metadata is None else metadata, self.settings.limits)
+        if link is not None and not is_bucket(link):
+            raise InputError(f"a link must be a bucket's URL, not {link!r}")
+        file = VideoFile.at(Path(path), self.settings.limits.video_bytes)
+        place = None if copy else Link(place=link) if link else link_to(file)
+        addition = ingest.Addition(gallery, video_id, file, await file.sha256(), place, metadata, replace)
+        return await ingest.add(self._parts, addition)
+
+    async def remove(self, video_id: str, *, gallery: str = "default") -> None:
+        """A linked original stays where it is."""
+        generation = await self._parts.ledger.current(gallery)
+        await self._parts.catalog.remove(generation, video_id)
+
+    async def video(self, video_id: str, *, gallery: str = "default") -> VideoInfo:
+        return (await self._parts.ledger.record(await self._parts.ledger.current(gallery), video_id)).info()
+
+    async def videos(self, *, gallery: str = "default", after: str | None = None, limit: int = 100) -> VideoPage:
+        """A page of videos, in the order of their ids."""
+        return await browsing.videos(self._parts, gallery, after, limit)
+
+    async def galleries(self) -> list[GalleryInfo]:
+        return await browsing.galleries(self._parts)
+
+    async def gallery(self, name: str = "default") -> GalleryInfo:
+        return await browsing.gallery(self._parts, name)
+
+    async def drop(self, name: str) -> None:
+        """Deletes a gallery with all that it stores."""
+        await self._parts.catalog.drop(name)
+
+    async def repair(self, gallery: str = "default") -> Repaired:
+        """Makes Milvus agree with the store, and deletes orphans. It needs no model."""
+        return await self._parts.catalog.repair(await self._parts.ledger.current(gallery))
+
+    async def reindex(self, gallery: str = "default", *, on_progress: reindexing.OnProgress | None = None) -> Reindexed:
+        """Embeds every video again with the settings in use. An interrupted run goes on where it stopped."""
+        return await reindexing.reindex(self._parts, self._originals, gallery, on_progress)
+
+    async def thumbnail(self, clip_id: str, *, gallery: str = "default") -> bytes:
+        """A JPEG. A video's id stands for its first clip."""
+        clip = await browsing.stored_clip(self._parts, gallery, clip_id)
+        return await self._parts.store.get(thumbnail_key(clip.key))
+
+    async def frames(self, clip_id: str, stage: browsing.FrameStage = "embed", *, gallery: str = "default") -> Frames:
+        """What a stage sees of a clip."""
+        return await browsing.frames(self._parts, gallery, clip_id, stage)
+
+    async def media(self, video_id: str, *, gallery: str = "default", playable: bool = True) -> Media:
+        """The whole video. If browsers cannot play the original, `playable` makes and keeps a copy that they can."""
+        generation = await self._parts.ledger.current(gallery)
+        record, _ = await find_clip(self._parts.ledger, generation, video_id)
+        return await (self._originals.playable if playable else self._originals.original)(generation, record)
+
+    async def clips(self, gallery: str = "default") -> tuple[list[Candidate], Vector]:
+        """Every clip, in the order of the videos' ids, and their vectors as rows."""
+        return await browsing.clips(self._parts, gallery)
+
+    async def source(self, clip_id: str, *, gallery: str = "default") -> Source:
+        """A stored clip, for running the cascade with an index of one's own."""
+        return await browsing.stored_clip(self._parts, gallery, clip_id)
+
+    async def check(self) -> None:
+        """Raises `StorageError` unless Milvus and the store answer."""
+        await self._parts.catalog.check()

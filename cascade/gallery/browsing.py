@@ -1,0 +1,79 @@
+"""Reads what galleries hold, with no model."""
+
+from contextlib import suppress
+from typing import Literal
+
+import numpy as np
+
+from cascade.errors import InputError, LimitError, NotFoundError
+from cascade.footage import Frames
+from cascade.gallery.layout import DamageError
+from cascade.gallery.loader import StoreLoader
+from cascade.gallery.names import check_video_id
+from cascade.gallery.parts import Parts
+from cascade.gallery.sources import StoredClip, find_clip
+from cascade.gallery.tasks import each
+from cascade.records import GalleryInfo, VideoPage
+from cascade.roles import Candidate, Vector
+
+MAX_PAGE = 1000
+
+FrameStage = Literal["embed", "rerank", "describe", "verify"]
+
+
+async def gallery(parts: Parts, name: str) -> GalleryInfo:
+    generation = await parts.ledger.current(name)
+    videos, clips = await parts.catalog.counts(generation)
+    return GalleryInfo(name=name, profile=generation.recipe.profile, videos=videos, clips=clips)
+
+
+async def galleries(parts: Parts) -> list[GalleryInfo]:
+    found = []
+    for name in await parts.ledger.galleries():
+        with suppress(NotFoundError):
+            found.append(await gallery(parts, name))
+    return found
+
+
+async def videos(parts: Parts, name: str, after: str | None, limit: int) -> VideoPage:
+    if not 1 <= limit <= MAX_PAGE:
+        raise LimitError(f"a page holds from 1 to {MAX_PAGE:,} videos, not {limit:,}")
+    if after:
+        check_video_id(after)
+    generation = await parts.ledger.current(name)
+    ids = await parts.catalog.video_ids(generation, after or "", limit + 1)
+    entries = await each(lambda video: parts.ledger.entry(generation, video), ids[:limit])
+    page = [entry.record.info() for entry in entries if entry.record]
+    return VideoPage(videos=page, next=ids[limit - 1] if len(ids) > limit else None)
+
+
+async def stored_clip(parts: Parts, name: str, clip_id: str) -> StoredClip:
+    """For the id of a video that was split, its first clip."""
+    generation = await parts.ledger.current(name)
+    record, number = await find_clip(parts.ledger, generation, clip_id)
+    return StoredClip.of(generation, record, number or 0)
+
+
+async def frames(parts: Parts, name: str, clip_id: str, stage: FrameStage) -> Frames:
+    if stage not in ("embed", "rerank", "describe", "verify"):
+        raise InputError(f"the stages that see frames are embed, rerank, describe and verify, not {stage!r}")
+    clip, stored = await stored_clip(parts, name, clip_id), (await parts.ledger.current(name)).recipe.frames
+    view = getattr(parts.settings.frames, stage)
+    if view.pack not in {other.pack for other in stored.views}:
+        view = getattr(stored, stage)
+    return await StoreLoader(parts.store, 0).frames(await clip.footage(view))
+
+
+async def clips(parts: Parts, name: str) -> tuple[list[Candidate], Vector]:
+    generation = await parts.ledger.current(name)
+    records, problems = await parts.ledger.records(generation)
+    if problems:
+        raise DamageError(problems[0].error)
+    vectors = await each(lambda record: parts.ledger.vectors(generation, record), records)
+    found = [
+        Candidate(clip.id, record.id, clip.key, 0.0, start, end, record.metadata)
+        for record in records
+        for number, (start, end) in enumerate(record.clips)
+        for clip in [StoredClip.of(generation, record, number)]
+    ]
+    return found, np.concatenate([np.empty((0, generation.recipe.dimension), np.float32), *vectors])

@@ -1,0 +1,126 @@
+"""A store in S3, Google Cloud Storage or Azure, through obstore."""
+
+import asyncio
+import json
+from collections.abc import AsyncIterator, Iterator
+from contextlib import contextmanager, suppress
+from datetime import timedelta
+from pathlib import Path
+from typing import Any
+
+from obstore.exceptions import AlreadyExistsError, BaseError, PreconditionError
+from obstore.exceptions import NotFoundError as ObjectNotFoundError
+from obstore.store import from_url
+
+from cascade.errors import InputError, NotFoundError, SettingsError, StorageError
+from cascade.gallery.store import Tag, Versioned
+from cascade.settings.storage import Store as StoreSettings
+
+_SCHEMES = ("s3", "s3a", "gs", "az", "abfs", "abfss")
+_CHUNK = 1 << 20
+
+
+class BucketStore:
+    def __init__(self, url: str, settings: StoreSettings) -> None:
+        if url.partition("://")[0] not in _SCHEMES:
+            raise InputError(f"{url} is neither a folder nor a bucket; a bucket begins with s3://, gs:// or az://")
+        self.url = url
+        options: dict[str, Any] = dict(settings.options)
+        patience = timedelta(seconds=settings.seconds)
+        # The limit on a whole request would cut off the download of a long video.
+        client: Any = {"timeout": timedelta(days=1), "read_timeout": patience}
+        if "allow_http" in options:
+            client["allow_http"] = options.pop("allow_http")
+        retries: Any = {"max_retries": 4, "retry_timeout": patience}
+        try:
+            self._objects = from_url(url, client_options=client, retry_config=retries, **options)
+        except (BaseError, ValueError, TypeError) as error:
+            raise SettingsError(f"cannot use the bucket {url}: {_first_line(error)}") from None
+
+    async def get(self, key: str) -> bytes:
+        with self._errors(key):
+            return bytes(await (await self._objects.get_async(key)).bytes_async())
+
+    async def put(self, key: str, content: bytes | Path) -> None:
+        with self._errors():
+            await self._objects.put_async(key, content, max_concurrency=4)
+
+    async def read(self, key: str) -> Versioned | None:
+        with suppress(NotFoundError), self._errors(key):
+            found = await self._objects.get_async(key)
+            tag = json.dumps({"e_tag": found.meta["e_tag"], "version": found.meta["version"]})
+            return Versioned(bytes(await found.bytes_async()), tag)
+        return None
+
+    async def swap(self, key: str, data: bytes, tag: Tag | None) -> bool:
+        with self._errors():
+            try:
+                await self._objects.put_async(key, data, mode=json.loads(tag) if tag else "create")
+            except (AlreadyExistsError, PreconditionError):
+                # A write whose answer was lost is sent again, and then fails against itself.
+                stored = await self.read(key)
+                return stored is not None and stored.data == data
+        return True
+
+    async def size(self, key: str) -> int:
+        with self._errors(key):
+            return (await self._objects.head_async(key))["size"]
+
+    async def stream(self, key: str, start: int, end: int) -> AsyncIterator[bytes]:
+        if start >= end:
+            return
+        with self._errors(key):
+            found = await self._objects.get_async(key, options={"range": (start, end)})
+            async for chunk in found.stream(min_chunk_size=_CHUNK):
+                yield bytes(chunk)
+
+    async def download(self, key: str, destination: Path) -> None:
+        with self._errors(key), destination.open("wb") as sink:
+            async for chunk in (await self._objects.get_async(key)).stream(min_chunk_size=_CHUNK):
+                await asyncio.to_thread(sink.write, chunk)
+
+    async def sizes(self, folder: str) -> dict[str, int]:
+        """The size of each object under a folder, by key."""
+        with self._errors():
+            pages = self._objects.list(folder or None, chunk_size=1000)
+            return {found["path"]: found["size"] async for page in pages for found in page}
+
+    async def keys(self, folder: str) -> list[str]:
+        return sorted(await self.sizes(folder))
+
+    async def folders(self, folder: str) -> list[str]:
+        with self._errors():
+            listing = await self._objects.list_with_delimiter_async(folder)
+        return sorted(prefix.rstrip("/").rpartition("/")[2] for prefix in listing["common_prefixes"])
+
+    async def delete(self, key: str) -> None:
+        with suppress(NotFoundError), self._errors(key):
+            await self._objects.delete_async(key)
+
+    async def delete_folder(self, folder: str) -> None:
+        while keys := await self.keys(folder):
+            with suppress(NotFoundError), self._errors(folder):
+                await self._objects.delete_async(keys)
+
+    async def check(self) -> None:
+        await self.folders("galleries")
+
+    @contextmanager
+    def _errors(self, key: str | None = None) -> Iterator[None]:
+        try:
+            yield
+        except (BaseError, OSError, ValueError) as error:
+            if key and isinstance(error, FileNotFoundError | ObjectNotFoundError) and "NoSuchBucket" not in str(error):
+                raise NotFoundError(f"{self.url} has no {key}") from None
+            raise StorageError(f"the bucket {self.url} failed: {_first_line(error)}") from None
+
+
+def open_object(url: str, settings: StoreSettings) -> tuple[BucketStore, str]:
+    """The bucket and the key that a URL names. The key is taken as written, with no percent-decoding."""
+    scheme, _, rest = url.partition("://")
+    bucket, _, key = rest.partition("/")
+    return BucketStore(f"{scheme}://{bucket}", settings), key.strip("/")
+
+
+def _first_line(error: Exception) -> str:
+    return " ".join(str(error).partition("\n\nDebug source")[0].split())[:500]

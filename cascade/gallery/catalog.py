@@ -1,0 +1,252 @@
+"""All that touches Milvus. It needs no model and no decoder, and its arguments and results can be pickled."""
+
+import asyncio
+import logging
+import time
+from collections.abc import AsyncIterator, Coroutine
+from contextlib import asynccontextmanager, suppress
+from typing import Any, TypeVar
+
+from cascade.errors import ConflictError, CovrageError, NotFoundError, StorageError
+from cascade.gallery import rows, trash
+from cascade.gallery.claims import Claim
+from cascade.gallery.collection import Collection
+from cascade.gallery.layout import DamageError, Generation, Manifest, Recipe, Record, manifest_key
+from cascade.gallery.ledger import Entry, Ledger
+from cascade.gallery.milvus import Milvus, MilvusError, NoCollectionError
+from cascade.gallery.mirror import Mirror
+from cascade.gallery.names import check_video_id
+from cascade.gallery.nearest import Mask, nearest
+from cascade.gallery.reports import Repaired
+from cascade.gallery.store import Store
+from cascade.roles import Candidate, Vector
+from cascade.settings import Settings
+
+T = TypeVar("T")
+log = logging.getLogger(__name__)
+
+# How soon a running catalog finishes the writes of one that died.
+_RECOVER_SECONDS = 10
+
+
+class Catalog:
+    """Any number can share a Milvus server. Milvus Lite belongs to one."""
+
+    def __init__(self, settings: Settings, store: Store) -> None:
+        self._store, self._ledger, self._milvus = store, Ledger(store), Milvus(settings)
+        self._patience = settings.store.abandoned_seconds
+        self._mirrors: dict[str, Mirror] = {}
+        self._recoveries: dict[str, tuple[float, asyncio.Task[Any]]] = {}
+        self._running: set[asyncio.Task[Any]] = set()
+        self._starting: asyncio.Task[None] | None = None
+
+    async def start(self) -> None:
+        """Connects, and after a crash mends Milvus Lite. Every other method does this if it has not been done."""
+        damaged = self._milvus.lite is not None and self._milvus.lite.suspect
+        if self._starting is None or _failed(self._starting) or (self._starting.done() and damaged):
+            self._starting = self._spawn(self._start())
+        await asyncio.shield(self._starting)
+
+    async def close(self) -> None:
+        while self._running:
+            await asyncio.wait(self._running)
+        await self._milvus.close()
+
+    async def check(self) -> None:
+        """Raises unless Milvus and the store answer."""
+        await self._store.check()
+        await self.start()
+        await self._milvus.call("list_collections")
+
+    async def create(self, gallery: str, recipe: Recipe) -> Generation:
+        """The gallery, made with this recipe if there is none of that name."""
+        await self.start()
+        with suppress(NotFoundError):
+            return await self._ledger.current(gallery)
+        manifest = Manifest(current=Generation(gallery=gallery, recipe=recipe))
+        await self._store.swap(manifest_key(gallery), manifest.encode(), None)
+        return await self._ledger.current(gallery)
+
+    async def commit(self, generation: Generation, record: Record, previous: Entry, claim: Claim) -> bool:
+        """Stores a record and makes it searchable. False, with nothing done, if the id no longer holds `previous`."""
+        return await asyncio.shield(self._spawn(self._commit(generation, record, previous, claim)))
+
+    async def confirm(self, generation: Generation, video: str, revision: str) -> None:
+        """Makes sure that a stored revision is searchable: its writer may have died before that."""
+        async with self._using(generation) as mirror:
+            if revision not in (await mirror.collection.revisions([rows.head_key(video)])).values():
+                await mirror.settle_alone(video)
+
+    async def remove(self, generation: Generation, video: str) -> None:
+        check_video_id(video)
+        # Not decoded, so that a damaged record can be removed too.
+        if await self._store.read(generation.record_key(video)) is None:
+            raise NotFoundError(f"the gallery {generation.gallery} has no video {video!r}")
+        await asyncio.shield(self._spawn(self._remove(generation, video)))
+
+    async def nearest(
+        self, generation: Generation, vector: Vector, count: int, expression: str, mask: Mask
+    ) -> list[Candidate]:
+        async with self._using(generation) as mirror:
+            found = await nearest(mirror.collection, vector, count, expression, mask)
+        return [rows.candidate(generation, row) for row in found]
+
+    async def video_ids(self, generation: Generation, after: str, limit: int) -> list[str]:
+        async with self._using(generation) as mirror:
+            page = await mirror.collection.page(rows.head_key(after), limit, ["key"])
+        return [rows.video_id(row["key"]) for row in page]
+
+    async def counts(self, generation: Generation) -> tuple[int, int]:
+        """Videos and clips."""
+        async with self._using(generation) as mirror:
+            return await mirror.collection.counts()
+
+    async def drop(self, gallery: str) -> None:
+        await self.start()
+        manifest = await self._ledger.manifest(gallery)
+        for generation in filter(None, (manifest.current, manifest.next)):
+            await trash.mark(self._store, generation)
+        await self._store.delete(manifest_key(gallery))
+        await self.empty_trash()
+
+    async def repair(self, generation: Generation) -> Repaired:
+        """Makes Milvus agree with the store, from nothing if need be, and deletes orphans."""
+        await self.start()
+        mirror = self._mirror(generation)
+        report = await mirror.restore()
+        report.orphans = await mirror.recover() + await mirror.sweep() + await self.empty_trash()
+        return report
+
+    async def empty_trash(self) -> int:
+        return await trash.empty(self._ledger, self._milvus)
+
+    async def _start(self) -> None:
+        await self._milvus.take_folder()
+        if (lite := self._milvus.lite) and lite.suspect:
+            await self._milvus.disconnect()
+            try:
+                await self._restore_all()
+            except MilvusError as error:
+                log.warning("Milvus Lite's data is damaged, and is being rebuilt from the store: %s", error)
+                await self._milvus.disconnect(wipe=True)
+                await self._restore_all()
+            lite.suspect = False
+        await self.empty_trash()
+
+    async def _restore_all(self) -> None:
+        await self._milvus.call("list_collections")
+        for gallery in await self._ledger.galleries():
+            # Whoever uses such a gallery is told what is wrong with it.
+            with suppress(ConflictError, DamageError):
+                manifest = await self._ledger.manifest(gallery)
+                await self._mirror(manifest.current).restore()
+                if manifest.next:
+                    await self._mirror(manifest.next).collection.drop()
+
+    async def _commit(self, generation: Generation, record: Record, previous: Entry, claim: Claim) -> bool:
+        async with self._changing(generation, record.id, record.content) as mirror:
+            if await self._store.read(claim.key(generation)) is None:
+                raise StorageError(f"adding {record.id!r} was taken for abandoned (store.abandoned_seconds); try again")
+            stored = await self._store.swap(generation.record_key(record.id), record.encode(), previous.tag)
+            # The call may be the repeat of one whose catalog died.
+            if not stored and (await self._ledger.entry(generation, record.id)).record != record:
+                return False
+            await mirror.settle(record.id, prune=previous.record is not None and len(previous.record.clips) > 1)
+        return True
+
+    async def _remove(self, generation: Generation, video: str) -> None:
+        async with self._changing(generation, video) as mirror:
+            await self._store.delete(generation.record_key(video))
+            await mirror.settle(video)
+
+    @asynccontextmanager
+    async def _changing(self, generation: Generation, video: str, content: str | None = None) -> AsyncIterator[Mirror]:
+        def disturb(manifest: Manifest) -> dict[str, object]:
+            _require_current(manifest, generation)
+            return {"quiet": None}
+
+        async with self._using(generation) as mirror:
+            # Refused before anything changes, if Milvus is down or has lost the collection.
+            if not await mirror.collection.exists():
+                raise NoCollectionError
+            try:
+                async with mirror.changing(video, content):
+                    try:
+                        yield mirror
+                    finally:
+                        await self._ledger.change_manifest(generation.gallery, disturb)
+            except BaseException as error:
+                self._recoveries.pop(generation.id, None)
+                if isinstance(error, ConflictError | NotFoundError):
+                    # The generation is gone, and this write may have put files back into its folder.
+                    await trash.mark(self._store, generation)
+                    await self.empty_trash()
+                raise
+
+    @asynccontextmanager
+    async def _using(self, generation: Generation) -> AsyncIterator[Mirror]:
+        await self.start()
+        mirror = self._mirror(generation)
+        try:
+            await self._recovered(mirror)
+            yield mirror
+        except NoCollectionError:
+            _require_current(await self._ledger.manifest(generation.gallery), generation)
+            raise StorageError(
+                f"Milvus has lost its index of the gallery {generation.gallery}; the videos are safe in the store, "
+                f"so run `covrage repair --gallery {generation.gallery}`"
+            ) from None
+
+    async def _recovered(self, mirror: Mirror) -> None:
+        """Waits for the first recovery of a generation, and for one after a failed write. Others run behind."""
+        generation = mirror.generation.id
+        due, first = self._recoveries.get(generation, (0.0, None))
+        if first is None or _failed(first):
+            first = self._spawn(self._open(mirror))
+            self._recoveries[generation] = time.monotonic() + _RECOVER_SECONDS, first
+        elif first.done() and time.monotonic() > due:
+            self._recoveries[generation] = time.monotonic() + _RECOVER_SECONDS, first
+            self._spawn(_logging_failure(mirror.recover()))
+        await asyncio.shield(first)
+
+    async def _open(self, mirror: Mirror) -> None:
+        generation = mirror.generation
+        manifest = await self._ledger.manifest(generation.gallery)
+        _require_current(manifest, generation)
+        if not manifest.ready:
+            await mirror.collection.create(generation.recipe.dimension)
+            await self._ledger.change_manifest(
+                generation.gallery, lambda now: {"ready": True} if now.current == generation else {}
+            )
+        await mirror.collection.load()
+        await mirror.recover()
+
+    def _mirror(self, generation: Generation) -> Mirror:
+        if generation.id not in self._mirrors:
+            collection = Collection.of(self._milvus, generation.id)
+            self._mirrors[generation.id] = Mirror(self._ledger, generation, collection, self._patience)
+        return self._mirrors[generation.id]
+
+    def _spawn(self, work: Coroutine[Any, Any, T]) -> asyncio.Task[T]:
+        """Work that goes on if its caller is cancelled, and that `close` waits for."""
+        task = asyncio.create_task(work)
+        self._running.add(task)
+        task.add_done_callback(self._running.discard)
+        task.add_done_callback(_failed)
+        return task
+
+
+def _failed(task: asyncio.Task[Any]) -> bool:
+    return task.done() and (task.cancelled() or task.exception() is not None)
+
+
+def _require_current(manifest: Manifest, generation: Generation) -> None:
+    if manifest.current.id != generation.id:
+        raise ConflictError(f"the gallery {generation.gallery} was re-indexed or made anew meanwhile; try again")
+
+
+async def _logging_failure(recovery: Coroutine[Any, Any, int]) -> None:
+    try:
+        await recovery
+    except CovrageError as error:
+        log.warning("could not look for interrupted writes: %s", error)

@@ -1,0 +1,30 @@
+"""What is wrong with a query that can be told before any work is done."""
+
+from cascade.errors import InputError, LimitError
+from cascade.gallery.filters import compile_filter
+from cascade.gallery.names import check_video_id, encode, video_of
+from cascade.queries import Query
+from cascade.settings.limits import Limits
+
+
+def check_query(query: Query, limits: Limits, *, has_file: bool) -> None:
+    edit, has_source = query.edit or "", has_file or query.video_id is not None
+    if has_file and query.video_id is not None:
+        raise InputError("a search takes one source: a video or an id, not both")
+    if not has_source and not edit.strip():
+        raise InputError("a search needs an edit, a source video or both")
+    if not has_source and (query.start is not None or query.end is not None):
+        raise InputError("start and end say where the source is in its video, and there is no source")
+    if query.end is not None and query.end <= (query.start or 0):
+        raise InputError(f"the source's end ({query.end:g} s) must come after its start ({query.start or 0:g} s)")
+    if len(edit) > limits.edit_characters:
+        raise LimitError(
+            f"the edit has {len(edit):,} characters, and the limit is {limits.edit_characters:,} "
+            "(limits.edit_characters)"
+        )
+    if query.top > limits.top:
+        raise LimitError(f"top is {query.top:,}, and the limit is {limits.top:,} (limits.top)")
+    encode(edit, "the edit")
+    if query.video_id is not None:
+        check_video_id(video_of(query.video_id))
+    compile_filter(query.filter, limits.filter_depth)

@@ -1,0 +1,104 @@
+"""Notes in the store that say "this video is being changed".
+
+A claim keeps unfinished files from being swept, and one that outlives its writer says where to tidy up.
+"""
+
+import os
+import socket
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+import psutil
+from pydantic import Field
+
+from cascade.gallery.layout import DamageError, Generation, Record, Stored, Token, digest, new_token
+from cascade.gallery.store import Store
+from cascade.gallery.tasks import each
+
+_held: set[str] = set()
+
+
+def _machine() -> str:
+    """Names the set of processes whose ids this one can look up. Containers can share a host name."""
+    namespace = ""
+    with suppress(OSError):
+        namespace = str(Path("/proc/self/ns/pid").readlink())
+    return f"{socket.gethostname()} {namespace}"
+
+
+class Claim(Stored):
+    video: str
+    content: Token | None = None
+    """The folder that it protects."""
+    token: Token = Field(default_factory=new_token)
+    machine: str = Field(default_factory=_machine)
+    process: int = Field(default_factory=os.getpid)
+    time: float = Field(default_factory=time.time)
+
+    def key(self, generation: Generation) -> str:
+        return f"{generation.folder}/claims/{digest(self.video)}.{self.content or 'none'}.{self.token}"
+
+    @contextmanager
+    def held(self) -> Iterator[None]:
+        _held.add(self.token)
+        try:
+            yield
+        finally:
+            _held.discard(self.token)
+
+    def abandoned(self, after_seconds: float) -> bool:
+        if self.machine == _machine():
+            if self.process == os.getpid():
+                return self.token not in _held
+            if not self._process_lives():
+                return True
+        return time.time() - self.time > after_seconds
+
+    def _process_lives(self) -> bool:
+        try:
+            process = psutil.Process(self.process)
+            # A process that began after the claim only has the same id. Start times are coarse.
+            return process.status() != psutil.STATUS_ZOMBIE and process.create_time() < self.time + 5
+        except psutil.Error as error:
+            return not isinstance(error, psutil.NoSuchProcess)
+
+
+async def stake(store: Store, generation: Generation, claim: Claim) -> None:
+    await store.swap(claim.key(generation), claim.encode(), None)
+
+
+async def read_claims(store: Store, generation: Generation) -> list[Claim]:
+    keys = await store.keys(f"{generation.folder}/claims")
+    claims = []
+    for key, stored in zip(keys, await each(store.read, keys), strict=True):
+        with suppress(DamageError):
+            claims += [Claim.decode(stored.data, key)] if stored else []
+    return claims
+
+
+async def sweep(store: Store, generation: Generation, video_digest: str, ignoring: Claim | None = None) -> int:
+    """Deletes a video's folders that neither its record nor a claim names, and counts them.
+
+    The order of the reads matters: a folder is claimed before it exists, and in the record before the claim ends.
+    """
+    contents = await store.folders(f"{generation.folder}/content/{video_digest}")
+    if not contents:
+        return 0
+    claims = set(await store.keys(f"{generation.folder}/claims")) - {ignoring and ignoring.key(generation)}
+    kept = {key.rsplit(".", 2)[-2] for key in claims}
+    record_key = f"{generation.folder}/videos/{video_digest}.json"
+    if stored := await store.read(record_key):
+        kept.add(Record.decode(stored.data, record_key).content)
+    orphans = set(contents) - kept
+    for content in orphans:
+        await store.delete_folder(f"{generation.folder}/content/{video_digest}/{content}")
+    return len(orphans)
+
+
+async def release(store: Store, generation: Generation, claim: Claim) -> int:
+    """Ends a claim. The sweep comes first, so that a kill in between leaves the claim to ask for it again."""
+    swept = await sweep(store, generation, digest(claim.video), ignoring=claim)
+    await store.delete(claim.key(generation))
+    return swept

@@ -1,0 +1,140 @@
+"""One generation's collection in Milvus."""
+
+import json
+from collections.abc import AsyncIterator, Iterable, Sequence
+from contextlib import suppress
+from typing import Any
+
+from cascade.gallery import rows
+from cascade.gallery.milvus import Milvus, NoCollectionError
+from cascade.gallery.rows import Row
+from cascade.roles import Vector
+
+MAX_RESULTS = 16_384
+"""The most that a Milvus server returns at once."""
+_PAGE = 4096
+_BATCH_BYTES = 8 << 20
+# Lite searches rows that it has not flushed about fifty times more slowly.
+_UNFLUSHED_ROWS = 128
+
+
+class Collection:
+    def __init__(self, milvus: Milvus, name: str) -> None:
+        self.milvus, self.name = milvus, name
+        self._unflushed = 0
+
+    @classmethod
+    def of(cls, milvus: Milvus, generation: str) -> "Collection":
+        return cls(milvus, f"covrage_{generation}")
+
+    def draft(self) -> "Collection":
+        """Where it is rebuilt, so that no search sees it half full."""
+        return Collection(self.milvus, f"{self.name}_draft")
+
+    async def exists(self) -> bool:
+        return bool(await self._call("has_collection"))
+
+    async def create(self, dimension: int) -> None:
+        """Also finishes a creation that was interrupted, or that another process is at."""
+        from pymilvus import DataType, MilvusClient
+
+        schema = MilvusClient.create_schema(enable_dynamic_field=True)
+        schema.add_field("key", DataType.VARCHAR, max_length=rows.TEXT_FIELDS["video"], is_primary=True)
+        schema.add_field("vector", DataType.FLOAT_VECTOR, dim=dimension)
+        for name, length in rows.TEXT_FIELDS.items():
+            schema.add_field(name, DataType.VARCHAR, max_length=length)
+        for name in (*rows.WHOLE_FIELDS, *rows.REAL_FIELDS):
+            schema.add_field(name, DataType.INT64 if name in rows.WHOLE_FIELDS else DataType.DOUBLE)
+        if not await self.exists():
+            # One shard applies writes in their order, which the head of a video relies on.
+            await self._call("create_collection", schema=schema, num_shards=1)
+        if not await self._call("list_indexes"):
+            index = MilvusClient.prepare_index_params()
+            kind = "FLAT" if self.milvus.is_lite else self.milvus.settings.index
+            shape = {"M": 32, "efConstruction": 256} if kind == "HNSW" else {}
+            # The vectors have length 1, so the inner product is the cosine.
+            index.add_index("vector", index_type=kind, metric_type="IP", params=shape)
+            await self._call("create_index", index)
+
+    async def load(self) -> None:
+        await self._call("load_collection")
+
+    async def drop(self) -> None:
+        with suppress(NoCollectionError):
+            await self._call("drop_collection")
+
+    async def rename_to(self, other: "Collection") -> None:
+        await self._call("rename_collection", other.name)
+
+    async def put(self, new_rows: Iterable[Row]) -> None:
+        """Writes them in their order."""
+        batch: list[Row] = []
+        size = 0
+        for row in new_rows:
+            batch.append(row)
+            size += row["vector"].nbytes + len(row["metadata"]) + len(row["video"]) + 64 * len(row)
+            if size >= _BATCH_BYTES:
+                await self._write("upsert", len(batch), data=batch)
+                batch, size = [], 0
+        if batch:
+            await self._write("upsert", len(batch), data=batch)
+
+    async def delete(self, keys: Sequence[str]) -> None:
+        for start in range(0, len(keys), _PAGE):
+            page = keys[start : start + _PAGE]
+            await self._write("delete", len(page), filter=f"key in {json.dumps(page)}")
+
+    async def search(self, vector: Vector, limit: int, expression: str) -> list[Row]:
+        found = await self._call(
+            "search",
+            [vector],
+            filter=expression,
+            limit=limit,
+            output_fields=rows.HIT_FIELDS,
+            search_params={"metric_type": "IP", "params": {"ef": max(limit, self.milvus.settings.breadth)}},
+            consistency_level=self.milvus.settings.consistency,
+        )
+        return [{**hit["entity"], "similarity": hit["distance"]} for hit in found[0]]
+
+    async def revisions(self, heads: Sequence[str], *, strong: bool = False) -> dict[str, str]:
+        """The revision of each of these heads that exists. `strong` waits until all earlier writes can be seen."""
+        found = await self._query(f"key in {json.dumps(list(heads))}", ["revision"], strong)
+        return {row["key"]: row["revision"] for row in found}
+
+    async def page(self, after: str, limit: int, fields: list[str], where: str = "", strong: bool = False) -> list[Row]:
+        """The rows with the next keys."""
+        expression = f'key > "{after}"' + (f" and {where}" if where else "")
+        found = await self._query(expression, fields, strong, limit=limit, iterator="True")
+        return sorted(found, key=lambda row: row["key"])[:limit]
+
+    async def scan(self, fields: list[str], where: str = "") -> AsyncIterator[Row]:
+        """All rows, with every earlier write seen."""
+        after = "a"
+        while page := await self.page(after, _PAGE, fields, where, strong=after == "a"):
+            for row in page:
+                yield row
+            after = page[-1]["key"]
+
+    async def counts(self) -> tuple[int, int]:
+        """Videos and clips."""
+        # Lite answers a count with a condition by copying out each row, so only split videos are asked for.
+        rows_in_all = (await self._query("", ["count(*)"], False))[0]["count(*)"]
+        later_clips = (await self._query("number > 0", ["count(*)"], False))[0]["count(*)"]
+        return max(0, rows_in_all - later_clips), rows_in_all
+
+    async def flush(self) -> None:
+        self._unflushed = 0
+        await self._call("flush")
+
+    async def _write(self, method: str, count: int, **options: Any) -> None:
+        await self._call(method, **options)
+        self._unflushed += count
+        if self.milvus.is_lite and self._unflushed >= _UNFLUSHED_ROWS:
+            await self.flush()
+
+    async def _query(self, expression: str, fields: list[str], strong: bool, **options: Any) -> list[Row]:
+        level = "Strong" if strong else self.milvus.settings.consistency
+        return list(await self._call("query", expression, output_fields=fields, consistency_level=level, **options))
+
+    async def _call(self, method: str, *arguments: Any, **options: Any) -> Any:
+        return await self.milvus.call(method, self.name, *arguments, **options)

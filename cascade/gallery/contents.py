@@ -1,0 +1,75 @@
+"""Writes a video's folder in the store: each clip's frame packs, thumbnail and features, and the vectors."""
+
+import asyncio
+from collections.abc import AsyncIterator, Awaitable, Callable
+from contextlib import asynccontextmanager, suppress
+
+import numpy as np
+
+from cascade.errors import ModelError, StorageError
+from cascade.footage import Footage
+from cascade.gallery.claims import Claim, release, stake
+from cascade.gallery.layout import Generation, Record, features_key, pack_key, thumbnail_key
+from cascade.gallery.parts import Parts
+from cascade.gallery.store import Store
+from cascade.gallery.tasks import each
+from cascade.roles import Vector
+from cascade.vectors import unit
+from cascade.video import Sample, Scan
+
+# One clip is decoded while another is embedded.
+_CLIPS_AT_ONCE = 3
+
+
+@asynccontextmanager
+async def claimed(store: Store, generation: Generation, record: Record) -> AsyncIterator[Claim]:
+    """Protects a record's folder while it is written. Afterwards it is deleted, unless the record was stored."""
+    claim = Claim(video=record.id, content=record.content)
+    with claim.held():
+        try:
+            await stake(store, generation, claim)
+            yield claim
+        finally:
+            # If the store is away, the claim is found and ended later.
+            with suppress(StorageError):
+                await asyncio.shield(release(store, generation, claim))
+
+
+async def write_from_file(parts: Parts, generation: Generation, record: Record, scan: Scan) -> Record:
+    frames, embedder = generation.recipe.frames, await parts.models.embedder()
+
+    def sample(number: int) -> Awaitable[Sample]:
+        return parts.decoder.sample(scan, *record.clips[number], frames.views, frames.probe, embedder)
+
+    return await write_clips(parts, generation, record, sample)
+
+
+async def write_clips(
+    parts: Parts, generation: Generation, record: Record, sample_of: Callable[[int], Awaitable[Sample]]
+) -> Record:
+    """The record, with any warnings that decoding gave."""
+    warnings = dict.fromkeys(record.warnings)
+
+    async def write(number: int) -> Vector:
+        sample = await sample_of(number)
+        warnings.update(dict.fromkeys(sample.warnings))
+        return await _write_clip(parts, generation, record, number, sample)
+
+    vectors = await each(write, range(len(record.clips)), _CLIPS_AT_ONCE)
+    await parts.ledger.put_vectors(generation, record, np.stack(vectors))
+    return record.model_copy(update={"warnings": list(warnings)})
+
+
+async def _write_clip(parts: Parts, generation: Generation, record: Record, number: int, sample: Sample) -> Vector:
+    key, frames = generation.clip_key(record.id, record.content, number), generation.recipe.frames
+    footage = Footage(record.clip(number).id, key, frames.embed, sample.packs[frames.embed.pack])
+    embedding = await (await parts.models.embedder()).embed_clip(footage)
+    vector = unit(embedding.vector)
+    if vector.shape != (generation.recipe.dimension,):
+        raise ModelError(f"the embedder gave a vector of shape {vector.shape}, not {generation.recipe.dimension} long")
+    objects = {pack_key(key, view): sample.packs[view.pack] for view in frames.views}
+    objects[thumbnail_key(key)] = sample.thumbnail
+    if embedding.features is not None:
+        objects[features_key(key)] = embedding.features
+    await each(lambda name: parts.store.put(name, objects[name]), objects, len(objects))
+    return vector

@@ -1,0 +1,171 @@
+"""A store in a folder. obstore's own cannot compare and swap, and hides what a killed write leaves behind."""
+
+import asyncio
+import fcntl
+import hashlib
+import os
+import shutil
+import uuid
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import TypeVar
+
+from cascade.errors import NotFoundError, StorageError
+from cascade.gallery.store import Tag, Versioned
+
+T = TypeVar("T")
+_CHUNK = 1 << 20
+
+
+class FolderStore:
+    def __init__(self, root: Path) -> None:
+        self.root = root
+        try:
+            root.mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise self._failure(error) from None
+
+    async def get(self, key: str) -> bytes:
+        return await self._run(key, Path.read_bytes)
+
+    async def put(self, key: str, content: bytes | Path) -> None:
+        await _to_the_end(self._run(key, lambda file: self._write(file, content, file.with_name(f".{uuid.uuid4()}"))))
+
+    async def read(self, key: str) -> Versioned | None:
+        return await self._run(key, self._read)
+
+    async def swap(self, key: str, data: bytes, tag: Tag | None) -> bool:
+        def swap(file: Path) -> bool:
+            with self._lock():
+                stored = self._read(file)
+                if (stored and stored.tag) != tag:
+                    return False
+                # One name for all drafts, so that killed writes cannot pile them up.
+                self._write(file, data, self.root / ".draft")
+                return True
+
+        return await _to_the_end(self._run(key, swap))
+
+    async def size(self, key: str) -> int:
+        return await self._run(key, lambda file: file.stat().st_size)
+
+    async def stream(self, key: str, start: int, end: int) -> AsyncIterator[bytes]:
+        with await self._run(key, lambda file: file.open("rb")) as source:
+            source.seek(start)
+            while chunk := await self._run(key, lambda _: source.read(max(0, min(_CHUNK, end - source.tell())))):
+                yield chunk
+
+    async def download(self, key: str, destination: Path) -> None:
+        await self._run(key, lambda file: shutil.copyfile(file, destination))
+
+    async def keys(self, folder: str) -> list[str]:
+        def walk(path: Path) -> Iterator[str]:
+            for entry in self._entries(path):
+                if entry.is_dir():
+                    yield from walk(Path(entry))
+                else:
+                    yield Path(entry).relative_to(self.root).as_posix()
+
+        return await self._run(folder, lambda path: sorted(walk(path)))
+
+    async def folders(self, folder: str) -> list[str]:
+        return await self._run(folder, lambda path: sorted(one.name for one in self._entries(path) if one.is_dir()))
+
+    async def delete(self, key: str) -> None:
+        def delete(file: Path) -> None:
+            with self._lock():
+                file.unlink(missing_ok=True)
+
+        await self._run(key, delete)
+
+    async def delete_folder(self, folder: str) -> None:
+        def delete(path: Path) -> None:
+            while path.exists():
+                # Another process may be deleting it too.
+                with suppress(FileNotFoundError):
+                    shutil.rmtree(path)
+            self._require_root()
+            with suppress(OSError):
+                if path.parent != self.root:
+                    path.parent.rmdir()
+
+        await self._run(folder, delete)
+
+    async def check(self) -> None:
+        await asyncio.to_thread(self._require_root)
+
+    async def _run(self, key: str, action: Callable[[Path], T]) -> T:
+        if key.startswith("/") or ".." in key.split("/"):
+            raise ValueError(f"{key!r} is not a key")
+        try:
+            return await asyncio.to_thread(action, self.root / key)
+        except FileNotFoundError:
+            await self.check()
+            raise NotFoundError(f"the store has no {key}") from None
+        except OSError as error:
+            raise self._failure(error) from None
+
+    def _read(self, file: Path) -> Versioned | None:
+        try:
+            data = file.read_bytes()
+        except FileNotFoundError:
+            self._require_root()
+            return None
+        return Versioned(data, hashlib.sha256(data).hexdigest())
+
+    def _write(self, file: Path, content: bytes | Path, draft: Path) -> None:
+        try:
+            self._make_folder(file.parent)
+            with draft.open("wb") as sink:
+                if isinstance(content, Path):
+                    with content.open("rb") as source:
+                        shutil.copyfileobj(source, sink, _CHUNK)
+                else:
+                    sink.write(content)
+                sink.flush()
+                os.fsync(sink.fileno())
+            draft.replace(file)
+        except OSError as error:
+            with suppress(OSError):
+                draft.unlink()
+            raise self._failure(error) from None
+
+    def _make_folder(self, folder: Path) -> None:
+        # The root is never made here: a disk that was unmounted must not turn into an empty store.
+        while not folder.is_dir():
+            self._require_root()
+            self._make_folder(folder.parent)
+            # `delete_folder` may take the empty parent away in between.
+            with suppress(FileNotFoundError):
+                folder.mkdir(exist_ok=True)
+
+    def _entries(self, folder: Path) -> list[os.DirEntry[str]]:
+        try:
+            return [entry for entry in os.scandir(folder) if not entry.name.startswith(".")]
+        except FileNotFoundError:
+            self._require_root()
+            return []
+
+    @contextmanager
+    def _lock(self) -> Iterator[None]:
+        with (self.root / ".lock").open("ab") as lock:
+            fcntl.flock(lock, fcntl.LOCK_EX)
+            yield
+
+    def _require_root(self) -> None:
+        if not self.root.is_dir():
+            raise StorageError(f"the store's folder {self.root} is gone")
+
+    def _failure(self, error: OSError) -> StorageError:
+        return StorageError(f"the store at {self.root} failed: {error.strerror or error}")
+
+
+async def _to_the_end(write: Awaitable[T]) -> T:
+    """A thread cannot be stopped, so a cancelled caller waits for it. Else it would write after the tidying up."""
+    task = asyncio.ensure_future(write)
+    try:
+        return await asyncio.shield(task)
+    except asyncio.CancelledError:
+        await asyncio.gather(task, return_exceptions=True)
+        raise

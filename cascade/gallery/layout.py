@@ -1,0 +1,166 @@
+"""Stored format 1: what the store holds, and under which keys."""
+
+import hashlib
+import json
+import uuid
+from datetime import datetime
+from typing import Annotated, Self
+
+from pydantic import BaseModel, ConfigDict, Field, JsonValue, ValidationError
+
+from cascade.errors import ConflictError, StorageError, explain
+from cascade.footage import FramePolicy, View
+from cascade.gallery.names import clip_id
+from cascade.records import ClipInfo, VideoInfo
+from cascade.settings.video import Splitting
+
+FORMAT = 1
+
+Token = Annotated[str, Field(pattern=r"^[0-9a-f]{32}$")]
+
+
+def new_token() -> str:
+    return uuid.uuid4().hex
+
+
+class Stored(BaseModel):
+    model_config = ConfigDict(frozen=True, use_attribute_docstrings=True)
+
+    def encode(self) -> bytes:
+        return self.model_dump_json().encode()
+
+    @classmethod
+    def decode(cls, data: bytes, key: str) -> Self:
+        try:
+            values = json.loads(data)
+            if isinstance(values, dict) and isinstance(found := values.get("format"), int) and found > FORMAT:
+                raise ConflictError(
+                    f"{key} is in stored format {found}, and this covrage reads only up to {FORMAT}; upgrade covrage"
+                )
+            return cls.model_validate(values)
+        except ValueError as error:
+            cause = explain(error) if isinstance(error, ValidationError) else "it is not JSON"
+            raise DamageError(f"{key} in the store is damaged: {cause}") from None
+
+
+class DamageError(StorageError):
+    """The store answers, but what it holds cannot be used."""
+
+
+class Recipe(Stored):
+    """All that shapes a gallery's vectors and frames."""
+
+    profile: str
+    dimension: int
+    model: dict[str, JsonValue]
+    """The embedder's own fingerprint."""
+    frames: FramePolicy
+    splitting: Splitting
+
+
+class Generation(Stored):
+    """A gallery's contents under one recipe. Re-indexing builds the next one beside it."""
+
+    gallery: str
+    id: Token = Field(default_factory=new_token)
+    recipe: Recipe
+
+    @property
+    def folder(self) -> str:
+        return generation_folder(self.gallery, self.id)
+
+    def record_key(self, video: str) -> str:
+        return f"{self.folder}/videos/{digest(video)}.json"
+
+    def content_folder(self, record: "Record") -> str:
+        return self.content_of(record.id, record.content)
+
+    def content_of(self, video: str, content: str) -> str:
+        return f"{self.folder}/content/{digest(video)}/{content}"
+
+    def clip_key(self, video: str, content: str, number: int) -> str:
+        return f"{self.content_of(video, content)}/{number}"
+
+    def vectors_key(self, record: "Record") -> str:
+        return f"{self.content_folder(record)}/vectors.f32"
+
+    def original_key(self, record: "Record") -> str:
+        return f"{self.content_folder(record)}/original"
+
+    def playable_key(self, record: "Record") -> str:
+        return f"{self.content_folder(record)}/playable.mp4"
+
+
+class Manifest(Stored):
+    format: int = FORMAT
+    current: Generation
+    ready: bool = False
+    """False until Milvus has had a collection for it."""
+    next: Generation | None = None
+    """What an unfinished re-indexing is building."""
+    quiet: Token | None = None
+    """Set by re-indexing before its last pass, and cleared by any write, which tells it to look again."""
+
+
+class Link(Stored):
+    """Where an original lives that was not copied."""
+
+    place: str
+    """A file: URI or a bucket's URL."""
+    modified: int | None = None
+    """A file's modification time, in nanoseconds."""
+
+
+class Record(Stored):
+    """One video. Writing it is what adds the video, so it comes after all that it names."""
+
+    format: int = FORMAT
+    id: str
+    revision: Token = Field(default_factory=new_token)
+    """New with every change."""
+    content: Token
+    """Names the folder with its clips."""
+    sha256: str
+    size: int
+    duration: float
+    width: int
+    height: int
+    media_type: str
+    plays_in_browsers: bool
+    link: Link | None
+    added: datetime
+    metadata: dict[str, JsonValue]
+    clips: list[tuple[float, float]] = Field(min_length=1)
+    warnings: list[str]
+
+    def clip(self, number: int) -> ClipInfo:
+        start, end = self.clips[number]
+        return ClipInfo(id=clip_id(self.id, start, end, len(self.clips)), start=start, end=end)
+
+    def info(self) -> VideoInfo:
+        shared = {name: getattr(self, name) for name in VideoInfo.model_fields}
+        return VideoInfo(**{**shared, "clips": [self.clip(number) for number in range(len(self.clips))]})
+
+
+def digest(video: str) -> str:
+    return hashlib.sha256(video.encode()).hexdigest()[:40]
+
+
+def manifest_key(gallery: str) -> str:
+    return f"galleries/{gallery}/manifest.json"
+
+
+def generation_folder(gallery: str, generation: str) -> str:
+    return f"galleries/{gallery}/{generation}"
+
+
+def pack_key(clip_key: str, view: View) -> str:
+    return f"{clip_key}/{view.pack}.pack"
+
+
+def features_key(clip_key: str) -> str:
+    return f"{clip_key}/features"
+
+
+def thumbnail_key(clip_key: str) -> str:
+    return f"{clip_key}/thumbnail.jpg"

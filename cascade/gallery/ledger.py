@@ -1,0 +1,93 @@
+"""Reads and writes manifests and records, which are the truth about galleries."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from cascade.errors import ConflictError, NotFoundError
+from cascade.gallery.layout import DamageError, Generation, Manifest, Record, manifest_key
+from cascade.gallery.names import check_gallery, check_video_id
+from cascade.gallery.reports import Problem
+from cascade.gallery.store import Store, Tag
+from cascade.gallery.tasks import each
+from cascade.roles import Vector
+
+
+@dataclass(frozen=True)
+class Entry:
+    """What an id holds now. `tag` lets a write succeed only if that is still so."""
+
+    record: Record | None
+    tag: Tag | None
+
+
+class Ledger:
+    def __init__(self, store: Store) -> None:
+        self.store = store
+
+    async def galleries(self) -> list[str]:
+        names = await self.store.folders("galleries")
+        manifests = await each(lambda name: self.store.read(manifest_key(name)), names)
+        return [name for name, manifest in zip(names, manifests, strict=True) if manifest]
+
+    async def manifest(self, gallery: str) -> Manifest:
+        return (await self._manifest(gallery))[0]
+
+    async def current(self, gallery: str) -> Generation:
+        return (await self.manifest(gallery)).current
+
+    async def change_manifest(self, gallery: str, change: Callable[[Manifest], dict[str, object]]) -> Manifest:
+        """Sets the fields that `change` gives, as one step against all other writers."""
+        while True:
+            manifest, tag = await self._manifest(gallery)
+            changed = manifest.model_copy(update=change(manifest))
+            if changed == manifest or await self.store.swap(manifest_key(gallery), changed.encode(), tag):
+                return changed
+
+    async def entry(self, generation: Generation, video: str) -> Entry:
+        key = generation.record_key(video)
+        stored = await self.store.read(key)
+        return Entry(Record.decode(stored.data, key), stored.tag) if stored else Entry(None, None)
+
+    async def record(self, generation: Generation, video: str) -> Record:
+        check_video_id(video)
+        if record := (await self.entry(generation, video)).record:
+            return record
+        raise NotFoundError(f"the gallery {generation.gallery} has no video {video!r}")
+
+    async def records(self, generation: Generation) -> tuple[list[Record], list[Problem]]:
+        """All that can be read, by id, and what is wrong with the others."""
+        records, problems = [], []
+
+        async def read(key: str) -> None:
+            try:
+                if stored := await self.store.read(key):
+                    records.append(Record.decode(stored.data, key))
+            except DamageError as error:
+                problems.append(Problem(id=key, error=str(error)))
+
+        await each(read, await self.store.keys(f"{generation.folder}/videos"))
+        return sorted(records, key=lambda record: record.id), problems
+
+    async def vectors(self, generation: Generation, record: Record) -> Vector:
+        """A row for each clip."""
+        stored = await self.store.read(generation.vectors_key(record))
+        shape = len(record.clips), generation.recipe.dimension
+        if stored is None or len(stored.data) != 4 * shape[0] * shape[1]:
+            raise DamageError(f"the stored vectors of {record.id!r} are missing or damaged; remove it and add it again")
+        return np.frombuffer(stored.data, "<f4").reshape(shape)
+
+    async def put_vectors(self, generation: Generation, record: Record, vectors: Vector) -> None:
+        await self.store.put(generation.vectors_key(record), vectors.astype("<f4").tobytes())
+
+    async def _manifest(self, gallery: str) -> tuple[Manifest, Tag]:
+        check_gallery(gallery)
+        stored = await self.store.read(manifest_key(gallery))
+        if stored is None:
+            raise NotFoundError(f"there is no gallery named {gallery}; indexing a video creates it")
+        manifest = Manifest.decode(stored.data, manifest_key(gallery))
+        if manifest.current.gallery != gallery:
+            # As on a disk that ignores letter case, or after the folder was renamed.
+            raise ConflictError(f"the store's folder for {gallery} holds the gallery {manifest.current.gallery}")
+        return manifest, stored.tag

@@ -1,0 +1,123 @@
+"""Checks a video's metadata, and turns it into facets that every Milvus filters in the same way.
+
+Milvus Lite and the servers disagree about JSON: missing keys under `not`, whole and real numbers, lists, escapes.
+So Milvus sees only facets, whose names are digests and whose values are hexadecimal text. No text of a user's
+reaches an expression.
+"""
+
+import base64
+import hashlib
+import json
+import math
+import struct
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from cascade.errors import InputError, LimitError
+from cascade.gallery.names import encode
+from cascade.settings.limits import Limits
+
+Scalar = str | int | float | bool | None
+
+ORDERED_BYTES = 128
+"""How much of a text takes part in ranges."""
+_MAX_DEPTH = 32
+# Milvus holds at most 64 KiB in a text or JSON field.
+_MAX_FIELD_BYTES = 65_000
+
+
+def check_metadata(metadata: object, limits: Limits) -> None:
+    if not isinstance(metadata, dict):
+        raise InputError("metadata must be a JSON object")
+    found = facets(metadata)
+    size, most = len(as_text(metadata).encode()), min(limits.metadata_bytes, _MAX_FIELD_BYTES)
+    if size > most:
+        raise LimitError(f"the metadata takes {size:,} bytes, and the limit is {most:,} (limits.metadata_bytes)")
+    if len(json.dumps(found)) > _MAX_FIELD_BYTES:
+        raise LimitError("the metadata has too many keys and values to filter by; about 800 keys or 3,500 values fit")
+
+
+def as_text(metadata: Mapping[str, Any], *, sort_keys: bool = False) -> str:
+    return json.dumps(metadata, ensure_ascii=False, separators=(",", ":"), sort_keys=sort_keys)
+
+
+def facets(metadata: Mapping[str, Any]) -> dict[str, int | str]:
+    found: dict[str, int | str] = {}
+    ordered: dict[tuple[str, str], list[str]] = {}
+    for path, value in _members(metadata, "", 0):
+        found[present(path)] = 1
+        if isinstance(value, list | dict):
+            continue
+        found[equal(path, value)] = 1
+        if isinstance(value, str | int | float) and not isinstance(value, bool):
+            ordered.setdefault(extremes(path, value), []).append(ordinal(value))
+    for (lowest, highest), ordinals in ordered.items():
+        found[lowest] = min(ordinals)
+        if max(ordinals) != min(ordinals):
+            found[highest] = max(ordinals)
+    return found
+
+
+def present(path: str) -> str:
+    """The facet of a video that has this key."""
+    return _facet("present", path)
+
+
+def equal(path: str, value: Scalar) -> str:
+    """The facet of a video that has this value under this key, alone or in a list."""
+    return _facet("equal", path, int(value) if isinstance(value, float) and value.is_integer() else value)
+
+
+def extremes(path: str, like: str | float) -> tuple[str, str]:
+    """The facets with a key's lowest text or number, and with its highest if that is another."""
+    kind = "text" if isinstance(like, str) else "number"
+    return _facet("lowest", path, kind), _facet("highest", path, kind)
+
+
+def ordinal(value: str | float) -> str:
+    """Hexadecimal text that sorts as the texts, or the numbers, do."""
+    if isinstance(value, str):
+        return "0" + value.encode()[:ORDERED_BYTES].hex()
+    nearest = float(value) + 0.0
+    (bits,) = struct.unpack(">Q", struct.pack(">d", nearest))
+    bits ^= (1 << 64) - 1 if nearest < 0 else 1 << 63
+    # Past 2**53, several whole numbers share their nearest float.
+    remainder = value - int(nearest) if isinstance(value, int) else 0
+    return f"{bits:016x}{remainder + 0x800:03x}"
+
+
+def check_scalar(value: object, what: str) -> None:
+    if isinstance(value, str):
+        encode(value, what)
+    elif isinstance(value, float) and not math.isfinite(value):
+        raise InputError(f"{what} is {value}, which is not a JSON number")
+    elif isinstance(value, int) and abs(value) >= 1 << 64:
+        raise InputError(f"{what} is a whole number of more than 64 bits; write it as text")
+    elif not isinstance(value, Scalar):
+        raise InputError(f"{what} must be text, a number, true, false or null, not a {type(value).__name__}")
+
+
+def _members(container: Mapping[str, Any], prefix: str, depth: int) -> Iterator[tuple[str, Any]]:
+    for key, value in container.items():
+        if not isinstance(key, str):
+            raise InputError(f"the metadata key {key!r} is not text")
+        encode(key, "a metadata key")
+        yield from _values(prefix + key, value, depth + 1)
+
+
+def _values(path: str, value: Any, depth: int) -> Iterator[tuple[str, Any]]:
+    if depth > _MAX_DEPTH:
+        raise LimitError(f"the metadata is nested more than {_MAX_DEPTH} deep")
+    if isinstance(value, dict):
+        yield from _members(value, f"{path}.", depth)
+    elif isinstance(value, list):
+        for item in value:
+            yield from _values(path, item, depth + 1)
+    else:
+        check_scalar(value, f"the metadata's {path[:80]!r}")
+    yield path, value
+
+
+def _facet(*parts: Scalar) -> str:
+    # 55 bits, after a letter that no field of the collection begins with.
+    return "F" + base64.b32encode(hashlib.sha256(json.dumps(parts).encode()).digest()).decode()[:11]

@@ -1,0 +1,117 @@
+"""One connection to Milvus, Lite or a server, whose calls do not block and fail as `StorageError`."""
+
+import asyncio
+import logging
+import re
+import threading
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeVar
+
+from cascade.errors import CovrageError, StorageError
+from cascade.gallery.lite import Lite
+from cascade.settings import Settings
+
+T = TypeVar("T")
+
+_NOT_FOUND = re.compile(r"collection not found|can't find collection|collection .* does not exist", re.IGNORECASE)
+_NOT_LOADED = re.compile(r"not loaded|in state 'released'|call load", re.IGNORECASE)
+_WRITES = ("upsert", "delete", "flush", "load_collection", "create_index", "create_collection")
+
+
+class MilvusError(StorageError):
+    pass
+
+
+class NoCollectionError(MilvusError):
+    pass
+
+
+class Milvus:
+    def __init__(self, settings: Settings) -> None:
+        self.settings = settings.milvus
+        self.is_lite = settings.milvus.uri is None
+        self.lite: Lite | None = None
+        self._data_dir = settings.data_dir
+        self._client: Any = None
+        self._connecting = threading.Lock()
+        # Its own threads: a Milvus that hangs must not use up those that read the store.
+        self._threads = ThreadPoolExecutor(32, thread_name_prefix="milvus")
+
+    async def take_folder(self) -> None:
+        """Becomes the owner of Milvus Lite's data, if that is in use."""
+        if self.is_lite and self.lite is None:
+            self.lite = await self._run(lambda: Lite(self._data_dir))
+
+    async def call(self, method: str, *arguments: Any, **options: Any) -> Any:
+        """A method of `MilvusClient`. A collection that is not loaded, as after a restart, is loaded."""
+
+        def call(method: str, *arguments: Any, **options: Any) -> Any:
+            seconds = self.settings.seconds * (10 if method in _WRITES else 1)
+            return getattr(self._connect(), method)(*arguments, timeout=seconds, **options)
+
+        def with_loading() -> Any:
+            try:
+                return call(method, *arguments, **options)
+            except Exception as error:
+                if not _NOT_LOADED.search(str(error)):
+                    raise
+            call("load_collection", arguments[0])
+            return call(method, *arguments, **options)
+
+        try:
+            return await self._run(with_loading)
+        except MilvusError as error:
+            # When Lite fails to write, as on a full disk, it can forget rows that it had taken before.
+            if self.lite and method in _WRITES and not isinstance(error, NoCollectionError):
+                self.lite.suspect = True
+            raise
+
+    async def disconnect(self, *, wipe: bool = False) -> None:
+        """Also stops Milvus Lite, whose data `wipe` deletes. The next call connects again."""
+
+        def disconnect() -> None:
+            with self._connecting:
+                client, self._client = self._client, None
+                if client is not None:
+                    client.close()
+                if self.lite:
+                    self.lite.stop()
+                    if wipe:
+                        self.lite.wipe()
+
+        await self._run(disconnect)
+
+    async def close(self) -> None:
+        await self.disconnect()
+        if self.lite:
+            await self._run(self.lite.close)
+        self._threads.shutdown(wait=False, cancel_futures=True)
+
+    async def _run(self, action: Callable[[], T]) -> T:
+        try:
+            return await asyncio.get_running_loop().run_in_executor(self._threads, action)
+        except CovrageError:
+            raise
+        except Exception as error:
+            cause = " ".join(str(getattr(error, "message", error)).split())[:300]
+            if _NOT_FOUND.search(cause):
+                raise NoCollectionError(cause) from None
+            where = f"Milvus Lite in {self._data_dir}" if self.is_lite else "the Milvus server"
+            raise MilvusError(f"{where} failed: {cause}") from error
+
+    def _connect(self) -> Any:
+        with self._connecting:
+            if self._client is None:
+                from pymilvus import MilvusClient
+
+                # It logs a traceback for each error that it also raises.
+                logging.getLogger("pymilvus").setLevel(logging.CRITICAL)
+                self._client = MilvusClient(
+                    self.lite.start() if self.lite else self.settings.uri,
+                    token=self.settings.token.get_secret_value() if self.settings.token else "",
+                    db_name="" if self.lite else self.settings.database,
+                    timeout=self.settings.seconds,
+                    dedicated=True,
+                )
+            return self._client

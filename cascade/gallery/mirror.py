@@ -1,0 +1,150 @@
+"""Makes Milvus show what the store holds. Any number of processes may do so at once, for the same videos."""
+
+import logging
+from collections import Counter
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager, suppress
+
+from cascade.gallery.claims import Claim, read_claims, release, stake, sweep
+from cascade.gallery.collection import Collection
+from cascade.gallery.layout import DamageError, Generation, Record
+from cascade.gallery.ledger import Ledger
+from cascade.gallery.reports import Problem, Repaired
+from cascade.gallery.rows import Row, head_key, rows_of, video_id
+from cascade.gallery.tasks import each
+
+log = logging.getLogger(__name__)
+_BATCH = 512
+
+
+class Mirror:
+    def __init__(self, ledger: Ledger, generation: Generation, collection: Collection, patience: float) -> None:
+        self.generation, self.collection = generation, collection
+        self._ledger, self._store, self._patience = ledger, ledger.store, patience
+
+    @asynccontextmanager
+    async def changing(self, video: str, content: str | None = None) -> AsyncIterator[None]:
+        """If the work inside does not end well, the claim stays, and `recover` finishes it."""
+        claim = Claim(video=video, content=content)
+        with claim.held():
+            await stake(self._store, self.generation, claim)
+            yield
+            await release(self._store, self.generation, claim)
+
+    async def settle(self, video: str, *, prune: bool = True) -> None:
+        """Copies one video's state, inside `changing`. Once it returns, every search sees that state."""
+        record = await self._record(video)
+        while True:
+            try:
+                await self._copy(video, record)
+            except DamageError:
+                # Its vectors also vanish when another writer replaces it.
+                if await self._record(video) == record:
+                    raise
+            # That write may have landed after a newer one of another writer's.
+            copied, record = record, await self._record(video)
+            if record == copied:
+                break
+            prune = True
+        if prune:
+            await self._prune(video)
+        # The writer waits for Milvus to catch up, so that searches need not.
+        await self.collection.revisions([head_key(video)], strong=True)
+
+    async def recover(self) -> int:
+        """Finishes what interrupted writers began, and counts the orphans that it deletes."""
+        claims = await read_claims(self._store, self.generation)
+        if not claims:
+            return 0
+        # Asked first: a writer that is dead by now can change nothing after the look at Milvus.
+        abandoned = [claim for claim in claims if claim.abandoned(self._patience)]
+        shown = await self.collection.revisions(sorted({head_key(claim.video) for claim in claims}), strong=True)
+
+        async def finish(video: str) -> int:
+            left = [claim for claim in abandoned if claim.video == video]
+            try:
+                record = await self._record(video)
+                if left or shown.get(head_key(video)) != (record and record.revision):
+                    await self.settle_alone(video)
+                return sum([await release(self._store, self.generation, claim) for claim in left])
+            except DamageError as error:
+                log.warning("%s", error)
+                return 0
+
+        return sum(await each(finish, {claim.video for claim in claims}, 8))
+
+    async def restore(self) -> Repaired:
+        """Compares all of Milvus with all of the store, and mends each difference."""
+        report = Repaired()
+        if not await self.collection.exists():
+            report.restored = await self._rebuild()
+        await self.collection.create(self.generation.recipe.dimension)
+        await self.collection.load()
+        shown = Counter([(row["video"], row["revision"]) async for row in self.collection.scan(["video", "revision"])])
+        records, report.problems = await self._ledger.records(self.generation)
+        stored = {(head_key(record.id), record.revision): len(record.clips) for record in records}
+        known = {record.id for record in records}
+
+        async def mend(video: str) -> None:
+            try:
+                await self.settle_alone(video)
+            except DamageError as error:
+                report.problems.append(Problem(id=video, error=str(error)))
+            else:
+                report.restored += video in known
+                report.removed += video not in known
+
+        await each(mend, {video_id(head) for (head, _), _ in shown.items() ^ stored.items()}, 8)
+        report.videos = len(records)
+        return report
+
+    async def sweep(self) -> int:
+        """Deletes every folder that no record or claim names."""
+
+        async def one(video_digest: str) -> int:
+            with suppress(DamageError):
+                return await sweep(self._store, self.generation, video_digest)
+            return 0
+
+        return sum(await each(one, await self._store.folders(f"{self.generation.folder}/content")))
+
+    async def _rebuild(self) -> int:
+        async def read(record: Record) -> list[Row]:
+            # The comparison that follows meets a damaged video again, and reports it.
+            with suppress(DamageError):
+                return list(rows_of(record, await self._ledger.vectors(self.generation, record)))
+            return []
+
+        draft, restored = self.collection.draft(), 0
+        await draft.drop()
+        await draft.create(self.generation.recipe.dimension)
+        records, _ = await self._ledger.records(self.generation)
+        for start in range(0, len(records), _BATCH):
+            videos = await each(read, records[start : start + _BATCH])
+            await draft.put(row for video in videos for row in video)
+            restored += sum(map(bool, videos))
+        await draft.flush()
+        await draft.rename_to(self.collection)
+        return restored
+
+    async def settle_alone(self, video: str) -> None:
+        async with self.changing(video):
+            await self.settle(video)
+
+    async def _copy(self, video: str, record: Record | None) -> None:
+        if record:
+            await self.collection.put(rows_of(record, await self._ledger.vectors(self.generation, record)))
+        else:
+            await self.collection.delete([head_key(video)])
+
+    async def _prune(self, video: str) -> None:
+        """Deletes the clips of past revisions. They are listed before the record is read, so none is of a later one."""
+        where = f'video == "{head_key(video)}" and number > 0'
+        if clips := [row async for row in self.collection.scan(["revision"], where)]:
+            record = await self._record(video)
+            await self.collection.delete(
+                [row["key"] for row in clips if row["revision"] != (record and record.revision)]
+            )
+
+    async def _record(self, video: str) -> Record | None:
+        return (await self._ledger.entry(self.generation, video)).record

@@ -1,0 +1,98 @@
+"""Finds a video's original, in the store or where it was linked, and keeps a playable copy if it needs one."""
+
+import asyncio
+import os
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager, suppress
+from pathlib import Path
+from urllib.parse import unquote_to_bytes
+from weakref import WeakValueDictionary
+
+from cachetools import LRUCache
+
+from cascade.errors import NotFoundError, VideoError
+from cascade.gallery.bucket import open_object
+from cascade.gallery.contents import claimed
+from cascade.gallery.files import VideoFile
+from cascade.gallery.folder import FolderStore
+from cascade.gallery.layout import Generation, Link, Record
+from cascade.gallery.media import Media
+from cascade.gallery.parts import Parts
+from cascade.gallery.scratch import scratch_folder
+from cascade.gallery.store import Store, is_bucket
+
+
+def link_to(file: VideoFile) -> Link:
+    # A URI can hold a name that is not valid Unicode.
+    return Link(place=file.path.as_uri(), modified=file.modified)
+
+
+class Originals:
+    def __init__(self, parts: Parts) -> None:
+        self._parts = parts
+        self._hashes: LRUCache[VideoFile, str] = LRUCache(1024)
+        self._converting: WeakValueDictionary[str, asyncio.Lock] = WeakValueDictionary()
+
+    async def original(self, generation: Generation, record: Record) -> Media:
+        store, key = await self._locate(generation, record)
+        return Media(record.size, record.media_type, record.sha256, store, key)
+
+    async def playable(self, generation: Generation, record: Record) -> Media:
+        if record.plays_in_browsers:
+            return await self.original(generation, record)
+        store, key = self._parts.store, generation.playable_key(record)
+        async with self._converting.setdefault(key, asyncio.Lock()):
+            try:
+                size = await store.size(key)
+            except NotFoundError:
+                await self._convert(generation, record)
+                size = await store.size(key)
+        return Media(size, "video/mp4", f"{record.content}-{size}", store, key)
+
+    @asynccontextmanager
+    async def local(self, generation: Generation, record: Record) -> AsyncIterator[Path]:
+        """The original as a file on this machine."""
+        store, key = await self._locate(generation, record)
+        if isinstance(store, FolderStore):
+            yield store.root / key
+            return
+        with scratch_folder() as folder:
+            await store.download(key, folder / "original")
+            if await VideoFile.at(folder / "original").sha256() != record.sha256:
+                raise _gone(record)
+            yield folder / "original"
+
+    async def _convert(self, generation: Generation, record: Record) -> None:
+        async with self.local(generation, record) as path, claimed(self._parts.store, generation, record):
+            with scratch_folder() as folder:
+                await self._parts.decoder.playable(path, folder / "playable.mp4")
+                await self._parts.store.put(generation.playable_key(record), folder / "playable.mp4")
+
+    async def _locate(self, generation: Generation, record: Record) -> tuple[Store, str]:
+        store: Store
+        with suppress(NotFoundError, VideoError):
+            if record.link is None:
+                store, key = self._parts.store, generation.original_key(record)
+            elif is_bucket(record.link.place):
+                store, key = open_object(record.link.place, self._parts.settings.store)
+            else:
+                file = VideoFile.at(Path(os.fsdecode(unquote_to_bytes(record.link.place.removeprefix("file://")))))
+                if file.size != record.size or not await self._is_unchanged(file, record.link, record):
+                    raise _gone(record)
+                return FolderStore(file.path.parent), file.path.name
+            if await store.size(key) == record.size:
+                return store, key
+        raise _gone(record)
+
+    async def _is_unchanged(self, file: VideoFile, link: Link, record: Record) -> bool:
+        if file.modified == link.modified:
+            return True
+        if file not in self._hashes:
+            self._hashes[file] = await file.sha256()
+        return self._hashes[file] == record.sha256
+
+
+def _gone(record: Record) -> NotFoundError:
+    return NotFoundError(
+        f"the original of {record.id!r} was moved, changed or deleted; index it again from where it is now"
+    )

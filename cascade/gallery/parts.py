@@ -1,0 +1,33 @@
+"""What an engine is made of. In one process these are the things themselves; on Ray, some are handles."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+from cascade.gallery.catalog import Catalog
+from cascade.gallery.layout import Recipe
+from cascade.gallery.ledger import Ledger
+from cascade.gallery.recipes import recipe_of
+from cascade.gallery.store import Store
+from cascade.models.local import ModelSource
+from cascade.settings import Settings
+from cascade.video import Decoder
+
+
+@dataclass
+class Parts:
+    settings: Settings
+    catalog: Catalog
+    store: Store
+    decoder: Decoder
+    models: ModelSource
+    _recipe: Recipe | None = None
+
+    @cached_property
+    def ledger(self) -> Ledger:
+        return Ledger(self.store)
+
+    async def recipe(self) -> Recipe:
+        """The recipe of the settings and the embedder in use."""
+        if self._recipe is None:
+            self._recipe = recipe_of(self.settings, await (await self.models.embedder()).space())
+        return self._recipe

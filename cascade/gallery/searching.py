@@ -1,0 +1,99 @@
+"""One query against one gallery: check it, find its source, and hand it to the cascade."""
+
+import asyncio
+from collections.abc import Callable, Sequence
+from contextlib import AsyncExitStack
+from dataclasses import dataclass
+from pathlib import Path
+
+from cachetools import TTLCache
+
+from cascade.errors import ConflictError, DeadlineError, NotFoundError
+from cascade.gallery import sources
+from cascade.gallery.catalog import Catalog
+from cascade.gallery.checks import check_query
+from cascade.gallery.filters import compile_filter
+from cascade.gallery.layout import Generation
+from cascade.gallery.nearest import Mask
+from cascade.gallery.originals import Originals
+from cascade.gallery.parts import Parts
+from cascade.gallery.recipes import check_fit
+from cascade.lookahead import Lookahead
+from cascade.queries import Query
+from cascade.results import SearchResult
+from cascade.roles import Candidate, Source, Vector
+from cascade.search import search
+from cascade.steps import Job
+
+OnRanking = Callable[[SearchResult], None]
+
+
+@dataclass(frozen=True)
+class GalleryIndex:
+    catalog: Catalog
+    generation: Generation
+    expression: str
+    mask: Mask
+
+    async def nearest(self, vector: Vector, count: int) -> Sequence[Candidate]:
+        return await self.catalog.nearest(self.generation, vector, count, self.expression, self.mask)
+
+
+class Searcher:
+    def __init__(self, parts: Parts, originals: Originals, lookahead: Lookahead | None) -> None:
+        self._parts, self._originals, self._lookahead = parts, originals, lookahead
+        # Spares most searches a read of the manifest.
+        self._known: TTLCache[str, Generation] = TTLCache(1024, ttl=5)
+
+    async def search(
+        self, query: Query, video: Path | None, gallery: str, on_ranking: OnRanking | None
+    ) -> SearchResult:
+        check_query(query, self._parts.settings.limits, has_file=video is not None)
+        deadline = asyncio.get_running_loop().time() + query.deadline_ms / 1000 if query.deadline_ms else None
+        remembered = self._known.get(gallery)
+        try:
+            return await self._search(query, video, gallery, deadline, on_ranking)
+        except (ConflictError, NotFoundError):
+            # The gallery may have been dropped or re-indexed since it was remembered.
+            self._known.pop(gallery, None)
+            if remembered is None or await self._generation(gallery) == remembered:
+                raise
+        return await self._search(query, video, gallery, deadline, on_ranking)
+
+    async def _search(
+        self, query: Query, video: Path | None, gallery: str, deadline: float | None, on_ranking: OnRanking | None
+    ) -> SearchResult:
+        parts, settings = self._parts, self._parts.settings
+        policy, edit = settings.policy_named(query.policy), (query.edit or "").strip() or None
+        async with AsyncExitStack() as files:
+            try:
+                async with asyncio.timeout_at(deadline) as preparing:
+                    generation = await self._generation(gallery)
+                    source, mask = await self._source(generation, query, video, files)
+                    check_fit(generation, await parts.recipe())
+                    # Without an edit, only the embedder is needed.
+                    reach = policy if edit else settings.policy_named("fast")
+                    models = await parts.models.for_policy(reach, source is not None)
+            except TimeoutError:
+                if not preparing.expired():
+                    raise
+                raise DeadlineError("the deadline passed before there was a first ranking; allow more time") from None
+            seconds = deadline and deadline - asyncio.get_running_loop().time()
+            job = Job(source, edit, policy, settings.profile, settings.frames, query.top, seconds)
+            expression = compile_filter(query.filter, settings.limits.filter_depth)
+            index = GalleryIndex(parts.catalog, generation, expression, mask)
+            return await search(job, index, models, lookahead=self._lookahead, on_ranking=on_ranking)
+
+    async def _generation(self, gallery: str) -> Generation:
+        if (generation := self._known.get(gallery)) is None:
+            generation = self._known[gallery] = await self._parts.ledger.current(gallery)
+        return generation
+
+    async def _source(
+        self, generation: Generation, query: Query, video: Path | None, files: AsyncExitStack
+    ) -> tuple[Source | None, Mask]:
+        if video is not None:
+            return await sources.from_file(self._parts, video, query)
+        if query.video_id is not None:
+            return await sources.from_gallery(self._parts, self._originals, generation, query, files)
+        return None, Mask()

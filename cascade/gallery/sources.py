@@ -1,0 +1,100 @@
+"""Turns what a query names into a source for the cascade, and a mask that keeps it out of the results."""
+
+import math
+from contextlib import AsyncExitStack
+from dataclasses import dataclass
+from pathlib import Path
+
+from cascade.errors import InputError, LimitError, NotFoundError
+from cascade.footage import Footage, View
+from cascade.gallery.files import VideoFile
+from cascade.gallery.layout import Generation, Record
+from cascade.gallery.ledger import Ledger
+from cascade.gallery.names import video_of
+from cascade.gallery.nearest import Mask
+from cascade.gallery.originals import Originals
+from cascade.gallery.parts import Parts
+from cascade.queries import Query
+from cascade.roles import Source
+from cascade.video import FileSource, Scan
+
+# Times that went through a clip's id, or were typed from a table, still name that clip.
+_SAME_SECONDS = 0.011
+
+
+@dataclass(frozen=True)
+class StoredClip:
+    """A source that is in the gallery, and costs no decoding."""
+
+    id: str
+    key: str
+
+    @classmethod
+    def of(cls, generation: Generation, record: Record, number: int) -> "StoredClip":
+        return cls(record.clip(number).id, generation.clip_key(record.id, record.content, number))
+
+    async def footage(self, view: View) -> Footage:
+        return Footage(self.id, self.key, view)
+
+
+async def find_clip(ledger: Ledger, generation: Generation, clip_id: str) -> tuple[Record, int | None]:
+    """The video, and the clip's number unless the id is the video's own."""
+    record = await ledger.record(generation, video_of(clip_id))
+    if clip_id == record.id:
+        return record, None
+    for number in range(len(record.clips)):
+        if record.clip(number).id == clip_id:
+            return record, number
+    raise NotFoundError(f"the video {record.id!r} has no clip {clip_id!r}; for another range, give start and end")
+
+
+async def from_gallery(
+    parts: Parts, originals: Originals, generation: Generation, query: Query, files: AsyncExitStack
+) -> tuple[Source, Mask]:
+    """`files` keeps a downloaded original until the query ends."""
+    assert query.video_id is not None
+    record, number = await find_clip(parts.ledger, generation, query.video_id)
+    ranged = query.start is not None or query.end is not None
+    if number is not None and ranged:
+        raise InputError(f"{query.video_id!r} is a clip; start and end go with the video's id, {record.id!r}")
+    if number is None and not ranged and len(record.clips) > 1:
+        raise InputError(
+            f"{record.id!r} was split into {len(record.clips)} clips; give start and end, "
+            f"or a clip's id such as {record.clip(0).id!r}"
+        )
+    start, end = _range(query, record.duration) if number is None else record.clips[number]
+    mask = Mask(video=record.id, start=start, end=end)
+    for place, (clip_start, clip_end) in enumerate(record.clips):
+        if abs(clip_start - start) < _SAME_SECONDS and abs(clip_end - end) < _SAME_SECONDS:
+            return StoredClip.of(generation, record, place), Mask(record.id, None, clip_start, clip_end)
+    _check_length(parts, start, end)
+    path = await files.enter_async_context(originals.local(generation, record))
+    return await _file_source(parts, await parts.decoder.scan(path), start, end), mask
+
+
+async def from_file(parts: Parts, path: Path, query: Query) -> tuple[Source, Mask]:
+    limits = parts.settings.limits
+    file = VideoFile.at(path, limits.query_bytes)
+    # The limit is on the clip, which may be cut from a longer file.
+    ranged = query.start is not None or query.end is not None
+    seconds = max(limits.video_seconds, limits.query_seconds) if ranged else limits.query_seconds
+    scan = await parts.decoder.scan(path, max_seconds=seconds, max_pixels=limits.frame_pixels)
+    start, end = _range(query, scan.duration)
+    _check_length(parts, start, end)
+    return await _file_source(parts, scan, start, end), Mask(sha256=await file.sha256(), start=start, end=end)
+
+
+async def _file_source(parts: Parts, scan: Scan, start: float, end: float) -> Source:
+    return FileSource(parts.decoder, scan, start, end, parts.settings.frames, await parts.models.embedder())
+
+
+def _range(query: Query, duration: float) -> tuple[float, float]:
+    start = query.start or 0.0
+    if start >= duration:
+        raise InputError(f"the source starts at {start:g} s, and its video ends at {duration:g} s")
+    return start, min(query.end or math.inf, duration)
+
+
+def _check_length(parts: Parts, start: float, end: float) -> None:
+    if end - start > (most := parts.settings.limits.query_seconds):
+        raise LimitError(f"the source is {end - start:g} s long, and the limit is {most:g} s (limits.query_seconds)")

@@ -1,0 +1,68 @@
+"""The object store: what galleries need of a folder or a bucket."""
+
+from collections.abc import AsyncIterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Protocol
+
+from cascade.settings import Settings
+
+Tag = str
+"""Names one state of an object."""
+
+
+@dataclass(frozen=True)
+class Versioned:
+    data: bytes
+    tag: Tag
+
+
+class Store(Protocol):
+    """Each write is atomic. A missing object is a `NotFoundError`, and any other failure a `StorageError`."""
+
+    async def get(self, key: str) -> bytes: ...
+
+    async def put(self, key: str, content: bytes | Path) -> None: ...
+
+    async def read(self, key: str) -> Versioned | None:
+        """A small object, with the tag that `swap` needs."""
+
+    async def swap(self, key: str, data: bytes, tag: Tag | None) -> bool:
+        """Writes only if the object still has this tag, or for None, does not exist."""
+
+    async def size(self, key: str) -> int: ...
+
+    def stream(self, key: str, start: int, end: int) -> AsyncIterator[bytes]:
+        """The bytes from `start` up to, but without, `end`."""
+
+    async def download(self, key: str, destination: Path) -> None: ...
+
+    async def keys(self, folder: str) -> list[str]:
+        """The whole keys of all objects under a folder, sorted."""
+
+    async def folders(self, folder: str) -> list[str]:
+        """The names of the folders directly in a folder, sorted."""
+
+    async def delete(self, key: str) -> None:
+        """Succeeds if there is no such object."""
+
+    async def delete_folder(self, folder: str) -> None: ...
+
+    async def check(self) -> None:
+        """Raises unless the store can be reached."""
+
+
+def open_store(settings: Settings) -> Store:
+    url = settings.store.url or str(settings.data_dir / "store")
+    if is_bucket(url):
+        from cascade.gallery.bucket import BucketStore
+
+        return BucketStore(url, settings.store)
+    from cascade.gallery.folder import FolderStore
+
+    return FolderStore(Path(url.removeprefix("file://")).expanduser().absolute())
+
+
+def is_bucket(place: str) -> bool:
+    scheme, separator, _ = place.partition("://")
+    return bool(separator) and scheme.isalnum() and scheme != "file"

@@ -1,0 +1,41 @@
+"""Deletes generations that were dropped or re-indexed, in steps that survive a kill.
+
+Only what was marked is ever deleted: a manifest that is merely missing, as in a half-copied store, costs nothing.
+"""
+
+from cascade.errors import ConflictError, NotFoundError
+from cascade.gallery.collection import Collection
+from cascade.gallery.layout import DamageError, Generation, generation_folder
+from cascade.gallery.ledger import Ledger
+from cascade.gallery.milvus import Milvus
+from cascade.gallery.store import Store
+
+
+async def mark(store: Store, generation: Generation) -> None:
+    """Says that a generation may go once its gallery's manifest no longer names it."""
+    await store.swap(f"trash/{generation.gallery}.{generation.id}", b"", None)
+
+
+async def empty(ledger: Ledger, milvus: Milvus) -> int:
+    emptied = 0
+    for key in await ledger.store.keys("trash"):
+        gallery, _, generation = key.removeprefix("trash/").rpartition(".")
+        if await _in_use(ledger, gallery, generation):
+            continue
+        collection = Collection.of(milvus, generation)
+        await collection.drop()
+        await collection.draft().drop()
+        await ledger.store.delete_folder(generation_folder(gallery, generation))
+        await ledger.store.delete(key)
+        emptied += 1
+    return emptied
+
+
+async def _in_use(ledger: Ledger, gallery: str, generation: str) -> bool:
+    try:
+        manifest = await ledger.manifest(gallery)
+    except NotFoundError:
+        return False
+    except (ConflictError, DamageError):
+        return True
+    return generation in (manifest.current.id, manifest.next and manifest.next.id)
