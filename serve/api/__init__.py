@@ -1,0 +1,63 @@
+"""The HTTP API, over any `Backend`."""
+
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+
+from fastapi import FastAPI
+
+from cascade.gallery.store import open_store
+from cascade.settings import Settings
+from serve.api import galleries, imports, media, openapi, page, search, server
+from serve.api.backend import Backend
+from serve.api.context import Context, Metrics
+from serve.api.front import Front
+from serve.api.keys import Keys
+from serve.api.problems import documented, handle_errors
+from serve.api.work import Slots
+from serve.imports import Fetcher, Importer, Imports, Ingest, Ledger
+
+__all__ = ["Backend", "create_app"]
+
+
+def create_app(
+    settings: Settings, backend: Backend, *, ingest: Ingest | None = None, metrics: Metrics | None = None
+) -> FastAPI:
+    """`ingest` fetches and adds one imported video, by default in this process. `metrics` gives Prometheus text."""
+    fetcher = Fetcher(settings)
+    context = Context(
+        settings=settings,
+        backend=backend,
+        fetcher=fetcher,
+        imports=Imports(settings, Ledger(open_store(settings)), fetcher, ingest or Importer(settings, backend)),
+        keys=Keys(settings.api),
+        searches=Slots(settings.api.max_searches, "searches at once"),
+        uploads=Slots(settings.api.max_uploads, "uploads at once"),
+        metrics=metrics,
+    )
+
+    @asynccontextmanager
+    async def lifespan(_: FastAPI) -> AsyncIterator[None]:
+        async with context.imports.running():
+            yield
+
+    app = FastAPI(
+        title="covrage",
+        summary="Composed video search: give a clip and an edit, get the clips that show the result.",
+        version=server.VERSION,
+        lifespan=lifespan,
+        # FastAPI's documentation pages load scripts from another host.
+        docs_url=None,
+        redoc_url=None,
+        redirect_slashes=False,
+        generate_unique_id_function=lambda route: route.name,
+        responses=documented(403, 422),
+    )
+    app.state.context = context
+    for routes in (search, galleries, media, imports, server):
+        app.include_router(routes.router, responses=documented(401, 429, 503))
+    app.include_router(server.unguarded)
+    app.include_router(page.router)
+    app.add_middleware(Front, api=settings.api)
+    handle_errors(app)
+    openapi.complete(app)
+    return app

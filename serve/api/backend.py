@@ -1,0 +1,52 @@
+"""What the routes ask of whatever does the work: an `Engine`, or its parts behind Ray handles."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Protocol
+
+from cascade.footage import Frames
+from cascade.gallery.media import Media
+from cascade.gallery.reports import Reindexed, Repaired
+from cascade.queries import Query
+from cascade.records import GalleryInfo, VideoInfo, VideoPage
+from cascade.results import SearchResult
+from serve.imports.fetcher import Adder
+from serve.messages import ViewName
+
+
+class Backend(Adder, Protocol):
+    """A path is a temporary file, gone when the call returns. A call is cancelled if its client disconnects."""
+
+    async def search(
+        self,
+        query: Query,
+        video: Path | None = None,
+        *,
+        gallery: str,
+        on_ranking: Callable[[SearchResult], None] | None = None,
+    ) -> SearchResult: ...
+
+    async def video(self, video_id: str, *, gallery: str) -> VideoInfo: ...
+
+    async def videos(self, *, gallery: str, after: str | None, limit: int) -> VideoPage: ...
+
+    async def remove(self, video_id: str, *, gallery: str) -> None: ...
+
+    async def galleries(self) -> list[GalleryInfo]: ...
+
+    async def gallery(self, name: str) -> GalleryInfo: ...
+
+    async def drop(self, name: str) -> None: ...
+
+    async def repair(self, gallery: str) -> Repaired: ...
+
+    async def reindex(self, gallery: str) -> Reindexed: ...
+
+    async def thumbnail(self, clip_id: str, *, gallery: str) -> bytes: ...
+
+    async def frames(self, clip_id: str, stage: ViewName, *, gallery: str) -> Frames: ...
+
+    async def media(self, video_id: str, *, gallery: str, playable: bool) -> Media: ...
+
+    async def check(self) -> None:
+        """Raises unless a search would work."""

@@ -1,0 +1,96 @@
+"""What every request passes first: its id, the Host and Origin check, and the headers that bind browsers."""
+
+import ipaddress
+import logging
+import re
+import uuid
+from urllib.parse import unquote_to_bytes, urlsplit
+
+from starlette.datastructures import Headers, MutableHeaders
+from starlette.types import ASGIApp, Message, Receive, Scope, Send
+
+from cascade.errors import CovrageError, ForbiddenError, InputError
+from cascade.settings.api import Api, is_loopback
+from serve.api.problems import respond
+
+log = logging.getLogger(__name__)
+
+# Unless a route says otherwise, a browser may not run, frame, embed elsewhere, reinterpret or keep an answer.
+_DEFAULT_HEADERS = {
+    "Content-Security-Policy": "default-src 'none'; frame-ancestors 'none'; sandbox",
+    "X-Content-Type-Options": "nosniff",
+    "Cross-Origin-Resource-Policy": "same-origin",
+    "Referrer-Policy": "same-origin",
+    "Cache-Control": "no-store",
+}
+
+
+class Front:
+    def __init__(self, app: ASGIApp, api: Api) -> None:
+        self._app = app
+        self._api = api
+        self._hosts = {host.lower() for host in api.hosts}
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        if scope["type"] != "http":
+            return await self._app(scope, receive, send)
+        headers = Headers(scope=scope)
+        given = headers.get("x-request-id", "")
+        scope["request_id"] = given if re.fullmatch(r"[!-~]{1,128}", given) else uuid.uuid4().hex
+        # Whoever made the id reports it: a proxy in front adds its own to the response.
+        added = {**_DEFAULT_HEADERS, **({} if scope["request_id"] == given else {"X-Request-ID": scope["request_id"]})}
+        started = False
+
+        async def send_with_headers(message: Message) -> None:
+            nonlocal started
+            if message["type"] == "http.response.start":
+                started, outgoing = True, MutableHeaders(scope=message)
+                for name, value in added.items():
+                    outgoing.setdefault(name, value)
+            await send(message)
+
+        try:
+            _check_encoding(scope)
+            if not self._api.has_keys:
+                self._check_caller(headers)
+            await self._app(scope, receive, send_with_headers)
+        except Exception as error:
+            if started:
+                raise
+            if not isinstance(error, CovrageError):
+                log.exception("request %s failed", scope["request_id"])
+            await respond(error, scope)(scope, receive, send_with_headers)
+
+    def _check_caller(self, headers: Headers) -> None:
+        """Without keys, any web page could otherwise call the API, directly or by pointing its own name here."""
+        host, origin = headers.get("host", "").lower(), headers.get("origin")
+        name = _host_name(f"//{host}")
+        by_address = self._api.allow_unauthenticated and _is_address(name)
+        if not (is_loopback(name) or by_address or name in self._hosts):
+            raise ForbiddenError(f"this server has no keys, and api.hosts does not name the host {host!r}")
+        if origin is not None and origin.lower().partition("://")[2] != host:
+            raise ForbiddenError(f"this server has no keys, so it refuses requests from the origin {origin!r}")
+
+
+def _check_encoding(scope: Scope) -> None:
+    """Bytes that are not UTF-8 would all be read as U+FFFD, and so name a video that the caller did not mean."""
+    try:
+        unquote_to_bytes((scope.get("raw_path") or b"") + b"?" + scope["query_string"]).decode()
+    except UnicodeDecodeError:
+        raise InputError("the URL must be percent-encoded UTF-8") from None
+
+
+def _host_name(url: str) -> str:
+    try:
+        parts = urlsplit(url)
+    except ValueError:
+        return ""
+    return "" if "@" in parts.netloc else parts.hostname or ""
+
+
+def _is_address(name: str) -> bool:
+    try:
+        ipaddress.ip_address(name)
+    except ValueError:
+        return False
+    return True

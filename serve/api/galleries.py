@@ -1,0 +1,140 @@
+"""Galleries and their videos."""
+
+from http import HTTPStatus
+from pathlib import Path
+from typing import Annotated
+
+import fastapi
+from fastapi import APIRouter, Depends, Query, Request, Response
+from pydantic import JsonValue
+from starlette.convertors import PathConvertor, register_url_convertor
+
+from cascade.errors import InputError
+from cascade.gallery.metadata import check_metadata
+from cascade.gallery.names import check_video_id
+from cascade.gallery.reports import Reindexed, Repaired
+from cascade.records import Added, GalleryInfo, VideoInfo, VideoPage
+from cascade.settings.limits import Limits
+from serve.api import openapi
+from serve.api.bodies import MULTIPART, Body, json_object
+from serve.api.context import READ, WRITE, Gallery, Given, Unread
+from serve.api.problems import documented
+from serve.api.work import while_connected
+from serve.imports.spool import scratch_file
+
+
+class _Rest(PathConvertor):
+    """Starlette's own leaves out a final newline, so that `a%0A` would name the video `a`."""
+
+    regex = "(?s:.+)"
+
+
+register_url_convertor("rest", _Rest())
+router = APIRouter(prefix="/v1/galleries", tags=["galleries"])
+
+# Nothing is routed below a video, so an id can end in anything.
+_VIDEO = "/{gallery}/videos/{id:rest}"
+_NO_ANSWER = HTTPStatus.NO_CONTENT
+
+
+async def _video_id(
+    id: Annotated[str, fastapi.Path(description="The video's id, percent-encoded.", examples=["dogs/snow.mp4"])],
+) -> str:
+    check_video_id(id)
+    return id
+
+
+VideoId = Annotated[str, Depends(_video_id)]
+
+
+@router.get("", dependencies=[READ], responses=documented(409))
+async def list_galleries(given: Given) -> list[GalleryInfo]:
+    """Every gallery, by name."""
+    return await given.backend.galleries()
+
+
+@router.get("/{gallery}", dependencies=[READ], responses=documented(404, 409))
+async def get_gallery(gallery: Gallery, given: Given) -> GalleryInfo:
+    """A gallery's profile and counts."""
+    return await given.backend.gallery(gallery)
+
+
+@router.delete("/{gallery}", dependencies=[WRITE], status_code=_NO_ANSWER, responses=documented(404, 409))
+async def drop_gallery(gallery: Gallery, given: Given) -> None:
+    """Deletes a gallery and all that is stored for it."""
+    await given.backend.drop(gallery)
+
+
+@router.post("/{gallery}/repair", dependencies=[WRITE], responses=documented(404, 409))
+async def repair_gallery(gallery: Gallery, given: Given) -> Repaired:
+    """Brings Milvus into line with the object store, with no model."""
+    return await given.backend.repair(gallery)
+
+
+@router.post("/{gallery}/reindex", dependencies=[WRITE], responses=documented(404, 409))
+async def reindex_gallery(gallery: Gallery, given: Given) -> Reindexed:
+    """Embeds the gallery again with the server's models, and answers when that is done."""
+    return await given.backend.reindex(gallery)
+
+
+@router.get("/{gallery}/videos", dependencies=[READ], responses=documented(404, 409))
+async def list_videos(
+    gallery: Gallery,
+    given: Given,
+    after: Annotated[str | None, Query(description="`next` from the page before.")] = None,
+    limit: Annotated[int, Query(ge=1, le=1000, description="The most videos on the page.")] = 100,
+) -> VideoPage:
+    """One page of a gallery's videos."""
+    return await given.backend.videos(gallery=gallery, after=after, limit=limit)
+
+
+@router.put(
+    _VIDEO,
+    dependencies=[WRITE],
+    response_description="The id was already in use.",
+    responses={201: {"model": Added, "description": "The video is new."}, **documented(404, 408, 409, 413, 429)},
+    openapi_extra=openapi.VIDEO_BODY,
+)
+async def add_video(
+    request: Request,
+    response: Response,
+    gallery: Gallery,
+    video_id: VideoId,
+    body: Unread,
+    given: Given,
+    replace: Annotated[bool, Query(description="Replace other content under this id, instead of 409.")] = False,
+) -> Added:
+    """Adds a video, creating the gallery if need be, and answers once it is searchable."""
+    with given.uploads.take(), scratch_file() as path:
+        metadata = await _read_video(body, path, given.settings.limits)
+        adding = given.backend.add(path, video_id, gallery=gallery, metadata=metadata, replace=replace, copy=True)
+        added = await while_connected(request, adding)
+    if added.outcome == "added":
+        response.status_code = HTTPStatus.CREATED
+    return added
+
+
+@router.get(_VIDEO, dependencies=[READ], responses=documented(404, 409))
+async def get_video(gallery: Gallery, video_id: VideoId, given: Given) -> VideoInfo:
+    """A video's record, with its clips."""
+    return await given.backend.video(video_id, gallery=gallery)
+
+
+@router.delete(_VIDEO, dependencies=[WRITE], status_code=_NO_ANSWER, responses=documented(404, 409))
+async def remove_video(gallery: Gallery, video_id: VideoId, given: Given) -> None:
+    """Removes a video and its clips."""
+    await given.backend.remove(video_id, gallery=gallery)
+
+
+async def _read_video(body: Body, path: Path, limits: Limits) -> dict[str, JsonValue] | None:
+    """Saves the video at `path`, and gives its metadata."""
+    if body.media_type != MULTIPART:
+        await body.save(path, limits.video_bytes)
+        return None
+    form = await body.form(path, limits.video_bytes, ["metadata"])
+    if not form.has_video:
+        raise InputError("the form has no `video` field")
+    metadata = json_object("metadata", form.fields().get("metadata", "null"))
+    if metadata is not None:
+        check_metadata(metadata, limits)
+    return metadata

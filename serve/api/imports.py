@@ -1,0 +1,54 @@
+"""Bulk ingestion from places that the server may read."""
+
+from http import HTTPStatus
+from typing import Annotated
+
+from fastapi import APIRouter, Path, Query, Response
+
+from serve.api import openapi
+from serve.api.context import READ, WRITE, Gallery, Given, Unread
+from serve.api.problems import documented
+from serve.messages import ImportRequest, ImportStatus, ImportSummary
+
+router = APIRouter(prefix="/v1", tags=["imports"])
+
+ImportId = Annotated[str, Path(alias="id", description="As given when the import was started.")]
+
+_REQUEST_BYTES = 16 << 20
+
+
+@router.post(
+    "/galleries/{gallery}/imports",
+    dependencies=[WRITE],
+    status_code=HTTPStatus.ACCEPTED,
+    responses=documented(404, 408, 413, 415, 429),
+    openapi_extra=openapi.IMPORT_BODY,
+)
+async def start_import(response: Response, gallery: Gallery, body: Unread, given: Given) -> ImportStatus:
+    """Starts an import, which goes on in the background and across restarts.
+
+    If any source is outside the allow-list, nothing is started.
+    """
+    status = await given.imports.start(gallery, await body.json(ImportRequest, _REQUEST_BYTES))
+    response.headers["Location"] = f"/v1/imports/{status.id}"
+    return status
+
+
+@router.get("/imports", dependencies=[READ])
+async def list_imports(
+    given: Given, limit: Annotated[int, Query(ge=1, le=100, description="The most imports.")] = 20
+) -> list[ImportSummary]:
+    """The newest imports, without their errors."""
+    return [*await given.imports.newest(limit)]
+
+
+@router.get("/imports/{id}", dependencies=[READ], responses=documented(404))
+async def get_import(name: ImportId, given: Given) -> ImportStatus:
+    """An import's progress and per-item errors."""
+    return await given.imports.status(name)
+
+
+@router.delete("/imports/{id}", dependencies=[WRITE], responses=documented(404))
+async def cancel_import(name: ImportId, given: Given) -> ImportStatus:
+    """Stops an import. The videos added so far stay, and so does the report."""
+    return await given.imports.cancel(name)

@@ -1,0 +1,83 @@
+"""The parts of the OpenAPI document that FastAPI cannot work out, as the routes read their own bodies."""
+
+from typing import Any
+
+from fastapi import FastAPI
+from pydantic.json_schema import models_json_schema
+
+from serve.api.bodies import JSON, MULTIPART
+from serve.api.examples import ANSWERS, IMPORTS, SEARCHES
+from serve.messages import EVENT_STREAM, ImportRequest, SearchRequest
+from serve.problems import ProblemDetails
+
+Responses = dict[int | str, dict[str, Any]]
+
+_SCHEMAS = "#/components/schemas/"
+_BYTES = {"type": "string", "format": "binary"}
+_NOT_MODIFIED = {"description": "It still has the tag given in If-None-Match."}
+
+
+def _body(content: dict[str, Any]) -> dict[str, Any]:
+    return {"requestBody": {"required": True, "content": content}}
+
+
+def _form(fields: dict[str, Any], required: list[str]) -> dict[str, Any]:
+    properties = {"video": {**_BYTES, "description": "The file."}, **fields}
+    return {"schema": {"type": "object", "properties": properties, "required": required, "additionalProperties": False}}
+
+
+def _json_text(description: str) -> dict[str, Any]:
+    return {"type": "string", "contentMediaType": JSON, "description": description, "examples": ['{"year": 2024}']}
+
+
+def _search_fields() -> dict[str, Any]:
+    """A form has no null: a field is left out instead."""
+    fields = {
+        name: {**field.get("anyOf", [field])[0], "description": field.get("description", name)}
+        for name, field in SearchRequest.model_json_schema()["properties"].items()
+    }
+    return {**fields, "filter": _json_text("Conditions on the results' metadata, as JSON.")}
+
+
+SEARCH_BODY = _body(
+    {
+        JSON: {"schema": {"$ref": _SCHEMAS + "SearchRequest"}, "examples": SEARCHES},
+        MULTIPART: _form(_search_fields(), []),
+    }
+)
+VIDEO_BODY = _body(
+    {
+        "application/octet-stream": {"schema": _BYTES},
+        MULTIPART: _form({"metadata": _json_text("A JSON object. Left out, stored metadata is kept.")}, ["video"]),
+    }
+)
+IMPORT_BODY = _body({JSON: {"schema": {"$ref": _SCHEMAS + "ImportRequest"}, "examples": IMPORTS}})
+
+RANKING_EVENTS: Responses = {
+    200: {
+        "description": (
+            f"The final ranking. With `Accept: {EVENT_STREAM}`, a `ranking` event for each ranking as it comes, "
+            "with a SearchResult as its data; the last has `trace.ranking` = `final`, or is an `error` with a problem."
+        ),
+        "content": {EVENT_STREAM: {"schema": {"type": "string"}}},
+    }
+}
+PICTURE: Responses = {200: {"content": {"image/jpeg": {"schema": _BYTES}}}, 304: _NOT_MODIFIED}
+_FILES = {kind: {"schema": _BYTES} for kind in ("video/*", "image/*", "application/octet-stream")}
+MEDIA: Responses = {
+    200: {"content": _FILES},
+    206: {"description": "The range in Content-Range.", "content": _FILES},
+    304: _NOT_MODIFIED,
+}
+
+
+def complete(app: FastAPI) -> None:
+    """Adds the schemas that only this module refers to, and the examples of answers."""
+    schemas = app.openapi()["components"]["schemas"]
+    _, own = models_json_schema(
+        [(SearchRequest, "validation"), (ImportRequest, "validation"), (ProblemDetails, "serialization")],
+        ref_template=_SCHEMAS + "{model}",
+    )
+    schemas.update(own["$defs"])
+    for example in ANSWERS:
+        schemas[type(example).__name__]["examples"] = [example.model_dump(mode="json")]

@@ -1,0 +1,88 @@
+"""About the server itself: what it offers, a browser's session, probes and metrics."""
+
+import asyncio
+import logging
+from http import HTTPStatus
+from importlib.metadata import version
+from typing import Annotated
+
+from fastapi import APIRouter, Request, Response
+from fastapi.responses import PlainTextResponse
+
+from cascade.errors import NotFoundError, UnavailableError
+from cascade.policy import PRESETS
+from serve.api.context import READ, Given, Key
+from serve.api.keys import COOKIE, COOKIE_SECONDS, cookie_for
+from serve.api.problems import documented
+from serve.messages import Health, Scope, ServerInfo, Session
+
+log = logging.getLogger(__name__)
+
+VERSION = version("covrage")
+_READY_SECONDS = 20
+
+router = APIRouter(tags=["server"])
+unguarded = APIRouter(tags=["server"])
+
+
+@router.get("/v1/info")
+async def get_info(given: Given, scope: Annotated[Scope, READ]) -> ServerInfo:
+    """The profile, the limits and what the caller may do. 401 tells a page to ask for a key."""
+    settings = given.settings
+    return ServerInfo(
+        version=VERSION,
+        profile=settings.profile,
+        policy=settings.policy_named().name,
+        policies=[*PRESETS],
+        needs_key=settings.api.has_keys,
+        scope=scope,
+        fetches=bool(settings.api.fetch_from),
+        limits=settings.limits.model_dump(),
+    )
+
+
+@router.post("/v1/session", dependencies=[READ])
+async def open_session(request: Request, response: Response, given: Given, key: Key) -> Session:
+    """Sets a cookie that is good for thumbnails and media only, as `<img>` and `<video>` cannot send a key."""
+    if key is not None and given.settings.api.has_keys:
+        # The origin still says https where a proxy has ended TLS.
+        secure = request.scope["scheme"] == "https" or request.headers.get("origin", "").startswith("https:")
+        # With no path, the browser scopes it to this route's folder, under whatever prefix a proxy adds.
+        cookie = cookie_for(key)
+        response.set_cookie(COOKIE, cookie, COOKIE_SECONDS, path=None, secure=secure, httponly=True, samesite="strict")
+    return Session(seconds=COOKIE_SECONDS)
+
+
+@unguarded.delete("/v1/session", status_code=HTTPStatus.NO_CONTENT)
+async def close_session(response: Response) -> None:
+    """Has the browser forget the cookie."""
+    response.set_cookie(COOKIE, "", 0, path=None, httponly=True, samesite="strict")
+
+
+@router.get("/metrics", dependencies=[READ], response_class=PlainTextResponse, responses=documented(404))
+async def get_metrics(given: Given) -> str:
+    """Metrics in the Prometheus text format."""
+    if given.metrics is None:
+        raise NotFoundError("this server collects no metrics")
+    return await given.metrics()
+
+
+@unguarded.get("/healthz")
+async def check_alive() -> Health:
+    """The API is running, whatever the state of the models and storage."""
+    return Health()
+
+
+@unguarded.get("/readyz", responses=documented(503))
+async def check_ready(given: Given) -> Health:
+    """A search would work: the embedder, Milvus and the store answer."""
+    try:
+        async with asyncio.timeout(_READY_SECONDS):
+            await given.backend.check()
+    except Exception as error:
+        cause = str(error) or f"no answer within {_READY_SECONDS} s"
+        log.warning("not ready: %s", cause)
+        # The cause can name hosts and buckets, and this route takes no key.
+        detail = "not ready; the server's log says why" if given.settings.api.has_keys else f"not ready: {cause}"
+        raise UnavailableError(detail) from None
+    return Health()

@@ -1,0 +1,60 @@
+"""Work starts only if there is room for it, and stops when its caller has gone."""
+
+import asyncio
+from collections.abc import AsyncIterator, Coroutine, Iterator
+from contextlib import asynccontextmanager, contextmanager
+from typing import Any, TypeVar
+
+from fastapi import Request
+from starlette.requests import ClientDisconnect
+
+from cascade.errors import OverloadedError
+
+T = TypeVar("T")
+
+
+class Slots:
+    """Refuses at once when full: a queue would only make the refusal late."""
+
+    def __init__(self, count: int, what: str) -> None:
+        self._count, self._what, self._taken = count, what, 0
+
+    @contextmanager
+    def take(self) -> Iterator[None]:
+        if self._taken >= self._count:
+            raise OverloadedError(f"the server is at its limit of {self._count} {self._what}; try again shortly")
+        self._taken += 1
+        try:
+            yield
+        finally:
+            self._taken -= 1
+
+
+@asynccontextmanager
+async def attended(request: Request, work: Coroutine[Any, Any, T]) -> AsyncIterator[asyncio.Task[T]]:
+    """Runs `work` until the block ends or the client disconnects. The body must have been read."""
+    task = asyncio.create_task(work)
+    watcher = asyncio.create_task(_until_disconnect(request))
+    watcher.add_done_callback(lambda _: task.cancel())
+    try:
+        yield task
+    finally:
+        watcher.cancel()
+        await asyncio.gather(task, watcher, return_exceptions=True)
+
+
+async def outcome(task: asyncio.Task[T]) -> T:
+    await asyncio.wait([task])
+    if task.cancelled():
+        raise ClientDisconnect
+    return task.result()
+
+
+async def while_connected(request: Request, work: Coroutine[Any, Any, T]) -> T:
+    async with attended(request, work) as task:
+        return await outcome(task)
+
+
+async def _until_disconnect(request: Request) -> None:
+    while (await request.receive())["type"] != "http.disconnect":
+        pass

@@ -1,0 +1,240 @@
+"""The client's methods. `blocking.py` makes the other client from these."""
+
+import asyncio
+import base64
+import io
+import json
+from collections.abc import AsyncGenerator, Callable, Iterator, Sequence
+from contextlib import aclosing, contextmanager
+from pathlib import Path
+from typing import Any, Self
+from urllib.parse import quote
+
+import numpy as np
+from pydantic import JsonValue, ValidationError
+
+from cascade.errors import InputError, UnavailableError, VideoError, explain
+from cascade.footage import Frames
+from cascade.gallery.reports import Reindexed, Repaired
+from cascade.queries import Query
+from cascade.records import Added, GalleryInfo, VideoInfo, VideoPage
+from cascade.results import SearchResult
+from serve.client.connection import Connection, events
+from serve.messages import (
+    EVENT_STREAM,
+    Health,
+    ImportRequest,
+    ImportSource,
+    ImportStatus,
+    ImportSummary,
+    ServerInfo,
+    StageFrames,
+    ViewName,
+)
+from serve.problems import ProblemDetails
+
+File = Path | str
+
+
+class AsyncClient:
+    def __init__(
+        self,
+        url: str = "http://localhost:8000",
+        api_key: str | None = None,
+        *,
+        timeout: float | None = None,
+        retries: int = 3,
+    ) -> None:
+        """`timeout` is the most seconds of silence. `retries` counts tries after a 429 or 503 with Retry-After."""
+        self._connection = Connection(url, api_key, timeout, retries)
+        self._ask = self._connection.ask
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await self.close()
+
+    async def close(self) -> None:
+        await self._connection.close()
+
+    async def search(
+        self,
+        query: Query,
+        video: File | None = None,
+        *,
+        gallery: str = "default",
+        video_url: str | None = None,
+        on_ranking: Callable[[SearchResult], None] | None = None,
+    ) -> SearchResult:
+        """The final ranking. `video` is a source to upload; `on_ranking` is given each earlier ranking."""
+        async with aclosing(self.stream(query, video, gallery=gallery, video_url=video_url)) as rankings:
+            async for ranking in rankings:
+                if on_ranking and ranking.trace.ranking != "final":
+                    on_ranking(ranking)
+        return ranking
+
+    async def stream(
+        self, query: Query, video: File | None = None, *, gallery: str = "default", video_url: str | None = None
+    ) -> AsyncGenerator[SearchResult]:
+        """Each ranking as it comes, ending with the final one. Closing this stops the server's work."""
+        fields = {name: value for name, value in [*query, ("video_url", video_url)] if value is not None}
+        path, final = f"{_gallery(gallery)}/search", False
+        with _body(fields, video, accept=EVENT_STREAM) as body:
+            async with self._connection.stream("POST", path, **body) as response:
+                async for name, data in events(response):
+                    if name == "error":
+                        raise self._connection.parse(ProblemDetails, data).error()
+                    if name == "ranking":
+                        ranking = self._connection.parse(SearchResult, data)
+                        final = ranking.trace.ranking == "final"
+                        yield ranking
+        if not final:
+            raise UnavailableError("the server's answer ended before the final ranking")
+
+    async def add(
+        self,
+        path: File,
+        video_id: str,
+        *,
+        gallery: str = "default",
+        metadata: dict[str, JsonValue] | None = None,
+        replace: bool = False,
+    ) -> Added:
+        """Uploads a video, and returns once it is searchable. Without `metadata`, what is stored is kept."""
+        with _body({} if metadata is None else {"metadata": metadata}, path) as body:
+            return await self._ask(Added, "PUT", _video(gallery, video_id), params={"replace": replace}, **body)
+
+    async def video(self, video_id: str, *, gallery: str = "default") -> VideoInfo:
+        return await self._ask(VideoInfo, "GET", _video(gallery, video_id))
+
+    async def videos(self, *, gallery: str = "default", after: str | None = None, limit: int = 100) -> VideoPage:
+        return await self._ask(VideoPage, "GET", f"{_gallery(gallery)}/videos", params={"after": after, "limit": limit})
+
+    async def remove(self, video_id: str, *, gallery: str = "default") -> None:
+        await self._connection.read("DELETE", _video(gallery, video_id))
+
+    async def galleries(self) -> list[GalleryInfo]:
+        return await self._ask(list[GalleryInfo], "GET", "/v1/galleries")
+
+    async def gallery(self, name: str = "default") -> GalleryInfo:
+        return await self._ask(GalleryInfo, "GET", _gallery(name))
+
+    async def drop(self, name: str) -> None:
+        await self._connection.read("DELETE", _gallery(name))
+
+    async def repair(self, gallery: str = "default") -> Repaired:
+        return await self._ask(Repaired, "POST", f"{_gallery(gallery)}/repair")
+
+    async def reindex(self, gallery: str = "default") -> Reindexed:
+        return await self._ask(Reindexed, "POST", f"{_gallery(gallery)}/reindex")
+
+    async def thumbnail(self, clip_id: str, *, gallery: str = "default") -> bytes:
+        """A JPEG."""
+        return await self._connection.read("GET", f"{_gallery(gallery)}/thumbnail", params={"id": clip_id})
+
+    async def frames(self, clip_id: str, stage: ViewName, *, gallery: str = "default") -> Frames:
+        """The exact pixels that a stage sees."""
+        params = {"id": clip_id, "stage": stage, "format": "png"}
+        encoded = await self._ask(StageFrames, "GET", f"{_gallery(gallery)}/frames", params=params)
+        return await asyncio.to_thread(_decoded, encoded)
+
+    async def download(
+        self, video_id: str, destination: File, *, gallery: str = "default", playable: bool = False
+    ) -> None:
+        """Saves the original, or the copy that browsers play. The file appears whole or not at all."""
+        partial = Path(f"{destination}.part")
+        params = {"id": video_id, "original": not playable}
+        try:
+            async with self._connection.stream("GET", f"{_gallery(gallery)}/media", params=params) as response:
+                with partial.open("wb") as file:
+                    async for chunk in response.aiter_bytes():
+                        file.write(chunk)
+            partial.replace(destination)
+        finally:
+            partial.unlink(missing_ok=True)
+
+    async def start_import(
+        self, sources: Sequence[ImportSource | str], *, gallery: str = "default", replace: bool = False
+    ) -> ImportStatus:
+        """Has the server fetch and add URLs, bucket prefixes or its own folders, in the background."""
+        try:
+            request = ImportRequest(sources=[sources] if isinstance(sources, str) else [*sources], replace=replace)
+        except ValidationError as error:
+            raise InputError(explain(error)) from None
+        with _body(request.model_dump(), None) as body:
+            return await self._ask(ImportStatus, "POST", f"{_gallery(gallery)}/imports", **body)
+
+    async def import_status(self, import_id: str) -> ImportStatus:
+        return await self._ask(ImportStatus, "GET", f"/v1/imports/{_segment(import_id)}")
+
+    async def wait_for_import(
+        self, import_id: str, on_progress: Callable[[ImportStatus], None] | None = None
+    ) -> ImportStatus:
+        while not (status := await self.import_status(import_id)).finished:
+            if on_progress:
+                on_progress(status)
+            await asyncio.sleep(0.5)
+        return status
+
+    async def cancel_import(self, import_id: str) -> ImportStatus:
+        return await self._ask(ImportStatus, "DELETE", f"/v1/imports/{_segment(import_id)}")
+
+    async def imports(self, limit: int = 20) -> list[ImportSummary]:
+        """The newest first."""
+        return await self._ask(list[ImportSummary], "GET", "/v1/imports", params={"limit": limit})
+
+    async def info(self) -> ServerInfo:
+        return await self._ask(ServerInfo, "GET", "/v1/info")
+
+    async def check(self) -> None:
+        """Raises at once unless a search would work."""
+        await self._ask(Health, "GET", "/readyz", retry=False)
+
+
+def _segment(name: str) -> str:
+    if not name:
+        raise InputError("a name or id cannot be empty")
+    # A bare `..` would be resolved on the way, and `DELETE .../videos/..` would then drop the gallery.
+    return quote(name, safe="", errors="surrogatepass") if name.strip(".") else "%2E" * len(name)
+
+
+def _gallery(name: str) -> str:
+    # The server decodes a path before routing it, so a slash here would reach another route.
+    if "/" in name:
+        raise InputError(f"a gallery's name cannot hold a slash: {name!r}")
+    return f"/v1/galleries/{_segment(name)}"
+
+
+def _video(gallery: str, video_id: str) -> str:
+    return f"{_gallery(gallery)}/videos/{_segment(video_id)}"
+
+
+@contextmanager
+def _body(fields: dict[str, Any], video: File | None, accept: str = "application/json") -> Iterator[dict[str, Any]]:
+    """JSON, or with a video a form, which httpx reads from disk a piece at a time."""
+    if video is None:
+        yield {"content": _json(fields), "headers": {"Content-Type": "application/json", "Accept": accept}}
+        return
+    texts = {name: value if isinstance(value, str) else _json(value) for name, value in fields.items()}
+    try:
+        file = Path(video).open("rb")  # noqa: SIM115
+    except OSError as error:
+        raise VideoError(f"cannot read {video}: {error.strerror}") from None
+    with file:
+        yield {"data": texts, "files": {"video": ("video", file)}, "headers": {"Accept": accept}}
+
+
+def _json(value: Any) -> str:
+    try:
+        return json.dumps(value, allow_nan=False)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"cannot be sent as JSON: {error}") from None
+
+
+def _decoded(encoded: StageFrames) -> Frames:
+    from PIL import Image
+
+    files = [io.BytesIO(base64.b64decode(frame.image.partition(",")[2])) for frame in encoded.frames]
+    images = np.stack([np.asarray(Image.open(file, formats=["PNG"])) for file in files])
+    return Frames(images, tuple(frame.time for frame in encoded.frames), encoded.duration)

@@ -1,0 +1,52 @@
+"""Reads the bucket prefixes of the allow-list, and no others."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from cascade.errors import InputError, NotFoundError, StorageError
+from cascade.gallery.bucket import open_object
+from cascade.gallery.discovery import Found, find
+from cascade.settings import Settings
+from cascade.settings.api import BUCKET_SCHEMES
+from serve.imports.places import PassingFetchError, not_allowed, scheme_of
+from serve.imports.spool import check_size, save
+
+
+class Buckets:
+    def __init__(self, settings: Settings) -> None:
+        self._settings = settings
+        self._prefixes = [_segments(place) for place in settings.api.fetch_from if scheme_of(place) in BUCKET_SCHEMES]
+
+    def check(self, place: str) -> None:
+        segments = _segments(place)
+        if ".." in segments or not any(segments[: len(prefix)] == prefix for prefix in self._prefixes):
+            raise not_allowed(place)
+
+    async def find(self, place: str) -> list[Found]:
+        self.check(place)
+        with _callers_fault():
+            return await find([place], self._settings)
+
+    async def download(self, place: str, path: Path, limit: int) -> None:
+        self.check(place)
+        bucket, key = open_object(place, self._settings.store)
+        with _callers_fault():
+            size = await bucket.size(key)
+            check_size(size, limit)
+            await save(bucket.stream(key, 0, size), path, limit)
+
+
+def _segments(place: str) -> list[str]:
+    return place.rstrip("/").split("/")
+
+
+@contextmanager
+def _callers_fault() -> Iterator[None]:
+    """A source that cannot be read does not mean that this server's own storage is down."""
+    try:
+        yield
+    except NotFoundError as error:
+        raise InputError(str(error)) from None
+    except StorageError as error:
+        raise PassingFetchError(str(error)) from None

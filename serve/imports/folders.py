@@ -1,0 +1,69 @@
+"""Reads the server folders of the allow-list, and nothing that a link or `..` leads to outside them."""
+
+import asyncio
+import os
+import stat
+from collections.abc import AsyncIterator
+from contextlib import ExitStack
+from pathlib import Path
+from typing import BinaryIO
+
+from cascade.errors import InputError
+from cascade.gallery.discovery import Found, find
+from cascade.settings import Settings
+from serve.imports.places import not_allowed, scheme_of
+from serve.imports.spool import CHUNK, check_size, save
+
+
+class Folders:
+    def __init__(self, settings: Settings) -> None:
+        self._settings = settings
+        self._roots = [place for place in settings.api.fetch_from if not scheme_of(place)]
+
+    def check(self, place: str) -> Path:
+        """The real path. The refusal is the same whether or not there is such a file."""
+        if "\0" in place or not Path(place).is_absolute() or not self._holds(Path(place)):
+            raise not_allowed(place)
+        return Path(os.path.realpath(place))
+
+    async def find(self, place: str) -> list[Found]:
+        await asyncio.to_thread(self.check, place)
+        return await asyncio.to_thread(self._confined, Path(place), await find([place], self._settings))
+
+    def _holds(self, path: Path) -> bool:
+        return any(Path(os.path.realpath(path)).is_relative_to(os.path.realpath(root)) for root in self._roots)
+
+    def _confined(self, top: Path, videos: list[Found]) -> list[Found]:
+        """A link that leads outside is one error, which does not tell what lies behind it."""
+        kept = {}
+        for found in videos:
+            below = Path(found.place).relative_to(top)
+            link = next((step for step in [*reversed(below.parents), below] if not self._holds(top / step)), None)
+            one = Found(str(link), str(top / link), error=not_allowed(str(top / link))) if link else found
+            kept[one.place] = one
+        return list(kept.values())
+
+    async def download(self, place: str, path: Path, limit: int) -> None:
+        """A copy, so that the file that was checked is the one that is decoded."""
+        try:
+            with await asyncio.to_thread(self._open, place) as file:
+                check_size(os.fstat(file.fileno()).st_size, limit)
+                await save(_chunks(file), path, limit)
+        except OSError as error:
+            raise InputError(f"cannot read {place}: {error.strerror}") from None
+
+    def _open(self, place: str) -> BinaryIO:
+        """A real path has no links, so one that appears on the way was put there after the check."""
+        descriptor = None
+        with ExitStack() as opened:
+            for name in self.check(place).parts:
+                descriptor = os.open(name, os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK, dir_fd=descriptor)
+                opened.callback(os.close, descriptor)
+            if descriptor is None or not stat.S_ISREG(os.fstat(descriptor).st_mode):
+                raise InputError(f"{place} is not a file")
+            return os.fdopen(os.dup(descriptor), "rb")
+
+
+async def _chunks(file: BinaryIO) -> AsyncIterator[bytes]:
+    while chunk := await asyncio.to_thread(file.read, CHUNK):
+        yield chunk

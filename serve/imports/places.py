@@ -1,0 +1,26 @@
+"""What the three kinds of place (web, bucket, server folder) have in common."""
+
+import re
+
+from cascade.errors import ForbiddenError, InputError
+from cascade.settings.api import WEB_SCHEMES
+
+
+class PassingFetchError(InputError):
+    """The caller's source failed in a way that may pass. It is no fault of this server."""
+
+
+def scheme_of(place: str) -> str:
+    """Empty for a path."""
+    found = re.match(r"([A-Za-z][A-Za-z0-9+.-]*)://", place)
+    return found[1].lower() if found else ""
+
+
+def shown(place: str) -> str:
+    """Without a URL's password and query, which may be secrets."""
+    place = re.sub(r"(?<=://)[^/?#]*@", "", place, count=1)
+    return re.split(r"[?#]", place)[0] if scheme_of(place) in WEB_SCHEMES else place
+
+
+def not_allowed(place: str) -> ForbiddenError:
+    return ForbiddenError(f"{shown(place)} is not within the server's allow-list, api.fetch_from")
