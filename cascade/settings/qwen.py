@@ -34,6 +34,7 @@ _RESERVED_ENGINE_ARGS = {
     "device_ids": "use `gpus`",
     "mm_processor_kwargs": "use `processor_args`",
     "mm_processor_cache_gb": "use `qwen.cache_bytes`",
+    "mm_device_do_normalize": "pixels are sent as bytes",
     "tokenizer": "the checkpoint's own tokenizer is used",
     "video_pruning_rate": "the token layout is fixed",
 }

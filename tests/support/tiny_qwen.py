@@ -128,22 +128,39 @@ def _config(role, tokenizer):
     marks = {name: tokenizer.convert_tokens_to_ids(token) for name, token in _MARKS.items()}
     rope = {"rope_type": "default", "rope_theta": 5e6, "mrope_interleaved": True}
     vision = {
-        **{"depth": 2, "hidden_size": 64, "intermediate_size": 128, "num_heads": 2, "out_hidden_size": 128},
-        **{"patch_size": 16, "num_position_embeddings": 64, "initializer_range": 0.08},
+        "depth": 2,
+        "hidden_size": 64,
+        "intermediate_size": 128,
+        "num_heads": 2,
+        "out_hidden_size": 128,
+        "patch_size": 16,
+        "num_position_embeddings": 64,
+        "initializer_range": 0.08,
     }
     text = {
-        **{"num_hidden_layers": 2, "hidden_size": 128, "intermediate_size": 256, "initializer_range": 0.08},
-        **{"num_attention_heads": 2, "num_key_value_heads": 1, "max_position_embeddings": 32768},
-        **{"vocab_size": len(tokenizer), "eos_token_id": tokenizer.eos_token_id, **tied},
+        "num_hidden_layers": 2,
+        "hidden_size": 128,
+        "intermediate_size": 256,
+        "initializer_range": 0.08,
+        "num_attention_heads": 2,
+        "num_key_value_heads": 1,
+        "max_position_embeddings": 32768,
+        "vocab_size": len(tokenizer),
+        "eos_token_id": tokenizer.eos_token_id,
+        **tied,
     }
     if role != "generator":
         text |= {"head_dim": 64, "rope_parameters": rope | {"mrope_section": [12, 10, 10]}}
         vision |= {"deepstack_visual_indexes": [0]}
         return Qwen3VLConfig(text_config=text, vision_config=vision, **marks, **tied)
     text |= {
-        **{"head_dim": 128, "rope_parameters": rope | {"mrope_section": [6, 5, 5], "partial_rotary_factor": 0.25}},
-        **{"layer_types": ["linear_attention", "full_attention"], "linear_num_key_heads": 2},
-        **{"linear_num_value_heads": 4, "linear_key_head_dim": 128, "linear_value_head_dim": 128},
+        "head_dim": 128,
+        "rope_parameters": rope | {"mrope_section": [6, 5, 5], "partial_rotary_factor": 0.25},
+        "layer_types": ["linear_attention", "full_attention"],
+        "linear_num_key_heads": 2,
+        "linear_num_value_heads": 4,
+        "linear_key_head_dim": 128,
+        "linear_value_head_dim": 128,
     }
     return Qwen3_5Config(text_config=text, vision_config=vision, **marks, **tied)
 

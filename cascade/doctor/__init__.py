@@ -1,0 +1,63 @@
+"""Checks a set-up on its own hardware and weights."""
+
+from collections.abc import Callable, Sequence
+from contextlib import AsyncExitStack
+from typing import Any
+
+from cascade.doctor import meaning, storage
+from cascade.doctor.qwen import QwenChecks
+from cascade.doctor.report import Check, Report
+from cascade.doctor.samples import Samples
+from cascade.errors import SettingsError
+from cascade.models import Family, family
+from cascade.profiles import PROFILES
+from cascade.settings import Settings
+from cascade.settings.qwen import ROLES, Role
+
+__all__ = ["Check", "examine"]
+
+
+async def examine(
+    settings: Settings,
+    roles: Sequence[str] = (),
+    on_check: Callable[[Check], None] = lambda check: None,
+    models: Family | None = None,
+) -> list[Check]:
+    """Runs every check that applies to `roles`, by default all of the profile's. A failed one stops no other."""
+    chosen = _chosen(settings, roles)
+    report, samples = Report(on_check), Samples()
+    qwen = None if settings.profile == "lite" else QwenChecks(settings, report)
+    await storage.check(settings, report)
+
+    # The models are held together, as in a search, to show that they fit.
+    async with AsyncExitStack() as loaded:
+        for role in chosen:
+            if qwen and not await qwen.check_inputs(role):
+                continue
+            model = await _load(settings, role, models, samples, report)
+            if model is None:
+                continue
+            loaded.push_async_callback(model.close)
+            if qwen:
+                await qwen.check_outputs(model)
+            await meaning.check(settings, role, model, samples, report)
+    if qwen:
+        await qwen.compare_with_transformers()
+    return report.checks
+
+
+def _chosen(settings: Settings, roles: Sequence[str]) -> list[Role]:
+    profile = PROFILES[settings.profile]
+    has = {"embedder": True, "reranker": profile.reranks, "generator": profile.describes or profile.verifies}
+    present = [role for role in ROLES if has[role]]
+    if others := set(roles).difference(present):
+        raise SettingsError(f"the {settings.profile} profile has no {min(others)}; it has {', '.join(present)}")
+    return [role for role in present if role in roles or not roles]
+
+
+async def _load(settings: Settings, role: Role, models: Family | None, samples: Samples, report: Report) -> Any:
+    model = None
+    with report.checking(f"{role} loads", "Mend the cause named here, then run the doctor again.") as check:
+        model = await getattr(models or family(settings), f"load_{role}")(settings, samples)
+        check.detail = "on the CPU" if settings.profile == "lite" else f"on {settings.qwen.backend}"
+    return model

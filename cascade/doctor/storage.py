@@ -1,0 +1,25 @@
+"""Whether the store and Milvus can be reached."""
+
+from cascade.doctor.report import Report
+from cascade.gallery.catalog import Catalog
+from cascade.gallery.store import open_store
+from cascade.settings import Settings
+
+
+async def check(settings: Settings, report: Report) -> None:
+    advice = "Check store.url or data_dir, and for a bucket, its endpoint and credentials."
+    with report.checking("store answers", advice) as reached:
+        store = open_store(settings)
+        await store.check()
+        reached.detail = "reached"
+    if not reached.passed:
+        return
+
+    advice = "Check milvus.uri and its token. Local data has one owner at a time: stop any other covrage that uses it."
+    with report.checking("Milvus answers", advice) as reached:
+        catalog = Catalog(settings, store)
+        try:
+            await catalog.check()
+        finally:
+            await catalog.close()
+        reached.detail = "reached"

@@ -1,0 +1,98 @@
+"""The cascade's roles, on either back end."""
+
+import asyncio
+from collections.abc import Coroutine, Iterable, Sequence
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import numpy as np
+
+from cascade.errors import ModelError
+from cascade.footage import Footage, FrameLoader, Images
+from cascade.models.qwen.loading import Runner
+from cascade.models.qwen.prepared import PreparedClips
+from cascade.retries import with_retries
+from cascade.roles import Embedding, Space, Vector
+from cascade.settings import Settings
+from cascade.vectors import unit
+
+if TYPE_CHECKING:
+    from cascade.models.qwen.inputs import Inputs, Prompt
+
+T = TypeVar("T")
+
+
+class QwenModel:
+    def __init__(self, settings: Settings, loader: FrameLoader, inputs: "Inputs", runner: Runner) -> None:
+        self.inputs, self.runner = inputs, runner
+        self.clips = PreparedClips(loader, inputs, settings.qwen.cache_bytes)
+        self._retries, self._generation = settings.retries, settings.qwen.generation
+
+    async def check_health(self) -> None:
+        await self.runner.check_health()
+
+    async def close(self) -> None:
+        await self.runner.close()
+
+    async def _pool(self, prompt: "Prompt", seconds: float | None = None) -> Vector:
+        return await with_retries(lambda: self.runner.pool(prompt), self._retries, seconds)
+
+
+class QwenEmbedder(QwenModel):
+    _space: Space | None = None
+
+    async def space(self) -> Space:
+        if self._space is None:
+            dimension = len(await self.embed_query(None, "dimension"))
+            self._space = Space(dimension, await asyncio.to_thread(self.inputs.fingerprint))
+        return self._space
+
+    async def embed_clip(self, clip: Footage) -> Embedding:
+        # A gallery clip is embedded once, so it would only crowd the cache.
+        return Embedding(unit(await self._pool(self.inputs.for_gallery(await self.clips.prepare(clip)))))
+
+    async def embed_query(self, source: Footage | None, text: str | None) -> Vector:
+        clip = await self.clips.get(source) if source else None
+        return unit(await self._pool(await asyncio.to_thread(self.inputs.for_query, clip, text)))
+
+    async def probe(self, images: Images) -> Vector:
+        prompts = await asyncio.to_thread(lambda: list(map(self.inputs.for_gallery, self.inputs.pictures(images))))
+        return unit(await _together(self._pool(prompt, self._retries.probe_seconds) for prompt in prompts))
+
+
+class QwenReranker(QwenModel):
+    async def score(self, text: str, source: Footage | None, candidates: Sequence[Footage]) -> Sequence[float]:
+        clips = await _together(map(self.clips.get, [*candidates, source] if source else candidates))
+        grounding = clips.pop() if source else None
+        prompts = await asyncio.to_thread(lambda: [self.inputs.for_score(text, grounding, clip) for clip in clips])
+        scores = await _together(map(self._pool, prompts))
+        if not all(score.size == 1 and np.isfinite(score).all() for score in scores):
+            raise ModelError("the reranker did not give one finite score")
+        return [float(score.item()) for score in scores]
+
+
+class QwenGenerator(QwenModel):
+    async def describe(self, source: Footage, edit: str) -> str:
+        clip = await self.clips.get(source)
+        return await self._reply(
+            await asyncio.to_thread(self.inputs.for_description, clip, edit, source.view.timestamps)
+        )
+
+    async def verify(self, source: Footage, edit: str, candidate: Footage) -> str:
+        before, after = await _together(map(self.clips.get, (source, candidate)))
+        timestamps = source.view.timestamps or candidate.view.timestamps
+        return await self._reply(await asyncio.to_thread(self.inputs.for_verdict, before, edit, after, timestamps))
+
+    async def _reply(self, prompt: "Prompt") -> str:
+        return self.inputs.answer(
+            await with_retries(lambda: self.runner.generate(prompt, self._generation), self._retries)
+        )
+
+
+async def _together(calls: Iterable[Coroutine[Any, Any, T]]) -> list[T]:
+    """All at once, so that the engine batches them. The first failure cancels the rest."""
+    tasks = [asyncio.create_task(call) for call in calls]
+    try:
+        return await asyncio.gather(*tasks)
+    finally:
+        for task in tasks:
+            task.cancel()

@@ -1,0 +1,131 @@
+"""Starts a vLLM engine for one role."""
+
+import os
+import signal
+import sys
+from contextlib import ExitStack
+from multiprocessing import resource_tracker
+from typing import Any
+
+from cascade.errors import ModelError, SettingsError
+from cascade.models.qwen import sizes
+from cascade.models.qwen.gpus import Gpus, starting_alone
+from cascade.models.qwen.inputs import Inputs
+from cascade.models.qwen.loading import ONE_AT_A_TIME
+from cascade.models.qwen.tether import Tether
+from cascade.settings import Settings
+from cascade.settings.layers import merge
+
+_GPUS = Gpus()
+_SHARD_EXIT_SECONDS = 10
+
+_FOR_ROLE: dict[str, dict[str, Any]] = {
+    "embedder": {"runner": "pooling"},
+    "reranker": {
+        "runner": "pooling",
+        # Makes a one-score head from the rows for "yes" and "no".
+        "hf_overrides": {
+            "architectures": ["Qwen3VLForSequenceClassification"],
+            "classifier_from_token": ["no", "yes"],
+            "is_original_qwen3_reranker": True,
+        },
+    },
+    # The parser is what enforces a thinking budget. The checkpoint's sampling defaults give way to ours.
+    "generator": {"reasoning_parser": "qwen3", "generation_config": "vllm"},
+}
+
+
+def set_environment() -> None:
+    """vLLM reads these when it is imported, and its processes inherit them."""
+    loopback = "lo0" if sys.platform == "darwin" else "lo"
+    # Forking would copy the threads and locks of Milvus and of other engines.
+    os.environ.update(VLLM_NO_USAGE_STATS="1", VLLM_WORKER_MULTIPROC_METHOD="spawn")
+    for name, value in {
+        "VLLM_HOST_IP": "127.0.0.1",
+        "GLOO_SOCKET_IFNAME": loopback,
+        "NCCL_SOCKET_IFNAME": loopback,
+        "VLLM_LOGGING_STREAM": "ext://sys.stderr",
+        "VLLM_LOGGING_LEVEL": "ERROR",
+    }.items():
+        os.environ.setdefault(name, value)
+
+
+def start_engine(settings: Settings, inputs: Inputs, tether: Tether) -> tuple[Any, ExitStack]:
+    """An `AsyncLLM`, and what to close to end it. Blocks until the model is loaded; needs a thread of its own."""
+    from vllm import AsyncEngineArgs
+    from vllm.platforms import current_platform
+    from vllm.v1.engine.async_llm import AsyncLLM
+
+    # The engine inherits this thread's mask. Ctrl-C reaches the whole process group, but ending it is up to us.
+    resource_tracker.ensure_running()
+    signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+
+    arguments = merge(engine_arguments(settings, inputs), {"additional_config": {"covrage": tether}})
+    with ExitStack() as ending:
+        gpus: tuple[int, ...] = ()
+        if not current_platform.is_cpu():
+            visible = _visible_gpus(current_platform)
+            gpus = ending.enter_context(_GPUS.claim(inputs.role, inputs.deployed, visible))
+            arguments["device_ids"] = list(gpus) if len(gpus) < visible else None
+        try:
+            parsed = AsyncEngineArgs(**arguments)
+        except TypeError as error:
+            raise SettingsError(f"qwen.{inputs.role}.engine_args: {error}") from None
+        with starting_alone(gpus), ONE_AT_A_TIME:
+            try:
+                engine = AsyncLLM.from_engine_args(parsed)
+            except Exception as error:
+                raise RuntimeError(tether.last_words() or str(error)) from error
+        ending.callback(_end, engine, inputs.deployed.tensor_parallel)
+        if not engine.model_config.multimodal_config.mm_device_do_normalize:
+            raise ModelError(f"vLLM cannot take raw pixels for {inputs.folder}: is it a Qwen3-VL or Qwen3.5 model?")
+        return engine, ending.pop_all()
+
+
+def engine_arguments(settings: Settings, inputs: Inputs) -> dict[str, Any]:
+    deployed = inputs.deployed
+    frame_pixels = sizes.side(settings, inputs) ** 2
+    clip_pixels = frame_pixels * sizes.steps(settings, inputs) * inputs.frames_per_step
+    ours = {
+        "model": str(inputs.folder),
+        "dtype": deployed.dtype,
+        "quantization": deployed.quantization,
+        "tensor_parallel_size": deployed.tensor_parallel,
+        "gpu_memory_utilization": deployed.memory_share,
+        "seed": settings.qwen.generation.seed or 0,
+        "max_model_len": sizes.context_tokens(settings, inputs),
+        # vLLM's default is sized for chat, and Qwen3.5 keeps a recurrent state for each of them.
+        "max_num_seqs": 32 if inputs.role == "generator" else 128,
+        "limit_mm_per_prompt": {"video": sizes.clip_count(inputs), "image": int(inputs.role == "embedder")},
+        # Inputs arrive prepared, so these sizes only tell vLLM how much memory to set aside.
+        "mm_processor_kwargs": {
+            "images_kwargs": {"size": {"shortest_edge": inputs.cell**2, "longest_edge": frame_pixels}},
+            "videos_kwargs": {
+                "size": {"shortest_edge": inputs.cell**2, "longest_edge": clip_pixels},
+                "cap_pixels_per_frame": False,
+            },
+        },
+        # Its two halves drift apart when a request is cancelled, and the next answer for that clip comes back empty.
+        "mm_processor_cache_gb": 0,
+        "mm_device_do_normalize": True,
+        "disable_log_stats": True,
+    }
+    return merge(ours | _FOR_ROLE[inputs.role], deployed.engine_args)
+
+
+def _end(engine: Any, shards: int) -> None:
+    """Returns once the GPU is free. Only shards have something to tidy up: the memory that they share."""
+    processes = engine.engine_core.resources.engine_manager.processes
+    engine.shutdown(timeout=_SHARD_EXIT_SECONDS if shards > 1 else 0)
+    for process in processes:
+        process.join()
+
+
+def _visible_gpus(platform: Any) -> int:
+    visible: int = 0 if platform.is_unspecified() else platform.device_count()
+    if not visible:
+        raise SettingsError(
+            "vLLM finds no GPU. Check `nvidia-smi` and CUDA_VISIBLE_DEVICES, or do without one: "
+            "set qwen.backend=transformers, or use the lite profile"
+        )
+    return visible
