@@ -3,6 +3,7 @@
 import os
 import stat
 from collections.abc import Callable, Iterator
+from itertools import chain, pairwise
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -84,6 +85,12 @@ class Media:
         """The streams' packets from the present position, up to the end or to damage that cannot be passed."""
         for stream in self.container.streams:
             stream.discard = av.stream.Discard.default if stream in streams else av.stream.Discard.all
+        return _without_early_times(self._demux(streams)) if self.format == "mpeg" else self._demux(streams)
+
+    def close(self) -> None:
+        self.container.close()
+
+    def _demux(self, streams: tuple[av.stream.Stream, ...]) -> Iterator[Packet]:
         try:
             for packet in self.container.demux(*streams):
                 self.progress()
@@ -92,8 +99,14 @@ class Media:
         except av.FFmpegError:
             self.damaged = True
 
-    def close(self) -> None:
-        self.container.close()
+
+def _without_early_times(packets: Iterator[Packet]) -> Iterator[Packet]:
+    """A frame whose start code straddles two blocks is given the next frame's time. No time is better."""
+    for packet, following in pairwise(chain(packets, [None])):
+        assert packet is not None
+        if following is not None and packet.pos and (packet.pos, packet.dts) == (following.pos, following.dts):
+            packet.pts = packet.dts = None
+        yield packet
 
 
 def decoder_options(max_pixels: int | None) -> dict[str, str]:

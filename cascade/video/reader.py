@@ -122,7 +122,7 @@ class Reader:
             self._open()
         else:
             self._clock.resume(key, packet)
-            self._packets = chain([packet], self._media.packets(self._stream))
+            self._packets = chain([packet], self._packets)
             self._read_to = None
 
     def _seek(self, key: Key) -> "Packet | None":
@@ -135,7 +135,8 @@ class Reader:
                 self._media.container.seek(target, stream=self._stream, unsupported_byte_offset=by_byte)
             except av.FFmpegError:
                 return None
-            for packet in self._media.packets(self._stream):
+            self._packets = self._media.packets(self._stream)
+            for packet in self._packets:
                 place = packet.pos if by_byte else self._clock.ticks(packet)
                 if place == goal and packet.is_keyframe:
                     return packet

@@ -7,7 +7,8 @@ import av
 import numpy as np
 import pytest
 
-from cascade.video import packs
+from cascade.settings.video import Decoding
+from cascade.video import Decoder, packs
 from cascade.video.reader import Reader
 from cascade.video.scanning import scan as scan_here
 from tests.support.videos import CONFORMANCE, RATE, numbered, write_video
@@ -86,6 +87,16 @@ async def test_any_part_has_true_times(decoder, written, name):
 
 async def test_a_program_stream_that_stamps_few_of_its_frames(decoder, tmp_path):
     await assert_true_throughout(decoder, write_video(tmp_path / "a.mpg", COUNT, container="vob"))
+
+
+async def test_threads_change_nothing(decoder, written):
+    threaded = Decoder(Decoding(threads=3))
+    try:
+        for name in ("open-gop.mp4", "open-gop.avi", "hevc.mp4", "vp9.webm"):
+            scan = await decoder.scan(written(name))
+            assert (await sample_of(threaded, scan, 3))[1] == (await sample_of(decoder, scan, 3))[1]
+    finally:
+        await threaded.close()
 
 
 @pytest.mark.parametrize("starts", [(0, 0, 0), (50_000, 100, 900_000)], ids=["restarts", "jumps"])

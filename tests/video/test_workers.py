@@ -75,25 +75,29 @@ def ended(process):
         return True
 
 
-async def test_a_hung_decode_is_ended_at_its_deadline(own):
-    decoder, worker = await own(timeout_seconds=2)
-    worker.suspend()
-    with pytest.raises(VideoError, match="hung"):
-        await decoder.scan(PLAIN)
-    assert not worker.is_running()
-    assert_true_times(await look(decoder, PLAIN))
+async def test_only_a_hung_decode_is_ended_at_its_deadline(own, long_video, tmp_path):
+    """Steady work and waiting for the model both outlast it. They share one test to share the wait."""
+    probing, released = asyncio.Event(), asyncio.Event()
 
-
-async def test_time_spent_on_the_model_is_not_a_hang(own, long_video):
     class Slow(PixelProber):
         async def probe(self, images):
-            await asyncio.sleep(0 if self.batches else 2.2)
+            probing.set()
+            await released.wait()
             return await super().probe(images)
 
-    decoder, _ = await own(timeout_seconds=2)
+    (hung, worker), (steady, _), (waiting, _) = [await own(timeout_seconds=3) for _ in range(3)]
     policy = FramePolicy()
-    sample = await decoder.sample(await decoder.scan(long_video), 0, 100, [policy.rerank], policy.probe, Slow())
-    assert len(packs.unpack(sample.packs[policy.rerank.pack]).times) == 15
+    sample = asyncio.create_task(waiting.sample(await waiting.scan(PLAIN), 0, 4, policy.views, policy.probe, Slow()))
+    copy = asyncio.create_task(steady.playable(long_video, tmp_path / "out.mp4"))
+    await until(lambda: probing.is_set() and (tmp_path / "out.mp4").exists())
+    worker.suspend()
+    with pytest.raises(VideoError, match="hung"):
+        await hung.scan(PLAIN)
+    assert not worker.is_running()
+    assert copy.cancel() or copy.exception() is None
+    released.set()
+    assert_true_times(packs.unpack((await sample).packs[policy.rerank.pack]))
+    assert_true_times(await look(hung, PLAIN))
 
 
 async def test_memory_does_not_grow_with_length(own, tmp_path):
