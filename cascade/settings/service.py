@@ -55,7 +55,7 @@ class Service(Strict):
     log_level: Literal["debug", "info", "warning", "error"] = "info"
     """`info` logs each request and search; `debug` also each call between deployments."""
 
-    api: Deployment = Deployment(concurrency=256, target=64, queue=64, cpus=0.5)
+    api: Deployment = Deployment(concurrency=256, target=32, queue=64, cpus=0.5)
     cascade: Deployment = Deployment(concurrency=32, queue=16, cpus=0.5)
     ingestion: Deployment = Deployment(concurrency=2, target=1.5, queue=32)
     gallery: Deployment = Deployment(concurrency=64, max_replicas=1, cpus=0.5)

@@ -1,0 +1,66 @@
+"""`covrage serve`."""
+
+import sys
+from typing import Annotated
+
+import typer
+import yaml
+
+from cascade.errors import SettingsError
+from cascade.settings import Settings
+from serve.cli.common import ConfigOption, PolicyOption, ProfileOption, SetOption, err, load_settings
+from serve.deployments.arguments import secret_names
+from serve.deployments.plan import serve_config
+
+app = typer.Typer()
+
+
+@app.command()
+def serve(
+    host: Annotated[
+        str, typer.Option(help="The address to listen on. Beyond loopback it needs API keys.")
+    ] = "127.0.0.1",
+    port: Annotated[int, typer.Option(min=0, max=65535, help="The port to listen on; 0 takes a free one.")] = 8000,
+    ray: Annotated[
+        str | None,
+        typer.Option(metavar="ADDRESS", help="Deploy on this running Ray cluster (HOST:PORT, or auto), then exit."),
+    ] = None,
+    print_config: Annotated[
+        bool, typer.Option("--print-config", help="Print a Ray Serve config file instead of serving.")
+    ] = False,
+    profile: ProfileOption = None,
+    policy: PolicyOption = None,
+    config: ConfigOption = None,
+    assignments: SetOption = None,
+) -> None:
+    """Run the HTTP API and the web page, until Ctrl-C."""
+    settings = load_settings(config, assignments, profile, policy)
+    if print_config and ray:
+        raise SettingsError("choose either --print-config or --ray")
+    if (print_config or ray) and port == 0:
+        raise SettingsError("a cluster needs a fixed --port")
+    if print_config:
+        _name_secrets(settings)
+        sys.stdout.write(yaml.safe_dump(serve_config(settings, host, port), sort_keys=False))
+    elif ray:
+        _deploy(settings, ray, host, port)
+    else:
+        from serve import local
+
+        err.print(f"Starting the {settings.profile} profile on {settings.data_dir} ...")
+        local.run(settings, host, port, on_ready=lambda url: err.print(f"Ready at {url} (Ctrl-C stops it)"))
+
+
+def _deploy(settings: Settings, address: str, host: str, port: int) -> None:
+    from serve.deployments.cluster import connected, deploy, require_resources
+
+    settings.api.check_listening(host)
+    _name_secrets(settings)
+    with connected(address):
+        require_resources(settings)
+        err.print(f"Deployed at {deploy(settings, host, port)}; Ray's `serve shutdown` removes it")
+
+
+def _name_secrets(settings: Settings) -> None:
+    if names := secret_names(settings):
+        err.print(f"Secrets are left out. Every node needs them in its environment: {', '.join(names)}")

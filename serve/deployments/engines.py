@@ -1,0 +1,44 @@
+"""A replica whose work is done by an `Engine` that is put together from handles."""
+
+from collections.abc import Awaitable, Callable, Mapping
+from functools import partial
+from typing import Any
+
+from ray.serve.handle import DeploymentHandle
+
+from cascade.gallery.store import open_store
+from cascade.video import Decoder
+from serve.deployments.remote import Remote
+from serve.deployments.replica import Replica
+from serve.deployments.roles import RemoteModels
+
+Handles = Mapping[str, DeploymentHandle]
+
+
+class RemoteCatalog:
+    """Has every method of `Catalog`."""
+
+    def __init__(self, remote: Remote) -> None:
+        self._remote = remote
+
+    def __getattr__(self, method: str) -> Callable[..., Awaitable[Any]]:
+        return partial(self._remote.call, method)
+
+
+class EngineReplica(Replica):
+    def __init__(self, args: dict[str, Any], handles: Handles, *, batch: bool = False) -> None:
+        super().__init__(args)
+        self.remotes = {
+            name: Remote(handle, self.settings.service.replacement_seconds) for name, handle in handles.items()
+        }
+        self.models = RemoteModels(self.settings, handles, batch=batch)
+        self.parts: dict[str, Any] = {
+            "catalog": RemoteCatalog(self.remotes["gallery"]),
+            "store": open_store(self.settings),
+            "decoder": Decoder(self.settings.decoding),
+            "models": self.models,
+        }
+
+    async def __del__(self) -> None:
+        if hasattr(self, "parts"):
+            await self.parts["decoder"].close()

@@ -1,0 +1,27 @@
+"""A replica that decodes videos and adds them to galleries."""
+
+from typing import Any
+
+from cascade.engine import Engine
+from cascade.gallery.reports import Reindexed
+from cascade.records import Added
+from serve.deployments.engines import EngineReplica, Handles
+from serve.deployments.uploads import Upload
+from serve.imports import Importer, Item
+
+
+class IngestionReplica(EngineReplica):
+    def __init__(self, args: dict[str, Any], handles: Handles) -> None:
+        super().__init__(args, handles, batch=True)
+        self._engine = Engine(self.settings, **self.parts)
+        self._importer = Importer(self.settings, self._engine)
+
+    async def add(self, upload: Upload, video_id: str, **options: Any) -> Added:
+        async with upload.here() as path:
+            return await self._engine.add(path, video_id, **options)
+
+    async def ingest(self, item: Item) -> Added:
+        return await self._importer(item)
+
+    async def reindex(self, gallery: str) -> Reindexed:
+        return await self._engine.reindex(gallery)

@@ -1,0 +1,95 @@
+"""Which deployments some settings call for, and Ray Serve's options for each. Importing this loads no Ray."""
+
+from collections import Counter
+from typing import Any
+
+from cascade.errors import SettingsError
+from cascade.profiles import PROFILES
+from cascade.settings import Settings
+from cascade.settings.qwen import ROLES
+from cascade.settings.service import Deployment
+from serve.deployments import APP
+from serve.deployments.arguments import public_args
+
+CPU_DEPLOYMENTS = ("api", "cascade", "ingestion", "gallery")
+RESOURCES = ("covrage-cpu", *(f"covrage-{role}" for role in ROLES))
+"""What a node declares to take each kind of replica."""
+
+# A sliver, so that the resource marks a node without limiting how many replicas it takes.
+_MARK = 0.001
+_CLUSTER_REPLICAS = 4
+
+
+def deployment_names(settings: Settings) -> list[str]:
+    profile = PROFILES[settings.profile]
+    has = {"embedder": True, "reranker": profile.reranks, "generator": profile.describes or profile.verifies}
+    return [*CPU_DEPLOYMENTS, *(role for role in ROLES if has[role])]
+
+
+def options(name: str, settings: Settings) -> dict[str, Any]:
+    """In the form of a Serve config's `deployments` entry, and of `serve.deployment`'s arguments."""
+    size: Deployment = getattr(settings.service, name)
+    most = size.max_replicas or max(size.min_replicas, _CLUSTER_REPLICAS)
+    if name == "gallery" and most > 1 and settings.milvus.uri is None:
+        raise SettingsError("Milvus Lite has one owner: set milvus.uri, or keep service.gallery.max_replicas at 1")
+    return {
+        "name": name,
+        "autoscaling_config": {
+            "min_replicas": size.min_replicas,
+            "max_replicas": most,
+            "target_ongoing_requests": size.target or size.concurrency / 2,
+            "upscale_delay_s": size.upscale_seconds,
+            "downscale_delay_s": size.downscale_seconds,
+            # Ray's own ten seconds would add that long to every change.
+            "metrics_interval_s": 1,
+            "look_back_period_s": max(size.upscale_seconds, 2),
+        },
+        "max_ongoing_requests": size.concurrency,
+        "max_queued_requests": size.queue,
+        "ray_actor_options": {
+            "num_cpus": size.cpus,
+            "num_gpus": _gpus(name, settings),
+            "resources": {f"covrage-{name if name in ROLES else 'cpu'}": _MARK} if settings.service.pinned else {},
+        },
+        **({"user_config": {"policy": settings.policy, "gates": settings.gates}} if name == "cascade" else {}),
+    }
+
+
+def least_resources(settings: Settings) -> dict[str, float]:
+    """What the cluster must have for every deployment to run one replica, or its fewest if that is more."""
+    needs: dict[str, float] = Counter()  # type: ignore[assignment]
+    for name in deployment_names(settings):
+        planned = options(name, settings)
+        actor = planned["ray_actor_options"]
+        for resource, amount in {"CPU": actor["num_cpus"], "GPU": actor["num_gpus"], **actor["resources"]}.items():
+            needs[resource] += amount * max(planned["autoscaling_config"]["min_replicas"], 1)
+    return needs
+
+
+def serve_config(settings: Settings, host: str, port: int) -> dict[str, Any]:
+    """A change of `args` restarts every replica, so sizes and thresholds stand under `deployments` instead."""
+    args = public_args(settings)
+    for key in ("policy", "gates"):
+        args.pop(key, None)
+    for name in (*CPU_DEPLOYMENTS, *ROLES):
+        args.get("service", {}).pop(name, None)
+    application = {
+        "name": APP,
+        "route_prefix": "/",
+        "import_path": "serve.app:build",
+        "args": {key: value for key, value in args.items() if value != {}},
+        "deployments": [options(name, settings) for name in deployment_names(settings)],
+    }
+    return {"proxy_location": "EveryNode", "http_options": {"host": host, "port": port}, "applications": [application]}
+
+
+def _gpus(name: str, settings: Settings) -> float:
+    if name not in ROLES:
+        return 0
+    given: float | None = getattr(settings.service, name).gpus
+    if given is not None:
+        return given
+    if settings.profile == "lite":
+        return 0
+    shards = settings.qwen.deployed(name, settings.profile).tensor_parallel
+    return 0.33 if settings.profile == "single-gpu" and shards == 1 else shards

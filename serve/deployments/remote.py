@@ -1,0 +1,144 @@
+"""Calls to another deployment, with our errors, cancellation, and a retry when the replica dies."""
+
+import asyncio
+import contextvars
+import logging
+import uuid
+from collections.abc import Awaitable, Callable
+from functools import partial
+from typing import Any, TypeVar
+
+from ray.exceptions import ActorDiedError, ActorUnavailableError, RayError, RayTaskError
+from ray.serve.context import _set_request_context
+from ray.serve.exceptions import BackPressureError, DeploymentUnavailableError, RayServeException
+from ray.serve.handle import DeploymentHandle
+
+from cascade.errors import CovrageError, OverloadedError, UnavailableError
+from serve.deployments.pools import pool
+from serve.metrics import metrics
+
+T = TypeVar("T")
+log = logging.getLogger(__name__)
+
+_WATCH_SECONDS = 0.5
+
+
+class _ReplicaDied(UnavailableError):
+    pass
+
+
+class Remote:
+    def __init__(self, handle: DeploymentHandle, patience: float) -> None:
+        """`patience` is for how many seconds the deployment may be without a replica before calls give up."""
+        self.name: str = handle.deployment_name
+        self.pool = pool(handle.app_name, self.name)
+        self._handle = handle.options(method_name="call")
+        self._patience = patience
+        self._waking: asyncio.Task[None] | None = None
+        metrics().expect_target(self.name)
+
+    async def call(self, method: str, *args: Any, **kwargs: Any) -> Any:
+        return await self.call_on("", method, *args, **kwargs)
+
+    async def call_on(self, replica: str, method: str, *args: Any, **kwargs: Any) -> Any:
+        """Prefers the given replica."""
+        handle = self._handle.options(session_id=replica) if replica else self._handle
+        return await self._twice(partial(self._exchange, handle, _answer, (method, *args), kwargs))
+
+    async def stream(self, on_item: Callable[[Any], None], method: str, *args: Any, **kwargs: Any) -> Any:
+        """Gives `on_item` each item but the last, which is the result."""
+        handle = self._handle.options(method_name=method, stream=True)
+        return await self._twice(partial(self._exchange, handle, partial(_items, on_item), args, kwargs))
+
+    def require_replica(self, patience: float = 0) -> None:
+        if self.pool.empty_for(patience):
+            self._wake()
+            raise UnavailableError(f"the {self.name} has no running replica yet; it is warming up")
+
+    async def _twice(self, attempt: Callable[[], Awaitable[T]]) -> T:
+        """Only one retry: a call that itself kills replicas must not take them all."""
+        try:
+            return await attempt()
+        except _ReplicaDied:
+            log.warning("a replica died, so its call is sent again", extra={"target": self.name})
+            metrics().retries.inc(tags={"target": self.name})
+        try:
+            return await attempt()
+        except _ReplicaDied as error:
+            raise UnavailableError(str(error)) from None
+
+    async def _exchange(
+        self, handle: DeploymentHandle, read: Callable[[Any], Awaitable[Any]], args: Any, kwargs: Any
+    ) -> Any:
+        self.require_replica(self._patience)
+        response = contextvars.copy_context().run(_send, handle, args, kwargs)
+        reading = asyncio.ensure_future(read(response))
+        try:
+            # Ray would keep the call queued for as long as there is no replica.
+            while not (await asyncio.wait([reading], timeout=_WATCH_SECONDS))[0]:
+                if not _assigned(response):
+                    self.require_replica(self._patience)
+        except BaseException:
+            _abandon(response, reading)
+            raise
+        return self._outcome(reading)
+
+    def _outcome(self, reading: asyncio.Future[Any]) -> Any:
+        try:
+            outcome = reading.result()
+        except RayTaskError as error:
+            raise error.cause from None
+        except BackPressureError:
+            metrics().refused.inc(tags={"target": self.name})
+            raise OverloadedError(f"the {self.name}'s queue is full") from None
+        except (ActorDiedError, ActorUnavailableError, asyncio.CancelledError):
+            raise _ReplicaDied(f"a replica of the {self.name} died during the call") from None
+        except DeploymentUnavailableError:
+            raise UnavailableError(f"the {self.name} failed to start; its log says why") from None
+        except (RayError, RayServeException) as error:
+            raise UnavailableError(f"Ray could not reach the {self.name}: {type(error).__name__}") from error
+        if isinstance(outcome, CovrageError):
+            raise outcome
+        return outcome
+
+    def _wake(self) -> None:
+        """Ray starts a replica of a deployment at zero only while a call waits for one."""
+
+        async def wait() -> None:
+            await self._handle.remote("wake")
+
+        if self._waking is None or self._waking.done():
+            self._waking = asyncio.create_task(wait(), context=contextvars.Context())
+            self._waking.add_done_callback(lambda done: done.cancelled() or done.exception())
+
+
+def _send(handle: DeploymentHandle, args: Any, kwargs: Any) -> Any:
+    # Ray matches a routed call by this id, which all the calls of one request would otherwise share.
+    _set_request_context(_internal_request_id=uuid.uuid4().hex)
+    return handle.remote(*args, **kwargs)
+
+
+def _assigned(response: Any) -> bool:
+    return bool(response._replica_result_future.done())
+
+
+def _abandon(response: Any, reading: asyncio.Future[Any]) -> None:
+    """Ending the wait alone would leave the replica working."""
+    reading.cancel()
+    reading.add_done_callback(lambda done: done.cancelled() or done.exception())
+    try:
+        response.cancel()
+    except (RayError, RayServeException):
+        return  # It had failed already, and Ray raises that failure here.
+
+
+async def _answer(response: Any) -> Any:
+    return await response
+
+
+async def _items(on_item: Callable[[Any], None], response: Any) -> Any:
+    async for last, item in response:
+        if last:
+            return item
+        on_item(item)
+    raise ActorDiedError

@@ -1,0 +1,89 @@
+"""The child process that holds the local Ray cluster.
+
+It reads its order as one line of standard input and answers with one on standard output. A further line asks it to
+drain. The end of its input means that the parent is gone, perhaps by `kill -9`, and then it clears up at once.
+"""
+
+import json
+import logging
+import os
+import sys
+import threading
+from pathlib import Path
+from typing import Any, NoReturn
+
+from cascade.errors import CovrageError
+from cascade.settings import Settings
+from cascade.settings.layers import merge
+from cascade.settings.qwen import ROLES
+from serve.deployments.cluster import deploy, require_resources
+from serve.deployments.plan import RESOURCES, deployment_names
+from serve.local.leftovers import clear
+
+# It holds only frame packs and probes on their way between replicas.
+_OBJECT_STORE_BYTES = 512 << 20
+
+
+def main() -> None:
+    answers = os.fdopen(os.dup(1), "w", buffering=1)
+    os.dup2(2, 1)
+    order = json.loads(sys.stdin.readline())
+    folders = [Path(folder) for folder in order["folders"]]
+    drain = threading.Event()
+    threading.Thread(target=_watch_parent, args=(drain, folders), daemon=True).start()
+    try:
+        settings = Settings.load(**order["args"])
+        print(json.dumps(_start(settings, order["host"], order["port"])), file=answers)
+        drain.wait()
+        _drain(settings)
+    except Exception as error:
+        cause = str(error) if isinstance(error, CovrageError) else f"Ray failed: {type(error).__name__}: {error}"
+        print(json.dumps({"error": cause}), file=answers)
+    finally:
+        _vanish(folders)
+
+
+def _start(settings: Settings, host: str, port: int) -> dict[str, str]:
+    import ray
+
+    context = ray.init(
+        address="local",
+        # Ray starts an idle worker for each CPU.
+        num_cpus=min(os.cpu_count() or 1, 6),
+        resources=dict.fromkeys(RESOURCES, 1),
+        object_store_memory=_OBJECT_STORE_BYTES,
+        include_dashboard=False,
+        logging_level=logging.ERROR,
+    )
+    settings = _on_one_machine(settings, has_gpus="GPU" in ray.cluster_resources())
+    require_resources(settings)
+    return {"url": deploy(settings, host, port), "address": context.address_info["gcs_address"]}
+
+
+def _on_one_machine(settings: Settings, has_gpus: bool) -> Settings:
+    """Replicas share the cores without reserving any, and are added only where the user has asked for more."""
+    sizes: dict[str, Any] = {}
+    for name in deployment_names(settings):
+        size = getattr(settings.service, name)
+        sizes[name] = {"cpus": 0, "max_replicas": size.max_replicas or max(size.min_replicas, 1)}
+        if name in ROLES and size.gpus is None and not has_gpus:
+            sizes[name]["gpus"] = 0
+    return Settings.model_validate(merge(settings.model_dump(), {"service": sizes}))
+
+
+def _drain(settings: Settings) -> None:
+    """Ray stops callers before what they call, so requests under way run to their end."""
+    from ray.serve.context import _get_global_client
+
+    _get_global_client().shutdown(timeout_s=settings.service.drain_seconds + 15)
+
+
+def _watch_parent(drain: threading.Event, folders: list[Path]) -> None:
+    for _ in sys.stdin:
+        drain.set()
+    _vanish(folders)
+
+
+def _vanish(folders: list[Path]) -> NoReturn:
+    clear(os.getpid(), folders)
+    os._exit(0)

@@ -1,0 +1,68 @@
+"""One JSON object a line, with the id of the request that it belongs to."""
+
+import json
+import logging
+import time
+from datetime import UTC, datetime
+from typing import Any
+
+from ray import serve
+from ray.serve.context import _get_serve_request_context
+from starlette.types import ASGIApp, Message, Receive, Scope, Send
+
+log = logging.getLogger(__name__)
+
+_POLLED = ("/healthz", "/readyz", "/metrics")
+_STANDARD = {*vars(logging.makeLogRecord({})), "message", "asctime"}
+
+
+class JsonFormatter(logging.Formatter):
+    def __init__(self, deployment: str, replica: str) -> None:
+        super().__init__()
+        self._origin = {"deployment": deployment, "replica": replica}
+
+    def format(self, record: logging.LogRecord) -> str:
+        entry: dict[str, Any] = {
+            "time": datetime.fromtimestamp(record.created, UTC).isoformat(timespec="milliseconds"),
+            "level": record.levelname.lower(),
+            **self._origin,
+            "request_id": _get_serve_request_context().request_id or None,
+            "message": record.getMessage(),
+        }
+        entry |= {key: value for key, value in vars(record).items() if key not in _STANDARD and key[0] != "_"}
+        if record.exc_info:
+            entry["exception"] = self.formatException(record.exc_info)
+        return json.dumps(entry, default=str)
+
+
+class RequestLog:
+    """Logs each HTTP request as it ends, without its query or headers. The status is null if the client left first."""
+
+    def __init__(self, app: ASGIApp) -> None:
+        self._app = app
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        if scope["type"] != "http" or scope["path"] in _POLLED:
+            await self._app(scope, receive, send)
+            return
+        started, entry = time.perf_counter(), {"method": scope["method"], "path": scope["path"], "status": None}
+
+        async def noting_status(message: Message) -> None:
+            entry["status"] = message.get("status", entry["status"])
+            await send(message)
+
+        try:
+            await self._app(scope, receive, noting_status)
+        finally:
+            log.info("request", extra={**entry, "seconds": round(time.perf_counter() - started, 4)})
+
+
+def configure(level: str) -> None:
+    """Sends this replica's log to standard error, which Ray collects."""
+    context = serve.get_replica_context()
+    handler = logging.StreamHandler()
+    handler.setFormatter(JsonFormatter(context.deployment, context.replica_tag))
+    for package in ("cascade", "serve"):
+        logger = logging.getLogger(package)
+        logger.handlers, logger.propagate = [handler], False
+        logger.setLevel(level.upper())
