@@ -14,7 +14,6 @@ from cascade.schema import Strict
 from cascade.settings.api import Api
 from cascade.settings.layers import merge, read_layers
 from cascade.settings.limits import Limits
-from cascade.settings.lite import Lite
 from cascade.settings.qwen import Qwen
 from cascade.settings.retries import Retries
 from cascade.settings.service import Service
@@ -45,7 +44,6 @@ class Settings(Strict):
     splitting: Splitting = Splitting()
     store: Store = Store()
     milvus: Milvus = Milvus()
-    lite: Lite = Lite()
     qwen: Qwen = Qwen()
     api: Api = Api()
     service: Service = Service()
