@@ -1,0 +1,109 @@
+"""`covrage demo`."""
+
+import shlex
+import shutil
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from cascade.errors import InputError
+from cascade.settings import Settings
+from serve.cli.common import (
+    ConfigOption,
+    JsonOption,
+    PolicyOption,
+    ProfileOption,
+    SetOption,
+    err,
+    load_settings,
+    out,
+    print_json,
+    printable,
+    progress,
+    run,
+)
+from serve.cli.routes import describe_route
+
+if TYPE_CHECKING:
+    from serve.demo.tour import Example
+
+app = typer.Typer()
+
+_NEXT = """
+Search this gallery in your browser:
+  {covrage} demo --serve
+Search your own videos:
+  {covrage} index FOLDER
+  {covrage} search --video CLIP --edit "the same, but in the snow\""""
+
+
+@app.command()
+def demo(
+    folder: Annotated[Path, typer.Option("--out", help="Where the clips and the picture go.")] = Path("covrage-demo"),
+    serve: Annotated[bool, typer.Option("--serve", help="Then open the web page on the demo's gallery.")] = False,
+    port: Annotated[int, typer.Option(min=0, max=65535, help="The port for --serve.")] = 8000,
+    policy: PolicyOption = None,
+    as_json: JsonOption = False,
+    profile: ProfileOption = None,
+    config: ConfigOption = None,
+    assignments: SetOption = None,
+) -> None:
+    """Build a small gallery named demo, run composed queries on it, and draw the results."""
+    settings = load_settings(config, assignments, profile, policy)
+    if serve and settings.server:
+        raise InputError("--serve starts a service on the local data; unset COVRAGE_SERVER, or leave out --serve")
+    picture = folder.absolute() / "results.png"
+    examples = run(_tour(settings, folder / "clips", picture))
+    if as_json:
+        print_json({"queries": [example._asdict() for example in examples], "picture": picture})
+    else:
+        _print(examples, picture)
+    if serve:
+        _serve(settings, port)
+    elif not as_json:
+        # `make demo` leaves the command in a virtual environment that is not active.
+        out.print(printable(_NEXT.format(covrage="covrage" if shutil.which("covrage") else shlex.quote(sys.argv[0]))))
+
+
+async def _tour(settings: Settings, clips: Path, picture: Path) -> list["Example"]:
+    from serve.cli.backend import open_backend
+    from serve.demo import tour
+    from serve.demo.clips import CLIPS
+    from serve.demo.picture import draw
+
+    err.print("The first run downloads the models" + (" (440 MB)." if settings.profile == "lite" else "."))
+    async with open_backend(settings) as backend:
+        with progress() as bar:
+            task = bar.add_task("Making and indexing clips", total=len(CLIPS))
+            await tour.index(backend, clips, lambda: bar.advance(task))
+        examples = await tour.ask(backend, settings.policy)
+        routes = [describe_route(example.result.trace) for example in examples]
+        draw(examples, routes, await tour.thumbnails(backend, examples)).save(picture)
+    return examples
+
+
+def _print(examples: list["Example"], picture: Path) -> None:
+    for source, edit, result in examples:
+        out.print(f'\n{source} + "{edit}"')
+        out.print(printable(f"  found: {', '.join(hit.id for hit in result.results)}"))
+        out.print(printable(f"  route: {describe_route(result.trace)}"))
+    trace = examples[0].result.trace
+    left_out = f" Left out of this profile: {', '.join(trace.left_out)}." if trace.left_out else ""
+    out.print(printable(f"\nProfile {trace.profile}, policy {trace.policy}.{left_out}\nPicture: {picture}"))
+
+
+def _serve(settings: Settings, port: int) -> None:
+    import webbrowser
+
+    from serve import local
+    from serve.demo.tour import GALLERY
+
+    def show(url: str) -> None:
+        page = f"{url}/?gallery={GALLERY}"
+        err.print(f"Open {page} (Ctrl-C stops the service)")
+        webbrowser.open(page)
+
+    err.print("\nStarting the service...")
+    local.run(settings, port=port, on_ready=show)

@@ -1,0 +1,1 @@
+"""The demo: a small gallery made on the spot, a few queries, and a picture of their results."""

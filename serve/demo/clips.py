@@ -1,0 +1,71 @@
+"""Makes the demo's clips: pans, zooms and recolourings of photos that scikit-image ships in its wheel."""
+
+from collections.abc import Iterator
+from importlib.resources import files
+from pathlib import Path
+from typing import NamedTuple
+
+import av
+import numpy as np
+from PIL import Image, ImageOps
+
+CREDIT = (
+    "Photos from scikit-image: cat by Stefan van der Walt (CC0), coffee by Rachel Michetti (CC0), "
+    "rocket by SpaceX (public domain), astronaut Eileen Collins by NASA (public domain)."
+)
+# Each photo's file, and where the camera rests between its top (0) and bottom (1).
+_PHOTOS = {
+    "cat": ("chelsea.png", 0.5),
+    "coffee": ("coffee.png", 0.4),
+    "rocket": ("rocket.jpg", 0.7),
+    "astronaut": ("astronaut.png", 0.1),
+}
+# Each look's tint, and its camera's first and last (zoom, place between left and right).
+_LOOKS = {
+    "natural": (None, (1.0, 0.5), (1.25, 0.5)),
+    "blue": ("#2f6fe0", (1.15, 0.0), (1.15, 1.0)),
+    "green": ("#2fa846", (1.25, 0.5), (1.0, 0.5)),
+    "purple": ("#9a45d6", (1.15, 1.0), (1.15, 0.0)),
+}
+_WIDTH, _HEIGHT, _RATE, _FRAMES = 384, 256, 20, 40
+
+
+class Clip(NamedTuple):
+    photo: str
+    look: str
+
+    @property
+    def id(self) -> str:
+        return f"{self.photo}-{self.look}.mp4"
+
+
+CLIPS = [Clip(photo, look) for photo in _PHOTOS for look in _LOOKS]
+
+
+def write(clip: Clip, folder: Path) -> Path:
+    """A file that is already there is kept, and a half-written one never has the clip's name."""
+    path = folder / clip.id
+    if path.exists():
+        return path
+    folder.mkdir(parents=True, exist_ok=True)
+    partial = folder / f".{clip.id}"
+    with partial.open("wb") as file, av.open(file, "w", "mp4") as output:
+        stream = output.add_stream("libx264", _RATE, {"preset": "veryfast", "crf": "20", "threads": "1"})
+        stream.width, stream.height, stream.pix_fmt = _WIDTH, _HEIGHT, "yuv420p"
+        for image in _frames(clip):
+            output.mux(stream.encode(av.VideoFrame.from_ndarray(np.asarray(image))))
+        output.mux(stream.encode())
+    return partial.replace(path)
+
+
+def _frames(clip: Clip) -> Iterator[Image.Image]:
+    (name, down), (tint, first, last) = _PHOTOS[clip.photo], _LOOKS[clip.look]
+    with (files("skimage") / "data" / name).open("rb") as file:
+        photo = Image.open(file).convert("RGB")
+    if tint:
+        photo = ImageOps.colorize(ImageOps.autocontrast(photo.convert("L")), "black", "white", tint, midpoint=110)
+    widest = min(photo.width, photo.height * _WIDTH // _HEIGHT)
+    for zoom, across in np.linspace(first, last, _FRAMES):
+        width, height = widest / zoom, widest / zoom * _HEIGHT / _WIDTH
+        left, top = (photo.width - width) * across, (photo.height - height) * down
+        yield photo.resize((_WIDTH, _HEIGHT), box=(left, top, left + width, top + height))

@@ -1,0 +1,49 @@
+"""Indexes the demo's clips and runs its queries."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, NamedTuple
+
+from cascade.policy import PolicyName
+from cascade.queries import Query
+from cascade.results import SearchResult
+from serve.demo import clips
+
+if TYPE_CHECKING:
+    from cascade.engine import Engine
+    from serve.client import AsyncClient
+
+GALLERY = "demo"
+QUERIES = (
+    ("cat-natural.mp4", "make it blue"),
+    ("cat-green.mp4", "replace the cat with a cup of coffee"),
+    ("coffee-purple.mp4", "a rocket on its launch pad instead"),
+    ("rocket-blue.mp4", "Instead of the rocket, show an astronaut in an orange suit, with her helmet."),
+)
+_TOP = 4
+
+
+class Example(NamedTuple):
+    source: str
+    edit: str
+    result: SearchResult
+
+
+async def index(backend: "Engine | AsyncClient", folder: Path, on_clip: Callable[[], None]) -> None:
+    for clip in clips.CLIPS:
+        # A copy keeps the clip playable after the folder is deleted.
+        await backend.add(clips.write(clip, folder), clip.id, gallery=GALLERY, replace=True, copy=True)
+        on_clip()
+
+
+async def ask(backend: "Engine | AsyncClient", policy: PolicyName | None) -> list[Example]:
+    examples = []
+    for source, edit in QUERIES:
+        result = await backend.search(Query(video_id=source, edit=edit, top=_TOP, policy=policy), gallery=GALLERY)
+        examples.append(Example(source, edit, result))
+    return examples
+
+
+async def thumbnails(backend: "Engine | AsyncClient", examples: list[Example]) -> dict[str, bytes]:
+    shown = {example.source for example in examples} | {hit.id for one in examples for hit in one.result.results}
+    return {clip: await backend.thumbnail(clip, gallery=GALLERY) for clip in shown}

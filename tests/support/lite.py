@@ -1,0 +1,27 @@
+"""The outside clips, indexed once a test session by the real command with the real lite models."""
+
+import atexit
+import csv
+import shutil
+import tempfile
+from functools import cache
+from pathlib import Path
+
+from tests.support.cli import covrage
+from tests.support.components import outside_data
+
+
+@cache
+def indexed_clips():
+    """A data folder whose `default` gallery holds them. It is shared: change nothing that is in it."""
+    clips = outside_data("clips")
+    data = Path(tempfile.mkdtemp(prefix="lite-"))
+    atexit.register(shutil.rmtree, data, ignore_errors=True)
+    covrage("index", clips, env={"COVRAGE_DATA_DIR": data})
+    return data
+
+
+def triplets():
+    """Model-labelled queries over those clips: dicts of source, edit and target."""
+    with outside_data("triplets.csv").open(encoding="utf-8", newline="") as file:
+        return list(csv.DictReader(file))
