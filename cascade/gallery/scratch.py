@@ -15,14 +15,14 @@ _YOUNG_SECONDS = 2
 
 
 @contextmanager
-def scratch_folder() -> Iterator[Path]:
-    sweep_scratch()
-    with tempfile.TemporaryDirectory(prefix=_PREFIX, ignore_cleanup_errors=True) as folder, _locked(Path(folder)):
-        yield Path(folder)
+def scratch_folder(parent: str | None = None) -> Iterator[Path]:
+    sweep_scratch(parent)
+    with tempfile.TemporaryDirectory(None, _PREFIX, parent, ignore_cleanup_errors=True) as name, _locked(Path(name)):
+        yield Path(name)
 
 
-def sweep_scratch() -> None:
-    for folder in Path(tempfile.gettempdir()).glob(f"{_PREFIX}*"):
+def sweep_scratch(parent: str | None = None) -> None:
+    for folder in Path(parent or tempfile.gettempdir()).glob(f"{_PREFIX}*"):
         with suppress(OSError):
             if time.time() - folder.stat().st_mtime > _YOUNG_SECONDS:
                 with _locked(folder):

@@ -4,7 +4,6 @@ from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from typing import TYPE_CHECKING
 
-from cascade.errors import InputError
 from cascade.settings import Settings
 
 if TYPE_CHECKING:
@@ -20,18 +19,7 @@ async def open_backend(settings: Settings) -> AsyncIterator["Engine | AsyncClien
         async with AsyncClient(settings.server, settings.api_key and settings.api_key.get_secret_value()) as client:
             yield client
     else:
-        async with open_engine(settings) as engine:
+        from cascade.engine import Engine
+
+        async with Engine.open(settings) as engine:
             yield engine
-
-
-@asynccontextmanager
-async def open_engine(settings: Settings) -> AsyncIterator["Engine"]:
-    if settings.server:
-        raise InputError(
-            "this command works on the store and Milvus themselves; unset COVRAGE_SERVER and give it the server's "
-            "settings, or use the server's route of the same name"
-        )
-    from cascade.engine import Engine
-
-    async with Engine.open(settings) as engine:
-        yield engine
