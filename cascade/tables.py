@@ -33,6 +33,8 @@ class Row:
     line: int
     values: dict[str, Any]
     """Of a CSV row, the trimmed cells that are not empty, under lower-case names. Of a JSON row, what it holds."""
+    group: str | None = None
+    """The name of the JSON array that holds the row."""
 
     def get(self, *names: str) -> Any:
         """The value under the first of these names that the row has, in any letter case."""
@@ -147,10 +149,10 @@ def _json_rows(file: Path, text: str, required: Sequence[Names]) -> Iterator[Row
     lines = {id(found): line for found, line in zip(objects, _opening_lines(text), strict=True)}
     wanted = {name for column in required for name in column}
 
-    def rows(value: Any, line: int, key: str | None = None) -> Iterator[Row]:
+    def rows(value: Any, line: int, key: str | None = None, group: str | None = None) -> Iterator[Row]:
         if isinstance(value, list):
             for item in value:
-                yield from rows(item, line)
+                yield from rows(item, line, group=key)
             return
         if not isinstance(value, dict):
             raise _error(file, line, f"a row must be a JSON object, not {json.dumps(value)[:40]}")
@@ -159,7 +161,7 @@ def _json_rows(file: Path, text: str, required: Sequence[Names]) -> Iterator[Row
             for name, inner in value.items():
                 yield from rows(inner, line, name)
         else:
-            yield Row(file, line, value if key is None or "id" in names else {"id": key, **value})
+            yield Row(file, line, value if key is None or "id" in names else {"id": key, **value}, group)
 
     for line, value in values:
         yield from rows(value, line)

@@ -43,7 +43,7 @@ def read_text(file: Path) -> str:
         before = _LINE_END.sub("\n", data[: error.start].decode(encoding, "replace")).split("\n")
         raise InputError(
             f"{file}, line {len(before)}: the byte 0x{data[error.start]:02X} after {before[-1][-20:]!r} is not "
-            f"{encoding.upper()}; the file seems to be in a legacy code page or damaged, so save it with the UTF-8 encoding"
+            f"{encoding.upper()}; the file is in a legacy code page or damaged, so save it with the UTF-8 encoding"
         ) from None
     if "\0" in text:
         line = text.count("\n", 0, text.index("\0")) + 1

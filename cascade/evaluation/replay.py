@@ -1,26 +1,43 @@
 """The real cascade, with recorded answers in place of the models."""
 
 import json
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import TypeVar
+from typing import Annotated, TypeVar
 
 import numpy as np
-from pydantic import BaseModel, ConfigDict, ValidationError
+from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError
 
 from cascade.errors import InputError, ModelError, explain
 from cascade.footage import Footage, View
 from cascade.policy import Policy
 from cascade.replies import read_description
-from cascade.results import SearchResult
+from cascade.results import SearchResult, Stage
 from cascade.roles import Candidate, Models, Vector
 from cascade.search import search
 from cascade.steps import Job
-from cascade.textfiles import read_text
+from cascade.textfiles import read_text, replacing
 
 T = TypeVar("T")
+
+
+# A data frame saves the id 12 as 12.0.
+_Id = Annotated[
+    str, BeforeValidator(lambda value: int(value) if isinstance(value, float) and value % 1 == 0 else value)
+]
+
+
+class Setup(BaseModel):
+    """What a record's answers were made under."""
+
+    model_config = ConfigDict(frozen=True)
+
+    profile: str
+    policy: Policy
+    left_out: list[Stage] = []
+    """Stages that the profile has no model for."""
 
 
 class Record(BaseModel):
@@ -28,22 +45,27 @@ class Record(BaseModel):
 
     model_config = ConfigDict(frozen=True, allow_inf_nan=False, coerce_numbers_to_str=True)
 
-    id: str
-    source: str | None = None
+    id: _Id
+    source: _Id | None = None
     edit: str | None = None
     similarities: dict[str, float]
     edit_scores: dict[str, float | None] = {}
     description_scores: dict[str, float | None] = {}
     descriptions: list[str | None] = []
     verdicts: dict[str, str | None] = {}
-    targets: list[str] = []
+    targets: list[_Id] = []
+    recorded_with: Setup | None = None
+
+    @cached_property
+    def ranked(self) -> dict[str, float]:
+        """The similarities in embedding order, without the source unless it is a target."""
+        clips = [clip for clip in self.similarities if clip != self.source or clip in self.targets]
+        clips.sort(key=lambda clip: -self.similarities[clip])
+        return {clip: self.similarities[clip] for clip in clips}
 
     @cached_property
     def candidates(self) -> list[Candidate]:
-        """In embedding order, without the source unless it is a target."""
-        clips = [clip for clip in self.similarities if clip != self.source or clip in self.targets]
-        clips.sort(key=lambda clip: -self.similarities[clip])
-        return [Candidate(clip, clip, clip, self.similarities[clip]) for clip in clips]
+        return [Candidate(clip, clip, clip, similarity) for clip, similarity in self.ranked.items()]
 
 
 @dataclass(frozen=True)
@@ -66,6 +88,11 @@ def read_records(file: Path) -> Iterator[Record]:
             raise InputError(f"{file}, line {number} is not JSON; records go one to a line ({error})") from None
 
 
+def write_records(file: Path, records: Iterable[Record]) -> None:
+    with replacing(file) as stream:
+        stream.writelines(json.dumps(record.model_dump(), separators=(",", ":")) + "\n" for record in records)
+
+
 async def replay(record: Record, policy: Policy, top: int | None = None) -> Replayed:
     """The whole ranking, unless `top` is given."""
     roles = RecordedRoles(record)
@@ -83,7 +110,8 @@ class RecordedRoles:
 
     @property
     def models(self) -> Models:
-        return Models(self, self, self, self)
+        left_out = self._record.recorded_with.left_out if self._record.recorded_with else ()
+        return Models(self, *(None if stage in left_out else self for stage in ("rerank", "describe", "verify")))
 
     def job(self, policy: Policy, top: int | None = None) -> Job:
         record = self._record

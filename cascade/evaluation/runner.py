@@ -1,0 +1,158 @@
+"""Runs a plan's queries through the cascade, many at a time."""
+
+import itertools
+from collections.abc import Awaitable, Callable, Sequence
+from contextlib import closing
+from dataclasses import dataclass, field, replace
+from typing import Any, TypeVar
+
+from cascade.errors import CovrageError, InputError, ModelError, NotFoundError
+from cascade.evaluation.annotations import Triplet
+from cascade.evaluation.answers import Answers
+from cascade.evaluation.exact import ExactGallery
+from cascade.evaluation.plan import Plan
+from cascade.evaluation.replay import Setup
+from cascade.evaluation.thresholds import opened
+from cascade.evaluation.trial import Outcome, Trials
+from cascade.evaluation.workspace import Workspace
+from cascade.gallery.tasks import each
+from cascade.models import family
+from cascade.models.local import ModelSource
+from cascade.profiles import PROFILES
+from cascade.results import Stage
+from cascade.settings import Settings
+
+T = TypeVar("T")
+OnProgress = Callable[[str, int, int], None]
+"""Is given a phase's name, and how many of its items are done out of how many."""
+
+PICTURED_FAILURES = 100
+
+
+@dataclass(frozen=True)
+class Options:
+    concurrency: int = 16
+    exhaustive: bool = False
+    """Also record every answer that other thresholds could ask for."""
+    fresh: bool = False
+    """Forget the answers of earlier runs."""
+
+
+@dataclass
+class Evaluation:
+    plan: Plan
+    settings: Settings
+    setup: Setup
+    gallery: int = 0
+    outcomes: list[Outcome] = field(default_factory=list)
+    unusable: dict[str, str] = field(default_factory=dict)
+    """Each video that is missing or unreadable, with the cause."""
+    unscored: dict[str, str] = field(default_factory=dict)
+    """Each query that has no ranking, with the cause."""
+    model_failed: bool = False
+    """The embedder failed on a video or a query, which another run may mend."""
+    asked: int = 0
+    reused: int = 0
+    pictures: dict[str, bytes] = field(default_factory=dict)
+
+    @property
+    def failures(self) -> list[Outcome]:
+        return [outcome for outcome in self.outcomes if outcome.ranks["final"] > 1]
+
+
+async def evaluate(
+    plan: Plan,
+    settings: Settings,
+    options: Options,
+    models: ModelSource | None = None,
+    on_progress: OnProgress = lambda phase, done, total: None,
+) -> Evaluation:
+    """In this process, unless `models` is given."""
+    evaluation = Evaluation(plan, settings, _setup(settings), unusable=dict.fromkeys(plan.missing, "not in the folder"))
+    _runnable(evaluation)
+    async with Workspace.open(settings, plan.folder, models) as workspace:
+        gallery = await _ingest(evaluation, workspace, options, on_progress)
+        with closing(Answers(workspace.folder / "answers.sqlite", _identity(settings, workspace))) as answers:
+            if options.fresh:
+                answers.forget()
+            policy = evaluation.setup.policy
+            roles = await workspace.models(opened(policy) if options.exhaustive else policy)
+            trials = Trials(gallery, roles, answers, evaluation.setup, settings.frames, options.exhaustive)
+            await _search(evaluation, workspace, trials, options, on_progress)
+            evaluation.asked, evaluation.reused = answers.asked, answers.reused
+        for outcome in evaluation.failures[:PICTURED_FAILURES]:
+            shown = {outcome.triplet.source, outcome.triplet.targets[0], *(hit.id for hit in outcome.leaders)}
+            evaluation.pictures |= {video: await workspace.thumbnail(video) for video in shown}
+    return evaluation
+
+
+async def _ingest(evaluation: Evaluation, workspace: Workspace, options: Options, report: OnProgress) -> ExactGallery:
+    async def add(video: str) -> None:
+        try:
+            await workspace.add(video, plan.files[video])
+        except (InputError, NotFoundError, ModelError) as error:
+            evaluation.unusable[video] = str(error)
+            evaluation.model_failed |= isinstance(error, ModelError)
+
+    plan = evaluation.plan
+    await _phase("Videos", add, list(plan.files), options, report)
+    _runnable(evaluation)
+    gallery = workspace.exact([video for video in plan.gallery if video not in evaluation.unusable])
+    evaluation.gallery = len(gallery.clips)
+    return gallery
+
+
+async def _search(
+    evaluation: Evaluation, workspace: Workspace, trials: Trials, options: Options, report: OnProgress
+) -> None:
+    async def run(triplet: Triplet) -> None:
+        try:
+            outcomes[triplet.id] = await trials.run(triplet, workspace.clips[triplet.source])
+        except ModelError as error:
+            evaluation.unscored[triplet.id], evaluation.model_failed = f"the embedder failed: {error}", True
+
+    outcomes: dict[str, Outcome] = {}
+    triplets = _runnable(evaluation)
+    await _phase("Queries", run, triplets, options, report)
+    evaluation.outcomes = [outcomes[triplet.id] for triplet in triplets if triplet.id in outcomes]
+    if not outcomes:
+        raise ModelError(f"no query could be scored: {evaluation.unscored[triplets[0].id]}")
+
+
+async def _phase(
+    name: str, work: Callable[[T], Awaitable[None]], items: Sequence[T], options: Options, report: OnProgress
+) -> None:
+    async def counted(item: T) -> None:
+        await work(item)
+        report(name, next(done), len(items))
+
+    done = itertools.count(1)
+    report(name, 0, len(items))
+    await each(counted, items, options.concurrency)
+
+
+def _runnable(evaluation: Evaluation) -> Sequence[Triplet]:
+    """The queries that have a source and a target, with their usable targets. It notes why the others cannot run."""
+    runnable, unusable = [], evaluation.unusable
+    for triplet in evaluation.plan.triplets:
+        targets = tuple(target for target in triplet.targets if target not in unusable)
+        if triplet.source in unusable or not targets:
+            role, video = ("source", triplet.source) if triplet.source in unusable else ("target", triplet.targets[0])
+            evaluation.unscored[triplet.id] = f"its {role} {video}: {unusable[video]}"
+        else:
+            runnable.append(replace(triplet, targets=targets))
+    if not runnable:
+        first, cause = next(iter(evaluation.unscored.items()))
+        raise CovrageError(f"no query has usable videos in {evaluation.plan.folder}; query {first} lacks {cause}")
+    return runnable
+
+
+def _setup(settings: Settings) -> Setup:
+    profile = PROFILES[settings.profile]
+    has: dict[Stage, bool] = {"rerank": profile.reranks, "describe": profile.describes, "verify": profile.verifies}
+    left_out = [stage for stage in has if not has[stage]]
+    return Setup(profile=settings.profile, policy=settings.policy_named(), left_out=left_out)
+
+
+def _identity(settings: Settings, workspace: Workspace) -> list[Any]:
+    return [workspace.gallery, settings.profile, settings.service.family, family(settings).identity(settings)]

@@ -1,0 +1,151 @@
+"""The clips and models of an evaluation.
+
+It indexes into a store and a Milvus Lite of its own. The user's galleries are only read, for clips that they already
+hold, so an evaluation can run beside a server.
+"""
+
+import asyncio
+import logging
+from collections.abc import AsyncIterator, Sequence
+from contextlib import AsyncExitStack, asynccontextmanager, suppress
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from cascade.engine import Engine
+from cascade.errors import ConflictError, NotFoundError, StorageError
+from cascade.evaluation.answers import digest
+from cascade.evaluation.exact import ExactGallery
+from cascade.evaluation.inline import inline
+from cascade.footage import Footage, Frames, View
+from cascade.gallery import layout
+from cascade.gallery.discovery import Found, fetched
+from cascade.gallery.files import VideoFile
+from cascade.gallery.ledger import Ledger
+from cascade.gallery.loader import StoreLoader
+from cascade.gallery.recipes import check_fit, recipe_of
+from cascade.gallery.store import open_store
+from cascade.models.local import LocalModels, ModelSource
+from cascade.policy import Policy
+from cascade.roles import Candidate, Models, Vector
+from cascade.settings import Settings
+from cascade.settings.storage import Milvus, Store
+from cascade.settings.video import Splitting
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Clip:
+    """A whole video, which can be a query's source."""
+
+    candidate: Candidate
+    vector: Vector
+
+    async def footage(self, view: View) -> Footage:
+        return self.candidate.footage(view)
+
+
+class Shelf:
+    """One store, with what reads it."""
+
+    def __init__(self, settings: Settings) -> None:
+        self.store = open_store(settings)
+        self.ledger, self.loader = Ledger(self.store), StoreLoader(self.store, settings.store.cache_bytes)
+
+
+class Workspace:
+    """Also the `FrameLoader` of its clips, whichever store holds them."""
+
+    def __init__(self, settings: Settings, models: ModelSource | None, stack: AsyncExitStack) -> None:
+        self.folder = settings.data_dir / "evaluation"
+        self.clips: dict[str, Clip] = {}
+        self.gallery = ""
+        self._users_settings = settings
+        own = {"store": Store(cache_bytes=settings.store.cache_bytes), "milvus": Milvus()}
+        self._settings = settings.model_copy(
+            update={**own, "data_dir": self.folder, "splitting": Splitting(enabled=False)}
+        )
+        self._own = Shelf(self._settings)
+        self._shelves: dict[str, Shelf] = {}
+        self._known: list[tuple[Shelf, layout.Generation]] = []
+        self._stack, self._opening = stack, asyncio.Lock()
+        self._opened: Engine | None = None
+        self._elsewhere = models is not None
+        if models is None:
+            models = LocalModels(settings, self)
+            stack.push_async_callback(models.close)
+        self._models = models
+
+    @classmethod
+    @asynccontextmanager
+    async def open(cls, settings: Settings, videos: str, models: ModelSource | None) -> AsyncIterator["Workspace"]:
+        """Models that are given may be on other machines, so they are sent the frames themselves."""
+        async with AsyncExitStack() as stack:
+            workspace = cls(settings, models, stack)
+            await workspace._start(videos)
+            yield workspace
+
+    async def add(self, video: str, found: Found) -> None:
+        """Indexes a video, unless a gallery already holds its content under this id as one clip."""
+        async with fetched(found, self._users_settings) as file:
+            content = await VideoFile.at(file, self._settings.limits.video_bytes).sha256()
+            for shelf, generation in self._known:
+                record = (await shelf.ledger.entry(generation, video)).record
+                if record and record.sha256 == content and len(record.clips) == 1:
+                    return await self._take(shelf, generation, record)
+            await (await self._engine()).add(file, video, gallery=self.gallery, replace=True)
+        generation = await self._own.ledger.current(self.gallery)
+        return await self._take(self._own, generation, await self._own.ledger.record(generation, video))
+
+    def exact(self, videos: Sequence[str]) -> ExactGallery:
+        clips = [self.clips[video] for video in videos]
+        return ExactGallery([clip.candidate for clip in clips], np.stack([clip.vector for clip in clips]))
+
+    async def models(self, policy: Policy) -> Models:
+        models = await self._models.for_policy(policy, has_source=True)
+        return inline(models, self._with_pack) if self._elsewhere else models
+
+    async def thumbnail(self, video: str) -> bytes:
+        key = self.clips[video].candidate.key
+        return await self._shelves[key].store.get(layout.thumbnail_key(key))
+
+    async def frames(self, footage: Footage) -> Frames:
+        return await self._shelves.get(footage.key, self._own).loader.frames(footage)
+
+    async def features(self, footage: Footage) -> bytes | None:
+        return await self._shelves.get(footage.key, self._own).loader.features(footage)
+
+    async def _start(self, videos: str) -> None:
+        recipe = recipe_of(self._settings, await (await self._models.embedder()).space())
+        frames = [recipe.frames.embed.model_dump(), recipe.frames.probe.model_dump()]
+        packs = sorted({view.pack for view in recipe.frames.views})
+        self.gallery = digest(videos, recipe.profile, recipe.dimension, recipe.model, frames, packs)[:32]
+        # Our own copy comes first: earlier answers are kept under its key.
+        with suppress(NotFoundError):
+            self._known.append((self._own, await self._own.ledger.current(self.gallery)))
+        try:
+            users = Shelf(self._users_settings)
+            for name in await users.ledger.galleries():
+                with suppress(ConflictError, NotFoundError):
+                    check_fit(generation := await users.ledger.current(name), recipe)
+                    self._known.append((users, generation))
+        except StorageError as error:
+            log.warning("not reusing the clips of existing galleries: %s", error)
+
+    async def _engine(self) -> Engine:
+        """Opened on first need, since it holds Milvus Lite. Runs that index nothing can go side by side."""
+        async with self._opening:
+            if self._opened is None:
+                self._opened = await self._stack.enter_async_context(Engine.open(self._settings, self._models))
+            return self._opened
+
+    async def _take(self, shelf: Shelf, generation: layout.Generation, record: layout.Record) -> None:
+        key, vectors = generation.clip_key(record.id, record.content, 0), await shelf.ledger.vectors(generation, record)
+        self.clips[record.id] = Clip(Candidate(record.id, record.id, key, 0.0, *record.clips[0]), vectors[0])
+        self._shelves[key] = shelf
+
+    async def _with_pack(self, footage: Footage) -> Footage:
+        return replace(
+            footage, pack=await self._shelves[footage.key].store.get(layout.pack_key(footage.key, footage.view))
+        )
