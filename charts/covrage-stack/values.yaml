@@ -1,0 +1,8 @@
+# The values of charts/covrage. Its values files need indenting under this key.
+covrage: {}
+
+# The values of KubeRay's chart.
+kuberay-operator:
+  # Turn this off if the cluster has an operator: it watches all namespaces, so there must be only one.
+  enabled: true
+  image: {tag: v1.7.0}

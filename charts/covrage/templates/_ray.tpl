@@ -1,0 +1,126 @@
+{{/* Secrets reach the replicas as variables, because Ray's dashboard shows the Serve config. */}}
+{{- define "covrage.secrets" -}}
+{{- $credentials := include "covrage.credentials" . -}}
+{{ include "covrage.secretEnv" (list "COVRAGE_API__WRITE_KEYS" $credentials "write-keys") }}
+{{ include "covrage.secretEnv" (list "COVRAGE_API__READ_KEYS" $credentials "read-keys") }}
+{{- if eq .Values.milvus.type "bundled" }}
+{{ include "covrage.secretEnv" (list "BUNDLED_MILVUS_PASSWORD" $credentials "milvus-password") }}
+- {name: COVRAGE_MILVUS__TOKEN, value: "root:$(BUNDLED_MILVUS_PASSWORD)"}
+{{- else if .Values.milvus.external.existingSecret }}
+{{ include "covrage.secretEnv" (list "COVRAGE_MILVUS__TOKEN" .Values.milvus.external.existingSecret "token") }}
+{{- end }}
+{{- if eq .Values.store.type "bundled" }}
+{{ include "covrage.secretEnv" (list "AWS_ACCESS_KEY_ID" $credentials "s3-access-key") }}
+{{ include "covrage.secretEnv" (list "AWS_SECRET_ACCESS_KEY" $credentials "s3-secret-key") }}
+{{- end }}
+{{- end -}}
+
+{{/* The head's or a worker group's pod template. Takes (list $ component group). */}}
+{{- define "covrage.rayPod" -}}
+{{- $ := first . -}}
+{{- $group := deepCopy (last .) -}}
+{{- $head := eq (index . 1) "head" -}}
+{{- $models := omit ($group.resources | default dict) "covrage-cpu" -}}
+{{- $cache := and $models $.Values.modelCache.enabled -}}
+{{- $store := and (not $head) (eq $.Values.store.type "volume") -}}
+{{- $resources := include "covrage.resources" $group | fromYaml -}}
+{{- if $group.gpus -}}
+  {{- $_ := set $resources.requests $.Values.gpuResource $group.gpus -}}
+  {{- $_ := set $resources.limits $.Values.gpuResource $group.gpus -}}
+  {{- $toleration := dict "key" $.Values.gpuResource "operator" "Exists" "effect" "NoSchedule" -}}
+  {{- $_ := set $group "tolerations" (append ($group.tolerations | default list) $toleration) -}}
+{{- end -}}
+metadata:
+  labels:
+    {{- include "covrage.component" (list $ (index . 1)) | nindent 4 }}
+  {{- with $.Values.pods.annotations }}
+  annotations:
+    {{- toYaml . | nindent 4 }}
+  {{- end }}
+spec:
+  {{- include "covrage.pod" (list $ 10001 $group) | nindent 2 }}
+  {{- /* KubeRay gives the head an account of its own, with the autoscaler's rights. */}}
+  {{- if not $head }}
+  serviceAccountName: {{ include "covrage.name" $ }}
+  automountServiceAccountToken: false
+  topologySpreadConstraints:
+    - maxSkew: 1
+      topologyKey: kubernetes.io/hostname
+      whenUnsatisfiable: ScheduleAnyway
+      labelSelector:
+        matchLabels:
+          {{- include "covrage.component" (list $ (index . 1)) | nindent 10 }}
+  {{- end }}
+  terminationGracePeriodSeconds: {{ add $.Values.pods.drainSeconds 20 }}
+  containers:
+    - name: ray
+      image: {{ include "covrage.image" $ | quote }}
+      imagePullPolicy: {{ $.Values.image.pullPolicy }}
+      {{- include "covrage.leastPrivilege" $ | nindent 6 }}
+      resources:
+        {{- toYaml $resources | nindent 8 }}
+      ports:
+        - {name: serve, containerPort: 8000}
+        - {name: metrics, containerPort: 8080}
+        {{- if $head }}
+        - {name: gcs-server, containerPort: 6379}
+        - {name: dashboard, containerPort: 8265}
+        {{- end }}
+      {{- /* KubeRay adds liveness and readiness probes, which start once this one has passed. */}}
+      startupProbe:
+        httpGet: {path: /api/healthz, port: 52365}
+        periodSeconds: 5
+        timeoutSeconds: 5
+        failureThreshold: {{ div $.Values.pods.startSeconds 5 }}
+      {{- /* Time for the Service to forget the pod. Ray then drains the node on SIGTERM. */}}
+      lifecycle:
+        preStop:
+          exec: {command: [sleep, "10"]}
+      env:
+        - {name: RAY_GRACEFUL_SHUTDOWN_DRAIN_TIMEOUT_S, value: {{ $.Values.pods.drainSeconds | int | quote }}}
+        - {name: RAY_worker_niceness, value: "0"}
+        - {name: RAY_USAGE_STATS_ENABLED, value: "0"}
+        - {name: VLLM_NO_USAGE_STATS, value: "1"}
+        {{- if not $group.gpus }}
+        {{- /* The CUDA image's default would show the pod every GPU of its node. */}}
+        - {name: NVIDIA_VISIBLE_DEVICES, value: void}
+        {{- end }}
+        {{- include "covrage.secrets" $ | nindent 8 }}
+        {{- if and $models (or $.Values.huggingFace.token $.Values.huggingFace.existingSecret) }}
+        {{- $secret := $.Values.huggingFace.existingSecret | default (printf "%s-hugging-face" (include "covrage.name" $)) }}
+        {{- include "covrage.secretEnv" (list "HF_TOKEN" $secret "token") | nindent 8 }}
+        {{- end }}
+        {{- with $.Values.pods.env }}
+        {{- toYaml . | nindent 8 }}
+        {{- end }}
+      {{- if and (not $head) (eq $.Values.store.type "bucket") $.Values.store.bucket.existingSecret }}
+      envFrom:
+        - secretRef: {name: {{ $.Values.store.bucket.existingSecret | quote }}}
+      {{- end }}
+      volumeMounts:
+        - {name: tmp, mountPath: /tmp}
+        - {name: home, mountPath: /home/covrage}
+        {{- if $cache }}
+        - {name: model-cache, mountPath: /home/covrage/.cache}
+        {{- end }}
+        {{- if $store }}
+        - {name: store, mountPath: /store}
+        {{- end }}
+        {{- with $.Values.pods.volumeMounts }}
+        {{- toYaml . | nindent 8 }}
+        {{- end }}
+  volumes:
+    - {name: tmp, emptyDir: {}}
+    - {name: home, emptyDir: {}}
+    {{- if $cache }}
+    - name: model-cache
+      persistentVolumeClaim: {claimName: {{ include "covrage.claimName" (list $ "model-cache" $.Values.modelCache.volume) }}}
+    {{- end }}
+    {{- if $store }}
+    - name: store
+      persistentVolumeClaim: {claimName: {{ include "covrage.claimName" (list $ "store" $.Values.store.volume) }}}
+    {{- end }}
+    {{- with $.Values.pods.volumes }}
+    {{- toYaml . | nindent 4 }}
+    {{- end }}
+{{- end -}}

@@ -1,0 +1,8 @@
+{{- with .Values.huggingFace.token }}
+apiVersion: v1
+kind: Secret
+metadata:
+  {{- include "covrage.metadata" (list $ "hugging-face") | nindent 2 }}
+data:
+  token: {{ b64enc . | quote }}
+{{- end }}

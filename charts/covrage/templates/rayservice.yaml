@@ -1,0 +1,65 @@
+{{- include "covrage.validate" . -}}
+apiVersion: ray.io/v1
+kind: RayService
+metadata:
+  {{- include "covrage.metadata" (list . "") | nindent 2 }}
+  annotations:
+    {{- /* For `covrage cluster status`. */}}
+    covrage/bundled: {{ include "covrage.bundled" . | quote }}
+spec:
+  upgradeStrategy: {type: {{ .Values.upgradeStrategy | quote }}}
+  rayClusterDeletionDelaySeconds: {{ .Values.pods.drainSeconds | int }}
+  excludeHeadPodFromServeSvc: true
+  serveService:
+    metadata:
+      name: {{ include "covrage.name" . }}-serve-svc
+      annotations: {{ toJson .Values.service.annotations }}
+    spec:
+      type: {{ .Values.service.type }}
+      ports: [{name: serve, port: 8000}]
+  serveConfigV2: |
+    {{- include "covrage.serveConfig" . | nindent 4 }}
+  rayClusterConfig:
+    rayVersion: 2.60.1
+    authOptions: {mode: token, secretName: {{ include "covrage.credentials" . | quote }}}
+    enableInTreeAutoscaling: true
+    autoscalerOptions:
+      version: v2
+      {{- /* Long enough that a new pod outlasts the wait for its first replica. */}}
+      idleTimeoutSeconds: 300
+      imagePullPolicy: {{ .Values.image.pullPolicy }}
+      {{- include "covrage.leastPrivilege" . | nindent 6 }}
+      resources:
+        {{- include "covrage.resources" (dict "cpus" 0.1 "memory" "512Mi") | nindent 8 }}
+      env: [{name: NVIDIA_VISIBLE_DEVICES, value: void}]
+      volumeMounts: [{name: tmp, mountPath: /tmp}, {name: home, mountPath: /home/covrage}]
+    {{- if eq .Values.redis.type "bundled" }}
+    gcsFaultToleranceOptions:
+      redisAddress: {{ include "covrage.name" . }}-redis.{{ .Release.Namespace }}.svc:6379
+      redisPassword:
+        valueFrom:
+          secretKeyRef: {name: {{ include "covrage.credentials" . | quote }}, key: redis-password}
+    {{- else if eq .Values.redis.type "external" }}
+    gcsFaultToleranceOptions:
+      redisAddress: {{ .Values.redis.external.address | quote }}
+      {{- with .Values.redis.external.existingSecret }}
+      redisPassword:
+        valueFrom:
+          secretKeyRef: {name: {{ . | quote }}, key: password}
+      {{- end }}
+    {{- end }}
+    headGroupSpec:
+      rayStartParams: {num-cpus: "0"}
+      template:
+        {{- include "covrage.rayPod" (list . "head" .Values.head) | nindent 8 }}
+    workerGroupSpecs:
+      {{- range $name, $group := include "covrage.groups" . | fromYaml }}
+      - groupName: {{ $name }}
+        replicas: {{ .pods }}
+        minReplicas: {{ .minPods }}
+        maxReplicas: {{ .maxPods }}
+        resources: {{ toJson .resources }}
+        rayStartParams: {}
+        template:
+          {{- include "covrage.rayPod" (list $ (printf "workers-%s" $name) $group) | nindent 10 }}
+      {{- end }}

@@ -1,0 +1,1 @@
+"""Checks a Kubernetes cluster against the Helm chart, before and after installing it."""

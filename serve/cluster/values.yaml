@@ -1,0 +1,1 @@
+../../charts/covrage/values.yaml
