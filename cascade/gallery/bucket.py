@@ -17,6 +17,7 @@ from cascade.gallery.store import Tag, Versioned
 from cascade.settings.storage import Store as StoreSettings
 
 _SCHEMES = ("s3", "s3a", "gs", "az", "abfs", "abfss")
+_TAGS = ("e_tag", "version")
 _CHUNK = 1 << 20
 
 
@@ -48,7 +49,7 @@ class BucketStore:
     async def read(self, key: str) -> Versioned | None:
         with suppress(NotFoundError), self._errors(key):
             found = await self._objects.get_async(key)
-            tag = json.dumps({"e_tag": found.meta["e_tag"], "version": found.meta["version"]})
+            tag = json.dumps({name: value for name, value in found.meta.items() if name in _TAGS and value})
             return Versioned(bytes(await found.bytes_async()), tag)
         return None
 

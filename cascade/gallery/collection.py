@@ -68,16 +68,18 @@ class Collection:
 
     async def put(self, new_rows: Iterable[Row]) -> None:
         """Writes them in their order."""
+        # Lite's upsert keeps the old row's facets, and a server's insert keeps the old row.
+        method = "insert" if self.milvus.is_lite else "upsert"
         batch: list[Row] = []
         size = 0
         for row in new_rows:
             batch.append(row)
             size += row["vector"].nbytes + len(row["metadata"]) + len(row["video"]) + 64 * len(row)
             if size >= _BATCH_BYTES:
-                await self._write("upsert", len(batch), data=batch)
+                await self._write(method, len(batch), data=batch)
                 batch, size = [], 0
         if batch:
-            await self._write("upsert", len(batch), data=batch)
+            await self._write(method, len(batch), data=batch)
 
     async def delete(self, keys: Sequence[str]) -> None:
         for start in range(0, len(keys), _PAGE):

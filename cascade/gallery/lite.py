@@ -30,6 +30,7 @@ class Lite:
         from milvus_lite.adapter.grpc.server import start_server_in_thread
 
         logging.getLogger("milvus_lite").setLevel(logging.CRITICAL)
+        logging.getLogger("grpc._server").addFilter(_is_news)
         # With more than one worker, concurrent writes damage its log.
         server, database, port = start_server_in_thread(str(self._folder), host="127.0.0.1", max_workers=1)
         self._running = server, database
@@ -74,3 +75,8 @@ class Lite:
 def check_free(data_dir: Path) -> None:
     """Raises `StorageError` if another process owns Milvus Lite's data."""
     Lite(data_dir).close()
+
+
+def _is_news(record: logging.LogRecord) -> bool:
+    """pymilvus tries a call that Lite lacks, and does well without it."""
+    return "Method not implemented" not in record.getMessage()

@@ -16,7 +16,7 @@ T = TypeVar("T")
 
 _NOT_FOUND = re.compile(r"collection not found|can't find collection|collection .* does not exist", re.IGNORECASE)
 _NOT_LOADED = re.compile(r"not loaded|in state 'released'|call load", re.IGNORECASE)
-_WRITES = ("upsert", "delete", "flush", "load_collection", "create_index", "create_collection")
+_WRITES = ("insert", "upsert", "delete", "flush", "load_collection", "create_index", "create_collection")
 
 
 class MilvusError(StorageError):
