@@ -17,8 +17,8 @@ GALLERY = "demo"
 QUERIES = (
     ("cat-natural.mp4", "make it blue"),
     ("cat-green.mp4", "replace the cat with a cup of coffee"),
-    ("coffee-purple.mp4", "a rocket on its launch pad instead"),
-    ("rocket-blue.mp4", "Instead of the rocket, show an astronaut in an orange suit, with her helmet."),
+    ("coffee-blue.mp4", "change the coffee to a purple cat"),
+    ("rocket-natural.mp4", "Instead of the launch pad, show an astronaut in an orange suit next to a space shuttle."),
 )
 _TOP = 4
 
@@ -31,8 +31,7 @@ class Example(NamedTuple):
 
 async def index(backend: "Engine | AsyncClient", folder: Path, on_clip: Callable[[], None]) -> None:
     for clip in clips.CLIPS:
-        # A copy keeps the clip playable after the folder is deleted.
-        await backend.add(clips.write(clip, folder), clip.id, gallery=GALLERY, replace=True, copy=True)
+        await backend.add(clips.write(clip, folder), clip.id, gallery=GALLERY, replace=True)
         on_clip()
 
 

@@ -47,7 +47,7 @@ class LiteReranker(_Role):
     async def score(self, text: str, source: Footage | None, candidates: Sequence[Footage]) -> Sequence[float]:
         look = await recall(self._loader, source) if source else None
         looks = await asyncio.gather(*(recall(self._loader, candidate) for candidate in candidates))
-        return await on_model_thread(scoring.relevance, look, text, looks)
+        return await on_model_thread(scoring.relevance, look, text, looks) if looks else []
 
 
 def _tiny_pictures(images: Images) -> Vector:

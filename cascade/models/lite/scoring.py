@@ -22,8 +22,8 @@ _TEXTURE, _COLOURS, _POPULARITY = 0.7, 0.35, 0.6
 # The weight of each part of a query, beside 1 for what the edit wants.
 _UNWANTED, _COLOUR_WORDS, _HUBNESS, _SOURCE = 0.4, 0.7, 0.8, 0.55
 # The reranker's logit.
-_PER_COSINE, _PER_EVIDENCE = 14.0, 1 / 3
-_EVEN_ODDS_WITH_SOURCE, _EVEN_ODDS_WITHOUT = 4.0, 2.0
+_PER_COSINE, _PER_EVIDENCE, _PER_EXCESS, _ALIKE_ENOUGH = 14.0, 1 / 3, 5.0, 0.8
+_EVEN_ODDS, _EVEN_ODDS_WITHOUT_SOURCE = 4.0, 2.0
 
 
 def clip_vector(look: Look) -> Vector:
@@ -50,14 +50,15 @@ def query_vector(source: Look | None, text: str | None) -> Vector:
 
 def relevance(source: Look | None, text: str, candidates: Sequence[Look]) -> list[float]:
     """One vector blurs an edit's words together. Here each word looks for its own evidence among a clip's labels."""
-    query, request = query_vector(source, text), _read(text)
-    logits = [
-        _PER_COSINE * float(query @ clip_vector(look))
-        + _PER_EVIDENCE * float(request.weights @ np.log(request.odds @ look.labels))
-        for look in candidates
-    ]
-    even_odds = _EVEN_ODDS_WITHOUT if source is None else _EVEN_ODDS_WITH_SOURCE
-    return [float(1 / (1 + np.exp(even_odds - logit))) for logit in logits]
+    request, clips = _read(text), np.stack([clip_vector(look) for look in candidates])
+    evidence = request.weights @ np.log(request.odds @ np.stack([look.labels for look in candidates], axis=1))
+    logits = _PER_COSINE * clips @ query_vector(source, text) + _PER_EVIDENCE * evidence
+    if source is None:
+        logits -= _EVEN_ODDS_WITHOUT_SOURCE
+    else:
+        # A near copy of the source must not win on likeness alone.
+        logits -= _EVEN_ODDS + _PER_EXCESS * np.maximum(clips @ clip_vector(source) - _ALIKE_ENOUGH, 0)
+    return [float(score) for score in 1 / (1 + np.exp(-logits.astype(float)))]
 
 
 class _Request(NamedTuple):

@@ -1,0 +1,48 @@
+import pytest
+from PIL import Image
+
+from serve.demo import clips
+from tests.support.cli import covrage, covrage_json
+
+
+@pytest.fixture(scope="module")
+def place(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("demo")
+    return {"cwd": folder, "env": {"COVRAGE_DATA_DIR": folder / "data"}}
+
+
+@pytest.fixture(scope="module")
+def first_run(place):
+    return covrage_json("demo", **place)
+
+
+def test_each_query_finds_the_clip_that_it_describes(first_run):
+    found = [query["result"]["results"][0]["id"] for query in first_run["queries"]]
+    assert found == ["cat-blue.mp4", "coffee-green.mp4", "cat-purple.mp4", "astronaut-natural.mp4"]
+
+
+def test_the_queries_take_different_routes(first_run):
+    traces = [query["result"]["trace"] for query in first_run["queries"]]
+    assert {trace["bypassed"] for trace in traces} == {True, False}
+    assert all(trace["left_out"] == ["describe", "verify"] and not trace["degraded"] for trace in traces)
+
+
+def test_the_picture_shows_the_clips(first_run):
+    with Image.open(first_run["picture"]) as picture:
+        assert picture.getcolors(maxcolors=10_000) is None
+
+
+def test_a_second_run_indexes_nothing_again_and_says_what_to_do_next(first_run, place):
+    before = covrage_json("list", "--gallery", "demo", **place)
+    shown = covrage("demo", **place).stdout
+    assert len(before) == len(clips.CLIPS)
+    assert covrage_json("list", "--gallery", "demo", **place) == before
+    assert shown.count("route: embedded") == len(first_run["queries"])
+    assert "index FOLDER" in shown
+    assert "demo --serve" in shown
+
+
+def test_serving_is_refused_when_commands_go_to_a_server(tmp_path):
+    done = covrage("demo", "--serve", env={"COVRAGE_SERVER": "http://127.0.0.1:1"}, cwd=tmp_path, check=False)
+    assert done.returncode == 1
+    assert "COVRAGE_SERVER" in done.stderr

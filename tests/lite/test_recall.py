@@ -1,0 +1,59 @@
+"""The profile's quality on real clips, through the real index and search."""
+
+import pytest
+
+from cascade.engine import Engine
+from cascade.queries import Query
+from cascade.settings import Settings
+from tests.support.components import outside_data
+from tests.support.lite import indexed_clips, triplets
+
+
+@pytest.fixture(scope="module")
+async def engine():
+    async with Engine.open(Settings(data_dir=indexed_clips())) as opened:
+        yield opened
+
+
+async def ranks(engine, **options):
+    found = []
+    for row in triplets():
+        result = await engine.search(Query(video_id=row["source"], edit=row["edit"], top=200, **options))
+        assert not result.trace.degraded
+        found.append([hit.id for hit in result.results].index(row["target"]) + 1)
+    return found
+
+
+def recall(found, depth):
+    return 100 * sum(rank <= depth for rank in found) / len(found)
+
+
+async def test_recall_meets_the_targets_and_reranking_earns_its_place(engine):
+    embedding, final = await ranks(engine, policy="fast"), await ranks(engine)
+    assert recall(final, 1) >= 60
+    assert recall(final, 5) >= 88
+    assert recall(final, 1) > recall(embedding, 1)
+    assert recall(final, 5) >= recall(embedding, 5)
+
+
+async def test_the_paper_policy_reranks_with_the_source_too(engine):
+    assert await ranks(engine, policy="paper") == await ranks(engine, policy="grounded")
+
+
+async def test_a_source_from_outside_ranks_as_it_does_from_the_gallery(engine):
+    row = triplets()[0]
+    stored = await engine.search(Query(video_id=row["source"], edit=row["edit"]))
+    uploaded = await engine.search(Query(edit=row["edit"]), outside_data("clips") / row["source"])
+    assert [hit.id for hit in uploaded.results] == [hit.id for hit in stored.results]
+
+
+@pytest.mark.parametrize(
+    ("text", "clip"), [("pizza", "c043.mp4"), ("a red apple", "c020.mp4"), ("a car driving in the snow", "c058.mp4")]
+)
+async def test_text_alone(engine, text, clip):
+    assert (await engine.search(Query(edit=text))).results[0].id == clip
+
+
+async def test_a_source_alone_finds_its_like(engine):
+    white_swan, black_swan = "c003.mp4", "c039.mp4"
+    assert (await engine.search(Query(video_id=white_swan))).results[0].id == black_swan
