@@ -52,7 +52,13 @@ def by_the_checkpoint(inputs: "Inputs", system: str, user: list[Any]) -> Any:
     clips = [part for part in user if isinstance(part, Frames)]
     content = [{"type": "video"} if isinstance(part, Frames) else {"type": "text", "text": part} for part in user]
     turns = [{"role": "system", "content": [{"type": "text", "text": system}]}, {"role": "user", "content": content}]
-    text = inputs.processor.apply_chat_template(turns, add_generation_prompt=True, enable_thinking=True, tokenize=False)
+    text = inputs.processor.tokenizer.apply_chat_template(
+        turns,
+        chat_template=inputs.processor.chat_template,
+        add_generation_prompt=True,
+        enable_thinking=True,
+        tokenize=False,
+    )
     # It takes a time as index / fps.
     times = [{"fps": 1, "frames_indices": list(clip.times), "total_num_frames": len(clip.times)} for clip in clips]
     options = {"do_sample_frames": False, "do_resize": False, "cap_pixels_per_frame": False}

@@ -64,7 +64,7 @@ def start_engine(settings: Settings, inputs: Inputs, tether: Tether) -> tuple[An
     with ExitStack() as ending:
         gpus: tuple[int, ...] = ()
         if not current_platform.is_cpu():
-            visible = _visible_gpus(current_platform)
+            visible = visible_gpus(current_platform)
             gpus = ending.enter_context(_GPUS.claim(inputs.role, inputs.deployed, visible))
             arguments["device_ids"] = list(gpus) if len(gpus) < visible else None
         try:
@@ -121,7 +121,7 @@ def _end(engine: Any, shards: int) -> None:
         process.join()
 
 
-def _visible_gpus(platform: Any) -> int:
+def visible_gpus(platform: Any) -> int:
     visible: int = 0 if platform.is_unspecified() else platform.device_count()
     if not visible:
         raise SettingsError(
