@@ -1,0 +1,74 @@
+// The routes of the public API that the page calls.
+
+import { bytes } from "./format.js";
+import { Problem, events, json, parse, problemOf, put, request, unreachable } from "./http.js";
+
+/** The answer of /v1/info. */
+export const server = {};
+
+// A page reuses a picture that it has loaded, even after the video under that id has changed.
+let edition = 0;
+
+function segment(name) {
+  // A browser resolves these before it sends them, so the request would go to another route.
+  if (name === "." || name === "..") throw new Problem(422, `a browser cannot send the name “${name}”; use the CLI`);
+  return encodeURIComponent(name);
+}
+
+const route = (gallery, rest, query) =>
+  `v1/galleries/${segment(gallery)}/${rest}${query ? `?${new URLSearchParams(query)}` : ""}`;
+
+function form(fields) {
+  const body = new FormData();
+  for (const [name, value] of Object.entries(fields)) if (value) body.append(name, value);
+  return body;
+}
+
+// The server refuses these too, but a browser that is still sending shows only a broken connection.
+async function checkFile(file, limit) {
+  if (file.size > limit) throw new Problem(413, `the file has ${bytes(file.size)}, and the limit is ${bytes(limit)}`);
+  await file.slice(0, 1).arrayBuffer().catch(() => {
+    throw new Problem(422, "the file cannot be read; if it has moved or changed, choose it again");
+  });
+}
+
+export const loadInfo = async () => Object.assign(server, await json("v1/info"));
+export const openSession = () => json("v1/session", { method: "POST" });
+export const closeSession = () => request("v1/session", { method: "DELETE" });
+export const galleries = () => json("v1/galleries");
+export const videos = (gallery, query, signal) => json(route(gallery, "videos", query), { signal });
+export const frames = (gallery, id, stage, signal) => json(route(gallery, "frames", { id, stage }), { signal });
+export const thumbnailUrl = (gallery, id) => route(gallery, "thumbnail", edition ? { id, edition } : { id });
+export const mediaUrl = (gallery, id) => route(gallery, "media", edition ? { id, edition } : { id });
+
+export async function add({ gallery, id, file, metadata, replace = false }, signal, onProgress) {
+  await checkFile(file, server.limits.video_bytes);
+  signal.throwIfAborted();
+  const url = route(gallery, `videos/${segment(id)}`, { replace });
+  const added = await put(url, form({ metadata, video: file }), signal, onProgress);
+  if (added.outcome === "replaced") edition += 1;
+  return added;
+}
+
+export async function remove(gallery, id) {
+  await request(route(gallery, `videos/${segment(id)}`), { method: "DELETE" });
+  edition += 1;
+}
+
+/** Each ranking as it is ready, the final one last. */
+export async function* search({ gallery, source, file, edit, start, end, filter, policy, top }, signal) {
+  if (file) await checkFile(file, server.limits.query_bytes);
+  const body = form({ video_id: source, edit, start, end, filter, policy, top, video: file });
+  const headers = { Accept: "text/event-stream" };
+  const response = await request(route(gallery, "search"), { method: "POST", body, headers, signal });
+  let finished = false;
+  for await (const { name, data } of events(response)) {
+    signal.throwIfAborted();
+    if (name === "error") throw problemOf(data);
+    if (name !== "ranking") continue;
+    const ranking = parse(data);
+    finished = ranking.trace.ranking === "final";
+    yield ranking;
+  }
+  if (!finished) throw unreachable();
+}

@@ -1,0 +1,34 @@
+// Numbers, times and ids as people read them.
+
+export const count = (number, noun) => `${number.toLocaleString("en")} ${noun}${number === 1 ? "" : "s"}`;
+
+export const seconds = (time) => (time < 1 ? `${Math.ceil(time * 1000)} ms` : `${time.toFixed(1)} s`);
+
+export const sentence = (words) => words.charAt(0).toUpperCase() + words.slice(1) + (/[.?!]$/.test(words) ? "" : ".");
+
+export function clock(time) {
+  const whole = Math.round(time);
+  const [hours, minutes] = [Math.floor(whole / 3600), Math.floor(whole / 60) % 60];
+  const two = (number) => String(number).padStart(2, "0");
+  return `${hours ? `${hours}:${two(minutes)}` : minutes}:${two(whole % 60)}`;
+}
+
+export function bytes(size) {
+  const power = Math.min(Math.floor(Math.log2(size || 1) / 10), 4);
+  return `${Number((size / 1024 ** power).toFixed(1))} ${["bytes", "KiB", "MiB", "GiB", "TiB"][power]}`;
+}
+
+/** A clip of a split video has the id `VIDEO#t=START,END`. */
+export function clipOf(id) {
+  const [, video = id, start, end] = id.match(/^(.*)#t=([0-9.]+),([0-9.]+)$/s) ?? [];
+  return { id, video, start: Number(start ?? 0), end: end && Number(end) };
+}
+
+export const isPart = (clip) => clip.id !== clip.video;
+
+export const span = (clip) => `${clock(clip.start)}–${clock(clip.end)}`;
+
+export const clipName = (clip) => (isPart(clip) ? `${clip.video}, ${span(clip)}` : clip.video);
+
+export const metadataPairs = (metadata) =>
+  Object.entries(metadata).map(([key, value]) => [key, typeof value === "string" ? value : JSON.stringify(value)]);

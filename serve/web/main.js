@@ -1,0 +1,72 @@
+// Starts the page, and shows the part of it that the URL asks for.
+
+import { server } from "./api.js";
+import { browse, drawCounts, dropVideo, emptiness, reload } from "./browse.js";
+import { $, on } from "./dom.js";
+import "./drops.js";
+import { firstGallery, galleryNamed, loadGalleries } from "./galleries.js";
+import { failure, notice } from "./notice.js";
+import { go, here, isSearch, remember } from "./place.js";
+import { pauseWithin } from "./player.js";
+import { fillQuery, setUpQuery } from "./query.js";
+import { runSearch, stopSearch } from "./results.js";
+import { connect, setUpSession } from "./session.js";
+
+async function start() {
+  $("page-notice").replaceChildren(notice("empty", "Connecting…", []));
+  try {
+    await connect();
+    await loadGalleries();
+  } catch (problem) {
+    $("page-notice").replaceChildren(...(problem.status === 401 ? [] : [failure("The page could not start", problem, start)]));
+    return;
+  }
+  $("add").hidden = server.scope !== "write";
+  $("lite").hidden = server.profile !== "lite";
+  setUpQuery();
+  reload(here().gallery);
+  show();
+}
+
+function show() {
+  if (!here().gallery && firstGallery()) remember({ ...here(), gallery: firstGallery() }, { replace: true });
+  const place = here();
+  const exists = Boolean(galleryNamed(place.gallery));
+  const searching = exists && isSearch(place);
+  document.title = [place.edit, place.gallery, "covrage"].filter(Boolean).join(" · ");
+  $("gallery").value = place.gallery;
+  $("page-notice").replaceChildren(...(exists ? [] : [noGallery(place.gallery)]));
+  $("query").hidden = !exists;
+  $("results").hidden = !searching;
+  $("browse").hidden = !exists || searching;
+  pauseWithin($("browse"));
+  stopSearch();
+  if (!exists) return;
+  fillQuery(place);
+  if (searching) runSearch(place);
+  else browse(place.gallery);
+}
+
+function noGallery(name) {
+  const other = firstGallery();
+  if (!other) return emptiness("There are no videos yet");
+  const actions = { [`Open ${other}`]: () => go({ gallery: other }) };
+  return notice("empty", `There is no gallery named “${name}”`, ["Check the link, or pick another gallery."], actions);
+}
+
+// If this fails, the counts stay as they were until the next change.
+const recount = () => loadGalleries().then(drawCounts, () => {});
+
+on("moved", () => server.limits && show());
+on("added", async ({ gallery }) => {
+  const isNew = !galleryNamed(gallery);
+  await recount();
+  reload(gallery);
+  if (isNew) go({ gallery });
+});
+on("removed", ({ gallery, video }) => {
+  dropVideo(gallery, video);
+  recount();
+});
+setUpSession(start);
+start();
