@@ -48,6 +48,10 @@ class Catalog:
         await asyncio.shield(self._starting)
 
     async def close(self) -> None:
+        """Lets writes finish. Recovery is cut short, since the next start takes it up."""
+        for task in (self._starting, *(first for _, first in self._recoveries.values())):
+            if task:
+                task.cancel()
         while self._running:
             await asyncio.wait(self._running)
         await self._milvus.close()
@@ -113,8 +117,16 @@ class Catalog:
         """Makes Milvus agree with the store, from nothing if need be, and deletes orphans."""
         await self.start()
         mirror = self._mirror(generation)
-        report = await mirror.restore()
-        report.orphans = await mirror.recover() + await mirror.sweep() + await self.empty_trash()
+        orphans = await mirror.sweep()
+        try:
+            report = await mirror.restore()
+        except MilvusError:
+            if self._milvus.lite is None:
+                raise
+            self._milvus.lite.suspect = True
+            await self.start()
+            report = await mirror.restore()
+        report.orphans = orphans + await mirror.recover() + await self.empty_trash()
         return report
 
     async def empty_trash(self) -> int:
@@ -145,14 +157,15 @@ class Catalog:
 
     async def _commit(self, generation: Generation, record: Record, previous: Entry, claim: Claim) -> bool:
         async with self._changing(generation, record.id, record.content) as mirror:
-            if await self._store.read(claim.key(generation)) is None:
-                raise StorageError(f"adding {record.id!r} was taken for abandoned (store.abandoned_seconds); try again")
-            stored = await self._store.swap(generation.record_key(record.id), record.encode(), previous.tag)
-            # The call may be the repeat of one whose catalog died.
-            if not stored and (await self._ledger.entry(generation, record.id)).record != record:
-                return False
-            await mirror.settle(record.id, prune=previous.record is not None and len(previous.record.clips) > 1)
-        return True
+            # Without the writer's claim, its folder may have been swept.
+            if await self._store.read(claim.key(generation)):
+                stored = await self._store.swap(generation.record_key(record.id), record.encode(), previous.tag)
+                # The call may be the repeat of one whose catalog died.
+                if not stored and (await self._ledger.entry(generation, record.id)).record != record:
+                    return False
+                await mirror.settle(record.id, prune=previous.record is not None and len(previous.record.clips) > 1)
+                return True
+        raise StorageError(f"adding {record.id!r} was taken for abandoned (store.abandoned_seconds); try again")
 
     async def _remove(self, generation: Generation, video: str) -> None:
         async with self._changing(generation, video) as mirror:
@@ -177,7 +190,7 @@ class Catalog:
                         await self._ledger.change_manifest(generation.gallery, disturb)
             except BaseException as error:
                 self._recoveries.pop(generation.id, None)
-                if isinstance(error, ConflictError | NotFoundError):
+                if isinstance(error, ConflictError | NotFoundError) and not await mirror.collection.exists():
                     # The generation is gone, and this write may have put files back into its folder.
                     await trash.mark(self._store, generation)
                     await self.empty_trash()

@@ -41,7 +41,7 @@ async def find(places: Iterable[str | Path], settings: Settings, ignored: list[s
     store = Path(settings.store.url or settings.data_dir / "store")
     own = {store / "galleries", settings.data_dir / "milvus"}
     found: list[Found] = []
-    for place in map(str, places):
+    for place in dict.fromkeys(map(str, places)):
         if is_bucket(place):
             found += await _in_bucket(place, settings, ignored)
         else:

@@ -3,7 +3,6 @@
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import UTC, datetime
-from typing import Any, Literal
 
 from pydantic import JsonValue
 
@@ -110,15 +109,13 @@ async def _update(parts: Parts, generation: Generation, entry: Entry, addition: 
     if not relabelled and link == stored.link:
         await parts.catalog.confirm(generation, stored.id, stored.revision)
         return Added(outcome="unchanged", video=stored.info())
-    changes: dict[str, Any] = {"revision": new_token(), "metadata": metadata, "link": link}
-    record = stored.model_copy(update=changes)
+    record = stored.model_copy(update={"revision": new_token(), "metadata": metadata, "link": link})
     async with claimed(parts.store, generation, record) as claim:
         if stored.link and not link:
             await parts.store.put(generation.original_key(record), addition.file.path)
         if not await parts.catalog.commit(generation, record, entry, claim):
             return None
-    outcome: Literal["updated", "unchanged"] = "updated" if relabelled else "unchanged"
-    return Added(outcome=outcome, video=record.info())
+    return Added(outcome="updated" if relabelled else "unchanged", video=record.info())
 
 
 def _metadata(entry: Entry, addition: Addition) -> dict[str, JsonValue]:

@@ -40,8 +40,13 @@ class Milvus:
 
     async def take_folder(self) -> None:
         """Becomes the owner of Milvus Lite's data, if that is in use."""
-        if self.is_lite and self.lite is None:
-            self.lite = await self._run(lambda: Lite(self._data_dir))
+
+        def take() -> None:
+            with self._connecting:
+                self.lite = self.lite or Lite(self._data_dir)
+
+        if self.is_lite:
+            await self._run(take)
 
     async def call(self, method: str, *arguments: Any, **options: Any) -> Any:
         """A method of `MilvusClient`. A collection that is not loaded, as after a restart, is loaded."""

@@ -95,6 +95,8 @@ class Mirror:
                 report.removed += video not in known
 
         await each(mend, {video_id(head) for (head, _), _ in shown.items() ^ stored.items()}, 8)
+        # A damaged record is met twice, and the second time with its id.
+        report.problems = list({problem.error: problem for problem in report.problems}.values())
         report.videos = len(records)
         return report
 

@@ -1,7 +1,6 @@
 """Builds a gallery anew with the settings in use, beside the old one, which serves until the last step."""
 
 from collections.abc import Callable
-from typing import Any
 
 from cascade.errors import ConflictError, InputError, NotFoundError
 from cascade.gallery import trash
@@ -112,11 +111,13 @@ class _Run:
 
     async def _copy(self, old: Record) -> None:
         entry = await self._parts.ledger.entry(self._new, old.id)
-        if entry.record and entry.record.revision == old.revision:
+        if (made := entry.record) and made.sha256 == old.sha256 and (made.link is None) == (old.link is None):
+            if made.revision != old.revision:
+                kept = {"content": made.content, "clips": made.clips, "warnings": made.warnings}
+                await self._store(old.model_copy(update=kept), entry)
             return
         clips = split(old.duration, self._new.recipe.splitting)
-        changes: dict[str, Any] = {"content": new_token(), "clips": clips}
-        record = old.model_copy(update=changes)
+        record = old.model_copy(update={"content": new_token(), "clips": clips})
         async with claimed(self._parts.store, self._new, record):
             record = await self._embed(old, record)
             await self._store(record, entry)

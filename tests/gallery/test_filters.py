@@ -1,0 +1,162 @@
+"""Milvus's answers against a plain reading of the filter language."""
+
+import asyncio
+import operator
+import re
+
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from cascade.errors import InputError, LimitError
+from cascade.gallery.filters import compile_filter
+from cascade.gallery.metadata import ordinal
+from tests.gallery.helpers import found
+
+NAME = "filtered"
+KEYS = ["a", "b", "a.b", 'q"] or ["\\', "東", "number", ""]
+TEXTS = ["", "1", "a", "A", "ab", "é", "é", '"', "\\", "%", "x\ny\0", "東京", "🎬", "2024-01-31", "true"]
+NUMBERS = [0, -0.0, 1, 1.0, -1, 2, 0.5, -1e-7, 1e300, 2**53, 2**53 + 1, -(2**63)]
+SCALARS = [*TEXTS, *NUMBERS, True, False, None]
+METADATA = [
+    {},
+    {"a": [], "b": {}},
+    {"a": {"b": 1}, "b": [1, "a", None, [2]]},
+    {"a": [{"b": 0.5}, {"b": 2}], "東": TEXTS},
+    {"a.b": "a", "number": NUMBERS, "": True},
+    {"a": "a" * 16_376},
+    {f"k{number}": number for number in range(800)},
+    {"a": list(range(3400))},
+    *({"a": value, KEYS[place % len(KEYS)]: SCALARS[place * 7 % len(SCALARS)]} for place, value in enumerate(SCALARS)),
+]
+RANGES = {"$gt": operator.gt, "$gte": operator.ge, "$lt": operator.lt, "$lte": operator.le}
+
+
+def values_at(value, path, here=None):
+    if here == path:
+        yield value
+    if isinstance(value, dict):
+        for key, inner in value.items():
+            yield from values_at(inner, path, key if here is None else f"{here}.{key}")
+    elif isinstance(value, list):
+        for inner in value:
+            yield from values_at(inner, path, here)
+
+
+def kind(value):
+    return float if type(value) is int else type(value)
+
+
+def holds(values, name, operand):
+    if name in RANGES or name == "$eq":
+        compare = RANGES.get(name, operator.eq)
+        return any(kind(value) is kind(operand) and compare(value, operand) for value in values)
+    if name in ("$in", "$all"):
+        return (any if name == "$in" else all)(holds(values, "$eq", one) for one in operand)
+    if name == "$exists":
+        return bool(values) == operand
+    if name == "$not":
+        return not all(holds(values, *test) for test in operand.items())
+    return not holds(values, {"$ne": "$eq", "$nin": "$in"}[name], operand)
+
+
+def matches(metadata, conditions):
+    def one(key, wanted):
+        if key in ("$and", "$or"):
+            return (all if key == "$and" else any)(matches(metadata, part) for part in wanted)
+        if key == "$not":
+            return not matches(metadata, wanted)
+        tests = wanted if isinstance(wanted, dict) else {"$eq": wanted}
+        return all(holds(list(values_at(metadata, key)), *test) for test in tests.items())
+
+    return all(one(*condition) for condition in conditions.items())
+
+
+scalars = st.sampled_from(SCALARS)
+operators = st.one_of(
+    st.dictionaries(st.sampled_from(["$eq", "$ne"]), scalars, min_size=1),
+    st.dictionaries(st.sampled_from(["$in", "$nin", "$all"]), st.lists(scalars, max_size=4), min_size=1, max_size=1),
+    st.dictionaries(st.sampled_from(list(RANGES)), st.sampled_from(TEXTS + NUMBERS), min_size=1, max_size=2),
+    st.fixed_dictionaries({"$exists": st.booleans()}),
+)
+tests = scalars | operators | st.fixed_dictionaries({"$not": operators})
+filters = st.recursive(
+    st.dictionaries(st.sampled_from(["a", "a", *KEYS, "absent"]), tests, min_size=1, max_size=2),
+    lambda inner: (
+        st.dictionaries(st.sampled_from(["$and", "$or"]), st.lists(inner, max_size=3), min_size=1, max_size=1)
+        | st.fixed_dictionaries({"$not": inner})
+    ),
+    max_leaves=4,
+)
+
+
+@pytest.fixture(scope="module")
+async def engine(site, clips):
+    engine = site.engine(limits={"filter_depth": 32})
+    adds = [engine.add(clips("red"), f"{n:02}", gallery=NAME, metadata=values) for n, values in enumerate(METADATA)]
+    await adds[0]
+    await asyncio.gather(*adds[1:])
+    return engine
+
+
+async def test_milvus_agrees_with_the_reference(site, engine):
+    examples = [{"a": {"$in": list(range(998))}}, {"k799": {"$gte": 799}}, {"a": {"$gt": "a" * 127}}]
+    settings(max_examples=150)(given(filters)(lambda conditions: examples.append(conditions)))()
+    sizes = set()
+    for place, conditions in enumerate(examples):
+        if place == 40:
+            # Rows are filtered by other code once they are flushed.
+            generation = await engine._parts.ledger.current(NAME)
+            await site.catalog._mirror(generation).collection.flush()
+        expected = [f"{n:02}" for n, metadata in enumerate(METADATA) if matches(metadata, conditions)]
+        assert await found(engine, NAME, filter=conditions) == expected, conditions
+        sizes.add(len(expected))
+    assert len(sizes) > 10
+
+
+async def test_nested_keys_can_be_written_either_way(engine):
+    assert await found(engine, NAME, filter={"a": {"b": {"$gte": 1}}}) == await found(
+        engine, NAME, filter={"a.b": {"$gte": 1}}
+    )
+    assert await found(engine, NAME, filter={"a": {"b": 2}}) == ["03"]
+    assert (await engine.video("04", gallery=NAME)).metadata == METADATA[4]
+
+
+numbers = st.integers(-(2**64) + 1, 2**64 - 1) | st.floats(allow_nan=False, allow_infinity=False)
+
+
+@given(
+    st.tuples(numbers, numbers)
+    | st.tuples(st.text(max_size=20), st.text(max_size=20))
+    | numbers.map(lambda n: (n, float(n)))
+)
+def test_ordinals_sort_as_their_values_do(pair):
+    one, other = pair
+    assert (ordinal(one) < ordinal(other), ordinal(one) == ordinal(other)) == (one < other, one == other)
+
+
+words = st.sampled_from(["$and", "$or", "$not", "$in", "$gt", "$exists", "$ne", "$"]) | st.text()
+anything = st.recursive(
+    st.none() | st.booleans() | st.integers() | st.floats() | st.text(st.characters()),
+    lambda inner: st.lists(inner, max_size=3) | st.dictionaries(words, inner, max_size=3),
+)
+
+
+@given(st.dictionaries(words, anything, max_size=2))
+def test_any_json_is_refused_or_leaves_no_text_in_the_expression(conditions):
+    try:
+        expression = compile_filter(conditions, 8)
+    except InputError:
+        return
+    assert re.fullmatch(r'(\$meta\["F[A-Z2-7]{11}"\]|"[0-9a-f]+"|exists|and|or|not|number|[0 ()<>=])*', expression)
+
+
+def nested(depth):
+    return {"a": 1} if depth == 1 else {"$not": nested(depth - 1)}
+
+
+def test_limits():
+    assert compile_filter(nested(8), 8)
+    for too_much in (nested(9), {"a": {"$in": list(range(1000))}}, {"a": {"$gt": "a" * 128}}):
+        with pytest.raises(LimitError):
+            compile_filter(too_much, 8)

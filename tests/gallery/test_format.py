@@ -1,0 +1,23 @@
+"""`format1/` is a store that format 1 wrote. It must never be changed, and must always open."""
+
+import hashlib
+import shutil
+from pathlib import Path
+
+from cascade.queries import Query
+from tests.gallery.helpers import found, read
+
+
+async def test_a_gallery_in_format_1_opens(new_site, tmp_path, clips):
+    shutil.copytree(Path(__file__).with_name("format1"), tmp_path / "data" / "store")
+    engine = (await new_site(gates={"rerank": "always"})).engine()
+    assert (await engine.repair()).restored == 2
+
+    result = await engine.search(Query(video_id="red.mp4", edit="blue"))
+    best = result.results[0]
+    assert (best.video, best.end, best.metadata) == ("trips/東京.mp4", 8, {"year": 2024, "tags": ["a", "b"]})
+    assert best.relevance > 0.9 and not result.trace.degraded
+    assert await found(engine, "default", filter={"year": {"$lt": 2024}}) == ["red.mp4"]
+    original = await read(await engine.media("red.mp4"))
+    assert hashlib.sha256(original).hexdigest() == (await engine.video("red.mp4")).sha256
+    assert (await engine.add(clips("green"), "new")).outcome == "added"
