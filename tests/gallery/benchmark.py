@@ -81,10 +81,12 @@ async def measure(settings, clips, dimension):
 
 
 def main(kind="lite", clips="10000", dimension="512"):
-    with tempfile.TemporaryDirectory() as folder:
-        with milvus_server(Path(folder, "server")) if kind == "server" else nullcontext() as server:
-            settings = Settings(data_dir=folder, milvus={"uri": server and server.uri, "seconds": 120})
-            asyncio.run(measure(settings, int(clips), int(dimension)))
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        milvus_server(Path(folder, "server")) if kind == "server" else nullcontext() as server,
+    ):
+        settings = Settings(data_dir=folder, milvus={"uri": server and server.uri, "seconds": 120})
+        asyncio.run(measure(settings, int(clips), int(dimension)))
 
 
 if __name__ == "__main__":

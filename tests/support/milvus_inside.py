@@ -8,6 +8,7 @@ import fcntl
 import os
 import socket
 import struct
+import subprocess
 import sys
 from contextlib import suppress
 
@@ -39,10 +40,12 @@ async def serve(listener):
 def main(folder, descriptor):
     with socket.socket() as any_socket:
         fcntl.ioctl(any_socket, SIOCSIFFLAGS, struct.pack("16sH14x", b"lo", IFF_UP))
+    # Milvus locks a file in /run, which would keep a second server from starting.
+    subprocess.run(["mount", "-t", "tmpfs", "tmpfs", "/run"], check=True)
     server = MilvusServer()
     server.set_base_dir(folder)
     server.listen_port = PORT
-    server.config.set("system_log_level", "warn")
+    server.config.set("log.level", "warn")
     server.start()
     asyncio.run(serve(socket.socket(fileno=int(descriptor))))
     server.stop()

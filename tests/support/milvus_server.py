@@ -9,7 +9,7 @@ from tests.support import install_milvus
 from tests.support.components import missing
 
 # With its own process namespace, nothing that it started outlives it.
-UNSHARE = ["unshare", "--map-root-user", "--net", "--pid", "--fork", "--kill-child"]
+UNSHARE = ["unshare", "--map-root-user", "--net", "--pid", "--mount-proc", "--fork", "--kill-child"]
 
 
 class MilvusServer:
