@@ -5,4 +5,3 @@ covrage: {}
 kuberay-operator:
   # Turn this off if the cluster has an operator: it watches all namespaces, so there must be only one.
   enabled: true
-  image: {tag: v1.7.0}

@@ -1,8 +1,9 @@
-# The paper's models with your own Milvus and bucket, and two of each part that a search cannot do without, but for
-# the gallery. Replace the example addresses, and create the two Secrets and the certificate first.
+# The paper's models with your own Milvus and bucket, and two of each part that a search cannot do without.
+# Replace the example addresses, and create the two Secrets and the certificate first.
 deployments:
   api: {minReplicas: 2, maxReplicas: 8}
   cascade: {minReplicas: 2, maxReplicas: 8}
+  gallery: {minReplicas: 2, maxReplicas: 4}
   ingestion: {maxReplicas: 16}
   embedder: {minReplicas: 2, maxReplicas: 4}
   reranker: {maxReplicas: 8}

@@ -43,7 +43,7 @@ workers:
   cpu: {minPods: 1, maxPods: 8, cpus: 4, memory: 12Gi, disk: 40Gi, gpus: 0}
   # A GPU with 16 GB or more.
   embedder: {minPods: 1, maxPods: 8, cpus: 6, memory: 24Gi, disk: 20Gi, gpus: 1}
-  # A GPU with 40 GB or more each.
+  # A GPU with 32 GB or more each.
   reranker: {minPods: 1, maxPods: 8, cpus: 6, memory: 40Gi, disk: 40Gi, gpus: 1}
   generator: {minPods: 0, maxPods: 8, cpus: 6, memory: 40Gi, disk: 40Gi, gpus: 1}
 gpuResource: nvidia.com/gpu

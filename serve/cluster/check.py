@@ -120,9 +120,9 @@ def _capacity(cluster: Cluster, install: Install) -> Iterator[_Said]:
     asked = sum(pods.count * pods.requests.get(gpu, 0) for pods in wanted)
     free = sum(max(node.free.get(gpu, 0), 0) for node in nodes if not node.closed)
     if asked and not any(gpu in node.free for node in nodes):
-        yield _Said("failed", f"{asked} GPUs asked, and no node offers {gpu}: is the device plugin installed?")
+        yield _Said("failed", f"GPUs: {asked} asked, and no node offers {gpu}: is the device plugin installed?")
     elif asked:
-        yield _Said("ok" if free >= asked else "failed", f"{asked} GPUs asked, {free} free")
+        yield _Said("ok" if free >= asked else "failed", f"GPUs: {asked} asked, {free} free")
     faults = place(wanted, nodes, gpu)
     for name, fault in faults.items():
         yield _Said("failed", f"{name}: {fault}")

@@ -125,8 +125,7 @@ def _deployment(name: str) -> Schema:
     # Ray shares one GPU or takes whole ones.
     model = {"gpus": {"anyOf": [_SHARE, _count(1)]}, "workers": _GROUP_NAME} if name in MODELS else {}
     fewest = _count(0 if name == "generator" else 1)
-    most = _one_of(1) if name == "gallery" else _count(1)
-    return _map(minReplicas=fewest, maxReplicas=most, target=_POSITIVE, cpus=_NUMBER, **model)
+    return _map(minReplicas=fewest, maxReplicas=_count(1), target=_POSITIVE, cpus=_NUMBER, **model)
 
 
 def _group() -> Schema:

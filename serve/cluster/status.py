@@ -33,20 +33,20 @@ class Release(Answer):
 
 
 def status(cluster: Cluster, release: str | None) -> list[Release]:
-    selector = f"{_OURS},{_RELEASE}={release}" if release else _OURS
-    services = cluster.items(f"/apis/ray.io/v1/namespaces/{cluster.namespace}/rayservices", labelSelector=selector)
+    services = cluster.items(f"/apis/ray.io/v1/namespaces/{cluster.namespace}/rayservices", labelSelector=_OURS)
+    services = _labelled(services, _RELEASE, release) if release else services
     if not services:
         raise NotFoundError(
             f"there is no covrage release {release + ' ' if release else ''}in the namespace {cluster.namespace}"
         )
-    pods = cluster.items(f"/api/v1/namespaces/{cluster.namespace}/pods", labelSelector=selector)
+    pods = cluster.items(f"/api/v1/namespaces/{cluster.namespace}/pods", labelSelector=_OURS)
     return [
         _release(service, _labelled(pods, _RELEASE, service["metadata"]["labels"][_RELEASE])) for service in services
     ]
 
 
-def _labelled(pods: list[Object], label: str, value: str | None) -> list[Object]:
-    return [pod for pod in pods if value and dig(pod, "metadata", "labels", label) == value]
+def _labelled(objects: list[Object], label: str, value: str | None) -> list[Object]:
+    return [found for found in objects if value and dig(found, "metadata", "labels", label) == value]
 
 
 def _release(service: Object, pods: list[Object]) -> Release:

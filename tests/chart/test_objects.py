@@ -1,0 +1,213 @@
+"""What every values file renders to."""
+
+import json
+import re
+from importlib.metadata import version
+
+import jsonschema
+import kubernetes_validate
+import pytest
+import yaml
+
+from tests.chart.helm import CHART, FILES, IMAGE, VARIANTS, helm, render
+from tests.support.components import outside_data
+
+every_variant = pytest.mark.parametrize("variant", VARIANTS)
+CUSTOM = {"RayService", "PodMonitor", "PrometheusRule"}
+
+
+def closed(schema):
+    """The schema, with unknown keys forbidden wherever it lists the known ones."""
+    if isinstance(schema, list):
+        return [closed(part) for part in schema]
+    if not isinstance(schema, dict):
+        return schema
+    lists_keys = schema.get("type") == "object" and "properties" in schema
+    shut = (
+        {"additionalProperties": False} if lists_keys and not schema.get("x-kubernetes-preserve-unknown-fields") else {}
+    )
+    return {**shut, **{key: closed(value) for key, value in schema.items()}}
+
+
+def references(value, key):
+    if isinstance(value, dict):
+        yield from [value[key]] if key in value else []
+        value = list(value.values())
+    for part in value if isinstance(value, list) else ():
+        yield from references(part, key)
+
+
+def test_the_four_values_files_are_there():
+    assert FILES.keys() == {"paper", "single-gpu", "no-gpu", "production"}
+
+
+@every_variant
+def test_helm_lint_has_no_complaint(variant):
+    done = helm("lint", "--strict", CHART, *IMAGE, values=VARIANTS[variant], check=False)
+    assert done.returncode == 0, done.stdout
+    assert "WARN" not in done.stdout.upper()
+
+
+@pytest.mark.parametrize("kubernetes", ["1.28", "1.37"])
+@every_variant
+def test_objects_pass_strict_kubernetes_validation(variant, kubernetes):
+    rendered = render(variant)
+    ray_pods = [{"apiVersion": "v1", "kind": "Pod", **template} for template in rendered.ray_pods.values()]
+    for found in (*rendered, *ray_pods):
+        if found["kind"] not in CUSTOM:
+            kubernetes_validate.validate(found, kubernetes, strict=True)
+
+
+def test_that_validation_would_catch_a_typo():
+    service = render("paper").one("Service", "s3")
+    with pytest.raises(kubernetes_validate.ValidationError):
+        kubernetes_validate.validate({**service, "spec": {**service["spec"], "selectr": {}}}, "1.37", strict=True)
+
+
+@every_variant
+def test_the_rayservice_passes_kuberays_schema_with_unknown_keys_forbidden(variant):
+    schema = json.loads(outside_data("kuberay/rayservice-v1.schema.json").read_text())
+    validator, service = jsonschema.Draft4Validator(closed(schema)), render(variant).one("RayService")
+    validator.validate(service)
+    assert not validator.is_valid({**service, "spec": {**service["spec"], "serveConfig2": ""}})
+
+
+@every_variant
+def test_the_rayservice_keeps_the_rules_of_kuberays_operator(variant):
+    rendered = render(variant)
+    assert rendered.cluster["rayVersion"] == version("ray")
+    assert rendered.cluster["authOptions"]["mode"] == "token"
+    assert rendered.cluster["enableInTreeAutoscaling"]
+    ports = {port["name"] for port in rendered.ray_pods["head"]["spec"]["containers"][0]["ports"]}
+    assert ports >= {"serve", "dashboard", "gcs-server"}
+    for group in rendered.cluster["workerGroupSpecs"]:
+        assert group["minReplicas"] <= group["replicas"] <= group["maxReplicas"]
+        assert not group["rayStartParams"].keys() & {"num-cpus", "num-gpus", "memory", "resources"}
+    assert not any("restartPolicy" in pod["spec"] for pod in rendered.ray_pods.values())
+
+
+@every_variant
+def test_pods_have_the_least_privilege(variant):
+    rendered = render(variant)
+    containers = [rendered.cluster["autoscalerOptions"]]
+    for pod in rendered.pods:
+        spec = pod["spec"]
+        assert spec["securityContext"]["runAsNonRoot"] and spec["securityContext"]["runAsUser"] > 0
+        assert spec["securityContext"]["seccompProfile"] == {"type": "RuntimeDefault"}
+        assert spec["enableServiceLinks"] is False
+        # Only the autoscaler talks to Kubernetes.
+        assert pod is rendered.ray_pods["head"] or spec["automountServiceAccountToken"] is False
+        containers += [*spec["containers"], *spec.get("initContainers", [])]
+    for container in containers:
+        assert container["securityContext"] == {
+            "allowPrivilegeEscalation": False,
+            "readOnlyRootFilesystem": True,
+            "capabilities": {"drop": ["ALL"]},
+        }
+        assert container["resources"]["limits"]["memory"]
+
+
+@every_variant
+def test_whatever_is_referred_to_is_rendered_or_given(variant):
+    rendered = render(variant)
+    given = set(re.findall(r"existing(?:Secret|Claim): \"?([\w-]+)", VARIANTS[variant]))
+    keys = {secret["metadata"]["name"]: secret["data"] for secret in rendered.all("Secret")}
+    token = {"name": rendered.cluster["authOptions"]["secretName"], "key": "auth_token"}
+    for reference in (token, *references(rendered, "secretKeyRef")):
+        assert reference["name"] in given or reference["key"] in keys[reference["name"]]
+    claims = {claim["metadata"]["name"] for claim in rendered.all("PersistentVolumeClaim")}
+    assert set(references(rendered, "claimName")) - given == claims
+    for pod in rendered.pods:
+        mounted = {mount["name"] for container in pod["spec"]["containers"] for mount in container["volumeMounts"]}
+        assert mounted == {volume["name"] for volume in pod["spec"]["volumes"]}
+    for selecting in (*rendered.all("Service"), *rendered.all("PodDisruptionBudget")):
+        labels = selecting["spec"]["selector"].get("matchLabels", selecting["spec"]["selector"])
+        assert sum(labels.items() <= pod["metadata"]["labels"].items() for pod in rendered.pods) == 1
+
+
+def test_no_secret_is_outside_a_secret():
+    rendered = render("options")
+    assert "hf_not_a_real_token" not in yaml.safe_dump(list(rendered))
+    holders = [name for name, pod in rendered.ray_pods.items() if "HF_TOKEN" in str(pod)]
+    assert holders == ["embedder", "generator", "reranker"]
+
+
+def admits(rendered, pod, port, labels, ours):
+    """Whether the policies let a pod with `labels` connect; `ours` if it is in the release's namespace."""
+
+    def matches(selector, labels):
+        return selector.get("matchLabels", {}).items() <= labels.items()
+
+    policies = [found["spec"] for found in rendered.all("NetworkPolicy") if matches(found["spec"]["podSelector"], pod)]
+    return not policies or any(
+        ("ports" not in rule or {"port": port} in rule["ports"])
+        and any(
+            "podSelector" in peer and (ours or "namespaceSelector" in peer) and matches(peer["podSelector"], labels)
+            for peer in rule.get("from", [{"namespaceSelector": {}, "podSelector": {}}])
+        )
+        for policy in policies
+        for rule in policy["ingress"]
+    )
+
+
+def test_only_the_api_is_open_to_strangers():
+    rendered = render("paper", "redis.type=bundled", "monitoring.podMonitor=true")
+    head, worker = (
+        {**rendered.ray_pods[name]["metadata"]["labels"], "ray.io/is-ray-node": "yes"} for name in ("head", "cpu")
+    )
+    servers = [found["spec"]["template"]["metadata"]["labels"] for found in rendered.all("StatefulSet")]
+    ports = (2379, 6379, 8000, 8080, 8265, 8333, 8888, 9091, 10001, 19530, 52365)
+
+    def open_to(labels, ours, pods):
+        return {port for port in ports for pod in pods if admits(rendered, pod, port, labels, ours)}
+
+    everything = [head, worker, *servers]
+    assert open_to({}, True, everything) == {8000}
+    assert open_to(worker, False, everything) == {8000}
+    assert open_to({"app.kubernetes.io/component": "kuberay-operator"}, False, everything) == {8000, 8265}
+    assert open_to({"app.kubernetes.io/name": "prometheus"}, False, everything) == {8000, 8080}
+    assert open_to(worker, True, servers) == {6379, 8333, 19530}
+    assert open_to(worker, True, [head]) == set(ports)
+
+
+def test_a_narrowed_api_still_admits_helm_test():
+    rendered = render("options")
+    worker = {**rendered.ray_pods["cpu"]["metadata"]["labels"], "ray.io/is-ray-node": "yes"}
+    assert admits(rendered, worker, 8000, rendered.one("Pod")["metadata"]["labels"], ours=True)
+    assert not admits(rendered, worker, 8000, {}, ours=True)
+
+
+def test_budgets_let_a_drain_go_on_unless_single_pods_are_protected():
+    def budgets(variant):
+        return {
+            budget["metadata"]["name"].removeprefix("demo-covrage-"): budget["spec"]["minAvailable"]
+            for budget in render(variant).all("PodDisruptionBudget")
+            if budget["spec"]["minAvailable"]
+        }
+
+    assert budgets("paper") == {}
+    assert budgets("production") == {"workers-cpu": 1, "workers-embedder": 1}
+    assert budgets("options") == {"head": 1, "workers-cpu": 1, "workers-embedder": 1, "workers-reranker": 1}
+
+
+def test_a_pod_is_given_the_time_to_drain():
+    for pod in render("paper", "pods.drainSeconds=300").ray_pods.values():
+        (container,) = pod["spec"]["containers"]
+        assert {"name": "RAY_GRACEFUL_SHUTDOWN_DRAIN_TIMEOUT_S", "value": "300"} in container["env"]
+        pause = int(container["lifecycle"]["preStop"]["exec"]["command"][1])
+        assert pod["spec"]["terminationGracePeriodSeconds"] > pause + 300
+
+
+def test_the_ingress_streams_to_the_serve_service():
+    rendered = render("production")
+    ingress, service = rendered.one("Ingress"), rendered.one("RayService")["spec"]["serveService"]
+    (backend,) = references(ingress, "service")
+    assert backend == {"name": service["metadata"]["name"], "port": {"number": service["spec"]["ports"][0]["port"]}}
+    nginx = {key.split("/")[1]: value for key, value in ingress["metadata"]["annotations"].items()}
+    assert (nginx["proxy-body-size"], nginx["proxy-buffering"], nginx["proxy-request-buffering"]) == ("0", "off", "off")
+
+
+@pytest.mark.parametrize(("variant", "tag"), [("paper", "gpu"), ("single-gpu", "gpu"), ("no-gpu", "cpu")])
+def test_all_ray_pods_run_the_image_that_a_release_publishes(variant, tag):
+    images = set(references(list(render(variant).ray_pods.values()), "image"))
+    assert images == {f"example/covrage:{version('covrage')}-{tag}"}

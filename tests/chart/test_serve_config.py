@@ -1,0 +1,157 @@
+"""The rendered Serve config against Ray's schema, our settings and the worker groups."""
+
+import shutil
+
+import pytest
+import yaml
+
+from cascade.settings import Settings
+from serve.cluster.needs import pods_needed, volumes_needed
+from serve.cluster.values import read_install
+from serve.deployments.arguments import refuse_secrets
+from serve.deployments.plan import deployment_names, options
+from tests.chart.helm import CHART, IMAGE, VARIANTS, Rendered, helm, render
+from tests.chart.pods import environment, ray_resources
+
+every_variant = pytest.mark.parametrize("variant", VARIANTS)
+
+
+def application(rendered):
+    (only,) = rendered.serve_config["applications"]
+    return only
+
+
+def deployments(rendered):
+    return {deployment["name"]: deployment for deployment in application(rendered)["deployments"]}
+
+
+@every_variant
+def test_it_passes_rays_schema_with_unknown_keys_forbidden(variant):
+    from ray.serve.config import AutoscalingConfig
+    from ray.serve.schema import ServeDeploySchema
+
+    ServeDeploySchema.model_validate(render(variant).serve_config, extra="forbid")
+    for deployment in deployments(render(variant)).values():
+        AutoscalingConfig.model_validate(deployment["autoscaling_config"], extra="forbid")
+
+
+@every_variant
+def test_the_settings_pass_ours_and_name_the_profiles_deployments(variant, monkeypatch):
+    rendered = render(variant)
+    container = rendered.ray_pods["cpu"]["spec"]["containers"][0]
+    for variable in container["env"]:
+        monkeypatch.setenv(variable["name"], variable.get("value", "a-secret-of-some-length"))
+    args = application(rendered)["args"]
+    settings = Settings.load(**args, **deployments(rendered)["cascade"]["user_config"])
+    refuse_secrets(args, settings)
+    assert settings.api.write_keys and settings.api.read_keys
+    assert settings.milvus.uri and settings.store.url
+    assert sorted(deployments(rendered)) == sorted(deployment_names(settings))
+
+
+def test_the_bundled_servers_and_their_clients_share_credentials():
+    rendered = render("paper")
+    ours, milvus, s3 = (
+        environment(pod["spec"]["containers"][0], rendered)
+        for pod in (
+            rendered.ray_pods["cpu"],
+            *(rendered.one("StatefulSet", name)["spec"]["template"] for name in ("milvus", "s3")),
+        )
+    )
+    assert ours["COVRAGE_MILVUS__TOKEN"] == f"root:{milvus['COMMON_SECURITY_DEFAULTROOTPASSWORD']}"
+    assert s3.items() <= ours.items()
+
+
+def test_values_reach_the_settings_unchanged():
+    rendered = render("options", "gates.confident_score=0.65")
+    settings = Settings(**application(rendered)["args"], **deployments(rendered)["cascade"]["user_config"])
+    policy = settings.policy_named()
+    assert (policy.name, policy.bypass_margin, policy.confident_score, policy.verify) == ("grounded", 0.3, 0.65, "off")
+    assert settings.limits.video_bytes == 8 << 30
+
+
+@pytest.mark.parametrize("variant", ["paper", "single-gpu"])
+def test_the_defaults_are_the_services_own(variant):
+    settings = Settings(**application(render(variant))["args"])
+    for name, rendered in deployments(render(variant)).items():
+        planned = options(name, settings)
+        assert rendered["ray_actor_options"] == planned["ray_actor_options"]
+        most = {"max_replicas": rendered["autoscaling_config"]["max_replicas"]}
+        assert rendered["autoscaling_config"] == {**planned["autoscaling_config"], **most}
+
+
+@every_variant
+def test_each_deployment_fits_one_worker_group_at_its_fewest_and_its_most(variant):
+    rendered = render(variant)
+    resources = ray_resources(rendered)
+    assert resources.pop("head")["CPU"] == 0
+    for replicas, pods in (("min_replicas", "replicas"), ("max_replicas", "maxReplicas")):
+        groups = rendered.cluster["workerGroupSpecs"]
+        free = [dict(resources[group["groupName"]]) for group in groups for _ in range(group[pods])]
+        for name, deployment in deployments(rendered).items():
+            actor = deployment["ray_actor_options"]
+            asks = {"CPU": actor["num_cpus"], "GPU": actor["num_gpus"], **actor["resources"]}
+            assert sum(actor["resources"].keys() <= has.keys() for has in resources.values()) == 1
+            for _ in range(deployment["autoscaling_config"][replicas]):
+                pod = next((pod for pod in free if all(pod.get(key, 0) >= ask for key, ask in asks.items())), None)
+                assert pod, f"no room for {name} at {replicas}"
+                pod.update({key: pod.get(key, 0) - ask for key, ask in asks.items()})
+
+
+@pytest.mark.parametrize(("variant", "gpus"), [("paper", 3), ("single-gpu", 1), ("no-gpu", 0), ("production", 4)])
+def test_the_gpus_that_a_values_file_starts_with(variant, gpus):
+    resources, groups = ray_resources(render(variant)), render(variant).cluster["workerGroupSpecs"]
+    assert sum(group["replicas"] * resources[group["groupName"]].get("GPU", 0) for group in groups) == gpus
+
+
+@every_variant
+def test_cluster_check_asks_for_what_the_chart_renders(variant, tmp_path):
+    from kubernetes.utils import parse_quantity
+
+    def asks(count, spec, *sidecars):
+        requests = [container["resources"]["requests"] for container in (*spec["containers"], *sidecars)]
+        total = {key: sum(parse_quantity(request.get(key, 0)) for request in requests) for key in requests[0]}
+        return (
+            count,
+            total,
+            {key: spec[key] for key in ("nodeSelector", "tolerations", "runtimeClassName") if key in spec},
+        )
+
+    rendered = render(variant)
+    expected = {"head": asks(1, rendered.ray_pods["head"]["spec"], rendered.cluster["autoscalerOptions"])}
+    for group in rendered.cluster["workerGroupSpecs"]:
+        expected[f"workers.{group['groupName']}"] = asks(group["replicas"], group["template"]["spec"])
+    for server in rendered.all("StatefulSet"):
+        expected[server["metadata"]["name"].removeprefix("demo-covrage-")] = asks(1, server["spec"]["template"]["spec"])
+    (tmp_path / "values.yaml").write_text(VARIANTS[variant])
+    values = read_install([tmp_path / "values.yaml"], []).values
+    assert {pods.name: (pods.count, pods.requests, pods.placement) for pods in pods_needed(values)} == expected
+    claims = {f"demo-covrage-{name}" for name, volume in volumes_needed(values).items() if not volume["existingClaim"]}
+    assert claims == {claim["metadata"]["name"] for claim in rendered.all("PersistentVolumeClaim")}
+
+
+@pytest.mark.parametrize(
+    "change",
+    ["gates.bypass_margin=0.4", "policy=fast", "deployments.reranker.maxReplicas=6", "autoscaling.upSeconds=30"],
+)
+def test_thresholds_and_bounds_change_neither_the_cluster_nor_the_arguments(change):
+    before, after = render("paper"), render("paper", change)
+    assert after.serve_config != before.serve_config
+    assert after.cluster == before.cluster
+    assert application(after)["args"] == application(before)["args"]
+
+
+def test_a_setting_keeps_the_cluster():
+    before, after = render("paper"), render("paper", "settings.limits.top=50")
+    assert application(after)["args"]["limits"] == {"top": 50}
+    assert after.cluster == before.cluster
+
+
+def test_a_new_chart_version_alone_restarts_nothing(tmp_path):
+    chart = shutil.copytree(CHART, tmp_path / "covrage")
+    (chart / "Chart.yaml").write_text(
+        yaml.safe_dump({**yaml.safe_load((CHART / "Chart.yaml").read_text()), "version": "9.0.0"})
+    )
+    before, after = render("paper"), Rendered(helm("template", "demo", chart, "-n", "video", *IMAGE).stdout)
+    for kind in ("RayService", "StatefulSet"):
+        assert [found["spec"] for found in after.all(kind)] == [found["spec"] for found in before.all(kind)]
