@@ -21,7 +21,7 @@ def indexed_clips():
     return data
 
 
-def triplets():
+def triplets(file=None):
     """Model-labelled queries over those clips: dicts of source, edit and target."""
-    with outside_data("triplets.csv").open(encoding="utf-8", newline="") as file:
+    with (file or outside_data("triplets.csv")).open(encoding="utf-8", newline="") as file:
         return list(csv.DictReader(file))

@@ -1,32 +1,41 @@
 """The lite profile: an image classifier and a sentence encoder, on any CPU."""
 
-import asyncio
+import hashlib
+from pathlib import Path
 
 from pydantic import JsonValue
 
 from cascade.errors import ModelError
 from cascade.footage import FrameLoader
 from cascade.models import LoadedGenerator
+from cascade.models.lite import networks
 from cascade.models.lite.roles import LiteEmbedder, LiteReranker
-from cascade.models.lite.vocabulary import FINGERPRINT
+from cascade.models.lite.vocabulary import FINGERPRINT, vocabulary
 from cascade.models.lite.weights import download
 from cascade.settings import Settings
 
 
 def identity(settings: Settings) -> dict[str, JsonValue]:
-    """All that shapes the answers."""
-    return {**FINGERPRINT}
+    """All that shapes the answers. The profile has no settings: its weights and words are in this package's files."""
+    sources = sorted(path for path in Path(__file__).parent.iterdir() if path.is_file())
+    return {**FINGERPRINT, "code": hashlib.sha256(b"".join(map(Path.read_bytes, sources))).hexdigest()[:16]}
 
 
 async def load_embedder(settings: Settings, loader: FrameLoader) -> LiteEmbedder:
-    await asyncio.to_thread(download)
+    await networks.on_model_thread(_prepare)
     return LiteEmbedder(loader)
 
 
 async def load_reranker(settings: Settings, loader: FrameLoader) -> LiteReranker:
-    await asyncio.to_thread(download)
+    await networks.on_model_thread(_prepare)
     return LiteReranker(loader)
 
 
 async def load_generator(settings: Settings, loader: FrameLoader) -> LoadedGenerator:
     raise ModelError("the lite profile has no describer or verifier")
+
+
+def _prepare() -> None:
+    """Loads what every query needs, so that no deadline pays for it. The image model waits for the first pixels."""
+    download()
+    vocabulary().meanings(["ready"])

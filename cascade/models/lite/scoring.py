@@ -43,9 +43,9 @@ def query_vector(source: Look | None, text: str | None) -> Vector:
     kept = clip_vector(source)
     kept[-2:] = 0
     kept /= np.linalg.norm(kept[:TEXT_WIDTH])
-    # An edit that names the source's kind of thing says for itself what stays; "on a sofa" leaves that to the source.
-    repeated = _read(text).wanted @ kept[:TEXT_WIDTH] if text else 0.0
-    return unit(asked + _SOURCE * np.exp(-2 * max(repeated, 0.0)) * kept)
+    # An edit that names what the source shows says for itself what stays or goes; "on a sofa" leaves it to the source.
+    named = np.maximum(_read(text).parts @ kept[:TEXT_WIDTH], 0).sum() if text else 0.0
+    return unit(asked + _SOURCE * np.exp(-2 * named) * kept)
 
 
 def relevance(source: Look | None, text: str, candidates: Sequence[Look]) -> list[float]:
@@ -62,8 +62,8 @@ def relevance(source: Look | None, text: str, candidates: Sequence[Look]) -> lis
 
 
 class _Request(NamedTuple):
-    wanted: Vector
-    """The meaning of what the edit asks for."""
+    parts: Vector
+    """The meanings of what the edit asks for and of what it takes away; zero for a part that it lacks."""
     vector: Vector
     """The edit's part of the query."""
     odds: Vector
@@ -76,10 +76,10 @@ class _Request(NamedTuple):
 def _read(text: str) -> _Request:
     known, edit = vocabulary(), parse(text)
     words = list(dict.fromkeys(re.findall(r"\w+", edit.wanted)))
-    meanings = known.meanings([edit.wanted, edit.unwanted, *words])
-    wanted, unwanted = meanings[0] * bool(edit.wanted), meanings[1] * bool(edit.unwanted)
+    meanings = known.meanings([*edit, *words])
+    parts = meanings[:2] * np.array([[bool(part)] for part in edit])
     blocks = [
-        wanted - _UNWANTED * unwanted,
+        parts[0] - _UNWANTED * parts[1],
         np.zeros(IMAGE_WIDTH),
         _COLOUR_WORDS * colours.in_words(edit.wanted),
         [-_HUBNESS, 0],
@@ -87,4 +87,4 @@ def _read(text: str) -> _Request:
     closeness = known.closeness(meanings[2:])
     odds, weights = np.exp(20 * closeness), closeness.max(1) ** 2
     vector = np.concatenate(blocks, dtype=np.float32)
-    return _Request(wanted, vector, odds / odds.mean(1, keepdims=True), unit(weights) if words else weights)
+    return _Request(parts, vector, odds / odds.mean(1, keepdims=True), unit(weights) if words else weights)

@@ -18,9 +18,10 @@ def model_file(model: str, name: str) -> Path:
     try:
         return Path(hf_hub_download(model, name))
     except Exception as error:
+        cause = getattr(error, "strerror", None) or type(error).__name__
         raise ModelError(
             f"the lite profile needs {model}, which is not in the Hugging Face cache and could not be downloaded "
-            f"({type(error).__name__}); go online once, or set HF_HOME to a copy of a cache that holds it"
+            f"({cause}); go online once, or set HF_HOME to a copy of a cache that holds it"
         ) from error
 
 
