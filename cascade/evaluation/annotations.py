@@ -19,6 +19,7 @@ _TARGET = ("target", "targets", "pth2", "video_target", "target_clip_ids", "targ
 _NUMBERED_TARGET = re.compile(r"\s*target[ _]?\d+\s*", re.IGNORECASE)
 _ENDING = re.compile(r"\.[A-Za-z][A-Za-z0-9]{1,3}$")
 _ROUNDED_NUMBER = re.compile(r"\d[.,]\d+E\+\d+", re.IGNORECASE)
+_GROUPED_NUMBER = re.compile(r"[1-9]\d{0,2}([,.'\s]\d{3})+")
 # CoVR-R keeps both of its parts in one folder, where only the ending tells their numbers apart.
 _PART_ENDINGS = {"webvid": ".mp4", "ss2": ".webm"}
 # WebVid-CoVR and its dense form have the same columns. Their edits run to about 5 and about 30 words.
@@ -56,7 +57,7 @@ def read_annotations(file: Path) -> Annotations:
 
 def _query_ids(rows: Sequence[Row]) -> list[str]:
     """The file's own ids if every row has a different one; otherwise the rows' numbers."""
-    given = [row.text("id", "index") for row in rows if row.get("id", "index") not in (None, "")]
+    given = [_whole(row.text("id", "index")) for row in rows if row.get("id", "index") not in (None, "")]
     return given if len(set(given)) == len(rows) else [str(number) for number in range(1, len(rows) + 1)]
 
 
@@ -69,7 +70,7 @@ def _targets(row: Row) -> tuple[str, ...]:
 
 
 def _listed(row: Row, cell: object) -> Sequence[object]:
-    if not isinstance(cell, str):
+    if not isinstance(cell, str) or _GROUPED_NUMBER.fullmatch(cell):
         return cell if isinstance(cell, list) else [cell]
     if cell.startswith("[") and cell.endswith("]"):
         try:
@@ -87,9 +88,16 @@ def _listed(row: Row, cell: object) -> Sequence[object]:
 def _video(row: Row, name: str) -> str:
     if _ROUNDED_NUMBER.fullmatch(name):
         raise row.error(f"a spreadsheet has rounded the id {name}; format that column as text and enter it again")
-    name = re.sub(r"^(\d+)\.0+$", r"\1", name).replace("\\", "/").removeprefix("./")
+    if _GROUPED_NUMBER.fullmatch(name):
+        raise row.error(f"write the id {name} without thousands separators, and put semicolons between several ids")
+    name = _whole(name).replace("\\", "/").removeprefix("./")
     ending = row.get("video_extension") or _PART_ENDINGS.get(row.group or "")
     return f"{name}.{str(ending).lstrip('.')}" if ending and not _ENDING.search(name) else name
+
+
+def _whole(name: str) -> str:
+    """A data frame saves the id 12 as 12.0."""
+    return re.sub(r"^(\d+)\.0+$", r"\1", name)
 
 
 def _benchmark(row: Row, triplets: Sequence[Triplet]) -> Benchmark | None:

@@ -61,5 +61,5 @@ def _composed(path: str) -> str:
 
 
 def _loose(path: str) -> str:
-    """Without what Windows and spreadsheets do not keep: letter case, and a number's leading zeros."""
-    return re.sub(r"(^|/)0+(?=\d+(\.\w+)?$)", r"\1", _composed(path).casefold())
+    """Without what Windows and spreadsheets do not keep: letter case and width, and a number's leading zeros."""
+    return re.sub(r"(^|/)0+(?=\d+(\.\w+)?$)", r"\1", unicodedata.normalize("NFKC", path).casefold())

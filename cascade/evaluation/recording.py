@@ -54,6 +54,8 @@ class Recorder:
         async def ask() -> bytes:
             return unit(await self._models.embedder.embed_query(source, text)).tobytes()
 
+        # An early description starts now even if this answer is known, so a resumed run records what a first one does.
+        await asyncio.sleep(0)
         question = digest("embed", source and source.cache_key, text)
         if question not in self._vectors:
             self._vectors[question] = np.frombuffer(await self._answer("embed", question, ask), np.float32)

@@ -76,8 +76,11 @@ class Replayed:
 
 
 def read_records(file: Path) -> Iterator[Record]:
+    text = read_text(file)
+    if not text.strip():
+        raise InputError(f"{file} is empty")
     # Not splitlines(), which also splits at characters that JSON allows inside a string.
-    for number, line in enumerate(read_text(file).split("\n"), 1):
+    for number, line in enumerate(text.split("\n"), 1):
         if not line.strip():
             continue
         try:

@@ -1,7 +1,7 @@
 """Chooses thresholds on some of the records, and judges them on the rest."""
 
 import random
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -168,24 +168,23 @@ def _efficient(grid: Grid, sums: Sweep, allowed: Mask, count: int) -> dict[Polic
 
 def _shortlist(points: dict[Policy, Point], goal: Goal) -> tuple[dict[Policy, Point], Policy]:
     """The choice, and a spread of the others by cost. Of equals the first wins, which is the baseline."""
-    meeting = [policy for policy, point in points.items() if point.meets(goal)]
-    if not meeting:
+
+    def best(policies: Iterable[Policy]) -> Policy:
+        return min(policies, key=lambda policy: (-points[policy].recall, points[policy].calls))
+
+    def cheapest(policies: Iterable[Policy]) -> Policy:
+        return min(policies, key=lambda policy: (points[policy].calls, -points[policy].recall))
+
+    low, high = points[cheapest(points)], points[best(points)]
+    if not (meeting := [policy for policy, point in points.items() if point.meets(goal)]):
         raise InputError(
-            f"no policy that these records cover meets the goal: they take from "
-            f"{min(p.calls for p in points.values()):.2f} calls a query, and reach up to "
-            f"{max(p.recall for p in points.values()):.2f} R@{goal.cutoff} with {_calls_at_best(points):.2f} calls"
+            f"no policy that these records cover meets the goal: they take from {low.calls:.2f} calls a query, "
+            f"and reach up to {high.recall:.2f} R@{goal.cutoff} with {high.calls:.2f} calls"
         )
-    if goal.min_recall is None:
-        chosen = min(meeting, key=lambda policy: (-points[policy].recall, points[policy].calls))
-    else:
-        chosen = min(meeting, key=lambda policy: (points[policy].calls, -points[policy].recall))
-    by_cost = sorted(points, key=lambda policy: points[policy].calls)
-    shown = {chosen, *(by_cost[round(place)] for place in np.linspace(0, len(by_cost) - 1, _MOST_ROWS).tolist())}
-    return {policy: points[policy] for policy in by_cost if policy in shown}, chosen
-
-
-def _calls_at_best(points: dict[Policy, Point]) -> float:
-    return min(points.values(), key=lambda point: (-point.recall, point.calls)).calls
+    chosen = best(meeting) if goal.min_recall is None else cheapest(meeting)
+    budgets = np.geomspace(low.calls, high.calls, _MOST_ROWS).clip(low.calls)
+    shown = {chosen, *(best(policy for policy in points if points[policy].calls <= calls) for calls in budgets)}
+    return {policy: points[policy] for policy in sorted(shown, key=lambda policy: points[policy].calls)}, chosen
 
 
 def _point(judged: Judged) -> Point:

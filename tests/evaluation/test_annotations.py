@@ -78,6 +78,8 @@ def test_several_targets_in_columns(tmp_path):
         (",e,t", "the source is missing"),
         ("s,e,[]", "the target is missing"),
         ("s,e,[a b]", "are not a list"),
+        ('s,e,"1,002"', "without thousands separators"),
+        ("1.000,e,t", "without thousands separators"),
         ("1.01622E+09,e,t", "a spreadsheet has rounded the id"),
     ],
 )
@@ -96,6 +98,7 @@ def test_a_bad_row_is_named(tmp_path, row, cause):
         ("a.mp4", ["old/a.mp4", "a.mp4", "A.mp4"], "a.mp4"),
         ("/videos/x/a.mp4", ["x/a.mp4", "y/a.mp4"], "x/a.mp4"),
         ("Café.MOV", ["cafe\u0301.mov"], "cafe\u0301.mov"),
+        ("３４", ["34.mp4"], "34.mp4"),
         ("34", ["0034.mp4"], "0034.mp4"),
         ("34", ["0034.mp4", "34.mp4"], "34.mp4"),
         ("cats/1.mp4", ["dogs/1.mp4"], None),

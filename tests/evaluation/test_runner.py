@@ -141,7 +141,8 @@ async def test_an_interrupted_run_resumes_without_repeating_a_call(bench):
     again = await bench.run()
     assert bench.model.calls == [] and answers(again) == answers(resumed)
     assert summarise(again)["seconds"]["rerank"] == summarise(resumed)["seconds"]["rerank"] > 0
-    assert (await bench.run(fresh=True)).asked > 12
+    anew = await bench.run(fresh=True)
+    assert anew.asked > 12 and answers(anew) == answers(again)
 
 
 async def test_answers_are_not_reused_under_other_prompts_models_or_frames(bench, tmp_path):
