@@ -22,11 +22,15 @@ check: lint test
 
 docs: .venv/.product
 	$(BIN)/python -m tests.support.reference
+	$(BIN)/python -m serve.cluster.schema > charts/covrage/values.schema.json
 
 # Keeps the versions already in constraints.txt where pyproject.toml still allows them.
 pins: $(BIN)/uv
 	$(BIN)/uv pip compile --quiet pyproject.toml --extra qwen --extra loadtests --group dev $(SOURCES) \
 		--python $(BIN)/python --no-header --no-annotate --no-emit-package torch --output-file constraints.txt
+	$(BIN)/uv pip compile --quiet pyproject.toml --extra qwen --extra loadtests --extra vllm -c constraints.txt \
+		--python-version 3.11 --python-platform x86_64-manylinux_2_39 --no-header --no-annotate \
+		| grep -vxFf constraints.txt > constraints-gpu.txt
 
 $(BIN)/uv:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "covrage needs Python 3.11 or newer: make PYTHON=python3.11")'

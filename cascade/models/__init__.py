@@ -1,6 +1,6 @@
 """Loads the models of a profile, one role at a time, so that each can have a process and a GPU to itself."""
 
-from typing import Protocol
+from typing import Any, Protocol
 
 from cascade.footage import FrameLoader
 from cascade.roles import Describer, Embedder, Reranker, Verifier
@@ -25,6 +25,9 @@ class LoadedGenerator(Describer, Verifier, Loaded, Protocol): ...
 
 class Family(Protocol):
     """A package of models. `PROFILES` says which of the roles a profile has."""
+
+    def identity(self, settings: Settings) -> dict[str, Any]:
+        """All that shapes the models' answers, found without loading them."""
 
     async def load_embedder(self, settings: Settings, loader: FrameLoader) -> LoadedEmbedder: ...
 

@@ -96,8 +96,12 @@ class ColourModels:
         pass
 
 
+def identity(settings):
+    """With the names below, this module is also a `Family`."""
+    return {"model": "colours"}
+
+
 async def load_embedder(settings, loader):
-    """With the two names below, this module is also a `Family`."""
     return ColourModel(loader)
 
 
