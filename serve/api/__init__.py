@@ -9,30 +9,39 @@ from cascade.gallery.store import open_store
 from cascade.settings import Settings
 from serve.api import galleries, imports, media, openapi, page, search, server
 from serve.api.backend import Backend
-from serve.api.context import Context, Metrics
+from serve.api.context import AskText, Context
 from serve.api.front import Front
 from serve.api.keys import Keys
 from serve.api.problems import documented, handle_errors
 from serve.api.work import Slots
-from serve.imports import Fetcher, Importer, Imports, Ingest, Ledger
+from serve.imports import Fetcher, Importer, Imports, Ingest, Ledger, Means
 
 __all__ = ["Backend", "create_app"]
 
 
 def create_app(
-    settings: Settings, backend: Backend, *, ingest: Ingest | None = None, metrics: Metrics | None = None
+    settings: Settings,
+    backend: Backend,
+    *,
+    ingest: Ingest | None = None,
+    metrics: AskText | None = None,
+    policy: AskText | None = None,
 ) -> FastAPI:
-    """`ingest` fetches and adds one imported video, by default in this process. `metrics` gives Prometheus text."""
-    fetcher = Fetcher(settings)
+    """`ingest` fetches and adds one imported video, by default in this process.
+
+    `metrics` gives Prometheus text. `policy` names the default policy, where that can change while the app runs.
+    """
+    fetcher, ingest = Fetcher(settings), ingest or Importer(settings, backend)
     context = Context(
         settings=settings,
         backend=backend,
         fetcher=fetcher,
-        imports=Imports(settings, Ledger(open_store(settings)), fetcher, ingest or Importer(settings, backend)),
+        imports=Imports(Means(settings, Ledger(open_store(settings)), fetcher, ingest, lambda: backend.check())),
         keys=Keys(settings.api),
         searches=Slots(settings.api.max_searches, "searches at once"),
         uploads=Slots(settings.api.max_uploads, "uploads at once"),
         metrics=metrics,
+        policy=policy,
     )
 
     @asynccontextmanager

@@ -18,7 +18,7 @@ from serve.api.work import Slots
 from serve.imports import Fetcher, Imports
 from serve.messages import Scope
 
-Metrics = Callable[[], Awaitable[str]]
+AskText = Callable[[], Awaitable[str]]
 
 _bearer = HTTPBearer(auto_error=False, scheme_name="key", description="Needed if the server has keys.")
 _cookie = APIKeyCookie(name=COOKIE, auto_error=False, scheme_name="cookie", description="From `POST /v1/session`.")
@@ -33,7 +33,8 @@ class Context:
     keys: Keys
     searches: Slots
     uploads: Slots
-    metrics: Metrics | None
+    metrics: AskText | None
+    policy: AskText | None
 
 
 # These are all async because FastAPI would hand a plain function to a thread.

@@ -1,7 +1,6 @@
 """What every request passes first: its id, the Host and Origin check, and the headers that bind browsers."""
 
 import ipaddress
-import logging
 import re
 import uuid
 from urllib.parse import unquote_to_bytes, urlsplit
@@ -9,11 +8,9 @@ from urllib.parse import unquote_to_bytes, urlsplit
 from starlette.datastructures import Headers, MutableHeaders
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from cascade.errors import CovrageError, ForbiddenError, InputError
+from cascade.errors import ForbiddenError, InputError
 from cascade.settings.api import Api, is_loopback
 from serve.api.problems import respond
-
-log = logging.getLogger(__name__)
 
 # Unless a route says otherwise, a browser may not run, frame, embed elsewhere, reinterpret or keep an answer.
 _DEFAULT_HEADERS = {
@@ -57,8 +54,6 @@ class Front:
         except Exception as error:
             if started:
                 raise
-            if not isinstance(error, CovrageError):
-                log.exception("request %s failed", scope["request_id"])
             await respond(error, scope)(scope, receive, send_with_headers)
 
     def _check_caller(self, headers: Headers) -> None:

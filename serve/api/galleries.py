@@ -10,6 +10,7 @@ from pydantic import JsonValue
 from starlette.convertors import PathConvertor, register_url_convertor
 
 from cascade.errors import InputError
+from cascade.gallery.browsing import MAX_PAGE
 from cascade.gallery.metadata import check_metadata
 from cascade.gallery.names import check_video_id
 from cascade.gallery.reports import Reindexed, Repaired
@@ -82,7 +83,7 @@ async def list_videos(
     gallery: Gallery,
     given: Given,
     after: Annotated[str | None, Query(description="`next` from the page before.")] = None,
-    limit: Annotated[int, Query(ge=1, le=1000, description="The most videos on the page.")] = 100,
+    limit: Annotated[int, Query(ge=1, le=MAX_PAGE, description="The most videos on the page.")] = 100,
 ) -> VideoPage:
     """One page of a gallery's videos."""
     return await given.backend.videos(gallery=gallery, after=after, limit=limit)

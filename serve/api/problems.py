@@ -1,5 +1,6 @@
 """Every failure leaves as a problem document."""
 
+import logging
 from http import HTTPStatus
 from typing import Any
 
@@ -12,6 +13,8 @@ from starlette.types import Scope
 
 from cascade.errors import CovrageError, InputError
 from serve.problems import MEDIA_TYPE, ProblemDetails
+
+log = logging.getLogger(__name__)
 
 _HEADERS: dict[int, dict[str, str]] = {
     HTTPStatus.UNAUTHORIZED: {"WWW-Authenticate": "Bearer"},
@@ -56,6 +59,7 @@ def problem_of(error: Exception, scope: Scope) -> ProblemDetails:
     elif isinstance(error, CovrageError):
         problem = ProblemDetails.of(error)
     else:
+        log.error("request %s failed", scope["request_id"], exc_info=error)
         problem = ProblemDetails.of(CovrageError(f"the server failed; its log has request {scope['request_id']}"))
     problem.request_id = scope["request_id"]
     return problem

@@ -32,7 +32,7 @@ async def get_info(given: Given, scope: Annotated[Scope, READ]) -> ServerInfo:
     return ServerInfo(
         version=VERSION,
         profile=settings.profile,
-        policy=settings.policy_named().name,
+        policy=await given.policy() if given.policy else settings.policy_named().name,
         policies=[*PRESETS],
         needs_key=settings.api.has_keys,
         scope=scope,

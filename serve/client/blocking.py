@@ -32,7 +32,7 @@ def _blocking_stream(
                 yield item
         finally:
             # An interrupted step is being cancelled, which closes the generator itself.
-            if self._stop.alive and not items.ag_running:
+            if self._stop.alive and not getattr(items, "ag_running", False):
                 self._wait(items.aclose)
 
     return call

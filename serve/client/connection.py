@@ -1,6 +1,7 @@
 """Requests that wait out a busy server, and raise the server's own errors."""
 
 import asyncio
+import itertools
 import random
 import re
 from collections.abc import AsyncIterator
@@ -60,8 +61,9 @@ class Connection:
     ) -> AsyncIterator[httpx.Response]:
         """A successful response, with its body still to be read."""
         options["params"] = {name: value for name, value in options.get("params", {}).items() if value is not None}
+        retries = self._retries if retry else 0
         try:
-            for left in range(self._retries if retry else 0, -1, -1):
+            for attempt in itertools.count():
                 response = await self._http.send(self._http.build_request(method, path, **options), stream=True)
                 async with aclosing(response):
                     if response.is_success:
@@ -69,10 +71,12 @@ class Connection:
                         return
                     await response.aread()
                 wait = _wait_asked_for(response)
-                if not left or wait is None:
+                # Uploads come in batches, which should slow down to the server's pace instead of failing.
+                queues = retries > 0 and method == "PUT" and response.status_code == httpx.codes.TOO_MANY_REQUESTS
+                if wait is None or (attempt >= retries and not queues):
                     raise self._problem(response).error()
                 # Jitter keeps callers who were refused together from coming back together.
-                await asyncio.sleep(wait * random.uniform(1, 1.5))
+                await asyncio.sleep(wait * random.uniform(1, 1.5 + min(attempt, 10)))
         except UnicodeEncodeError as error:
             raise InputError(f"{error.object[:80]!r} is not valid Unicode") from None
         except (httpx.ConnectError, httpx.ConnectTimeout) as error:

@@ -8,11 +8,9 @@ from contextlib import asynccontextmanager, suppress
 from cascade.errors import LimitError, NotFoundError, OverloadedError
 from cascade.gallery.metadata import check_metadata
 from cascade.gallery.names import check_gallery, check_video_id
-from cascade.settings import Settings
-from serve.imports.fetcher import Fetcher
-from serve.imports.ledger import Ledger, State, age_of
+from serve.imports.ledger import State, age_of
 from serve.imports.plans import sources_of
-from serve.imports.run import Ingest, Run
+from serve.imports.run import Means, Run
 from serve.messages import ImportRequest, ImportStatus
 
 log = logging.getLogger(__name__)
@@ -22,9 +20,9 @@ _HALF_CREATED_SECONDS = 600
 
 
 class Imports:
-    def __init__(self, settings: Settings, ledger: Ledger, fetcher: Fetcher, ingest: Ingest) -> None:
-        self._settings, self._ledger, self._fetcher, self._ingest = settings, ledger, fetcher, ingest
-        self._slots = asyncio.Semaphore(settings.api.import_concurrency)
+    def __init__(self, means: Means) -> None:
+        self._means, self._settings, self._ledger = means, means.settings, means.ledger
+        self._slots = asyncio.Semaphore(means.settings.api.import_concurrency)
         self._turns: dict[str, asyncio.Task[None]] = {}
 
     @asynccontextmanager
@@ -69,7 +67,7 @@ class Imports:
         if len(request.sources) > (most := self._settings.api.import_items):
             raise LimitError(f"an import may have at most {most:,} sources")
         for source in sources_of(request):
-            self._fetcher.check(source.url)
+            self._means.fetcher.check(source.url)
             if source.id is not None:
                 check_video_id(source.id)
             if source.metadata is not None:
@@ -92,7 +90,7 @@ class Imports:
     async def _take_turn(self, name: str) -> None:
         try:
             try:
-                await Run(name, self._settings, self._ledger, self._fetcher, self._ingest, self._slots).take_turn()
+                await Run(name, self._means, self._slots).take_turn()
             except NotFoundError:
                 # A replica died between the two writes that create an import, before it had answered.
                 if age_of(name) > _HALF_CREATED_SECONDS:

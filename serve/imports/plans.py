@@ -1,5 +1,6 @@
 """From a request's sources to the videos that they hold."""
 
+import asyncio
 from collections.abc import Awaitable, Callable
 from pathlib import PurePosixPath
 
@@ -28,6 +29,8 @@ async def make_plan(request: ImportRequest, find: Callable[[str], Awaitable[list
     plan, most = Plan(), settings.api.import_items
     places: dict[str, str] = {}
     for number, source in enumerate(sources_of(request)):
+        # A list of URLs needs no I/O, and would otherwise keep the loop from searches until its end.
+        await asyncio.sleep(0)
         try:
             videos = await find(source.url)
             if not videos:

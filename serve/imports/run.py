@@ -6,6 +6,7 @@ import random
 import time
 import uuid
 from collections.abc import Awaitable, Callable, Iterator
+from dataclasses import dataclass
 from typing import TypeVar
 
 from cascade.errors import CovrageError, OverloadedError, UnavailableError
@@ -23,18 +24,27 @@ T = TypeVar("T")
 Ingest = Callable[[Item], Awaitable[Added]]
 
 
+@dataclass(frozen=True)
+class Means:
+    """What all imports on one replica work with."""
+
+    settings: Settings
+    ledger: Ledger
+    fetcher: Fetcher
+    ingest: Ingest
+    check_ready: Callable[[], Awaitable[None]]
+
+
 class Run:
     """Items that were in progress when a turn ended are tried again, which is safe: adding is idempotent."""
 
     _state: State
 
-    def __init__(
-        self, name: str, settings: Settings, ledger: Ledger, fetcher: Fetcher, ingest: Ingest, slots: asyncio.Semaphore
-    ) -> None:
-        self._name, self._settings, self._ledger = name, settings, ledger
-        self._fetcher, self._ingest, self._slots = fetcher, ingest, slots
+    def __init__(self, name: str, means: Means, slots: asyncio.Semaphore) -> None:
+        self._name, self._means, self._slots = name, means, slots
+        self._settings, self._ledger = means.settings, means.ledger
         self._owner = uuid.uuid4().hex
-        self._lease = settings.api.import_lease_seconds
+        self._lease = means.settings.api.import_lease_seconds
 
     async def take_turn(self) -> None:
         """Returns at once if another replica holds the import."""
@@ -98,7 +108,7 @@ class Run:
                 workers.create_task(self._drain(waiting))
 
     async def _make_plan(self, request: ImportRequest) -> Plan:
-        plan = await make_plan(request, lambda place: self._patiently(self._fetcher.find, place), self._settings)
+        plan = await make_plan(request, lambda place: self._patiently(self._means.fetcher.find, place), self._settings)
         return await self._ledger.settle_plan(self._name, plan)
 
     def _waiting(self, request: ImportRequest, entries: list[Entry]) -> Iterator[tuple[int, Item]]:
@@ -116,16 +126,13 @@ class Run:
 
     async def _try(self, item: Item) -> ItemError | None:
         try:
-            await self._patiently(self._ingest, item)
+            await self._patiently(self._means.ingest, item)
         except CovrageError as error:
             return item_error(item.place, item.id, error)
-        except Exception:
-            log.exception("import %s failed at %r", self._name, item.id)
-            return item_error(item.place, item.id, CovrageError(f"the server failed; its log has import {self._name}"))
         return None
 
     async def _patiently(self, call: Callable[..., Awaitable[T]], argument: object) -> T:
-        """A full queue is waited out for as long as it takes; other passing failures have `retries.count` tries."""
+        """Waits out a full queue or an outage of the service. What may be the item's own fault gets a few tries."""
         retries = self._settings.retries
         left, wait = retries.count, max(retries.first_wait, 0.01)
         while True:
@@ -134,7 +141,20 @@ class Run:
             except OverloadedError:
                 pass
             except (UnavailableError, PassingFetchError):
-                if (left := left - 1) < 0:
+                if await self._is_ready() and (left := left - 1) < 0:
                     raise
+            except CovrageError:
+                raise
+            except Exception:
+                # Left to end the turn, a bug would be met again by every turn after it.
+                log.exception("an item of import %s failed", self._name)
+                raise CovrageError(f"the server failed; its log has import {self._name}") from None
             await asyncio.sleep(wait * random.uniform(0.5, 1))
             wait = max(min(wait * 2, retries.longest_wait), 0.01)
+
+    async def _is_ready(self) -> bool:
+        try:
+            await self._means.check_ready()
+        except UnavailableError:
+            return False
+        return True

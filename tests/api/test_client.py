@@ -97,17 +97,17 @@ def test_a_refusal_is_retried_only_if_invited_and_soon(site, status, wait, reque
     assert len(site.seen) == requests
 
 
-def test_a_refused_upload_is_sent_again_whole(host, clips, gallery):
-    class BusyOnce:
-        refused = False
+def test_a_refused_upload_is_sent_again_whole_until_there_is_room(host, clips, gallery):
+    class Busy:
+        refusals = 2
 
         async def add(self, *arguments, **options):
-            if not self.refused:
-                self.refused = True
+            if self.refusals:
+                self.refusals -= 1
                 raise errors.OverloadedError("full")
             return await host.engine.add(*arguments, **options)
 
-    with host.serve(BusyOnce()) as url, Client(url) as client:
+    with host.serve(Busy()) as url, Client(url, retries=1) as client:
         assert client.add(clips["red"], "red", gallery=gallery).video.size == clips["red"].stat().st_size
 
 

@@ -11,12 +11,14 @@ from cascade.gallery.bucket import BucketStore
 from cascade.gallery.store import open_store
 from cascade.queries import Query
 from serve.client import Client
-from serve.imports import Fetcher, Ledger
+from serve.imports import Fetcher, Ledger, Means
 from serve.imports.run import Run
 from serve.messages import ImportRequest, ImportSource
 from tests.api.sites import problem
 from tests.support.api import Hold, wait_until
 from tests.support.s3 import s3_server
+
+pytestmark = pytest.mark.timeout(300)
 
 
 @pytest.fixture
@@ -169,7 +171,8 @@ async def test_replicas_that_start_together_do_not_both_take_an_import(host, own
     settings, ingest = host.settings(**own), Counting(held_from=99)
     ledger = Ledger(open_store(settings))
     name = (await ledger.create("default", ImportRequest(sources=urls(site, 20)))).id
-    runs = [Run(name, settings, ledger, Fetcher(settings), ingest, asyncio.Semaphore(2)) for _ in range(6)]
+    means = Means(settings, ledger, Fetcher(settings), ingest, host.engine.check)
+    runs = [Run(name, means, asyncio.Semaphore(2)) for _ in range(6)]
     await asyncio.gather(*(run.take_turn() for run in runs))
     assert (len(ingest.done), ingest.done.total()) == (20, 20)
 
@@ -210,3 +213,21 @@ def test_a_full_queue_is_waited_out_and_other_failures_get_a_few_tries(host, own
     assert tries == {"0.mp4": 6, "1.mp4": 3, "2.mp4": 1, "3.mp4": 1}
     details = {error.id: error.detail for error in status.errors}
     assert details == {"1.mp4": "the embedder is down", "2.mp4": f"the server failed; its log has import {status.id}"}
+
+
+def test_an_outage_of_the_service_fails_no_item(host, own, site):
+    class Starting:
+        refusals = 20
+
+        async def check(self):
+            if self.refusals:
+                raise ModelError("the embedder is loading")
+
+        async def ingest(self, item):
+            self.refusals = max(self.refusals - 1, 0)
+            await self.check()
+
+    backend = Starting()
+    with host.serve(backend, backend.ingest, retries={"longest_wait": 0}, **own) as url, Client(url) as client:
+        status = client.wait_for_import(client.start_import(urls(site, 2)).id)
+    assert (status.succeeded, status.failed, backend.refusals) == (2, 0, 0)

@@ -1,5 +1,6 @@
 """The API as users get it: behind Ray's proxy, with the lite models."""
 
+import hashlib
 import os
 import re
 import shutil
@@ -7,9 +8,15 @@ import subprocess
 import sys
 from pathlib import Path
 
+import httpx
+import psutil
 import pytest
 
+from cascade.errors import NotFoundError
+from cascade.queries import Query
 from serve.client import Client
+from tests.api.sites import problem, raw_request, status_on
+from tests.support.api import wait_until
 from tests.support.components import ROOT, missing
 
 GUIDE = (ROOT / "docs" / "api.md").read_text()
@@ -19,8 +26,8 @@ BLOCKS = re.findall(r"^```(\w+)\n(.*?)^```$(?:\n\n```text\n(.*?)^```$)?", GUIDE,
 @pytest.fixture(scope="module")
 def remote(service, clips):
     with Client(service.url) as client:
-        for colour in ("red", "blue"):
-            client.add(clips[colour], f"dogs/{colour}.mp4", gallery="api")
+        for video_id in ("dogs/grass.mp4", "dogs/snow.mp4"):
+            client.add(clips["blue"], video_id, gallery="api", metadata={"year": 2024})
         yield client
         client.drop("api")
 
@@ -55,10 +62,53 @@ def test_the_guides_python_examples_print_what_it_says(run_example):
     assert run_example(sys.executable, "-c", "".join(codes)) == "".join(printed)
 
 
-def test_schemathesis_finds_no_5xx_and_no_mismatch(service, remote, tmp_path):
-    # Half of the cases reach a real gallery and video, and none can delete another test's.
-    (tmp_path / "schemathesis.toml").write_text((Path(__file__).parent / "schemathesis.toml").read_text())
-    command = [Path(sys.executable).with_name("st"), "run", f"{service.url}/openapi.json", "--no-color"]
-    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
+def test_schemathesis_finds_no_5xx_and_no_mismatch(service, remote, clips, tmp_path):
+    command = [Path(sys.executable).with_name("st"), "--config-file", Path(__file__).with_name("schemathesis.toml")]
+    command += ["run", f"{service.url}/openapi.json", "--no-color"]
+    place = str(clips["red"].with_name("absent.mp4"))
+    started = remote.start_import([place], gallery="api")
+    environment = {**os.environ, "TEST_IMPORT": started.id, "TEST_PLACE": place, "no_proxy": "127.0.0.1"}
+    done = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True)
     assert done.returncode == 0, done.stdout + done.stderr
+    print(done.stdout)
     assert int(re.search(r"(\d+) generated", done.stdout)[1]) > 500
+
+
+def test_rankings_stream_through_the_proxy(remote, clips):
+    # Two copies of one clip tie, so the first ranking cannot be taken for the answer.
+    query = Query(edit="a plain blue picture")
+    rankings = list(remote.stream(query, clips["green"], gallery="api"))
+    assert [ranking.trace.ranking for ranking in rankings] == ["embedding", "final"]
+
+
+def test_a_large_upload_is_stored_whole_and_served_by_range(service, remote, clips, tmp_path):
+    size, large = 200 << 20, Path(shutil.copy(clips["yellow"], tmp_path))
+    with large.open("ab") as file:
+        # MP4 readers skip a `free` box.
+        file.write((size - file.tell()).to_bytes(4) + b"free")
+        file.truncate(size - 4)
+        file.write(b"last")
+    video = remote.add(large, "large.mp4", gallery="api-large").video
+    with large.open("rb") as file:
+        assert (video.size, video.sha256) == (size, hashlib.file_digest(file, "sha256").hexdigest())
+    url = f"{service.url}/v1/galleries/api-large/media?id=large.mp4&original=true"
+    assert httpx.get(url, headers={"Range": "bytes=-4"}, timeout=120, trust_env=False).content == b"last"
+    remote.drop("api-large")
+
+
+def test_an_abandoned_upload_leaves_no_file(service):
+    scratch = Path(psutil.Process(service.local.process.pid).environ()["TMPDIR"])
+    with raw_request(service.url, "PUT", "/v1/galleries/api/videos/a", {"Content-Length": 9 << 20}, bytes(4 << 20)):
+        [spooled] = wait_until(lambda: list(scratch.glob("*/incoming")))
+    wait_until(lambda: not spooled.parent.exists())
+
+
+def test_refusals_cross_the_proxy_as_problems(service, remote):
+    with raw_request(service.url, "PUT", "/v1/galleries/api/videos/a", {"Content-Length": 5 << 30}) as connection:
+        assert status_on(connection) == 413
+    with httpx.Client(base_url=service.url, timeout=120, trust_env=False) as http:
+        problem(http.get("/v1/info", headers={"Host": "other.example"}), 403)
+        assert http.get("/v1/absent", headers={"X-Request-ID": "mine-1"}).headers.get_list("x-request-id") == ["mine-1"]
+    for video_id in ("..", "a/../b", "100%25 ?#東京"):
+        with pytest.raises(NotFoundError, match=re.escape(video_id)):
+            remote.video(video_id, gallery="api")
