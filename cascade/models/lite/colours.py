@@ -30,7 +30,8 @@ _HUE_ENDS = {12: "red", 42: "orange", 68: "yellow", 165: "green", 255: "blue", 3
 
 def in_pixels(images: Images) -> Vector:
     """A unit vector of the colours present, with most weight on the middle of the picture."""
-    small = np.stack([Image.fromarray(image).resize((_SIDE, _SIDE)).convert("HSV") for image in images]) / 255
+    resized = (Image.fromarray(image).resize((_SIDE, _SIDE)) for image in images)
+    small = np.stack([np.asarray(image.convert("HSV")) for image in resized]) / 255
     hue, saturation, value = small[..., 0] * 360, small[..., 1], small[..., 2]
     by_hue = np.array([NAMES.index(name) for name in _HUE_ENDS.values()])[np.digitize(hue, list(_HUE_ENDS))]
     first_that_holds = {

@@ -45,14 +45,19 @@ def see(images: Images) -> Seen:
 
     model, rows = _load("ViTForImageClassification", IMAGE_MODEL), []
     for start in range(0, len(images), _PICTURES_AT_ONCE):
-        batch = images[start : start + _PICTURES_AT_ONCE]
-        squares = np.stack([Image.fromarray(one).resize((_SIDE, _SIDE), Image.Resampling.BILINEAR) for one in batch])
+        batch = torch.from_numpy(squares(images[start : start + _PICTURES_AT_ONCE], _SIDE))
         with torch.inference_mode():
-            patches = model.vit(torch.from_numpy(squares).permute(0, 3, 1, 2) / 127.5 - 1).last_hidden_state[:, 1:]
+            patches = model.vit(batch.permute(0, 3, 1, 2) / 127.5 - 1).last_hidden_state[:, 1:]
             labels = (patches @ model.classifier.weight.T).softmax(-1)
             rows.append(torch.cat([labels, patches], -1).mean(1).numpy())
     mean = np.concatenate(rows).mean(0)
     return Seen(mean[:LABELS], unit(mean[LABELS:]))
+
+
+def squares(images: Images, side: int) -> Images:
+    """Squeezed, not cropped: a subject at the edge stays in the picture."""
+    resized = (Image.fromarray(image).resize((side, side), Image.Resampling.BILINEAR) for image in images)
+    return np.stack([np.asarray(image) for image in resized])
 
 
 def label_textures() -> Vector:

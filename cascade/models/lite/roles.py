@@ -3,13 +3,10 @@
 import asyncio
 from collections.abc import Sequence
 
-import numpy as np
-from PIL import Image
-
 from cascade.footage import Footage, FrameLoader, Images
 from cascade.models.lite import scoring
 from cascade.models.lite.looks import look_at, recall
-from cascade.models.lite.networks import on_model_thread
+from cascade.models.lite.networks import on_model_thread, squares
 from cascade.models.lite.vocabulary import FINGERPRINT
 from cascade.roles import Embedding, Space, Vector
 from cascade.vectors import unit
@@ -52,5 +49,4 @@ class LiteReranker(_Role):
 
 def _tiny_pictures(images: Images) -> Vector:
     # No 8-bit value is 127.5, so even a flat picture has a direction.
-    tiny = np.stack([Image.fromarray(image).resize((16, 16), Image.Resampling.BOX) for image in images])
-    return unit(tiny.reshape(len(images), -1) - 127.5)
+    return unit(squares(images, 16).reshape(len(images), -1) - 127.5)
