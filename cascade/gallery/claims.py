@@ -97,8 +97,7 @@ async def sweep(store: Store, generation: Generation, video_digest: str, ignorin
     return len(orphans)
 
 
-async def release(store: Store, generation: Generation, claim: Claim) -> int:
+async def release(store: Store, generation: Generation, claim: Claim) -> None:
     """Ends a claim. The sweep comes first, so that a kill in between leaves the claim to ask for it again."""
-    swept = await sweep(store, generation, digest(claim.video), ignoring=claim)
+    await sweep(store, generation, digest(claim.video), ignoring=claim)
     await store.delete(claim.key(generation))
-    return swept

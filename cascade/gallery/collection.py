@@ -103,6 +103,13 @@ class Collection:
         found = await self._query(f"key in {json.dumps(list(heads))}", ["revision"], strong)
         return {row["key"]: row["revision"] for row in found}
 
+    async def shows(self, head: str, revision: str | None) -> bool:
+        """Whether, after all earlier writes, a head has this revision and no other, or for None, is gone."""
+        if (await self.revisions([head], strong=True)).get(head) != revision:
+            return False
+        # A server can hold two rows with one key. Only counting tells.
+        return self.milvus.is_lite or await self._count(f'key == "{head}"') <= 1
+
     async def page(self, after: str, limit: int, fields: list[str], where: str = "", strong: bool = False) -> list[Row]:
         """The rows with the next keys."""
         expression = f'key > "{after}"' + (f" and {where}" if where else "")
@@ -120,8 +127,8 @@ class Collection:
     async def counts(self) -> tuple[int, int]:
         """Videos and clips."""
         # Lite answers a count with a condition by copying out each row, so only split videos are asked for.
-        rows_in_all = (await self._query("", ["count(*)"], False))[0]["count(*)"]
-        later_clips = (await self._query("number > 0", ["count(*)"], False))[0]["count(*)"]
+        rows_in_all = await self._count("")
+        later_clips = await self._count("number > 0")
         return max(0, rows_in_all - later_clips), rows_in_all
 
     async def flush(self) -> None:
@@ -133,6 +140,9 @@ class Collection:
         self._unflushed += count
         if self.milvus.is_lite and self._unflushed >= _UNFLUSHED_ROWS:
             await self.flush()
+
+    async def _count(self, expression: str) -> int:
+        return int((await self._query(expression, ["count(*)"], False))[0]["count(*)"])
 
     async def _query(self, expression: str, fields: list[str], strong: bool, **options: Any) -> list[Row]:
         level = "Strong" if strong else self.milvus.settings.consistency

@@ -5,9 +5,10 @@ from collections import Counter
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
 
+from cascade.errors import StorageError
 from cascade.gallery.claims import Claim, read_claims, release, stake, sweep
 from cascade.gallery.collection import Collection
-from cascade.gallery.layout import DamageError, Generation, Record
+from cascade.gallery.layout import DamageError, Generation, Record, digest
 from cascade.gallery.ledger import Ledger
 from cascade.gallery.reports import Problem, Repaired
 from cascade.gallery.rows import Row, head_key, rows_of, video_id
@@ -15,6 +16,8 @@ from cascade.gallery.tasks import each
 
 log = logging.getLogger(__name__)
 _BATCH = 512
+# Milvus 2.3 can pass over a deletion that races with others, so each write is read back and repeated if need be.
+_ATTEMPTS = 10
 
 
 class Mirror:
@@ -33,23 +36,20 @@ class Mirror:
 
     async def settle(self, video: str, *, prune: bool = True) -> None:
         """Copies one video's state, inside `changing`. Once it returns, every search sees that state."""
-        record = await self._record(video)
+        record, misses = await self._record(video), 0
         while True:
-            try:
-                await self._copy(video, record)
-            except DamageError:
-                # Its vectors also vanish when another writer replaces it.
-                if await self._record(video) == record:
-                    raise
+            await self._copy(video, record)
+            # The writer waits for Milvus to catch up, so that searches need not.
+            shown = await self.collection.shows(head_key(video), record and record.revision)
             # That write may have landed after a newer one of another writer's.
             copied, record = record, await self._record(video)
-            if record == copied:
+            if record == copied and shown:
                 break
-            prune = True
+            prune, misses = True, misses + (record == copied)
+            if misses == _ATTEMPTS:
+                raise StorageError(f"Milvus accepts the change to {video!r}, but does not show it")
         if prune:
             await self._prune(video)
-        # The writer waits for Milvus to catch up, so that searches need not.
-        await self.collection.revisions([head_key(video)], strong=True)
 
     async def recover(self) -> int:
         """Finishes what interrupted writers began, and counts the orphans that it deletes."""
@@ -64,9 +64,13 @@ class Mirror:
             left = [claim for claim in abandoned if claim.video == video]
             try:
                 record = await self._record(video)
-                if left or shown.get(head_key(video)) != (record and record.revision):
-                    await self.settle_alone(video)
-                return sum([await release(self._store, self.generation, claim) for claim in left])
+                if not left and shown.get(head_key(video)) == (record and record.revision):
+                    return 0
+                async with self.changing(video):
+                    # Before the sweep, so that a writer that was wrongly taken for dead can no longer commit.
+                    await each(self._store.delete, [claim.key(self.generation) for claim in left])
+                    await self.settle(video)
+                    return await sweep(self._store, self.generation, digest(video))
             except DamageError as error:
                 log.warning("%s", error)
                 return 0
@@ -134,19 +138,25 @@ class Mirror:
             await self.settle(video)
 
     async def _copy(self, video: str, record: Record | None) -> None:
-        if record:
-            await self.collection.put(rows_of(record, await self._ledger.vectors(self.generation, record)))
-        else:
+        if record is None:
             await self.collection.delete([head_key(video)])
+            return
+        try:
+            await self.collection.put(rows_of(record, await self._ledger.vectors(self.generation, record)))
+        except DamageError:
+            # Its vectors also vanish when another writer replaces it.
+            if await self._record(video) == record:
+                raise
 
     async def _prune(self, video: str) -> None:
         """Deletes the clips of past revisions. They are listed before the record is read, so none is of a later one."""
         where = f'video == "{head_key(video)}" and number > 0'
-        if clips := [row async for row in self.collection.scan(["revision"], where)]:
+        for _ in range(_ATTEMPTS):
+            clips = [row async for row in self.collection.scan(["revision"], where)]
             record = await self._record(video)
-            await self.collection.delete(
-                [row["key"] for row in clips if row["revision"] != (record and record.revision)]
-            )
+            if not (past := [row["key"] for row in clips if row["revision"] != (record and record.revision)]):
+                return
+            await self.collection.delete(past)
 
     async def _record(self, video: str) -> Record | None:
         return (await self._ledger.entry(self.generation, video)).record

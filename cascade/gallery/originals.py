@@ -6,7 +6,6 @@ from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
 from pathlib import Path
 from urllib.parse import unquote_to_bytes
-from weakref import WeakValueDictionary
 
 from cachetools import LRUCache
 
@@ -31,7 +30,7 @@ class Originals:
     def __init__(self, parts: Parts) -> None:
         self._parts = parts
         self._hashes: LRUCache[VideoFile, str] = LRUCache(1024)
-        self._converting: WeakValueDictionary[str, asyncio.Lock] = WeakValueDictionary()
+        self._converting: dict[str, asyncio.Task[int]] = {}
 
     async def original(self, generation: Generation, record: Record) -> Media:
         store, key = await self._locate(generation, record)
@@ -41,12 +40,11 @@ class Originals:
         if record.plays_in_browsers:
             return await self.original(generation, record)
         store, key = self._parts.store, generation.playable_key(record)
-        async with self._converting.setdefault(key, asyncio.Lock()):
-            try:
-                size = await store.size(key)
-            except NotFoundError:
-                await self._convert(generation, record)
-                size = await store.size(key)
+        if key not in self._converting:
+            task = self._converting[key] = asyncio.create_task(self._playable_size(generation, record))
+            task.add_done_callback(lambda _: self._converting.pop(key).cancelled() or task.exception())
+        # A long conversion outlasts a browser's patience, and must not start again with each request.
+        size = await asyncio.shield(self._converting[key])
         return Media(size, "video/mp4", f"{record.content}-{size}", store, key)
 
     @asynccontextmanager
@@ -62,11 +60,16 @@ class Originals:
                 raise _gone(record)
             yield folder / "original"
 
-    async def _convert(self, generation: Generation, record: Record) -> None:
-        async with self.local(generation, record) as path, claimed(self._parts.store, generation, record):
+    async def _playable_size(self, generation: Generation, record: Record) -> int:
+        """Makes the copy if there is none."""
+        store, key = self._parts.store, generation.playable_key(record)
+        with suppress(NotFoundError):
+            return await store.size(key)
+        async with self.local(generation, record) as path, claimed(store, generation, record):
             with scratch_folder() as folder:
                 await self._parts.decoder.playable(path, folder / "playable.mp4")
-                await self._parts.store.put(generation.playable_key(record), folder / "playable.mp4")
+                await store.put(key, folder / "playable.mp4")
+        return await store.size(key)
 
     async def _locate(self, generation: Generation, record: Record) -> tuple[Store, str]:
         store: Store
