@@ -1,9 +1,11 @@
 """Runs a plan's queries through the cascade, many at a time."""
 
 import itertools
+import zlib
 from collections.abc import Awaitable, Callable, Sequence
 from contextlib import closing
 from dataclasses import dataclass, field, replace
+from importlib import resources
 from typing import Any, TypeVar
 
 from cascade.errors import CovrageError, InputError, ModelError, NotFoundError
@@ -155,4 +157,8 @@ def _setup(settings: Settings) -> Setup:
 
 
 def _identity(settings: Settings, workspace: Workspace) -> list[Any]:
-    return [workspace.gallery, settings.profile, settings.service.family, family(settings).identity(settings)]
+    models: Any = family(settings)
+    # Another release may prepare a model's input differently under the same settings.
+    files = resources.files(models).iterdir()
+    code = {file.name: zlib.crc32(file.read_bytes()) for file in files if file.is_file()}
+    return [workspace.gallery, settings.profile, settings.service.family, models.identity(settings), code]

@@ -5,7 +5,7 @@ same route, and such policies form a box in the grid. So each record is replayed
 """
 
 import bisect
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -37,7 +37,7 @@ _AXES = (*_THRESHOLDS.values(), "max_pool")
 class Grid:
     """`base` with every combination of the given values. Each axis also holds the value of `base`."""
 
-    def __init__(self, base: Policy, values: dict[str, Iterable[Any]]) -> None:
+    def __init__(self, base: Policy, values: Mapping[str, Iterable[Any]]) -> None:
         self._base = base
         self.axes = {name: sorted({getattr(base, name), *values.get(name, ())}) for name in _AXES}
         self.shape = tuple(map(len, self.axes.values()))

@@ -90,9 +90,11 @@ async def test_records_replay_to_the_same_routes_and_ranks(bench, tmp_path):
     assert all(0 < routing[route] < 100 for route in ("bypassed", "expanded", "described", "verified")), routing
 
 
-@pytest.mark.parametrize("policy", ["paper", "grounded", "fast"])
-async def test_exhaustive_records_cover_every_threshold_and_change_no_figure(bench, policy):
-    plain, exhaustive = await bench.run(policy=policy), await bench.run(policy=policy, exhaustive=True)
+@pytest.mark.parametrize(
+    "given", [{}, {"policy": "grounded"}, {"policy": "fast"}, {"gates": {**GATES, "embed_description": True}}]
+)
+async def test_exhaustive_records_cover_every_threshold_and_change_no_figure(bench, given):
+    plain, exhaustive = await bench.run(**given), await bench.run(**given, exhaustive=True)
     assert [summarise(plain)[part] for part in ("stages", "calls", "routing")] == [
         summarise(exhaustive)[part] for part in ("stages", "calls", "routing")
     ]
