@@ -27,9 +27,12 @@ function form(fields) {
 // The server refuses these too, but a browser that is still sending shows only a broken connection.
 async function checkFile(file, limit) {
   if (file.size > limit) throw new Problem(413, `the file has ${bytes(file.size)}, and the limit is ${bytes(limit)}`);
-  await file.slice(0, 1).arrayBuffer().catch(() => {
-    throw new Problem(422, "the file cannot be read; if it has moved or changed, choose it again");
-  });
+  await file
+    .slice(0, 1)
+    .arrayBuffer()
+    .catch(() => {
+      throw new Problem(422, "the file cannot be read; if it has moved or changed, choose it again");
+    });
 }
 
 export const loadInfo = async () => Object.assign(server, await json("v1/info"));

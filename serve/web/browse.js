@@ -74,7 +74,9 @@ function draw() {
   }
   arrange(list, [...shown.items.values()]);
   $("browse-more").hidden = !shown.next;
-  $("browse-notice").replaceChildren(...(shown.videos.length || shown.next ? [] : [emptiness("This gallery is empty")]));
+  $("browse-notice").replaceChildren(
+    ...(shown.videos.length || shown.next ? [] : [emptiness("This gallery is empty")]),
+  );
   drawCounts();
 }
 
@@ -87,9 +89,11 @@ export function drawCounts() {
 }
 
 export function emptiness(title) {
-  if (server.scope !== "write") return notice("empty", title, ["Your key may only read. Adding videos takes a write key."]);
-  const advice = "Drop videos or a folder on this page, or run “covrage index FOLDER”.";
-  return notice("empty", title, [advice], { "Add the first videos": openAdding });
+  if (server.scope !== "write")
+    return notice("empty", title, ["Your key may only read. Adding videos takes a write key."]);
+  return notice("empty", title, ["Drop videos or a whole folder on this page."], {
+    "Add the first videos": openAdding,
+  });
 }
 
 function clipCard(video, clip, number) {

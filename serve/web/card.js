@@ -13,7 +13,12 @@ export function card(gallery, clip, explain) {
   item.dataset.video = clip.video;
   item.querySelector("h3").after(player(gallery, clip));
   write("h3", clip.video);
-  write(".metadata", metadataPairs(clip.metadata).map((pair) => pair.join(": ")).join(" · "));
+  write(
+    ".metadata",
+    metadataPairs(clip.metadata)
+      .map((pair) => pair.join(": "))
+      .join(" · "),
+  );
 
   const actions = {
     use: () => announce("source", { source: clip.id, refines: Boolean(explain) }),

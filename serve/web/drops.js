@@ -27,7 +27,9 @@ async function* walk(folder, prefix = "") {
 
 async function dropped({ items }) {
   // The items are gone after the first await.
-  const taken = [...items].filter(({ kind }) => kind === "file").map((item) => [item.webkitGetAsEntry(), item.getAsFile()]);
+  const taken = [...items]
+    .filter(({ kind }) => kind === "file")
+    .map((item) => [item.webkitGetAsEntry(), item.getAsFile()]);
   const files = [];
   for (const [entry, file] of taken) {
     if (!entry?.isDirectory) files.push({ id: file.name, file });

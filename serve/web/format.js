@@ -4,7 +4,10 @@ export const count = (number, noun) => `${number.toLocaleString("en")} ${noun}${
 
 export const seconds = (time) => (time < 1 ? `${Math.ceil(time * 1000)} ms` : `${time.toFixed(1)} s`);
 
-export const sentence = (words) => words.charAt(0).toUpperCase() + words.slice(1) + (/[.?!]$/.test(words) ? "" : ".");
+/** A message that begins with a file's name keeps its case. */
+export function sentence(words) {
+  return words.replace(/^[a-z](?=[a-z]* )/, (first) => first.toUpperCase()) + (/[.?!]$/.test(words) ? "" : ".");
+}
 
 export function clock(time) {
   const whole = Math.round(time);

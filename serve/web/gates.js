@@ -22,7 +22,8 @@ function figure({ name, value, threshold }) {
 }
 
 function meter({ value, threshold }) {
-  const scale = Math.max(threshold > 1 ? 2 * threshold : Math.min(4 * threshold, 1), value, threshold) || 1;
+  // Scores run to 1. A count, or a very small margin, needs a scale of its own.
+  const scale = Math.max(threshold > 1 || threshold < 0.1 ? 2 * threshold : 1, value) || 1;
   const bar = Object.assign(element("span", "meter"), { ariaHidden: true });
   // The content security policy allows the style object, though not the attribute.
   bar.style.setProperty("--value", Math.max(value, 0) / scale);

@@ -18,7 +18,9 @@ async function start() {
     await connect();
     await loadGalleries();
   } catch (problem) {
-    $("page-notice").replaceChildren(...(problem.status === 401 ? [] : [failure("The page could not start", problem, start)]));
+    $("page-notice").replaceChildren(
+      ...(problem.status === 401 ? [] : [failure("The page could not start", problem, start)]),
+    );
     return;
   }
   $("add").hidden = server.scope !== "write";

@@ -19,8 +19,12 @@ export function pauseWithin(part) {
 
 export function player(gallery, clip) {
   const frame = fromTemplate("player");
-  const [poster, picture, time, note] = [".poster", "img", ".time", ".player-note"].map((part) => frame.querySelector(part));
+  const [poster, picture, time, note] = [".poster", "img", ".time", ".player-note"].map((part) =>
+    frame.querySelector(part),
+  );
   picture.onerror = () => (picture.hidden = true);
+  // A wide picture fills the frame; an upright one would lose too much.
+  picture.onload = () => picture.classList.toggle("wide", picture.naturalWidth > 1.3 * picture.naturalHeight);
   picture.src = thumbnailUrl(gallery, clip.id);
   poster.ariaLabel = `Play ${clipName(clip)}`;
   if (clip.end) time.textContent = isPart(clip) ? span(clip) : clock(Math.max(clip.end, 1));
@@ -49,7 +53,10 @@ export function player(gallery, clip) {
 /** A video element does not tell what the server answered. */
 function causeOfFailure(url) {
   const asking = request(url, { headers: { Range: "bytes=0-0" } });
-  return asking.then(() => "this browser could not play the video", (problem) => problem.message);
+  return asking.then(
+    () => "this browser could not play the video",
+    (problem) => problem.message,
+  );
 }
 
 /** A preview of a file that is only on the user's machine. `url` is its object URL. */

@@ -10,8 +10,8 @@ export const DEFAULT_TOP = 12;
 
 const FIELDS = ["edit", "start", "end", "filter", "policy", "top"];
 const POLICIES = {
-  paper: "Every stage that the gates call for.",
-  grounded: "The reranker also sees the source.",
+  paper: "Every stage, when needed.",
+  grounded: "Reranks against the source.",
   fast: "The embedding search alone.",
 };
 
@@ -39,7 +39,9 @@ function showSource({ gallery, source = "", file }) {
   const present = Boolean(source || file);
   URL.revokeObjectURL(previewUrl);
   previewUrl = file && URL.createObjectURL(file);
-  $("source-picture").replaceChildren(...(file ? [filePlayer(previewUrl, file.name)] : source ? [player(gallery, clip)] : []));
+  $("source-picture").replaceChildren(
+    ...(file ? [filePlayer(previewUrl, file.name)] : source ? [player(gallery, clip)] : []),
+  );
   $("source-name").textContent = $("source-name").title = file?.name ?? clipName(clip);
   $("source-choose").hidden = present;
   $("source-picture").hidden = $("source-line").hidden = !present;

@@ -40,7 +40,10 @@ export async function runSearch(place) {
     if (signal.aborted) return;
     if (!entries.size) list.replaceChildren();
     const title = entries.size ? "The search broke off, so this order is not final" : "The search failed";
-    report("", failure(title, problem, () => runSearch(place)));
+    report(
+      "",
+      failure(title, problem, () => runSearch(place)),
+    );
   }
 }
 
@@ -72,7 +75,8 @@ function draw(place, ranking, entries) {
 const inUse = (item) => item.contains(document.activeElement) || item.querySelector("video")?.paused === false;
 
 function facts(hit) {
-  const score = hit.relevance === null ? `Similarity ${hit.similarity.toFixed(2)}` : `Relevance ${hit.relevance.toFixed(2)}`;
+  const score =
+    hit.relevance === null ? `Similarity ${hit.similarity.toFixed(2)}` : `Relevance ${hit.relevance.toFixed(2)}`;
   const rise = hit.ranks.embedding - hit.rank;
   const parts = [text("span", "", score)];
   if (rise) parts.push(text("span", rise > 0 ? "rise" : "fall", `${rise > 0 ? "up" : "down"} ${Math.abs(rise)}`));
@@ -83,18 +87,26 @@ function facts(hit) {
 function progress({ results, trace }) {
   if (trace.ranking === "embedding") return "First ranking. Looking more closely…";
   if (trace.ranking === "reranked") return "Reranked. Checking the closest matches…";
-  const how = trace.checked.length ? "reranked and checked" : trace.pool ? "reranked" : "by similarity";
-  return `${count(results.length, "result")} in ${seconds(trace.seconds.total)}${results.length ? `, ${how}` : ""}`;
+  const checked = results.some(({ verdict }) => verdict && verdict !== "failed");
+  const how = checked ? "reranked and checked" : trace.pool ? "reranked" : "by similarity";
+  return `${count(results.length, "clip")} in ${seconds(trace.seconds.total)}${results.length ? `, ${how}` : ""}`;
 }
 
 function remarks(place, { results, trace }) {
   if (trace.ranking !== "final") return null;
   if (!results.length && place.filter) {
     const actions = { "Search without the filter": () => go({ ...place, filter: "" }) };
-    return notice("empty", "No clip matches the filter", ["Loosen it, or check its keys against the videos’ metadata."], actions);
+    return notice(
+      "empty",
+      "No clip matches the filter",
+      ["Loosen it, or check its keys against the videos’ metadata."],
+      actions,
+    );
   }
   if (!results.length) {
-    return notice("empty", "There is nothing to find yet", ["A source never finds itself. Add more videos, or pick another gallery."]);
+    return notice("empty", "There is nothing to find yet", [
+      "A source never finds itself. Add more videos, or pick another gallery.",
+    ]);
   }
   if (!trace.degraded.length) return null;
   // One cause a stage: a verifier that is down fails on each clip in the same way.
@@ -105,7 +117,9 @@ function remarks(place, { results, trace }) {
 
 function lostFile({ upload }) {
   const line = `A link cannot carry “${upload}”. Choose the file again to repeat the search.`;
-  return notice("empty", "This search used a clip from outside the gallery", [line], { "Choose the clip": () => $("source-file").click() });
+  return notice("empty", "This search used a clip from outside the gallery", [line], {
+    "Choose the clip": () => $("source-file").click(),
+  });
 }
 
 $("to-gallery").onclick = () => {

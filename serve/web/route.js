@@ -21,7 +21,8 @@ export function route(place, { results, trace }) {
   const late = trace.decomposed === "late";
   const secondPass = late ? trace.gates.findIndex((gate) => gate.name === "late_margin") : -1;
   const named = (names, from, to) => trace.gates.slice(from, to).filter((gate) => names.includes(gate.name));
-  const step = (stage, gates, done, ...extras) => drawStep(stage, gates, outcome(stage, gates, done, place, trace), extras);
+  const step = (stage, gates, done, ...extras) =>
+    drawStep(stage, gates, outcome(stage, gates, done, place, trace), extras);
 
   const asked = [hasSource(place) && "the source", place.edit && "the text"].filter(Boolean).join(" and ");
   const embed = step("embed", named(["bypass"]), `Ranked the gallery by its similarity to ${asked}.`);
@@ -50,8 +51,12 @@ function outcome(stage, gates, done, place, trace) {
   const reason = reasonToSkip(stage, place, trace);
   if (reason) return { state: "skipped", lines: [reason] };
   if (trace.ranking !== "final") return { state: "waiting", lines: ["The search is still running."] };
-  const broken = trace.degraded.some((fault) => fault.reason === "deadline" || (fault.stage === "rerank" && !trace.pool));
-  const otherwise = gates.length ? "The checks below did not call for it." : `The ${trace.policy} policy did not call for it.`;
+  const broken = trace.degraded.some(
+    (fault) => fault.reason === "deadline" || (fault.stage === "rerank" && !trace.pool),
+  );
+  const otherwise = gates.length
+    ? "The checks below did not call for it."
+    : `The ${trace.policy} policy did not call for it.`;
   return { state: "skipped", lines: [broken ? "An earlier stage did not finish." : otherwise] };
 }
 
@@ -64,7 +69,7 @@ function reasonToSkip(stage, place, trace) {
 
 function verified({ checked, accepted }) {
   const ending = accepted === null ? "None got a yes, so the order stands." : "The first yes goes to the front.";
-  return checked.length && `A model was asked of the closest clips, in order, whether they show the edit. ${ending}`;
+  return checked.length && `A model checked whether the closest clips show the edit, one by one. ${ending}`;
 }
 
 function verdicts(results, trace) {
@@ -79,5 +84,12 @@ function verdicts(results, trace) {
 
 function drawStep(stage, gates, { state, lines }, extras = []) {
   const title = element("div", "step-title", text("h4", "", STAGES[stage]), text("span", "state", STATES[state]));
-  return element("li", `step ${state}`, title, ...lines.map((line) => line && text("p", "", line)), ...extras, gateList(gates));
+  return element(
+    "li",
+    `step ${state}`,
+    title,
+    ...lines.map((line) => line && text("p", "", line)),
+    ...extras,
+    gateList(gates),
+  );
 }

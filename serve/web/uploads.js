@@ -67,7 +67,10 @@ function setState(upload, state, note, actions = {}) {
   upload.note.textContent = note;
   upload.bar.hidden = state !== "sending";
   const buttons = Object.entries(actions).map(([label, act]) =>
-    Object.assign(button(label, () => (act(), advance()), "plain"), { ariaLabel: `${label}: ${upload.id}` }),
+    Object.assign(
+      button(label, () => (act(), advance()), "plain"),
+      { ariaLabel: `${label}: ${upload.id}` },
+    ),
   );
   upload.actions.replaceChildren(...buttons);
   if (focused) (buttons[0] ?? $("adding-close")).focus();
@@ -75,7 +78,9 @@ function setState(upload, state, note, actions = {}) {
 
 function advance() {
   for (const upload of inState("waiting").slice(0, AT_ONCE - inState("sending").length)) send(upload).then(advance);
-  const tallies = Object.entries(TALLIES).map(([state, word]) => inState(state).length && `${inState(state).length} ${word}`);
+  const tallies = Object.entries(TALLIES).map(
+    ([state, word]) => inState(state).length && `${inState(state).length} ${word}`,
+  );
   $("upload-status").textContent = tallies.filter(Boolean).join(", ");
 }
 
@@ -89,7 +94,7 @@ async function send(upload) {
     announce("added", { gallery: upload.gallery });
   } catch (problem) {
     if (stop.signal.aborted) return setState(upload, "cancelled", "Cancelled");
-    setState(upload, "failed", sentence(problem.message), remedies(upload, problem));
+    setState(upload, "failed", ...complaint(upload, problem));
     showPanel(true);
   }
 }
@@ -100,12 +105,13 @@ function showProgress(upload, share) {
   else upload.bar.removeAttribute("value");
 }
 
-function remedies(upload, problem) {
+/** What went wrong, and the buttons that may help. */
+function complaint(upload, problem) {
   // The other conflict, a gallery made with other models, is not cured by replacing.
-  if (problem.status === 409 && problem.message.includes("replace")) {
-    return { Replace: () => enqueue(Object.assign(upload, { replace: true })) };
+  if (problem.status === 409 && problem.message.includes("replace=true")) {
+    return ["Another video has this name.", { Replace: () => enqueue(Object.assign(upload, { replace: true })) }];
   }
-  return mayPass(problem) ? { "Try again": () => enqueue(upload) } : {};
+  return [sentence(problem.message), mayPass(problem) ? { "Try again": () => enqueue(upload) } : {}];
 }
 
 $("add").onclick = () => ($("adding").hidden ? openAdding() : closeAdding());

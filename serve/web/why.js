@@ -29,7 +29,12 @@ function draw(place, hit, ranking) {
   const words = Object.assign(text("p", "", summary(hit, trace)), { id: "why-summary" });
   const pairs = metadataPairs(hit.metadata).flatMap(([key, value]) => [text("dt", "", key), text("dd", "", value)]);
   $("why-text").replaceChildren(
-    element("div", "subject", picture, element("div", "", text("h3", "", clipName(hit)), words, element("dl", "", ...pairs))),
+    element(
+      "div",
+      "subject",
+      picture,
+      element("div", "", text("h3", "", clipName(hit)), words, element("dl", "", ...pairs)),
+    ),
     text("h3", "", "How its rank moved"),
     ranks(hit, trace),
     text("h3", "", "The route of this search"),
