@@ -4,9 +4,8 @@ from pathlib import Path
 from typing import Any, Self
 
 from platformdirs import user_data_path
-from pydantic import Field, SecretStr, ValidationError, field_validator, model_validator
+from pydantic import Field, SecretStr, field_validator, model_validator
 
-from cascade.errors import explain
 from cascade.footage import FramePolicy
 from cascade.policy import PRESETS, Policy, PolicyName
 from cascade.profiles import PROFILES, ProfileName
@@ -79,7 +78,4 @@ class Settings(Strict):
     def _known_gates(cls, gates: dict[str, Any]) -> dict[str, Any]:
         if "name" in gates:
             raise ValueError("name: unknown key; choose a policy with `policy`")
-        try:
-            return Policy.model_validate(gates).model_dump(exclude_unset=True)
-        except ValidationError as error:
-            raise ValueError(explain(error)) from None
+        return Policy.model_validate(gates).model_dump(exclude_unset=True)

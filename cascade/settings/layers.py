@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import tomllib
 from collections.abc import Mapping
 from pathlib import Path
@@ -15,6 +16,7 @@ from cascade.textfiles import read_text
 
 PREFIX = "COVRAGE_"
 FILE_VARIABLE = "COVRAGE_CONFIG"
+_ABSENT = object()
 
 Model = TypeVar("Model", bound=BaseModel)
 
@@ -22,11 +24,16 @@ Model = TypeVar("Model", bound=BaseModel)
 def read_layers(model: type[Model], file: Path | None, overrides: Mapping[str, Any]) -> Model:
     if file is None and os.environ.get(FILE_VARIABLE):
         file = Path(os.environ[FILE_VARIABLE])
-    values = merge(read_file(file) if file else {}, _from_environment(model))
+    from_file = read_file(file) if file else {}
+    values = merge(merge(from_file, _from_environment(model)), overrides)
     try:
-        return model.model_validate(merge(values, overrides))
+        return model.model_validate(values)
     except ValidationError as error:
-        raise SettingsError(f"bad settings: {explain(error)}") from None
+        path = [str(key) for key in error.errors()[0]["loc"]]
+        written = _at(from_file, path) if path else _ABSENT
+        in_file = written is not _ABSENT and written == _at(values, path)
+        place = f" in {file}, line {_line_of(file, path)}" if file and in_file else ""
+        raise SettingsError(f"bad settings{place}: {explain(error)}") from None
 
 
 def merge(base: Mapping[str, Any], over: Mapping[str, Any]) -> dict[str, Any]:
@@ -62,6 +69,22 @@ def read_file(file: Path) -> dict[str, Any]:
     if not isinstance(values, dict | None):
         raise SettingsError(f"{file} must hold keys and values, such as `profile: lite`")
     return values or {}
+
+
+def _at(values: Any, path: list[str]) -> Any:
+    for key in path:
+        if isinstance(values, Mapping):
+            values = values.get(key, _ABSENT)
+    return values
+
+
+def _line_of(file: Path, path: list[str]) -> int:
+    """Finds each key after the one before, which works in all three formats; their parsers keep no positions."""
+    text, position = re.sub(r"(?m)(^|\s)#.*", r"\1", read_text(file)), 0
+    for key in path:
+        if found := re.compile(rf"(?<![\w-]){re.escape(key)}[\"']?\s*[:=.\]]").search(text, position):
+            position = found.start()
+    return text.count("\n", 0, position) + 1
 
 
 def _from_environment(model: type[BaseModel]) -> dict[str, Any]:

@@ -64,3 +64,19 @@ def test_a_policy_file_sets_gates_and_nothing_else(tmp_path):
 
 def test_gates_cannot_undo_what_defines_a_policy():
     assert Settings(gates={"rerank": "always"}).policy_named("fast").rerank == "off"
+
+
+@pytest.mark.parametrize(
+    ("name", "text"),
+    [
+        ("a.yaml", "# page_size: 3\nprofile: paper\ngates:\n  page_size: many\n"),
+        ("a.toml", '# page_size = 3\nprofile = "paper"\n[gates]\npage_size = "many"\n'),
+        ("a.json", '{\n"profile": "paper",\n"gates": {\n"page_size": "many"}}'),
+    ],
+)
+def test_a_bad_value_in_a_file_is_named_by_its_line(tmp_path, name, text):
+    (tmp_path / name).write_text(text)
+    with pytest.raises(SettingsError, match=rf"{name}, line 4: gates\.page_size"):
+        Settings.load(tmp_path / name)
+    with pytest.raises(SettingsError, match=r"^bad settings: gates\.page_size"):
+        Settings.load(tmp_path / name, gates={"page_size": 0})
