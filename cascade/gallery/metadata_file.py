@@ -17,6 +17,8 @@ from cascade.tables import Row, read_table
 _ID_COLUMNS = ("id", "video", "video_id", "file", "filename", "path")
 # No leading zeros and at most 15 digits: anything else is a code, not a quantity.
 _NUMBER = re.compile(r"-?(0|[1-9][0-9]{0,14})(\.[0-9]+)?([eE][+-][0-9]{1,2})?")
+_LOCAL_NUMBER = re.compile(r"-?[0-9]+([ ,.'’\u202f][0-9]{3})*(,[0-9]+|\.[0-9]+)?")
+_NO_VALUE = re.compile(r"n/?a|nan|null|none|-|#[A-Z/0]+[!?]?", re.IGNORECASE)
 
 
 def read_metadata(file: Path, videos: Sequence[Found], limits: Limits) -> tuple[dict[str, dict[str, Any]], list[int]]:
@@ -31,7 +33,11 @@ def read_metadata(file: Path, videos: Sequence[Found], limits: Limits) -> tuple[
             unmatched.append(row.line)
             continue
         column, video = match
-        values = {key: _typed(value) if key in typed else value for key, value in row.values.items() if key != column}
+        values = {
+            key: _typed(value) if key in typed else value
+            for key, value in row.values.items()
+            if key != column and not (key in typed and _is(_NO_VALUE, value))
+        }
         if list(values) == ["metadata"] and isinstance(values["metadata"], dict):
             values = values["metadata"]
         if metadata.setdefault(video, values) != values:
@@ -81,8 +87,25 @@ def _plain(name: str) -> str:
 
 def _typed_columns(rows: Sequence[Row]) -> set[str]:
     """CSV has only text. A column becomes numbers, truth values or JSON only if all of its cells do."""
-    columns = {key for row in rows for key in row.values}
-    return columns - {key for row in rows for key, cell in row.values.items() if _typed(cell) is cell}
+    typed = set()
+    for column in {key for row in rows for key in row.values}:
+        filled = [row for row in rows if column in row.values and not _is(_NO_VALUE, row.values[column])]
+        texts = [row for row in filled if _typed(cell := row.values[column]) is cell]
+        if filled and not texts:
+            typed.add(column)
+        elif texts and column not in _ID_COLUMNS and all(_is_local_number(row.values[column]) for row in texts):
+            # As text, it would match no range of numbers. Whether 1,234 is near one or a thousand cannot be told.
+            cell = texts[0].values[column]
+            raise texts[0].error(f"write the {column} {cell!r} as in 1234.5, or use JSON if it is meant as text")
+    return typed
+
+
+def _is_local_number(cell: Any) -> bool:
+    return _is(_LOCAL_NUMBER, cell) and not cell.lstrip("-").replace(".", "", 1).isdigit()
+
+
+def _is(pattern: re.Pattern[str], cell: Any) -> bool:
+    return isinstance(cell, str) and pattern.fullmatch(cell) is not None
 
 
 def _typed(cell: Any) -> Any:

@@ -118,5 +118,7 @@ class Milvus:
                     db_name="" if self.lite else self.settings.database,
                     timeout=self.settings.seconds,
                     dedicated=True,
+                    # Lite answers pymilvus's frequent pings by closing the connection, with noise on standard error.
+                    grpc_options={"grpc.keepalive_time_ms": 3_600_000} if self.lite else {},
                 )
             return self._client

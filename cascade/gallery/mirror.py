@@ -40,7 +40,7 @@ class Mirror:
         while True:
             await self._copy(video, record)
             # The writer waits for Milvus to catch up, so that searches need not.
-            shown = await self.collection.shows(head_key(video), record and record.revision)
+            shown = await self.collection.shows(head_key(video), record.revision if record else None)
             # That write may have landed after a newer one of another writer's.
             copied, record = record, await self._record(video)
             if record == copied and shown:

@@ -16,7 +16,8 @@ async def open_backend(settings: Settings) -> AsyncIterator["Engine | AsyncClien
     if settings.server:
         from serve.client import AsyncClient
 
-        async with AsyncClient(settings.server, settings.api_key and settings.api_key.get_secret_value()) as client:
+        key = settings.api_key.get_secret_value() if settings.api_key else None
+        async with AsyncClient(settings.server, key) as client:
             yield client
     else:
         from cascade.engine import Engine
