@@ -10,8 +10,9 @@ from cascade.settings.qwen import ROLES
 from serve.deployments.api import ApiReplica
 from serve.deployments.arguments import public_args, refuse_secrets
 from serve.deployments.gallery import GalleryReplica
+from serve.deployments.health import check_seconds
 from serve.deployments.ingestion import IngestionReplica
-from serve.deployments.models import ModelReplica, health_seconds
+from serve.deployments.models import ModelReplica
 from serve.deployments.plan import deployment_names, options
 from serve.deployments.searching import CascadeReplica
 
@@ -44,7 +45,7 @@ def application(settings: Settings) -> serve.Application:
 def _conduct(name: str, settings: Settings) -> dict[str, Any]:
     common = {
         "health_check_period_s": settings.service.health_seconds,
-        "health_check_timeout_s": 30 + (health_seconds(settings) if name in ROLES else 0),
+        "health_check_timeout_s": 30 + (check_seconds(settings) if name in ROLES else 0),
         "graceful_shutdown_wait_loop_s": 0.2,
         "graceful_shutdown_timeout_s": settings.service.drain_seconds,
         "logging_config": RAY_LOGGING,

@@ -49,7 +49,7 @@ class Service(Strict):
     replacement_seconds: float = Field(30, ge=0)
     """How long calls wait for a new replica after a deployment has lost its last one."""
     health_seconds: float = Field(5, gt=0)
-    """Time between a replica's health checks. It is replaced after three failures in a row."""
+    """Time between a replica's health checks."""
     drain_seconds: float = Field(30, ge=0)
     """How long a stopping replica may take to finish its calls."""
     log_level: Literal["debug", "info", "warning", "error"] = "info"

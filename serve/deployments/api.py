@@ -1,32 +1,25 @@
-"""A replica of the HTTP API. It reads galleries itself, and passes searches and ingestion on."""
+"""A replica of the HTTP API."""
 
 import asyncio
-import time
-from collections.abc import Callable, Mapping
 from contextlib import suppress
 from functools import partial
-from pathlib import Path
-from typing import Any, cast
+from typing import Any
 
 from fastapi import FastAPI
 from ray.serve.context import _get_global_client
+from starlette.middleware import Middleware
+from starlette.types import ASGIApp, Receive, Scope, Send
 
 from cascade.engine import Engine
-from cascade.errors import DeadlineError, OverloadedError, SettingsError
-from cascade.gallery.reports import Reindexed
-from cascade.queries import Query
-from cascade.records import Added
-from cascade.results import SearchResult
-from cascade.settings import Settings
+from cascade.errors import SettingsError, UnavailableError
 from serve.api import create_app
+from serve.api.problems import respond
+from serve.deployments.backend import RayBackend
 from serve.deployments.engines import EngineReplica, Handles
-from serve.deployments.remote import Remote
-from serve.deployments.uploads import Upload
 from serve.logs import RequestLog
 from serve.metrics import cluster_metrics
 
-# At the deadline the cascade itself answers, with the best ranking so far. This is the time left for that answer.
-_GRACE_SECONDS = 5
+_POLICY_SECONDS = 2
 
 
 class ApiReplica(EngineReplica):
@@ -35,46 +28,30 @@ class ApiReplica(EngineReplica):
         if keyed and not self.settings.api.has_keys:
             raise SettingsError("the API's node has no keys: set COVRAGE_API__WRITE_KEYS in its environment")
         self.settings.api.check_listening(_get_global_client().http_config.host)
+        self._stopping = False
+        self._last_policy: str = self.settings.policy_named().name
 
     def __serve_build_asgi_app__(self) -> FastAPI:
-        backend = RayBackend(self.settings, self.remotes, self.parts)
+        backend = RayBackend(Engine(self.settings, **self.parts), self.remotes)
         ingest = partial(self.remotes["ingestion"].call, "ingest")
-        app = create_app(self.settings, backend, ingest=ingest, metrics=cluster_metrics)
+        app = create_app(self.settings, backend, ingest=ingest, metrics=cluster_metrics, policy=self._policy)
+        # Innermost, so that a refusal has passed the API's own checks and carries a request id.
+        app.user_middleware.append(Middleware(self._unless_stopping))
         app.add_middleware(RequestLog)
         return app
 
+    async def refuse_requests(self) -> None:
+        self._stopping = True
 
-class RayBackend(Engine):
-    def __init__(self, settings: Settings, remotes: Mapping[str, Remote], parts: Mapping[str, Any]) -> None:
-        super().__init__(settings, **parts)
-        self._remotes = remotes
+    def _unless_stopping(self, app: ASGIApp) -> ASGIApp:
+        async def answer(scope: Scope, receive: Receive, send: Send) -> None:
+            refused = self._stopping and scope["type"] == "http"
+            await (respond(UnavailableError("the server is stopping"), scope) if refused else app)(scope, receive, send)
 
-    async def search(
-        self,
-        query: Query,
-        video: Path | None = None,
-        *,
-        gallery: str = "default",
-        on_ranking: Callable[[SearchResult], None] | None = None,
-    ) -> SearchResult:
-        cascade, args = self._remotes["cascade"], (query, Upload.of(video) if video else None, gallery, time.time())
-        answer = cascade.stream(on_ranking, "search_in_stages", *args) if on_ranking else cascade.call("search", *args)
-        try:
-            async with asyncio.timeout(query.deadline_ms and query.deadline_ms / 1000 + _GRACE_SECONDS):
-                return cast(SearchResult, await answer)
-        except TimeoutError:
-            raise DeadlineError("the deadline passed while the search waited its turn; allow more time") from None
+        return answer
 
-    async def add(self, path: Path, video_id: str, **options: Any) -> Added:
-        return cast(Added, await self._remotes["ingestion"].call("add", Upload.of(path), video_id, **options))
-
-    async def reindex(self, gallery: str = "default") -> Reindexed:
-        return cast(Reindexed, await self._remotes["ingestion"].call("reindex", gallery))
-
-    async def check(self) -> None:
-        """The later stages are left out: without them a search still answers, marked as degraded."""
-        for name in ("embedder", "cascade", "gallery"):
-            self._remotes[name].require_replica()
-        # A full queue is no reason to be taken out of service.
-        with suppress(OverloadedError):
-            await super().check()
+    async def _policy(self) -> str:
+        """The cascade's own, which `user_config` can change."""
+        with suppress(UnavailableError, TimeoutError):
+            self._last_policy = await asyncio.wait_for(self.remotes["cascade"].call("policy"), _POLICY_SECONDS)
+        return self._last_policy

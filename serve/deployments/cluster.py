@@ -6,6 +6,7 @@ import re
 import socket
 from collections.abc import AsyncIterator, Iterator
 from contextlib import asynccontextmanager, contextmanager
+from typing import Any
 from urllib.parse import urlsplit
 
 from cascade.errors import SettingsError, UnavailableError
@@ -23,8 +24,11 @@ def connected(address: str) -> Iterator[None]:
     """`address` is the head's `host:port`, or `auto`. This must run on one of the cluster's nodes."""
     if address != "auto":
         _require_listener(address)
-    import ray
+    # Otherwise a handle's thread that outlives the connection starts a cluster of its own.
+    os.environ["RAY_ENABLE_AUTO_CONNECT"] = "0"
+    import ray.serve
 
+    logging.getLogger("ray.serve").setLevel(logging.ERROR)
     try:
         ray.init(address=address, logging_level=logging.ERROR, log_to_driver=False)
     except Exception as error:
@@ -35,15 +39,14 @@ def connected(address: str) -> Iterator[None]:
         ray.shutdown()
 
 
-def deploy(settings: Settings, host: str, port: int) -> str:
+def deploy(settings: Settings, host: str, port: int, ray_log_level: str = "WARNING") -> str:
     """Returns the API's URL once every deployment runs. If Serve runs already, it keeps its own host and port."""
     from ray import serve
     from ray.serve.context import _get_global_client
 
     from serve.app import RAY_LOGGING, application
 
-    logging.getLogger("ray.serve").setLevel(logging.ERROR)
-    serve.start(http_options={"host": host, "port": port}, logging_config=RAY_LOGGING)
+    serve.start(http_options={"host": host, "port": port}, logging_config={**RAY_LOGGING, "log_level": ray_log_level})
     try:
         serve.run(application(settings), name=APP)
     except RuntimeError:
@@ -67,16 +70,21 @@ async def cluster_models(address: str) -> AsyncIterator[tuple[Settings, ModelSou
     """The settings that the cluster runs with, less their secrets, and its models for batch work."""
     with connected(address):
         from ray import serve
+        from ray.serve.context import _get_global_client
 
         from serve.deployments.remote import Remote
         from serve.deployments.roles import RemoteModels
 
         if APP not in serve.status().applications:
             raise UnavailableError(f"covrage is not deployed on the Ray cluster at {address}")
-        cascade = Remote(serve.get_deployment_handle("cascade", APP), patience=60)
-        settings = Settings.model_validate(await cascade.call("deployed_settings"))
-        handles = {name: serve.get_deployment_handle(name, APP) for name in deployment_names(settings) if name in ROLES}
-        yield settings, RemoteModels(settings, handles, batch=True)
+        try:
+            cascade = Remote(serve.get_deployment_handle("cascade", APP), patience=60)
+            settings = Settings.model_validate(await cascade.call("deployed_settings"))
+            roles = [name for name in deployment_names(settings) if name in ROLES]
+            handles: dict[str, Any] = {role: serve.get_deployment_handle(role, APP) for role in roles}
+            yield settings, RemoteModels(settings, handles, batch=True)
+        finally:
+            _get_global_client().shutdown_cached_handles()
 
 
 def _require_listener(address: str) -> None:

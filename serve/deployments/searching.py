@@ -37,6 +37,9 @@ class CascadeReplica(EngineReplica):
             raise SettingsError(f"user_config may hold only `policy` and `gates`, not {', '.join(sorted(others))}")
         self._use(Settings.load(**{**self._args, **thresholds}))
 
+    async def policy(self) -> str:
+        return self.settings.policy_named().name
+
     async def deployed_settings(self) -> dict[str, Any]:
         return public_args(self.settings)
 

@@ -6,7 +6,7 @@ import socket
 from tenacity import Retrying, retry_if_exception_type, stop_after_delay, wait_fixed
 
 from cascade.errors import SettingsError, StorageError
-from cascade.gallery.lite import Lite
+from cascade.gallery.lite import check_free
 from cascade.settings import Settings
 
 # A service that was killed a moment ago is still clearing up.
@@ -32,4 +32,4 @@ def require_free_data(settings: Settings) -> None:
             stop=stop_after_delay(_PATIENCE_SECONDS),
             reraise=True,
         )
-        retrying(Lite, settings.data_dir).close()
+        retrying(check_free, settings.data_dir)

@@ -9,19 +9,25 @@ import logging
 import os
 import sys
 import threading
+import time
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, NoReturn
+
+from tenacity import retry, retry_if_exception_message, stop_after_attempt
 
 from cascade.errors import CovrageError
 from cascade.settings import Settings
 from cascade.settings.layers import merge
 from cascade.settings.qwen import ROLES
+from serve.deployments import APP
 from serve.deployments.cluster import deploy, require_resources
 from serve.deployments.plan import RESOURCES, deployment_names
 from serve.local.leftovers import clear
 
 # It holds only frame packs and probes on their way between replicas.
 _OBJECT_STORE_BYTES = 512 << 20
+_CLOSING_SECONDS = 30
 
 
 def main() -> None:
@@ -35,7 +41,7 @@ def main() -> None:
         settings = Settings.load(**order["args"])
         print(json.dumps(_start(settings, order["host"], order["port"])), file=answers)
         drain.wait()
-        _drain(settings)
+        _drain(settings.service.drain_seconds)
     except Exception as error:
         cause = str(error) if isinstance(error, CovrageError) else f"Ray failed: {type(error).__name__}: {error}"
         print(json.dumps({"error": cause}), file=answers)
@@ -44,8 +50,23 @@ def main() -> None:
 
 
 def _start(settings: Settings, host: str, port: int) -> dict[str, str]:
+    import ray.serve
+
+    logging.getLogger("ray.serve").setLevel(logging.ERROR)
+    address = _start_ray()
+    settings = _on_one_machine(settings, has_gpus="GPU" in ray.cluster_resources())
+    require_resources(settings)
+    # The controller would print a traceback for each error that we report in a line.
+    ray_log_level = "INFO" if settings.service.log_level == "debug" else "CRITICAL"
+    return {"url": deploy(settings, host, port, ray_log_level), "address": address}
+
+
+# Ray gives a node a fixed 30 s to start, which a busy machine can miss.
+@retry(retry=retry_if_exception_message(match=".*timed out during startup"), stop=stop_after_attempt(3), reraise=True)
+def _start_ray() -> str:
     import ray
 
+    clear(os.getpid(), [])
     context = ray.init(
         address="local",
         # Ray starts an idle worker for each CPU.
@@ -55,9 +76,7 @@ def _start(settings: Settings, host: str, port: int) -> dict[str, str]:
         include_dashboard=False,
         logging_level=logging.ERROR,
     )
-    settings = _on_one_machine(settings, has_gpus="GPU" in ray.cluster_resources())
-    require_resources(settings)
-    return {"url": deploy(settings, host, port), "address": context.address_info["gcs_address"]}
+    return str(context.address_info["gcs_address"])
 
 
 def _on_one_machine(settings: Settings, has_gpus: bool) -> Settings:
@@ -71,11 +90,21 @@ def _on_one_machine(settings: Settings, has_gpus: bool) -> Settings:
     return Settings.model_validate(merge(settings.model_dump(), {"service": sizes}))
 
 
-def _drain(settings: Settings) -> None:
-    """Ray stops callers before what they call, so requests under way run to their end."""
+def _drain(seconds: float) -> None:
+    """Serve's own shutdown begins by killing the proxy, and with it every request under way."""
+    import ray
+    from ray import serve
     from ray.serve.context import _get_global_client
 
-    _get_global_client().shutdown(timeout_s=settings.service.drain_seconds + 15)
+    deadline, controller = time.monotonic() + seconds, _get_global_client()._controller
+    with suppress(TimeoutError, ray.exceptions.RayError):
+        serve.get_app_handle(APP).broadcast("refuse_requests").results(timeout_s=seconds, return_exceptions=True)
+        for proxy in ray.get(controller.get_proxies.remote()).values():
+            ray.get(proxy.update_draining.remote(True))
+            while not ray.get(proxy.is_drained.remote()) and time.monotonic() < deadline:
+                time.sleep(0.05)
+    # The controller ends itself in this call, which `serve.shutdown` would report as a failure.
+    ray.wait([controller.graceful_shutdown.options(max_task_retries=0).remote()], timeout=_CLOSING_SECONDS)
 
 
 def _watch_parent(drain: threading.Event, folders: list[Path]) -> None:

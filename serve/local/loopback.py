@@ -11,6 +11,8 @@ JOINING = {
     "RAY_USAGE_STATS_REPORT_URL": "disabled",
     # Makes the node's address 127.0.0.1. Otherwise Ray finds it by opening a socket towards a public DNS server.
     "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
+    # Otherwise a stray call after the connection has ended starts a cluster of its own.
+    "RAY_ENABLE_AUTO_CONNECT": "0",
 }
 """What a process needs to join a cluster on loopback."""
 

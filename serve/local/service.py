@@ -5,7 +5,6 @@ import os
 import signal
 import subprocess
 import sys
-import tempfile
 import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
@@ -16,6 +15,7 @@ from typing import IO, Any
 import httpx
 
 from cascade.errors import UnavailableError
+from cascade.gallery.scratch import scratch_folder
 from cascade.settings import Settings
 from cascade.settings.layers import PREFIX
 from serve.deployments.arguments import public_args, secret_variables
@@ -32,6 +32,7 @@ _ONE_MACHINE = {
     # Otherwise Ray kills replicas when other programs fill the memory.
     "RAY_memory_monitor_refresh_ms": "0",
     "RAY_SERVE_MAX_PER_REPLICA_RETRY_COUNT": "1",
+    "RAY_SERVE_PROXY_MIN_DRAINING_PERIOD_S": "0.01",
     "RAY_DEDUP_LOGS": "0",
     "RAY_DISABLE_WORKER_LOG_PREFIX": "1",
     # Ray's default is one thread for a replica that reserves no CPU.
@@ -79,7 +80,7 @@ def running(
     port = free_port(host, port)
     with ExitStack() as stack:
         # The usual temporary folder can have too long a path for Ray's sockets, and /tmp too little room for uploads.
-        folders = [Path(tempfile.mkdtemp(prefix="covrage-", dir=parent)) for parent in ("/tmp", None)]
+        folders = [stack.enter_context(scratch_folder(parent)) for parent in ("/tmp", None)]
         environment = {**_environment(settings, *folders), **(env or {})}
         process = stack.enter_context(_host(environment, folders, log))
         args = {**public_args(settings), "data_dir": str(settings.data_dir)}

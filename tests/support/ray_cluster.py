@@ -76,6 +76,17 @@ class RayCluster:
 @contextmanager
 def ray_cluster(nodes=ONE_NODE, dashboard=True, env=None):
     """Each node is the arguments of Ray's `Cluster.add_node`; the first is the head. `env` is added on every node."""
+    # Ray gives a node a fixed 30 s to start, which a busy machine can miss.
+    for _ in range(3):
+        with _attempt(nodes, dashboard, env) as cluster:
+            if cluster:
+                yield cluster
+                return
+    raise RuntimeError("Ray did not start; its error is on standard error")
+
+
+@contextmanager
+def _attempt(nodes, dashboard, env):
     folder = Path(tempfile.mkdtemp(prefix="ray-", dir="/tmp"))
     (folder / "tmp").mkdir()
     environment = {
@@ -96,9 +107,10 @@ def ray_cluster(nodes=ONE_NODE, dashboard=True, env=None):
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
     with subprocess.Popen(command, env=environment, start_new_session=True, **pipes) as process:
         try:
-            started = json.loads(process.stdout.readline())
+            started = json.loads(process.stdout.readline() or "null")
             url = f"http://127.0.0.1:{head['dashboard_port']}" if dashboard else None
-            yield RayCluster(**started, dashboard_url=url, env=environment, logs=folder / "ray/session_latest/logs")
+            logs = folder / "ray/session_latest/logs"
+            yield started and RayCluster(**started, dashboard_url=url, env=environment, logs=logs)
         finally:
             clear(process.pid, [folder])
 

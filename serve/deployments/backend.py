@@ -1,0 +1,60 @@
+"""What stands behind the HTTP API on Ray."""
+
+import asyncio
+import time
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, cast
+
+from cascade.engine import Engine
+from cascade.errors import DeadlineError, OverloadedError
+from cascade.gallery.reports import Reindexed
+from cascade.queries import Query
+from cascade.records import Added
+from cascade.results import SearchResult
+from serve.deployments.remote import Remote
+from serve.deployments.uploads import Upload
+
+# At the deadline the cascade itself answers, with the best ranking so far. This is the time left for that answer.
+_GRACE_SECONDS = 5
+
+
+class RayBackend:
+    """Passes on whatever needs a model. The API replica's own engine does the rest."""
+
+    def __init__(self, engine: Engine, remotes: Mapping[str, Remote]) -> None:
+        self._engine, self._remotes = engine, remotes
+
+    def __getattr__(self, method: str) -> Any:
+        return getattr(self._engine, method)
+
+    async def search(
+        self,
+        query: Query,
+        video: Path | None = None,
+        *,
+        gallery: str,
+        on_ranking: Callable[[SearchResult], None] | None = None,
+    ) -> SearchResult:
+        cascade, args = self._remotes["cascade"], (query, Upload.of(video) if video else None, gallery, time.time())
+        answer = cascade.stream(on_ranking, "search_in_stages", *args) if on_ranking else cascade.call("search", *args)
+        try:
+            async with asyncio.timeout(query.deadline_ms and query.deadline_ms / 1000 + _GRACE_SECONDS):
+                return cast(SearchResult, await answer)
+        except TimeoutError:
+            raise DeadlineError("the deadline passed while the search waited its turn; allow more time") from None
+
+    async def add(self, path: Path, video_id: str, **options: Any) -> Added:
+        return cast(Added, await self._remotes["ingestion"].call("add", Upload.of(path), video_id, **options))
+
+    async def reindex(self, gallery: str) -> Reindexed:
+        return cast(Reindexed, await self._remotes["ingestion"].call("reindex", gallery))
+
+    async def check(self) -> None:
+        """The later stages are left out: without them a search still answers, marked as degraded."""
+        for name in ("embedder", "cascade", "gallery"):
+            self._remotes[name].require_replica()
+        # A full queue is no reason to be taken out of service.
+        with suppress(OverloadedError):
+            await self._engine.check()
