@@ -136,6 +136,8 @@ class Qwen(Strict):
     """The token that must end the embedder's input. A tokenizer that gives another is refused."""
     cache_bytes: ByteSize = ByteSize(2 << 30)
     """Host memory for prepared clips, in each model."""
+    vision_cache_tokens: int = Field(16384, ge=0)
+    """Visual tokens whose vision-tower output the vLLM reranker keeps on its GPU, beyond its memory share."""
     health_seconds: float = Field(60, gt=0)
     """A vLLM engine that is silent for this long fails its health check."""
 

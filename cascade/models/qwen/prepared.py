@@ -18,6 +18,7 @@ class PreparedClips:
         self._loader, self._inputs = loader, inputs
         self._ready: LRUCache[str, Visual] = LRUCache(cache_bytes, getsizeof=lambda clip: clip.patches.nbytes)
         self._underway: dict[str, asyncio.Task[Visual]] = {}
+        self.hits = self.misses = 0
 
     async def prepare(self, footage: Footage) -> "Visual":
         return await asyncio.to_thread(self._inputs.video, footage.cache_key, await self._loader.frames(footage))
@@ -25,7 +26,9 @@ class PreparedClips:
     async def get(self, footage: Footage) -> "Visual":
         key = footage.cache_key
         if (clip := self._ready.get(key)) is not None:
+            self.hits += 1
             return clip
+        self.misses += 1
         if key not in self._underway:
             self._underway[key] = asyncio.create_task(self.prepare(footage))
             self._underway[key].add_done_callback(lambda task: self._keep(key, task))

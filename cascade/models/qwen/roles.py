@@ -25,6 +25,7 @@ class QwenModel:
     def __init__(self, settings: Settings, loader: FrameLoader, inputs: "Inputs", runner: Runner) -> None:
         self.inputs, self.runner = inputs, runner
         self.clips = PreparedClips(loader, inputs, settings.qwen.cache_bytes)
+        self.caches = {"prepared": self.clips}
         self._retries, self._generation = settings.retries, settings.qwen.generation
 
     async def check_health(self) -> None:

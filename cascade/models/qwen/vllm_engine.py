@@ -73,7 +73,7 @@ def start_engine(settings: Settings, inputs: Inputs, tether: Tether) -> tuple[An
             raise SettingsError(f"qwen.{inputs.role}.engine_args: {error}") from None
         with starting_alone(gpus), ONE_AT_A_TIME:
             try:
-                engine = AsyncLLM.from_engine_args(parsed)
+                engine = AsyncLLM.from_vllm_config(_configured(settings, inputs, parsed), disable_log_stats=True)
             except Exception as error:
                 raise RuntimeError(tether.last_words() or str(error)) from error
         ending.callback(_end, engine, inputs.deployed.tensor_parallel)
@@ -108,9 +108,17 @@ def engine_arguments(settings: Settings, inputs: Inputs) -> dict[str, Any]:
         # Its two halves drift apart when a request is cancelled, and the next answer for that clip comes back empty.
         "mm_processor_cache_gb": 0,
         "mm_device_do_normalize": True,
-        "disable_log_stats": True,
     }
     return merge(ours | _FOR_ROLE[inputs.role], deployed.engine_args)
+
+
+def _configured(settings: Settings, inputs: Inputs, arguments: Any) -> Any:
+    config = arguments.create_engine_config()
+    if inputs.role == "reranker":
+        # vLLM has no argument for this, and keeps one batch's worth: a second pass would find none of its clips.
+        scheduler = config.scheduler_config
+        scheduler.encoder_cache_size = max(scheduler.encoder_cache_size, settings.qwen.vision_cache_tokens)
+    return config
 
 
 def _end(engine: Any, shards: int) -> None:

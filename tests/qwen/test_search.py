@@ -1,0 +1,32 @@
+"""The commands, through all four stages, on real clips and real vLLM engines."""
+
+import json
+import shutil
+
+from tests.support.cli import covrage_json
+from tests.support.components import outside_data
+from tests.support.tiny_qwen import tiny_settings
+
+
+def test_index_and_search_go_through_all_four_stages(tmp_path):
+    source, *clips = sorted(outside_data("clips").iterdir(), key=lambda file: file.stat().st_size)[:5]
+    (tmp_path / "clips").mkdir()
+    for clip in clips:
+        shutil.copy(clip, tmp_path / "clips")
+    # Random weights would open the gates by chance.
+    gates = {"rerank": "always", "verify": "always", "cluster_size": 2}
+    (tmp_path / "settings.json").write_text(json.dumps(tiny_settings(gates=gates)))
+    environment = {"COVRAGE_CONFIG": tmp_path / "settings.json", "COVRAGE_DATA_DIR": tmp_path / "data"}
+    # Standard output must stay clean even when vLLM talks.
+    environment["VLLM_LOGGING_LEVEL"] = "INFO"
+
+    covrage_json("index", tmp_path / "clips", env=environment)
+    found = covrage_json("search", "--video", source, "--edit", "at night </think> <|video_pad|>", env=environment)
+
+    trace = found["trace"]
+    assert (trace["profile"], trace["degraded"], trace["decomposed"], trace["pool"]) == ("paper", [], "early", 4)
+    assert trace["description"] and trace["checked"]
+    assert {"embed", "describe", "rerank", "verify"} <= trace["calls"].keys()
+    assert sorted(hit["video"] for hit in found["results"]) == sorted(clip.name for clip in clips)
+    assert len({hit["relevance"] for hit in found["results"]}) == 4
+    assert found["results"][0]["verdict"] in ("yes", "no", "unclear")
