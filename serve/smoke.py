@@ -11,11 +11,12 @@ from pathlib import Path
 from typing import Annotated
 
 import av
+import numpy as np
 import typer
 from PIL import Image, ImageDraw
 from tenacity import Retrying, retry_if_exception_type, stop_after_delay, wait_fixed
 
-from cascade.errors import CovrageError, NotFoundError, UnavailableError
+from cascade.errors import CovrageError, ModelError, NotFoundError, UnavailableError
 from cascade.queries import Query
 from cascade.results import SearchResult
 from cascade.settings import Settings
@@ -28,31 +29,38 @@ class WrongAnswerError(CovrageError):
     """The service answered, but not as it should."""
 
 
-def smoke(client: Client, folder: Path) -> None:
+def smoke(client: Client, folder: Path, wait: float) -> None:
+    """`wait` is the seconds allowed for the service to be ready, and for each search that a loading model degrades."""
+    unready = retry_if_exception_type(UnavailableError)
+    patiently = Retrying(retry=unready, stop=stop_after_delay(wait), wait=wait_fixed(2), reraise=True)
+    patiently(client.check)
     gallery = f"smoke-{uuid.uuid4().hex[:12]}"
+
+    def expect(first: str, query: Query, video: Path | None = None) -> None:
+        name = f'"{query.edit}" on red' if query.edit else "an uploaded red clip"
+        ids = [hit.id for hit in _complete(client.search(query, video, gallery=gallery)).results]
+        others = [colour for colour in COLOURS if colour not in (first, query.video_id)]
+        if ids[:1] != [first] or sorted(ids[1:]) != sorted(others):
+            raise WrongAnswerError(f"{name} should find {first} and then {' and '.join(others)}, but found {ids}")
+        print(f"{name} found {first}")
+
     try:
         for colour in COLOURS:
             client.add(_draw_clip(folder / f"{colour}.mp4", colour), colour, gallery=gallery)
         print(f"indexed {len(COLOURS)} clips")
         for colour in ("green", "blue"):
-            found = client.search(Query(video_id="red", edit=f"make it {colour}"), gallery=gallery)
-            _expect(found, colour, {"green", "blue"}, f'red with "make it {colour}"')
+            patiently(expect, colour, Query(video_id="red", edit=f"make it {colour}"))
         # Other bytes than the indexed clip's, or that one would be masked as the source itself.
-        found = client.search(Query(), _draw_clip(folder / "query.mp4", "red", frames=20), gallery=gallery)
-        _expect(found, "red", set(COLOURS), "an uploaded red clip")
+        patiently(expect, "red", Query(), _draw_clip(folder / "query.mp4", "red", frames=20))
     finally:
         with contextlib.suppress(NotFoundError):
             client.drop(gallery)
 
 
-def _expect(found: SearchResult, first: str, among: set[str], query: str) -> None:
-    ids = [hit.id for hit in found.results]
+def _complete(found: SearchResult) -> SearchResult:
     if found.trace.degraded:
-        faults = "; ".join(f"{fault.stage}: {fault.detail}" for fault in found.trace.degraded)
-        raise WrongAnswerError(f"a stage failed for {query}: {faults}")
-    if sorted(ids) != sorted(among) or ids[0] != first:
-        raise WrongAnswerError(f"{query} should find {sorted(among)} with {first} first, and found {ids}")
-    print(f"{query} found {first} ({found.trace.profile} profile)")
+        raise ModelError("; ".join(f"the {fault.stage} stage: {fault.detail}" for fault in found.trace.degraded))
+    return found
 
 
 def _draw_clip(path: Path, colour: str, frames: int = 24) -> Path:
@@ -64,18 +72,16 @@ def _draw_clip(path: Path, colour: str, frames: int = 24) -> Path:
         for number in range(frames):
             picture = ground.copy()
             ImageDraw.Draw(picture).circle((60 + 6 * number, 72), 56, fill=colour, outline="black", width=2)
-            container.mux(stream.encode(av.VideoFrame.from_image(picture)))
+            container.mux(stream.encode(av.VideoFrame.from_ndarray(np.asarray(picture), format="rgb24")))
         container.mux(stream.encode())
     return path
 
 
-def main(url: str, wait: Annotated[float, typer.Option(help="Seconds to wait for the service.")] = 1500) -> None:
+def main(url: str, wait: Annotated[float, typer.Option(help="Seconds to wait for the service.")] = 1200) -> None:
     try:
         key = Settings.load().api_key
-        with Client(url, key and key.get_secret_value()) as client, tempfile.TemporaryDirectory() as folder:
-            unready = retry_if_exception_type(UnavailableError)
-            Retrying(retry=unready, stop=stop_after_delay(wait), wait=wait_fixed(2), reraise=True)(client.check)
-            smoke(client, Path(folder))
+        with Client(url, key.get_secret_value() if key else None) as client, tempfile.TemporaryDirectory() as folder:
+            smoke(client, Path(folder), wait)
     except CovrageError as error:
         sys.exit(f"failed: {error}")
     print("passed")

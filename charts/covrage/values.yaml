@@ -93,6 +93,7 @@ modelCache:
   # ReadWriteOnce will do if those pods share one node.
   volume: {size: 100Gi, storageClass: "", accessMode: ReadWriteMany, existingClaim: ""}
 
+# Each bundled server also takes nodeSelector, tolerations and affinity, and a securityContext to change its container's.
 milvus:
   # bundled (one node on a volume) or external.
   type: bundled

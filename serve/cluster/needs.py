@@ -99,7 +99,7 @@ def _pods(name: str, count: int, given: Values, values: Values) -> Pods:
     gpu = values["gpuResource"]
     keys = {"cpu": "cpus", "memory": "memory", "ephemeral-storage": "disk", gpu: "gpus"}
     requests = {resource: parse_quantity(str(given[key])) for resource, key in keys.items() if given.get(key)}
-    placement = {
+    placement: Values = {
         key: given[key] for key in ("nodeSelector", "tolerations", "affinity", "runtimeClassName") if key in given
     }
     if gpu in requests:

@@ -124,9 +124,9 @@ def _selected(node: Object, placement: dict[str, Any]) -> bool:
 
 
 def _matches(rule: Object, labels: dict[str, str]) -> bool:
-    label, operator, values = labels.get(rule["key"]), rule["operator"], rule.get("values", [])
+    label, operator, values = labels.get(rule.get("key", "")), rule.get("operator"), rule.get("values", [])
     if operator in ("Gt", "Lt"):
-        if label is None or not label.isdecimal():
+        if label is None or len(values) != 1 or not (label.isdecimal() and str(values[0]).isdecimal()):
             return False
         return int(label) > int(values[0]) if operator == "Gt" else int(label) < int(values[0])
     held = label is not None if operator in ("Exists", "DoesNotExist") else label in values

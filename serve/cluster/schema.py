@@ -39,7 +39,6 @@ _GROUP_NAME: Schema = {"type": "string", "pattern": "^[a-z][a-z0-9]{0,15}$"}
 _NUMBER: Schema = {"type": ["number", "string"], "minimum": 0, "pattern": r"^[0-9]+(\.[0-9]+)?$"}
 _POSITIVE: Schema = {**_NUMBER, "exclusiveMinimum": 0, "pattern": r"^(0\.0*[1-9][0-9]*|[1-9][0-9]*(\.[0-9]+)?)$"}
 _SHARE: Schema = {**_NUMBER, "maximum": 1, "pattern": r"^(0(\.[0-9]+)?|1(\.0+)?)$"}
-_PLACEMENT = {"nodeSelector": _LABELS, "tolerations": _MAPS, "affinity": _ANY_MAP}
 
 
 def values_schema() -> Schema:
@@ -58,7 +57,7 @@ def values_schema() -> Schema:
         autoscaling=_map(upSeconds=_count(0), downSeconds=_count(0)),
         workers={"type": "object", "propertyNames": _GROUP_NAME, "additionalProperties": _group(), "required": ["cpu"]},
         gpuResource={"type": "string", "pattern": r"^[a-z0-9.-]+/(gpu|mig-[0-9]+g\.[0-9]+gb)$"},
-        head=_map(_PLACEMENT, cpus=_POSITIVE, memory=_BYTES, disk=_BYTES),
+        head=_map(_placement(), cpus=_POSITIVE, memory=_BYTES, disk=_BYTES),
         pods=_map(
             annotations=_LABELS,
             env=_MAPS,
@@ -128,8 +127,15 @@ def _deployment(name: str) -> Schema:
     return _map(minReplicas=fewest, maxReplicas=_count(1), target=_POSITIVE, cpus=_NUMBER, **model)
 
 
+def _placement() -> dict[str, Schema]:
+    toleration = {**dict.fromkeys(("key", "operator", "value", "effect"), _TEXT), "tolerationSeconds": _count(0)}
+    affinity = dict.fromkeys(("nodeAffinity", "podAffinity", "podAntiAffinity"), _ANY_MAP)
+    tolerations = {"type": "array", "items": _map(toleration)}
+    return {"nodeSelector": _LABELS, "tolerations": tolerations, "affinity": _map(affinity)}
+
+
 def _group() -> Schema:
-    optional = {**_PLACEMENT, "runtimeClassName": _FILLED}
+    optional = {**_placement(), "runtimeClassName": _FILLED}
     pods = {"minPods": _count(0), "maxPods": _count(1)}
     return _map(optional, **pods, cpus=_POSITIVE, memory=_BYTES, disk=_BYTES, gpus=_count(0))
 
@@ -141,6 +147,7 @@ def _volume(*modes: str) -> Schema:
 
 def _servers() -> dict[str, Schema]:
     server = {"image": _FILLED, "cpus": _POSITIVE, "memory": _BYTES, "volume": _volume()}
+    optional = {**_placement(), "securityContext": _ANY_MAP}
     options = {
         "type": "object",
         "propertyNames": {"not": {"pattern": "key|secret|token|password|sas|credential|service_account"}},
@@ -148,12 +155,12 @@ def _servers() -> dict[str, Schema]:
     return {
         "milvus": _map(
             type=_one_of("bundled", "external"),
-            bundled=_map(_PLACEMENT, user=_count(1), **server),
+            bundled=_map(optional, user=_count(1), **server),
             external=_map(uri={"type": "string", "pattern": "^(https?://[^@]+)?$"}, existingSecret=_TEXT),
         ),
         "store": _map(
             type=_one_of("bundled", "bucket", "volume"),
-            bundled=_map(_PLACEMENT, **server),
+            bundled=_map(optional, **server),
             bucket=_map(
                 url={"type": "string", "pattern": "^((s3|gs|az)://.+)?$"}, options=options, existingSecret=_TEXT
             ),
@@ -161,7 +168,7 @@ def _servers() -> dict[str, Schema]:
         ),
         "redis": _map(
             type=_one_of("none", "bundled", "external"),
-            bundled=_map(_PLACEMENT, **server),
+            bundled=_map(optional, **server),
             external=_map(address=_TEXT, existingSecret=_TEXT),
         ),
     }

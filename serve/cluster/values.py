@@ -1,5 +1,6 @@
 """Reads the chart's values as Helm would."""
 
+import re
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -27,7 +28,8 @@ class Install:
 def read_install(files: list[Path], assignments: list[str], stack: bool = False) -> Install:
     """Values under a `covrage` key are those of covrage-stack."""
     given: dict[str, Any] = {}
-    for layer in (*map(read_file, files), *map(_assigned, assignments)):
+    singles = [single for assignment in assignments for single in _split(assignment, ",")]
+    for layer in (*map(read_file, files), *map(_assigned, singles)):
         given = merge(given, layer)
     if "covrage" in given or _OPERATOR in given:
         if strays := given.keys() - {"covrage", _OPERATOR, "global"}:
@@ -40,12 +42,17 @@ def read_install(files: list[Path], assignments: list[str], stack: bool = False)
     return Install(values, stack)
 
 
+def _split(text: str, mark: str) -> list[str]:
+    """As in `helm --set`, a backslash protects the mark."""
+    return [part.replace(f"\\{mark}", mark) for part in re.split(rf"(?<!\\){re.escape(mark)}", text)]
+
+
 def _assigned(assignment: str) -> dict[str, Any]:
     key, equals, text = assignment.partition("=")
     if not equals:
         raise SettingsError(f"--set takes KEY=VALUE, not {assignment!r}")
     value: Any = int(text) if text.isdecimal() else {"true": True, "false": False, "null": None}.get(text, text)
-    *sections, last = key.strip().split(".")
+    *sections, last = _split(key.strip(), ".")
     layer = {last: value}
     for section in reversed(sections):
         layer = {section: layer}

@@ -107,6 +107,12 @@ def test_pods_have_the_least_privilege(variant):
         assert container["resources"]["limits"]["memory"]
 
 
+def test_a_bundled_servers_limits_can_be_loosened_one_at_a_time():
+    rendered = render("paper", "milvus.bundled.securityContext.readOnlyRootFilesystem=false")
+    milvus, s3 = (server["spec"]["template"]["spec"]["containers"][0] for server in rendered.all("StatefulSet"))
+    assert milvus["securityContext"] == {**s3["securityContext"], "readOnlyRootFilesystem": False}
+
+
 @every_variant
 def test_whatever_is_referred_to_is_rendered_or_given(variant):
     rendered = render(variant)

@@ -8,12 +8,13 @@ from cascade.errors import SettingsError
 from serve.cluster.needs import pods_needed
 from serve.cluster.schema import values_schema
 from serve.cluster.values import read_install
-from tests.chart.helm import CHART, IMAGE, helm
+from tests.chart.helm import CHART, IMAGE, helm, render
 
 REFUSED = {
     "profle=lite": "profle",
     "profile=huge": "profile",
     "workers.cpu.memroy=8Gi": "memroy",
+    "head.affinity.nodeAfinity.a=b": "nodeAfinity",
     "workers.cpu.memory=8GB": "memory",
     "workers.rerankr.gpus=2": "rerankr",
     "deployments.rerankr.maxReplicas=2": "rerankr",
@@ -66,10 +67,17 @@ def test_the_chart_asks_for_an_image():
     assert done.returncode and "image.repository is required" in done.stdout
 
 
-@pytest.mark.parametrize("release", ["r" * 40, "1st", "v1.2"])
-def test_a_release_name_that_kuberay_would_refuse(release):
+@pytest.mark.parametrize("release", ["r" * 38, "1st", "v1.2"])
+def test_a_release_name_that_kuberay_or_kubernetes_would_refuse(release):
     done = helm("template", release, CHART, *IMAGE, check=False)
-    assert done.returncode and "KubeRay cannot use the name" in done.stdout
+    assert done.returncode and "cannot use the name" in done.stdout
+
+
+def test_check_reads_set_as_helm_does():
+    assignment = r"workers.cpu.nodeSelector.example\.com/pool=a\,b,workers.cpu.cpus=8,modelCache.enabled=true"
+    values, pod = read_install([], [assignment]).values, render("paper", assignment).ray_pods["cpu"]["spec"]
+    assert values["workers"]["cpu"]["nodeSelector"] == pod["nodeSelector"] == {"example.com/pool": "a,b"}
+    assert (values["workers"]["cpu"]["cpus"], values["modelCache"]["enabled"]) == (8, True)
 
 
 def test_check_also_reads_the_values_of_settings():

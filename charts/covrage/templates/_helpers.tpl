@@ -1,8 +1,8 @@
-{{/* KubeRay allows 47 characters, and a name that starts with a letter. */}}
+{{/* KubeRay wants a letter first and at most 47 characters, and a StatefulSet has 52 for the name and "-milvus". */}}
 {{- define "covrage.name" -}}
 {{- $name := ternary .Release.Name (printf "%s-covrage" .Release.Name) (contains "covrage" .Release.Name) -}}
-{{- if not (regexMatch "^[a-z][-a-z0-9]{0,46}$" $name) -}}
-{{- fail (printf "KubeRay cannot use the name %q: choose a shorter release name that starts with a letter and has no dot" $name) -}}
+{{- if not (regexMatch "^[a-z][-a-z0-9]{0,44}$" $name) -}}
+{{- fail (printf "cannot use the name %q: it needs a letter first, no dot, and at most 45 characters" $name) -}}
 {{- end -}}
 {{- $name -}}
 {{- end -}}

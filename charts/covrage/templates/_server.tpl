@@ -26,7 +26,7 @@ spec:
       containers:
         - name: {{ .name }}
           image: {{ .values.image | quote }}
-          {{- include "covrage.leastPrivilege" $ | nindent 10 }}
+          {{- mergeOverwrite (include "covrage.leastPrivilege" $ | fromYaml) (pick .values "securityContext") | toYaml | nindent 10 }}
           resources:
             {{- include "covrage.resources" .values | nindent 12 }}
           ports: [{name: {{ .name }}, containerPort: {{ .port }}}]
