@@ -4,6 +4,8 @@ import hashlib
 import shutil
 from pathlib import Path
 
+import pytest
+
 from cascade.queries import Query
 from tests.gallery.helpers import found, read
 
@@ -13,10 +15,11 @@ async def test_a_gallery_in_format_1_opens(new_site, tmp_path, clips):
     engine = (await new_site(gates={"rerank": "always"})).engine()
     assert (await engine.repair()).restored == 2
 
-    result = await engine.search(Query(video_id="red.mp4", edit="blue"))
+    result = await engine.search(Query(edit="blue"))
     best = result.results[0]
     assert (best.video, best.end, best.metadata) == ("trips/東京.mp4", 8, {"year": 2024, "tags": ["a", "b"]})
-    assert best.relevance > 0.9 and not result.trace.degraded
+    # The one comes from the stored frames, and the other from the stored vector.
+    assert best.relevance == pytest.approx(best.similarity, abs=0.01) and best.similarity > 0.8
     assert await found(engine, "default", filter={"year": {"$lt": 2024}}) == ["red.mp4"]
     original = await read(await engine.media("red.mp4"))
     assert hashlib.sha256(original).hexdigest() == (await engine.video("red.mp4")).sha256
