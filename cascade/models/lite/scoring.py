@@ -45,7 +45,8 @@ def query_vector(source: Look | None, text: str | None) -> Vector:
     kept /= np.linalg.norm(kept[:TEXT_WIDTH])
     # An edit that names what the source shows says for itself what stays or goes; "on a sofa" leaves it to the source.
     named = np.maximum(_read(text).parts @ kept[:TEXT_WIDTH], 0).sum() if text else 0.0
-    return unit(asked + _SOURCE * np.exp(-2 * named) * kept)
+    kept[: TEXT_WIDTH + IMAGE_WIDTH] *= np.exp(-2 * named)  # The colours stay whatever the subject.
+    return unit(asked + _SOURCE * kept)
 
 
 def relevance(source: Look | None, text: str, candidates: Sequence[Look]) -> list[float]:
