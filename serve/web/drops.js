@@ -2,7 +2,7 @@
 
 import { server } from "./api.js";
 import { $, announce } from "./dom.js";
-import { addFiles, targetGallery } from "./uploads.js";
+import { addFiles, refuseFiles, targetGallery } from "./uploads.js";
 
 const overlay = $("drop");
 const hasFiles = (event) => event.dataTransfer.types.includes("Files");
@@ -59,4 +59,5 @@ overlay.ondragleave = ({ relatedTarget }) => (overlay.hidden = !overlay.contains
 // No pointer event comes during a drag, so one means that it ended unseen.
 overlay.onpointermove = () => (overlay.hidden = true);
 $("drop-source").ondrop = ({ dataTransfer }) => announce("source", { file: dataTransfer.files[0] });
-$("drop-add").ondrop = async ({ dataTransfer }) => addFiles(await dropped(dataTransfer));
+$("drop-add").ondrop = ({ dataTransfer }) =>
+  dropped(dataTransfer).then(addFiles, () => refuseFiles("The browser could not read all of it. Choose the files."));

@@ -91,5 +91,8 @@ $("source-file").onchange = ({ target }) => {
 };
 $("source-clear").onclick = () => {
   changeSource({});
-  if (isSearch(here())) go({ ...chosen, ...typed(), edit: "" });
+  const { edit, ...options } = typed();
+  if (isSearch(here())) go({ ...chosen, ...options });
+  // The edit waits for the next source.
+  $("edit").value = edit;
 };

@@ -39,8 +39,14 @@ function closeAdding() {
   $("upload-status").textContent = "";
 }
 
+export function refuseFiles(reason) {
+  openAdding();
+  $("upload-status").textContent = reason;
+}
+
 /** Each of `files` has an `id` and a `file`. */
 export function addFiles(files) {
+  if (!files.length) return refuseFiles("That folder holds no videos. Drop another, or choose files.");
   openAdding();
   requireJsonObject($("add-metadata"));
   if (!$("add-form").reportValidity()) return;
@@ -54,7 +60,6 @@ export function addFiles(files) {
     enqueue(upload);
   }
   advance();
-  if (!files.length) $("upload-status").textContent = "That folder holds no videos. Drop another, or choose files.";
 }
 
 function enqueue(upload) {

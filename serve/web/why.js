@@ -74,4 +74,6 @@ function cost({ profile, policy, calls, seconds: times }) {
 }
 
 // A click on the backdrop has the dialog itself as its target.
-$("why").onclick = ({ target }) => target === $("why") && $("why").close();
+$("why").onclick = ({ target }) => {
+  if (target === $("why")) $("why").close();
+};

@@ -117,6 +117,7 @@ def test_removing_asks_first_and_never_reaches_another_route(tab, host, url, gal
     tab.button("Remove").click()
     expect(tab.page.locator("#removal-error")).to_contain_text("use the CLI")
     tab.button("Keep it").click()
+    expect(tab.button("Remove: ..")).to_be_focused()
     assert list(stored(host, gallery)) == ["..", "red.mp4"]
 
     host.call(host.engine.remove, "..", gallery=gallery)

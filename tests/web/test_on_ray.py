@@ -40,7 +40,7 @@ def upload_search_play_and_refine(tab, clips, long_video):
     tab.provokes(422)
     tab.choose("Choose files", *files)
     expect(page.locator("#upload-status")).to_have_text("3 done, 1 failed")
-    expect(page.locator("#uploads .failed")).to_contain_text(re.compile("error-page.mp4.*not a video"))
+    expect(page.locator("#uploads .failed")).to_contain_text(re.compile("error-page.mp4.*Not a video"))
     expect(page.locator("#browse-status")).to_have_text("3 videos in 6 clips")
     tab.button("Hide this panel").click()
     expect(tab.videos).to_have_count(6)

@@ -112,6 +112,14 @@ def test_filter_policy_and_range_are_in_the_link_and_the_history(tab, new_tab, h
     expect(tab.results).to_have_count(2)
 
 
+def test_the_edit_waits_while_another_source_is_picked(tab, url):
+    tab.page.goto(url + SEARCH)
+    tab.button("Clear the source").click()
+    tab.button("Use as source: green.mp4").click()
+    assert tab.finished()[0] == "blue.mp4"
+    assert tab.page.url.endswith("source=green.mp4&edit=blue")
+
+
 def test_a_file_comes_back_with_the_history_and_is_asked_for_after_a_reload(tab, url, clips):
     tab.page.goto(url + "/?gallery=default")
     tab.choose("Choose a source clip", clips["red"])
