@@ -68,5 +68,5 @@ def create_app(
     app.include_router(page.router)
     app.add_middleware(Front, api=settings.api)
     handle_errors(app)
-    openapi.complete(app)
+    openapi.complete(app, needs_key=settings.api.has_keys)
     return app

@@ -20,7 +20,7 @@ from serve.messages import Scope
 
 AskText = Callable[[], Awaitable[str]]
 
-_bearer = HTTPBearer(auto_error=False, scheme_name="key", description="Needed if the server has keys.")
+_bearer = HTTPBearer(auto_error=False, scheme_name="key", description="A read key or a write key.")
 _cookie = APIKeyCookie(name=COOKIE, auto_error=False, scheme_name="cookie", description="From `POST /v1/session`.")
 
 

@@ -71,8 +71,8 @@ MEDIA: Responses = {
 }
 
 
-def complete(app: FastAPI) -> None:
-    """Adds the schemas that only this module refers to, and the examples of answers."""
+def complete(app: FastAPI, *, needs_key: bool) -> None:
+    """Adds the schemas that only this module refers to, and examples. A server without keys asks for none."""
     schemas = app.openapi()["components"]["schemas"]
     _, own = models_json_schema(
         [(SearchRequest, "validation"), (ImportRequest, "validation"), (ProblemDetails, "serialization")],
@@ -81,3 +81,8 @@ def complete(app: FastAPI) -> None:
     schemas.update(own["$defs"])
     for example in ANSWERS:
         schemas[type(example).__name__]["examples"] = [example.model_dump(mode="json")]
+    if not needs_key:
+        del app.openapi()["components"]["securitySchemes"]
+        for operations in app.openapi()["paths"].values():
+            for operation in operations.values():
+                operation.pop("security", None)

@@ -146,10 +146,8 @@ class AsyncClient:
         partial = Path(f"{destination}.part")
         params = {"id": video_id, "original": not playable}
         try:
-            async with self._connection.stream("GET", f"{_gallery(gallery)}/media", params=params) as response:
-                with partial.open("wb") as file:
-                    async for chunk in response.aiter_bytes():
-                        file.write(chunk)
+            with partial.open("wb") as file:
+                await self._connection.download(f"{_gallery(gallery)}/media", params, file)
             partial.replace(destination)
         finally:
             partial.unlink(missing_ok=True)

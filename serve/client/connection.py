@@ -8,7 +8,7 @@ from collections.abc import AsyncIterator
 from contextlib import aclosing, asynccontextmanager, suppress
 from datetime import UTC, datetime
 from email.utils import parsedate_to_datetime
-from typing import Any, TypeVar
+from typing import Any, BinaryIO, TypeVar
 
 import httpx
 from pydantic import TypeAdapter, ValidationError
@@ -21,6 +21,7 @@ T = TypeVar("T")
 
 _CONNECT_SECONDS = 10
 _LONGEST_WAIT = 60
+_RANGE_BYTES = 16 << 20
 
 
 class Connection:
@@ -48,6 +49,23 @@ class Connection:
     async def read(self, method: str, path: str, **options: Any) -> bytes:
         async with self.stream(method, path, **options) as response:
             return await response.aread()
+
+    async def download(self, path: str, params: dict[str, Any], file: BinaryIO) -> None:
+        """A range at a time, as Ray's proxy holds in memory whatever has been asked for and not yet read."""
+        unchanged: dict[str, str] = {}
+        while True:
+            headers = {"Range": f"bytes={file.tell()}-{file.tell() + _RANGE_BYTES - 1}", **unchanged}
+            async with self.stream("GET", path, params=params, headers=headers) as response:
+                whole = response.status_code != httpx.codes.PARTIAL_CONTENT
+                if whole:
+                    # The video was replaced meanwhile.
+                    file.seek(0)
+                    file.truncate()
+                async for chunk in response.aiter_bytes():
+                    file.write(chunk)
+            if whole or response.headers["content-range"].endswith(f"/{file.tell()}"):
+                return
+            unchanged = {"If-Range": response.headers["etag"]}
 
     def parse(self, answer: type[T], data: bytes) -> T:
         try:

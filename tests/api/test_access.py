@@ -56,6 +56,14 @@ def test_every_route_needs_a_known_key(keyed, operations, headers):
     assert all(keyed.request(method, path).is_success for method, path in OPEN)
 
 
+def test_the_openapi_document_asks_for_a_key_exactly_where_one_is_needed(http, keyed, operations):
+    def guarded(server):
+        paths = server.get("/openapi.json").json()["paths"]
+        return [operation for path in paths.values() for operation in path.values() if operation.get("security")]
+
+    assert (len(guarded(keyed)), len(guarded(http))) == (len(operations), 0)
+
+
 def test_a_read_key_cannot_change_anything(keyed, operations):
     for method, path in operations:
         writes = method != "GET" and not path.endswith(("/search", "/session"))

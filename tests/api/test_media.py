@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from PIL import Image
 
+from serve.client import Client
 from tests.api.sites import problem
 from tests.support.videos import CONFORMANCE
 
@@ -96,6 +97,26 @@ def test_a_browser_gets_a_long_video_in_pieces_and_a_resumed_download_gets_the_r
         resumed = http.get(MEDIA, headers={"Range": "bytes=1-"})
     assert played.headers["content-range"] == f"bytes 0-{(8 << 20) - 1}/{9 << 20}"
     assert len(resumed.content) == (9 << 20) - 1
+
+
+@pytest.mark.parametrize(("versions", "reads"), [(b"aaa", 3), (b"ab", 2)])
+def test_a_download_goes_by_ranges_and_never_mixes_two_versions(host, tmp_path, versions, reads):
+    size, waiting, asked = 33 << 20, list(versions), []
+
+    class Changing:
+        async def media(self, video_id, *, gallery, playable):
+            letter = bytes([waiting.pop(0)])
+
+            async def read(start, end):
+                asked.append(start)
+                yield letter * (end - start)
+
+            return SimpleNamespace(size=size, content_type="video/mp4", etag=letter.decode(), read=read)
+
+    with host.serve(Changing()) as url, Client(url) as client:
+        client.download("a", tmp_path / "a")
+    data = (tmp_path / "a").read_bytes()
+    assert (len(data), data.count(versions[-1:]), len(asked)) == (size, size, reads)
 
 
 @pytest.mark.parametrize("stage", ["embed", "verify"])

@@ -70,7 +70,6 @@ def test_schemathesis_finds_no_5xx_and_no_mismatch(service, remote, clips, tmp_p
     environment = {**os.environ, "TEST_IMPORT": started.id, "TEST_PLACE": place, "no_proxy": "127.0.0.1"}
     done = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True)
     assert done.returncode == 0, done.stdout + done.stderr
-    print(done.stdout)
     assert int(re.search(r"(\d+) generated", done.stdout)[1]) > 500
 
 
