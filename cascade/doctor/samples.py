@@ -31,5 +31,5 @@ def pan(name: str, width: int, count: int) -> Frames:
 
     photo = Image.fromarray(getattr(data, name)())
     size = width, width * 9 // 16
-    images = [ImageOps.fit(photo, size, centering=(0.5, place)) for place in np.linspace(0.2, 0.8, count)]
+    images = [np.asarray(ImageOps.fit(photo, size, centering=(0.5, y))) for y in np.linspace(0.2, 0.8, count)]
     return Frames(np.stack(images), tuple(number / 4 for number in range(count)), count / 4)

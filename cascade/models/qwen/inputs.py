@@ -180,7 +180,8 @@ class Inputs:
         height, width = map(self.fitted, images.shape[1:3])
         if (height, width) == images.shape[1:3]:
             return images
-        return np.stack([Image.fromarray(image).resize((width, height), Image.Resampling.BICUBIC) for image in images])
+        resized = (Image.fromarray(image).resize((width, height), Image.Resampling.BICUBIC) for image in images)
+        return np.stack([np.asarray(image) for image in resized])
 
     def _ask(self, system: str, layout: str, timestamps: bool, edit: str, **clips: Visual) -> Prompt:
         slots: dict[str, Part] = {"edit": edit.strip(), **clips}

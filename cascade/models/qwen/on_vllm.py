@@ -27,6 +27,7 @@ from vllm.inputs.engine import mm_input, tokens_input  # noqa: E402
 from vllm.multimodal.inputs import MultiModalFieldConfig, MultiModalKwargsItems, PlaceholderRange  # noqa: E402
 from vllm.platforms import current_platform  # noqa: E402
 from vllm.sampling_params import RequestOutputKind  # noqa: E402
+from vllm.v1.engine.exceptions import EngineDeadError  # noqa: E402
 
 
 async def start(settings: Settings, inputs: Inputs) -> "VllmRunner":
@@ -85,6 +86,10 @@ class VllmRunner:
             raise self._dead() from None
 
     async def close(self) -> None:
+        # Left running, vLLM's reader would log the engine's end as a crash.
+        if (reader := self.engine.output_handler) is not None:
+            reader.cancel()
+        self.engine.output_processor.propagate_error(EngineDeadError())
         try:
             await asyncio.to_thread(self._ending.close)
         finally:

@@ -1,5 +1,6 @@
 """Ties an engine's process to ours. vLLM's own would outlive a killed parent, and keep its GPU."""
 
+import atexit
 import logging
 import multiprocessing
 import os
@@ -67,6 +68,8 @@ def _hold_on(descriptor: Any) -> str:
 
     # Standard output belongs to the command's answer.
     os.dup2(2, 1)
+    # By then vLLM has tidied up, and unloading its modules would take seconds more.
+    atexit.register(os._exit, 1)
     logger = logging.getLogger("vllm.v1.engine.core")
     logger.addFilter(report)
     threading.Thread(target=follow_parent, daemon=True).start()

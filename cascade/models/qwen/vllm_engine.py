@@ -17,7 +17,7 @@ from cascade.settings import Settings
 from cascade.settings.layers import merge
 
 _GPUS = Gpus()
-_SHARD_EXIT_SECONDS = 10
+_EXIT_SECONDS = 10
 
 _FOR_ROLE: dict[str, dict[str, Any]] = {
     "embedder": {"runner": "pooling"},
@@ -75,8 +75,8 @@ def start_engine(settings: Settings, inputs: Inputs, tether: Tether) -> tuple[An
             try:
                 engine = AsyncLLM.from_vllm_config(_configured(settings, inputs, parsed), disable_log_stats=True)
             except Exception as error:
-                raise RuntimeError(tether.last_words() or str(error)) from error
-        ending.callback(_end, engine, inputs.deployed.tensor_parallel)
+                raise RuntimeError(tether.last_words() or str(error) or repr(error)) from error
+        ending.callback(_end, engine)
         if not engine.model_config.multimodal_config.mm_device_do_normalize:
             raise ModelError(f"vLLM cannot take raw pixels for {inputs.folder}: is it a Qwen3-VL or Qwen3.5 model?")
         return engine, ending.pop_all()
@@ -121,10 +121,10 @@ def _configured(settings: Settings, inputs: Inputs, arguments: Any) -> Any:
     return config
 
 
-def _end(engine: Any, shards: int) -> None:
-    """Returns once the GPU is free. Only shards have something to tidy up: the memory that they share."""
+def _end(engine: Any) -> None:
+    """Returns once the GPU is free."""
     processes = engine.engine_core.resources.engine_manager.processes
-    engine.shutdown(timeout=_SHARD_EXIT_SECONDS if shards > 1 else 0)
+    engine.shutdown(timeout=_EXIT_SECONDS)
     for process in processes:
         process.join()
 
