@@ -20,9 +20,16 @@ lint: .venv/.development
 
 check: lint test
 
-docs: .venv/.product
+docs: .venv/.development
 	$(BIN)/python -m tests.support.reference
 	$(BIN)/python -m serve.cluster.schema > charts/covrage/values.schema.json
+	$(BIN)/python -m tests.compatibility.surface
+
+bench: .venv/.tests
+	$(BIN)/python -m loadtests.benchmarks $(ONLY)
+
+drills: .venv/.tests
+	$(BIN)/python -m loadtests.drills $(ONLY)
 
 # Keeps the versions already in constraints.txt where pyproject.toml still allows them.
 pins: $(BIN)/uv

@@ -58,7 +58,7 @@ def shown(value):
     if isinstance(value, ByteSize):
         return f"`{value.human_readable().replace('.0', '')}`"
     value = to_jsonable_python(value)
-    return "" if value in (None, [], {}) else f"`{value if isinstance(value, str) else json.dumps(value)}`"
+    return "" if value in (None, "", [], {}) else f"`{value if isinstance(value, str) else json.dumps(value)}`"
 
 
 def fields(model, prefix):

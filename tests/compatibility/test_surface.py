@@ -1,0 +1,15 @@
+from tests.compatibility import surface
+from tests.support import reference
+
+
+def test_all_that_was_released_is_still_there():
+    assert sorted(surface.released() - surface.current()) == []
+
+
+def test_all_that_is_public_is_so_on_purpose():
+    assert sorted(surface.current() - surface.released()) == [], "if these are meant to last, run `make docs`"
+
+
+def test_the_reference_pages_match_the_code():
+    stale = [file.name for file, text in reference.pages() if file.read_text("utf-8") != text]
+    assert stale == [], "run `make docs`"
