@@ -4,6 +4,7 @@ It reads its order as one line of standard input and answers with one on standar
 drain. The end of its input means that the parent is gone, perhaps by `kill -9`, and then it clears up at once.
 """
 
+import io
 import json
 import logging
 import os
@@ -96,15 +97,16 @@ def _drain(seconds: float) -> None:
     from ray import serve
     from ray.serve.context import _get_global_client
 
-    deadline, controller = time.monotonic() + seconds, _get_global_client()._controller
+    deadline, client = time.monotonic() + seconds, _get_global_client()
     with suppress(TimeoutError, ray.exceptions.RayError):
         serve.get_app_handle(APP).broadcast("refuse_requests").results(timeout_s=seconds, return_exceptions=True)
-        for proxy in ray.get(controller.get_proxies.remote()).values():
+        for proxy in ray.get(client._controller.get_proxies.remote()).values():
             ray.get(proxy.update_draining.remote(True))
             while not ray.get(proxy.is_drained.remote()) and time.monotonic() < deadline:
                 time.sleep(0.05)
-    # The controller ends itself in this call, which `serve.shutdown` would report as a failure.
-    ray.wait([controller.graceful_shutdown.options(max_task_retries=0).remote()], timeout=_CLOSING_SECONDS)
+    # The controller ends itself in this call, which Ray reports on standard output as a failure.
+    sys.stdout = io.StringIO()
+    client.shutdown(timeout_s=_CLOSING_SECONDS)
 
 
 def _watch_parent(drain: threading.Event, folders: list[Path]) -> None:

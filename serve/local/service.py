@@ -23,7 +23,6 @@ from serve.local import loopback
 from serve.local.claims import free_port, require_free_data
 from serve.local.leftovers import clear
 
-_STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
 _READY_SECONDS = 20
 
 _ONE_MACHINE = {
@@ -54,7 +53,9 @@ def run(
     settings: Settings, host: str = "127.0.0.1", port: int = 8000, on_ready: Callable[[str], None] = lambda url: None
 ) -> None:
     """Serves until SIGINT or SIGTERM, then drains. A second signal cuts the draining short."""
-    handlers = {number: signal.signal(number, signal.default_int_handler) for number in _STOP_SIGNALS}
+    under_nohup = signal.getsignal(signal.SIGHUP) == signal.SIG_IGN
+    stops = [signal.SIGINT, signal.SIGTERM, *([] if under_nohup else [signal.SIGHUP])]
+    handlers = {number: signal.signal(number, signal.default_int_handler) for number in stops}
     try:
         with suppress(KeyboardInterrupt), running(settings, host, port) as service:
             on_ready(service.url)

@@ -11,6 +11,8 @@ from cascade.settings import Settings
 from serve.deployments.arguments import public_args, refuse_secrets, secret_names, secret_variables
 from serve.deployments.plan import least_resources, options, serve_config
 
+pytestmark = pytest.mark.filterwarnings("ignore:The `metrics_interval_s` field")
+
 SECRETS = {
     "api": {"write_keys": ['["hush-hush-hush-hush",1]'], "read_keys": ["hush-hush-hush-hush-2"]},
     "milvus": {"uri": "http://127.0.0.1:1", "token": "{hush}"},
