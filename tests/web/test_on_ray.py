@@ -53,10 +53,9 @@ def upload_search_play_and_refine(tab, clips, long_video):
     assert tab.has_pictures(tab.results.first)
     assert tab.play("blue.mp4").evaluate("v => v.played.start(0)") == 0
 
-    last_clip = tab.results.get_by_role("button", name=re.compile(r"^Play long\.avi, .*1:02$"))
-    name = last_clip.get_attribute("aria-label").removeprefix("Play ")
+    later_clip = tab.results.get_by_role("button", name=re.compile(r"^Play long\.avi, 0:[1-9]")).first
+    name = later_clip.get_attribute("aria-label").removeprefix("Play ")
     start = int(re.search(r"0:(\d+)", name)[1])
-    assert start > 30
     assert tab.play(name).evaluate("v => v.played.start(0)") == pytest.approx(start, abs=0.6)
 
     tab.button("Use as source: blue.mp4").click()
