@@ -105,20 +105,26 @@ async def test_grounded_candidates_share_the_sources_prefix(engines):
 
 async def test_greedy_tokens_are_equal(engines, reference):
     """vLLM runs this model only in bfloat16, where rounding decides a near-tie, so the comparison stops there."""
+    import torch
     from transformers import AutoModelForImageTextToText
 
-    inputs, greedy = reference["generator"].inputs, Generation(temperature=0, thinking_budget=7, max_tokens=8)
+    inputs, greedy = reference["generator"].inputs, Generation(temperature=0, thinking_budget=10, max_tokens=11)
     plain = AutoModelForImageTextToText.from_pretrained(inputs.folder, dtype="float32")
     compared = []
-    for seed in range(6):
+    # A random model mostly follows its last token, so each reply is begun with another letter.
+    for seed, letter in enumerate("abcdefgh"):
         source, candidate = frames(seed, count=3), frames(seed + 10, 64, 96, 2)
-        user = ["Source video: ", source, f"\nEdit: {seed}\nCandidate video: ", candidate]
+        user = ["Source video: ", source, "\nEdit: x\nCandidate video: ", candidate]
         batch = by_the_checkpoint(inputs, inputs.prompts.verify, user)
+        for name, value in {"input_ids": inputs.token(letter), "attention_mask": 1, "mm_token_type_ids": 0}.items():
+            batch[name] = torch.nn.functional.pad(batch[name], (0, 1), value=value)
         steps = plain.generate(**batch, max_new_tokens=6, output_logits=True, return_dict_in_generate=True).logits
         clear = itertools.takewhile(lambda step: -step[0].topk(2).values.diff() > 0.1, steps)
         expected = [int(step.argmax()) for step in clear]
+
         clips = inputs.video(f"source {seed}", source), inputs.video(f"candidate {seed}", candidate)
-        prompt = inputs.for_verdict(clips[0], str(seed), clips[1], timestamps=False)
+        prompt = inputs.for_verdict(clips[0], "x", clips[1], timestamps=False)
+        prompt.tokens.append(inputs.token(letter))
         for models in (engines, reference):
             assert (await models["generator"].runner.generate(prompt, greedy))[: len(expected)] == expected
         compared += expected
