@@ -18,6 +18,7 @@ let running;
 export function stopSearch() {
   running?.abort();
   list.replaceChildren();
+  $("results-status").textContent = "";
   $("why").close();
 }
 
