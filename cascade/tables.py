@@ -20,9 +20,10 @@ Names = Sequence[str]
 
 _SEPARATORS = ",;\t|"
 _HEADER_LINES = 50
+_JSON_DEPTH = 100
 _FENCE = re.compile(r"\A(\s*)```\w*(\n.*\n)```\s*\Z", re.DOTALL)
 _JSON_START = re.compile(r"\s*(?:\{|\[\s*[\[{\]])")
-_STRING_OR_BRACE = re.compile(r'"(?:[^"\\]|\\.)*"|[{}\n]')
+_STRING_OR_BRACKET = re.compile(r'"(?:[^"\\]|\\.)*"|[][{}\n]')
 # A spreadsheet would run the first kind as a formula, and turn the second into a number or a date.
 _NOT_KEPT_AS_TEXT = re.compile(r"\s*[=+\-@＝＋－＠].*|[\t\r\n].*|[\d\s.,:/%eE+\-]*\d%?", re.DOTALL)
 
@@ -146,7 +147,7 @@ def _json_rows(file: Path, text: str, required: Sequence[Names]) -> Iterator[Row
         return found
 
     values = list(_json_values(file, text, json.JSONDecoder(object_hook=keep, parse_constant=_nan_as_null)))
-    lines = {id(found): line for found, line in zip(objects, _opening_lines(text), strict=True)}
+    lines = {id(found): line for found, line in zip(objects, _opening_lines(file, text), strict=True)}
     wanted = {name for column in required for name in column}
 
     def rows(value: Any, line: int, key: str | None = None, group: str | None = None) -> Iterator[Row]:
@@ -182,14 +183,18 @@ def _json_values(file: Path, text: str, decoder: json.JSONDecoder) -> Iterator[t
         yield line, value
 
 
-def _opening_lines(text: str) -> Iterator[int]:
+def _opening_lines(file: Path, text: str) -> Iterator[int]:
     """The line on which each JSON object opens, in the order in which they close."""
     line, opened = 1, []
-    for token in _STRING_OR_BRACE.findall(text):
+    for token in _STRING_OR_BRACKET.findall(text):
         if token == "\n":
             line += 1
-        elif token == "{":
+        elif token in ("{", "["):
             opened.append(line)
+            if len(opened) > _JSON_DEPTH:
+                raise _error(file, line, f"this JSON is nested more than {_JSON_DEPTH} deep")
+        elif token == "]":
+            opened.pop()
         elif token == "}":
             yield opened.pop()
 

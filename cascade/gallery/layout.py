@@ -1,12 +1,12 @@
 """Stored format 1: what the store holds, and under which keys."""
 
 import hashlib
-import json
 import uuid
 from datetime import datetime
 from typing import Annotated, Self
 
 from pydantic import BaseModel, ConfigDict, Field, JsonValue, ValidationError
+from pydantic_core import from_json
 
 from cascade.errors import ConflictError, StorageError, explain
 from cascade.footage import FramePolicy, View
@@ -24,7 +24,7 @@ def new_token() -> str:
 
 
 class Stored(BaseModel):
-    model_config = ConfigDict(frozen=True, use_attribute_docstrings=True)
+    model_config = ConfigDict(frozen=True, allow_inf_nan=False, use_attribute_docstrings=True)
 
     def encode(self) -> bytes:
         return self.model_dump_json().encode()
@@ -32,7 +32,7 @@ class Stored(BaseModel):
     @classmethod
     def decode(cls, data: bytes, key: str) -> Self:
         try:
-            values = json.loads(data)
+            values = from_json(data, allow_inf_nan=False)
             if isinstance(values, dict) and isinstance(found := values.get("format"), int) and found > FORMAT:
                 raise ConflictError(
                     f"{key} is in stored format {found}, and this covrage reads only up to {FORMAT}; upgrade covrage"
@@ -45,6 +45,10 @@ class Stored(BaseModel):
 
 class DamageError(StorageError):
     """The store answers, but what it holds cannot be used."""
+
+
+class LostIndexError(StorageError):
+    """Milvus answers, but no longer has the gallery's collection."""
 
 
 class Recipe(Stored):
