@@ -49,3 +49,5 @@ class GalleryInfo(Answer):
     profile: str
     videos: int
     clips: int
+    error: str | None = None
+    """In the list of galleries, why this one cannot be used. Its profile is then empty, and its counts are 0."""

@@ -1,13 +1,12 @@
 """Reads what galleries hold, with no model."""
 
-from contextlib import suppress
 from typing import Literal
 
 import numpy as np
 
-from cascade.errors import InputError, LimitError, NotFoundError
+from cascade.errors import ConflictError, InputError, LimitError, NotFoundError
 from cascade.footage import Frames
-from cascade.gallery.layout import DamageError
+from cascade.gallery.layout import DamageError, LostIndexError
 from cascade.gallery.loader import StoreLoader
 from cascade.gallery.names import check_video_id
 from cascade.gallery.parts import Parts
@@ -28,10 +27,15 @@ async def gallery(parts: Parts, name: str) -> GalleryInfo:
 
 
 async def galleries(parts: Parts) -> list[GalleryInfo]:
+    """One that cannot be used says why, and does not hide the others."""
     found = []
     for name in await parts.ledger.galleries():
-        with suppress(NotFoundError):
+        try:
             found.append(await gallery(parts, name))
+        except NotFoundError:
+            continue
+        except (LostIndexError, DamageError, ConflictError) as error:
+            found.append(GalleryInfo(name=name, profile="", videos=0, clips=0, error=str(error)))
     return found
 
 

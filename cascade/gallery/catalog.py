@@ -11,7 +11,7 @@ from cascade.errors import ConflictError, CovrageError, NotFoundError, StorageEr
 from cascade.gallery import rows, trash
 from cascade.gallery.claims import Claim
 from cascade.gallery.collection import Collection
-from cascade.gallery.layout import DamageError, Generation, Manifest, Recipe, Record, manifest_key
+from cascade.gallery.layout import DamageError, Generation, LostIndexError, Manifest, Recipe, Record, manifest_key
 from cascade.gallery.ledger import Entry, Ledger
 from cascade.gallery.milvus import Milvus, MilvusError, NoCollectionError
 from cascade.gallery.mirror import Mirror
@@ -205,7 +205,7 @@ class Catalog:
             yield mirror
         except NoCollectionError:
             _require_current(await self._ledger.manifest(generation.gallery), generation)
-            raise StorageError(
+            raise LostIndexError(
                 f"Milvus has lost its index of the gallery {generation.gallery}; the videos are safe in the store, "
                 f"so run `covrage repair --gallery {generation.gallery}`"
             ) from None

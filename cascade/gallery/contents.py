@@ -3,13 +3,14 @@
 import asyncio
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager, suppress
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from cascade.errors import ModelError, StorageError
 from cascade.footage import Footage
 from cascade.gallery.claims import Claim, release, stake
-from cascade.gallery.layout import Generation, Record, features_key, pack_key, thumbnail_key
+from cascade.gallery.layout import DamageError, Generation, Record, features_key, pack_key, thumbnail_key
 from cascade.gallery.parts import Parts
 from cascade.gallery.store import Store
 from cascade.gallery.tasks import each
@@ -19,6 +20,8 @@ from cascade.video import Sample, Scan
 
 # One clip is decoded while another is embedded.
 _CLIPS_AT_ONCE = 3
+
+_to_release: WeakKeyDictionary[Store, list[tuple[Generation, Claim]]] = WeakKeyDictionary()
 
 
 @asynccontextmanager
@@ -30,9 +33,20 @@ async def claimed(store: Store, generation: Generation, record: Record) -> Async
             await stake(store, generation, claim)
             yield claim
         finally:
-            # If the store is away, the claim is found and ended later.
-            with suppress(StorageError):
-                await asyncio.shield(release(store, generation, claim))
+            await asyncio.shield(_release(store, generation, claim))
+
+
+async def _release(store: Store, generation: Generation, claim: Claim) -> None:
+    """If the store is away, the next write tries again, since no other process ends a living writer's claim."""
+    waiting = [*_to_release.pop(store, []), (generation, claim)]
+    try:
+        while waiting:
+            # Sweeping needs the record, so the folder of a damaged one stays until it is removed.
+            with suppress(DamageError):
+                await release(store, *waiting[-1])
+            waiting.pop()
+    except StorageError:
+        _to_release.setdefault(store, []).extend(waiting)
 
 
 async def write_from_file(parts: Parts, generation: Generation, record: Record, scan: Scan) -> Record:

@@ -73,9 +73,11 @@ def galleries(as_json: JsonOption = False, config: ConfigOption = None, assignme
     if as_json:
         print_json(found)
     elif found:
-        print_table(("name", "profile", "videos", "clips"), ((g.name, g.profile, g.videos, g.clips) for g in found))
+        rows = ((g.name, "?", "?", "?") if g.error else (g.name, g.profile, g.videos, g.clips) for g in found)
+        print_table(("name", "profile", "videos", "clips"), rows)
     else:
         out.print("There are no galleries. `covrage index FOLDER` makes one.")
+    _fail_with([Problem(id=gallery.name, error=gallery.error) for gallery in found if gallery.error])
 
 
 @app.command()

@@ -82,7 +82,7 @@ function draw() {
 
 export function drawCounts() {
   const totals = galleryNamed(shown.gallery);
-  if (!totals) return;
+  if (!totals || totals.error) return;
   const clips = totals.clips > totals.videos ? ` in ${count(totals.clips, "clip")}` : "";
   const first = shown.next ? `The first ${shown.videos.length.toLocaleString("en")} of ` : "";
   $("browse-status").textContent = `${first}${count(totals.videos, "video")}${clips}`;

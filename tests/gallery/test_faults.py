@@ -12,7 +12,7 @@ from cascade.errors import ConflictError, StorageError
 from cascade.gallery.claims import Claim, stake
 from cascade.gallery.collection import Collection
 from tests.gallery.conftest import open_site
-from tests.gallery.helpers import content_folders, found, hits, listed
+from tests.gallery.helpers import Watched, claims, content_folders, found, hits, listed
 from tests.support.components import ROOT, missing
 from tests.support.s3 import s3_server
 
@@ -139,3 +139,35 @@ def test_a_full_disk(tmp_path, clips):
     command = [*mounted, tmp_path, sys.executable, "-m", "tests.gallery.full_disk", tmp_path, clips("red")]
     done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
+
+
+async def test_a_gallery_that_cannot_be_used_does_not_hide_the_others(new_site, clips):
+    site = await new_site()
+    engine = site.engine()
+    for name in ("damaged", "fine", "lost", "newer"):
+        await engine.add(clips("red"), "v", gallery=name)
+    await Collection.of(site.catalog._milvus, (await engine._parts.ledger.current("lost")).id).drop()
+    await site.store.put("galleries/damaged/manifest.json", b"{")
+    await site.store.put("galleries/newer/manifest.json", b'{"format": 2}')
+    damaged, fine, lost, newer = await site.engine().galleries()
+    assert (fine.videos, fine.error) == (1, None)
+    assert "is damaged" in damaged.error and "covrage repair --gallery lost" in lost.error and "upgrade" in newer.error
+
+
+async def test_what_an_outage_kept_a_writer_from_tidying_goes_with_its_next_write(new_site, clips):
+    site, away = await new_site(), []
+
+    async def fail_from_the_vectors_on(method, arguments):
+        if (method == "put" and arguments[0].endswith("vectors.f32") and not away) or away == [True]:
+            away[:] = [True]
+            raise StorageError("away")
+
+    engine = site.engine(store=Watched(site.store, fail_from_the_vectors_on))
+    with pytest.raises(StorageError):
+        await engine.add(clips("red"), "cut short")
+    assert await claims(site.store, "default")
+    away[:] = [False]
+    # This catalog would end the claim itself, as it is in the writer's process.
+    site.catalog._mirror(await engine._parts.ledger.current("default")).recover = lambda: asyncio.sleep(0, 0)
+    await engine.add(clips("blue"), "next")
+    assert not await claims(site.store, "default") and len(await content_folders(site.store, "default")) == 1
