@@ -11,10 +11,11 @@ from tests.support.ray_cluster import until
 from tests.support.roles import ColourModel
 
 VARIABLE = "TEST_PUPPET_FOLDER"
+SLOW_SECONDS = 0.2
 
 
 class Strings:
-    """The test's end. A switch is `hold-METHOD`, `fail-METHOD` or `hold-load-ROLE`, or `hang-PID` or `dead-PID`."""
+    """The test's end. A switch is `hold-`, `slow-` or `fail-METHOD`, `hold-load-ROLE`, `hang-PID` or `dead-PID`."""
 
     def __init__(self, folder):
         self.folder = Path(folder)
@@ -41,9 +42,11 @@ class Strings:
     def forget(self):
         self._events.write_text("")
 
+    def calls(self):
+        return list(map(json.loads, self._events.read_text().split("\n")[:-1])) if self._events.exists() else []
+
     def events(self, method, what="began"):
-        lines = self._events.read_text().split("\n")[:-1] if self._events.exists() else []
-        return [event for event in map(json.loads, lines) if (event["method"], event["what"]) == (method, what)]
+        return [event for event in self.calls() if (event["method"], event["what"]) == (method, what)]
 
     def wait_for(self, method, what="began", count=1):
         until(lambda: len(self.events(method, what)) >= count, what=f"{method} to have {what}")
@@ -55,6 +58,7 @@ class Puppet:
 
     def __init__(self, loader):
         self._model, self._strings = ColourModel(loader), Strings(os.environ[VARIABLE])
+        self._turn = asyncio.Lock()
 
     def __getattr__(self, method):
         async def call(*args):
@@ -67,6 +71,9 @@ class Puppet:
             except asyncio.CancelledError:
                 strings.note(method=method, what="been cancelled", pid=pid)
                 raise
+            if strings.is_on(f"slow-{method}"):
+                async with self._turn:
+                    await asyncio.sleep(SLOW_SECONDS)
             if strings.is_on(f"fail-{method}") or strings.is_on(f"dead-{pid}"):
                 raise RuntimeError("the puppet's strings were cut")
             return await getattr(self._model, method)(*args)

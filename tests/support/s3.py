@@ -22,6 +22,10 @@ class S3Server:
         return f"http://127.0.0.1:{self.port}"
 
     @property
+    def pid(self):
+        return self._process.pid
+
+    @property
     def options(self):
         """For the setting `store.options`."""
         credentials = {"access_key_id": KEY, "secret_access_key": SECRET, "region": REGION}
