@@ -76,6 +76,8 @@ class Trace(Answer):
     """The size of the scored head that stands."""
     extra_pages: int = 0
     """Pages after the first in the pass that stands."""
+    grounded: bool = False
+    """The reranker saw the source."""
     decomposed: Literal["early", "late"] | None = None
     """The route that gave a usable description."""
     description: str | None = None

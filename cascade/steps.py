@@ -49,6 +49,7 @@ class Steps:
         self._pages: dict[tuple[str, int], asyncio.Task[list[float]]] = {}
 
         self.can_refine = models.reranker is not None and job.policy.rerank != "off"
+        self._grounded = job.source is not None and job.policy.rerank_query == "grounded"
         description_has_use = self.can_refine or job.policy.embed_description
         self.can_describe = description_has_use and models.describer is not None and job.source is not None
         self.can_verify = models.verifier is not None and job.source is not None
@@ -97,6 +98,7 @@ class Steps:
         finally:
             self._drop_unfinished_pages()
         self._progress.scored(scores, extra_pages=number)
+        self._progress.trace.grounded = self._grounded
         return True
 
     async def verify(self, edit: str, cluster_size: int) -> None:
@@ -147,7 +149,7 @@ class Steps:
     async def _score(self, text: str, page: Sequence[Candidate]) -> list[float]:
         job, view = self._job, self._job.frames.rerank
         assert self._models.reranker is not None
-        source = await job.source.footage(view) if job.source and job.policy.rerank_query == "grounded" else None
+        source = await job.source.footage(view) if job.source and self._grounded else None
         scores = await self._models.reranker.score(text, source, [candidate.footage(view) for candidate in page])
         if len(scores) != len(page) or not all(map(math.isfinite, scores)):
             raise ModelError("the reranker did not give one finite score for each candidate")

@@ -102,6 +102,8 @@ class Generation(Strict):
 class PromptFiles(Strict):
     """Text files that replace the built-in prompts."""
 
+    gallery: Path | None = None
+    """The embedder's instruction for gallery clips and probes; empty by default. A change needs a `reindex`."""
     composed_query: Path | None = None
     """The embedder's instruction for a clip with an edit."""
     video_query: Path | None = None

@@ -10,12 +10,10 @@ let loading;
 /** For each stage that had a part in this result, whether it saw the source and the result. */
 function views(place, hit, trace) {
   const source = hasSource(place);
-  // Under `lite`, the reranker sees the source whatever the policy.
-  const grounded = trace.policy === "grounded" || trace.profile === "lite";
   return [
     { stage: "embed", source, result: true },
     trace.description && { stage: "describe", source, result: false },
-    hit.relevance !== null && { stage: "rerank", source: source && grounded, result: true },
+    hit.relevance !== null && { stage: "rerank", source: trace.grounded, result: true },
     hit.verdict && { stage: "verify", source, result: true },
   ].filter(Boolean);
 }

@@ -203,7 +203,8 @@ async def test_query_kinds_policies_and_switches(changes, policy, roles_called, 
 
 async def test_grounded_shows_the_reranker_the_source():
     roles = Watched()
-    await roles.run(**PRESETS["grounded"])
+    assert (await roles.run(**PRESETS["grounded"])).trace.grounded
+    assert not (await Watched().run()).trace.grounded
     assert [call[:2] for call in roles.arguments("rerank")] == [(DENSE, True)]
 
 

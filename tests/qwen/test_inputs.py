@@ -152,7 +152,8 @@ async def test_every_prompt_can_be_replaced_from_a_file(tmp_path):
     verdict = inputs.for_verdict(source, "x", candidate, True)
     prompts = [inputs.for_query(source, "x"), inputs.for_query(source, None), inputs.for_query(None, "x")]
     prompts += [inputs.for_score("x", None, source), inputs.for_description(source, "x", False), verdict]
-    seen = "".join(text_of(inputs, prompt) for prompt in prompts)
+    seen = "".join(text_of(inputs, prompt) for prompt in [*prompts, inputs.for_gallery(source)])
+    assert inputs.fingerprint()["instruction"] == "[gallery]"
     assert [name for name in texts if seen.count(f"[{name}]") != 1] == []
     assert [visual.id for _, visual in verdict.visuals] == ["c", "s"]
     assert qwen.replaced_prompts(settings) == list(texts)

@@ -121,8 +121,8 @@ class Inputs:
         return ((by_channel - mean) / deviation).flatten(1)
 
     def for_gallery(self, visual: Visual) -> Prompt:
-        """A gallery clip or a probe. The instruction is empty, which is not the same as leaving it out."""
-        return self._chat("", [visual])
+        """A gallery clip or a probe. An empty instruction is sent, which is not the same as leaving it out."""
+        return self._chat(self.prompts.gallery, [visual])
 
     def for_query(self, source: Visual | None, text: str | None) -> Prompt:
         if source is None:
@@ -165,7 +165,7 @@ class Inputs:
         return {
             "weights": weights_digest(self.folder),
             "quantization": self.deployed.quantization,
-            "instruction": "",
+            "instruction": self.prompts.gallery,
             "pooled_token": self._pooled_token,
             "layout": "outer vision marks, the mean true time of each step",
             "resize": f"bicubic to the nearest multiple of {self.cell}",

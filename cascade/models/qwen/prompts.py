@@ -19,6 +19,7 @@ RERANKER_SYSTEM = (
 
 @dataclass(frozen=True)
 class Prompts:
+    gallery: str = ""
     composed_query: str = (
         "The text asks for a change to this source video. Represent the video that would result, so it can be found."
     )
