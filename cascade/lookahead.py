@@ -4,11 +4,13 @@ from typing import Protocol
 
 
 class Lookahead(Protocol):
+    """The page or verdict that is needed next takes the first place, and starts even if there is none."""
+
     def pages(self, scored: int) -> int:
-        """How many pages to start beyond the one that is needed now, when `scored` pages of this pass are done."""
+        """About how many pages there is room for now, when `scored` pages of this pass are done."""
 
     def verdicts(self) -> int:
-        """How many verdicts to start beyond the one that is needed now."""
+        """How many more verdicts there is room for now."""
 
 
 class NoLookahead:

@@ -87,8 +87,7 @@ class Steps:
         try:
             with self._progress.waiting_for("rerank"):
                 for number in range(len(pages)):
-                    for wanted in range(number, min(number + 1 + self._lookahead.pages(number), len(pages))):
-                        self._start_page(text, wanted, pages[wanted])
+                    self._start_pages(text, pages, number)
                     scores += await self._pages[text, number]
                     if number + 1 == len(pages) or not self._progress.decide(gates.expand(max(scores), policy)):
                         break
@@ -107,7 +106,8 @@ class Steps:
         replies: list[asyncio.Task[str]] = []
         with self._progress.waiting_for("verify"):
             for place, candidate in enumerate(cluster):
-                for wanted in cluster[len(replies) : place + 1 + self._lookahead.verdicts()]:
+                room = 0 if place < len(replies) and replies[place].done() else self._lookahead.verdicts()
+                for wanted in cluster[len(replies) : max(len(replies) + room, place + 1)]:
                     self._progress.count("verify")
                     replies.append(self._start(self._verify(edit, wanted)))
                 self._progress.checked(candidate, await self._verdict(candidate, replies[place]))
@@ -137,11 +137,16 @@ class Steps:
         assert self._job.source is not None and self._models.describer is not None
         return await self._models.describer.describe(await self._job.source.footage(self._job.frames.describe), edit)
 
-    def _start_page(self, text: str, number: int, page: Sequence[Candidate]) -> None:
+    def _start_pages(self, text: str, pages: Sequence[Sequence[Candidate]], needed: int) -> None:
+        """In rounds, as pages that start together can share their calls. A short last round is not worth its wait."""
         # A description can equal the edit, and no pair is scored twice.
-        if (text, number) not in self._pages:
-            self._progress.count("rerank", len(page))
-            self._pages[text, number] = self._start(self._score(text, page))
+        if (text, needed) in self._pages:
+            return
+        unstarted = [number for number in range(needed, len(pages)) if (text, number) not in self._pages]
+        rounds = max(round(len(unstarted) / max(self._lookahead.pages(needed), 1)), 1)
+        for number in unstarted[: math.ceil(len(unstarted) / rounds)]:
+            self._progress.count("rerank", len(pages[number]))
+            self._pages[text, number] = self._start(self._score(text, pages[number]))
 
     def _drop_unfinished_pages(self) -> None:
         self._pages = {key: page for key, page in self._pages.items() if not page.cancel()}

@@ -1,7 +1,7 @@
 """Prometheus metrics. Each node's Ray agent exports those of its replicas, with the prefix `ray_`."""
 
 import asyncio
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from functools import cache
 from itertools import product
 from types import SimpleNamespace
@@ -34,6 +34,8 @@ class Metrics:
         self._calls = Counter("covrage_calls", "Calls that replicas took.", ("deployment", "method", "outcome"))
         self._call_seconds = Histogram("covrage_call_seconds", "Time in a call.", _SECONDS, ("deployment", "method"))
         self._lookups = Counter("covrage_cache_lookups", "Lookups in caches.", ("deployment", "cache", "result"))
+        self._busy = Counter("covrage_busy_seconds", "Time in which a model had any work.", ("deployment",))
+        self._items = Counter("covrage_items", "Calls that models finished; a pair is one.", ("deployment",))
         self._looked_up: dict[tuple[str, str], int] = {}
 
     def expect_searches(self) -> None:
@@ -62,12 +64,17 @@ class Metrics:
         self._calls.inc(tags={"deployment": deployment, "method": method, "outcome": outcome})
         self._call_seconds.observe(seconds, {"deployment": deployment, "method": method})
 
-    def cache(self, deployment: str, name: str, hits: int, misses: int) -> None:
-        """Takes a cache's running totals."""
-        for result, total in (("hit", hits), ("miss", misses)):
-            new = total - self._looked_up.get((name, result), 0)
-            _add(self._lookups, new, deployment=deployment, cache=name, result=result)
-            self._looked_up[name, result] = total
+    def worked(self, deployment: str, busy_seconds: float, items: int) -> None:
+        _add(self._busy, busy_seconds, deployment=deployment)
+        _add(self._items, items, deployment=deployment)
+
+    def caches(self, deployment: str, caches: Mapping[str, Any]) -> None:
+        """Takes each one's running totals of `hits` and `misses`."""
+        for name, counted in caches.items():
+            for result, total in (("hit", counted.hits), ("miss", counted.misses)):
+                new = total - self._looked_up.get((name, result), 0)
+                _add(self._lookups, new, deployment=deployment, cache=name, result=result)
+                self._looked_up[name, result] = total
 
 
 @cache

@@ -2,7 +2,7 @@
 
 from typing import Any, Literal, Self
 
-from pydantic import Field, ValidationInfo, field_validator, model_validator
+from pydantic import ByteSize, Field, ValidationInfo, field_validator, model_validator
 
 from cascade.schema import Strict
 
@@ -44,6 +44,8 @@ class Service(Strict):
     """The import path of a model family to serve instead of the profile's: `module` or `module:object`."""
     lookahead: bool = True
     """Start later pages and verdicts early while replicas are idle. This never changes a ranking."""
+    cache_bytes: ByteSize = ByteSize(64 << 20)
+    """A cascade replica's memory for scores, descriptions and verdicts. With 0, it also shares no calls."""
     ingestion_calls: int = Field(2, ge=1)
     """Calls for ingestion that an embedder replica runs at once. A query never waits behind more than these."""
     replacement_seconds: float = Field(30, ge=0)

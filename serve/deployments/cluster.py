@@ -73,7 +73,7 @@ async def cluster_models(address: str) -> AsyncIterator[tuple[Settings, ModelSou
         from ray.serve.context import _get_global_client
 
         from serve.deployments.remote import Remote
-        from serve.deployments.roles import RemoteModels
+        from serve.deployments.source import RemoteModels
 
         if APP not in serve.status().applications:
             raise UnavailableError(f"covrage is not deployed on the Ray cluster at {address}")

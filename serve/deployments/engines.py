@@ -10,7 +10,7 @@ from cascade.gallery.store import open_store
 from cascade.video import Decoder
 from serve.deployments.remote import Remote
 from serve.deployments.replica import Replica
-from serve.deployments.roles import RemoteModels
+from serve.deployments.source import RemoteModels
 
 Handles = Mapping[str, DeploymentHandle]
 

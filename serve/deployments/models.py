@@ -1,17 +1,22 @@
 """A replica of the embedder, the reranker or the generator."""
 
 import asyncio
+import hashlib
+import json
 import logging
 import pkgutil
+from collections.abc import Sequence
 from typing import Any
 
 from ray import serve
 
 from cascade.errors import CovrageError, ModelError, OverloadedError
+from cascade.footage import Footage
 from cascade.gallery.loader import frame_loader
 from cascade.models import Loaded, family
 from serve.deployments.health import Health, retire
 from serve.deployments.replica import Replica
+from serve.deployments.workload import Reply, Workload
 from serve.metrics import metrics
 
 log = logging.getLogger(__name__)
@@ -24,13 +29,26 @@ class ModelReplica(Replica):
         models = pkgutil.resolve_name(service.family) if service.family else family(self.settings)
         loader = frame_loader(self.settings)
         self._model: Loaded = await getattr(models, f"load_{self.name}")(self.settings, loader)
+        identity = json.dumps(models.identity(self.settings), sort_keys=True, default=str)
+        self._identity = hashlib.sha256(identity.encode()).hexdigest()[:16]
+        self._workload = Workload()
         self._health = Health(self._model, self.settings)
         self._caches = {"frames": loader, **getattr(self._model, "caches", {})}
         self._ingesting = asyncio.Semaphore(service.ingestion_calls)
         self._held_for_ingestion = 0
 
-    async def dispatch(self, method: str, /, *args: Any) -> Any:
-        return await (getattr(self, method)(*args) if hasattr(self, method) else self._ask(method, *args))
+    async def dispatch(self, method: str, /, *args: Any) -> Reply:
+        with self._workload.holding(sum(map(len, args[-1])) if method == "score" else 1):
+            answer = await (getattr(self, method)(*args) if hasattr(self, method) else self._ask(method, *args))
+            return Reply(answer, self._workload.items, self._identity)
+
+    async def score(self, text: str, source: Footage | None, pages: Sequence[Sequence[Footage]]) -> list[Any]:
+        """Each page's scores or its error, so that a page which turns out not to be needed fails no other."""
+        answers = await asyncio.gather(*(self._ask("score", text, source, p) for p in pages), return_exceptions=True)
+        errors = [answer for answer in answers if isinstance(answer, BaseException)]
+        if len(errors) == len(pages):
+            raise errors[0]
+        return answers
 
     async def behind_queries(self, method: str, *args: Any) -> Any:
         """Ingestion gets a few places in the model and half of those in the replica, so a query always finds room."""
@@ -45,8 +63,8 @@ class ModelReplica(Replica):
             self._held_for_ingestion -= 1
 
     async def check_health(self) -> None:
-        for name, cache in self._caches.items():
-            metrics().cache(self.name, name, cache.hits, cache.misses)
+        metrics().caches(self.name, self._caches)
+        metrics().worked(self.name, *self._workload.take_totals())
         if fault := await self._health.fault():
             retire(fault)
 

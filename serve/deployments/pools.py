@@ -4,15 +4,19 @@ import asyncio
 import hashlib
 import math
 import time
-from collections import Counter, defaultdict
+from collections import Counter, defaultdict, deque
 from collections.abc import Coroutine, Sequence
 from functools import cache
+from statistics import fmean
 from typing import Any, TypeVar
 
 T = TypeVar("T")
 
-# A replica may run this far above the mean backlog before it loses a clip that it has cached.
-_SLACK = 1.25
+# A replica may run this far above the mean backlog before it loses a clip that it has cached. That applies only to
+# the backlog beyond a few items each: below it, an uneven split leaves replicas idle while a search waits.
+_SLACK, _FEW_ITEMS = 0.25, 4
+# Other callers' work is judged by the last few replies, unless those are old.
+_REPORTS, _REPORT_SECONDS = 8, 10
 
 
 class Pool:
@@ -20,6 +24,7 @@ class Pool:
         self.replicas: tuple[str, ...] = ()
         self._empty_since: float | None = None
         self._items: Counter[str] = Counter()
+        self._reports: deque[tuple[float, int]] = deque(maxlen=_REPORTS)
 
     def update(self, replicas: Sequence[str]) -> None:
         self.replicas = tuple(replicas)
@@ -33,6 +38,16 @@ class Pool:
     def backlog(self) -> int:
         """The items that this caller is waiting for."""
         return self._items.total()
+
+    def heard(self, replica: str, load: int) -> None:
+        """Takes the number of items, of all callers, that a replica held as it answered."""
+        self._reports.append((time.monotonic(), max(load - self._items[replica], 0)))
+
+    def room(self, items_each: int) -> int:
+        """How many more items it would take to give each replica this many."""
+        since = time.monotonic() - _REPORT_SECONDS
+        of_others = fmean([items for when, items in self._reports if when > since] or [0])
+        return max(round((items_each - of_others) * len(self.replicas)) - self.backlog, 0)
 
     def start(self, replica: str, items: int, call: Coroutine[Any, Any, T]) -> asyncio.Task[T]:
         """Counts the items against the replica from now until the call ends."""
@@ -49,7 +64,8 @@ class Pool:
         """The places in `keys` for each replica: a key's own favourite, unless that has more than its share."""
         replicas = self.replicas or ("",)
         items = Counter({replica: self._items[replica] for replica in replicas})
-        share = math.ceil((_SLACK * items.total() + len(keys)) / len(replicas))
+        mean = items.total() / len(replicas)
+        share = math.ceil((items.total() + len(keys)) / len(replicas) + _SLACK * max(mean - _FEW_ITEMS, 0))
         places = defaultdict(list)
         for place, key in enumerate(keys):
             chosen = max((replica for replica in replicas if items[replica] < share), key=lambda r: _affinity(key, r))

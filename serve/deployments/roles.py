@@ -1,26 +1,37 @@
 """The model roles, over the handles of their deployments."""
 
 import asyncio
-from collections.abc import Mapping, Sequence
-from typing import Any, cast
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, cast
 
-from ray.serve.handle import DeploymentHandle
 from tenacity import AsyncRetrying, retry_if_exception_type, stop_after_delay, wait_random_exponential
 
-from cascade.errors import ModelError, OverloadedError
+from cascade.errors import CovrageError, ModelError, OverloadedError
 from cascade.footage import Footage, Images
-from cascade.policy import Policy
-from cascade.profiles import PROFILES
-from cascade.roles import Embedding, Models, Space, Vector
-from cascade.settings import Settings
-from serve.deployments.remote import Remote
+from cascade.roles import Embedding, Space, Vector
+from serve.deployments.workload import Reply
+
+if TYPE_CHECKING:
+    from serve.deployments.remote import Remote
+
+_Address = tuple[str, str, Footage | None]
+"""A replica, a text and a source."""
 
 
 class _Role:
-    def __init__(self, remote: Remote, insist_seconds: float) -> None:
+    def __init__(self, remote: "Remote", insist_seconds: float) -> None:
         self.remote, self._insist_seconds = remote, insist_seconds
+        self.model = ""
+        """The identity of the model that answered last."""
 
     async def _call(self, method: str, *args: Any, replica: str = "") -> Any:
+        reply: Reply = await self._send(replica, method, *args)
+        self.model = reply.model
+        self.remote.pool.heard(replica, reply.load)
+        return reply.answer
+
+    async def _send(self, replica: str, method: str, *args: Any) -> Any:
         if not self._insist_seconds:
             return await self.remote.call_on(replica, method, *args)
         retrying = AsyncRetrying(
@@ -51,13 +62,26 @@ class RemoteEmbedder(_Role):
         return cast(Vector, await self._call(*route, images))
 
 
+@dataclass
+class _Parcel:
+    """The parts of pages that go to one replica in one call."""
+
+    parts: list[list[Footage]]
+    call: asyncio.Task[list[Sequence[float] | CovrageError]]
+    waiting: int = 0
+
+
 class RemoteReranker(_Role):
+    def __init__(self, remote: "Remote", insist_seconds: float) -> None:
+        super().__init__(remote, insist_seconds)
+        self._unsent: dict[_Address, _Parcel] = {}
+
     async def score(self, text: str, source: Footage | None, candidates: Sequence[Footage]) -> Sequence[float]:
-        """One call for each replica that gets a part of the page."""
+        """The page is split among the replicas."""
         scores = [0.0] * len(candidates)
 
         async def score_part(replica: str, places: list[int]) -> None:
-            part = await self._call("score", text, source, [candidates[place] for place in places], replica=replica)
+            part = await self._score_part((replica, text, source), [candidates[place] for place in places])
             if len(part) != len(places):
                 raise ModelError("the reranker did not give one score for each candidate")
             for place, score in zip(places, part, strict=True):
@@ -73,6 +97,30 @@ class RemoteReranker(_Role):
                 part.cancel()
         return scores
 
+    async def _score_part(self, address: _Address, part: list[Footage]) -> Sequence[float]:
+        """A call costs milliseconds of CPU, so parts that start in one turn of the loop share one. Each fails alone."""
+        if (parcel := self._unsent.get(address)) is None:
+            parts: list[list[Footage]] = []
+            parcel = self._unsent[address] = _Parcel(parts, asyncio.create_task(self._post(address, parts)))
+            parcel.call.add_done_callback(lambda done: done.cancelled() or done.exception())
+        place = len(parcel.parts)
+        parcel.parts.append(part)
+        parcel.waiting += 1
+        try:
+            answer = (await asyncio.shield(parcel.call))[place]
+        finally:
+            parcel.waiting -= 1
+            if not parcel.waiting:
+                parcel.call.cancel()
+        if isinstance(answer, CovrageError):
+            raise answer
+        return answer
+
+    async def _post(self, address: _Address, parts: list[list[Footage]]) -> Any:
+        del self._unsent[address]
+        replica, text, source = address
+        return await self._call("score", text, source, parts, replica=replica)
+
 
 class RemoteGenerator(_Role):
     async def describe(self, source: Footage, edit: str) -> str:
@@ -84,26 +132,3 @@ class RemoteGenerator(_Role):
     async def _generate(self, about: Footage, method: str, *args: Any) -> str:
         (replica,) = self.remote.pool.spread([about.key])
         return cast(str, await self.remote.pool.start(replica, 1, self._call(method, *args, replica=replica)))
-
-
-class RemoteModels:
-    """A `ModelSource`. For a query, the generator is never waited for. Batch work waits for room and for replicas."""
-
-    def __init__(self, settings: Settings, handles: Mapping[str, DeploymentHandle], *, batch: bool = False) -> None:
-        self._profile = PROFILES[settings.profile]
-        insist = settings.retries.call_seconds if batch else 0
-        patience = max(settings.service.replacement_seconds, insist)
-        self.remote_embedder = RemoteEmbedder(Remote(handles["embedder"], patience), insist)
-        self.reranker = self.generator = None
-        if "reranker" in handles:
-            self.reranker = RemoteReranker(Remote(handles["reranker"], patience), insist)
-        if "generator" in handles:
-            self.generator = RemoteGenerator(Remote(handles["generator"], patience if batch else 0), insist)
-
-    async def embedder(self) -> RemoteEmbedder:
-        return self.remote_embedder
-
-    async def for_policy(self, policy: Policy, has_source: bool) -> Models:
-        describer = self.generator if self._profile.describes else None
-        verifier = self.generator if self._profile.verifies else None
-        return Models(self.remote_embedder, self.reranker, describer, verifier)

@@ -13,6 +13,7 @@ from cascade.queries import Query
 from cascade.results import SearchResult
 from cascade.settings import Settings
 from serve.deployments import APP
+from serve.deployments.answers import SharedModels
 from serve.deployments.arguments import public_args
 from serve.deployments.engines import EngineReplica, Handles
 from serve.deployments.lookahead import IdleLookahead
@@ -27,15 +28,24 @@ log = logging.getLogger(__name__)
 class CascadeReplica(EngineReplica):
     def __init__(self, args: dict[str, Any], handles: Handles) -> None:
         super().__init__(args, handles)
-        self._args = args
+        self._args, self._caches = args, {}
+        if size := self.settings.service.cache_bytes:
+            self.parts["models"] = shared = SharedModels(self.models, size, self.models.identity)
+            self._caches = shared.caches
         self._use(self.settings)
         metrics().expect_searches()
 
-    async def reconfigure(self, thresholds: dict[str, Any]) -> None:
+    async def reconfigure(self, given: dict[str, Any]) -> None:
         """Takes `user_config`. Searches under way keep the engine that they began with."""
-        if others := thresholds.keys() - {"policy", "gates"}:
-            raise SettingsError(f"user_config may hold only `policy` and `gates`, not {', '.join(sorted(others))}")
-        self._use(Settings.load(**{**self._args, **thresholds}))
+        if others := ", ".join(sorted(given.keys() - {"policy", "gates", "lookahead"})):
+            raise SettingsError(f"user_config may hold only `policy`, `gates` and `lookahead`, not {others}")
+        args = {**self._args, **given}
+        if "lookahead" in args:
+            args["service"] = {**args.get("service", {}), "lookahead": args.pop("lookahead")}
+        self._use(Settings.load(**args))
+
+    async def check_health(self) -> None:
+        metrics().caches(self.name, self._caches)
 
     async def policy(self) -> str:
         return self.settings.policy_named().name
@@ -77,7 +87,8 @@ class CascadeReplica(EngineReplica):
             searching.cancel()
 
     def _use(self, settings: Settings) -> None:
-        lookahead = IdleLookahead(pool(APP, "reranker"), pool(APP, "generator"), settings.policy_named().page_size)
+        sizes = settings.policy_named().page_size, settings.service.generator.concurrency
+        lookahead = IdleLookahead(pool(APP, "reranker"), pool(APP, "generator"), *sizes)
         self.settings = settings
         self._engine = Engine(settings, **self.parts, lookahead=lookahead if settings.service.lookahead else None)
 

@@ -103,4 +103,8 @@ def _loading(role):
     return load
 
 
+def identity(settings):
+    return {"model": "puppets"}
+
+
 load_embedder, load_reranker, load_generator = map(_loading, ("embedder", "reranker", "generator"))

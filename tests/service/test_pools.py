@@ -45,10 +45,10 @@ async def test_a_busy_replica_loses_its_key_only_while_it_is_busy():
 
 async def test_lookahead_needs_idle_replicas_and_a_pass_that_has_expanded():
     rerankers, generators = pool_of(4), pool_of(2)
-    lookahead = IdleLookahead(rerankers, generators, page_size=5)
-    assert (lookahead.pages(0), lookahead.pages(1), lookahead.verdicts()) == (0, 3, 1)
-    calls = [rerankers.start("replica-0", 20, asyncio.sleep(0)), generators.start("replica-0", 2, asyncio.sleep(0))]
+    lookahead = IdleLookahead(rerankers, generators, page_size=5, generations=16)
+    assert (lookahead.pages(0), lookahead.pages(1), lookahead.verdicts()) == (0, 4, 8)
+    calls = [rerankers.start("replica-0", 20, asyncio.sleep(0)), generators.start("replica-0", 8, asyncio.sleep(0))]
     assert (lookahead.pages(1), lookahead.verdicts()) == (0, 0)
     await asyncio.gather(*calls)
-    alone = IdleLookahead(pool_of(1), pool_of(0), page_size=5)
-    assert (alone.pages(1), alone.verdicts()) == (0, 0)
+    alone = IdleLookahead(pool_of(1), pool_of(0), page_size=5, generations=16)
+    assert (alone.pages(1), alone.verdicts()) == (1, 0)

@@ -52,6 +52,8 @@ def values(tmp_path_factory, clips):
         "qwen": {"health_seconds": 4},
         "service": {
             "family": "tests.service.puppets",
+            # These tests repeat one search, and watch the models answer it.
+            "cache_bytes": 0,
             "health_seconds": 1,
             "replacement_seconds": 120,
             "log_level": "debug",

@@ -1,0 +1,39 @@
+"""Where an engine on Ray gets its models."""
+
+from collections.abc import Mapping
+
+from ray.serve.handle import DeploymentHandle
+
+from cascade.policy import Policy
+from cascade.profiles import PROFILES
+from cascade.roles import Models
+from cascade.settings import Settings
+from serve.deployments.remote import Remote
+from serve.deployments.roles import RemoteEmbedder, RemoteGenerator, RemoteReranker
+
+
+class RemoteModels:
+    """A `ModelSource`. For a query, the generator is never waited for. Batch work waits for room and for replicas."""
+
+    def __init__(self, settings: Settings, handles: Mapping[str, DeploymentHandle], *, batch: bool = False) -> None:
+        self._profile = PROFILES[settings.profile]
+        insist = settings.retries.call_seconds if batch else 0
+        patience = max(settings.service.replacement_seconds, insist)
+        self.remote_embedder = RemoteEmbedder(Remote(handles["embedder"], patience), insist)
+        self.reranker = self.generator = None
+        if "reranker" in handles:
+            self.reranker = RemoteReranker(Remote(handles["reranker"], patience), insist)
+        if "generator" in handles:
+            self.generator = RemoteGenerator(Remote(handles["generator"], patience if batch else 0), insist)
+
+    def identity(self, role: str) -> str:
+        called = {"embedder": self.remote_embedder, "reranker": self.reranker, "generator": self.generator}[role]
+        return called.model if called else ""
+
+    async def embedder(self) -> RemoteEmbedder:
+        return self.remote_embedder
+
+    async def for_policy(self, policy: Policy, has_source: bool) -> Models:
+        describer = self.generator if self._profile.describes else None
+        verifier = self.generator if self._profile.verifies else None
+        return Models(self.remote_embedder, self.reranker, describer, verifier)
