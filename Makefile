@@ -11,7 +11,7 @@ demo: .venv/.product
 	$(BIN)/covrage demo
 
 test: .venv/.tests
-	$(BIN)/pytest $(TESTS)
+	$(BIN)/pytest --numprocesses 2 --durations 10 $(TESTS)
 
 lint: .venv/.development
 	$(BIN)/ruff check

@@ -75,8 +75,9 @@ def test_schemathesis_finds_no_5xx_and_no_mismatch(service, remote, clips, tmp_p
 
 def test_rankings_stream_through_the_proxy(remote, clips):
     # Two copies of one clip tie, so the first ranking cannot be taken for the answer.
-    query = Query(edit="a plain blue picture")
-    rankings = list(remote.stream(query, clips["green"], gallery="api"))
+    for video_id in ("one", "two"):
+        remote.add(clips["blue"], video_id, gallery="api-stream")
+    rankings = list(remote.stream(Query(edit="a plain blue picture"), clips["green"], gallery="api-stream"))
     assert [ranking.trace.ranking for ranking in rankings] == ["embedding", "final"]
 
 

@@ -1,0 +1,27 @@
+"""Shares the tests between two workers, so that each costly fixture is made once and Ray tests never overlap."""
+
+import pytest
+
+RAY = ("service/", "chart/test_deploy", "load/test_service", "drills/test_drills.py::test_the_quick")
+# They share the index of the outside clips.
+LITE = ("lite/", "evaluation/")
+LONGEST_FIRST = ("ray", "lite", "qwen", "gallery")
+
+
+def lane(item):
+    name = item.nodeid.removeprefix("tests/")
+    if name.startswith(RAY) or "service" in item.fixturenames or "on_ray" in name:
+        return "ray"
+    return "lite" if name.startswith(LITE) else name.partition("/")[0]
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_collection_modifyitems(items):
+    places = {}
+    for item in items:
+        item.add_marker(pytest.mark.xdist_group(name := lane(item)))
+        # The shared service costs CPU even when idle, and lives to the end once it is started.
+        shares_service = "service" in item.fixturenames or "on_ray" in item.nodeid
+        places[item] = (LONGEST_FIRST.index(name) if name in LONGEST_FIRST else len(LONGEST_FIRST), shares_service)
+    yield
+    items.sort(key=places.get)
