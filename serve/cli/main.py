@@ -1,13 +1,12 @@
 """The `covrage` command. Each command imports its heavy libraries only when it runs."""
 
-import importlib
-import importlib.util
 import os
 import sys
 
 import typer
 
 from cascade.errors import CovrageError
+from serve.cli import cluster, demo, doctor, evaluate, frames, galleries, index, replay, search, server, tune
 from serve.cli.common import err, printable
 
 app = typer.Typer(
@@ -17,21 +16,8 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for name in (
-    "demo",
-    "index",
-    "search",
-    "galleries",
-    "frames",
-    "evaluate",
-    "replay",
-    "tune",
-    "server",
-    "doctor",
-    "cluster",
-):
-    if importlib.util.find_spec(f"serve.cli.{name}"):
-        app.add_typer(importlib.import_module(f"serve.cli.{name}").app)
+for module in (demo, index, search, galleries, frames, evaluate, replay, tune, server, doctor, cluster):
+    app.add_typer(module.app)
 
 
 def main() -> None:
