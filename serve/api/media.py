@@ -93,7 +93,7 @@ def _part(request: Request, size: int, etag: str) -> tuple[int, int] | None:
         status = HTTPStatus.REQUESTED_RANGE_NOT_SATISFIABLE
         raise HTTPException(status, f"the video has {size} bytes", {"Content-Range": f"bytes */{size}"})
     end = int(last) + 1 if first and last else size
-    # A player asks for all the rest and then reads it slowly, while Ray's proxy holds it in memory.
+    # A player asks for all the rest and then reads it slowly or pauses, which holds a place in the replica.
     # Given less, it asks again.
     if not last and request.headers.get("user-agent", "").startswith("Mozilla/"):
         end = start + _PLAYER_BYTES

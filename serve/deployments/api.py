@@ -16,6 +16,7 @@ from serve.api import create_app
 from serve.api.problems import respond
 from serve.deployments.backend import RayBackend
 from serve.deployments.engines import EngineReplica, Handles
+from serve.flow import ReplicaEnd
 from serve.logs import RequestLog
 from serve.metrics import cluster_metrics
 
@@ -38,6 +39,7 @@ class ApiReplica(EngineReplica):
         # Innermost, so that a refusal has passed the API's own checks and carries a request id.
         app.user_middleware.append(Middleware(self._unless_stopping))
         app.add_middleware(RequestLog)
+        app.add_middleware(ReplicaEnd, self.settings.api.idle_seconds)
         return app
 
     async def refuse_requests(self) -> None:

@@ -19,6 +19,7 @@ from cascade.gallery.scratch import scratch_folder
 from cascade.settings import Settings
 from cascade.settings.layers import PREFIX
 from serve.deployments.arguments import public_args, secret_variables
+from serve.flow import PROXY_ENVIRONMENT
 from serve.local import loopback
 from serve.local.claims import free_port, require_free_data
 from serve.local.leftovers import clear
@@ -95,6 +96,7 @@ def _environment(settings: Settings, ray_folder: Path, scratch: Path) -> dict[st
     inherited = {name: value for name, value in os.environ.items() if not name.startswith((PREFIX, "RAY_ADDRESS"))}
     return {
         **_ONE_MACHINE,
+        **PROXY_ENVIRONMENT,
         **inherited,
         **loopback.environment(ray_folder),
         **secret_variables(settings),

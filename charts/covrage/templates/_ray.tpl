@@ -79,6 +79,7 @@ spec:
       env:
         - {name: RAY_GRACEFUL_SHUTDOWN_DRAIN_TIMEOUT_S, value: {{ $.Values.pods.drainSeconds | int | quote }}}
         - {name: RAY_worker_niceness, value: "0"}
+        - {name: RAY_SERVE_HTTP_PROXY_CALLBACK_IMPORT_PATH, value: serve.flow.proxy_middleware}
         - {name: RAY_USAGE_STATS_ENABLED, value: "0"}
         - {name: VLLM_NO_USAGE_STATS, value: "1"}
         {{- if not $group.gpus }}
