@@ -3,6 +3,8 @@
 import asyncio
 import contextvars
 import logging
+import math
+import time
 import uuid
 from collections.abc import Awaitable, Callable
 from functools import partial
@@ -28,12 +30,12 @@ class _ReplicaDied(UnavailableError):
 
 
 class Remote:
-    def __init__(self, handle: DeploymentHandle, patience: float) -> None:
-        """`patience` is for how many seconds the deployment may be without a replica before calls give up."""
+    def __init__(self, handle: DeploymentHandle, patience: float, limit: float = math.inf) -> None:
+        """Calls give up once the deployment has had no replica for `patience` seconds, or no answer for `limit`."""
         self.name: str = handle.deployment_name
         self.pool = pool(handle.app_name, self.name)
         self._handle = handle.options(method_name="call")
-        self._patience = patience
+        self._patience, self._limit = patience, limit
         self._waking: asyncio.Task[None] | None = None
         metrics().expect_target(self.name)
 
@@ -72,12 +74,14 @@ class Remote:
     ) -> Any:
         self.require_replica(self._patience)
         response = contextvars.copy_context().run(_send, handle, args, kwargs)
-        reading = asyncio.ensure_future(read(response))
+        reading, deadline = asyncio.ensure_future(read(response)), time.monotonic() + self._limit
         try:
             # Ray would keep the call queued for as long as there is no replica.
             while not (await asyncio.wait([reading], timeout=_WATCH_SECONDS))[0]:
                 if not _assigned(response):
                     self.require_replica(self._patience)
+                if time.monotonic() > deadline:
+                    raise UnavailableError(f"the {self.name} gave no answer within {self._limit:g} s")
         except BaseException:
             _abandon(response, reading)
             raise

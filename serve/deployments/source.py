@@ -1,5 +1,6 @@
 """Where an engine on Ray gets its models."""
 
+import math
 from collections.abc import Mapping
 
 from ray.serve.handle import DeploymentHandle
@@ -19,12 +20,14 @@ class RemoteModels:
         self._profile = PROFILES[settings.profile]
         insist = settings.retries.call_seconds if batch else 0
         patience = max(settings.service.replacement_seconds, insist)
-        self.remote_embedder = RemoteEmbedder(Remote(handles["embedder"], patience), insist)
+        # A replica keeps the time limit itself, unless its whole process has frozen.
+        limit = math.inf if batch else settings.retries.call_seconds + patience
+        self.remote_embedder = RemoteEmbedder(Remote(handles["embedder"], patience, limit), insist)
         self.reranker = self.generator = None
         if "reranker" in handles:
-            self.reranker = RemoteReranker(Remote(handles["reranker"], patience), insist)
+            self.reranker = RemoteReranker(Remote(handles["reranker"], patience, limit), insist)
         if "generator" in handles:
-            self.generator = RemoteGenerator(Remote(handles["generator"], patience if batch else 0), insist)
+            self.generator = RemoteGenerator(Remote(handles["generator"], patience if batch else 0, limit), insist)
 
     def identity(self, role: str) -> str:
         called = {"embedder": self.remote_embedder, "reranker": self.reranker, "generator": self.generator}[role]
