@@ -28,7 +28,9 @@ async def copy(reader, writer):
 
 async def relay(outer_reader, outer_writer):
     inner_reader, inner_writer = await asyncio.open_connection("127.0.0.1", PORT)
-    await asyncio.gather(copy(outer_reader, inner_writer), copy(inner_reader, outer_writer))
+    # Python 3.11 prints a traceback for each connection that is still open at the end.
+    with suppress(asyncio.CancelledError):
+        await asyncio.gather(copy(outer_reader, inner_writer), copy(inner_reader, outer_writer))
 
 
 async def serve(listener):
