@@ -1,0 +1,130 @@
+"""The CPU time of decoding, against decord and torchcodec: `python -m loadtests.benchmarks.decoding [VIDEO ...]`.
+
+Every side opens the file and gives the same frames, at each stage's size, as JPEG. All have one decoding thread.
+"""
+
+import asyncio
+import sys
+from collections import defaultdict
+from collections.abc import Sequence
+from concurrent.futures import Executor
+from contextlib import closing
+from pathlib import Path
+from statistics import median
+
+import av
+import numpy as np
+
+from cascade.footage import FramePolicy, Images, View
+from cascade.settings.video import Decoding
+from cascade.video import Decoder, Sample, Scan, packs
+from cascade.video.pictures import Painter, capped, draft_side
+from cascade.video.reader import Reader
+from cascade.video.selection import evenly, probe_count
+from loadtests.benchmarks.decoding_baselines import Pass, baselines, timed
+from loadtests.benchmarks.figures import Figures
+from loadtests.benchmarks.meters import own_cpu_seconds
+from loadtests.benchmarks.patterns import pattern
+from loadtests.benchmarks.scaling_parts import InstantModel
+
+FRAMES = FramePolicy()
+ROUNDS = 3
+EVEN_TARGET, INGESTION_TARGET = 1.5, 3.0
+
+
+async def ours(decoder: Decoder, path: Path, views: Sequence[View]) -> tuple[float, Scan, Sample]:
+    """The time includes the worker process's, and that of talking to it."""
+    started = own_cpu_seconds()
+    scan = await decoder.scan(path)
+    sample = await decoder.sample(scan, 0, scan.duration, views, FRAMES.probe, InstantModel())
+    return own_cpu_seconds() - started, scan, sample
+
+
+def stages(scan: Scan, sample: Sample) -> dict[str, Pass]:
+    """The frames that we chose. A description sees the reranker's, so it gets no pass of its own."""
+    timeline, shape = scan.track.timeline, (scan.width, scan.height)
+
+    def of(view: View) -> Pass:
+        stamps = [timeline.stamp(time) for time in packs.unpack(sample.packs[view.pack]).times]
+        return Pass(np.searchsorted(timeline.stamps, stamps).tolist(), capped(shape, view.size), True)
+
+    probes = evenly(timeline.stamps, probe_count(scan.duration, len(timeline.stamps), FRAMES.probe))
+    return {
+        "embed": of(FRAMES.embed),
+        "probe": Pass(probes, capped(shape, FRAMES.probe.size), False),
+        "rerank": of(FRAMES.rerank),
+        "verify": of(FRAMES.verify),
+    }
+
+
+def unlike_a_plain_decode(scan: Scan, numbers: list[int], pack: bytes) -> int:
+    """How many frames differ from those of decoding every frame: at full size, or in the pack that was timed."""
+    with av.open(str(scan.path)) as container:
+        plain = [frame for number, frame in enumerate(container.decode(video=0)) if number in numbers]
+    timeline, painter, size = scan.track.timeline, Painter(scan), FRAMES.embed.size
+    with closing(Reader(scan, 1, lambda: None)) as reader:
+        chosen = [frame for _, frame in reader.frames_at(timeline, timeline.stamps[numbers].tolist())]
+        drafts = [painter.draft(frame, reader.pixel_aspect, draft_side(size)) for frame in plain]
+    return sum(
+        not np.array_equal(frame.to_ndarray(), wanted.to_ndarray())
+        or packs.jpeg(painter.picture(draft, size)) not in pack
+        for frame, wanted, draft in zip(chosen, plain, drafts, strict=True)
+    )
+
+
+def other_frames(theirs: Images, pack: bytes) -> int:
+    """How many of a baseline's frames are more like another of ours than like their own. Scalers differ a little."""
+    mine = packs.unpack(pack).images.astype(np.int16)
+    distances = np.array([np.abs(mine - image).mean(axis=(1, 2, 3)) for image in theirs])
+    return int((distances.diagonal() > distances.min(axis=1)).sum())
+
+
+async def compare(figures: Figures, others: Executor, name: str, path: Path, even_target: float | None) -> None:
+    decoder, seconds = Decoder(Decoding(workers=1)), defaultdict(list)
+    try:
+        _, scan, sample = await ours(decoder, path, FRAMES.views)
+        passes, pack = stages(scan, sample), sample.packs[FRAMES.embed.pack]
+        differing = unlike_a_plain_decode(scan, passes["embed"].numbers, pack)
+        figures.add(f"{name}: frames unlike a plain decode", differing, at_most=0)
+        for library in ("torchcodec", "decord"):
+            _, images = others.submit(timed, library, path, passes["embed"]).result()
+            figures.add(f"{name}: frames that {library} chose differently", other_frames(images, pack), at_most=0)
+        for _ in range(ROUNDS):
+            seconds["even frames, covrage"].append((await ours(decoder, path, [FRAMES.embed]))[0])
+            seconds["even frames, torchcodec"].append(
+                others.submit(timed, "torchcodec", path, passes["embed"]).result()[0]
+            )
+            by_stage = {stage: others.submit(timed, "decord", path, one).result()[0] for stage, one in passes.items()}
+            seconds["even frames, decord"].append(by_stage["embed"])
+            seconds["ingestion, covrage"].append((await ours(decoder, path, FRAMES.views))[0])
+            seconds["ingestion, decord"].append(sum(by_stage.values()))
+    finally:
+        await decoder.close()
+
+    for what, times in seconds.items():
+        figures.add(f"{name}: {what}", median(times), "CPU s")
+    for task, library, target in (
+        ("even frames", "decord", even_target),
+        ("even frames", "torchcodec", even_target),
+        ("ingestion", "decord", INGESTION_TARGET),
+    ):
+        ratio = median(seconds[f"{task}, {library}"]) / median(seconds[f"{task}, covrage"])
+        figures.add(f"{name}: {task}, against {library}", ratio, "x", at_least=target)
+
+
+def main() -> None:
+    videos: list[tuple[str, Path, float | None]] = [(Path(file).name, Path(file), EVEN_TARGET) for file in sys.argv[1:]]
+    videos = videos or [
+        ("B-frames", pattern(1280, 720, 30, 15), EVEN_TARGET),
+        # Each frame here depends on the one before, so no exact decoder can skip any.
+        ("no B-frames", pattern(1280, 720, 30, 15, b_frames=0), None),
+    ]
+    figures = Figures()
+    with baselines() as others:
+        for name, path, target in videos:
+            asyncio.run(compare(figures, others, name, path, target))
+    figures.exit_if_missed()
+
+
+if __name__ == "__main__":
+    main()

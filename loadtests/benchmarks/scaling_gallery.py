@@ -1,0 +1,150 @@
+"""A query's cost and recall on a Milvus server, in a gallery and in one ten times as large.
+
+python -m loadtests.benchmarks.scaling_gallery [--clips N] [--dimension N]
+"""
+
+import argparse
+import asyncio
+from datetime import UTC, datetime
+from statistics import mean
+from typing import NamedTuple
+
+import numpy as np
+
+from cascade.engine import Engine
+from cascade.gallery.catalog import Catalog
+from cascade.gallery.collection import Collection
+from cascade.gallery.layout import Record, new_token
+from cascade.gallery.ledger import Ledger
+from cascade.gallery.milvus import Milvus
+from cascade.gallery.recipes import recipe_of
+from cascade.gallery.store import open_store
+from cascade.gallery.tasks import each
+from cascade.queries import Query
+from cascade.roles import Space, Vector
+from cascade.settings import Settings
+from loadtests.benchmarks.figures import Figures
+from loadtests.benchmarks.meters import fresh_process, peak_megabytes
+from loadtests.benchmarks.scaling_parts import FLAT, Cost, InstantModel, add_growth, ask, on_a_server, synthetic
+
+SEEDS, TOP, RECALL_TARGET = range(1, 101), 50, 0.99
+CLIPS_A_VIDEO, CLIP_SECONDS = 20, 10
+_INDEX_SECONDS = 3600
+
+
+class Searched(NamedTuple):
+    rows: list[set[int]]
+    """For each query, the places of its results among the gallery's vectors."""
+    cost: Cost
+    megabytes: float
+
+
+def record_of(number: int) -> Record:
+    return Record(
+        id=str(number),
+        content=new_token(),
+        sha256="0",
+        size=1,
+        duration=CLIPS_A_VIDEO * CLIP_SECONDS,
+        width=1,
+        height=1,
+        media_type="",
+        plays_in_browsers=True,
+        link=None,
+        added=datetime.now(UTC),
+        metadata={"tenth": number % 10},
+        clips=[(clip * CLIP_SECONDS, (clip + 1) * CLIP_SECONDS) for clip in range(CLIPS_A_VIDEO)],
+        warnings=[],
+    )
+
+
+async def fill(settings: Settings, gallery: str, vectors: Vector) -> None:
+    """Writes records and vectors to the store, and has `repair` load Milvus from it."""
+    store = open_store(settings)
+    catalog, ledger, milvus = Catalog(settings, store), Ledger(store), Milvus(settings)
+    videos = vectors.reshape(-1, CLIPS_A_VIDEO, vectors.shape[1])
+    try:
+        generation = await catalog.create(gallery, recipe_of(settings, Space(vectors.shape[1], {})))
+
+        async def write(number: int) -> None:
+            record = record_of(number)
+            await ledger.put_vectors(generation, record, videos[number])
+            await store.put(generation.record_key(record.id), record.encode())
+
+        await each(write, range(len(videos)))
+        await catalog.repair(generation)
+        await load_index(Collection.of(milvus, generation.id), len(vectors))
+    finally:
+        await catalog.close()
+        await milvus.close()
+
+
+async def load_index(collection: Collection, rows: int) -> None:
+    """Until a server has built and loaded its index, it searches exactly, and recall would mean nothing."""
+    async with asyncio.timeout(_INDEX_SECONDS):
+        while True:
+            state = await collection.milvus.call("describe_index", collection.name, "vector")
+            if state["indexed_rows"] >= rows and not state["pending_index_rows"]:
+                break
+            await asyncio.sleep(1)
+    await collection.milvus.call("release_collection", collection.name)
+    await collection.load()
+
+
+def search(settings: Settings, gallery: str, dimension: int, filtered: bool = False) -> Searched:
+    async def run() -> Searched:
+        queries = [Query(edit=str(seed), top=TOP, filter={"tenth": 0} if filtered else None) for seed in SEEDS]
+        async with Engine.open(settings, InstantModel(dimension)) as engine:
+            results, cost = await ask(engine, gallery, queries)
+        rows = [
+            {int(hit.video) * CLIPS_A_VIDEO + round(hit.start / CLIP_SECONDS) for hit in result.results}
+            for result in results
+        ]
+        return Searched(rows, cost, peak_megabytes())
+
+    return asyncio.run(run())
+
+
+def recall(found: Searched, vectors: Vector, filtered: bool = False) -> float:
+    allowed = np.flatnonzero(np.arange(len(vectors)) // CLIPS_A_VIDEO % (10 if filtered else 1) == 0)
+    queries = np.concatenate([synthetic(seed, 1, vectors.shape[1]) for seed in SEEDS])
+    exact = allowed[np.argsort(-queries @ vectors[allowed].T)[:, :TOP]]
+    return mean(len(rows & set(best)) / len(best) for rows, best in zip(found.rows, exact.tolist(), strict=True))
+
+
+def measure(figures: Figures, settings: Settings, galleries: dict[str, Vector], dimension: int) -> None:
+    narrow = settings.model_copy(update={"milvus": settings.milvus.model_copy(update={"breadth": 64})})
+    searched = []
+    for gallery, vectors in galleries.items():
+        with fresh_process() as process:
+            searched.append(process.submit(search, settings, gallery, dimension).result())
+        name = f"recall@{TOP} in {len(vectors):,} clips"
+        figures.add(name, recall(searched[-1], vectors), at_least=RECALL_TARGET)
+        filtered = recall(search(settings, gallery, dimension, filtered=True), vectors, filtered=True)
+        figures.add(f"{name}, filtered to a tenth", filtered, at_least=RECALL_TARGET)
+        figures.add(f"{name}, milvus.breadth=64", recall(search(narrow, gallery, dimension), vectors))
+    usual, tenfold = searched
+    add_growth(figures, "our CPU time a query", "ms", usual.cost.cpu_ms, tenfold.cost.cpu_ms, FLAT)
+    add_growth(figures, "our memory a query", "kB", usual.cost.allocated_kb, tenfold.cost.allocated_kb, FLAT)
+    add_growth(figures, "our process's peak memory", "MB", usual.megabytes, tenfold.megabytes, FLAT)
+    add_growth(figures, "the wait for Milvus", "ms", usual.cost.search_ms, tenfold.cost.search_ms, None)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--clips", type=int, default=10_000, help=f"of the smaller gallery, in {CLIPS_A_VIDEO}s")
+    parser.add_argument("--dimension", type=int, default=256, help="the paper's embedder gives 2048")
+    given = parser.parse_args()
+    if given.clips <= 0 or given.clips % CLIPS_A_VIDEO:
+        parser.error(f"--clips must be a positive multiple of {CLIPS_A_VIDEO}")
+    vectors = synthetic(0, 10 * given.clips, given.dimension)
+    figures, galleries = Figures(), {"usual": vectors[: given.clips], "tenfold": vectors}
+    with on_a_server() as settings:
+        for gallery, rows in galleries.items():
+            asyncio.run(fill(settings, gallery, rows))
+        measure(figures, settings, galleries, given.dimension)
+    figures.exit_if_missed()
+
+
+if __name__ == "__main__":
+    main()

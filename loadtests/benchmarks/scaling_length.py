@@ -1,0 +1,64 @@
+"""The cost of ingesting a video, and of a query from it, against one ten times as long. Models cost nothing."""
+
+import asyncio
+import time
+from pathlib import Path
+from typing import NamedTuple
+
+from cascade.engine import Engine
+from cascade.queries import Query
+from cascade.settings import Settings
+from loadtests.benchmarks.figures import Figures
+from loadtests.benchmarks.meters import fresh_process, own_cpu_seconds, peak_megabytes
+from loadtests.benchmarks.patterns import pattern
+from loadtests.benchmarks.scaling_parts import FLAT, Cost, InstantModel, add_growth, ask, on_a_server
+from tests.support.videos import repeat_video
+
+RATE, USUAL_SECONDS, QUERIES = 25, 120, 100
+
+
+class Ingested(NamedTuple):
+    cpu_seconds: float
+    seconds: float
+    megabytes: float
+
+
+def ingest(settings: Settings, path: Path, warm_up: Path) -> Ingested:
+    async def run() -> Ingested:
+        async with Engine.open(settings, InstantModel()) as engine:
+            # Starts both decoding workers and makes the collection, which would flatter the longer video.
+            await asyncio.gather(*(engine.add(warm_up, f"{path.stem}-{number}") for number in range(2)))
+            cpu, started = own_cpu_seconds(), time.perf_counter()
+            await engine.add(path, path.stem)
+            return Ingested(own_cpu_seconds() - cpu, time.perf_counter() - started, peak_megabytes())
+
+    return asyncio.run(run())
+
+
+async def query_from(settings: Settings, video: str) -> Cost:
+    async with Engine.open(settings, InstantModel()) as engine:
+        last = (await engine.video(video)).clips[-1]
+        queries = [Query(edit=str(seed), video_id=last.id) for seed in range(QUERIES)]
+        return (await ask(engine, "default", queries))[1]
+
+
+def main() -> None:
+    figures, short, ingested = Figures(), pattern(640, 360, RATE, 10), []
+    with on_a_server() as settings:
+        settings = settings.model_copy(update={"decoding": settings.decoding.model_copy(update={"workers": 2})})
+        for name, seconds in (("usual", USUAL_SECONDS), ("tenfold", 10 * USUAL_SECONDS)):
+            path = repeat_video(short, settings.data_dir / f"{name}.mp4", seconds // 10, RATE)
+            with fresh_process() as process:
+                ingested.append(process.submit(ingest, settings, path, short).result())
+        near, far = (asyncio.run(query_from(settings, name)) for name in ("usual", "tenfold"))
+    usual, tenfold = ingested
+    add_growth(figures, "ingestion's CPU time", "s", usual.cpu_seconds, tenfold.cpu_seconds, 10 * FLAT)
+    add_growth(figures, "ingestion's wall time", "s", usual.seconds, tenfold.seconds, 10 * FLAT)
+    add_growth(figures, "ingestion's peak memory", "MB", usual.megabytes, tenfold.megabytes, FLAT)
+    add_growth(figures, "our CPU time a query", "ms", near.cpu_ms, far.cpu_ms, FLAT)
+    add_growth(figures, "our memory a query", "kB", near.allocated_kb, far.allocated_kb, FLAT)
+    figures.exit_if_missed()
+
+
+if __name__ == "__main__":
+    main()
