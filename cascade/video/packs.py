@@ -43,7 +43,7 @@ def join(jpegs: Sequence[bytes], times: Sequence[float], duration: float, size: 
 
 
 def unpack(data: bytes, timestamps: bool = False) -> Frames:
-    jpegs, times, duration, (width, height) = _parts(data)
+    jpegs, times, duration, (width, height) = parts(data)
     images = np.empty((len(jpegs), height, width, 3), np.uint8)
     for image, encoded, time in zip(images, jpegs, times, strict=True):
         picture = _picture(encoded, (width, height))
@@ -53,7 +53,8 @@ def unpack(data: bytes, timestamps: bool = False) -> Frames:
     return Frames(images, times, duration)
 
 
-def _parts(data: bytes) -> tuple[list[bytes], tuple[float, ...], float, tuple[int, int]]:
+def parts(data: bytes) -> tuple[list[bytes], tuple[float, ...], float, tuple[int, int]]:
+    """The JPEGs, their times, the duration and the size."""
     end = len(data) - _CHECKSUM.size
     if end < _HEADER.size or not data.startswith(_MAGIC):
         raise _damaged("it has no header")

@@ -1,0 +1,144 @@
+"""Reranked pairs a second on real vLLM with a tiny checkpoint, against vLLM's own HTTP server.
+
+No query's text comes twice, so no cache of results can help either side.
+"""
+
+import asyncio
+import os
+import time
+from collections.abc import Awaitable, Callable, Sequence
+from contextlib import AsyncExitStack
+from dataclasses import dataclass
+from statistics import median
+from tempfile import TemporaryDirectory
+from typing import Any
+
+import numpy as np
+import psutil
+
+from cascade.footage import Footage, Probing, View
+from cascade.gallery.layout import pack_key
+from cascade.gallery.loader import frame_loader
+from cascade.gallery.store import open_store
+from cascade.gallery.tasks import each
+from cascade.models import qwen
+from cascade.models.qwen.vllm_engine import engine_arguments, set_environment
+from cascade.settings import Settings
+from cascade.video import Decoder
+from loadtests.benchmarks.figures import Figures
+from loadtests.benchmarks.meters import cpu_seconds, family, own_cpu_seconds
+from loadtests.benchmarks.patterns import pattern
+from loadtests.benchmarks.reranking_server import Client, vllm_server
+from loadtests.benchmarks.scaling_parts import InstantModel
+from tests.support.tiny_qwen import ENVIRONMENT, tiny_settings
+
+# The reranker's size and budget. The frames are even, so that the baseline needs no probes.
+VIEW = View(selection="even", size=256)
+RATE, CLIP_SECONDS = 25, 10
+# Our vision cache holds 64 clips, so a round over all of them misses it every time, and one over the popular hits it.
+CLIPS, POPULAR, WARM_UP = 120, 40, 20
+PAGE, PAGES_AT_ONCE, ROUNDS = 5, 4, 3
+TARGET, SAME_SCORE = 2.0, 1e-3
+
+Score = Callable[[str, Sequence[int]], Awaitable[Sequence[float]]]
+
+
+@dataclass
+class Side:
+    name: str
+    score: Score
+    engine: list[psutil.Process]
+
+
+@dataclass(frozen=True)
+class Round:
+    scores: list[float]
+    pairs_a_second: float
+    host_ms: float
+    """CPU time a pair outside the engine's process."""
+    engine_ms: float
+
+
+async def run(side: Side, label: str, numbers: Sequence[int]) -> Round:
+    async def page(start: int) -> Sequence[float]:
+        return await side.score(f"{label} {start}: make it a dog on a beach at sunset", numbers[start : start + PAGE])
+
+    def clocks() -> Any:
+        return np.array([time.perf_counter(), own_cpu_seconds(), cpu_seconds(side.engine)])
+
+    before = clocks()
+    pages = await each(page, range(0, len(numbers), PAGE), PAGES_AT_ONCE)
+    wall, cpu, engine = (clocks() - before) / len(numbers)
+    return Round([score for scores in pages for score in scores], 1 / wall, 1000 * (cpu - engine), 1000 * engine)
+
+
+async def compare(figures: Figures, sides: Sequence[Side], case: str, rounds: Sequence[Sequence[int]]) -> None:
+    """The sides take turns, so that a change in the machine's load falls on both."""
+    turns = [[await run(side, f"{case} {at}", numbers) for side in sides] for at, numbers in enumerate(rounds)]
+    for side, results in zip(sides, zip(*turns, strict=True), strict=True):
+        figures.add(f"{case}: {side.name}", median(one.pairs_a_second for one in results), "pair/s")
+        figures.add(f"{case}: {side.name}, CPU outside the engine", median(one.host_ms for one in results), "ms")
+        figures.add(f"{case}: {side.name}, CPU in the engine", median(one.engine_ms for one in results), "ms")
+    ratio = median(mine.pairs_a_second / theirs.pairs_a_second for mine, theirs in turns)
+    figures.add(f"{case}: against the server", ratio, "x", at_least=TARGET)
+    scores = np.concatenate([[mine.scores, theirs.scores] for mine, theirs in turns], axis=1)
+    figures.add(f"{case}: the scores' standard deviation", scores[0].std())
+    figures.add(f"{case}: the largest difference in a score", np.abs(scores[0] - scores[1]).max(), at_most=SAME_SCORE)
+
+
+async def make_gallery(settings: Settings, closing: AsyncExitStack) -> Callable[[int], Awaitable[bytes]]:
+    """Stores each clip's frames, as ingestion does, and gives the function that decodes them."""
+    count, decoder, store = CLIPS + WARM_UP, Decoder(settings.decoding), open_store(settings)
+    closing.push_async_callback(decoder.close)
+    # The clips overlap in one video, and each begins at a keyframe.
+    scan = await decoder.scan(pattern(512, 288, RATE, count + CLIP_SECONDS, key_every=RATE))
+
+    async def decode(number: int) -> bytes:
+        sample = await decoder.sample(scan, number, number + CLIP_SECONDS, [VIEW], Probing(), InstantModel())
+        return sample.packs[VIEW.pack]
+
+    async def write(number: int) -> None:
+        await store.put(pack_key(str(number), VIEW), await decode(number))
+
+    await each(write, range(count))
+    return decode
+
+
+async def start_sides(settings: Settings, closing: AsyncExitStack) -> list[Side]:
+    reranker = await qwen.load_reranker(settings, frame_loader(settings))
+    closing.push_async_callback(reranker.close)
+
+    def score(text: str, page: Sequence[int]) -> Awaitable[Sequence[float]]:
+        return reranker.score(text, None, [Footage(str(number), str(number), VIEW) for number in page])
+
+    ours = Side("covrage", score, family()[1:])
+    # The same engine, with vLLM's own preprocessing and its cache.
+    same = {name: value for name, value in engine_arguments(settings, reranker.inputs).items() if name[:3] != "mm_"}
+    serving = {"trust_request_mm_kwargs": True, "disable_uvicorn_access_log": True, "disable_log_stats": True}
+    template = {"chat_template": str(reranker.inputs.folder / "chat_template.jinja")}
+    http, pid = await closing.enter_async_context(vllm_server(same | serving | template, settings.data_dir / "log"))
+    client = Client(http, await make_gallery(settings, closing), RATE)
+    return [ours, Side("the server", client.score, family(pid)[1:])]
+
+
+async def measure(figures: Figures, settings: Settings) -> None:
+    async with AsyncExitStack() as closing:
+        sides = await start_sides(settings, closing)
+        for side in sides:
+            await run(side, "warm-up", range(CLIPS, CLIPS + WARM_UP))
+        await compare(figures, sides, "new clips", [range(at, at + POPULAR) for at in range(0, CLIPS, POPULAR)])
+        await compare(figures, sides, "known clips", [range(CLIPS)] * ROUNDS)
+        await compare(figures, sides, "popular clips", [[*range(CLIPS - POPULAR, CLIPS)] * 3] * ROUNDS)
+
+
+def main() -> None:
+    os.environ.update(ENVIRONMENT)
+    set_environment()
+    figures = Figures()
+    with TemporaryDirectory() as folder:
+        asyncio.run(measure(figures, Settings(**tiny_settings(data_dir=folder))))
+    figures.exit_if_missed()
+
+
+if __name__ == "__main__":
+    main()
