@@ -59,6 +59,7 @@ class Usage:
     seconds: Counter[str]
     """The generator's is summed over its calls. The others' is the time with any call under way."""
     items: Counter[str]
+    """Finished ones only, so that cancelled calls cannot make a model look fast."""
 
     @classmethod
     def read(cls, metrics: str) -> Self:
@@ -66,14 +67,12 @@ class Usage:
         for family in text_string_to_metric_families(metrics):
             for name, labels, value, *_ in family.samples:
                 role = labels.get("deployment", "")
-                if role == "generator" and labels.get("method") in _STAGES[role]:
-                    totals = {"call_seconds_sum": usage.seconds, "call_seconds_count": usage.items}
-                elif role in ("embedder", "reranker"):
-                    totals = {"busy_seconds_total": usage.seconds, "items_total": usage.items}
+                if role == "generator":
+                    is_time = name == "ray_covrage_call_seconds_sum" and labels.get("method") in _STAGES[role]
                 else:
-                    continue
-                if (total := totals.get(name.removeprefix("ray_covrage_"))) is not None:
-                    total[role] += value  # type: ignore[assignment]
+                    is_time = name == "ray_covrage_busy_seconds_total"
+                if is_time or name == "ray_covrage_items_total":
+                    (usage.seconds if is_time else usage.items)[role] += value  # type: ignore[assignment]
         return usage
 
     def since(self, earlier: Self) -> Self:

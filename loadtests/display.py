@@ -17,8 +17,8 @@ _LATE_SECONDS = 0.1
 
 
 def print_report(report: Report) -> None:
-    headers = "phase", "rate", "sent", "refused", "degraded", "failed", "p50 s", "p95 s", "p99 s", "first ranking p95"
-    print_table(headers, map(_phase_row, report.parts))
+    counts = "rate", "answered", "sent", "refused", "degraded", "failed"
+    print_table(("phase", *counts, "p50 s", "p95 s", "p99 s", "first ranking p95"), map(_phase_row, report.parts))
     for title, times in {"route": report.by_route, "stage": report.by_stage, "sent by": report.by_way}.items():
         out.print()
         rows = [(name, took.count, *_percentiles(took)) for name, took in times.items() if took]
@@ -35,7 +35,7 @@ def plot(report: Report, samples: Sequence[Sample], file: Path) -> None:
         if points := [(s.at, s.seconds) for s in samples if s.outcome == outcome and s.way != "ingest"]:
             timeline.scatter(*zip(*points, strict=True), s=9, color=colour, label=outcome)
     timeline.set(title="Each search", xlabel="Seconds into the run", ylabel="Seconds", yscale="log")
-    timeline.legend(frameon=False)
+    timeline.legend()
     _bars(phases, "By phase", {f"{part.phase.name}\n{part.phase.rate:.3g}/s": part.latency for part in report.parts})
     _bars(by_route, "By route", report.by_route)
     _bars(by_stage, "By stage", report.by_stage)
@@ -43,8 +43,9 @@ def plot(report: Report, samples: Sequence[Sample], file: Path) -> None:
 
 
 def _phase_row(part: Part) -> tuple[object, ...]:
-    counts = f"{part.phase.rate:.3g}/s", part.sent, f"{part.refused:.1%}", f"{part.degraded:.1%}", part.failed
-    return part.phase.name, *counts, *_percentiles(part.latency), _percentiles(part.first_ranking)[1]
+    rates = f"{part.phase.rate:.3g}/s", f"{part.answered_rate:.3g}/s"
+    counts = part.sent, f"{part.refused:.1%}", f"{part.degraded:.1%}", part.failed
+    return part.phase.name, *rates, *counts, *_percentiles(part.latency), _percentiles(part.first_ranking)[1]
 
 
 def _percentiles(times: Times | None) -> list[str]:
@@ -63,7 +64,11 @@ def _remarks(report: Report) -> list[str]:
         if added := part.ingestion:
             lines.append(f"Added {added.count} videos, p95 {added.p95:.3f} s; {part.ingestion_refused} were refused.")
     if report.sustained_rate:
-        lines.append(f"The objectives held up to {report.sustained_rate:.3g} searches a second.")
+        # A short phase can meet the objectives by filling the queues.
+        most = max(part.answered_rate for part in report.parts)
+        lines.append(
+            f"The objectives held up to {report.sustained_rate:.3g}/s sent; at most {most:.3g}/s were answered."
+        )
     if report.lateness and report.lateness.p95 > _LATE_SECONDS:
         lines.append(f"The sender fell behind (p95 {report.lateness.p95:.2f} s), and the times include that.")
     lines += [f"{count} x {error}" for error, count in report.errors.items()]

@@ -61,6 +61,8 @@ class Part(BaseModel):
 
     phase: Phase
     sent: int
+    answered_rate: float
+    """Answers a second that came during the phase. At saturation this stops following its rate."""
     refused: float
     degraded: float
     failed: int
@@ -89,9 +91,13 @@ class Report(BaseModel):
 
 
 def summarise(samples: Sequence[Sample], phases: Sequence[Phase], objectives: Objectives) -> Report:
-    by_phase = [(phase, [sample for sample in samples if sample.phase == phase.name]) for phase in phases]
-    parts = [_part(phase, due, objectives) for phase, due in by_phase if due]
     answered = [(sample, sample.trace) for sample in samples if sample.trace]
+    parts, start = [], 0.0
+    for phase in phases:
+        if due := [sample for sample in samples if sample.phase == phase.name]:
+            answers = sum(start <= sample.at + sample.seconds < start + phase.seconds for sample, _ in answered)
+            parts.append(_part(phase, due, answers, objectives))
+        start += phase.seconds
     too_high = min((part.phase.rate for part in parts if part.missed), default=float("inf"))
     return Report(
         objectives=objectives,
@@ -111,13 +117,14 @@ def summarise(samples: Sequence[Sample], phases: Sequence[Phase], objectives: Ob
     )
 
 
-def _part(phase: Phase, samples: Sequence[Sample], objectives: Objectives) -> Part:
+def _part(phase: Phase, samples: Sequence[Sample], answers: int, objectives: Objectives) -> Part:
     searches = [sample for sample in samples if sample.way != "ingest"]
     additions = [sample for sample in samples if sample.way == "ingest"]
     outcomes, sent = Counter(sample.outcome for sample in searches), max(len(searches), 1)
     part = Part(
         phase=phase,
         sent=len(searches),
+        answered_rate=answers / phase.seconds,
         refused=outcomes["refused"] / sent,
         degraded=outcomes["degraded"] / sent,
         failed=sum(sample.outcome == "failed" for sample in samples),

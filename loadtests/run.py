@@ -28,6 +28,8 @@ SIMULATED = ["profile=paper", "service.family=loadtests.simulated"]
 
 _DEFAULT = Objectives()
 _SHARE = 0.1
+# Every request and its trace stay in memory until the report.
+_MOST_REQUESTS = 100_000
 
 
 def _share(text: str) -> Any:
@@ -70,8 +72,11 @@ def run(
     require_locust()
     if upload is None:
         upload = min(_SHARE, 1 - stream) if videos or not queries else 0
+    plan = phases(scenario, rate, seconds, peak, ingest_rate)
+    planned = sum((phase.rate + phase.ingest_rate) * phase.seconds for phase in plan)
     _refuse_at_odds(
         {
+            f"a run holds at most {_MOST_REQUESTS} requests: lower --rate or --seconds": planned > _MOST_REQUESTS,
             "--upload and --stream add up to more than 1": upload + stream > 1 + 1e-9,
             "--upload with --queries needs their files: give --videos": upload and queries and not videos,
             "--videos goes with --queries": videos and not queries,
@@ -80,7 +85,6 @@ def run(
         }
     )
     own = read_searches(queries, videos) if queries else []
-    plan = phases(scenario, rate, seconds, peak, ingest_rate)
     key = os.environ.get("COVRAGE_API_KEY")
     out = out or Path(tempfile.mkdtemp(prefix="covrage-load-"))
     out.mkdir(parents=True, exist_ok=True)

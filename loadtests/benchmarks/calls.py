@@ -1,0 +1,38 @@
+"""Model calls a query on the three simulated mixes, through the real service."""
+
+import asyncio
+from itertools import islice
+
+from loadtests.benchmarks.figures import Figures
+from loadtests.benchmarks.service import Simulation, search, simulation
+from loadtests.mixes import MIXES
+from loadtests.report import Routing
+from loadtests.workload import scripted
+
+TARGETS = {"webvid": 42, "dense": 38, "covr-r": 18}
+QUERIES = 150
+
+
+async def route(service: Simulation, mix: str) -> Routing:
+    """One query at a time on idle replicas, where the most work is done ahead. Costs of zero keep it short."""
+    async with service.connect() as http:
+        return Routing.of([await search(http, query.edit) for query in islice(scripted(mix, 0), QUERIES)])
+
+
+def measure(service: Simulation, figures: Figures) -> None:
+    for name, mix in MIXES.items():
+        routing = asyncio.run(route(service, name))
+        for taken in ("bypassed", "expanded", "described", "verified"):
+            paper = 100 * getattr(mix, taken)
+            figures.add(f"{name}: {taken}", 100 * routing.shares[taken], "%", at_least=paper - 3, at_most=paper + 3)
+        pages = mix.extra_pages
+        figures.add(f"{name}: extra pages", routing.extra_pages, at_least=pages - 0.5, at_most=pages + 0.5)
+        calls = sum(routing.calls.values())
+        figures.add(f"{name}: model calls a query (the paper: {mix.paper_calls})", calls, at_most=TARGETS[name])
+
+
+def main() -> None:
+    figures = Figures()
+    with simulation(rerankers=4) as service:
+        measure(service, figures)
+    figures.exit_if_missed()
