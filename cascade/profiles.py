@@ -5,6 +5,7 @@ from typing import Any, Literal
 
 from cascade.footage import FramePolicy, View
 from cascade.policy import PolicyName
+from cascade.results import Stage
 
 ProfileName = Literal["lite", "paper", "single-gpu"]
 
@@ -18,6 +19,11 @@ class Profile:
     reranks: bool = True
     describes: bool = True
     verifies: bool = True
+
+    @property
+    def left_out(self) -> list[Stage]:
+        has: dict[Stage, bool] = {"rerank": self.reranks, "describe": self.describes, "verify": self.verifies}
+        return [stage for stage, present in has.items() if not present]
 
 
 _LITE_VIEW = View(selection="even", size=384, budget=4)

@@ -18,7 +18,7 @@ class Progress:
         self.trace = Trace(
             profile=profile,
             policy=policy,
-            left_out=_left_out(profile),
+            left_out=PROFILES.get(profile, Profile()).left_out,
             calls={"embed": 0, "describe": 0, "rerank": 0, "verify": 0},
         )
         self.stage: Stage = "embed"
@@ -102,9 +102,3 @@ class Progress:
         trace = self.trace if ranking == "final" else self.trace.model_copy(deep=True)
         trace.ranking, trace.seconds["total"] = ranking, time.perf_counter() - self._started
         return SearchResult(results=hits, trace=trace)
-
-
-def _left_out(name: str) -> list[Stage]:
-    profile = PROFILES.get(name, Profile())
-    has: dict[Stage, bool] = {"rerank": profile.reranks, "describe": profile.describes, "verify": profile.verifies}
-    return [stage for stage, present in has.items() if not present]

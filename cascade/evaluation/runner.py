@@ -21,7 +21,6 @@ from cascade.gallery.tasks import each
 from cascade.models import family
 from cascade.models.local import ModelSource
 from cascade.profiles import PROFILES
-from cascade.results import Stage
 from cascade.settings import Settings
 
 T = TypeVar("T")
@@ -150,9 +149,7 @@ def _runnable(evaluation: Evaluation) -> Sequence[Triplet]:
 
 
 def _setup(settings: Settings) -> Setup:
-    profile = PROFILES[settings.profile]
-    has: dict[Stage, bool] = {"rerank": profile.reranks, "describe": profile.describes, "verify": profile.verifies}
-    left_out = [stage for stage in has if not has[stage]]
+    left_out = PROFILES[settings.profile].left_out
     return Setup(profile=settings.profile, policy=settings.policy_named(), left_out=left_out)
 
 
