@@ -73,7 +73,6 @@ class _LazyProber:
 
     async def probe(self, images: Images) -> Vector:
         from cascade.gallery.loader import frame_loader
-
         from cascade.models.local import LocalModels
 
         if self._models is None:
