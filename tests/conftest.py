@@ -14,6 +14,8 @@ settings.load_profile("seeded")
 for variable in [name for name in os.environ if name.startswith("COVRAGE_")]:
     del os.environ[variable]
 os.environ.update(VLLM_NO_USAGE_STATS="1", DO_NOT_TRACK="1", HF_HUB_DISABLE_TELEMETRY="1")
+# Beside another lane, torch's threads spend their time spinning for each other.
+os.environ.setdefault("OMP_NUM_THREADS", "1")
 
 
 @pytest.fixture(scope="session", autouse=True)
