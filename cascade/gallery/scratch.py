@@ -10,7 +10,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 _PREFIX = "covrage-scratch-"
-# A folder this young may not have been locked yet.
+# An empty folder this young may not have been locked yet. Nothing is put into one before it is locked.
 _YOUNG_SECONDS = 2
 
 
@@ -24,7 +24,7 @@ def scratch_folder(parent: str | None = None) -> Iterator[Path]:
 def sweep_scratch(parent: str | None = None) -> None:
     for folder in Path(parent or tempfile.gettempdir()).glob(f"{_PREFIX}*"):
         with suppress(OSError):
-            if time.time() - folder.stat().st_mtime > _YOUNG_SECONDS:
+            if any(folder.iterdir()) or time.time() - folder.stat().st_mtime > _YOUNG_SECONDS:
                 with _locked(folder):
                     shutil.rmtree(folder)
 
