@@ -8,7 +8,7 @@ from typing import Self
 from pydantic import JsonValue
 
 from cascade.errors import InputError
-from cascade.footage import Frames
+from cascade.footage import Frames, ViewName
 from cascade.gallery import browsing, ingest, reindexing
 from cascade.gallery.catalog import Catalog
 from cascade.gallery.files import VideoFile
@@ -138,7 +138,7 @@ class Engine:
         clip = await browsing.stored_clip(self._parts, gallery, clip_id)
         return await self._parts.store.get(thumbnail_key(clip.key))
 
-    async def frames(self, clip_id: str, stage: browsing.FrameStage = "embed", *, gallery: str = "default") -> Frames:
+    async def frames(self, clip_id: str, stage: ViewName = "embed", *, gallery: str = "default") -> Frames:
         """What a stage sees of a clip."""
         return await browsing.frames(self._parts, gallery, clip_id, stage)
 

@@ -5,6 +5,8 @@ Each carries one message that names the cause, so it can be shown as it is and c
 
 from pydantic import ValidationError
 
+NO_RANKING_YET = "the deadline passed before there was a first ranking; allow more time"
+
 
 class CovrageError(Exception):
     """The root of the tree."""

@@ -12,6 +12,9 @@ from cascade.schema import Strict
 Images = NDArray[np.uint8]
 """RGB pictures of one size, shaped (count, height, width, 3)."""
 
+ViewName = Literal["embed", "rerank", "describe", "verify"]
+"""The stages that see frames."""
+
 
 class View(Strict):
     """One way to look at a clip."""

@@ -1,13 +1,15 @@
 """What each profile means for the cascade. Importing this loads no model."""
 
 from dataclasses import dataclass, field
-from typing import Any, Literal
+from typing import Any, Literal, get_args
 
 from cascade.footage import FramePolicy, View
 from cascade.policy import PolicyName
 from cascade.results import Stage
 
 ProfileName = Literal["lite", "paper", "single-gpu"]
+Role = Literal["embedder", "reranker", "generator"]
+ROLES: tuple[Role, ...] = get_args(Role)
 
 
 @dataclass(frozen=True)
@@ -19,6 +21,11 @@ class Profile:
     reranks: bool = True
     describes: bool = True
     verifies: bool = True
+
+    @property
+    def roles(self) -> list[Role]:
+        has = {"embedder": True, "reranker": self.reranks, "generator": self.describes or self.verifies}
+        return [role for role in ROLES if has[role]]
 
     @property
     def left_out(self) -> list[Stage]:

@@ -1,6 +1,16 @@
-"""Reads what the generator said."""
+"""Reads what the reranker and the generator answered."""
 
+import math
+from collections.abc import Sequence
+
+from cascade.errors import ModelError
 from cascade.results import Verdict
+
+
+def read_scores(scores: Sequence[float], candidates: int) -> list[float]:
+    if len(scores) != candidates or not all(map(math.isfinite, scores)):
+        raise ModelError("the reranker did not give one finite score for each candidate")
+    return [float(score) for score in scores]
 
 
 def read_description(reply: str) -> str | None:

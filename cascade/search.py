@@ -4,7 +4,7 @@ import asyncio
 from collections.abc import Callable
 
 from cascade import gates
-from cascade.errors import DeadlineError
+from cascade.errors import NO_RANKING_YET, DeadlineError
 from cascade.lookahead import Lookahead, NoLookahead
 from cascade.progress import Progress
 from cascade.results import SearchResult
@@ -30,7 +30,7 @@ async def search(
         if not deadline.expired():
             raise
         if not progress.has_ranking:
-            raise DeadlineError("the deadline passed before there was a first ranking; allow more time") from None
+            raise DeadlineError(NO_RANKING_YET) from None
         progress.degrade(progress.stage, "deadline", "the deadline passed; this stage and any later ones were cut")
     finally:
         await steps.cancel_leftovers()

@@ -15,9 +15,10 @@ from cascade.footage import FramePolicy
 from cascade.lookahead import Lookahead
 from cascade.policy import Policy
 from cascade.progress import Progress
-from cascade.replies import read_description, read_verdict
+from cascade.replies import read_description, read_scores, read_verdict
 from cascade.results import Stage, Verdict
 from cascade.roles import Candidate, Index, Models, Source, Vector
+from cascade.tasks import start
 from cascade.vectors import unit
 
 T = TypeVar("T")
@@ -82,7 +83,7 @@ class Steps:
         """One pass, a page at a time until a score is confident. False if a needed score is missing."""
         policy = self._job.policy
         pool = self._progress.candidates[: policy.max_pool]
-        pages = [pool[start : start + policy.page_size] for start in range(0, len(pool), policy.page_size)]
+        pages = [pool[first : first + policy.page_size] for first in range(0, len(pool), policy.page_size)]
         scores: list[float] = []
         try:
             with self._progress.waiting_for("rerank"):
@@ -156,9 +157,7 @@ class Steps:
         assert self._models.reranker is not None
         source = await job.source.footage(view) if job.source and self._grounded else None
         scores = await self._models.reranker.score(text, source, [candidate.footage(view) for candidate in page])
-        if len(scores) != len(page) or not all(map(math.isfinite, scores)):
-            raise ModelError("the reranker did not give one finite score for each candidate")
-        return [float(score) for score in scores]
+        return read_scores(scores, len(page))
 
     async def _verify(self, edit: str, candidate: Candidate) -> str:
         assert self._job.source is not None and self._models.verifier is not None
@@ -173,10 +172,7 @@ class Steps:
             return "failed"
 
     def _start(self, work: Coroutine[Any, Any, T]) -> asyncio.Task[T]:
-        task = asyncio.create_task(work)
-        # Work done ahead of need may fail with nobody waiting for it.
-        task.add_done_callback(lambda done: done.cancelled() or done.exception())
-        self._tasks.append(task)
+        self._tasks.append(task := start(work))
         return task
 
     def _failed(self, stage: Stage, what: str, error: Exception) -> None:

@@ -19,12 +19,13 @@ from loadtests.report import Objectives, summarise
 from loadtests.samples import Order
 from loadtests.scenarios import Scenario, phases
 from loadtests.sending import require_locust, send
-from loadtests.workload import SOURCE, Workload, fill_gallery, read_searches, scripted, write_clip
+from loadtests.workload import SOURCE, Workload, fill_gallery, noise_clip, read_searches, scripted
 from serve import local
 from serve.cli.common import JsonOption, SetOption, err, load_settings, print_json
 from serve.client import AsyncClient, Client
 
-SIMULATED = ["profile=paper", "service.family=loadtests.simulated"]
+# Scripted queries all upload one clip, which real ones would not.
+SIMULATED = ["profile=paper", "service.family=loadtests.simulated", "decoding.cache_bytes=0"]
 
 _DEFAULT = Objectives()
 _SHARE = 0.1
@@ -91,7 +92,7 @@ def run(
     with ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
         host = host or stack.enter_context(_simulated_service(folder, assignments or [], out))
-        client, clip = stack.enter_context(Client(host, key, timeout=timeout)), write_clip(folder, SOURCE)
+        client, clip = stack.enter_context(Client(host, key, timeout=timeout)), noise_clip(folder, SOURCE)
         client.galleries()
         scratch = stack.enter_context(_scratch_gallery(client)) if not own or scenario == "ingest" else ""
         if own:

@@ -7,7 +7,6 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-import av
 import numpy as np
 
 from cascade.errors import InputError
@@ -16,6 +15,7 @@ from loadtests.samples import Request, Way
 from loadtests.scenarios import Phase
 from loadtests.scripts import TARGETS, script
 from serve.client import AsyncClient
+from serve.clips import write_clip
 
 SOURCE = "source"
 
@@ -84,16 +84,10 @@ def read_searches(table: Path, videos: Path | None) -> list[Search]:
     return searches
 
 
-def write_clip(folder: Path, name: str) -> Path:
-    """Half a second of noise, different for each name."""
-    path, noise = folder / f"{name}.mp4", np.random.default_rng(list(name.encode()))
-    with av.open(str(path), "w") as output:
-        stream = output.add_stream("libx264", 8, {"preset": "ultrafast", "threads": "1"})
-        stream.width, stream.height, stream.pix_fmt = 96, 64, "yuv420p"
-        for image in noise.integers(0, 256, (4, 64, 96, 3), np.uint8):
-            output.mux(stream.encode(av.VideoFrame.from_ndarray(image)))
-        output.mux(stream.encode())
-    return path
+def noise_clip(folder: Path, name: str) -> Path:
+    """Half a second, different for each name."""
+    images = np.random.default_rng(list(name.encode())).integers(0, 256, (4, 64, 96, 3), np.uint8)
+    return write_clip(folder / f"{name}.mp4", images, rate=8)
 
 
 async def fill_gallery(client: AsyncClient, gallery: str, folder: Path) -> None:
@@ -102,6 +96,6 @@ async def fill_gallery(client: AsyncClient, gallery: str, folder: Path) -> None:
 
     async def add_some() -> None:
         for name in names:
-            await client.add(write_clip(folder, name), name, gallery=gallery)
+            await client.add(noise_clip(folder, name), name, gallery=gallery)
 
     await asyncio.gather(*(add_some() for _ in range(_UPLOADS_AT_ONCE)))

@@ -5,19 +5,21 @@ from typing import Any
 from ray import serve
 from ray.serve.config import RequestRouterConfig
 
+from cascade.profiles import PROFILES, ROLES
 from cascade.settings import Settings
-from cascade.settings.qwen import ROLES
 from serve.deployments.api import ApiReplica
 from serve.deployments.arguments import public_args, refuse_secrets
 from serve.deployments.gallery import GalleryReplica
 from serve.deployments.health import check_seconds
 from serve.deployments.ingestion import IngestionReplica
 from serve.deployments.models import ModelReplica
-from serve.deployments.plan import deployment_names, options
+from serve.deployments.plan import options
 from serve.deployments.searching import CascadeReplica
 
 # Ray warns of each refused call, and logs each call at INFO. Our own log and metrics say the same more briefly.
 RAY_LOGGING = {"encoding": "JSON", "log_level": "ERROR", "enable_access_log": False}
+# Ray replaces a replica that misses three health checks in a row, each of which may take this long.
+_SILENCE_SECONDS = 10
 
 
 def build(args: dict[str, Any]) -> serve.Application:
@@ -34,7 +36,7 @@ def application(settings: Settings) -> serve.Application:
         return serve.deployment(replica, **options(name, settings), **_conduct(name, settings)).bind(args, *more)
 
     gallery = bind(GalleryReplica, "gallery")
-    models = {name: bind(ModelReplica, name) for name in deployment_names(settings) if name in ROLES}
+    models = {name: bind(ModelReplica, name) for name in PROFILES[settings.profile].roles}
     base = {"gallery": gallery, "embedder": models["embedder"]}
     cascade = bind(CascadeReplica, "cascade", base | models)
     ingestion = bind(IngestionReplica, "ingestion", base)
@@ -45,7 +47,7 @@ def application(settings: Settings) -> serve.Application:
 def _conduct(name: str, settings: Settings) -> dict[str, Any]:
     common = {
         "health_check_period_s": settings.service.health_seconds,
-        "health_check_timeout_s": 30 + (check_seconds(settings) if name in ROLES else 0),
+        "health_check_timeout_s": _SILENCE_SECONDS + (check_seconds(settings) if name in ROLES else 0),
         "graceful_shutdown_wait_loop_s": 0.2,
         "graceful_shutdown_timeout_s": settings.service.drain_seconds,
         "logging_config": RAY_LOGGING,

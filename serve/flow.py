@@ -12,9 +12,6 @@ from starlette.datastructures import Headers
 from starlette.middleware import Middleware
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-PROXY_ENVIRONMENT = {"RAY_SERVE_HTTP_PROXY_CALLBACK_IMPORT_PATH": f"{__name__}.proxy_middleware"}
-"""For every node that runs a proxy. Without it, requests pass unpaced."""
-
 WINDOW_BYTES = 8 << 20
 _REPORT_BYTES = WINDOW_BYTES // 4
 _PACED, _PASSED = "covrage.paced", "covrage.passed"

@@ -13,7 +13,6 @@ EVENT_STREAM = "text/event-stream"
 
 Scope = Literal["read", "write"]
 ImportState = Literal["queued", "running", "cancelling", "done", "cancelled"]
-ViewName = Literal["embed", "rerank", "describe", "verify"]
 
 
 class SearchRequest(Query):

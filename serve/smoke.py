@@ -10,8 +10,6 @@ import uuid
 from pathlib import Path
 from typing import Annotated
 
-import av
-import numpy as np
 import typer
 from PIL import Image, ImageDraw
 from tenacity import Retrying, retry_if_exception_type, stop_after_delay, wait_fixed
@@ -21,6 +19,7 @@ from cascade.queries import Query
 from cascade.results import SearchResult
 from cascade.settings import Settings
 from serve.client import Client
+from serve.clips import write_clip
 
 COLOURS = ("red", "green", "blue")
 
@@ -66,15 +65,10 @@ def _complete(found: SearchResult) -> SearchResult:
 def _draw_clip(path: Path, colour: str, frames: int = 24) -> Path:
     """A large ball that rolls across a paler ground."""
     ground = Image.blend(Image.new("RGB", (256, 144), colour), Image.new("RGB", (256, 144), "white"), 0.2)
-    with av.open(str(path), "w") as container:
-        stream = container.add_stream("mpeg4", rate=12)
-        stream.width, stream.height = ground.size
-        for number in range(frames):
-            picture = ground.copy()
-            ImageDraw.Draw(picture).circle((60 + 6 * number, 72), 56, fill=colour, outline="black", width=2)
-            container.mux(stream.encode(av.VideoFrame.from_ndarray(np.asarray(picture), format="rgb24")))
-        container.mux(stream.encode())
-    return path
+    pictures = [ground.copy() for _ in range(frames)]
+    for number, picture in enumerate(pictures):
+        ImageDraw.Draw(picture).circle((60 + 6 * number, 72), 56, fill=colour, outline="black", width=2)
+    return write_clip(path, pictures, rate=12)
 
 
 def main(url: str, wait: Annotated[float, typer.Option(help="Seconds to wait for the service.")] = 1200) -> None:

@@ -10,9 +10,8 @@ from cascade.doctor.report import Check, Report
 from cascade.doctor.samples import Samples
 from cascade.errors import SettingsError
 from cascade.models import Family, family
-from cascade.profiles import PROFILES
+from cascade.profiles import PROFILES, Role
 from cascade.settings import Settings
-from cascade.settings.qwen import ROLES, Role
 
 __all__ = ["Check", "examine"]
 
@@ -47,9 +46,7 @@ async def examine(
 
 
 def _chosen(settings: Settings, roles: Sequence[str]) -> list[Role]:
-    profile = PROFILES[settings.profile]
-    has = {"embedder": True, "reranker": profile.reranks, "generator": profile.describes or profile.verifies}
-    present = [role for role in ROLES if has[role]]
+    present = PROFILES[settings.profile].roles
     if others := set(roles).difference(present):
         raise SettingsError(f"the {settings.profile} profile has no {min(others)}; it has {', '.join(present)}")
     return [role for role in present if role in roles or not roles]

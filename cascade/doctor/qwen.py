@@ -11,8 +11,9 @@ from cascade.doctor.report import Check, Report
 from cascade.doctor.samples import CAPTIONS, pan
 from cascade.models.qwen.loading import load_inputs, load_runner
 from cascade.models.qwen.roles import QwenModel
+from cascade.profiles import Role
 from cascade.settings import Settings
-from cascade.settings.qwen import Generation, Role
+from cascade.settings.qwen import Generation
 from cascade.vectors import unit
 
 if TYPE_CHECKING:

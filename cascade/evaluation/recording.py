@@ -1,7 +1,6 @@
 """Stands between the cascade and the models for one query: notes every answer, and asks only for new ones."""
 
 import asyncio
-import math
 import time
 from collections import defaultdict
 from collections.abc import Awaitable, Callable, Sequence
@@ -12,7 +11,7 @@ import numpy as np
 from cascade.errors import ModelError, TransientModelError
 from cascade.evaluation.answers import Answers, Kept, digest
 from cascade.footage import Footage
-from cascade.replies import read_description, read_verdict
+from cascade.replies import read_description, read_scores, read_verdict
 from cascade.results import Stage
 from cascade.roles import Models, Vector
 from cascade.vectors import unit
@@ -98,10 +97,9 @@ class Recorder:
         if unknown := [question for question in questions if question not in kept]:
             started = time.perf_counter()
             scores = await self._models.reranker.score(text, source, [questions[question] for question in unknown])
-            if len(scores) != len(unknown) or not all(map(math.isfinite, scores)):
-                raise ModelError("the reranker did not give one finite score for each candidate")
             share = (time.perf_counter() - started) / len(unknown)
-            kept |= {q: self._answers.put(q, float(score), share) for q, score in zip(unknown, scores, strict=True)}
+            for question, score in zip(unknown, read_scores(scores, len(unknown)), strict=True):
+                kept[question] = self._answers.put(question, score, share)
         return [kept[question] for question in questions]
 
     async def _generate(

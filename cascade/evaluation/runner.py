@@ -6,7 +6,8 @@ from collections.abc import Awaitable, Callable, Sequence
 from contextlib import closing
 from dataclasses import dataclass, field, replace
 from importlib import resources
-from typing import Any, TypeVar
+from types import ModuleType
+from typing import TypeVar, cast
 
 from cascade.errors import CovrageError, InputError, ModelError, NotFoundError
 from cascade.evaluation.annotations import Triplet
@@ -17,11 +18,11 @@ from cascade.evaluation.replay import Setup
 from cascade.evaluation.thresholds import opened
 from cascade.evaluation.trial import Outcome, Trials
 from cascade.evaluation.workspace import Workspace
-from cascade.gallery.tasks import each
 from cascade.models import family
 from cascade.models.local import ModelSource
 from cascade.profiles import PROFILES
 from cascade.settings import Settings
+from cascade.tasks import each
 
 T = TypeVar("T")
 OnProgress = Callable[[str, int, int], None]
@@ -153,9 +154,9 @@ def _setup(settings: Settings) -> Setup:
     return Setup(profile=settings.profile, policy=settings.policy_named(), left_out=left_out)
 
 
-def _identity(settings: Settings, workspace: Workspace) -> list[Any]:
-    models: Any = family(settings)
+def _identity(settings: Settings, workspace: Workspace) -> list[object]:
+    models = family(settings)
     # Another release may prepare a model's input differently under the same settings.
-    files = resources.files(models).iterdir()
+    files = resources.files(cast(ModuleType, models)).iterdir()
     code = {file.name: zlib.crc32(file.read_bytes()) for file in files if file.is_file()}
     return [workspace.gallery, settings.profile, settings.service.family, models.identity(settings), code]

@@ -1,23 +1,21 @@
 """Reads what galleries hold, with no model."""
 
-from typing import Literal
+from typing import get_args
 
 import numpy as np
 
 from cascade.errors import ConflictError, InputError, LimitError, NotFoundError
-from cascade.footage import Frames
+from cascade.footage import Frames, ViewName
 from cascade.gallery.layout import DamageError, LostIndexError
 from cascade.gallery.loader import StoreLoader
 from cascade.gallery.names import check_video_id
 from cascade.gallery.parts import Parts
 from cascade.gallery.sources import StoredClip, find_clip
-from cascade.gallery.tasks import each
 from cascade.records import GalleryInfo, VideoPage
 from cascade.roles import Candidate, Vector
+from cascade.tasks import each
 
 MAX_PAGE = 1000
-
-FrameStage = Literal["embed", "rerank", "describe", "verify"]
 
 
 async def gallery(parts: Parts, name: str) -> GalleryInfo:
@@ -58,8 +56,8 @@ async def stored_clip(parts: Parts, name: str, clip_id: str) -> StoredClip:
     return StoredClip.of(generation, record, number or 0)
 
 
-async def frames(parts: Parts, name: str, clip_id: str, stage: FrameStage) -> Frames:
-    if stage not in ("embed", "rerank", "describe", "verify"):
+async def frames(parts: Parts, name: str, clip_id: str, stage: ViewName) -> Frames:
+    if stage not in get_args(ViewName):
         raise InputError(f"the stages that see frames are embed, rerank, describe and verify, not {stage!r}")
     clip, stored = await stored_clip(parts, name, clip_id), (await parts.ledger.current(name)).recipe.frames
     view = getattr(parts.settings.frames, stage)

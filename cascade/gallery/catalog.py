@@ -7,6 +7,7 @@ from collections.abc import AsyncIterator, Coroutine
 from contextlib import asynccontextmanager, suppress
 from typing import Any, TypeVar
 
+from cascade import tasks
 from cascade.errors import ConflictError, CovrageError, NotFoundError, StorageError
 from cascade.gallery import rows, trash
 from cascade.gallery.claims import Claim
@@ -43,7 +44,7 @@ class Catalog:
     async def start(self) -> None:
         """Connects, and after a crash mends Milvus Lite. Every other method does this if it has not been done."""
         damaged = self._milvus.lite is not None and self._milvus.lite.suspect
-        if self._starting is None or _failed(self._starting) or (self._starting.done() and damaged):
+        if self._starting is None or tasks.failed(self._starting) or (self._starting.done() and damaged):
             self._starting = self._spawn(self._start())
         await asyncio.shield(self._starting)
 
@@ -214,7 +215,7 @@ class Catalog:
         """Waits for the first recovery of a generation, and for one after a failed write. Others run behind."""
         generation = mirror.generation.id
         due, first = self._recoveries.get(generation, (0.0, None))
-        if first is None or _failed(first):
+        if first is None or tasks.failed(first):
             first = self._spawn(self._open(mirror))
             self._recoveries[generation] = time.monotonic() + _RECOVER_SECONDS, first
         elif first.done() and time.monotonic() > due:
@@ -242,15 +243,10 @@ class Catalog:
 
     def _spawn(self, work: Coroutine[Any, Any, T]) -> asyncio.Task[T]:
         """Work that goes on if its caller is cancelled, and that `close` waits for."""
-        task = asyncio.create_task(work)
+        task = tasks.start(work)
         self._running.add(task)
         task.add_done_callback(self._running.discard)
-        task.add_done_callback(_failed)
         return task
-
-
-def _failed(task: asyncio.Task[Any]) -> bool:
-    return task.done() and (task.cancelled() or task.exception() is not None)
 
 
 def _require_current(manifest: Manifest, generation: Generation) -> None:

@@ -15,7 +15,7 @@ from pydantic import Field
 
 from cascade.gallery.layout import DamageError, Generation, Record, Stored, Token, digest, new_token
 from cascade.gallery.store import Store
-from cascade.gallery.tasks import each
+from cascade.tasks import each
 
 _held: set[str] = set()
 

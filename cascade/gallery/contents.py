@@ -13,8 +13,8 @@ from cascade.gallery.claims import Claim, release, stake
 from cascade.gallery.layout import DamageError, Generation, Record, features_key, pack_key, thumbnail_key
 from cascade.gallery.parts import Parts
 from cascade.gallery.store import Store
-from cascade.gallery.tasks import each
 from cascade.roles import Vector
+from cascade.tasks import each
 from cascade.vectors import unit
 from cascade.video import Sample, Scan
 

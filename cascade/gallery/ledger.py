@@ -10,8 +10,8 @@ from cascade.gallery.layout import DamageError, Generation, Manifest, Record, ma
 from cascade.gallery.names import check_gallery, check_video_id
 from cascade.gallery.reports import Problem
 from cascade.gallery.store import Store, Tag
-from cascade.gallery.tasks import each
 from cascade.roles import Vector
+from cascade.tasks import each
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ from cascade.gallery.layout import DamageError, Generation, Record, digest
 from cascade.gallery.ledger import Ledger
 from cascade.gallery.reports import Problem, Repaired
 from cascade.gallery.rows import Row, head_key, rows_of, video_id
-from cascade.gallery.tasks import each
+from cascade.tasks import each
 
 log = logging.getLogger(__name__)
 _BATCH = 512

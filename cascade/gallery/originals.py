@@ -9,6 +9,7 @@ from urllib.parse import unquote_to_bytes
 
 from cachetools import LRUCache
 
+from cascade import tasks
 from cascade.errors import NotFoundError, VideoError
 from cascade.gallery.bucket import open_object
 from cascade.gallery.contents import claimed
@@ -41,8 +42,8 @@ class Originals:
             return await self.original(generation, record)
         store, key = self._parts.store, generation.playable_key(record)
         if key not in self._converting:
-            task = self._converting[key] = asyncio.create_task(self._playable_size(generation, record))
-            task.add_done_callback(lambda _: self._converting.pop(key).cancelled() or task.exception())
+            self._converting[key] = tasks.start(self._playable_size(generation, record))
+            self._converting[key].add_done_callback(lambda _: self._converting.pop(key))
         # A long conversion outlasts a browser's patience, and must not start again with each request.
         size = await asyncio.shield(self._converting[key])
         return Media(size, "video/mp4", f"{record.content}-{size}", store, key)

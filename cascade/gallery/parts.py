@@ -10,7 +10,7 @@ from cascade.gallery.recipes import recipe_of
 from cascade.gallery.store import Store
 from cascade.models.local import ModelSource
 from cascade.settings import Settings
-from cascade.video import Decoder
+from cascade.video import Decoder, RecentSources
 
 
 @dataclass
@@ -25,6 +25,11 @@ class Parts:
     @cached_property
     def ledger(self) -> Ledger:
         return Ledger(self.store)
+
+    @cached_property
+    def recent_sources(self) -> RecentSources | None:
+        size = self.settings.decoding.cache_bytes
+        return RecentSources(size) if size else None
 
     async def recipe(self) -> Recipe:
         """The recipe of the settings and the embedder in use."""

@@ -21,8 +21,8 @@ from cascade.gallery.originals import Originals
 from cascade.gallery.parts import Parts
 from cascade.gallery.recipes import has_packs
 from cascade.gallery.reports import Problem, Reindexed
-from cascade.gallery.tasks import each
 from cascade.settings.video import Splitting
+from cascade.tasks import each
 from cascade.video import Sample, split
 
 OnProgress = Callable[[int, int], None]

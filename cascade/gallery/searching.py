@@ -8,7 +8,7 @@ from pathlib import Path
 
 from cachetools import TTLCache
 
-from cascade.errors import ConflictError, DeadlineError, NotFoundError
+from cascade.errors import NO_RANKING_YET, ConflictError, DeadlineError, NotFoundError
 from cascade.gallery import sources
 from cascade.gallery.catalog import Catalog
 from cascade.gallery.checks import check_query
@@ -77,7 +77,7 @@ class Searcher:
             except TimeoutError:
                 if not preparing.expired():
                     raise
-                raise DeadlineError("the deadline passed before there was a first ranking; allow more time") from None
+                raise DeadlineError(NO_RANKING_YET) from None
             seconds = deadline and deadline - asyncio.get_running_loop().time()
             job = Job(source, edit, policy, settings.profile, settings.frames, query.top, seconds)
             expression = compile_filter(query.filter, settings.limits.filter_depth)

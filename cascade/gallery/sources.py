@@ -69,7 +69,7 @@ async def from_gallery(
             return StoredClip.of(generation, record, place), Mask(record.id, None, clip_start, clip_end)
     _check_length(parts, start, end)
     path = await files.enter_async_context(originals.local(generation, record))
-    return await _file_source(parts, await parts.decoder.scan(path), start, end), mask
+    return await _file_source(parts, await parts.decoder.scan(path), start, end, record.sha256), mask
 
 
 async def from_file(parts: Parts, path: Path, query: Query) -> tuple[Source, Mask]:
@@ -81,11 +81,15 @@ async def from_file(parts: Parts, path: Path, query: Query) -> tuple[Source, Mas
     scan = await parts.decoder.scan(path, max_seconds=seconds, max_pixels=limits.frame_pixels)
     start, end = _range(query, scan.duration)
     _check_length(parts, start, end)
-    return await _file_source(parts, scan, start, end), Mask(sha256=await file.sha256(), start=start, end=end)
+    content = await file.sha256()
+    # Otherwise its frames could be remembered under the hash of other content.
+    file.check_unchanged()
+    return await _file_source(parts, scan, start, end, content), Mask(sha256=content, start=start, end=end)
 
 
-async def _file_source(parts: Parts, scan: Scan, start: float, end: float) -> Source:
-    return FileSource(parts.decoder, scan, start, end, parts.settings.frames, await parts.models.embedder())
+async def _file_source(parts: Parts, scan: Scan, start: float, end: float, content: str) -> Source:
+    frames, prober = parts.settings.frames, await parts.models.embedder()
+    return FileSource(parts.decoder, scan, start, end, frames, prober, content=content, recent=parts.recent_sources)
 
 
 def _range(query: Query, duration: float) -> tuple[float, float]:

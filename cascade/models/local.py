@@ -10,6 +10,7 @@ from cascade.policy import Policy
 from cascade.profiles import PROFILES
 from cascade.roles import Embedder, Models
 from cascade.settings import Settings
+from cascade.tasks import failed
 
 L = TypeVar("L", bound=Loaded)
 
@@ -62,7 +63,7 @@ class LocalModels:
                 return await load(self._family or await asyncio.to_thread(family, self._settings))
 
         task = self._loading.get(role)
-        if task is None or (task.done() and (task.cancelled() or task.exception())):
+        if task is None or failed(task):
             task = self._loading[role] = asyncio.create_task(in_turn())
         # One query's deadline must not end a load that others wait for.
         model: L = await asyncio.shield(task)

@@ -5,10 +5,8 @@ from typing import Any, Literal, Self
 
 from pydantic import ByteSize, Field, NonNegativeInt, field_validator, model_validator
 
+from cascade.profiles import ROLES, Role
 from cascade.schema import Strict
-
-Role = Literal["embedder", "reranker", "generator"]
-ROLES: tuple[Role, ...] = ("embedder", "reranker", "generator")
 
 _DEFAULTS: dict[str, dict[Role, tuple[str, float]]] = {
     "paper": {
@@ -140,6 +138,8 @@ class Qwen(Strict):
     """Host memory for prepared clips, in each model."""
     vision_cache_tokens: int = Field(16384, ge=0)
     """Visual tokens whose vision-tower output the vLLM reranker keeps on its GPU, beyond its memory share."""
+    vision_cache_bytes: ByteSize = ByteSize(4 << 30)
+    """Host memory for that output, once it has left the GPU. It is not used with `tensor_parallel` above 1."""
     health_seconds: float = Field(60, gt=0)
     """A vLLM engine that is silent for this long fails its health check."""
 

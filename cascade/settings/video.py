@@ -2,7 +2,7 @@
 
 from typing import Self
 
-from pydantic import Field, model_validator
+from pydantic import ByteSize, Field, model_validator
 
 from cascade.schema import Strict
 
@@ -14,6 +14,8 @@ class Decoding(Strict):
     """Threads in each process. More finish a lone large video sooner, and cost more CPU in all."""
     timeout_seconds: float = Field(60, gt=0)
     """A decode that makes no progress for this long is ended."""
+    cache_bytes: ByteSize = ByteSize(64 << 20)
+    """Memory for the frames of recent sources, so that one which is sent again is not decoded or probed again."""
 
 
 class Splitting(Strict):

@@ -4,6 +4,6 @@ from cascade.video.clips import split
 from cascade.video.decoder import Decoder
 from cascade.video.drawing import contact_sheet
 from cascade.video.scans import Sample, Scan
-from cascade.video.source import FileSource
+from cascade.video.source import FileSource, RecentSources
 
-__all__ = ["Decoder", "FileSource", "Sample", "Scan", "contact_sheet", "split"]
+__all__ = ["Decoder", "FileSource", "RecentSources", "Sample", "Scan", "contact_sheet", "split"]

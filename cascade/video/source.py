@@ -2,33 +2,62 @@
 
 import asyncio
 import hashlib
+from collections.abc import Hashable
+from weakref import WeakValueDictionary
 
+from cachetools import LRUCache
+
+from cascade.caches import keep
 from cascade.footage import Footage, FramePolicy, View
 from cascade.roles import Prober
 from cascade.video.decoder import Decoder
 from cascade.video.scans import Scan
 
 
+class RecentSources:
+    """Lets sources with the same content share their decoding. All must have one frame policy and one prober."""
+
+    def __init__(self, cache_bytes: int) -> None:
+        self.packs: LRUCache[Hashable, bytes] = LRUCache(cache_bytes, getsizeof=len)
+        self._locks: WeakValueDictionary[Hashable, asyncio.Lock] = WeakValueDictionary()
+
+    def lock(self, work: Hashable) -> asyncio.Lock:
+        """The work belongs to the caller that holds it: if that one is cancelled, the next starts on its own file."""
+        return self._locks.setdefault(work, asyncio.Lock())
+
+
 class FileSource:
     """Decodes nothing until a view is asked for, and probes only for a novelty view."""
 
     def __init__(
-        self, decoder: Decoder, scan: Scan, start: float, end: float, frames: FramePolicy, prober: Prober
+        self,
+        decoder: Decoder,
+        scan: Scan,
+        start: float,
+        end: float,
+        frames: FramePolicy,
+        prober: Prober,
+        *,
+        content: str = "",
+        recent: RecentSources | None = None,
     ) -> None:
-        self._decoder = decoder
-        self._clip = scan, start, end
-        self._frames = frames
-        self._prober = prober
+        """`content` is the file's hash, by which it is known in `recent`."""
+        self._decoder, self._frames, self._prober = decoder, frames, prober
+        self._clip, self._name = (scan, start, end), (content, start, end)
+        self._recent = recent or RecentSources(0)
         self._packs: dict[str, bytes] = {}
-        # The work belongs to the caller that holds the lock: if that one is cancelled, the next starts again.
-        # Even frames have their own lock, so the embedder never waits for probes.
-        self._locks = {"even": asyncio.Lock(), "novelty": asyncio.Lock()}
 
     async def footage(self, view: View) -> Footage:
-        async with self._locks[view.selection]:
+        # Even frames have their own lock, so the embedder never waits for probes.
+        async with self._recent.lock((self._name, view.selection)):
             if view.pack not in self._packs:
-                alike = [other for other in self._frames.views if other.selection == view.selection]
-                sample = await self._decoder.sample(*self._clip, [view, *alike], self._frames.probe, self._prober)
-                self._packs = sample.packs | self._packs
+                self._packs[view.pack] = self._recent.packs.get((self._name, view.pack)) or await self._decode(view)
         pack = self._packs[view.pack]
         return Footage("", hashlib.sha256(pack).hexdigest(), view, pack)
+
+    async def _decode(self, view: View) -> bytes:
+        alike = [other for other in self._frames.views if other.selection == view.selection]
+        sample = await self._decoder.sample(*self._clip, [view, *alike], self._frames.probe, self._prober)
+        for name, pack in sample.packs.items():
+            keep(self._recent.packs, (self._name, name), self._packs.setdefault(name, pack))
+        return self._packs[view.pack]

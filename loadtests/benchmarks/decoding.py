@@ -79,7 +79,7 @@ def other_frames(theirs: Images, pack: bytes) -> int:
     return int((distances.diagonal() > distances.min(axis=1)).sum())
 
 
-async def compare(figures: Figures, others: Executor, name: str, path: Path, even_target: float | None) -> None:
+async def compare(figures: Figures, others: Executor, name: str, path: Path) -> None:
     decoder, seconds = Decoder(Decoding(workers=1)), defaultdict(list)
     try:
         _, scan, sample = await ours(decoder, path, FRAMES.views)
@@ -104,8 +104,8 @@ async def compare(figures: Figures, others: Executor, name: str, path: Path, eve
     for what, times in seconds.items():
         figures.add(f"{name}: {what}", median(times), "CPU s")
     for task, library, target in (
-        ("even frames", "decord", even_target),
-        ("even frames", "torchcodec", even_target),
+        ("even frames", "decord", EVEN_TARGET),
+        ("even frames", "torchcodec", EVEN_TARGET),
         ("ingestion", "decord", INGESTION_TARGET),
     ):
         ratio = median(seconds[f"{task}, {library}"]) / median(seconds[f"{task}, covrage"])
@@ -113,16 +113,14 @@ async def compare(figures: Figures, others: Executor, name: str, path: Path, eve
 
 
 def main() -> None:
-    videos: list[tuple[str, Path, float | None]] = [(Path(file).name, Path(file), EVEN_TARGET) for file in sys.argv[1:]]
-    videos = videos or [
-        ("B-frames", pattern(1280, 720, 30, 15), EVEN_TARGET),
-        # Each frame here depends on the one before, so no exact decoder can skip any.
-        ("no B-frames", pattern(1280, 720, 30, 15, b_frames=0), None),
+    videos = [(Path(file).name, Path(file)) for file in sys.argv[1:]] or [
+        ("B-frames", pattern(1280, 720, 30, 15)),
+        ("no B-frames", pattern(1280, 720, 30, 15, b_frames=0)),
     ]
     figures = Figures()
     with baselines() as others:
-        for name, path, target in videos:
-            asyncio.run(compare(figures, others, name, path, target))
+        for name, path in videos:
+            asyncio.run(compare(figures, others, name, path))
     figures.exit_if_missed()
 
 

@@ -20,10 +20,10 @@ from cascade.footage import Footage, Probing, View
 from cascade.gallery.layout import pack_key
 from cascade.gallery.loader import frame_loader
 from cascade.gallery.store import open_store
-from cascade.gallery.tasks import each
 from cascade.models import qwen
 from cascade.models.qwen.vllm_engine import engine_arguments, set_environment
 from cascade.settings import Settings
+from cascade.tasks import each
 from cascade.video import Decoder
 from loadtests.benchmarks.figures import Figures
 from loadtests.benchmarks.meters import cpu_seconds, family, own_cpu_seconds
@@ -35,7 +35,8 @@ from tests.support.tiny_qwen import ENVIRONMENT, tiny_settings
 # The reranker's size and budget. The frames are even, so that the baseline needs no probes.
 VIEW = View(selection="even", size=256)
 RATE, CLIP_SECONDS = 25, 10
-# Our vision cache holds 64 clips, so a round over all of them misses it every time, and one over the popular hits it.
+# The vision cache on the engine's device holds 64 clips: a round over all of them always misses it, and one over the
+# popular hits it.
 CLIPS, POPULAR, WARM_UP = 120, 40, 20
 PAGE, PAGES_AT_ONCE, ROUNDS = 5, 4, 3
 TARGET, SAME_SCORE = 2.0, 1e-3
@@ -112,8 +113,9 @@ async def start_sides(settings: Settings, closing: AsyncExitStack) -> list[Side]
         return reranker.score(text, None, [Footage(str(number), str(number), VIEW) for number in page])
 
     ours = Side("covrage", score, family()[1:])
-    # The same engine, with vLLM's own preprocessing and its cache.
-    same = {name: value for name, value in engine_arguments(settings, reranker.inputs).items() if name[:3] != "mm_"}
+    # The same engine, with vLLM's own preprocessing and caches.
+    arguments = engine_arguments(settings, reranker.inputs).items()
+    same = {name: value for name, value in arguments if not name.startswith(("mm_", "ec_"))}
     serving = {"trust_request_mm_kwargs": True, "disable_uvicorn_access_log": True, "disable_log_stats": True}
     template = {"chat_template": str(reranker.inputs.folder / "chat_template.jinja")}
     http, pid = await closing.enter_async_context(vllm_server(same | serving | template, settings.data_dir / "log"))

@@ -19,10 +19,10 @@ from cascade.gallery.ledger import Ledger
 from cascade.gallery.milvus import Milvus
 from cascade.gallery.recipes import recipe_of
 from cascade.gallery.store import open_store
-from cascade.gallery.tasks import each
 from cascade.queries import Query
 from cascade.roles import Space, Vector
 from cascade.settings import Settings
+from cascade.tasks import each
 from loadtests.benchmarks.figures import Figures
 from loadtests.benchmarks.meters import fresh_process, peak_megabytes
 from loadtests.benchmarks.scaling_parts import FLAT, Cost, InstantModel, add_growth, ask, on_a_server, synthetic

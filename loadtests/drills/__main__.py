@@ -19,7 +19,7 @@ QUICK = ("replicas", "store", "transfers")
 
 def drills() -> dict[str, tuple["Stage", "Drill"]]:
     """Those with the same stage share one service."""
-    from loadtests.drills import disk, kills, limits, models, overload, storage, transfers
+    from loadtests.drills import disk, kills, limits, models, node, overload, storage, transfers
 
     return {
         "replicas": (limits.with_limits, models.replicas),
@@ -33,6 +33,7 @@ def drills() -> dict[str, tuple["Stage", "Drill"]]:
         "milvus": (storage.on_servers, storage.restart_milvus),
         "bucket": (storage.on_servers, storage.bucket),
         "engines": (models.on_vllm, models.engines),
+        "node": (nullcontext, node.node),
         "disk": (nullcontext, disk.disk),
         "kill-indexer": (nullcontext, kills.kill_indexer),
         "kill-service": (kills.on_lite, kills.kill_service),

@@ -17,7 +17,7 @@ from loadtests.drills.processes import MIB, memory_cap
 from loadtests.drills.run import Run
 from loadtests.drills.searches import GALLERY
 from loadtests.drills.site import Site, open_site
-from serve.api.bodies import TEXT_BYTES
+from serve.api.forms import TEXT_BYTES
 from tests.support.videos import write_video
 
 _CAP = 1024 * MIB

@@ -1,13 +1,12 @@
 """Replicas die, and models hang."""
 
-import asyncio
 from collections.abc import Iterator
 from contextlib import AbstractAsyncContextManager, contextmanager, suppress
 
 import psutil
 
+from cascade.profiles import ROLES
 from cascade.settings.layers import merge
-from cascade.settings.qwen import ROLES
 from loadtests.drills.processes import require_ended, titles
 from loadtests.drills.run import Run, until
 from loadtests.drills.site import Site, open_site
@@ -42,17 +41,23 @@ async def hang(site: Site) -> None:
 
 
 async def freeze(site: Site) -> None:
-    """Stops the reranker's whole process, so that it cannot even notice its own hang."""
+    """Stops a replica's whole process, so that it cannot even notice its own hang."""
     (replica,) = site.service.replicas("reranker")
     async with site.fault("the reranker frozen, until degraded"):
         with frozen(replica):
             await until(lambda: site.traffic.seconds["degraded"], "a degraded answer")
+    for name in ("cascade", "gallery"):
+        (replica,) = site.service.replicas(name)
+        children = replica.children(recursive=True)
+        async with site.fault(f"the {name} frozen for good"):
+            replica.suspend()
+        await _require_replaced(site, name, [replica, *children])
 
 
 def on_vllm(run: Run) -> AbstractAsyncContextManager[Site]:
     values = {
         # Batching changes a sampled description, so that no answer would be the right one.
-        "gates": {"describe": "off", "cluster_size": 1},
+        "gates": {"describe": "off"},
         "service": {"family": None, "replacement_seconds": 90},
         "retries": {"call_seconds": 90},
         "qwen": {"health_seconds": 60},
@@ -84,5 +89,4 @@ def frozen(process: psutil.Process) -> Iterator[None]:
 
 async def _require_replaced(site: Site, name: str, old: list[psutil.Process]) -> None:
     await require_ended(site.run, old)
-    count = len(await asyncio.to_thread(site.service.replicas, name))
-    site.run.require(count == 1, f"the {name} has {count} replicas")
+    await until(lambda: len(site.service.replicas(name)) == 1, f"one new replica of the {name}")

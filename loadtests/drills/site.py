@@ -28,6 +28,7 @@ VALUES: dict[str, Any] = {
     # Every search crosses every stage, and no cache answers for a model.
     "gates": {"rerank": "always", "expand": "always", "verify": "always", "cluster_size": 2},
     "service": {"family": "tests.service.puppets", "health_seconds": 1, "cache_bytes": 0},
+    "decoding": {"cache_bytes": 0},
     # The defaults allow for slow models and far servers, which would make each drill wait for minutes.
     "retries": {"count": 1, "call_seconds": 10},
     "qwen": {"health_seconds": 4},

@@ -4,14 +4,13 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Protocol
 
-from cascade.footage import Frames
+from cascade.footage import Frames, ViewName
 from cascade.gallery.media import Media
 from cascade.gallery.reports import Reindexed, Repaired
 from cascade.queries import Query
 from cascade.records import GalleryInfo, VideoInfo, VideoPage
 from cascade.results import SearchResult
 from serve.imports.fetcher import Adder
-from serve.messages import ViewName
 
 
 class Backend(Adder, Protocol):

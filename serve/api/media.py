@@ -12,11 +12,11 @@ from fastapi import APIRouter, HTTPException, Query, Request, Response
 from fastapi.responses import StreamingResponse
 from PIL import Image
 
-from cascade.footage import Frames
+from cascade.footage import Frames, ViewName
 from serve.api import openapi
 from serve.api.context import LOOK, READ, Gallery, Given
 from serve.api.problems import documented
-from serve.messages import Frame, StageFrames, ViewName
+from serve.messages import Frame, StageFrames
 
 router = APIRouter(prefix="/v1/galleries/{gallery}", tags=["media"])
 

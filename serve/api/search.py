@@ -39,8 +39,7 @@ async def search(request: Request, gallery: Gallery, body: Unread, given: Given,
     If a stage after the embedding search fails, the answer is still 200: the order before it, with `trace.degraded`.
     """
     held.enter_context(given.searches.take())
-    path = held.enter_context(scratch_file())
-    asked, uploaded = await _read(body, path, given)
+    asked, path, uploaded = await _read(body, given, held)
     if EVENT_STREAM not in request.headers.get("accept", "").lower():
         result = await while_connected(request, _search(given, gallery, asked, path, uploaded))
         return Response(result.model_dump_json(), media_type=JSON)
@@ -56,15 +55,18 @@ async def search(request: Request, gallery: Gallery, body: Unread, given: Given,
     return StreamingResponse(events, media_type=EVENT_STREAM, headers={"X-Accel-Buffering": "no"})
 
 
-async def _read(body: Body, path: Path, given: Context) -> tuple[SearchRequest, bool]:
+async def _read(body: Body, given: Context, held: Held) -> tuple[SearchRequest, Path | None, bool]:
+    """The request, a place for its file, and whether that is there. A search without one never touches the disk."""
     if body.media_type != MULTIPART:
-        return await body.json(SearchRequest), False
+        asked = await body.json(SearchRequest)
+        return asked, None if asked.video_url is None else held.enter_context(scratch_file()), False
+    path = held.enter_context(scratch_file())
     form = await body.form(path, given.settings.limits.query_bytes, SearchRequest.model_fields)
     fields: dict[str, Any] = form.fields()
     if "filter" in fields:
         fields["filter"] = json_object("filter", fields["filter"])
     try:
-        return SearchRequest.model_validate(fields), form.has_video
+        return SearchRequest.model_validate(fields), path, form.has_video
     except ValidationError as error:
         raise InputError(explain(error)) from None
 
@@ -73,7 +75,7 @@ async def _search(
     given: Context,
     gallery: str,
     asked: SearchRequest,
-    path: Path,
+    path: Path | None,
     uploaded: bool,
     on_ranking: Callable[[SearchResult], None] | None = None,
 ) -> SearchResult:
@@ -82,7 +84,7 @@ async def _search(
         raise InputError("give only one source: video_id, video_url or an uploaded video")
     query = Query.model_construct(**{name: value for name, value in asked if name in Query.model_fields})
     check_query(query, given.settings.limits, has_file=uploaded or fetches)
-    if asked.video_url is not None:
+    if path and asked.video_url is not None:
         await given.fetcher.download(asked.video_url, path, given.settings.limits.query_bytes)
     video = path if uploaded or fetches else None
     return await given.backend.search(query, video, gallery=gallery, on_ranking=on_ranking)

@@ -1,11 +1,11 @@
-"""What the commands share: their common options, output and event loop."""
+"""What the commands share: their common options and their output."""
 
-import asyncio
 import json
+import os
 import sys
-from collections.abc import Coroutine, Iterable
+from collections.abc import Iterable
 from pathlib import Path
-from typing import Annotated, Any, TypeVar
+from typing import Annotated, Any
 
 import typer
 from pydantic_core import to_jsonable_python
@@ -14,12 +14,10 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, T
 from rich.table import Table
 from rich.text import Text
 
-from cascade.errors import SettingsError
+from cascade.errors import InputError, SettingsError
 from cascade.policy import PRESETS
 from cascade.settings import Settings
 from cascade.settings.layers import merge, nest, read_file
-
-T = TypeVar("T")
 
 GalleryOption = Annotated[str, typer.Option("--gallery", "-g", help="The gallery's name.")]
 JsonOption = Annotated[bool, typer.Option("--json", help="Print only JSON on standard output.")]
@@ -63,8 +61,15 @@ def _policy_layer(policy: str) -> dict[str, Any]:
     return layer
 
 
-def run(work: Coroutine[Any, Any, T]) -> T:
-    return asyncio.run(work)
+def output_file(given: Path | None, source: Path, settings: Settings, ending: str = "") -> Path:
+    """Refuses at the start a file that could not be written at the end."""
+    file = given or settings.data_dir / "evaluation" / "reports" / f"{source.stem}{ending}"
+    if file.exists() and source.exists() and file.samefile(source):
+        raise InputError(f"writing {file} would destroy the input; choose another name")
+    file.parent.mkdir(parents=True, exist_ok=True)
+    if file.is_dir() or not os.access(file.parent, os.W_OK):
+        raise InputError(f"cannot write {file}: it is a folder, or its folder is read-only")
+    return file
 
 
 def print_json(value: Any) -> None:

@@ -1,5 +1,6 @@
 """`covrage demo`."""
 
+import asyncio
 import shlex
 import shutil
 import sys
@@ -22,7 +23,6 @@ from serve.cli.common import (
     print_json,
     printable,
     progress,
-    run,
 )
 from serve.cli.routes import describe_route
 
@@ -55,7 +55,7 @@ def demo(
     if serve and settings.server:
         raise InputError("--serve starts a service on the local data; unset COVRAGE_SERVER, or leave out --serve")
     picture = folder.absolute() / "results.png"
-    examples = run(_tour(settings, folder / "clips", picture))
+    examples = asyncio.run(_tour(settings, folder / "clips", picture))
     if as_json:
         print_json({"queries": [example._asdict() for example in examples], "picture": picture})
     else:

@@ -1,5 +1,6 @@
 """`covrage doctor`."""
 
+import asyncio
 from typing import TYPE_CHECKING, Annotated
 
 import typer
@@ -15,7 +16,6 @@ from serve.cli.common import (
     out,
     print_json,
     printable,
-    run,
 )
 
 if TYPE_CHECKING:
@@ -46,7 +46,7 @@ def doctor(
             console.print(f"      {check.advice}")
 
     settings = load_settings(config, assignments, profile)
-    checks = run(examine(settings, role or (), show))
+    checks = asyncio.run(examine(settings, role or (), show))
     failed = sum(not check.passed for check in checks)
     if as_json:
         print_json({"profile": settings.profile, "passed": not failed, "checks": checks})

@@ -1,6 +1,6 @@
 """`covrage eval`."""
 
-import os
+import asyncio
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
 from pathlib import Path
@@ -21,11 +21,11 @@ from serve.cli.common import (
     err,
     load_settings,
     out,
+    output_file,
     print_json,
     print_table,
     printable,
     progress,
-    run,
 )
 
 if TYPE_CHECKING:
@@ -74,7 +74,7 @@ def evaluate(
         if videos and "://" not in videos and not Path(videos).expanduser().is_dir():
             err.print(printable(f"{videos} is not a folder, so every video counts as missing."))
             videos = None
-        _print_counts(run(make_plan(annotations, videos, settings, limit)), as_json)
+        _print_counts(asyncio.run(make_plan(annotations, videos, settings, limit)), as_json)
         return
     if not videos:
         raise InputError("give --videos with the folder that holds the videos, or --check to read the annotations only")
@@ -86,14 +86,14 @@ def evaluate(
     record, table = (file and output_file(file, annotations, settings) for file in (record, table))
     if len({file.resolve() for file in (report, record, table) if file}) < 1 + bool(record) + bool(table):
         raise InputError("--report, --record and --table must name different files")
-    plan = run(make_plan(annotations, videos, settings, limit, whole_folder))
+    plan = asyncio.run(make_plan(annotations, videos, settings, limit, whole_folder))
 
     from cascade.evaluation.replay import write_records
     from cascade.evaluation.report import write_queries, write_report
     from cascade.evaluation.runner import Options
     from cascade.evaluation.summary import summarise
 
-    evaluation = run(_evaluate(plan, load, Options(concurrency, exhaustive, fresh), ray))
+    evaluation = asyncio.run(_evaluate(plan, load, Options(concurrency, exhaustive, fresh), ray))
     summary = {**summarise(evaluation), "report": report}
     if record:
         write_records(record, (outcome.record for outcome in evaluation.outcomes))
@@ -103,17 +103,6 @@ def evaluate(
     _print_summary(summary, as_json)
     if evaluation.model_failed:
         raise ModelError("a model failed on some videos or queries; run the command again to retry only those")
-
-
-def output_file(given: Path | None, source: Path, settings: Settings, ending: str = "") -> Path:
-    """Refuses at the start a file that could not be written at the end."""
-    file = given or settings.data_dir / "evaluation" / "reports" / f"{source.stem}{ending}"
-    if file.exists() and source.exists() and file.samefile(source):
-        raise InputError(f"writing {file} would destroy the input; choose another name")
-    file.parent.mkdir(parents=True, exist_ok=True)
-    if file.is_dir() or not os.access(file.parent, os.W_OK):
-        raise InputError(f"cannot write {file}: it is a folder, or its folder is read-only")
-    return file
 
 
 async def _evaluate(plan: "Plan", load: Load, options: "Options", ray: str | None) -> "Evaluation":

@@ -1,5 +1,6 @@
 """`covrage frames`: the frames that a model would see."""
 
+import asyncio
 import math
 import re
 from contextlib import AsyncExitStack
@@ -52,7 +53,7 @@ def frames(
     except ValidationError as error:
         raise InputError(f"--{explain(error)}") from None
     try:
-        chosen = common.run(_choose(video, start, math.inf if end is None else end, wanted, settings))
+        chosen = asyncio.run(_choose(video, start, math.inf if end is None else end, wanted, settings))
     except (VideoError, LimitError) as error:
         raise type(error)(f"{video}: {error}") from None
     rows = list(zip(chosen.times, _write(chosen, out.absolute(), video), strict=True))

@@ -1,5 +1,6 @@
 """`covrage list`, `remove`, `galleries`, `drop`, `repair` and `reindex`."""
 
+import asyncio
 import json
 import sys
 from typing import Annotated
@@ -24,7 +25,6 @@ from serve.cli.common import (
     print_table,
     printable,
     progress,
-    run,
 )
 
 app = typer.Typer()
@@ -40,7 +40,7 @@ def list_videos(
     assignments: SetOption = None,
 ) -> None:
     """List a gallery's videos."""
-    videos = run(_videos(load_settings(config, assignments), gallery))
+    videos = asyncio.run(_videos(load_settings(config, assignments), gallery))
     if as_json:
         print_json(videos)
     elif videos:
@@ -58,7 +58,7 @@ def remove(
     assignments: SetOption = None,
 ) -> None:
     """Take videos out of a gallery. Files that were indexed in place are not touched."""
-    removed, failed = run(_remove(load_settings(config, assignments), gallery, ids))
+    removed, failed = asyncio.run(_remove(load_settings(config, assignments), gallery, ids))
     if as_json:
         print_json({"removed": removed, "failed": failed})
     else:
@@ -69,7 +69,7 @@ def remove(
 @app.command()
 def galleries(as_json: JsonOption = False, config: ConfigOption = None, assignments: SetOption = None) -> None:
     """List the galleries."""
-    found = run(_galleries(load_settings(config, assignments)))
+    found = asyncio.run(_galleries(load_settings(config, assignments)))
     if as_json:
         print_json(found)
     elif found:
@@ -94,7 +94,7 @@ def drop(
         raise InputError("dropping a gallery cannot be undone; add --yes")
     if not yes:
         typer.confirm(f"Delete the gallery {printable(name)} for good?", abort=True, err=True)
-    run(_drop(settings, name))
+    asyncio.run(_drop(settings, name))
     if as_json:
         print_json({"dropped": name})
     else:
@@ -109,7 +109,7 @@ def repair(
     assignments: SetOption = None,
 ) -> None:
     """Rebuild a gallery's Milvus index from the store, with no model, and delete orphaned files."""
-    report = run(_repair(load_settings(config, assignments), gallery))
+    report = asyncio.run(_repair(load_settings(config, assignments), gallery))
     if as_json:
         print_json(report)
     else:
@@ -129,7 +129,7 @@ def reindex(
     assignments: SetOption = None,
 ) -> None:
     """Embed a gallery again with the present profile and settings. An interrupted run goes on where it stopped."""
-    report = run(_reindex(load_settings(config, assignments, profile), gallery))
+    report = asyncio.run(_reindex(load_settings(config, assignments, profile), gallery))
     if as_json:
         print_json(report)
     elif report.finished:

@@ -1,5 +1,6 @@
 """`covrage index`."""
 
+import asyncio
 from collections import Counter
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -11,9 +12,9 @@ from cascade.errors import ConflictError, CovrageError, InputError, ModelError, 
 from cascade.gallery.discovery import Found, fetched, find
 from cascade.gallery.names import check_gallery, check_video_id
 from cascade.gallery.store import is_bucket
-from cascade.gallery.tasks import each
 from cascade.records import Added
 from cascade.settings import Settings
+from cascade.tasks import each
 from serve.cli.backend import open_backend
 from serve.cli.common import (
     ConfigOption,
@@ -27,8 +28,8 @@ from serve.cli.common import (
     print_json,
     printable,
     progress,
-    run,
 )
+from serve.problems import escaped
 
 if TYPE_CHECKING:
     from cascade.engine import Engine
@@ -58,7 +59,7 @@ def index(
     check_gallery(gallery)
     indexing = _Indexing(load_settings(config, assignments, profile), gallery, replace, copy)
     try:
-        run(indexing.run(places, metadata, jobs))
+        asyncio.run(indexing.run(places, metadata, jobs))
     except (CovrageError, KeyboardInterrupt):
         if indexing.outcomes or indexing.failed:
             indexing.list_failures()
@@ -136,7 +137,7 @@ class _Indexing:
             self._model_failures += isinstance(error, ModelError)
             if self._model_failures >= _MODEL_FAILURES or not _is_about(video, error):
                 raise
-            self.failed.append({"id": _valid(video.id), "error": _valid(str(error))})
+            self.failed.append({"id": escaped(video.id), "error": escaped(str(error))})
             return
         self.outcomes[added.outcome] += 1
         if added.outcome in ("added", "replaced"):
@@ -158,8 +159,3 @@ def _is_about(video: Found, error: CovrageError) -> bool:
     if isinstance(error, ConflictError):
         return error is video.error or repr(video.id) in str(error)
     return isinstance(error, InputError | NotFoundError | ModelError) and not isinstance(error, SettingsError)
-
-
-def _valid(text: str) -> str:
-    """A file's name may hold bytes that are not Unicode, and JSON cannot."""
-    return text.encode(errors="backslashreplace").decode()

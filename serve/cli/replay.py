@@ -1,5 +1,6 @@
 """`covrage replay`."""
 
+import asyncio
 from pathlib import Path
 from typing import Annotated
 
@@ -16,7 +17,6 @@ from serve.cli.common import (
     load_settings,
     print_json,
     print_table,
-    run,
 )
 from serve.cli.routes import describe_route
 
@@ -34,7 +34,7 @@ def replay(
 ) -> None:
     """Run the cascade on recorded answers, with no model."""
     settings = load_settings(config, assignments, profile, policy)
-    run(_replay(records, settings.policy_named(), as_json))
+    asyncio.run(_replay(records, settings.policy_named(), as_json))
 
 
 async def _replay(file: Path, policy: Policy, as_json: bool) -> None:

@@ -1,5 +1,6 @@
 """`covrage search`."""
 
+import asyncio
 import json
 from pathlib import Path
 from typing import Annotated, Any
@@ -24,7 +25,6 @@ from serve.cli.common import (
     print_json,
     print_table,
     printable,
-    run,
 )
 from serve.cli.routes import describe_route
 
@@ -71,7 +71,7 @@ def search(
         )
     except ValidationError as error:
         raise InputError(explain(error)) from None
-    result = run(_search(settings, gallery, query, video))
+    result = asyncio.run(_search(settings, gallery, query, video))
     if as_json:
         print_json(result)
     else:

@@ -1,5 +1,6 @@
 """`covrage tune`."""
 
+import asyncio
 import gc
 from pathlib import Path
 from typing import Annotated
@@ -14,13 +15,12 @@ from serve.cli.common import (
     SetOption,
     load_settings,
     out,
+    output_file,
     print_json,
     print_table,
     printable,
     progress,
-    run,
 )
-from serve.cli.evaluate import output_file
 
 app = typer.Typer()
 
@@ -70,7 +70,7 @@ def tune(
         work = tuning.tune(
             recorded, baseline, goal, held_out, seed, lambda n, of: bar.update(task, completed=n, total=of)
         )
-        found = run(work)
+        found = asyncio.run(work)
     tuning.write_policy(policy_file, found.chosen.policy)
     plot.write_bytes(plots.recall_against_calls(found))
 

@@ -14,7 +14,7 @@ import numpy as np
 from pydantic import JsonValue, ValidationError
 
 from cascade.errors import InputError, UnavailableError, VideoError, explain
-from cascade.footage import Frames
+from cascade.footage import Frames, ViewName
 from cascade.gallery.reports import Reindexed, Repaired
 from cascade.queries import Query
 from cascade.records import Added, GalleryInfo, VideoInfo, VideoPage
@@ -29,7 +29,6 @@ from serve.messages import (
     ImportSummary,
     ServerInfo,
     StageFrames,
-    ViewName,
 )
 from serve.problems import ProblemDetails
 

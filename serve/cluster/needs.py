@@ -8,7 +8,7 @@ from typing import Any
 from kubernetes.utils import parse_quantity
 
 from cascade.errors import SettingsError
-from cascade.profiles import PROFILES
+from cascade.profiles import PROFILES, ROLES
 
 Values = dict[str, Any]
 
@@ -61,11 +61,10 @@ def _bundled(values: Values) -> dict[str, Values]:
 
 
 def _by_group(values: Values) -> dict[str, dict[str, Values]]:
-    profile = PROFILES[values["profile"]]
-    used = {"reranker": profile.reranks, "generator": profile.describes or profile.verifies}
+    unused = set(ROLES).difference(PROFILES[values["profile"]].roles)
     groups: dict[str, dict[str, Values]] = {}
     for name, deployment in values["deployments"].items():
-        if used.get(name, True):
+        if name not in unused:
             groups.setdefault(deployment.get("workers", "cpu"), {})[name] = deployment
     return groups
 

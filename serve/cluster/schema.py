@@ -6,22 +6,22 @@ from typing import Any, get_args
 from pydantic import BaseModel
 
 from cascade.policy import PRESETS, Policy
-from cascade.profiles import PROFILES
+from cascade.profiles import PROFILES, ROLES
 from cascade.settings import Settings
+from serve.deployments.arguments import CREDENTIAL
+from serve.deployments.plan import CPU_DEPLOYMENTS
 
 Schema = dict[str, Any]
 
-MODELS = ("embedder", "reranker", "generator")
-OTHERS = ("api", "cascade", "ingestion", "gallery")
 
 # Secrets, and what the chart sets from values of their own.
 _NOT_IN_SETTINGS = {
     *("profile", "policy", "gates", "server", "api_key", "api.read_keys", "api.write_keys"),
     *("milvus.uri", "milvus.token", "store.url", "store.options", "service.pinned"),
-    *(f"qwen.{role}.gpus" for role in MODELS),
+    *(f"qwen.{role}.gpus" for role in ROLES),
     *(
         f"service.{name}.{key}"
-        for name in (*MODELS, *OTHERS)
+        for name in (*ROLES, *CPU_DEPLOYMENTS)
         for key in ("min_replicas", "max_replicas", "target", "cpus", "gpus", "upscale_seconds", "downscale_seconds")
     ),
 }
@@ -53,7 +53,7 @@ def values_schema() -> Schema:
         policy=_one_of("", *PRESETS),
         gates=_gates(),
         settings=_keys_of(Settings),
-        deployments=_map(**{name: _deployment(name) for name in (*OTHERS, *MODELS)}),
+        deployments=_map(**{name: _deployment(name) for name in (*CPU_DEPLOYMENTS, *ROLES)}),
         autoscaling=_map(upSeconds=_count(0), downSeconds=_count(0)),
         workers={"type": "object", "propertyNames": _GROUP_NAME, "additionalProperties": _group(), "required": ["cpu"]},
         gpuResource={"type": "string", "pattern": r"^[a-z0-9.-]+/(gpu|mig-[0-9]+g\.[0-9]+gb)$"},
@@ -122,7 +122,7 @@ def _keys_of(model: type[BaseModel], prefix: str = "") -> Schema:
 
 def _deployment(name: str) -> Schema:
     # Ray shares one GPU or takes whole ones.
-    model = {"gpus": {"anyOf": [_SHARE, _count(1)]}, "workers": _GROUP_NAME} if name in MODELS else {}
+    model = {"gpus": {"anyOf": [_SHARE, _count(1)]}, "workers": _GROUP_NAME} if name in ROLES else {}
     fewest = _count(0 if name == "generator" else 1)
     return _map(minReplicas=fewest, maxReplicas=_count(1), target=_POSITIVE, cpus=_NUMBER, **model)
 
@@ -150,7 +150,7 @@ def _servers() -> dict[str, Schema]:
     optional = {**_placement(), "securityContext": _ANY_MAP}
     options = {
         "type": "object",
-        "propertyNames": {"not": {"pattern": "key|secret|token|password|sas|credential|service_account"}},
+        "propertyNames": {"not": {"pattern": CREDENTIAL.pattern}},
     }
     return {
         "milvus": _map(
@@ -216,7 +216,7 @@ def _combinations() -> list[Schema]:
         _rule(
             "on vLLM, each model needs a GPU or a share of one",
             {"not": {"anyOf": [_at("profile", _one_of("lite")), *off_vllm]}},
-            *(_at(f"deployments.{role}.gpus", _POSITIVE) for role in MODELS),
+            *(_at(f"deployments.{role}.gpus", _POSITIVE) for role in ROLES),
         ),
         _rule("an Ingress needs ingress.host", _at("ingress.enabled", _one_of(True)), _at("ingress.host", _FILLED)),
         _rule(

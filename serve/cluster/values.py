@@ -9,9 +9,10 @@ import jsonschema
 from pydantic import ValidationError
 
 from cascade.errors import SettingsError, explain
+from cascade.profiles import ROLES
 from cascade.settings import Settings
 from cascade.settings.layers import merge, read_file
-from serve.cluster.schema import MODELS, values_schema
+from serve.cluster.schema import values_schema
 
 # A link to the chart's file, which a wheel holds as a copy.
 _DEFAULTS = Path(__file__).with_name("values.yaml")
@@ -80,6 +81,6 @@ def _validate(values: dict[str, Any]) -> None:
         settings = Settings(**values["settings"], profile=values["profile"], gates=values["gates"])
     except ValidationError as error:
         raise SettingsError(f"bad values under settings: {explain(error)}") from None
-    for role in MODELS:
+    for role in ROLES:
         if getattr(settings.qwen, role).tensor_parallel > max(1, float(values["deployments"][role]["gpus"])):
             raise SettingsError(f"bad values: deployments.{role}.gpus is below settings.qwen.{role}.tensor_parallel")

@@ -5,9 +5,10 @@ from importlib.resources import files
 from pathlib import Path
 from typing import NamedTuple
 
-import av
 import numpy as np
 from PIL import Image, ImageOps
+
+from serve.clips import write_clip
 
 CREDIT = (
     "Photos from scikit-image: cat by Stefan van der Walt (CC0), coffee by Rachel Michetti (CC0), "
@@ -43,19 +44,9 @@ CLIPS = [Clip(photo, look) for photo in _PHOTOS for look in _LOOKS]
 
 
 def write(clip: Clip, folder: Path) -> Path:
-    """A file that is already there is kept, and a half-written one never has the clip's name."""
+    """A file that is already there is kept."""
     path = folder / clip.id
-    if path.exists():
-        return path
-    folder.mkdir(parents=True, exist_ok=True)
-    partial = folder / f".{clip.id}"
-    with partial.open("wb") as file, av.open(file, "w", "mp4") as output:
-        stream = output.add_stream("libx264", _RATE, {"preset": "veryfast", "crf": "20", "threads": "1"})
-        stream.width, stream.height, stream.pix_fmt = _WIDTH, _HEIGHT, "yuv420p"
-        for image in _frames(clip):
-            output.mux(stream.encode(av.VideoFrame.from_ndarray(np.asarray(image))))
-        output.mux(stream.encode())
-    return partial.replace(path)
+    return path if path.exists() else write_clip(path, _frames(clip), _RATE)
 
 
 def _frames(clip: Clip) -> Iterator[Image.Image]:

@@ -13,7 +13,7 @@ from cascade.settings.layers import PREFIX
 
 _CLIENT_ONLY = {"server", "api_key"}
 # A bucket's options are plain text, and some are credentials.
-_CREDENTIAL = re.compile("key|secret|token|password|sas|credential|service_account", re.IGNORECASE)
+CREDENTIAL = re.compile("key|secret|token|password|sas|credential|service_account", re.IGNORECASE)
 
 Place = tuple[str, ...]
 
@@ -67,7 +67,7 @@ def _secrets(settings: Settings) -> Iterator[tuple[Place, Any]]:
 
 def _is_secret(place: Place, value: Any) -> bool:
     if place[:-1] == ("store", "options"):
-        return bool(_CREDENTIAL.search(place[-1]))
+        return bool(CREDENTIAL.search(place[-1]))
     return any(isinstance(part, SecretStr) for part in (value if isinstance(value, tuple) else [value]))
 
 

@@ -11,11 +11,12 @@ from urllib.parse import urlsplit
 
 from cascade.errors import SettingsError, UnavailableError
 from cascade.models.local import ModelSource
+from cascade.profiles import PROFILES
 from cascade.settings import Settings
 from cascade.settings.api import is_loopback
-from cascade.settings.qwen import ROLES
+from cascade.settings.service import Service
 from serve.deployments import APP
-from serve.deployments.plan import deployment_names, least_resources
+from serve.deployments.plan import least_resources
 from serve.local import loopback
 
 
@@ -78,9 +79,9 @@ async def cluster_models(address: str) -> AsyncIterator[tuple[Settings, ModelSou
         if APP not in serve.status().applications:
             raise UnavailableError(f"covrage is not deployed on the Ray cluster at {address}")
         try:
-            cascade = Remote(serve.get_deployment_handle("cascade", APP), patience=60)
+            cascade = Remote(serve.get_deployment_handle("cascade", APP), Service(), patience=60)
             settings = Settings.model_validate(await cascade.call("deployed_settings"))
-            roles = [name for name in deployment_names(settings) if name in ROLES]
+            roles = PROFILES[settings.profile].roles
             handles: dict[str, Any] = {role: serve.get_deployment_handle(role, APP) for role in roles}
             yield settings, RemoteModels(settings, handles, batch=True)
         finally:

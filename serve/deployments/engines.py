@@ -28,9 +28,8 @@ class RemoteCatalog:
 class EngineReplica(Replica):
     def __init__(self, args: dict[str, Any], handles: Handles, *, batch: bool = False) -> None:
         super().__init__(args)
-        self.remotes = {
-            name: Remote(handle, self.settings.service.replacement_seconds) for name, handle in handles.items()
-        }
+        service = self.settings.service
+        self.remotes = {name: Remote(handle, service, service.replacement_seconds) for name, handle in handles.items()}
         self.models = RemoteModels(self.settings, handles, batch=batch)
         self.parts: dict[str, Any] = {
             "catalog": RemoteCatalog(self.remotes["gallery"]),

@@ -33,7 +33,7 @@ class ModelReplica(Replica):
         self._identity = hashlib.sha256(identity.encode()).hexdigest()[:16]
         self._workload = Workload()
         self._health = Health(self._model, self.settings)
-        self._caches = {"frames": loader, **getattr(self._model, "caches", {})}
+        self._caches = {"frames": loader.cache, **getattr(self._model, "caches", {})}
         self._ingesting = asyncio.Semaphore(service.ingestion_calls)
         self._held_for_ingestion = 0
 

@@ -4,9 +4,8 @@ from collections import Counter
 from typing import Any
 
 from cascade.errors import SettingsError
-from cascade.profiles import PROFILES
+from cascade.profiles import PROFILES, ROLES
 from cascade.settings import Settings
-from cascade.settings.qwen import ROLES
 from cascade.settings.service import Deployment
 from serve.deployments import APP
 from serve.deployments.arguments import public_args
@@ -21,9 +20,7 @@ _CLUSTER_REPLICAS = 4
 
 
 def deployment_names(settings: Settings) -> list[str]:
-    profile = PROFILES[settings.profile]
-    has = {"embedder": True, "reranker": profile.reranks, "generator": profile.describes or profile.verifies}
-    return [*CPU_DEPLOYMENTS, *(role for role in ROLES if has[role])]
+    return [*CPU_DEPLOYMENTS, *PROFILES[settings.profile].roles]
 
 
 def options(name: str, settings: Settings) -> dict[str, Any]:

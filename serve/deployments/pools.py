@@ -5,10 +5,12 @@ import hashlib
 import math
 import time
 from collections import Counter, defaultdict, deque
-from collections.abc import Coroutine, Sequence
+from collections.abc import Awaitable, Callable, Coroutine, Sequence
 from functools import cache
 from statistics import fmean
 from typing import Any, TypeVar
+
+from cascade import tasks
 
 T = TypeVar("T")
 
@@ -22,6 +24,9 @@ _REPORTS, _REPORT_SECONDS = 8, 10
 class Pool:
     def __init__(self) -> None:
         self.replicas: tuple[str, ...] = ()
+        self.drain_seconds = 0.0
+        """How long a replica that has left may go on with the calls that it has."""
+        self._farewells: set[asyncio.Task[None]] = set()
         self._empty_since: float | None = None
         self._items: Counter[str] = Counter()
         self._reports: deque[tuple[float, int]] = deque(maxlen=_REPORTS)
@@ -29,6 +34,14 @@ class Pool:
     def update(self, replicas: Sequence[str]) -> None:
         self.replicas = tuple(replicas)
         self._empty_since = None if replicas else self._empty_since or time.monotonic()
+
+    def after_draining(self, action: Callable[[], Awaitable[None]]) -> None:
+        async def later() -> None:
+            await asyncio.sleep(self.drain_seconds)
+            await action()
+
+        self._farewells.add(task := tasks.start(later()))
+        task.add_done_callback(self._farewells.discard)
 
     def empty_for(self, seconds: float) -> bool:
         since = self._empty_since

@@ -4,19 +4,24 @@ import asyncio
 import contextvars
 import logging
 import math
+import pickle
 import time
 import uuid
 from collections.abc import Awaitable, Callable
 from functools import partial
 from typing import Any, TypeVar
 
+from grpc import RpcError
 from ray.exceptions import ActorDiedError, ActorUnavailableError, RayError, RayTaskError
 from ray.serve.context import _set_request_context
 from ray.serve.exceptions import BackPressureError, DeploymentUnavailableError, RayServeException
 from ray.serve.handle import DeploymentHandle
 
 from cascade.errors import CovrageError, OverloadedError, UnavailableError
+from cascade.settings.service import Service
+from cascade.tasks import failed, start
 from serve.deployments.pools import pool
+from serve.deployments.replica import MESSAGE_BYTES
 from serve.metrics import metrics
 
 T = TypeVar("T")
@@ -30,11 +35,12 @@ class _ReplicaDied(UnavailableError):
 
 
 class Remote:
-    def __init__(self, handle: DeploymentHandle, patience: float, limit: float = math.inf) -> None:
+    def __init__(self, handle: DeploymentHandle, service: Service, patience: float, limit: float = math.inf) -> None:
         """Calls give up once the deployment has had no replica for `patience` seconds, or no answer for `limit`."""
         self.name: str = handle.deployment_name
         self.pool = pool(handle.app_name, self.name)
-        self._handle = handle.options(method_name="call")
+        self.pool.drain_seconds = service.drain_seconds
+        self._handle = handle.options(method_name="answer")
         self._patience, self._limit = patience, limit
         self._waking: asyncio.Task[None] | None = None
         metrics().expect_target(self.name)
@@ -44,13 +50,15 @@ class Remote:
 
     async def call_on(self, replica: str, method: str, *args: Any, **kwargs: Any) -> Any:
         """Prefers the given replica."""
-        handle = self._handle.options(session_id=replica) if replica else self._handle
-        return await self._twice(partial(self._exchange, handle, _answer, (method, *args), kwargs))
+        request = pickle.dumps((method, args, kwargs), pickle.HIGHEST_PROTOCOL)
+        # Ray's gRPC transport costs less than an actor call. Only its streams say at once that a call was taken.
+        handle = self._handle.options(session_id=replica, stream=True, _by_reference=len(request) > MESSAGE_BYTES)
+        return await self._twice(partial(self._exchange, handle, _answer, (request,)))
 
-    async def stream(self, on_item: Callable[[Any], None], method: str, *args: Any, **kwargs: Any) -> Any:
+    async def stream(self, on_item: Callable[[Any], None], method: str, *args: Any) -> Any:
         """Gives `on_item` each item but the last, which is the result."""
         handle = self._handle.options(method_name=method, stream=True)
-        return await self._twice(partial(self._exchange, handle, partial(_items, on_item), args, kwargs))
+        return await self._twice(partial(self._exchange, handle, partial(_items, on_item), args))
 
     def require_replica(self, patience: float = 0) -> None:
         if self.pool.empty_for(patience):
@@ -69,11 +77,9 @@ class Remote:
         except _ReplicaDied as error:
             raise UnavailableError(str(error)) from None
 
-    async def _exchange(
-        self, handle: DeploymentHandle, read: Callable[[Any], Awaitable[Any]], args: Any, kwargs: Any
-    ) -> Any:
+    async def _exchange(self, handle: DeploymentHandle, read: Callable[[Any], Awaitable[Any]], args: Any) -> Any:
         self.require_replica(self._patience)
-        response = contextvars.copy_context().run(_send, handle, args, kwargs)
+        response = contextvars.copy_context().run(_send, handle, args)
         reading, deadline = asyncio.ensure_future(read(response)), time.monotonic() + self._limit
         try:
             # Ray would keep the call queued for as long as there is no replica.
@@ -99,7 +105,7 @@ class Remote:
             raise _ReplicaDied(f"a replica of the {self.name} died during the call") from None
         except DeploymentUnavailableError:
             raise UnavailableError(f"the {self.name} failed to start; its log says why") from None
-        except (RayError, RayServeException) as error:
+        except (RayError, RayServeException, RpcError) as error:
             raise UnavailableError(f"Ray could not reach the {self.name}: {type(error).__name__}") from error
         if isinstance(outcome, CovrageError):
             raise outcome
@@ -109,17 +115,16 @@ class Remote:
         """Ray starts a replica of a deployment at zero only while a call waits for one."""
 
         async def wait() -> None:
-            await self._handle.remote("wake")
+            await self._handle.options(method_name="call").remote("wake")
 
         if self._waking is None or self._waking.done():
-            self._waking = asyncio.create_task(wait(), context=contextvars.Context())
-            self._waking.add_done_callback(lambda done: done.cancelled() or done.exception())
+            self._waking = start(wait(), context=contextvars.Context())
 
 
-def _send(handle: DeploymentHandle, args: Any, kwargs: Any) -> Any:
+def _send(handle: DeploymentHandle, args: Any) -> Any:
     # Ray matches a routed call by this id, which all the calls of one request would otherwise share.
     _set_request_context(_internal_request_id=uuid.uuid4().hex)
-    return handle.remote(*args, **kwargs)
+    return handle.remote(*args)
 
 
 def _assigned(response: Any) -> bool:
@@ -129,7 +134,7 @@ def _assigned(response: Any) -> bool:
 def _abandon(response: Any, reading: asyncio.Future[Any]) -> None:
     """Ending the wait alone would leave the replica working."""
     reading.cancel()
-    reading.add_done_callback(lambda done: done.cancelled() or done.exception())
+    reading.add_done_callback(failed)
     try:
         response.cancel()
     except (RayError, RayServeException):
@@ -137,7 +142,11 @@ def _abandon(response: Any, reading: asyncio.Future[Any]) -> None:
 
 
 async def _answer(response: Any) -> Any:
-    return await response
+    try:
+        return pickle.loads(b"".join([piece async for piece in response]))
+    except (EOFError, pickle.UnpicklingError):
+        # The stream ended early.
+        raise ActorDiedError from None
 
 
 async def _items(on_item: Callable[[Any], None], response: Any) -> Any:

@@ -2,8 +2,9 @@
 
 import asyncio
 import logging
+import pickle
 import time
-from collections.abc import Awaitable
+from collections.abc import AsyncIterator, Awaitable
 from typing import Any
 
 from ray import serve
@@ -16,6 +17,9 @@ from serve.metrics import Outcome, metrics
 
 log = logging.getLogger(__name__)
 
+MESSAGE_BYTES = 3 << 20
+"""What fits, with room to spare, in one of Ray's gRPC messages."""
+
 
 class Replica:
     def __init__(self, args: dict[str, Any]) -> None:
@@ -24,8 +28,15 @@ class Replica:
         self.name: str = serve.get_replica_context().deployment
         logs.configure(self.settings.service.log_level)
 
+    async def answer(self, request: bytes) -> AsyncIterator[bytes]:
+        """The other end of `Remote.call`: the answer in pieces."""
+        method, args, kwargs = pickle.loads(request)
+        answer = pickle.dumps(await self.call(method, *args, **kwargs), pickle.HIGHEST_PROTOCOL)
+        for start in range(0, len(answer), MESSAGE_BYTES):
+            yield answer[start : start + MESSAGE_BYTES]
+
     async def call(self, method: str, /, *args: Any, **kwargs: Any) -> Any:
-        """The one way in. Our errors are returned, because Ray wraps a raised one and logs it as a crash."""
+        """Our errors are returned, because Ray wraps a raised one and logs it as a crash."""
         started = time.perf_counter()
         outcome: Outcome = "failed"
         try:

@@ -7,9 +7,11 @@ from typing import TYPE_CHECKING, Any, cast
 
 from tenacity import AsyncRetrying, retry_if_exception_type, stop_after_delay, wait_random_exponential
 
-from cascade.errors import CovrageError, ModelError, OverloadedError
+from cascade.errors import CovrageError, OverloadedError
 from cascade.footage import Footage, Images
+from cascade.replies import read_scores
 from cascade.roles import Embedding, Space, Vector
+from cascade.tasks import start, together
 from serve.deployments.workload import Reply
 
 if TYPE_CHECKING:
@@ -82,27 +84,19 @@ class RemoteReranker(_Role):
 
         async def score_part(replica: str, places: list[int]) -> None:
             part = await self._score_part((replica, text, source), [candidates[place] for place in places])
-            if len(part) != len(places):
-                raise ModelError("the reranker did not give one score for each candidate")
-            for place, score in zip(places, part, strict=True):
+            for place, score in zip(places, read_scores(part, len(places)), strict=True):
                 scores[place] = score
 
         pool = self.remote.pool
         spread = pool.spread([candidate.key for candidate in candidates])
-        parts = [pool.start(replica, len(places), score_part(replica, places)) for replica, places in spread.items()]
-        try:
-            await asyncio.gather(*parts)
-        finally:
-            for part in parts:
-                part.cancel()
+        await together(pool.start(name, len(places), score_part(name, places)) for name, places in spread.items())
         return scores
 
     async def _score_part(self, address: _Address, part: list[Footage]) -> Sequence[float]:
         """A call costs milliseconds of CPU, so parts that start in one turn of the loop share one. Each fails alone."""
         if (parcel := self._unsent.get(address)) is None:
             parts: list[list[Footage]] = []
-            parcel = self._unsent[address] = _Parcel(parts, asyncio.create_task(self._post(address, parts)))
-            parcel.call.add_done_callback(lambda done: done.cancelled() or done.exception())
+            parcel = self._unsent[address] = _Parcel(parts, start(self._post(address, parts)))
         place = len(parcel.parts)
         parcel.parts.append(part)
         parcel.waiting += 1

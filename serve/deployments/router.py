@@ -5,7 +5,7 @@ from typing import Any
 
 from ray.serve.request_router import PendingRequest, ReplicaID, RequestRouter, RunningReplica
 
-from serve.deployments.pools import pool
+from serve.deployments.pools import Pool, pool
 
 
 class PoolRouter(RequestRouter):  # type: ignore[misc]
@@ -15,10 +15,15 @@ class PoolRouter(RequestRouter):  # type: ignore[misc]
         self._publish()
 
     def update_replicas(self, replicas: list[RunningReplica]) -> None:
+        staying = {replica.replica_id for replica in replicas}
+        for leaving in (self.curr_replicas[name] for name in self.curr_replicas.keys() - staying):
+            self._hang_up(leaving)
         super().update_replicas(replicas)
         self._publish()
 
     def on_replica_actor_died(self, replica_id: ReplicaID) -> None:
+        if dead := self.curr_replicas.get(replica_id):
+            self._hang_up(dead)
         super().on_replica_actor_died(replica_id)
         self._publish()
 
@@ -34,5 +39,14 @@ class PoolRouter(RequestRouter):  # type: ignore[misc]
         random.shuffle(others)
         return [named, others]
 
+    def _hang_up(self, replica: RunningReplica) -> None:
+        """A machine that vanishes resets no connection, so its gRPC calls would wait for ever."""
+        if replica._channel is not None:
+            self._pool.after_draining(replica._channel.close)
+
+    @property
+    def _pool(self) -> Pool:
+        return pool(self.app_name, self._deployment_id.name)
+
     def _publish(self) -> None:
-        pool(self.app_name, self._deployment_id.name).update([replica.unique_id for replica in self.curr_replicas])
+        self._pool.update([replica.unique_id for replica in self.curr_replicas])

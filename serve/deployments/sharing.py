@@ -10,6 +10,9 @@ from typing import Any, Generic, TypeVar
 
 from cachetools import LRUCache
 
+from cascade.caches import keep
+from cascade.tasks import failed
+
 T = TypeVar("T")
 Question = Sequence[str | None]
 
@@ -31,10 +34,10 @@ class _Flight:
 class Shared(Generic[T]):
     """The answers of one kind."""
 
-    def __init__(self, cache: LRUCache[Any, Any], model: Callable[[], str], keep: Callable[[T], bool]) -> None:
-        """`model` names the one that answered last. `keep` is false of an answer that is a failure in disguise."""
+    def __init__(self, cache: LRUCache[Any, Any], model: Callable[[], str], is_good: Callable[[T], bool]) -> None:
+        """`model` names the one that answered last. `is_good` is false of a failure in disguise."""
         self.hits = self.misses = 0
-        self._cache, self._model, self._keep = cache, model, keep
+        self._cache, self._model, self._is_good = cache, model, is_good
         self._flights: dict[bytes, _Flight] = {}
 
     async def one(self, question: Question, work: Callable[[], Awaitable[T]]) -> T:
@@ -76,11 +79,11 @@ class Shared(Generic[T]):
 
     def _land(self, flight: _Flight) -> None:
         self._forget(flight)
-        if flight.task.cancelled() or flight.task.exception() or len(flight.task.result()) != len(flight.keys):
+        if failed(flight.task) or len(flight.task.result()) != len(flight.keys):
             return
         for key, answer in zip(flight.keys, flight.task.result(), strict=True):
-            if self._keep(answer) and self._cache.getsizeof(answer) <= self._cache.maxsize:
-                self._cache[self._model(), key] = answer
+            if self._is_good(answer):
+                keep(self._cache, (self._model(), key), answer)
 
     def _leave(self, flight: _Flight) -> None:
         """The work ends with its last caller, and at once, so that no newcomer joins what is being cancelled."""

@@ -22,12 +22,16 @@ class RemoteModels:
         patience = max(settings.service.replacement_seconds, insist)
         # A replica keeps the time limit itself, unless its whole process has frozen.
         limit = math.inf if batch else settings.retries.call_seconds + patience
-        self.remote_embedder = RemoteEmbedder(Remote(handles["embedder"], patience, limit), insist)
+
+        def remote(role: str, patience: float) -> Remote:
+            return Remote(handles[role], settings.service, patience, limit)
+
+        self.remote_embedder = RemoteEmbedder(remote("embedder", patience), insist)
         self.reranker = self.generator = None
         if "reranker" in handles:
-            self.reranker = RemoteReranker(Remote(handles["reranker"], patience, limit), insist)
+            self.reranker = RemoteReranker(remote("reranker", patience), insist)
         if "generator" in handles:
-            self.generator = RemoteGenerator(Remote(handles["generator"], patience if batch else 0, limit), insist)
+            self.generator = RemoteGenerator(remote("generator", patience if batch else 0), insist)
 
     def identity(self, role: str) -> str:
         called = {"embedder": self.remote_embedder, "reranker": self.reranker, "generator": self.generator}[role]

@@ -4,6 +4,7 @@ It reads its order as one line of standard input and answers with one on standar
 drain. The end of its input means that the parent is gone, perhaps by `kill -9`, and then it clears up at once.
 """
 
+import asyncio
 import io
 import json
 import logging
@@ -18,9 +19,9 @@ from typing import Any, NoReturn
 from tenacity import retry, retry_if_exception_message, stop_after_attempt
 
 from cascade.errors import CovrageError
+from cascade.profiles import ROLES
 from cascade.settings import Settings
 from cascade.settings.layers import merge
-from cascade.settings.qwen import ROLES
 from serve.deployments import APP
 from serve.deployments.cluster import deploy, require_resources
 from serve.deployments.plan import RESOURCES, deployment_names
@@ -97,9 +98,13 @@ def _drain(seconds: float) -> None:
     from ray import serve
     from ray.serve.context import _get_global_client
 
+    async def refuse_requests() -> None:
+        answers = serve.get_app_handle(APP).broadcast("refuse_requests")
+        await answers.results_async(timeout_s=seconds, return_exceptions=True)
+
     deadline, client = time.monotonic() + seconds, _get_global_client()
     with suppress(TimeoutError, ray.exceptions.RayError):
-        serve.get_app_handle(APP).broadcast("refuse_requests").results(timeout_s=seconds, return_exceptions=True)
+        asyncio.run(refuse_requests())
         for proxy in ray.get(client._controller.get_proxies.remote()).values():
             ray.get(proxy.update_draining.remote(True))
             while not ray.get(proxy.is_drained.remote()) and time.monotonic() < deadline:

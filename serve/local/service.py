@@ -19,7 +19,7 @@ from cascade.gallery.scratch import scratch_folder
 from cascade.settings import Settings
 from cascade.settings.layers import PREFIX
 from serve.deployments.arguments import public_args, secret_variables
-from serve.flow import PROXY_ENVIRONMENT
+from serve.deployments.environment import NODE_ENVIRONMENT
 from serve.local import loopback
 from serve.local.claims import free_port, require_free_data
 from serve.local.leftovers import clear
@@ -27,8 +27,6 @@ from serve.local.leftovers import clear
 _READY_SECONDS = 20
 
 _ONE_MACHINE = {
-    # Otherwise any other program on the machine comes before a search.
-    "RAY_worker_niceness": "0",
     # Otherwise Ray kills replicas when other programs fill the memory.
     "RAY_memory_monitor_refresh_ms": "0",
     "RAY_SERVE_MAX_PER_REPLICA_RETRY_COUNT": "1",
@@ -96,7 +94,7 @@ def _environment(settings: Settings, ray_folder: Path, scratch: Path) -> dict[st
     inherited = {name: value for name, value in os.environ.items() if not name.startswith((PREFIX, "RAY_ADDRESS"))}
     return {
         **_ONE_MACHINE,
-        **PROXY_ENVIRONMENT,
+        **NODE_ENVIRONMENT,
         **inherited,
         **loopback.environment(ray_folder),
         **secret_variables(settings),

@@ -9,6 +9,7 @@ import kubernetes_validate
 import pytest
 import yaml
 
+from serve.deployments.environment import NODE_ENVIRONMENT
 from tests.chart.helm import CHART, FILES, IMAGE, VARIANTS, helm, render
 from tests.support.components import outside_data
 
@@ -217,3 +218,9 @@ def test_the_ingress_streams_to_the_serve_service():
 def test_all_ray_pods_run_the_image_that_a_release_publishes(variant, tag):
     images = set(references(list(render(variant).ray_pods.values()), "image"))
     assert images == {f"example/covrage:{version('covrage')}-{tag}"}
+
+
+def test_every_ray_pod_has_the_nodes_environment():
+    for pod in render("paper").ray_pods.values():
+        given = {variable["name"]: variable.get("value") for variable in pod["spec"]["containers"][0]["env"]}
+        assert NODE_ENVIRONMENT.items() <= given.items()

@@ -4,8 +4,7 @@ import asyncio
 
 import pytest
 
-from serve.flow import PROXY_ENVIRONMENT, WINDOW_BYTES, ProxyEnd, ReplicaEnd
-from tests.support.components import ROOT
+from serve.flow import WINDOW_BYTES, ProxyEnd, ReplicaEnd
 
 PIECE = bytes(1 << 20)
 PIECES = 5 * WINDOW_BYTES // len(PIECE)
@@ -81,8 +80,3 @@ async def test_the_end_of_a_connection_reaches_the_app(proxy_dies):
 
     await asyncio.wait_for(through_ray(app)(SCOPE, client, never), 60)
     assert heard == [{"type": "http.disconnect"}] * 2
-
-
-def test_the_chart_turns_it_on():
-    template = (ROOT / "charts/covrage/templates/_ray.tpl").read_text()
-    assert all(f"{{name: {name}, value: {value}}}" in template for name, value in PROXY_ENVIRONMENT.items())

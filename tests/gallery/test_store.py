@@ -74,7 +74,7 @@ async def test_the_loader_reads_once_and_stays_within_its_bytes(tmp_path):
     assert first is second and first.times == (0, 1)
     for footage in (b, a, c, a, b):
         await loader.frames(footage)
-    assert (store.calls.count("get"), loader.hits) == (4, 2)
+    assert (store.calls.count("get"), loader.cache.hits) == (4, 2)
 
     assert [await loader.features(footage) for footage in (a, b)] == [b"kept", None]
     assert (await loader.frames(Footage("", "inline", VIEW, PACK))).duration == 2

@@ -10,6 +10,7 @@ from cascade.footage import Frames
 from cascade.models import qwen
 from cascade.models.qwen.loading import load_inputs
 from cascade.models.qwen.prompts import RERANKER_SYSTEM, Prompts
+from cascade.settings.qwen import PromptFiles
 from tests.qwen.helpers import CONTROL, copy_of, edit_weights, frames, settings_for, without_end_token
 
 SOURCE, CANDIDATE = frames(1, count=5), frames(2, 64, 96, 2)
@@ -139,7 +140,7 @@ def test_the_context_holds_the_worst_case(reference):
 
 
 async def test_every_prompt_can_be_replaced_from_a_file(tmp_path):
-    texts = {name: f"[{name}]" for name in qwen.PROMPTS}
+    texts = {name: f"[{name}]" for name in PromptFiles.model_fields}
     texts |= {
         "describe_input": "[describe_input] {edit} {source}",
         "verify_input": "[verify_input]{candidate}{source}{edit}",

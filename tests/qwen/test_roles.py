@@ -107,7 +107,7 @@ async def test_prepared_clips_are_bounded_in_bytes(reference, room, reads):
     reranker = like(reference["reranker"], Scripted([0.5]), loader, qwen={"cache_bytes": size})
     for seed in (1, 2, 1, 3, 1, 2):
         await reranker.score("x", None, [clip(seed)])
-    assert loader.reads.total() == reranker.clips.misses == 6 - reranker.clips.hits == reads
+    assert loader.reads.total() == reranker.clips.cache.misses == 6 - reranker.clips.cache.hits == reads
 
 
 @pytest.mark.parametrize("timestamps", [False, True])

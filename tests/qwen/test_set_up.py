@@ -16,8 +16,8 @@ from cascade.errors import ModelError, SettingsError
 from cascade.models import qwen
 from cascade.models.qwen.gpus import Gpus, starting_alone
 from cascade.models.qwen.tether import Tether
+from cascade.profiles import ROLES
 from cascade.settings import Settings
-from cascade.settings.qwen import ROLES
 from tests.qwen.helpers import copy_of, edit_weights, settings_for, until
 from tests.support.tiny_qwen import need
 

@@ -14,7 +14,8 @@ from cascade.doctor import examine
 from cascade.doctor.qwen_inputs import by_the_checkpoint
 from cascade.errors import LimitError, ModelError, TransientModelError
 from cascade.models import qwen
-from cascade.settings.qwen import ROLES, Generation
+from cascade.profiles import ROLES
+from cascade.settings.qwen import Generation
 from tests.qwen.helpers import CONTROL, SHAPES, Noise, clip, copy_of, edit_weights, frames, settings_for, until
 
 ENDLESS = Generation(thinking_budget=15_000, max_tokens=16_000)
@@ -101,6 +102,17 @@ async def test_grounded_candidates_share_the_sources_prefix(engines):
     (output,) = [o async for o in reranker.runner.engine.encode(_rendered(prompt), PoolingParams(task="classify"), "r")]
     block = reranker.runner.engine.vllm_config.cache_config.block_size
     assert output.num_cached_tokens > prompt.visuals[1][0] - block
+
+
+async def test_a_clip_that_left_the_device_is_scored_from_host_memory(engines, reference):
+    """Other pixels under the same id show that the tower did not run again."""
+    reranker, expected = engines["reranker"], await reference["reranker"].score("a cat", None, [clip(40), clip(41)])
+    assert abs(expected[0] - expected[1]) > 1e-3
+    await reranker.score("a dog", None, [clip(40)])
+    await reranker.runner.engine.reset_encoder_cache()
+    impostor = reranker.inputs.video(clip(40).cache_key, frames(41))
+    (score,) = await reranker.runner.pool(reranker.inputs.for_score("a cat", None, impostor))
+    assert score == pytest.approx(expected[0], abs=1e-4)
 
 
 async def test_greedy_tokens_are_equal(engines, reference):

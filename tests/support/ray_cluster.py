@@ -13,6 +13,7 @@ from pathlib import Path
 import httpx
 
 from serve.deployments import APP
+from serve.deployments.environment import NODE_ENVIRONMENT
 from serve.deployments.plan import RESOURCES
 from serve.local import loopback
 from serve.local.claims import free_port
@@ -90,11 +91,11 @@ def _attempt(nodes, dashboard, env):
     folder = Path(tempfile.mkdtemp(prefix="ray-", dir="/tmp"))
     (folder / "tmp").mkdir()
     environment = {
+        **NODE_ENVIRONMENT,
         **os.environ,
         **loopback.environment(folder),
         "TMPDIR": str(folder / "tmp"),
         "PYTHONPATH": str(ROOT),
-        "RAY_worker_niceness": "0",
         "RAY_memory_monitor_refresh_ms": "0",
         "RAY_enable_worker_prestart": "0",
         "RAY_prestart_worker_first_driver": "0",

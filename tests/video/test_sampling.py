@@ -13,7 +13,7 @@ from pydantic import ValidationError
 from cascade.errors import ModelError
 from cascade.footage import FramePolicy, Probing, View
 from cascade.settings.video import Splitting
-from cascade.video import FileSource, packs, split
+from cascade.video import FileSource, RecentSources, packs, split
 from cascade.video.selection import Novelty, by_novelty, evenly, probe_count
 from tests.support.videos import CONFORMANCE, number_of, numbered, repeat_video, write_video
 from tests.video.looking import PixelProber, assert_true_times, numbers, sample_of
@@ -153,3 +153,17 @@ async def test_a_cancelled_caller_does_not_fail_the_others(decoder, plain):
     assert_true_times(packs.unpack((await source.footage(POLICY.embed)).pack))
     first.cancel()
     assert_true_times(packs.unpack((await second).pack))
+
+
+async def test_identical_sources_are_decoded_once_and_others_are_not_mistaken_for_them(decoder, plain):
+    prober, recent = PixelProber(), RecentSources(1 << 24)
+
+    def footage(content="a", end=4, recent=recent):
+        return FileSource(decoder, plain, 0, end, POLICY, prober, content=content, recent=recent).footage(POLICY.rerank)
+
+    alone = await footage(recent=None)
+    assert [await footage() for _ in range(2)] == [alone] * 2 and len(prober.batches) == 2
+    assert await asyncio.gather(footage("b"), footage("b")) == [alone] * 2 and len(prober.batches) == 3
+    assert await footage(end=3) != alone and len(prober.batches) == 4
+    small = RecentSources(10)
+    assert [await footage(recent=small) for _ in range(2)] == [alone] * 2 and len(prober.batches) == 6

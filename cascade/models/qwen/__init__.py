@@ -7,10 +7,8 @@ from cascade.footage import FrameLoader
 from cascade.models.qwen.loading import load_inputs, load_runner
 from cascade.models.qwen.prompts import read_prompts
 from cascade.models.qwen.roles import QwenEmbedder, QwenGenerator, QwenReranker
+from cascade.profiles import ROLES
 from cascade.settings import Settings
-from cascade.settings.qwen import ROLES, PromptFiles
-
-PROMPTS = tuple(PromptFiles.model_fields)
 
 
 async def load_embedder(settings: Settings, loader: FrameLoader) -> QwenEmbedder:

@@ -10,7 +10,8 @@ from pathlib import Path
 from filelock import FileLock
 
 from cascade.errors import SettingsError
-from cascade.settings.qwen import Deployed, Role
+from cascade.profiles import Role
+from cascade.settings.qwen import Deployed
 
 
 class Gpus:

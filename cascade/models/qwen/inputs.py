@@ -23,8 +23,8 @@ from cascade.errors import ModelError, SettingsError
 from cascade.footage import Frames, Images
 from cascade.models.qwen.checkpoint import weights_digest
 from cascade.models.qwen.prompts import RERANKER_SYSTEM, SLOT, read_prompts
+from cascade.profiles import Role
 from cascade.settings import Settings
-from cascade.settings.qwen import Role
 
 # Pixels stay bytes until they reach the model's device: a quarter of the size to keep and to send.
 _AS_GIVEN = {"do_resize": False, "do_rescale": False, "do_normalize": False, "return_tensors": "pt"}
@@ -102,14 +102,15 @@ class Inputs:
 
     def pictures(self, images: Images) -> list[Visual]:
         options = {**_AS_GIVEN, "input_data_format": "channels_last", **self.deployed.processor_args}
-        pad, visuals = self.token("<|image_pad|>"), []
-        for image in self._fit(images):
-            made = self.processor.image_processor(images=[torch.tensor(image)], **options)
-            count = len(made["pixel_values"]) // self._merged
-            key = f"{image.shape}/{hashlib.sha256(image.tobytes()).hexdigest()}"
-            every = torch.ones(count, dtype=torch.bool)
-            visuals.append(Visual(key, "image", made["pixel_values"], made["image_grid_thw"], (pad,) * count, every))
-        return visuals
+        fitted = self._fit(images)
+        made = self.processor.image_processor(images=list(torch.tensor(fitted)), **options)
+        patches, grids = made["pixel_values"].chunk(len(fitted)), made["image_grid_thw"].split(1)
+        tokens = (self.token("<|image_pad|>"),) * (len(patches[0]) // self._merged)
+        every = torch.ones(len(tokens), dtype=torch.bool)
+        return [
+            Visual(f"{image.shape}/{hashlib.sha256(image.tobytes()).hexdigest()}", "image", own, grid, tokens, every)
+            for image, own, grid in zip(fitted, patches, grids, strict=True)
+        ]
 
     def normalised(self, patches: torch.Tensor) -> torch.Tensor:
         """Patches as the model's first layer takes them. vLLM does this step itself."""

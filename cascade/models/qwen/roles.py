@@ -1,31 +1,28 @@
 """The cascade's roles, on either back end."""
 
 import asyncio
-from collections.abc import Coroutine, Iterable, Sequence
-from typing import TYPE_CHECKING, Any, TypeVar
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
-import numpy as np
-
-from cascade.errors import ModelError
 from cascade.footage import Footage, FrameLoader, Images
 from cascade.models.qwen.loading import Runner
 from cascade.models.qwen.prepared import PreparedClips
+from cascade.replies import read_scores
 from cascade.retries import with_retries
 from cascade.roles import Embedding, Space, Vector
 from cascade.settings import Settings
+from cascade.tasks import together
 from cascade.vectors import unit
 
 if TYPE_CHECKING:
     from cascade.models.qwen.inputs import Inputs, Prompt
-
-T = TypeVar("T")
 
 
 class QwenModel:
     def __init__(self, settings: Settings, loader: FrameLoader, inputs: "Inputs", runner: Runner) -> None:
         self.inputs, self.runner = inputs, runner
         self.clips = PreparedClips(loader, inputs, settings.qwen.cache_bytes)
-        self.caches = {"prepared": self.clips}
+        self.caches = {"prepared": self.clips.cache}
         self._retries, self._generation = settings.retries, settings.qwen.generation
 
     async def check_health(self) -> None:
@@ -57,18 +54,17 @@ class QwenEmbedder(QwenModel):
 
     async def probe(self, images: Images) -> Vector:
         prompts = await asyncio.to_thread(lambda: list(map(self.inputs.for_gallery, self.inputs.pictures(images))))
-        return unit(await _together(self._pool(prompt, self._retries.probe_seconds) for prompt in prompts))
+        return unit(await together(self._pool(prompt, self._retries.probe_seconds) for prompt in prompts))
 
 
 class QwenReranker(QwenModel):
     async def score(self, text: str, source: Footage | None, candidates: Sequence[Footage]) -> Sequence[float]:
-        clips = await _together(map(self.clips.get, [*candidates, source] if source else candidates))
+        clips = await together(map(self.clips.get, [*candidates, source] if source else candidates))
         grounding = clips.pop() if source else None
         prompts = await asyncio.to_thread(lambda: [self.inputs.for_score(text, grounding, clip) for clip in clips])
-        scores = await _together(map(self._pool, prompts))
-        if not all(score.size == 1 and np.isfinite(score).all() for score in scores):
-            raise ModelError("the reranker did not give one finite score")
-        return [float(score.item()) for score in scores]
+        # All at once, so that the engine batches them.
+        outputs = await together(map(self._pool, prompts))
+        return read_scores([score for output in outputs for score in output.flat], len(candidates))
 
 
 class QwenGenerator(QwenModel):
@@ -79,7 +75,7 @@ class QwenGenerator(QwenModel):
         )
 
     async def verify(self, source: Footage, edit: str, candidate: Footage) -> str:
-        before, after = await _together(map(self.clips.get, (source, candidate)))
+        before, after = await together(map(self.clips.get, (source, candidate)))
         timestamps = source.view.timestamps or candidate.view.timestamps
         return await self._reply(await asyncio.to_thread(self.inputs.for_verdict, before, edit, after, timestamps))
 
@@ -87,13 +83,3 @@ class QwenGenerator(QwenModel):
         return self.inputs.answer(
             await with_retries(lambda: self.runner.generate(prompt, self._generation), self._retries)
         )
-
-
-async def _together(calls: Iterable[Coroutine[Any, Any, T]]) -> list[T]:
-    """All at once, so that the engine batches them. The first failure cancels the rest."""
-    tasks = [asyncio.create_task(call) for call in calls]
-    try:
-        return await asyncio.gather(*tasks)
-    finally:
-        for task in tasks:
-            task.cancel()

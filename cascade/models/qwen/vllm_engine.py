@@ -109,6 +109,13 @@ def engine_arguments(settings: Settings, inputs: Inputs) -> dict[str, Any]:
         "mm_processor_cache_gb": 0,
         "mm_device_do_normalize": True,
     }
+    if inputs.role == "reranker" and settings.qwen.vision_cache_bytes:
+        ours["ec_transfer_config"] = {
+            "ec_connector_module_path": "cascade.models.qwen.tower_cache",
+            "ec_connector": "TowerCache",
+            "ec_role": "ec_both",
+            "ec_connector_extra_config": {"bytes": int(settings.qwen.vision_cache_bytes)},
+        }
     return merge(ours | _FOR_ROLE[inputs.role], deployed.engine_args)
 
 

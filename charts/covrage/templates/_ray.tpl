@@ -78,8 +78,12 @@ spec:
           exec: {command: [sleep, "10"]}
       env:
         - {name: RAY_GRACEFUL_SHUTDOWN_DRAIN_TIMEOUT_S, value: {{ $.Values.pods.drainSeconds | int | quote }}}
+        {{- /* serve/deployments/environment.py says why. */}}
         - {name: RAY_worker_niceness, value: "0"}
         - {name: RAY_SERVE_HTTP_PROXY_CALLBACK_IMPORT_PATH, value: serve.flow.proxy_middleware}
+        - {name: RAY_SERVE_RUN_ROUTER_IN_SEPARATE_LOOP, value: "0"}
+        - {name: RAY_SERVE_RUN_USER_CODE_IN_SEPARATE_THREAD, value: "0"}
+        - {name: RAY_SERVE_FORCE_STOP_UNHEALTHY_REPLICAS, value: "1"}
         - {name: RAY_USAGE_STATS_ENABLED, value: "0"}
         - {name: VLLM_NO_USAGE_STATS, value: "1"}
         {{- if not $group.gpus }}

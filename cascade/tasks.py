@@ -1,0 +1,47 @@
+"""Concurrency that leaves nothing running, and no error unread."""
+
+import asyncio
+from collections.abc import Awaitable, Callable, Coroutine, Iterable
+from typing import Any, TypeVar
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+
+async def each(work: Callable[[T], Awaitable[R]], items: Iterable[T], at_once: int = 16) -> list[R]:
+    """The results, in order. The first failure cancels the rest, waits for them, and is raised as it is."""
+    results: dict[int, R] = {}
+    waiting = enumerate(items)
+
+    async def worker() -> None:
+        for place, item in waiting:
+            results[place] = await work(item)
+
+    try:
+        async with asyncio.TaskGroup() as group:
+            for _ in range(at_once):
+                group.create_task(worker())
+    except ExceptionGroup as failures:
+        raise failures.exceptions[0] from failures.exceptions[0].__cause__
+    return [results[place] for place in range(len(results))]
+
+
+async def together(calls: Iterable[Awaitable[R]]) -> list[R]:
+    """All at once. The first failure cancels the rest, and does not wait for them."""
+    tasks = [asyncio.ensure_future(call) for call in calls]
+    try:
+        return await asyncio.gather(*tasks)
+    finally:
+        for task in tasks:
+            task.cancel()
+
+
+def start(work: Coroutine[Any, Any, R], **options: Any) -> asyncio.Task[R]:
+    """A task that may fail with nobody waiting for it, which asyncio would otherwise log."""
+    task = asyncio.create_task(work, **options)
+    task.add_done_callback(failed)
+    return task
+
+
+def failed(task: asyncio.Future[Any]) -> bool:
+    return task.done() and (task.cancelled() or task.exception() is not None)

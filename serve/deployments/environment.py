@@ -1,0 +1,13 @@
+"""Variables that every Ray node should start with. The local service and the chart set them."""
+
+NODE_ENVIRONMENT = {
+    # Without it, large bodies cross the proxy unpaced.
+    "RAY_SERVE_HTTP_PROXY_CALLBACK_IMPORT_PATH": "serve.flow.proxy_middleware",
+    # Replicas never block their event loop, so handing each call between three threads would only cost time.
+    "RAY_SERVE_RUN_ROUTER_IN_SEPARATE_LOOP": "0",
+    "RAY_SERVE_RUN_USER_CODE_IN_SEPARATE_THREAD": "0",
+    # A replica that has missed its health checks would not finish its calls either.
+    "RAY_SERVE_FORCE_STOP_UNHEALTHY_REPLICAS": "1",
+    # Otherwise any other program on the machine comes before a search.
+    "RAY_worker_niceness": "0",
+}
