@@ -5,10 +5,11 @@ from pathlib import Path
 
 import av
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import NDArray
+from PIL.Image import Image
 
 
-def write_clip(path: Path, images: Iterable[ArrayLike], rate: int) -> Path:
+def write_clip(path: Path, images: Iterable[Image | NDArray[np.uint8]], rate: int) -> Path:
     """An H.264 MP4 of RGB pictures with even sides. A half-written file never has the name."""
     partial = path.with_name(f".{path.name}")
     path.parent.mkdir(parents=True, exist_ok=True)

@@ -27,6 +27,8 @@ def connected(address: str) -> Iterator[None]:
         _require_listener(address)
     # Otherwise a handle's thread that outlives the connection starts a cluster of its own.
     os.environ["RAY_ENABLE_AUTO_CONNECT"] = "0"
+    # A node's setting is meant for its replicas. This process closes its handles with a blocking call.
+    os.environ["RAY_SERVE_RUN_ROUTER_IN_SEPARATE_LOOP"] = "1"
     import ray.serve
 
     logging.getLogger("ray.serve").setLevel(logging.ERROR)

@@ -4,7 +4,6 @@ It reads its order as one line of standard input and answers with one on standar
 drain. The end of its input means that the parent is gone, perhaps by `kill -9`, and then it clears up at once.
 """
 
-import asyncio
 import io
 import json
 import logging
@@ -98,13 +97,12 @@ def _drain(seconds: float) -> None:
     from ray import serve
     from ray.serve.context import _get_global_client
 
-    async def refuse_requests() -> None:
-        answers = serve.get_app_handle(APP).broadcast("refuse_requests")
-        await answers.results_async(timeout_s=seconds, return_exceptions=True)
-
     deadline, client = time.monotonic() + seconds, _get_global_client()
     with suppress(TimeoutError, ray.exceptions.RayError):
-        asyncio.run(refuse_requests())
+        api = serve.get_app_handle(APP)
+        # Unlike a replica, this process has no event loop to lend it.
+        api._init(_run_router_in_separate_loop=True)
+        api.broadcast("refuse_requests").results(timeout_s=seconds, return_exceptions=True)
         for proxy in ray.get(client._controller.get_proxies.remote()).values():
             ray.get(proxy.update_draining.remote(True))
             while not ray.get(proxy.is_drained.remote()) and time.monotonic() < deadline:

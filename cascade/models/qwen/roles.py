@@ -64,7 +64,7 @@ class QwenReranker(QwenModel):
         prompts = await asyncio.to_thread(lambda: [self.inputs.for_score(text, grounding, clip) for clip in clips])
         # All at once, so that the engine batches them.
         outputs = await together(map(self._pool, prompts))
-        return read_scores([score for output in outputs for score in output.flat], len(candidates))
+        return read_scores([float(score) for output in outputs for score in output.flat], len(candidates))
 
 
 class QwenGenerator(QwenModel):

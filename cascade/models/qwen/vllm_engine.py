@@ -86,7 +86,7 @@ def engine_arguments(settings: Settings, inputs: Inputs) -> dict[str, Any]:
     deployed = inputs.deployed
     frame_pixels = sizes.side(settings, inputs) ** 2
     clip_pixels = frame_pixels * sizes.steps(settings, inputs) * inputs.frames_per_step
-    ours = {
+    ours: dict[str, Any] = {
         "model": str(inputs.folder),
         "dtype": deployed.dtype,
         "quantization": deployed.quantization,
