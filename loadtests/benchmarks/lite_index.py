@@ -16,7 +16,7 @@ from typing import Any
 
 import psutil
 
-from serve.cli.main import app
+from serve.cli.commands import app
 
 MEMORY_LIMIT, LEAST_SHARE = 3e9, 0.70
 

@@ -1,33 +1,60 @@
-"""The `covrage` command. Each command imports its heavy libraries only when it runs."""
+"""How a command starts and ends. It imports the rest late, so that an early Ctrl-C is as quiet as any other."""
 
 import os
+import signal
 import sys
+from contextlib import suppress
+from importlib import import_module
+from typing import NoReturn
 
-import typer
-
-from cascade.errors import CovrageError
-from serve.cli import cluster, demo, doctor, evaluate, frames, galleries, index, replay, search, server, tune
-from serve.cli.common import err, printable
-
-app = typer.Typer(
-    help="Composed video search: give a clip and an edit, get the clips that show the result.",
-    no_args_is_help=True,
-    add_completion=False,
-    pretty_exceptions_enable=False,
-    rich_markup_mode=None,
-)
-for module in (demo, index, search, galleries, frames, evaluate, replay, tune, server, doctor, cluster):
-    app.add_typer(module.app)
+_INTERRUPTED = 130
 
 
 def main() -> None:
+    run("serve.cli.commands", "covrage")
+
+
+def run(module: str, name: str) -> None:
+    """Runs the Typer `app` of a module."""
     try:
-        app()
+        _with_short_errors(module, name)
+    except KeyboardInterrupt:
+        _leave()
+    except SystemExit as ending:
+        if ending.code == _INTERRUPTED:
+            _leave()
+        raise
+    finally:
+        # Unloading torch takes a while, and Python would answer a Ctrl-C during it with a traceback.
+        signal.signal(signal.SIGINT, signal.SIG_DFL)
+
+
+def _with_short_errors(module: str, name: str) -> None:
+    from cascade.errors import CovrageError
+    from serve.cli.common import err, printable
+
+    try:
+        import_module(module).app()
     except (CovrageError, OSError) as error:
-        err.print(f"covrage: {printable(error)}")
+        err.print(f"{name}: {printable(error)}")
         sys.exit(1)
     except Exception as error:
+        if _from_ctrl_c(error):
+            _leave()
         if os.environ.get("PYTHONDEVMODE"):
             raise
-        err.print(f"covrage: unexpected {type(error).__name__}: {printable(error)} (PYTHONDEVMODE=1 shows where)")
+        err.print(f"{name}: unexpected {type(error).__name__}: {printable(error)} (PYTHONDEVMODE=1 shows where)")
         sys.exit(1)
+
+
+def _from_ctrl_c(error: BaseException | None) -> bool:
+    """Python and compiled libraries turn one that comes during an import into another error."""
+    return error is not None and (isinstance(error, KeyboardInterrupt) or _from_ctrl_c(error.__context__))
+
+
+def _leave() -> NoReturn:
+    """The command has cleared up by now. An ordinary exit would wait for a download or a model's thread."""
+    with suppress(OSError, KeyboardInterrupt):
+        sys.stdout.flush()
+        sys.stderr.flush()
+    os._exit(_INTERRUPTED)

@@ -10,7 +10,7 @@ from pydantic_core import to_jsonable_python
 
 from cascade.policy import Policy
 from cascade.settings import Settings
-from serve.cli.main import app
+from serve.cli.commands import app
 from tests.support.components import ROOT
 
 MARKER = "<!-- `make docs` writes the rest of this page from the code. -->\n"
