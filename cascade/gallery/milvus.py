@@ -17,6 +17,11 @@ T = TypeVar("T")
 _NOT_FOUND = re.compile(r"collection not found|can't find collection|collection .* does not exist", re.IGNORECASE)
 _NOT_LOADED = re.compile(r"not loaded|in state 'released'|call load", re.IGNORECASE)
 _WRITES = ("insert", "upsert", "delete", "flush", "load_collection", "create_index", "create_collection")
+_LITE_OPTIONS = {
+    # Lite answers pymilvus's frequent pings by closing the connection, with noise on standard error.
+    "grpc.keepalive_time_ms": 3_600_000,
+    "grpc.enable_http_proxy": 0,
+}
 
 
 class MilvusError(StorageError):
@@ -118,7 +123,6 @@ class Milvus:
                     db_name="" if self.lite else self.settings.database,
                     timeout=self.settings.seconds,
                     dedicated=True,
-                    # Lite answers pymilvus's frequent pings by closing the connection, with noise on standard error.
-                    grpc_options={"grpc.keepalive_time_ms": 3_600_000} if self.lite else {},
+                    grpc_options=_LITE_OPTIONS if self.lite else {},
                 )
             return self._client

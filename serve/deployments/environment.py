@@ -11,3 +11,6 @@ NODE_ENVIRONMENT = {
     # Otherwise any other program on the machine comes before a search.
     "RAY_worker_niceness": "0",
 }
+
+if __name__ == "__main__":
+    print(*(f"{name}={value}" for name, value in NODE_ENVIRONMENT.items()))

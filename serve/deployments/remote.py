@@ -4,11 +4,12 @@ import asyncio
 import contextvars
 import logging
 import math
+import os
 import pickle
 import time
 import uuid
 from collections.abc import Awaitable, Callable
-from functools import partial
+from functools import cache, partial
 from typing import Any, TypeVar
 
 from grpc import RpcError
@@ -37,6 +38,7 @@ class _ReplicaDied(UnavailableError):
 class Remote:
     def __init__(self, handle: DeploymentHandle, service: Service, patience: float, limit: float = math.inf) -> None:
         """Calls give up once the deployment has had no replica for `patience` seconds, or no answer for `limit`."""
+        _avoid_web_proxy()
         self.name: str = handle.deployment_name
         self.pool = pool(handle.app_name, self.name)
         self.pool.drain_seconds = service.drain_seconds
@@ -119,6 +121,13 @@ class Remote:
 
         if self._waking is None or self._waking.done():
             self._waking = start(wait(), context=contextvars.Context())
+
+
+@cache
+def _avoid_web_proxy() -> None:
+    """gRPC would send calls between replicas, which go by IP address, through the proxy in `http_proxy`."""
+    exempt = os.environ.get("no_grpc_proxy", os.environ.get("no_proxy"))  # noqa: SIM112
+    os.environ["no_grpc_proxy"] = ",".join(filter(None, [exempt, "0.0.0.0/0", "::/0"]))  # noqa: SIM112
 
 
 def _send(handle: DeploymentHandle, args: Any) -> Any:

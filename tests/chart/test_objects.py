@@ -2,6 +2,8 @@
 
 import json
 import re
+import subprocess
+import sys
 from importlib.metadata import version
 
 import jsonschema
@@ -220,7 +222,9 @@ def test_all_ray_pods_run_the_image_that_a_release_publishes(variant, tag):
     assert images == {f"example/covrage:{version('covrage')}-{tag}"}
 
 
-def test_every_ray_pod_has_the_nodes_environment():
+def test_every_ray_pod_has_the_environment_that_the_manual_gives_a_node():
+    printed = subprocess.check_output([sys.executable, "-m", "serve.deployments.environment"], text=True)
+    assert dict(variable.split("=") for variable in printed.split()) == NODE_ENVIRONMENT
     for pod in render("paper").ray_pods.values():
         given = {variable["name"]: variable.get("value") for variable in pod["spec"]["containers"][0]["env"]}
         assert NODE_ENVIRONMENT.items() <= given.items()

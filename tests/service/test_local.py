@@ -15,10 +15,11 @@ import psutil
 import pytest
 
 from cascade.gallery.lite import Lite
+from serve.local.claims import free_port
 from tests.service.clips import PAIRS, found, put, search, write_clip
 from tests.service.puppets import Strings
 from tests.support.cli import COMMAND, covrage
-from tests.support.ray_cluster import until
+from tests.support.waiting import ended, until
 
 KEY = "a-key-given-on-the-command-line"
 
@@ -32,6 +33,8 @@ class Served:
         settings = ["service.family=tests.service.puppets", "gates.rerank=always", f"api.write_keys={KEY}"]
         command = [COMMAND, "serve", "--port", "0", *(f"--set={setting}" for setting in settings)]
         env = {**os.environ, **self.strings.env, "COVRAGE_DATA_DIR": str(self.data), "TMPDIR": str(self.scratch)}
+        # Nothing listens there, so any call between the service's own parts that used it would fail.
+        env |= {"http_proxy": f"http://127.0.0.1:{free_port('127.0.0.1', 0)}", "no_proxy": ""}
         with self._log.open("w") as log:
             self.process = subprocess.Popen(command, env=env, stdout=log, stderr=log, start_new_session=True)
         self.started, self.ray_folders = set(), set()
@@ -56,12 +59,8 @@ class Served:
 
     def leftovers(self):
         assert len(self.started) > 2 and self.ray_folders
-        return [*filter(_alive, self.started), *filter(os.path.exists, self.ray_folders), *self.scratch.iterdir()]
-
-
-def _alive(process):
-    with suppress(psutil.NoSuchProcess):
-        return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
+        alive = [process for process in self.started if not ended(process)]
+        return [*alive, *filter(os.path.exists, self.ray_folders), *self.scratch.iterdir()]
 
 
 @pytest.fixture
