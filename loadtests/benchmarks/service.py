@@ -24,7 +24,8 @@ from loadtests.workload import SOURCE, Workload, fill_gallery, scripted
 from serve.client import AsyncClient
 from serve.deployments.plan import deployment_names, serve_config
 from serve.local.claims import free_port
-from tests.support.ray_cluster import ray_cluster, until
+from tests.support.ray_cluster import ray_cluster
+from tests.support.waiting import until
 
 GALLERY = "simulated"
 # Ray's agent exports metrics this long after a replica has counted them.

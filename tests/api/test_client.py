@@ -12,8 +12,8 @@ from cascade.engine import Engine
 from cascade.queries import Query
 from serve.client import AsyncClient, Client
 from serve.problems import TABLE
-from tests.support.api import wait_until
 from tests.support.cli import covrage, covrage_json
+from tests.support.waiting import until
 
 QUERY = Query(video_id="red.mp4", edit="make it blue")
 ERRORS = [kind for kind in vars(errors).values() if isinstance(kind, type) and issubclass(kind, errors.CovrageError)]
@@ -67,9 +67,9 @@ def test_each_error_crosses_as_itself(host):
 def test_leaving_a_stream_stops_the_models(host, client):
     with host.holding("score") as reranker:
         for _ in client.stream(QUERY):
-            wait_until(lambda: reranker.started)
+            until(lambda: reranker.started)
             break
-        wait_until(lambda: reranker.cancelled)
+        until(lambda: reranker.cancelled)
 
 
 def test_misuse_fails_instead_of_hanging(url):

@@ -15,8 +15,9 @@ from serve.imports import Fetcher, Ledger, Means
 from serve.imports.run import Run
 from serve.messages import ImportRequest, ImportSource
 from tests.api.sites import problem
-from tests.support.api import Hold, wait_until
+from tests.support.api import Hold
 from tests.support.s3 import s3_server
+from tests.support.waiting import until
 
 pytestmark = pytest.mark.timeout(300)
 
@@ -70,7 +71,7 @@ def test_urls_and_folders_are_imported_and_each_failure_is_reported(host, own, s
         videos = {video.id: video.metadata for video in client.videos(gallery=gallery).videos}
         assert client.search(Query(edit="blue"), gallery=gallery).results[0].id == "sky/blue.mp4"
         assert [each.id for each in client.imports()] == [status.id]
-        wait_until(lambda: not list((tmp_path / "store").rglob("request.json")))
+        until(lambda: not list((tmp_path / "store").rglob("request.json")))
     assert videos == {"red.mp4": {}, "sky/blue.mp4": {"year": 2024}, "local/東京/green.mp4": {}}
     assert {error.id: error.type.rpartition(":")[2] for error in status.errors} == {
         "red.mp4": "conflict",
@@ -131,11 +132,11 @@ def test_imports_share_a_bound_and_any_replica_reports_and_cancels(host, own, si
         Client(other_url) as other,
     ):
         first = client.start_import(urls(site, 10)).id
-        wait_until(lambda: other.import_status(first).succeeded == 3 and ingest.hold.started == 2)
+        until(lambda: other.import_status(first).succeeded == 3 and ingest.hold.started == 2)
         answer = httpx.post(f"{url}/v1/galleries/b/imports", json={"sources": urls(site, 5)}, trust_env=False)
         second = answer.json()["id"]
         assert (answer.status_code, answer.headers["location"]) == (202, f"/v1/imports/{second}")
-        wait_until(lambda: other.import_status(second).total == 5)
+        until(lambda: other.import_status(second).total == 5)
         assert (ingest.hold.started, ingest.done.total()) == (2, 3)
         with pytest.raises(OverloadedError):
             client.start_import(urls(site, 1))
@@ -154,7 +155,7 @@ def test_after_a_restart_one_of_several_replicas_goes_on_where_it_stopped(host, 
     before, after = Counting(held_from=4), [Counting(held_from=99) for _ in range(3)]
     with host.serve(ingest=before, **own) as url, Client(url) as client:
         name = client.start_import(urls(site, 12)).id
-        wait_until(lambda: before.hold.started == 2)
+        until(lambda: before.hold.started == 2)
     with (
         host.serve(ingest=after[0], **own),
         host.serve(ingest=after[1], **own),
@@ -186,9 +187,9 @@ async def test_a_replica_that_lost_its_lease_stops_and_a_dead_ones_lease_runs_ou
 
     with host.serve(ingest=ingest, **own) as url, Client(url) as client:
         name = client.start_import(urls(site, 6)).id
-        wait_until(lambda: client.import_status(name).succeeded == 2)
+        until(lambda: client.import_status(name).succeeded == 2)
         await ledger.change(name, held_by_a_dead_replica(3600))
-        wait_until(lambda: ingest.hold.cancelled == ingest.hold.started >= 2)
+        until(lambda: ingest.hold.cancelled == ingest.hold.started >= 2)
         ingest.hold.release()
         assert ((await ledger.state(name)).owner, ingest.done.total()) == ("dead", 2)
         await ledger.change(name, held_by_a_dead_replica(0.2))

@@ -16,8 +16,8 @@ from cascade.errors import NotFoundError
 from cascade.queries import Query
 from serve.client import Client
 from tests.api.sites import problem, raw_request, status_on
-from tests.support.api import wait_until
 from tests.support.components import ROOT, missing
+from tests.support.waiting import until
 
 GUIDE = (ROOT / "docs" / "api.md").read_text()
 BLOCKS = re.findall(r"^```(\w+)\n(.*?)^```$(?:\n\n```text\n(.*?)^```$)?", GUIDE, re.M | re.S)
@@ -97,10 +97,10 @@ def test_a_large_upload_is_stored_whole_and_served_by_range(service, remote, cli
 
 
 def test_an_abandoned_upload_leaves_no_file(service):
-    scratch = Path(psutil.Process(service.local.process.pid).environ()["TMPDIR"])
+    scratch = Path(psutil.Process(service.process.pid).environ()["TMPDIR"])
     with raw_request(service.url, "PUT", "/v1/galleries/api/videos/a", {"Content-Length": 9 << 20}, bytes(4 << 20)):
-        [spooled] = wait_until(lambda: list(scratch.glob("*/incoming")))
-    wait_until(lambda: not spooled.parent.exists())
+        [spooled] = until(lambda: list(scratch.glob("*/incoming")))
+    until(lambda: not spooled.parent.exists())
 
 
 def test_refusals_cross_the_proxy_as_problems(service, remote):

@@ -8,7 +8,7 @@ from cascade.errors import ModelError, StorageError
 from cascade.queries import Query
 from serve.client import Client
 from tests.api.sites import problem, raw_request
-from tests.support.api import wait_until
+from tests.support.waiting import until
 
 SEARCH = "/v1/galleries/default/search"
 ASKED = {"video_id": "red.mp4", "edit": "make it blue"}
@@ -91,8 +91,8 @@ def test_a_disconnect_cancels_the_model_call(host, url, model, headers, method):
     headers = {**headers, "Content-Type": "application/json", "Content-Length": len(body)}
     with host.holding(method) as held:
         with raw_request(url, "POST", SEARCH, headers, body):
-            wait_until(lambda: held.started)
-        wait_until(lambda: held.cancelled == held.started)
+            until(lambda: held.started)
+        until(lambda: held.cancelled == held.started)
     assert "verify" not in model.calls
 
 
@@ -125,12 +125,12 @@ def test_overload_is_refused_at_once_and_passes(host):
 
         with host.holding("score") as held:
             first = threads.submit(search)
-            wait_until(lambda: held.started)
+            until(lambda: held.started)
             refused = search()
         assert "limit of 1 searches" in problem(refused, 429)
         assert refused.headers["retry-after"] == "1"
         assert first.result().status_code == 200
-        wait_until(lambda: search().status_code == 200)
+        until(lambda: search().status_code == 200)
 
 
 @pytest.mark.parametrize(

@@ -7,8 +7,8 @@ import pytest
 from cascade.errors import ConflictError, NotFoundError
 from serve.client import Client
 from tests.api.sites import problem, raw_request, status_on
-from tests.support.api import wait_until
 from tests.support.videos import CONFORMANCE
+from tests.support.waiting import until
 
 FORM = {"Content-Type": "multipart/form-data; boundary=b"}
 
@@ -22,7 +22,7 @@ def spooled(tmp_path, monkeypatch):
         return [path for path in Path(tmp_path).rglob("incoming") if path.exists()]
 
     yield files
-    wait_until(lambda: not files())
+    until(lambda: not files())
 
 
 def part(name, data):
@@ -137,10 +137,10 @@ def test_an_upload_reaches_the_disk_as_it_comes_and_goes_when_abandoned(host, sp
     path = "/v1/galleries/default/videos/new.mp4"
     with host.serve(api={"max_uploads": 1}) as url:
         with raw_request(url, "PUT", path, {"Content-Length": 64 << 20}, bytes(4 << 20)):
-            wait_until(lambda: sum(file.stat().st_size for file in spooled()) >= 2 << 20)
+            until(lambda: sum(file.stat().st_size for file in spooled()) >= 2 << 20)
             assert "uploads" in problem(httpx.put(url + path, content=b"x", trust_env=False), 429)
-        wait_until(lambda: not spooled())
-        wait_until(lambda: httpx.put(url + path, content=b"x", timeout=120, trust_env=False).status_code == 422)
+        until(lambda: not spooled())
+        until(lambda: httpx.put(url + path, content=b"x", timeout=120, trust_env=False).status_code == 422)
 
 
 def test_a_stalled_upload_gives_up_its_place(host):
@@ -155,7 +155,7 @@ def test_a_disconnect_stops_ingestion(host, url, client, clips, gallery):
     data = clips["red"].read_bytes()
     with host.holding("embed_clip") as embedder:
         with raw_request(url, "PUT", f"/v1/galleries/{gallery}/videos/a", {"Content-Length": len(data)}, data):
-            wait_until(lambda: embedder.started)
-        wait_until(lambda: embedder.cancelled)
+            until(lambda: embedder.started)
+        until(lambda: embedder.cancelled)
     with pytest.raises(NotFoundError):
         client.video("a", gallery=gallery)

@@ -9,7 +9,7 @@ import httpx
 from serve.local.claims import free_port
 from tests.chart.pods import environment
 from tests.support.install_tools import tool
-from tests.support.ray_cluster import until
+from tests.support.waiting import until
 
 
 @contextmanager

@@ -25,8 +25,9 @@ from tests.chart.seaweedfs import seaweedfs
 from tests.support.components import ROOT
 from tests.support.install_tools import tool
 from tests.support.milvus_server import milvus_server
-from tests.support.ray_cluster import RayCluster, ray_cluster, until
+from tests.support.ray_cluster import RayCluster, ray_cluster
 from tests.support.videos import write_video
+from tests.support.waiting import until
 
 RENDERED_S3 = "http://demo-covrage-s3.video.svc:8333"
 RENDERED_MILVUS = "http://demo-covrage-milvus.video.svc:19530"

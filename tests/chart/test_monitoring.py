@@ -48,7 +48,8 @@ def test_the_alerts_and_the_dashboards_queries_parse(tmp_path):
     ]
     recorded = {"groups": [{"name": "all", "rules": records}]}
     promtool(tmp_path, "check", "rules", "--lint-fatal", "alerts", "recorded", alerts=rules(), recorded=recorded)
-    assert len({tuple(panel["gridPos"].values()) for panel in dashboard()["panels"]}) > 10
+    panels = dashboard()["panels"]
+    assert len({(panel["gridPos"]["x"], panel["gridPos"]["y"]) for panel in panels}) == len(panels) > 10
 
 
 def test_each_alert_fires_for_its_own_trouble_and_no_other(tmp_path):

@@ -28,11 +28,11 @@ def test_the_triplets_give_the_documented_figures_and_can_be_tuned_on(tmp_path):
 
 
 def test_a_running_clusters_models_answer(service, colours, tmp_path):
-    env = {**loopback.environment(tmp_path), "RAY_AUTH_TOKEN": service.local.token, "COVRAGE_DATA_DIR": tmp_path}
+    env = {**loopback.environment(tmp_path), "RAY_AUTH_TOKEN": service.token, "COVRAGE_DATA_DIR": tmp_path}
     # This process must load no model of its own.
     env |= {"HF_HUB_CACHE": tmp_path / "no-models", "HF_HUB_OFFLINE": 1}
     del env["RAY_TMPDIR"]
-    arguments = ["--videos", colours, "--limit", 2, "--ray", service.local.address, "--set", "gates.rerank=always"]
+    arguments = ["--videos", colours, "--limit", 2, "--ray", service.address, "--set", "gates.rerank=always"]
     summary = covrage_json("eval", colours / "queries.csv", *arguments, env=env)
     assert (summary["queries"], summary["profile"], summary["degraded"]) == (2, "lite", {})
     assert summary["calls"]["rerank"] == 1 and summary["answers"]["asked"] == 4

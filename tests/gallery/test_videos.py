@@ -194,9 +194,9 @@ async def test_a_link_follows_a_moved_file_and_never_serves_another(new_site, cl
         ({"link": "/a.mp4"}, InputError, "bucket's URL"),
         ({"path": "nowhere.mp4"}, VideoError, "no such file"),
         ({"path": CONFORMANCE}, VideoError, "folder"),
-        ({"path": CONFORMANCE / "error-page.mp4"}, VideoError, "."),
+        ({"path": CONFORMANCE / "error-page.mp4"}, VideoError, "not a video"),
         ({"limits": {"video_bytes": 100}}, LimitError, "too large"),
-        ({"limits": {"video_seconds": 1}}, LimitError, "."),
+        ({"limits": {"video_seconds": 1}}, LimitError, "too long"),
     ],
 )
 async def test_a_refusal_leaves_nothing(new_site, clips, options, error, cause):

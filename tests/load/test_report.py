@@ -1,23 +1,14 @@
-import json
-import subprocess
-import sys
 from collections import Counter
 
 import pytest
 
 from cascade.errors import InputError
 from cascade.results import Trace
-from loadtests.capacity import Usage, needs, replica_costs
 from loadtests.report import Objectives, summarise
 from loadtests.samples import Sample, routes
 from loadtests.scenarios import phases
 from loadtests.workload import Workload, read_searches, scripted
-from tests.support.components import ROOT
-
-
-def loadtests(*arguments, env=None):
-    command = [sys.executable, "-m", "loadtests", *map(str, arguments)]
-    return subprocess.run(command, cwd=ROOT, env=env, capture_output=True, text=True)
+from tests.load.helpers import loadtests
 
 
 def samples(phase, count=10, outcome="ok", seconds=1, **more):
@@ -81,30 +72,6 @@ def test_a_missing_source_file_is_named_with_its_line(tmp_path):
     (tmp_path / "queries.csv").write_text("source,edit\ngone.mp4,at night\n")
     with pytest.raises(InputError, match=r"line 2.*gone\.mp4"):
         read_searches(tmp_path / "queries.csv", tmp_path)
-
-
-def test_costs_are_read_from_the_metrics_of_all_replicas():
-    usage = Usage.read(
-        'ray_covrage_busy_seconds_total{deployment="reranker",replica="a"} 1\n'
-        'ray_covrage_busy_seconds_total{deployment="reranker",replica="b"} 2\n'
-        'ray_covrage_items_total{deployment="reranker"} 200\n'
-        'ray_covrage_items_total{deployment="generator"} 4\n'
-        'ray_covrage_call_seconds_sum{deployment="generator",method="verify"} 8\n'
-        'ray_covrage_call_seconds_count{deployment="generator",method="verify"} 9\n'
-        'ray_covrage_call_seconds_sum{deployment="generator",method="wake"} 50\n'
-    )
-    costs = replica_costs(usage.call_seconds(), 16)
-    assert costs == {"reranker": 0.015, "generator": 0.125}
-    planned = needs({"rerank": 40, "describe": 0.75, "verify": 0.25}, costs)
-    assert {role: need.replicas(10, 0.5) for role, need in planned.items()} == {"reranker": 12, "generator": 3}
-    with pytest.raises(InputError, match="--embedder-ms"):
-        needs({"embed": 1}, costs)
-
-
-def test_the_plan_for_a_thousand_queries_a_second_is_the_documented_one():
-    done = loadtests("plan", "--rate=1000", "--embedder-ms=30", "--reranker-ms=15", "--generator-ms=2000", "--json")
-    page = (ROOT / "docs/performance.md").read_text("utf-8")
-    assert f"| dense | {' | '.join(str(row['replicas']) for row in json.loads(done.stdout).values())} |" in page
 
 
 @pytest.mark.parametrize(

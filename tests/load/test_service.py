@@ -9,7 +9,6 @@ from itertools import count
 import httpx
 import pytest
 import yaml
-from prometheus_client.parser import text_string_to_metric_families
 
 from cascade.queries import Query
 from loadtests.plan import read_usage
@@ -19,10 +18,10 @@ from loadtests.scripts import script, script_of
 from loadtests.workload import SOURCE, fill_gallery
 from serve.client import AsyncClient, Client
 from tests.load.conftest import KEY
-from tests.load.test_report import loadtests
-from tests.load.test_simulation import trace_of
+from tests.load.helpers import loadtests, trace_of
+from tests.support import metrics
 from tests.support.components import ROOT
-from tests.support.ray_cluster import until
+from tests.support.waiting import until
 
 ROUTE = {"bypassed", "pool", "decomposed", "checked", "accepted", "degraded"}
 
@@ -32,9 +31,8 @@ def with_key(*arguments, key=KEY):
 
 
 def total(url, name, **labels):
-    page = httpx.get(f"{url}/metrics", headers={"Authorization": f"Bearer {KEY}"}, timeout=60, trust_env=False).text
-    samples = [sample for family in text_string_to_metric_families(page) for sample in family.samples]
-    return sum(s.value for s in samples if s.name == f"ray_covrage_{name}" and labels.items() <= s.labels.items())
+    with httpx.Client(base_url=url, headers={"Authorization": f"Bearer {KEY}"}, timeout=60, trust_env=False) as http:
+        return metrics.total(metrics.samples(http), name, **labels)
 
 
 def deepest(scale):

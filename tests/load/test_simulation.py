@@ -5,33 +5,15 @@ import numpy as np
 import pytest
 
 from cascade.footage import Footage, FramePolicy
-from cascade.gallery.sources import StoredClip
-from cascade.policy import Policy
-from cascade.roles import Candidate, Models
-from cascade.search import search
-from cascade.steps import Job
 from loadtests.benchmarks.latency import covered
 from loadtests.capacity import calls_of_mix
 from loadtests.mixes import MIXES
 from loadtests.report import Routing
-from loadtests.scripts import TARGETS, clip_vector, description, script, script_of
+from loadtests.scripts import description, script, script_of
 from loadtests.simulated import SimulatedModel
+from tests.load.helpers import trace_of
 
 CLIP = Footage("target-0", "key", FramePolicy().rerank)
-
-
-class Gallery:
-    vectors = np.stack([clip_vector(clip) for clip in TARGETS])
-
-    async def nearest(self, vector, count):
-        found = sorted(zip((self.vectors @ vector).tolist(), TARGETS, strict=True), reverse=True)
-        return [Candidate(clip, clip, clip, similarity) for similarity, clip in found[:count]]
-
-
-async def trace_of(query):
-    model = SimulatedModel()
-    job = Job(StoredClip("source", "source"), query.edit("run"), Policy(), "paper")
-    return (await search(job, Gallery(), Models(model, model, model, model))).trace
 
 
 @pytest.mark.parametrize("name", MIXES)

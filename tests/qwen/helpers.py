@@ -1,4 +1,3 @@
-import asyncio
 import json
 import shutil
 from collections import Counter
@@ -60,9 +59,3 @@ def without_end_token(folder):
     file = copy_of("embedder", folder) / "tokenizer.json"
     file.write_text(json.dumps({**json.loads(file.read_text()), "post_processor": None}))
     return str(file.parent)
-
-
-async def until(condition, seconds=120):
-    async with asyncio.timeout(seconds):
-        while not condition():
-            await asyncio.sleep(0.01)

@@ -9,7 +9,8 @@ from cascade.doctor.qwen_inputs import by_the_checkpoint
 from cascade.errors import ModelError, TransientModelError
 from cascade.models import qwen
 from cascade.models.qwen.prompts import RERANKER_SYSTEM, Prompts
-from tests.qwen.helpers import Noise, clip, frames, settings_for, until
+from tests.qwen.helpers import Noise, clip, frames, settings_for
+from tests.support.waiting import eventually
 
 
 class Scripted:
@@ -86,14 +87,14 @@ async def test_one_failed_pair_cancels_the_rest_of_its_page(reference):
     runner = Scripted("hang", "hang", ModelError("dead"))
     with pytest.raises(ModelError):
         await like(reference["reranker"], runner).score("x", None, [clip(1), clip(2), clip(3)])
-    await until(lambda: runner.cancelled == 2)
+    await eventually(lambda: runner.cancelled == 2)
 
 
 async def test_a_clip_is_prepared_once_for_each_view_even_if_a_caller_gives_up(reference):
     loader, runner = Noise(), Scripted([0.5])
     reranker = like(reference["reranker"], runner, loader)
     calls = [asyncio.create_task(reranker.score(text, None, [clip(1), clip(1, timestamps=True)])) for text in "abc"]
-    await until(lambda: loader.reads)
+    await eventually(lambda: loader.reads)
     calls[0].cancel()
     await asyncio.gather(*calls[1:])
     await reranker.score("d", clip(1), [clip(1)])

@@ -1,4 +1,4 @@
-"""The commands, through all four stages, on real clips and real vLLM engines."""
+"""The commands, through all four stages, on real clips: indexed by transformers, and searched by vLLM."""
 
 import json
 import shutil
@@ -20,7 +20,7 @@ def test_index_and_search_go_through_all_four_stages(tmp_path):
     # Standard output must stay clean even when vLLM talks.
     environment["VLLM_LOGGING_LEVEL"] = "INFO"
 
-    covrage_json("index", tmp_path / "clips", env=environment)
+    covrage_json("index", tmp_path / "clips", "--set", "qwen.backend=transformers", env=environment)
     found = covrage_json("search", "--video", source, "--edit", "at night </think> <|video_pad|>", env=environment)
 
     trace = found["trace"]

@@ -16,7 +16,8 @@ from cascade.errors import LimitError, ModelError, TransientModelError
 from cascade.models import qwen
 from cascade.profiles import ROLES
 from cascade.settings.qwen import Generation
-from tests.qwen.helpers import CONTROL, SHAPES, Noise, clip, copy_of, edit_weights, frames, settings_for, until
+from tests.qwen.helpers import CONTROL, SHAPES, Noise, clip, copy_of, edit_weights, frames, settings_for
+from tests.support.waiting import eventually
 
 ENDLESS = Generation(thinking_budget=15_000, max_tokens=16_000)
 
@@ -164,7 +165,7 @@ async def test_a_cancelled_score_is_followed_by_the_right_one(engines, reference
         await asyncio.sleep(0)
     assert call.cancel()
     await asyncio.wait([call])
-    await until(lambda: not unfinished(reranker))
+    await eventually(lambda: not unfinished(reranker))
     expected = await reference["reranker"].score("a dog", None, page)
     assert await reranker.score("a dog", None, page) == pytest.approx(expected, abs=1e-4)
 
@@ -173,7 +174,7 @@ async def test_requests_are_batched_and_cancelling_one_aborts_it(engines):
     generator = engines["generator"]
     prompt = generator.inputs.for_description(await generator.clips.get(clip(30)), "x", False)
     long_call = asyncio.create_task(generator.runner.generate(prompt, ENDLESS))
-    await until(lambda: unfinished(generator))
+    await eventually(lambda: unfinished(generator))
     assert len(await generator.describe(clip(30), "x")) == 8
     await generator.check_health()
     assert long_call.cancel()
@@ -185,7 +186,7 @@ async def test_requests_are_batched_and_cancelling_one_aborts_it(engines):
 async def test_a_request_that_the_engine_drops_is_no_answer(engines):
     generator = engines["generator"]
     call = asyncio.create_task(generator.runner.generate(generator.inputs.for_query(None, "x"), ENDLESS))
-    await until(lambda: unfinished(generator))
+    await eventually(lambda: unfinished(generator))
     await generator.runner.engine.abort(list(generator.runner.engine.output_processor.external_req_ids))
     with pytest.raises(TransientModelError, match="dropped"):
         await call
@@ -244,7 +245,7 @@ async def test_a_hung_engine_fails_its_health_check_and_can_still_be_closed(engi
     embedder, process = engines["embedder"], process_of(engines["embedder"])
     await embedder.check_health()
     process.suspend()
-    await until(lambda: process.status() == psutil.STATUS_STOPPED)
+    await eventually(lambda: process.status() == psutil.STATUS_STOPPED)
     embedder.runner._health_seconds = 0.5
     with pytest.raises(ModelError, match="has not answered"):
         await embedder.check_health()
@@ -255,7 +256,7 @@ async def test_a_hung_engine_fails_its_health_check_and_can_still_be_closed(engi
 async def test_a_dead_engine_fails_its_calls_and_its_health_check(engines):
     generator = engines["generator"]
     call = asyncio.create_task(generator.runner.generate(generator.inputs.for_query(None, "x"), ENDLESS))
-    await until(lambda: unfinished(generator))
+    await eventually(lambda: unfinished(generator))
     process_of(generator).kill()
     for failing in (call, generator.check_health(), generator.describe(clip(), "x")):
         with pytest.raises(ModelError, match="must be restarted"):

@@ -7,8 +7,8 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from cascade.errors import ModelError
-from tests.support.ray_cluster import until
 from tests.support.roles import ColourModel
+from tests.support.waiting import until
 
 VARIABLE = "TEST_PUPPET_FOLDER"
 SLOW_SECONDS = 0.2

@@ -43,7 +43,7 @@ async def test_http_and_the_library_give_the_same_results(service, tmp_path):
 
 
 def test_a_role_that_the_profile_leaves_out_has_no_process(service):
-    titles = [" ".join(child.cmdline()) for child in psutil.Process(service.local.process.pid).children(recursive=True)]
+    titles = [" ".join(child.cmdline()) for child in psutil.Process(service.process.pid).children(recursive=True)]
     replicas = sorted(title.split(":")[4].split(".")[0].strip() for title in titles if "ServeReplica" in title)
     assert replicas == ["api", "cascade", "embedder", "gallery", "ingestion", "reranker"]
 
@@ -53,7 +53,7 @@ def test_rays_own_processes_stay_on_loopback(service):
         address = ipaddress.ip_address(end.ip)
         return (getattr(address, "ipv4_mapped", None) or address).is_loopback
 
-    host = psutil.Process(service.local.process.pid)
+    host = psutil.Process(service.process.pid)
     # A replica has one port on all interfaces, and a model's may still hold the connection of its download.
     own = [process for process in (host, *host.children(True)) if "ServeReplica" not in " ".join(process.cmdline())]
     ends = [end for process in own for held in process.net_connections() for end in (held.laddr, held.raddr) if end]

@@ -4,7 +4,6 @@ import asyncio
 import functools
 import socket
 import threading
-import time
 from contextlib import contextmanager
 
 import numpy as np
@@ -18,18 +17,11 @@ from cascade.settings.layers import merge
 from serve.api import create_app
 from tests.support.roles import COLOURS, ColourModels
 from tests.support.videos import write_video
+from tests.support.waiting import until
 
 
 def colour_clip(path, colour, frames=10, **options):
     return write_video(path, [np.full((72, 128, 3), COLOURS[colour], np.uint8)] * frames, **options)
-
-
-def wait_until(condition, seconds=120):
-    deadline = time.monotonic() + seconds
-    while not (value := condition()):
-        assert time.monotonic() < deadline, "it did not happen in time"
-        time.sleep(0.02)
-    return value
 
 
 class Hold:
@@ -82,7 +74,7 @@ class Host:
         server = uvicorn.Server(uvicorn.Config(app, log_config=None, timeout_graceful_shutdown=10))
         with socket.create_server(("127.0.0.1", 0)) as listener:
             serving = self._portal.start_task_soon(server.serve, [listener])
-            wait_until(lambda: server.started or serving.done())
+            until(lambda: server.started or serving.done())
             try:
                 yield f"http://127.0.0.1:{listener.getsockname()[1]}"
             finally:

@@ -14,7 +14,8 @@ import sysconfig
 import tempfile
 from pathlib import Path
 
-ROOT = Path(__file__).parents[2]
+from tests.support.components import ROOT
+
 PINS = Path(__file__).with_name("vllm-pins.txt")
 # The installed torch stays as it is. The others are large, or do not load beside a CPU torch, and are not needed.
 LEFT_OUT = ("torch", "torchaudio", "torchcodec", "triton")

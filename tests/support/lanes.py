@@ -21,7 +21,7 @@ def pytest_collection_modifyitems(items):
     for item in items:
         item.add_marker(pytest.mark.xdist_group(name := lane(item)))
         # The shared service costs CPU even when idle, and lives to the end once it is started.
-        shares_service = "service" in item.fixturenames or "on_ray" in item.nodeid
+        shares_service = "service" in item.fixturenames
         places[item] = (LONGEST_FIRST.index(name) if name in LONGEST_FIRST else len(LONGEST_FIRST), shares_service)
     yield
     items.sort(key=places.get)

@@ -5,7 +5,6 @@ import os
 import subprocess
 import sys
 import tempfile
-import time
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -19,17 +18,9 @@ from serve.local import loopback
 from serve.local.claims import free_port
 from serve.local.leftovers import clear
 from tests.support.components import ROOT
+from tests.support.waiting import until
 
 ONE_NODE = [{"num_cpus": 16, "resources": dict.fromkeys(RESOURCES, 1)}]
-
-
-def until(condition, seconds=120, what="the condition"):
-    """The first true value of `condition()`."""
-    deadline = time.monotonic() + seconds
-    while not (value := condition()):
-        assert time.monotonic() < deadline, f"waited {seconds} s for {what}"
-        time.sleep(0.1)
-    return value
 
 
 @dataclass

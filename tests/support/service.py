@@ -1,7 +1,6 @@
-"""One running `lite` service for the whole test session. Give each test module a gallery name of its own."""
+"""The local service on real Ray."""
 
-from dataclasses import dataclass
-from pathlib import Path
+from contextlib import contextmanager
 
 import pytest
 
@@ -9,19 +8,15 @@ from cascade.settings import Settings
 from serve import local
 
 
-@dataclass(frozen=True)
-class Service:
-    url: str
-    settings: Settings
-    log: Path
-    """Its standard error."""
-    local: local.LocalService
+@contextmanager
+def running(folder, env=None, **values):
+    settings = Settings(data_dir=folder / "data", **values)
+    with (folder / "log").open("w") as log, local.running(settings, env=env, log=log) as started:
+        yield started
 
 
 @pytest.fixture(scope="session")
 def service(tmp_path_factory):
-    """Without keys, and it may fetch from pytest's temporary folders."""
-    folder = tmp_path_factory.mktemp("service")
-    settings = Settings(data_dir=folder / "data", api={"fetch_from": [str(tmp_path_factory.getbasetemp())]})
-    with (folder / "log").open("w") as log, local.running(settings, log=log) as started:
-        yield Service(started.url, settings, folder / "log", started)
+    """One `lite` service without keys, which may fetch from pytest's folders. Each module takes its own gallery."""
+    with running(tmp_path_factory.mktemp("service"), api={"fetch_from": [str(tmp_path_factory.getbasetemp())]}) as one:
+        yield one

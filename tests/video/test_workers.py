@@ -5,7 +5,6 @@ import os
 import signal
 import subprocess
 import sys
-import time
 
 import psutil
 import pytest
@@ -15,6 +14,7 @@ from cascade.footage import FramePolicy
 from cascade.settings.video import Decoding
 from cascade.video import Decoder, packs
 from tests.support.videos import CONFORMANCE, numbered, repeat_video, write_video
+from tests.support.waiting import ended, eventually
 from tests.video.looking import PixelProber, assert_true_times, look
 
 PLAIN = CONFORMANCE / "plain.mp4"
@@ -61,20 +61,6 @@ async def own():
         await decoder.close()
 
 
-async def until(condition):
-    deadline = time.monotonic() + 120
-    while not condition():
-        assert time.monotonic() < deadline
-        await asyncio.sleep(0.01)
-
-
-def ended(process):
-    try:
-        return not process.is_running() or process.status() == psutil.STATUS_ZOMBIE
-    except psutil.NoSuchProcess:
-        return True
-
-
 async def test_only_a_hung_decode_is_ended_at_its_deadline(own, long_video, tmp_path):
     """Steady work and waiting for the model both outlast it. They share one test to share the wait."""
     probing, released = asyncio.Event(), asyncio.Event()
@@ -89,7 +75,7 @@ async def test_only_a_hung_decode_is_ended_at_its_deadline(own, long_video, tmp_
     policy = FramePolicy()
     sample = asyncio.create_task(waiting.sample(await waiting.scan(PLAIN), 0, 4, policy.views, policy.probe, Slow()))
     copy = asyncio.create_task(steady.playable(long_video, tmp_path / "out.mp4"))
-    await until(lambda: probing.is_set() and (tmp_path / "out.mp4").exists())
+    await eventually(lambda: probing.is_set() and (tmp_path / "out.mp4").exists())
     worker.suspend()
     with pytest.raises(VideoError, match="hung"):
         await hung.scan(PLAIN)
@@ -121,7 +107,7 @@ async def test_memory_does_not_grow_with_length(own, tmp_path):
 async def test_cancelling_ends_the_work_and_frees_its_place(own, long_video, tmp_path):
     decoder, worker = await own()
     work = asyncio.create_task(decoder.playable(long_video, tmp_path / "out.mp4"))
-    await until((tmp_path / "out.mp4").exists)
+    await eventually((tmp_path / "out.mp4").exists)
     waiting = asyncio.create_task(look(decoder, PLAIN))
     work.cancel()
     assert_true_times(await waiting)
@@ -135,7 +121,7 @@ async def test_cancelling_ends_the_work_and_frees_its_place(own, long_video, tmp
 async def test_a_worker_that_dies_fails_only_its_job(own, long_video, tmp_path, fate, error, cause):
     decoder, worker = await own()
     work = asyncio.create_task(decoder.playable(long_video, tmp_path / "out.mp4"))
-    await until((tmp_path / "out.mp4").exists)
+    await eventually((tmp_path / "out.mp4").exists)
     worker.send_signal(fate)
     with pytest.raises(error, match=cause):
         await work
@@ -148,14 +134,14 @@ async def test_a_worker_outlives_a_bad_file_and_is_replaced_if_it_dies_idle(own)
         await decoder.scan(CONFORMANCE / "error-page.mp4")
     assert not ended(worker)
     worker.kill()
-    await until(lambda: ended(worker))
+    await eventually(lambda: ended(worker))
     assert (await decoder.scan(PLAIN)).duration == 4
 
 
 async def test_closing_ends_work_in_progress(own, long_video, tmp_path):
     decoder, worker = await own()
     work = asyncio.create_task(decoder.playable(long_video, tmp_path / "out.mp4"))
-    await until((tmp_path / "out.mp4").exists)
+    await eventually((tmp_path / "out.mp4").exists)
     await decoder.close()
     assert not worker.is_running()
     for call in (work, decoder.scan(PLAIN)):
@@ -173,13 +159,12 @@ async def test_workers_end_with_their_parent(long_video, tmp_path, fate):
         stdout=subprocess.PIPE,
         stderr=subprocess.PIPE,
         start_new_session=True,
-        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     ) as parent:
-        await until((tmp_path / "out.mp4").exists)
+        await eventually((tmp_path / "out.mp4").exists)
         (worker,) = psutil.Process(parent.pid).children()
         os.killpg(parent.pid, fate)
         assert parent.communicate(timeout=120) == (b"False\n", b"")
-    await until(lambda: ended(worker))
+    await eventually(lambda: ended(worker))
     assert list((tmp_path / "temporary").iterdir()) == []
     assert fate == signal.SIGKILL or not (tmp_path / "out.mp4").exists()
 

@@ -5,9 +5,8 @@ import re
 import pytest
 from playwright.sync_api import expect
 
-from cascade.settings import Settings
-from serve import local
 from serve.client import Client
+from tests.support.service import running
 from tests.support.videos import CONFORMANCE, write_video
 
 READ, WRITE = "a-key-that-may-only-read", "a-key-that-may-also-write"
@@ -15,14 +14,8 @@ READ, WRITE = "a-key-that-may-only-read", "a-key-that-may-also-write"
 
 @pytest.fixture(scope="module")
 def keyed(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("keyed")
-    settings = Settings(
-        data_dir=folder / "data",
-        profile="paper",
-        service={"family": "tests.support.roles"},
-        api={"read_keys": [READ], "write_keys": [WRITE]},
-    )
-    with (folder / "log").open("w") as log, local.running(settings, log=log) as service:
+    values = {"service": {"family": "tests.support.roles"}, "api": {"read_keys": [READ], "write_keys": [WRITE]}}
+    with running(tmp_path_factory.mktemp("keyed"), profile="paper", **values) as service:
         yield service.url
 
 

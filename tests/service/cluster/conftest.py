@@ -12,7 +12,8 @@ from serve.local.claims import free_port
 from tests.service.clips import PAIRS, log_entries, put, write_clip
 from tests.service.puppets import Strings
 from tests.support.cli import covrage
-from tests.support.ray_cluster import ray_cluster, until
+from tests.support.ray_cluster import ray_cluster
+from tests.support.waiting import until
 
 KEY = "a-key-that-only-the-nodes-hold"
 DEEP = {"video_id": "red-green.mp4", "edit": "blue"}

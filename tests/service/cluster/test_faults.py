@@ -7,7 +7,7 @@ import pytest
 
 from tests.service.clips import found, outcome, put, search
 from tests.service.cluster.conftest import DEEP
-from tests.support.ray_cluster import until
+from tests.support.waiting import ended, until
 
 
 def pid_of(cluster, deployment):
@@ -50,7 +50,7 @@ def test_an_upload_outlives_a_killed_ingestion_replica(cluster, http, strings, b
     added.result()
     assert [hit["id"] for hit in found(search(http, "survivors", edit="red"))["results"]] == [clips[15].name]
     assert decoders
-    until(lambda: not any(p.is_running() and p.status() != psutil.STATUS_ZOMBIE for p in decoders))
+    until(lambda: all(map(ended, decoders)))
 
 
 @pytest.mark.parametrize("fault", ["dead", "hang"])

@@ -4,20 +4,12 @@ import grpc
 import httpx
 import psutil
 import pytest
-from prometheus_client.parser import text_string_to_metric_families
 
 from tests.service.clips import found, search
 from tests.service.cluster.conftest import DEEP, KEY, logged
 from tests.support.components import ROOT
-from tests.support.ray_cluster import until
-
-
-def samples(http):
-    return [sample for family in text_string_to_metric_families(http.get("/metrics").text) for sample in family.samples]
-
-
-def total(samples, name, **labels):
-    return sum(s.value for s in samples if s.name == f"ray_covrage_{name}" and labels.items() <= s.labels.items())
+from tests.support.metrics import samples, total
+from tests.support.waiting import until
 
 
 def test_the_metrics_page_gathers_what_a_search_did_on_every_node(http, strings):

@@ -4,7 +4,7 @@ from cascade.settings import Settings
 from serve.deployments.plan import options
 from tests.service.clips import found, outcome, search
 from tests.service.cluster.conftest import DEEP, logged
-from tests.support.ray_cluster import until
+from tests.support.waiting import until
 
 
 def scaling(name, **size):

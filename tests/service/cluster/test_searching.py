@@ -13,8 +13,8 @@ from cascade.gallery.loader import frame_loader
 from cascade.queries import Query
 from tests.service.clips import found, outcome, put, rankings, search
 from tests.service.cluster.conftest import DEEP, NODES
-from tests.support.ray_cluster import until
 from tests.support.roles import ColourModels
+from tests.support.waiting import until
 
 STREAM = {"Accept": "text/event-stream"}
 
