@@ -19,7 +19,7 @@ QUICK = ("replicas", "store", "transfers")
 
 def drills() -> dict[str, tuple["Stage", "Drill"]]:
     """Those with the same stage share one service."""
-    from loadtests.drills import disk, kills, limits, models, node, overload, storage, transfers
+    from loadtests.drills import disk, install, interrupts, kills, limits, models, node, overload, storage, transfers
 
     return {
         "replicas": (limits.with_limits, models.replicas),
@@ -37,6 +37,8 @@ def drills() -> dict[str, tuple["Stage", "Drill"]]:
         "disk": (nullcontext, disk.disk),
         "kill-indexer": (nullcontext, kills.kill_indexer),
         "kill-service": (kills.on_lite, kills.kill_service),
+        "interrupts": (nullcontext, interrupts.interrupts),
+        "install": (nullcontext, install.install),
     }
 
 

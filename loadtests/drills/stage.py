@@ -22,7 +22,8 @@ Drill = Callable[[Any], Awaitable[None]]
 def perform(stage: Stage, drills: Iterable[Drill], **options: Any) -> list[str]:
     """The violations. If there are any, the service's log is kept."""
     adopt_orphans()
-    # Either signal must stop the service too.
+    # Either signal must stop the service too. A script's background job would ignore SIGINT, and so would its children.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     signal.signal(signal.SIGTERM, lambda *_: signal.raise_signal(signal.SIGINT))
     with tempfile.TemporaryDirectory(prefix="covrage-drill-") as folder:
         run = Run(Path(folder), **options)
