@@ -41,7 +41,7 @@ async def interrupts(run: Run) -> None:
         "replay answers.jsonl",
         "tune answers.jsonl",
         "doctor",
-        "doctor --config tiny.json --role embedder",
+        "index clips --config tiny.json --gallery on-vllm",
         "demo",
         "serve --port 0",
     ]
@@ -87,7 +87,8 @@ async def _require_clean(user: User, command: str, status: int) -> None:
     await require_ended(user.run)
     # torch keeps a cache of its own there.
     left = [path for path in user.scratch.iterdir() if not path.name.startswith("torchinductor")]
-    left += [path for path in user.folder.glob("*/**/.*") if path.is_file()] + list(user.folder.glob(".*"))
+    # A half-written file is hidden until it is whole.
+    left += [path for path in user.folder.rglob(".*") if path.name != ".lock"]
     user.run.require(not left, f"{command}: files were left: {left[:3]}")
 
 
