@@ -18,8 +18,8 @@ from cascade.gallery.folder import FolderStore
 from cascade.gallery.layout import Generation, Link, Record
 from cascade.gallery.media import Media
 from cascade.gallery.parts import Parts
-from cascade.gallery.scratch import scratch_folder
 from cascade.gallery.store import Store, is_bucket
+from cascade.scratch import scratch_folder
 
 
 def link_to(file: VideoFile) -> Link:

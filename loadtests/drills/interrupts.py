@@ -6,9 +6,11 @@ import random
 import shutil
 import signal
 from functools import partial
+from pathlib import Path
 
 import psutil
 
+from cascade.scratch import sweep_scratch
 from loadtests.drills.processes import require_ended
 from loadtests.drills.run import Run, until
 from loadtests.drills.user import User
@@ -26,6 +28,7 @@ _CLEAN = (0, 130, -signal.SIGINT)
 async def interrupts(run: Run) -> None:
     """Each command then runs to its end on what the interrupted ones left."""
     user = User(run, run.folder, tiny_qwen.ENVIRONMENT)
+    _abandoned()
     first, *others = user.clips
     rows = [f"{source},make it blue,{target}\n" for source in user.clips for target in others if source != target]
     (run.folder / "queries.csv").write_text("".join(["source,edit,target\n", *rows]))
@@ -82,14 +85,22 @@ async def _finish(user: User, command: str) -> tuple[float, list[float]]:
 
 
 async def _require_clean(user: User, command: str, status: int) -> None:
-    noisy = any(word in user.output for word in ("Traceback", "KeyboardInterrupt", "Warning", "covrage:"))
+    noisy = any(word in user.output for word in ("Traceback", "KeyboardInterrupt", "leaked", "covrage:"))
     user.run.require(status in _CLEAN and not noisy, f"{command}: status {status} after {user.output[-1500:]}")
     await require_ended(user.run)
     # torch keeps a cache of its own there.
     left = [path for path in user.scratch.iterdir() if not path.name.startswith("torchinductor")]
     # A half-written file is hidden until it is whole.
-    left += [path for path in user.folder.rglob(".*") if path.name != ".lock"]
+    left += [path for path in user.folder.rglob(".*") if path.is_file() and path.name != ".lock"]
+    left += _abandoned()
     user.run.require(not left, f"{command}: files were left: {left[:3]}")
+
+
+def _abandoned() -> set[Path]:
+    """The folders for sockets that no process holds. They are deleted."""
+    before = set(Path("/tmp").glob("covrage-scratch-*"))
+    sweep_scratch("/tmp")
+    return {folder for folder in before if not folder.exists()}
 
 
 def _has_begun(process: psutil.Process) -> bool:

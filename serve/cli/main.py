@@ -1,5 +1,6 @@
 """How a command starts and ends. It imports the rest late, so that an early Ctrl-C is as quiet as any other."""
 
+import atexit
 import os
 import signal
 import sys
@@ -54,7 +55,9 @@ def _from_ctrl_c(error: BaseException | None) -> bool:
 
 def _leave() -> NoReturn:
     """The command has cleared up by now. An ordinary exit would wait for a download or a model's thread."""
-    with suppress(OSError, KeyboardInterrupt):
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
+    atexit._run_exitfuncs()
+    with suppress(OSError):
         sys.stdout.flush()
         sys.stderr.flush()
     os._exit(_INTERRUPTED)

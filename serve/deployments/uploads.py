@@ -12,7 +12,7 @@ from ray.exceptions import RayError
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
 from cascade.errors import StorageError, UnavailableError
-from cascade.gallery.scratch import scratch_folder
+from cascade.scratch import scratch_folder
 
 _CHUNK_BYTES = 8 << 20
 

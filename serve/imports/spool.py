@@ -6,7 +6,7 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 from cascade.errors import StorageError
-from cascade.gallery.scratch import scratch_folder
+from cascade.scratch import scratch_folder
 from serve.problems import TooLargeError
 
 CHUNK = 1 << 20

@@ -20,7 +20,7 @@ _REAL_HOME = "RAY_COVRAGE_REAL_HOME"
 
 
 def environment(folder: Path) -> dict[str, str]:
-    """For the process that starts Ray. `folder` must have a short path, since Ray puts Unix sockets in it."""
+    """For the process that starts Ray. `folder` must have a short path, as Unix sockets go in it."""
     # Even with statistics off, Ray probes cloud metadata addresses unless it finds this file in the home folder.
     home = folder / "home"
     home.mkdir(exist_ok=True)
@@ -36,6 +36,7 @@ def environment(folder: Path) -> dict[str, str]:
         "RAY_SERVE_ENABLE_HA_PROXY": "0",
         "RAY_ENABLE_UV_RUN_RUNTIME_ENV": "0",
         "VLLM_NO_USAGE_STATS": "1",
+        "VLLM_RPC_BASE_PATH": str(folder),
         "VLLM_HOST_IP": "127.0.0.1",
         "HF_HUB_DISABLE_TELEMETRY": "1",
     }

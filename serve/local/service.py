@@ -15,7 +15,7 @@ from typing import IO, Any
 import httpx
 
 from cascade.errors import UnavailableError
-from cascade.gallery.scratch import scratch_folder
+from cascade.scratch import scratch_folder
 from cascade.settings import Settings
 from cascade.settings.layers import PREFIX
 from serve.deployments.arguments import public_args, secret_variables

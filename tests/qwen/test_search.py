@@ -17,6 +17,9 @@ def test_index_and_search_go_through_all_four_stages(tmp_path):
     gates = {"rerank": "always", "verify": "always", "cluster_size": 2}
     (tmp_path / "settings.json").write_text(json.dumps(tiny_settings(gates=gates)))
     environment = {"COVRAGE_CONFIG": tmp_path / "settings.json", "COVRAGE_DATA_DIR": tmp_path / "data"}
+    # Too long a path for a socket.
+    environment["TMPDIR"] = tmp_path / ("temporary" * 10)
+    environment["TMPDIR"].mkdir()
     # Standard output must stay clean even when vLLM talks.
     environment["VLLM_LOGGING_LEVEL"] = "INFO"
 
@@ -30,3 +33,4 @@ def test_index_and_search_go_through_all_four_stages(tmp_path):
     assert sorted(hit["video"] for hit in found["results"]) == sorted(clip.name for clip in clips)
     assert len({hit["relevance"] for hit in found["results"]}) == 4
     assert found["results"][0]["verdict"] in ("yes", "no", "unclear")
+    assert not [file for file in environment["TMPDIR"].iterdir() if not file.is_dir()]

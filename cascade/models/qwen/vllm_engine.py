@@ -1,5 +1,6 @@
 """Starts a vLLM engine for one role."""
 
+import atexit
 import os
 import signal
 import sys
@@ -13,6 +14,7 @@ from cascade.models.qwen.gpus import Gpus, starting_alone
 from cascade.models.qwen.inputs import Inputs
 from cascade.models.qwen.loading import ONE_AT_A_TIME
 from cascade.models.qwen.tether import Tether
+from cascade.scratch import scratch_folder
 from cascade.settings import Settings
 from cascade.settings.layers import merge
 
@@ -48,6 +50,11 @@ def set_environment() -> None:
         "VLLM_LOGGING_LEVEL": "ERROR",
     }.items():
         os.environ.setdefault(name, value)
+    if "VLLM_RPC_BASE_PATH" not in os.environ:
+        # vLLM never deletes its socket files, and the usual temporary folder can have too long a path for them.
+        sockets = ExitStack()
+        os.environ["VLLM_RPC_BASE_PATH"] = str(sockets.enter_context(scratch_folder("/tmp")))
+        atexit.register(sockets.close)
 
 
 def start_engine(settings: Settings, inputs: Inputs, tether: Tether) -> tuple[Any, ExitStack]:
