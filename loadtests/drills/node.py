@@ -8,6 +8,7 @@ from typing import Any
 import httpx
 import psutil
 
+from cascade.profiles import ROLES
 from cascade.settings import Settings
 from cascade.settings.layers import merge
 from loadtests.drills.models import frozen
@@ -49,7 +50,7 @@ async def node(run: Run) -> None:
 def _settings(run: Run) -> Settings:
     """No time limit on a call comes to the rescue."""
     sizes: dict[str, Any] = {name: {"max_replicas": 1} for name in deployment_names(Settings(profile="paper"))}
-    for role in ("embedder", "reranker", "generator"):
+    for role in ROLES:
         sizes[role]["gpus"] = 0
     changes = {"data_dir": run.folder / "data", "service": sizes, "retries": {"call_seconds": 3600}}
     return Settings.model_validate(merge(VALUES, changes))
