@@ -47,8 +47,9 @@ def decode(decoder: av.VideoCodecContext, packet: "Packet | None") -> list[av.Vi
 class Reader:
     """One open video, for any number of passes over parts of it."""
 
-    def __init__(self, scan: Scan, threads: int, progress: Callable[[], None]) -> None:
-        self._path, self._track = scan.path, scan.track
+    def __init__(self, scan: Scan, threads: int, progress: Callable[[], None], rough: bool = False) -> None:
+        """`rough` saves a quarter of the work, and gives pictures that are right only when made very small."""
+        self._path, self._track, self._rough = scan.path, scan.track, rough
         self._threads, self.progress = threads, progress
         self._seeks = True  # Until a seek fails: each failure means reading again from the start.
         self._open()
@@ -74,9 +75,10 @@ class Reader:
                     yield reached, frame
                     break
 
-    def all_frames(self, timeline: Timeline) -> Iterator[Stamped]:
+    def all_frames(self, timeline: Timeline, wanted: Collection[int] | None = None) -> Iterator[Stamped]:
+        """With `wanted`, other frames are left out where that saves decoding them."""
         reached = timeline.origin - 1
-        for stamp, frame in self._decode(self._packets_from(timeline.key_before(reached)), timeline.counted, None):
+        for stamp, frame in self._decode(self._packets_from(timeline.key_before(reached)), timeline.counted, wanted):
             if reached < stamp <= timeline.stamps[-1]:
                 reached = stamp
                 yield stamp, frame
@@ -91,6 +93,8 @@ class Reader:
             raise VideoError("the file changed while it was being read")
         self._stream = stream = self._media.main_video()
         self._decoder = open_decoder(stream, self._threads, self._track.max_pixels)
+        if self._rough and self._decoder.name in ("h264", "hevc"):
+            self._decoder.options = {**self._decoder.options, "skip_loop_filter": "all"}
         self._clock = Clock(self._media, stream, self._track.timeline.by_decode_time)
         self._packets = self._media.packets(stream)
         self._read_to: int | None = None
