@@ -23,12 +23,12 @@ from cascade.gallery.reports import Reindexed, Repaired
 from cascade.gallery.searching import OnRanking, Searcher
 from cascade.gallery.sources import find_clip
 from cascade.gallery.store import Store, is_bucket, open_store
-from cascade.lookahead import Lookahead
 from cascade.models.local import LocalModels, ModelSource
 from cascade.queries import Query
 from cascade.records import Added, GalleryInfo, VideoInfo, VideoPage
 from cascade.results import SearchResult
 from cascade.roles import Candidate, Source, Vector
+from cascade.search.lookahead import Lookahead
 from cascade.settings import Settings
 from cascade.video import Decoder
 

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import Field
 
-from cascade.schema import Strict
+from cascade.common.schema import Strict
 
 Images = NDArray[np.uint8]
 """RGB pictures of one size, shaped (count, height, width, 3)."""

@@ -4,7 +4,7 @@ from typing import Annotated, Any, Literal, TypeVar
 
 from pydantic import BeforeValidator, Field
 
-from cascade.schema import Strict
+from cascade.common.schema import Strict
 
 _T = TypeVar("_T")
 # YAML reads a bare `off` as false.

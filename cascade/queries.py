@@ -2,8 +2,8 @@
 
 from pydantic import Field, JsonValue
 
+from cascade.common.schema import Strict
 from cascade.policy import PolicyName
-from cascade.schema import Strict
 
 
 class Query(Strict):

@@ -12,10 +12,10 @@ from typing import Any
 
 import numpy as np
 
+from cascade.common.vectors import unit
 from cascade.footage import Footage, FrameLoader, Images
 from cascade.roles import Embedding, Space, Vector
 from cascade.settings import Settings
-from cascade.vectors import unit
 from loadtests.scripts import DIMENSION, Script, clip_vector, description, script_of
 
 CLIP_SECONDS = 0.030

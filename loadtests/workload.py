@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from cascade.errors import InputError
-from cascade.tables import read_table
+from cascade.files.tables import read_table
 from loadtests.samples import Request, Way
 from loadtests.scenarios import Phase
 from loadtests.scripts import TARGETS, script

@@ -5,8 +5,8 @@ from typing import Any
 from ray import serve
 from ray.serve.config import RequestRouterConfig
 
-from cascade.profiles import PROFILES, ROLES
 from cascade.settings import Settings
+from cascade.settings.profiles import PROFILES, ROLES
 from serve.deployments.api import ApiReplica
 from serve.deployments.arguments import public_args, refuse_secrets
 from serve.deployments.gallery import GalleryReplica

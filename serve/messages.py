@@ -5,9 +5,9 @@ from typing import Literal
 
 from pydantic import Field, JsonValue
 
+from cascade.common.schema import Strict
 from cascade.queries import Query
 from cascade.results import Answer
-from cascade.schema import Strict
 
 EVENT_STREAM = "text/event-stream"
 

@@ -10,8 +10,8 @@ from cascade.doctor.report import Check, Report
 from cascade.doctor.samples import Samples
 from cascade.errors import SettingsError
 from cascade.models import Family, family
-from cascade.profiles import PROFILES, Role
 from cascade.settings import Settings
+from cascade.settings.profiles import PROFILES, Role
 
 __all__ = ["Check", "examine"]
 

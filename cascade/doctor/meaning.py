@@ -6,9 +6,9 @@ import numpy as np
 
 from cascade.doctor.report import Report
 from cascade.doctor.samples import CAPTIONS, Samples
-from cascade.profiles import Role
 from cascade.roles import Embedder, Reranker
 from cascade.settings import Settings
+from cascade.settings.profiles import Role
 
 _ADVICE = (
     "The model runs, but its answers make no sense. Check that the settings name the right checkpoint for this role, "

@@ -6,15 +6,15 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from cascade.common.vectors import unit
 from cascade.doctor import qwen_inputs
 from cascade.doctor.report import Check, Report
 from cascade.doctor.samples import CAPTIONS, pan
 from cascade.models.qwen.loading import load_inputs, load_runner
-from cascade.models.qwen.roles import QwenModel
-from cascade.profiles import Role
+from cascade.models.qwen.qwen_roles import QwenModel
 from cascade.settings import Settings
+from cascade.settings.profiles import Role
 from cascade.settings.qwen import Generation
-from cascade.vectors import unit
 
 if TYPE_CHECKING:
     from cascade.models.qwen.inputs import Inputs, Prompt

@@ -7,8 +7,8 @@ from cascade.evaluation.metrics import CUTOFFS, RANKINGS
 from cascade.evaluation.plan import Plan
 from cascade.footage import FramePolicy
 from cascade.policy import Policy
-from cascade.profiles import ROLES
 from cascade.settings import Settings
+from cascade.settings.profiles import ROLES
 from cascade.settings.qwen import Qwen
 
 # R@1, 5, 10 and 50 after each stage.

@@ -4,13 +4,13 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from cascade import gates
 from cascade.errors import NotFoundError
 from cascade.evaluation.annotations import Benchmark, Triplet, read_annotations
 from cascade.evaluation.folder import locate
 from cascade.gallery.discovery import Found, find
 from cascade.gallery.store import is_bucket
 from cascade.policy import Policy
+from cascade.search import gates
 from cascade.settings import Settings
 
 

@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
+from cascade.common.vectors import unit
 from cascade.errors import ModelError, TransientModelError
 from cascade.evaluation.answers import Answers, Kept, digest
 from cascade.footage import Footage
-from cascade.replies import read_description, read_scores, read_verdict
 from cascade.results import Stage
 from cascade.roles import Models, Vector
-from cascade.vectors import unit
+from cascade.search.replies import read_description, read_scores, read_verdict
 
 _UNRESOLVED_RETRIES = 10
 

@@ -10,15 +10,15 @@ from typing import Annotated, TypeVar
 import numpy as np
 from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError
 
+from cascade.common.textfiles import read_text, replacing
 from cascade.errors import InputError, ModelError, explain
 from cascade.footage import Footage, View
 from cascade.policy import Policy
-from cascade.replies import read_description
 from cascade.results import SearchResult, Stage
 from cascade.roles import Candidate, Models, Vector
-from cascade.search import search
-from cascade.steps import Job
-from cascade.textfiles import read_text, replacing
+from cascade.search.method import search
+from cascade.search.replies import read_description
+from cascade.search.steps import Job
 
 T = TypeVar("T")
 

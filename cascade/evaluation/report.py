@@ -5,11 +5,11 @@ from pathlib import Path
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
+from cascade.common.textfiles import replacing
 from cascade.evaluation import display, plots
 from cascade.evaluation.metrics import RANKINGS
 from cascade.evaluation.runner import PICTURED_FAILURES, Evaluation
-from cascade.tables import write_table
-from cascade.textfiles import replacing
+from cascade.files.tables import write_table
 
 
 def write_report(file: Path, evaluation: Evaluation, summary: display.Summary) -> None:

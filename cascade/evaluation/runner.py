@@ -9,6 +9,7 @@ from importlib import resources
 from types import ModuleType
 from typing import TypeVar, cast
 
+from cascade.common.tasks import each
 from cascade.errors import CovrageError, InputError, ModelError, NotFoundError
 from cascade.evaluation.annotations import Triplet
 from cascade.evaluation.answers import Answers
@@ -20,9 +21,8 @@ from cascade.evaluation.trial import Outcome, Trials
 from cascade.evaluation.workspace import Workspace
 from cascade.models import family
 from cascade.models.local import ModelSource
-from cascade.profiles import PROFILES
 from cascade.settings import Settings
-from cascade.tasks import each
+from cascade.settings.profiles import PROFILES
 
 T = TypeVar("T")
 OnProgress = Callable[[str, int, int], None]

@@ -12,11 +12,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from cascade import gates
 from cascade.evaluation.metrics import target_ranks
 from cascade.evaluation.replay import Record, replay
 from cascade.policy import Policy
 from cascade.results import Gate, GateName, SearchResult
+from cascade.search import gates
 
 Cell = tuple[int, ...]
 Mask = NDArray[np.bool_]

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from cascade import gates
 from cascade.evaluation.replay import Record
 from cascade.evaluation.sweep import Grid
 from cascade.policy import Policy
+from cascade.search import gates
 
 # Beyond any gap between cosines or scores, and any edit's length.
 _ANY_GAP, _ANY_WORDS = 2.0, 10_000

@@ -12,8 +12,8 @@ from cascade.evaluation.thresholds import widest
 from cascade.footage import FramePolicy
 from cascade.results import Hit, Ranking, Stage, Trace
 from cascade.roles import Models, Source
-from cascade.search import search
-from cascade.steps import Job
+from cascade.search.method import search
+from cascade.search.steps import Job
 
 _RECORDED_CLIPS = 200
 _KEPT_HITS = 3

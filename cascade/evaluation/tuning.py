@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 import yaml
 
+from cascade.common.textfiles import replacing
 from cascade.errors import InputError
 from cascade.evaluation.metrics import Change, Interval, change, wilson
 from cascade.evaluation.replay import Record, replay
 from cascade.evaluation.sweep import Grid, Mask, Sweep, judge, sweep
 from cascade.evaluation.thresholds import grid_for, opened
 from cascade.policy import Policy
-from cascade.textfiles import replacing
 
 _FEWEST_SOURCES = 4
 _MOST_ROWS = 10

@@ -4,6 +4,7 @@ from typing import get_args
 
 import numpy as np
 
+from cascade.common.tasks import each
 from cascade.errors import ConflictError, InputError, LimitError, NotFoundError
 from cascade.footage import Frames, ViewName
 from cascade.gallery.layout import DamageError, LostIndexError
@@ -13,7 +14,6 @@ from cascade.gallery.parts import Parts
 from cascade.gallery.sources import StoredClip, find_clip
 from cascade.records import GalleryInfo, VideoPage
 from cascade.roles import Candidate, Vector
-from cascade.tasks import each
 
 MAX_PAGE = 1000
 

@@ -7,7 +7,7 @@ from collections.abc import AsyncIterator, Coroutine
 from contextlib import asynccontextmanager, suppress
 from typing import Any, TypeVar
 
-from cascade import tasks
+from cascade.common import tasks
 from cascade.errors import ConflictError, CovrageError, NotFoundError, StorageError
 from cascade.gallery import rows, trash
 from cascade.gallery.claims import Claim

@@ -13,9 +13,9 @@ from pathlib import Path
 import psutil
 from pydantic import Field
 
+from cascade.common.tasks import each
 from cascade.gallery.layout import DamageError, Generation, Record, Stored, Token, digest, new_token
 from cascade.gallery.store import Store
-from cascade.tasks import each
 
 _held: set[str] = set()
 

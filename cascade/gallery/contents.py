@@ -7,6 +7,8 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from cascade.common.tasks import each
+from cascade.common.vectors import unit
 from cascade.errors import ModelError, StorageError
 from cascade.footage import Footage
 from cascade.gallery.claims import Claim, release, stake
@@ -14,8 +16,6 @@ from cascade.gallery.layout import DamageError, Generation, Record, features_key
 from cascade.gallery.parts import Parts
 from cascade.gallery.store import Store
 from cascade.roles import Vector
-from cascade.tasks import each
-from cascade.vectors import unit
 from cascade.video import Sample, Scan
 
 # One clip is decoded while another is embedded.

@@ -8,10 +8,10 @@ from contextlib import asynccontextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+from cascade.common.scratch import scratch_folder
 from cascade.errors import ConflictError, CovrageError, InputError, NotFoundError, VideoError
 from cascade.gallery.files import check_size
 from cascade.gallery.store import is_bucket
-from cascade.scratch import scratch_folder
 from cascade.settings import Settings
 
 _VIDEO_ENDING = re.compile(

@@ -5,13 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from cascade.common.tasks import each
 from cascade.errors import ConflictError, NotFoundError
 from cascade.gallery.layout import DamageError, Generation, Manifest, Record, manifest_key
 from cascade.gallery.names import check_gallery, check_video_id
 from cascade.gallery.reports import Problem
 from cascade.gallery.store import Store, Tag
 from cascade.roles import Vector
-from cascade.tasks import each
 
 
 @dataclass(frozen=True)

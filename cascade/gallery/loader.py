@@ -3,7 +3,7 @@
 import asyncio
 from typing import Any, cast
 
-from cascade.caches import LoadingCache
+from cascade.common.caches import LoadingCache
 from cascade.errors import NotFoundError
 from cascade.footage import Footage, Frames
 from cascade.gallery.layout import features_key, pack_key

@@ -9,10 +9,10 @@ from pathlib import Path, PurePosixPath
 from typing import Any
 
 from cascade.errors import InputError
+from cascade.files.tables import Row, read_table
 from cascade.gallery.discovery import Found
 from cascade.gallery.metadata import check_metadata
 from cascade.settings.limits import Limits
-from cascade.tables import Row, read_table
 
 _ID_COLUMNS = ("id", "video", "video_id", "file", "filename", "path")
 # No leading zeros and at most 15 digits: anything else is a code, not a quantity.

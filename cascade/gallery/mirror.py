@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
 
+from cascade.common.tasks import each
 from cascade.errors import StorageError
 from cascade.gallery.claims import Claim, read_claims, release, stake, sweep
 from cascade.gallery.collection import Collection
@@ -12,7 +13,6 @@ from cascade.gallery.layout import DamageError, Generation, Record, digest
 from cascade.gallery.ledger import Ledger
 from cascade.gallery.reports import Problem, Repaired
 from cascade.gallery.rows import Row, head_key, rows_of, video_id
-from cascade.tasks import each
 
 log = logging.getLogger(__name__)
 _BATCH = 512

@@ -9,7 +9,8 @@ from urllib.parse import unquote_to_bytes
 
 from cachetools import LRUCache
 
-from cascade import tasks
+from cascade.common import tasks
+from cascade.common.scratch import scratch_folder
 from cascade.errors import NotFoundError, VideoError
 from cascade.gallery.bucket import open_object
 from cascade.gallery.contents import claimed
@@ -19,7 +20,6 @@ from cascade.gallery.layout import Generation, Link, Record
 from cascade.gallery.media import Media
 from cascade.gallery.parts import Parts
 from cascade.gallery.store import Store, is_bucket
-from cascade.scratch import scratch_folder
 
 
 def link_to(file: VideoFile) -> Link:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 
+from cascade.common.tasks import each
 from cascade.errors import ConflictError, InputError, NotFoundError
 from cascade.gallery import trash
 from cascade.gallery.claims import sweep
@@ -22,7 +23,6 @@ from cascade.gallery.parts import Parts
 from cascade.gallery.recipes import has_packs
 from cascade.gallery.reports import Problem, Reindexed
 from cascade.settings.video import Splitting
-from cascade.tasks import each
 from cascade.video import Sample, split
 
 OnProgress = Callable[[int, int], None]

@@ -18,12 +18,12 @@ from cascade.gallery.nearest import Mask
 from cascade.gallery.originals import Originals
 from cascade.gallery.parts import Parts
 from cascade.gallery.recipes import check_fit
-from cascade.lookahead import Lookahead
 from cascade.queries import Query
 from cascade.results import SearchResult
 from cascade.roles import Candidate, Source, Vector
-from cascade.search import search
-from cascade.steps import Job
+from cascade.search.lookahead import Lookahead
+from cascade.search.method import search
+from cascade.search.steps import Job
 
 OnRanking = Callable[[SearchResult], None]
 

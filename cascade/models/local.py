@@ -4,13 +4,13 @@ import asyncio
 from collections.abc import Awaitable, Callable
 from typing import Any, Protocol, TypeVar
 
+from cascade.common.tasks import failed
 from cascade.footage import FrameLoader
 from cascade.models import Family, Loaded, family
 from cascade.policy import Policy
-from cascade.profiles import PROFILES
 from cascade.roles import Embedder, Models
 from cascade.settings import Settings
-from cascade.tasks import failed
+from cascade.settings.profiles import PROFILES
 
 L = TypeVar("L", bound=Loaded)
 

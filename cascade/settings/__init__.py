@@ -6,13 +6,13 @@ from typing import Any, Self
 from platformdirs import user_data_path
 from pydantic import Field, SecretStr, field_validator, model_validator
 
+from cascade.common.schema import Strict
 from cascade.footage import FramePolicy
 from cascade.policy import PRESETS, Policy, PolicyName
-from cascade.profiles import PROFILES, ProfileName
-from cascade.schema import Strict
 from cascade.settings.api import Api
 from cascade.settings.layers import merge, read_layers
 from cascade.settings.limits import Limits
+from cascade.settings.profiles import PROFILES, ProfileName
 from cascade.settings.qwen import Qwen
 from cascade.settings.retries import Retries
 from cascade.settings.service import Service

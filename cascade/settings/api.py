@@ -8,8 +8,8 @@ from urllib.parse import urlsplit
 
 from pydantic import AfterValidator, BeforeValidator, Field, IPvAnyNetwork, SecretStr
 
+from cascade.common.schema import Strict
 from cascade.errors import SettingsError
-from cascade.schema import Strict
 
 WEB_SCHEMES = ("http", "https")
 BUCKET_SCHEMES = ("s3", "gs", "az")

@@ -11,8 +11,8 @@ from typing import Any, TypeVar
 import yaml
 from pydantic import BaseModel, ValidationError
 
+from cascade.common.textfiles import read_text
 from cascade.errors import InputError, SettingsError, explain
-from cascade.textfiles import read_text
 
 PREFIX = "COVRAGE_"
 FILE_VARIABLE = "COVRAGE_CONFIG"

@@ -2,7 +2,7 @@
 
 from pydantic import ByteSize, Field
 
-from cascade.schema import Strict
+from cascade.common.schema import Strict
 
 
 class Limits(Strict):

@@ -5,8 +5,8 @@ from typing import Any, Literal, Self
 
 from pydantic import ByteSize, Field, NonNegativeInt, field_validator, model_validator
 
-from cascade.profiles import ROLES, Role
-from cascade.schema import Strict
+from cascade.common.schema import Strict
+from cascade.settings.profiles import ROLES, Role
 
 _DEFAULTS: dict[str, dict[Role, tuple[str, float]]] = {
     "paper": {

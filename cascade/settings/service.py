@@ -4,7 +4,7 @@ from typing import Any, Literal, Self
 
 from pydantic import ByteSize, Field, ValidationInfo, field_validator, model_validator
 
-from cascade.schema import Strict
+from cascade.common.schema import Strict
 
 
 class Deployment(Strict):

@@ -4,7 +4,7 @@ from typing import Literal
 
 from pydantic import ByteSize, Field, SecretStr, field_validator
 
-from cascade.schema import Strict
+from cascade.common.schema import Strict
 
 
 class Store(Strict):

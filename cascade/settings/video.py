@@ -4,7 +4,7 @@ from typing import Self
 
 from pydantic import ByteSize, Field, model_validator
 
-from cascade.schema import Strict
+from cascade.common.schema import Strict
 
 
 class Decoding(Strict):

@@ -4,10 +4,10 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from cascade.common.vectors import unit
 from cascade.errors import InputError, ModelError
 from cascade.footage import Images, Probing, View
 from cascade.roles import Prober, Vector
-from cascade.vectors import unit
 from cascade.video.pool import Pool
 from cascade.video.scans import Sample, Scan
 

@@ -7,7 +7,7 @@ from weakref import WeakValueDictionary
 
 from cachetools import LRUCache
 
-from cascade.caches import keep
+from cascade.common.caches import keep
 from cascade.footage import Footage, FramePolicy, View
 from cascade.roles import Prober
 from cascade.video.decoder import Decoder

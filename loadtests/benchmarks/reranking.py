@@ -16,6 +16,7 @@ from typing import Any
 import numpy as np
 import psutil
 
+from cascade.common.tasks import each
 from cascade.footage import Footage, Probing, View
 from cascade.gallery.layout import pack_key
 from cascade.gallery.loader import frame_loader
@@ -23,7 +24,6 @@ from cascade.gallery.store import open_store
 from cascade.models import qwen
 from cascade.models.qwen.vllm_engine import engine_arguments, set_environment
 from cascade.settings import Settings
-from cascade.tasks import each
 from cascade.video import Decoder
 from loadtests.benchmarks.figures import Figures
 from loadtests.benchmarks.meters import cpu_seconds, family, own_cpu_seconds

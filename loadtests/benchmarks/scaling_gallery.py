@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cascade.common.tasks import each
 from cascade.engine import Engine
 from cascade.gallery.catalog import Catalog
 from cascade.gallery.collection import Collection
@@ -22,7 +23,6 @@ from cascade.gallery.store import open_store
 from cascade.queries import Query
 from cascade.roles import Space, Vector
 from cascade.settings import Settings
-from cascade.tasks import each
 from loadtests.benchmarks.figures import Figures
 from loadtests.benchmarks.meters import fresh_process, peak_megabytes
 from loadtests.benchmarks.scaling_parts import FLAT, Cost, InstantModel, add_growth, ask, on_a_server, synthetic

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import psutil
 
-from cascade.scratch import sweep_scratch
+from cascade.common.scratch import sweep_scratch
 from loadtests.drills.processes import require_ended
 from loadtests.drills.run import Run, until
 from loadtests.drills.user import User

@@ -5,8 +5,8 @@ from contextlib import AbstractAsyncContextManager, contextmanager, suppress
 
 import psutil
 
-from cascade.profiles import ROLES
 from cascade.settings.layers import merge
+from cascade.settings.profiles import ROLES
 from loadtests.drills.processes import require_ended, titles
 from loadtests.drills.run import Run, until
 from loadtests.drills.site import Site, open_site

@@ -8,9 +8,9 @@ from typing import Any
 import httpx
 import psutil
 
-from cascade.profiles import ROLES
 from cascade.settings import Settings
 from cascade.settings.layers import merge
+from cascade.settings.profiles import ROLES
 from loadtests.drills.models import frozen
 from loadtests.drills.run import PATIENCE_SECONDS, Run, until
 from loadtests.drills.searches import Searches

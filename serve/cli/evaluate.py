@@ -10,8 +10,8 @@ import typer
 from rich.progress import TaskID
 
 from cascade.errors import InputError, ModelError, SettingsError
-from cascade.profiles import PROFILES
 from cascade.settings import Settings
+from cascade.settings.profiles import PROFILES
 from serve.cli.common import (
     ConfigOption,
     JsonOption,

@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from cascade.common.tasks import each
 from cascade.errors import ConflictError, CovrageError, InputError, ModelError, NotFoundError, SettingsError
 from cascade.gallery.discovery import Found, fetched, find
 from cascade.gallery.names import check_gallery, check_video_id
 from cascade.gallery.store import is_bucket
 from cascade.records import Added
 from cascade.settings import Settings
-from cascade.tasks import each
 from serve.cli.backend import open_backend
 from serve.cli.common import (
     ConfigOption,

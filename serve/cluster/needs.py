@@ -8,7 +8,7 @@ from typing import Any
 from kubernetes.utils import parse_quantity
 
 from cascade.errors import SettingsError
-from cascade.profiles import PROFILES, ROLES
+from cascade.settings.profiles import PROFILES, ROLES
 
 Values = dict[str, Any]
 

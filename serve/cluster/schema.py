@@ -6,8 +6,8 @@ from typing import Any, get_args
 from pydantic import BaseModel
 
 from cascade.policy import PRESETS, Policy
-from cascade.profiles import PROFILES, ROLES
 from cascade.settings import Settings
+from cascade.settings.profiles import PROFILES, ROLES
 from serve.deployments.arguments import CREDENTIAL
 from serve.deployments.plan import CPU_DEPLOYMENTS
 

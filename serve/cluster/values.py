@@ -9,9 +9,9 @@ import jsonschema
 from pydantic import ValidationError
 
 from cascade.errors import SettingsError, explain
-from cascade.profiles import ROLES
 from cascade.settings import Settings
 from cascade.settings.layers import merge, read_file
+from cascade.settings.profiles import ROLES
 from serve.cluster.schema import values_schema
 
 # A link to the chart's file, which a wheel holds as a copy.

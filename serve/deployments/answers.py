@@ -8,8 +8,8 @@ from typing import Any
 from cascade.footage import Footage
 from cascade.models.local import ModelSource
 from cascade.policy import Policy
-from cascade.replies import read_description, read_verdict
 from cascade.roles import Embedder, Models, Vector
+from cascade.search.replies import read_description, read_verdict
 from serve.deployments.sharing import Shared, answer_cache
 
 

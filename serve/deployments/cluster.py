@@ -11,9 +11,9 @@ from urllib.parse import urlsplit
 
 from cascade.errors import SettingsError, UnavailableError
 from cascade.models.local import ModelSource
-from cascade.profiles import PROFILES
 from cascade.settings import Settings
 from cascade.settings.api import is_loopback
+from cascade.settings.profiles import PROFILES
 from cascade.settings.service import Service
 from serve.deployments import APP
 from serve.deployments.plan import least_resources

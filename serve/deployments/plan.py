@@ -4,8 +4,8 @@ from collections import Counter
 from typing import Any
 
 from cascade.errors import SettingsError
-from cascade.profiles import PROFILES, ROLES
 from cascade.settings import Settings
+from cascade.settings.profiles import PROFILES, ROLES
 from cascade.settings.service import Deployment
 from serve.deployments import APP
 from serve.deployments.arguments import public_args

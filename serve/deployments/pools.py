@@ -10,7 +10,7 @@ from functools import cache
 from statistics import fmean
 from typing import Any, TypeVar
 
-from cascade import tasks
+from cascade.common import tasks
 
 T = TypeVar("T")
 

@@ -18,9 +18,9 @@ from ray.serve.context import _set_request_context
 from ray.serve.exceptions import BackPressureError, DeploymentUnavailableError, RayServeException
 from ray.serve.handle import DeploymentHandle
 
+from cascade.common.tasks import failed, start
 from cascade.errors import CovrageError, OverloadedError, UnavailableError
 from cascade.settings.service import Service
-from cascade.tasks import failed, start
 from serve.deployments.pools import pool
 from serve.deployments.replica import MESSAGE_BYTES
 from serve.metrics import metrics

@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING, Any, cast
 
 from tenacity import AsyncRetrying, retry_if_exception_type, stop_after_delay, wait_random_exponential
 
+from cascade.common.tasks import start, together
 from cascade.errors import CovrageError, OverloadedError
 from cascade.footage import Footage, Images
-from cascade.replies import read_scores
 from cascade.roles import Embedding, Space, Vector
-from cascade.tasks import start, together
+from cascade.search.replies import read_scores
 from serve.deployments.workload import Reply
 
 if TYPE_CHECKING:

@@ -10,8 +10,8 @@ from typing import Any, Generic, TypeVar
 
 from cachetools import LRUCache
 
-from cascade.caches import keep
-from cascade.tasks import failed
+from cascade.common.caches import keep
+from cascade.common.tasks import failed
 
 T = TypeVar("T")
 Question = Sequence[str | None]

@@ -6,9 +6,9 @@ from collections.abc import Mapping
 from ray.serve.handle import DeploymentHandle
 
 from cascade.policy import Policy
-from cascade.profiles import PROFILES
 from cascade.roles import Models
 from cascade.settings import Settings
+from cascade.settings.profiles import PROFILES
 from serve.deployments.remote import Remote
 from serve.deployments.roles import RemoteEmbedder, RemoteGenerator, RemoteReranker
 

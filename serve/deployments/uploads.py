@@ -11,8 +11,8 @@ import ray
 from ray.exceptions import RayError
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
+from cascade.common.scratch import scratch_folder
 from cascade.errors import StorageError, UnavailableError
-from cascade.scratch import scratch_folder
 
 _CHUNK_BYTES = 8 << 20
 

@@ -5,8 +5,8 @@ from collections.abc import AsyncIterable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
+from cascade.common.scratch import scratch_folder
 from cascade.errors import StorageError
-from cascade.scratch import scratch_folder
 from serve.problems import TooLargeError
 
 CHUNK = 1 << 20

@@ -18,9 +18,9 @@ from typing import Any, NoReturn
 from tenacity import retry, retry_if_exception_message, stop_after_attempt
 
 from cascade.errors import CovrageError
-from cascade.profiles import ROLES
 from cascade.settings import Settings
 from cascade.settings.layers import merge
+from cascade.settings.profiles import ROLES
 from serve.deployments import APP
 from serve.deployments.cluster import deploy, require_resources
 from serve.deployments.plan import RESOURCES, deployment_names

@@ -14,8 +14,8 @@ from typing import IO, Any
 
 import httpx
 
+from cascade.common.scratch import scratch_folder
 from cascade.errors import UnavailableError
-from cascade.scratch import scratch_folder
 from cascade.settings import Settings
 from cascade.settings.layers import PREFIX
 from serve.deployments.arguments import public_args, secret_variables

@@ -4,7 +4,7 @@ import pytest
 
 from cascade.evaluation.replay import Record, RecordedRoles, replay
 from cascade.policy import Policy
-from cascade.search import search
+from cascade.search.method import search
 from tests.support.cli import covrage
 from tests.support.routing import CASES, ROUTING, outcome
 

@@ -3,7 +3,7 @@ import asyncio
 import pytest
 
 from cascade.errors import ModelError, TransientModelError
-from cascade.retries import with_retries
+from cascade.models.retries import with_retries
 from cascade.settings.retries import Retries
 
 QUICK = Retries(count=2, first_wait=0, call_seconds=0.2)

@@ -1,6 +1,6 @@
 import os
 
-from cascade.scratch import scratch_folder, sweep_scratch
+from cascade.common.scratch import scratch_folder, sweep_scratch
 
 
 def test_scratch_folders_of_the_dead_are_swept(tmp_path):

@@ -7,7 +7,7 @@ import pytest
 from cascade.errors import DeadlineError, ModelError
 from cascade.evaluation.replay import Record, RecordedRoles
 from cascade.policy import PRESETS, Policy
-from cascade.search import search
+from cascade.search.method import search
 
 TERSE, DENSE = "in snow", "the same dog, but now it runs over fresh snow at dusk"
 # Takes every stage, and each changes the order: abc, then bac, then cba, then bca.

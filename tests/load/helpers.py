@@ -6,8 +6,8 @@ import numpy as np
 from cascade.gallery.sources import StoredClip
 from cascade.policy import Policy
 from cascade.roles import Candidate, Models
-from cascade.search import search
-from cascade.steps import Job
+from cascade.search.method import search
+from cascade.search.steps import Job
 from loadtests.scripts import TARGETS, clip_vector
 from loadtests.simulated import SimulatedModel
 from tests.support.components import ROOT

@@ -13,7 +13,7 @@ from cascade.evaluation.replay import Record, RecordedRoles
 from cascade.footage import Footage, FramePolicy
 from cascade.policy import Policy
 from cascade.roles import Models
-from cascade.search import search
+from cascade.search.method import search
 from serve.deployments.answers import SharedModels
 from serve.deployments.lookahead import IdleLookahead
 from serve.deployments.roles import RemoteReranker

@@ -3,7 +3,7 @@ import os
 import pytest
 
 from cascade.models import qwen
-from cascade.profiles import ROLES
+from cascade.settings.profiles import ROLES
 from tests.qwen.helpers import Noise, settings_for
 from tests.support.tiny_qwen import ENVIRONMENT
 

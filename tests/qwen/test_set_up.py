@@ -10,8 +10,8 @@ from pydantic import ValidationError
 from cascade.errors import SettingsError
 from cascade.models import qwen
 from cascade.models.qwen.gpus import Gpus, starting_alone
-from cascade.profiles import ROLES
 from cascade.settings import Settings
+from cascade.settings.profiles import ROLES
 from tests.qwen.helpers import settings_for
 from tests.support.tiny_qwen import need
 

@@ -14,7 +14,7 @@ from cascade.doctor import examine
 from cascade.doctor.qwen_inputs import by_the_checkpoint
 from cascade.errors import LimitError, ModelError, TransientModelError
 from cascade.models import qwen
-from cascade.profiles import ROLES
+from cascade.settings.profiles import ROLES
 from cascade.settings.qwen import Generation
 from tests.qwen.helpers import CONTROL, SHAPES, Noise, clip, copy_of, edit_weights, frames, settings_for
 from tests.support.waiting import eventually

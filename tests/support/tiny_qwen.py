@@ -12,8 +12,8 @@ from pathlib import Path
 
 from filelock import FileLock
 
-from cascade.profiles import ROLES
 from cascade.settings.layers import merge
+from cascade.settings.profiles import ROLES
 from tests.support.components import TOOLS, missing
 
 ENVIRONMENT = {"VLLM_ENABLE_V1_MULTIPROCESSING": "0", "VLLM_CPU_OMP_THREADS_BIND": "nobind", "OMP_NUM_THREADS": "1"}

@@ -9,7 +9,7 @@ from cascade.errors import ModelError
 from cascade.footage import FrameLoader
 from cascade.models import LoadedGenerator
 from cascade.models.lite import networks
-from cascade.models.lite.roles import LiteEmbedder, LiteReranker
+from cascade.models.lite.lite_roles import LiteEmbedder, LiteReranker
 from cascade.models.lite.vocabulary import FINGERPRINT, vocabulary
 from cascade.models.lite.weights import download
 from cascade.settings import Settings

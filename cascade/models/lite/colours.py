@@ -5,9 +5,9 @@ import re
 import numpy as np
 from PIL import Image
 
+from cascade.common.vectors import unit
 from cascade.footage import Images
 from cascade.roles import Vector
-from cascade.vectors import unit
 
 # Each colour's own words, then things that are usually that colour.
 _WORDS = {

@@ -11,11 +11,11 @@ import numpy as np
 from PIL import Image
 from tokenizers import Tokenizer
 
+from cascade.common.vectors import unit
 from cascade.errors import ModelError
 from cascade.footage import Images
 from cascade.models.lite.weights import IMAGE_MODEL, TEXT_MODEL, model_file
 from cascade.roles import Vector
-from cascade.vectors import unit
 
 T = TypeVar("T")
 

@@ -7,13 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cascade.common.vectors import unit
 from cascade.models.lite import colours
 from cascade.models.lite.edits import parse
 from cascade.models.lite.looks import Look
 from cascade.models.lite.networks import IMAGE_WIDTH, TEXT_WIDTH
 from cascade.models.lite.vocabulary import vocabulary
 from cascade.roles import Vector
-from cascade.vectors import unit
 
 DIMENSION = TEXT_WIDTH + IMAGE_WIDTH + len(colours.NAMES) + 2
 

@@ -13,10 +13,10 @@ from zipfile import BadZipFile
 import numpy as np
 from platformdirs import user_cache_path
 
+from cascade.common.vectors import unit
 from cascade.models.lite import networks
 from cascade.models.lite.weights import IMAGE_MODEL, TEXT_MODEL, model_file
 from cascade.roles import Vector
-from cascade.vectors import unit
 
 # Raise the recipe with any change to this package that moves a clip's vector or features: galleries are checked by it.
 FINGERPRINT = {"image_model": IMAGE_MODEL, "text_model": TEXT_MODEL, "recipe": "1"}

@@ -6,9 +6,9 @@ from typing import Any
 from cascade.footage import FrameLoader
 from cascade.models.qwen.loading import load_inputs, load_runner
 from cascade.models.qwen.prompts import read_prompts
-from cascade.models.qwen.roles import QwenEmbedder, QwenGenerator, QwenReranker
-from cascade.profiles import ROLES
+from cascade.models.qwen.qwen_roles import QwenEmbedder, QwenGenerator, QwenReranker
 from cascade.settings import Settings
+from cascade.settings.profiles import ROLES
 
 
 async def load_embedder(settings: Settings, loader: FrameLoader) -> QwenEmbedder:

@@ -10,7 +10,7 @@ from pathlib import Path
 from filelock import FileLock
 
 from cascade.errors import SettingsError
-from cascade.profiles import Role
+from cascade.settings.profiles import Role
 from cascade.settings.qwen import Deployed
 
 

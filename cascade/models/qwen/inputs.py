@@ -23,8 +23,8 @@ from cascade.errors import ModelError, SettingsError
 from cascade.footage import Frames, Images
 from cascade.models.qwen.checkpoint import weights_digest
 from cascade.models.qwen.prompts import RERANKER_SYSTEM, SLOT, read_prompts
-from cascade.profiles import Role
 from cascade.settings import Settings
+from cascade.settings.profiles import Role
 
 # Pixels stay bytes until they reach the model's device: a quarter of the size to keep and to send.
 _AS_GIVEN = {"do_resize": False, "do_rescale": False, "do_normalize": False, "return_tensors": "pt"}

@@ -11,9 +11,9 @@ from typing import TYPE_CHECKING, Any, Protocol, TypeVar
 
 from cascade.errors import CovrageError, ModelError, SettingsError
 from cascade.models.qwen.checkpoint import locate
-from cascade.profiles import Role
 from cascade.roles import Vector
 from cascade.settings import Settings
+from cascade.settings.profiles import Role
 from cascade.settings.qwen import Generation
 
 if TYPE_CHECKING:

@@ -3,7 +3,7 @@
 import asyncio
 from typing import TYPE_CHECKING
 
-from cascade.caches import LoadingCache
+from cascade.common.caches import LoadingCache
 from cascade.footage import Footage, FrameLoader
 
 if TYPE_CHECKING:

@@ -3,9 +3,9 @@
 import re
 from dataclasses import dataclass
 
+from cascade.common.textfiles import read_text
 from cascade.errors import InputError, SettingsError
 from cascade.settings.qwen import PromptFiles
-from cascade.textfiles import read_text
 
 SLOT = re.compile(r"\{(source|edit|candidate)\}")
 _SLOTS = {"describe_input": ["edit", "source"], "verify_input": ["candidate", "edit", "source"]}

@@ -10,7 +10,7 @@ import torch
 from cachetools import LRUCache
 from vllm.distributed.ec_transfer.ec_connector.base import ECConnectorBase, ECConnectorMetadata, ECConnectorRole
 
-from cascade.caches import keep
+from cascade.common.caches import keep
 
 
 class _Output(NamedTuple):

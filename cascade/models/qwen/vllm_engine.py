@@ -8,13 +8,13 @@ from contextlib import ExitStack
 from multiprocessing import resource_tracker
 from typing import Any
 
+from cascade.common.scratch import scratch_folder
 from cascade.errors import ModelError, SettingsError
 from cascade.models.qwen import sizes
 from cascade.models.qwen.gpus import Gpus, starting_alone
 from cascade.models.qwen.inputs import Inputs
 from cascade.models.qwen.loading import ONE_AT_A_TIME
 from cascade.models.qwen.tether import Tether
-from cascade.scratch import scratch_folder
 from cascade.settings import Settings
 from cascade.settings.layers import merge
 

@@ -9,17 +9,17 @@ from typing import Any, Literal, TypeVar
 
 import numpy as np
 
-from cascade import gates
+from cascade.common.tasks import start
+from cascade.common.vectors import unit
 from cascade.errors import CovrageError, ModelError
 from cascade.footage import FramePolicy
-from cascade.lookahead import Lookahead
 from cascade.policy import Policy
-from cascade.progress import Progress
-from cascade.replies import read_description, read_scores, read_verdict
 from cascade.results import Stage, Verdict
 from cascade.roles import Candidate, Index, Models, Source, Vector
-from cascade.tasks import start
-from cascade.vectors import unit
+from cascade.search import gates
+from cascade.search.lookahead import Lookahead
+from cascade.search.progress import Progress
+from cascade.search.replies import read_description, read_scores, read_verdict
 
 T = TypeVar("T")
 log = logging.getLogger(__name__)

@@ -5,10 +5,10 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Literal
 
-from cascade.gates import Decision
-from cascade.profiles import PROFILES, Profile
 from cascade.results import Degradation, Hit, Ranking, SearchResult, Stage, Trace, Verdict
 from cascade.roles import Candidate
+from cascade.search.gates import Decision
+from cascade.settings.profiles import PROFILES, Profile
 
 
 class Progress:

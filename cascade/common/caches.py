@@ -6,7 +6,7 @@ from typing import Any, Generic, TypeVar
 
 from cachetools import LRUCache
 
-from cascade.tasks import failed
+from cascade.common.tasks import failed
 
 T = TypeVar("T")
 

@@ -12,8 +12,8 @@ from itertools import zip_longest
 from pathlib import Path
 from typing import Any
 
+from cascade.common.textfiles import read_text, replacing
 from cascade.errors import InputError
-from cascade.textfiles import read_text, replacing
 
 Names = Sequence[str]
 """The names that one column may go by, in lower case."""

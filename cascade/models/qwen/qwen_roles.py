@@ -4,15 +4,15 @@ import asyncio
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
+from cascade.common.tasks import together
+from cascade.common.vectors import unit
 from cascade.footage import Footage, FrameLoader, Images
 from cascade.models.qwen.loading import Runner
 from cascade.models.qwen.prepared import PreparedClips
-from cascade.replies import read_scores
-from cascade.retries import with_retries
+from cascade.models.retries import with_retries
 from cascade.roles import Embedding, Space, Vector
+from cascade.search.replies import read_scores
 from cascade.settings import Settings
-from cascade.tasks import together
-from cascade.vectors import unit
 
 if TYPE_CHECKING:
     from cascade.models.qwen.inputs import Inputs, Prompt

@@ -3,13 +3,13 @@
 import asyncio
 from collections.abc import Callable
 
-from cascade import gates
 from cascade.errors import NO_RANKING_YET, DeadlineError
-from cascade.lookahead import Lookahead, NoLookahead
-from cascade.progress import Progress
 from cascade.results import SearchResult
 from cascade.roles import Index, Models
-from cascade.steps import Job, Steps
+from cascade.search import gates
+from cascade.search.lookahead import Lookahead, NoLookahead
+from cascade.search.progress import Progress
+from cascade.search.steps import Job, Steps
 
 
 async def search(
