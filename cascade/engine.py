@@ -8,21 +8,20 @@ from typing import Self
 from pydantic import JsonValue
 
 from cascade.errors import InputError
+from cascade.files.video_file import VideoFile
 from cascade.footage import Frames, ViewName
+from cascade.format.frame_loader import StoreLoader
+from cascade.format.layout import Link, thumbnail_key
+from cascade.format.metadata import check_metadata
+from cascade.format.names import check_gallery, check_video_id
 from cascade.gallery import browsing, ingest, reindexing
-from cascade.gallery.catalog import Catalog
-from cascade.gallery.files import VideoFile
-from cascade.gallery.layout import Link, thumbnail_key
-from cascade.gallery.loader import StoreLoader
+from cascade.gallery.engine_parts import Parts
 from cascade.gallery.media import Media
-from cascade.gallery.metadata import check_metadata
-from cascade.gallery.names import check_gallery, check_video_id
 from cascade.gallery.originals import Originals, link_to
-from cascade.gallery.parts import Parts
 from cascade.gallery.reports import Reindexed, Repaired
 from cascade.gallery.searching import OnRanking, Searcher
 from cascade.gallery.sources import find_clip
-from cascade.gallery.store import Store, is_bucket, open_store
+from cascade.milvus.gateway import Catalog
 from cascade.models.local import LocalModels, ModelSource
 from cascade.queries import Query
 from cascade.records import Added, GalleryInfo, VideoInfo, VideoPage
@@ -30,6 +29,7 @@ from cascade.results import SearchResult
 from cascade.roles import Candidate, Source, Vector
 from cascade.search.lookahead import Lookahead
 from cascade.settings import Settings
+from cascade.storage.store import Store, is_bucket, open_store
 from cascade.video import Decoder
 
 

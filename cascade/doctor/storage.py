@@ -1,9 +1,9 @@
 """Whether the store and Milvus can be reached."""
 
 from cascade.doctor.report import Report
-from cascade.gallery.catalog import Catalog
-from cascade.gallery.store import open_store
+from cascade.milvus.gateway import Catalog
 from cascade.settings import Settings
+from cascade.storage.store import open_store
 
 
 async def check(settings: Settings, report: Report) -> None:

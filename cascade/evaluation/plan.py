@@ -7,11 +7,11 @@ from pathlib import Path
 from cascade.errors import NotFoundError
 from cascade.evaluation.annotations import Benchmark, Triplet, read_annotations
 from cascade.evaluation.folder import locate
-from cascade.gallery.discovery import Found, find
-from cascade.gallery.store import is_bucket
+from cascade.files.discovery import Found, find
 from cascade.policy import Policy
 from cascade.search import gates
 from cascade.settings import Settings
+from cascade.storage.store import is_bucket
 
 
 @dataclass(frozen=True)

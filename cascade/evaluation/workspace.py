@@ -17,20 +17,20 @@ from cascade.errors import ConflictError, NotFoundError, StorageError
 from cascade.evaluation.answers import digest
 from cascade.evaluation.exact import ExactGallery
 from cascade.evaluation.inline import inline
+from cascade.files.discovery import Found, fetched
+from cascade.files.video_file import VideoFile
 from cascade.footage import Footage, Frames, View
-from cascade.gallery import layout
-from cascade.gallery.discovery import Found, fetched
-from cascade.gallery.files import VideoFile
-from cascade.gallery.ledger import Ledger
-from cascade.gallery.loader import StoreLoader
-from cascade.gallery.recipes import check_fit, recipe_of
-from cascade.gallery.store import open_store
+from cascade.format import layout
+from cascade.format.frame_loader import StoreLoader
+from cascade.format.record_store import Ledger
+from cascade.format.settings_fit import check_fit, recipe_of
 from cascade.models.local import LocalModels, ModelSource
 from cascade.policy import Policy
 from cascade.roles import Candidate, Models, Vector
 from cascade.settings import Settings
 from cascade.settings.storage import Milvus, Store
 from cascade.settings.video import Splitting
+from cascade.storage.store import open_store
 
 log = logging.getLogger(__name__)
 

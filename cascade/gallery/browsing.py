@@ -7,10 +7,10 @@ import numpy as np
 from cascade.common.tasks import each
 from cascade.errors import ConflictError, InputError, LimitError, NotFoundError
 from cascade.footage import Frames, ViewName
-from cascade.gallery.layout import DamageError, LostIndexError
-from cascade.gallery.loader import StoreLoader
-from cascade.gallery.names import check_video_id
-from cascade.gallery.parts import Parts
+from cascade.format.frame_loader import StoreLoader
+from cascade.format.layout import DamageError, LostIndexError
+from cascade.format.names import check_video_id
+from cascade.gallery.engine_parts import Parts
 from cascade.gallery.sources import StoredClip, find_clip
 from cascade.records import GalleryInfo, VideoPage
 from cascade.roles import Candidate, Vector

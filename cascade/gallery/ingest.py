@@ -7,13 +7,13 @@ from datetime import UTC, datetime
 from pydantic import JsonValue
 
 from cascade.errors import ConflictError, NotFoundError
-from cascade.gallery.contents import claimed, write_from_file
-from cascade.gallery.files import VideoFile
-from cascade.gallery.layout import Generation, Link, Record, new_token
-from cascade.gallery.ledger import Entry
-from cascade.gallery.metadata import as_text
-from cascade.gallery.parts import Parts
-from cascade.gallery.recipes import check_fit
+from cascade.files.video_file import VideoFile
+from cascade.format.layout import Generation, Link, Record, new_token
+from cascade.format.metadata import as_text
+from cascade.format.record_store import Entry
+from cascade.format.settings_fit import check_fit
+from cascade.gallery.clip_writing import claimed, write_from_file
+from cascade.gallery.engine_parts import Parts
 from cascade.records import Added
 from cascade.video import Scan, split
 

@@ -3,7 +3,7 @@
 from collections.abc import AsyncIterator
 from dataclasses import dataclass, field
 
-from cascade.gallery.store import Store
+from cascade.storage.store import Store
 
 
 @dataclass(frozen=True)

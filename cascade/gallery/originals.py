@@ -12,14 +12,14 @@ from cachetools import LRUCache
 from cascade.common import tasks
 from cascade.common.scratch import scratch_folder
 from cascade.errors import NotFoundError, VideoError
-from cascade.gallery.bucket import open_object
-from cascade.gallery.contents import claimed
-from cascade.gallery.files import VideoFile
-from cascade.gallery.folder import FolderStore
-from cascade.gallery.layout import Generation, Link, Record
+from cascade.files.video_file import VideoFile
+from cascade.format.layout import Generation, Link, Record
+from cascade.gallery.clip_writing import claimed
+from cascade.gallery.engine_parts import Parts
 from cascade.gallery.media import Media
-from cascade.gallery.parts import Parts
-from cascade.gallery.store import Store, is_bucket
+from cascade.storage.bucket import open_object
+from cascade.storage.folder import FolderStore
+from cascade.storage.store import Store, is_bucket
 
 
 def link_to(file: VideoFile) -> Link:

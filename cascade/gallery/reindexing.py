@@ -4,10 +4,8 @@ from collections.abc import Callable
 
 from cascade.common.tasks import each
 from cascade.errors import ConflictError, InputError, NotFoundError
-from cascade.gallery import trash
-from cascade.gallery.claims import sweep
-from cascade.gallery.contents import claimed, write_clips, write_from_file
-from cascade.gallery.layout import (
+from cascade.format.claims import sweep
+from cascade.format.layout import (
     DamageError,
     Generation,
     Manifest,
@@ -17,11 +15,13 @@ from cascade.gallery.layout import (
     pack_key,
     thumbnail_key,
 )
-from cascade.gallery.ledger import Entry
+from cascade.format.record_store import Entry
+from cascade.format.settings_fit import has_packs
+from cascade.gallery.clip_writing import claimed, write_clips, write_from_file
+from cascade.gallery.engine_parts import Parts
 from cascade.gallery.originals import Originals
-from cascade.gallery.parts import Parts
-from cascade.gallery.recipes import has_packs
 from cascade.gallery.reports import Problem, Reindexed
+from cascade.milvus import trash
 from cascade.settings.video import Splitting
 from cascade.video import Sample, split
 

@@ -9,15 +9,15 @@ from pathlib import Path
 from cachetools import TTLCache
 
 from cascade.errors import NO_RANKING_YET, ConflictError, DeadlineError, NotFoundError
+from cascade.format.layout import Generation
+from cascade.format.settings_fit import check_fit
 from cascade.gallery import sources
-from cascade.gallery.catalog import Catalog
-from cascade.gallery.checks import check_query
-from cascade.gallery.filters import compile_filter
-from cascade.gallery.layout import Generation
-from cascade.gallery.nearest import Mask
+from cascade.gallery.engine_parts import Parts
 from cascade.gallery.originals import Originals
-from cascade.gallery.parts import Parts
-from cascade.gallery.recipes import check_fit
+from cascade.gallery.query_checks import check_query
+from cascade.milvus.filters import compile_filter
+from cascade.milvus.gateway import Catalog
+from cascade.milvus.nearest import Mask
 from cascade.queries import Query
 from cascade.results import SearchResult
 from cascade.roles import Candidate, Source, Vector

@@ -6,14 +6,14 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from cascade.errors import InputError, LimitError, NotFoundError
+from cascade.files.video_file import VideoFile
 from cascade.footage import Footage, View
-from cascade.gallery.files import VideoFile
-from cascade.gallery.layout import Generation, Record
-from cascade.gallery.ledger import Ledger
-from cascade.gallery.names import video_of
-from cascade.gallery.nearest import Mask
+from cascade.format.layout import Generation, Record
+from cascade.format.names import video_of
+from cascade.format.record_store import Ledger
+from cascade.gallery.engine_parts import Parts
 from cascade.gallery.originals import Originals
-from cascade.gallery.parts import Parts
+from cascade.milvus.nearest import Mask
 from cascade.queries import Query
 from cascade.roles import Source
 from cascade.video import FileSource, Scan

@@ -18,12 +18,12 @@ import psutil
 
 from cascade.common.tasks import each
 from cascade.footage import Footage, Probing, View
-from cascade.gallery.layout import pack_key
-from cascade.gallery.loader import frame_loader
-from cascade.gallery.store import open_store
+from cascade.format.frame_loader import frame_loader
+from cascade.format.layout import pack_key
 from cascade.models import qwen
 from cascade.models.qwen.vllm_engine import engine_arguments, set_environment
 from cascade.settings import Settings
+from cascade.storage.store import open_store
 from cascade.video import Decoder
 from loadtests.benchmarks.figures import Figures
 from loadtests.benchmarks.meters import cpu_seconds, family, own_cpu_seconds

@@ -13,16 +13,16 @@ import numpy as np
 
 from cascade.common.tasks import each
 from cascade.engine import Engine
-from cascade.gallery.catalog import Catalog
-from cascade.gallery.collection import Collection
-from cascade.gallery.layout import Record, new_token
-from cascade.gallery.ledger import Ledger
-from cascade.gallery.milvus import Milvus
-from cascade.gallery.recipes import recipe_of
-from cascade.gallery.store import open_store
+from cascade.format.layout import Record, new_token
+from cascade.format.record_store import Ledger
+from cascade.format.settings_fit import recipe_of
+from cascade.milvus.collection import Collection
+from cascade.milvus.connection import Milvus
+from cascade.milvus.gateway import Catalog
 from cascade.queries import Query
 from cascade.roles import Space, Vector
 from cascade.settings import Settings
+from cascade.storage.store import open_store
 from loadtests.benchmarks.figures import Figures
 from loadtests.benchmarks.meters import fresh_process, peak_megabytes
 from loadtests.benchmarks.scaling_parts import FLAT, Cost, InstantModel, add_growth, ask, on_a_server, synthetic

@@ -10,9 +10,9 @@ from functools import partial
 from typing import Any
 
 from cascade.engine import Engine
-from cascade.gallery.loader import frame_loader
-from cascade.gallery.store import open_store
+from cascade.format.frame_loader import frame_loader
 from cascade.settings import Settings
+from cascade.storage.store import open_store
 from loadtests.drills.processes import require_ended
 from loadtests.drills.run import Run, Stuck, until
 from loadtests.drills.service import environment

@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
+from cascade.format.names import MAX_ID_BYTES
 from cascade.gallery.browsing import MAX_PAGE
-from cascade.gallery.filters import MAX_TESTS
-from cascade.gallery.names import MAX_ID_BYTES
+from cascade.milvus.filters import MAX_TESTS
 from loadtests.drills.curl import Reply, curl, padded
 from loadtests.drills.processes import MIB, memory_cap
 from loadtests.drills.run import Run

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from cascade.engine import Engine
-from cascade.gallery.store import Store
 from cascade.queries import Query
+from cascade.storage.store import Store
 from loadtests.drills.run import Run
 from loadtests.drills.traffic import Traffic
 from serve.client import AsyncClient

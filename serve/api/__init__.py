@@ -5,8 +5,8 @@ from contextlib import asynccontextmanager
 
 from fastapi import FastAPI
 
-from cascade.gallery.store import open_store
 from cascade.settings import Settings
+from cascade.storage.store import open_store
 from serve.api import galleries, imports, media, openapi, page, search, server
 from serve.api.backend import Backend
 from serve.api.context import AskText, Context

@@ -9,7 +9,7 @@ from fastapi import Depends, Path, Request
 from fastapi.security import APIKeyCookie, HTTPAuthorizationCredentials, HTTPBearer
 
 from cascade.errors import ForbiddenError
-from cascade.gallery.names import check_gallery
+from cascade.format.names import check_gallery
 from cascade.settings import Settings
 from serve.api.backend import Backend
 from serve.api.bodies import Body

@@ -10,9 +10,9 @@ from pydantic import JsonValue
 from starlette.convertors import PathConvertor, register_url_convertor
 
 from cascade.errors import InputError
+from cascade.format.metadata import check_metadata
+from cascade.format.names import check_video_id
 from cascade.gallery.browsing import MAX_PAGE
-from cascade.gallery.metadata import check_metadata
-from cascade.gallery.names import check_video_id
 from cascade.gallery.reports import Reindexed, Repaired
 from cascade.records import Added, GalleryInfo, VideoInfo, VideoPage
 from cascade.settings.limits import Limits

@@ -73,7 +73,7 @@ class _LazyProber:
         self._models: LocalModels | None = None
 
     async def probe(self, images: Images) -> Vector:
-        from cascade.gallery.loader import frame_loader
+        from cascade.format.frame_loader import frame_loader
         from cascade.models.local import LocalModels
 
         if self._models is None:

@@ -10,11 +10,11 @@ import typer
 
 from cascade.common.tasks import each
 from cascade.errors import ConflictError, CovrageError, InputError, ModelError, NotFoundError, SettingsError
-from cascade.gallery.discovery import Found, fetched, find
-from cascade.gallery.names import check_gallery, check_video_id
-from cascade.gallery.store import is_bucket
+from cascade.files.discovery import Found, fetched, find
+from cascade.format.names import check_gallery, check_video_id
 from cascade.records import Added
 from cascade.settings import Settings
+from cascade.storage.store import is_bucket
 from serve.cli.backend import open_backend
 from serve.cli.common import (
     ConfigOption,
@@ -121,7 +121,7 @@ class _Indexing:
         return videos
 
     def _read(self, file: Path, videos: list[Found]) -> dict[str, dict[str, Any]]:
-        from cascade.gallery.metadata_file import read_metadata
+        from cascade.files.metadata_file import read_metadata
 
         metadata, unmatched = read_metadata(file, videos, self.settings.limits)
         if unmatched:

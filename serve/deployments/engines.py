@@ -6,7 +6,7 @@ from typing import Any
 
 from ray.serve.handle import DeploymentHandle
 
-from cascade.gallery.store import open_store
+from cascade.storage.store import open_store
 from cascade.video import Decoder
 from serve.deployments.remote import Remote
 from serve.deployments.replica import Replica

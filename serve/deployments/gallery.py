@@ -5,7 +5,7 @@ from collections.abc import Awaitable
 from typing import Any
 
 from cascade.errors import StorageError
-from cascade.gallery.store import open_store
+from cascade.storage.store import open_store
 from serve.deployments.replica import Replica
 
 log = logging.getLogger(__name__)
@@ -14,7 +14,7 @@ log = logging.getLogger(__name__)
 class GalleryReplica(Replica):
     async def __init__(self, args: dict[str, Any]) -> None:  # type: ignore[misc]
         # No other replica should pay for importing pymilvus.
-        from cascade.gallery.catalog import Catalog
+        from cascade.milvus.gateway import Catalog
 
         super().__init__(args)
         self._catalog = Catalog(self.settings, open_store(self.settings))

@@ -12,7 +12,7 @@ from ray import serve
 
 from cascade.errors import CovrageError, ModelError, OverloadedError
 from cascade.footage import Footage
-from cascade.gallery.loader import frame_loader
+from cascade.format.frame_loader import frame_loader
 from cascade.models import Loaded, family
 from serve.deployments.health import Health, retire
 from serve.deployments.replica import Replica

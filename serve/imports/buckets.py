@@ -5,10 +5,10 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from cascade.errors import InputError, NotFoundError, StorageError
-from cascade.gallery.bucket import open_object
-from cascade.gallery.discovery import Found, find
+from cascade.files.discovery import Found, find
 from cascade.settings import Settings
 from cascade.settings.api import BUCKET_SCHEMES
+from cascade.storage.bucket import open_object
 from serve.imports.places import PassingFetchError, not_allowed, scheme_of
 from serve.imports.spool import check_size, save
 

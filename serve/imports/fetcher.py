@@ -7,7 +7,7 @@ from typing import Protocol
 from pydantic import JsonValue
 
 from cascade.errors import LimitError
-from cascade.gallery.discovery import Found
+from cascade.files.discovery import Found
 from cascade.records import Added
 from cascade.settings import Settings
 from cascade.settings.api import BUCKET_SCHEMES, WEB_SCHEMES

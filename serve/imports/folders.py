@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import BinaryIO
 
 from cascade.errors import InputError
-from cascade.gallery.discovery import Found, find
+from cascade.files.discovery import Found, find
 from cascade.settings import Settings
 from serve.imports.places import not_allowed, scheme_of
 from serve.imports.spool import CHUNK, check_size, save

@@ -6,8 +6,8 @@ from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
 
 from cascade.errors import LimitError, NotFoundError, OverloadedError
-from cascade.gallery.metadata import check_metadata
-from cascade.gallery.names import check_gallery, check_video_id
+from cascade.format.metadata import check_metadata
+from cascade.format.names import check_gallery, check_video_id
 from serve.imports.ledger import State, age_of
 from serve.imports.plans import sources_of
 from serve.imports.run import Means, Run

@@ -10,7 +10,7 @@ from datetime import UTC, datetime
 from pydantic import BaseModel, JsonValue
 
 from cascade.errors import NotFoundError
-from cascade.gallery.store import Store
+from cascade.storage.store import Store
 from serve.messages import ImportRequest, ImportStatus, ItemError
 
 _ID = re.compile("[0-9a-f]{32}")

@@ -5,8 +5,8 @@ from collections.abc import Awaitable, Callable
 from pathlib import PurePosixPath
 
 from cascade.errors import ConflictError, CovrageError, InputError, LimitError
-from cascade.gallery.discovery import Found
-from cascade.gallery.names import check_video_id
+from cascade.files.discovery import Found
+from cascade.format.names import check_video_id
 from cascade.settings import Settings
 from serve.imports.ledger import Entry, Plan
 from serve.imports.places import shown

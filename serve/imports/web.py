@@ -14,7 +14,7 @@ from urllib.parse import unquote
 import httpx
 
 from cascade.errors import ForbiddenError, InputError
-from cascade.gallery.discovery import Found
+from cascade.files.discovery import Found
 from cascade.settings.api import WEB_SCHEMES, Api, is_loopback
 from serve.imports.places import PassingFetchError, not_allowed, scheme_of, shown
 from serve.imports.spool import check_size, save

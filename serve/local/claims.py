@@ -6,7 +6,7 @@ import socket
 from tenacity import Retrying, retry_if_exception_type, stop_after_delay, wait_fixed
 
 from cascade.errors import SettingsError, StorageError
-from cascade.gallery.lite import check_free
+from cascade.milvus.lite import check_free
 from cascade.settings import Settings
 
 # A service that was killed a moment ago is still clearing up.

@@ -7,9 +7,9 @@ import httpx
 import pytest
 
 from cascade.errors import ForbiddenError, InputError, LimitError, ModelError, NotFoundError, OverloadedError
-from cascade.gallery.bucket import BucketStore
-from cascade.gallery.store import open_store
 from cascade.queries import Query
+from cascade.storage.bucket import BucketStore
+from cascade.storage.store import open_store
 from serve.client import Client
 from serve.imports import Fetcher, Ledger, Means
 from serve.imports.run import Run

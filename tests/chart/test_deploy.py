@@ -13,9 +13,9 @@ import httpx
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
-from cascade.gallery.store import open_store
 from cascade.queries import Query
 from cascade.settings import Settings
+from cascade.storage.store import open_store
 from serve.client import Client
 from serve.local.claims import free_port
 from tests.chart.helm import render

@@ -9,10 +9,10 @@ import psutil
 import pytest
 
 from cascade.engine import Engine
-from cascade.gallery.loader import frame_loader
-from cascade.gallery.store import open_store
+from cascade.format.frame_loader import frame_loader
 from cascade.results import Degradation, Hit, SearchResult, Trace
 from cascade.settings import Settings
+from cascade.storage.store import open_store
 from loadtests.drills.processes import MIB, memory_cap
 from loadtests.drills.run import Run, Stuck
 from loadtests.drills.searches import judge

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from cascade.errors import ConflictError, InputError
 from cascade.evaluation.annotations import read_annotations
 from cascade.evaluation.replay import read_records, write_records
-from cascade.gallery.layout import DamageError, Record
+from cascade.format.layout import DamageError, Record
 from tests.support.records import made_up_records
 
 pytestmark = pytest.mark.filterwarnings("error")

@@ -18,7 +18,7 @@ from cascade.evaluation.report import write_queries, write_report
 from cascade.evaluation.runner import Options, evaluate
 from cascade.evaluation.summary import summarise
 from cascade.evaluation.tuning import Goal, tune
-from cascade.gallery.loader import frame_loader
+from cascade.format.frame_loader import frame_loader
 from cascade.policy import Policy
 from cascade.roles import Candidate
 from cascade.settings import Settings

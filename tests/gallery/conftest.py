@@ -7,11 +7,11 @@ from dataclasses import dataclass
 import pytest
 
 from cascade.engine import Engine
-from cascade.gallery.catalog import Catalog
-from cascade.gallery.loader import StoreLoader
-from cascade.gallery.store import Store, open_store
+from cascade.format.frame_loader import StoreLoader
+from cascade.milvus.gateway import Catalog
 from cascade.settings import Settings
 from cascade.settings.video import Decoding
+from cascade.storage.store import Store, open_store
 from cascade.video import Decoder
 from tests.gallery.helpers import SMALL, Clips
 from tests.support.milvus_server import milvus_server

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from cascade.engine import Engine
 from cascade.errors import StorageError
-from cascade.gallery.loader import frame_loader
+from cascade.format.frame_loader import frame_loader
 from cascade.settings import Settings
 from tests.gallery.helpers import SMALL, found
 from tests.support.roles import ColourModels

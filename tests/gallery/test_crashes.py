@@ -13,9 +13,9 @@ from pathlib import Path
 import pytest
 
 from cascade.errors import NotFoundError, StorageError
-from cascade.gallery.catalog import Catalog
-from cascade.gallery.lite import Lite
-from cascade.gallery.rows import rows_of
+from cascade.milvus.gateway import Catalog
+from cascade.milvus.lite import Lite
+from cascade.milvus.rows import rows_of
 from tests.gallery.conftest import open_site
 from tests.gallery.helpers import SMALL, Watched, claims, content_folders, found, hits, listed
 from tests.gallery.writer import IDS

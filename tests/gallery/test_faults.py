@@ -9,8 +9,8 @@ import sys
 import pytest
 
 from cascade.errors import ConflictError, StorageError
-from cascade.gallery.claims import Claim, stake
-from cascade.gallery.collection import Collection
+from cascade.format.claims import Claim, stake
+from cascade.milvus.collection import Collection
 from tests.gallery.conftest import open_site
 from tests.gallery.helpers import Watched, claims, content_folders, found, hits, listed
 from tests.support.components import ROOT, missing

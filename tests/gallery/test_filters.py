@@ -9,8 +9,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from cascade.errors import InputError, LimitError
-from cascade.gallery.filters import compile_filter
-from cascade.gallery.metadata import ordinal
+from cascade.format.metadata import ordinal
+from cascade.milvus.filters import compile_filter
 from tests.gallery.helpers import found
 
 NAME = "filtered"

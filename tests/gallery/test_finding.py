@@ -5,9 +5,9 @@ import os
 import pytest
 
 from cascade.errors import LimitError
-from cascade.gallery.bucket import open_object
-from cascade.gallery.discovery import fetched, find
+from cascade.files.discovery import fetched, find
 from cascade.settings import Settings
+from cascade.storage.bucket import open_object
 from tests.gallery.helpers import found, read
 
 VIDEOS = ["A.MOV", "a.mp4", "trip/day 1/東京 100% #1+?.mkv"]

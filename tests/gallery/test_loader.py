@@ -5,10 +5,10 @@ import pytest
 
 from cascade.errors import NotFoundError
 from cascade.footage import Footage, Frames, View
-from cascade.gallery.layout import features_key, pack_key
-from cascade.gallery.loader import StoreLoader
-from cascade.gallery.store import open_store
+from cascade.format.frame_loader import StoreLoader
+from cascade.format.layout import features_key, pack_key
 from cascade.settings import Settings
+from cascade.storage.store import open_store
 from cascade.video.packs import pack
 from tests.gallery.helpers import Watched
 

@@ -5,8 +5,8 @@ import unicodedata
 import pytest
 
 from cascade.errors import InputError
-from cascade.gallery.discovery import Found
-from cascade.gallery.metadata_file import read_metadata
+from cascade.files.discovery import Found
+from cascade.files.metadata_file import read_metadata
 from cascade.settings.limits import Limits
 
 

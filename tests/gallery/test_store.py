@@ -6,8 +6,8 @@ import os
 import pytest
 
 from cascade.errors import InputError, NotFoundError
-from cascade.gallery.store import open_store
 from cascade.settings import Settings
+from cascade.storage.store import open_store
 
 
 @pytest.fixture(params=["folder", "s3"])

@@ -8,7 +8,7 @@ import unicodedata
 import pytest
 
 from cascade.errors import ConflictError, InputError, LimitError, ModelError, NotFoundError, VideoError
-from cascade.gallery.catalog import Catalog
+from cascade.milvus.gateway import Catalog
 from cascade.settings import Settings
 from tests.gallery.helpers import Watched, claims, content_folders, found, hits, listed, read
 from tests.support.videos import CONFORMANCE

@@ -12,7 +12,7 @@ from contextlib import suppress
 
 from cascade.engine import Engine
 from cascade.errors import NotFoundError
-from cascade.gallery.loader import frame_loader
+from cascade.format.frame_loader import frame_loader
 from cascade.settings import Settings
 from tests.support.roles import ColourModels
 

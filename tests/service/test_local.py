@@ -14,7 +14,7 @@ import httpx
 import psutil
 import pytest
 
-from cascade.gallery.lite import Lite
+from cascade.milvus.lite import Lite
 from serve.local.claims import free_port
 from tests.service.clips import PAIRS, found, put, search, write_clip
 from tests.service.puppets import Strings

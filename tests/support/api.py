@@ -11,7 +11,7 @@ import uvicorn
 from anyio.from_thread import start_blocking_portal
 
 from cascade.engine import Engine
-from cascade.gallery.loader import frame_loader
+from cascade.format.frame_loader import frame_loader
 from cascade.settings import Settings
 from cascade.settings.layers import merge
 from serve.api import create_app

@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 from cascade.engine import Engine
-from cascade.gallery.loader import frame_loader
+from cascade.format.frame_loader import frame_loader
 from cascade.queries import Query
 from tests.service.clips import found, outcome, put, rankings, search
 from tests.service.cluster.conftest import DEEP, NODES

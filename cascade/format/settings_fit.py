@@ -1,7 +1,7 @@
 """Whether the settings in use fit a gallery."""
 
 from cascade.errors import ConflictError
-from cascade.gallery.layout import Generation, Recipe
+from cascade.format.layout import Generation, Recipe
 from cascade.roles import Space
 from cascade.settings import Settings
 from cascade.settings.video import Splitting

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import TypeVar
 
 from cascade.errors import NotFoundError, StorageError
-from cascade.gallery.store import Tag, Versioned
+from cascade.storage.store import Tag, Versioned
 
 T = TypeVar("T")
 _CHUNK = 1 << 20

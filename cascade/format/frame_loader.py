@@ -6,9 +6,9 @@ from typing import Any, cast
 from cascade.common.caches import LoadingCache
 from cascade.errors import NotFoundError
 from cascade.footage import Footage, Frames
-from cascade.gallery.layout import features_key, pack_key
-from cascade.gallery.store import Store, open_store
+from cascade.format.layout import features_key, pack_key
 from cascade.settings import Settings
+from cascade.storage.store import Store, open_store
 from cascade.video.packs import unpack
 
 _ENTRY_BYTES = 512

@@ -7,11 +7,11 @@ import numpy as np
 
 from cascade.common.tasks import each
 from cascade.errors import ConflictError, NotFoundError
-from cascade.gallery.layout import DamageError, Generation, Manifest, Record, manifest_key
-from cascade.gallery.names import check_gallery, check_video_id
+from cascade.format.layout import DamageError, Generation, Manifest, Record, manifest_key
+from cascade.format.names import check_gallery, check_video_id
 from cascade.gallery.reports import Problem
-from cascade.gallery.store import Store, Tag
 from cascade.roles import Vector
+from cascade.storage.store import Store, Tag
 
 
 @dataclass(frozen=True)

@@ -10,9 +10,9 @@ from pathlib import Path
 
 from cascade.common.scratch import scratch_folder
 from cascade.errors import ConflictError, CovrageError, InputError, NotFoundError, VideoError
-from cascade.gallery.files import check_size
-from cascade.gallery.store import is_bucket
+from cascade.files.video_file import check_size
 from cascade.settings import Settings
+from cascade.storage.store import is_bucket
 
 _VIDEO_ENDING = re.compile(
     r"\.(3g2|3gp|asf|avi|divx|dv|f4v|flv|gif|h?26[45]|hevc|ivf|m[124]v|m2ts?|mjpeg|mkv|mod|mov|mp4|mpe|mpe?g|mts|mxf"
@@ -58,7 +58,7 @@ async def fetched(found: Found, settings: Settings) -> AsyncIterator[Path]:
     if not is_bucket(found.place):
         yield Path(found.place)
         return
-    from cascade.gallery.bucket import open_object
+    from cascade.storage.bucket import open_object
 
     check_size(found.size, settings.limits.video_bytes)
     bucket, key = open_object(found.place, settings.store)
@@ -110,7 +110,7 @@ def _file(video_id: str, path: Path) -> Found:
 
 
 async def _in_bucket(url: str, settings: Settings, ignored: list[str]) -> list[Found]:
-    from cascade.gallery.bucket import open_object
+    from cascade.storage.bucket import open_object
 
     bucket, prefix = open_object(url, settings.store)
     own = f"{(settings.store.url or '').rstrip('/')}/galleries/"

@@ -9,7 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
 from cascade.errors import CovrageError, StorageError
-from cascade.gallery.lite import Lite
+from cascade.milvus.lite import Lite
 from cascade.settings import Settings
 
 T = TypeVar("T")

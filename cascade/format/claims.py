@@ -14,8 +14,8 @@ import psutil
 from pydantic import Field
 
 from cascade.common.tasks import each
-from cascade.gallery.layout import DamageError, Generation, Record, Stored, Token, digest, new_token
-from cascade.gallery.store import Store
+from cascade.format.layout import DamageError, Generation, Record, Stored, Token, digest, new_token
+from cascade.storage.store import Store
 
 _held: set[str] = set()
 

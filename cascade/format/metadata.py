@@ -14,7 +14,7 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from cascade.errors import InputError, LimitError
-from cascade.gallery.names import encode
+from cascade.format.names import encode
 from cascade.settings.limits import Limits
 
 Scalar = str | int | float | bool | None

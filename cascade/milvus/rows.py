@@ -8,9 +8,9 @@ import json
 from collections.abc import Iterator
 from typing import Any
 
-from cascade.gallery.layout import Generation, Record
-from cascade.gallery.metadata import as_text, facets
-from cascade.gallery.names import MAX_ID_BYTES, clip_id
+from cascade.format.layout import Generation, Record
+from cascade.format.metadata import as_text, facets
+from cascade.format.names import MAX_ID_BYTES, clip_id
 from cascade.roles import Candidate, Vector
 
 Row = dict[str, Any]

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from typing import Any
 
 from cascade.errors import InputError, LimitError
-from cascade.gallery.metadata import ORDERED_BYTES, check_scalar, equal, extremes, ordinal, present
-from cascade.gallery.names import encode
+from cascade.format.metadata import ORDERED_BYTES, check_scalar, equal, extremes, ordinal, present
+from cascade.format.names import encode
 
 MAX_TESTS = 1000
 

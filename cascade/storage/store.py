@@ -55,10 +55,10 @@ class Store(Protocol):
 def open_store(settings: Settings) -> Store:
     url = settings.store.url or str(settings.data_dir / "store")
     if is_bucket(url):
-        from cascade.gallery.bucket import BucketStore
+        from cascade.storage.bucket import BucketStore
 
         return BucketStore(url, settings.store)
-    from cascade.gallery.folder import FolderStore
+    from cascade.storage.folder import FolderStore
 
     return FolderStore(Path(url.removeprefix("file://")).expanduser().absolute())
 

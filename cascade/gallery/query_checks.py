@@ -1,8 +1,8 @@
 """What is wrong with a query that can be told before any work is done."""
 
 from cascade.errors import InputError, LimitError
-from cascade.gallery.filters import compile_filter
-from cascade.gallery.names import check_video_id, encode, video_of
+from cascade.format.names import check_video_id, encode, video_of
+from cascade.milvus.filters import compile_filter
 from cascade.queries import Query
 from cascade.settings.limits import Limits
 

@@ -11,11 +11,11 @@ from cascade.common.tasks import each
 from cascade.common.vectors import unit
 from cascade.errors import ModelError, StorageError
 from cascade.footage import Footage
-from cascade.gallery.claims import Claim, release, stake
-from cascade.gallery.layout import DamageError, Generation, Record, features_key, pack_key, thumbnail_key
-from cascade.gallery.parts import Parts
-from cascade.gallery.store import Store
+from cascade.format.claims import Claim, release, stake
+from cascade.format.layout import DamageError, Generation, Record, features_key, pack_key, thumbnail_key
+from cascade.gallery.engine_parts import Parts
 from cascade.roles import Vector
+from cascade.storage.store import Store
 from cascade.video import Sample, Scan
 
 # One clip is decoded while another is embedded.

@@ -5,9 +5,9 @@ from collections.abc import AsyncIterator, Iterable, Sequence
 from contextlib import suppress
 from typing import Any
 
-from cascade.gallery import rows
-from cascade.gallery.milvus import Milvus, NoCollectionError
-from cascade.gallery.rows import Row
+from cascade.milvus import rows
+from cascade.milvus.connection import Milvus, NoCollectionError
+from cascade.milvus.rows import Row
 from cascade.roles import Vector
 
 MAX_RESULTS = 16_384

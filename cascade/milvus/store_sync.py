@@ -7,12 +7,12 @@ from contextlib import asynccontextmanager, suppress
 
 from cascade.common.tasks import each
 from cascade.errors import StorageError
-from cascade.gallery.claims import Claim, read_claims, release, stake, sweep
-from cascade.gallery.collection import Collection
-from cascade.gallery.layout import DamageError, Generation, Record, digest
-from cascade.gallery.ledger import Ledger
+from cascade.format.claims import Claim, read_claims, release, stake, sweep
+from cascade.format.layout import DamageError, Generation, Record, digest
+from cascade.format.record_store import Ledger
 from cascade.gallery.reports import Problem, Repaired
-from cascade.gallery.rows import Row, head_key, rows_of, video_id
+from cascade.milvus.collection import Collection
+from cascade.milvus.rows import Row, head_key, rows_of, video_id
 
 log = logging.getLogger(__name__)
 _BATCH = 512

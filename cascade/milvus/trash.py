@@ -4,11 +4,11 @@ Only what was marked is ever deleted: a manifest that is merely missing, as in a
 """
 
 from cascade.errors import ConflictError, NotFoundError
-from cascade.gallery.collection import Collection
-from cascade.gallery.layout import DamageError, Generation, generation_folder
-from cascade.gallery.ledger import Ledger
-from cascade.gallery.milvus import Milvus
-from cascade.gallery.store import Store
+from cascade.format.layout import DamageError, Generation, generation_folder
+from cascade.format.record_store import Ledger
+from cascade.milvus.collection import Collection
+from cascade.milvus.connection import Milvus
+from cascade.storage.store import Store
 
 
 async def mark(store: Store, generation: Generation) -> None:

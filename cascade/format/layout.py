@@ -10,7 +10,7 @@ from pydantic_core import from_json
 
 from cascade.errors import ConflictError, StorageError, explain
 from cascade.footage import FramePolicy, View
-from cascade.gallery.names import clip_id
+from cascade.format.names import clip_id
 from cascade.records import ClipInfo, VideoInfo
 from cascade.settings.video import Splitting
 

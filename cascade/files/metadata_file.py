@@ -9,9 +9,9 @@ from pathlib import Path, PurePosixPath
 from typing import Any
 
 from cascade.errors import InputError
+from cascade.files.discovery import Found
 from cascade.files.tables import Row, read_table
-from cascade.gallery.discovery import Found
-from cascade.gallery.metadata import check_metadata
+from cascade.format.metadata import check_metadata
 from cascade.settings.limits import Limits
 
 _ID_COLUMNS = ("id", "video", "video_id", "file", "filename", "path")

@@ -3,13 +3,13 @@
 from dataclasses import dataclass
 from functools import cached_property
 
-from cascade.gallery.catalog import Catalog
-from cascade.gallery.layout import Recipe
-from cascade.gallery.ledger import Ledger
-from cascade.gallery.recipes import recipe_of
-from cascade.gallery.store import Store
+from cascade.format.layout import Recipe
+from cascade.format.record_store import Ledger
+from cascade.format.settings_fit import recipe_of
+from cascade.milvus.gateway import Catalog
 from cascade.models.local import ModelSource
 from cascade.settings import Settings
+from cascade.storage.store import Store
 from cascade.video import Decoder, RecentSources
 
 

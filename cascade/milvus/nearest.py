@@ -4,8 +4,8 @@ import math
 from collections import defaultdict
 from dataclasses import dataclass
 
-from cascade.gallery.collection import MAX_RESULTS, Collection
-from cascade.gallery.rows import Row, head_key
+from cascade.milvus.collection import MAX_RESULTS, Collection
+from cascade.milvus.rows import Row, head_key
 from cascade.roles import Vector
 
 # Room for a masked source, so that most searches ask Milvus once.

@@ -13,8 +13,8 @@ from obstore.exceptions import NotFoundError as ObjectNotFoundError
 from obstore.store import from_url
 
 from cascade.errors import InputError, NotFoundError, SettingsError, StorageError
-from cascade.gallery.store import Tag, Versioned
 from cascade.settings.storage import Store as StoreSettings
+from cascade.storage.store import Tag, Versioned
 
 _SCHEMES = ("s3", "s3a", "gs", "az", "abfs", "abfss")
 _TAGS = ("e_tag", "version")

@@ -9,19 +9,19 @@ from typing import Any, TypeVar
 
 from cascade.common import tasks
 from cascade.errors import ConflictError, CovrageError, NotFoundError, StorageError
-from cascade.gallery import rows, trash
-from cascade.gallery.claims import Claim
-from cascade.gallery.collection import Collection
-from cascade.gallery.layout import DamageError, Generation, LostIndexError, Manifest, Recipe, Record, manifest_key
-from cascade.gallery.ledger import Entry, Ledger
-from cascade.gallery.milvus import Milvus, MilvusError, NoCollectionError
-from cascade.gallery.mirror import Mirror
-from cascade.gallery.names import check_video_id
-from cascade.gallery.nearest import Mask, nearest
+from cascade.format.claims import Claim
+from cascade.format.layout import DamageError, Generation, LostIndexError, Manifest, Recipe, Record, manifest_key
+from cascade.format.names import check_video_id
+from cascade.format.record_store import Entry, Ledger
 from cascade.gallery.reports import Repaired
-from cascade.gallery.store import Store
+from cascade.milvus import rows, trash
+from cascade.milvus.collection import Collection
+from cascade.milvus.connection import Milvus, MilvusError, NoCollectionError
+from cascade.milvus.nearest import Mask, nearest
+from cascade.milvus.store_sync import Mirror
 from cascade.roles import Candidate, Vector
 from cascade.settings import Settings
+from cascade.storage.store import Store
 
 T = TypeVar("T")
 log = logging.getLogger(__name__)
