@@ -29,8 +29,8 @@ from serve.cli.common import (
 )
 
 if TYPE_CHECKING:
-    from cascade.evaluation.plan import Plan
-    from cascade.evaluation.runner import Evaluation, Options
+    from cascade.evaluation.inputs.plan import Plan
+    from cascade.evaluation.running.runner import Evaluation, Options
     from cascade.models.local import ModelSource
 
 app = typer.Typer()
@@ -64,7 +64,7 @@ def evaluate(
     assignments: SetOption = None,
 ) -> None:
     """Measure retrieval on annotated queries, by the paper's protocol. Run it again to resume."""
-    from cascade.evaluation.plan import make_plan
+    from cascade.evaluation.inputs.plan import make_plan
 
     def load(of_profile: str | None) -> Settings:
         return load_settings(config, assignments, of_profile or profile, policy)
@@ -88,10 +88,10 @@ def evaluate(
         raise InputError("--report, --record and --table must name different files")
     plan = asyncio.run(make_plan(annotations, videos, settings, limit, whole_folder))
 
-    from cascade.evaluation.replay import write_records
-    from cascade.evaluation.report import write_queries, write_report
-    from cascade.evaluation.runner import Options
-    from cascade.evaluation.summary import summarise
+    from cascade.evaluation.reports.report import write_queries, write_report
+    from cascade.evaluation.reports.summary import summarise
+    from cascade.evaluation.running.runner import Options
+    from cascade.evaluation.tuning.replay import write_records
 
     evaluation = asyncio.run(_evaluate(plan, load, Options(concurrency, exhaustive, fresh), ray))
     summary = {**summarise(evaluation), "report": report}
@@ -106,7 +106,7 @@ def evaluate(
 
 
 async def _evaluate(plan: "Plan", load: Load, options: "Options", ray: str | None) -> "Evaluation":
-    from cascade.evaluation import runner
+    from cascade.evaluation.running import runner
 
     def show(phase: str, done: int, total: int) -> None:
         if phase not in tasks:
@@ -150,7 +150,7 @@ def _print_counts(plan: "Plan", as_json: bool) -> None:
 
 
 def _print_summary(summary: dict[str, Any], as_json: bool) -> None:
-    from cascade.evaluation import display
+    from cascade.evaluation.reports import display
 
     if as_json:
         print_json(summary)

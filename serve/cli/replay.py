@@ -38,7 +38,7 @@ def replay(
 
 
 async def _replay(file: Path, policy: Policy, as_json: bool) -> None:
-    from cascade.evaluation import replay
+    from cascade.evaluation.tuning import replay
 
     rows, incomplete = [], 0
     for record in list(replay.read_records(file)):

@@ -49,8 +49,9 @@ def tune(
     The baseline is the policy that was recorded, unless --policy or --set gates.NAME=VALUE gives another. With no goal,
     it looks for the best recall within the baseline's calls.
     """
-    from cascade.evaluation import display, plots, tuning
-    from cascade.evaluation.replay import read_records
+    from cascade.evaluation.reports import display, plots
+    from cascade.evaluation.tuning import choosing as tuning
+    from cascade.evaluation.tuning.replay import read_records
 
     # Replay makes millions of short-lived objects, and by default each few hundred start a search through the records.
     gc.set_threshold(50_000)

@@ -2,7 +2,7 @@ import json
 
 import pytest
 
-from cascade.evaluation.replay import Record, RecordedRoles, replay
+from cascade.evaluation.tuning.replay import Record, RecordedRoles, replay
 from cascade.policy import Policy
 from cascade.search.method import search
 from tests.support.cli import covrage

@@ -3,7 +3,7 @@ import asyncio
 from hypothesis import given
 from hypothesis import strategies as st
 
-from cascade.evaluation.replay import Record, replay
+from cascade.evaluation.tuning.replay import Record, replay
 from cascade.policy import Policy
 
 scores = st.sampled_from([0.0, 0.15, 0.25, 0.5, 0.7, 1.0]) | st.floats(0, 1)

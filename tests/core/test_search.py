@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from cascade.errors import DeadlineError, ModelError
-from cascade.evaluation.replay import Record, RecordedRoles
+from cascade.evaluation.tuning.replay import Record, RecordedRoles
 from cascade.policy import PRESETS, Policy
 from cascade.search.method import search
 

@@ -11,8 +11,8 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from cascade.errors import ConflictError, InputError
-from cascade.evaluation.annotations import read_annotations
-from cascade.evaluation.replay import read_records, write_records
+from cascade.evaluation.inputs.annotations import read_annotations
+from cascade.evaluation.tuning.replay import read_records, write_records
 from cascade.format.layout import DamageError, Record
 from tests.support.records import made_up_records
 

@@ -3,8 +3,8 @@ import json
 import pytest
 
 from cascade.errors import InputError
-from cascade.evaluation.annotations import Triplet, read_annotations
-from cascade.evaluation.folder import locate
+from cascade.evaluation.inputs.annotations import Triplet, read_annotations
+from cascade.evaluation.inputs.folder import locate
 from tests.support.cli import covrage, covrage_json
 from tests.support.components import outside_data
 

@@ -3,10 +3,10 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from cascade.evaluation import paper
-from cascade.evaluation.exact import ExactGallery
 from cascade.evaluation.metrics import CUTOFFS, change, intervals, measure, target_ranks
-from cascade.evaluation.replay import Record, replay
+from cascade.evaluation.reports import paper
+from cascade.evaluation.running.exact import ExactGallery
+from cascade.evaluation.tuning.replay import Record, replay
 from cascade.policy import Policy
 from cascade.roles import Candidate
 from tests.support.records import made_up_records

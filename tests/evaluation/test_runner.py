@@ -9,15 +9,15 @@ import pytest
 
 from cascade.engine import Engine
 from cascade.errors import CovrageError, ModelError, TransientModelError
-from cascade.evaluation import display
-from cascade.evaluation.exact import ExactGallery, ExactIndex
+from cascade.evaluation.inputs.plan import make_plan
 from cascade.evaluation.metrics import target_ranks
-from cascade.evaluation.plan import make_plan
-from cascade.evaluation.replay import Record, read_records, replay, write_records
-from cascade.evaluation.report import write_queries, write_report
-from cascade.evaluation.runner import Options, evaluate
-from cascade.evaluation.summary import summarise
-from cascade.evaluation.tuning import Goal, tune
+from cascade.evaluation.reports import display
+from cascade.evaluation.reports.report import write_queries, write_report
+from cascade.evaluation.reports.summary import summarise
+from cascade.evaluation.running.exact import ExactGallery, ExactIndex
+from cascade.evaluation.running.runner import Options, evaluate
+from cascade.evaluation.tuning.choosing import Goal, tune
+from cascade.evaluation.tuning.replay import Record, read_records, replay, write_records
 from cascade.format.frame_loader import frame_loader
 from cascade.policy import Policy
 from cascade.roles import Candidate

@@ -4,11 +4,11 @@ import yaml
 from PIL import Image
 
 from cascade.errors import InputError
-from cascade.evaluation import display
-from cascade.evaluation.replay import Setup, replay, write_records
-from cascade.evaluation.sweep import judge, sweep
-from cascade.evaluation.thresholds import grid_for
-from cascade.evaluation.tuning import Goal, tune
+from cascade.evaluation.reports import display
+from cascade.evaluation.tuning.choosing import Goal, tune
+from cascade.evaluation.tuning.replay import Setup, replay, write_records
+from cascade.evaluation.tuning.sweep import judge, sweep
+from cascade.evaluation.tuning.thresholds import grid_for
 from cascade.policy import Policy
 from cascade.settings import Settings
 from serve.cli.common import load_settings

@@ -9,7 +9,7 @@ from types import SimpleNamespace
 import pytest
 
 from cascade.errors import ModelError
-from cascade.evaluation.replay import Record, RecordedRoles
+from cascade.evaluation.tuning.replay import Record, RecordedRoles
 from cascade.footage import Footage, FramePolicy
 from cascade.policy import Policy
 from cascade.roles import Models

@@ -4,7 +4,7 @@ import random
 import sys
 from pathlib import Path
 
-from cascade.evaluation.replay import Record, write_records
+from cascade.evaluation.tuning.replay import Record, write_records
 
 
 def made_up_records(count, clips=200, seed=0, failures=0.002):

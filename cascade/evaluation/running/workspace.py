@@ -14,9 +14,9 @@ import numpy as np
 
 from cascade.engine import Engine
 from cascade.errors import ConflictError, NotFoundError, StorageError
-from cascade.evaluation.answers import digest
-from cascade.evaluation.exact import ExactGallery
-from cascade.evaluation.inline import inline
+from cascade.evaluation.running.answers import digest
+from cascade.evaluation.running.exact import ExactGallery
+from cascade.evaluation.running.inline import inline
 from cascade.files.discovery import Found, fetched
 from cascade.files.video_file import VideoFile
 from cascade.footage import Footage, Frames, View

@@ -6,14 +6,16 @@ from pathlib import Path
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from cascade.common.textfiles import replacing
-from cascade.evaluation import display, plots
 from cascade.evaluation.metrics import RANKINGS
-from cascade.evaluation.runner import PICTURED_FAILURES, Evaluation
+from cascade.evaluation.reports import display, plots
+from cascade.evaluation.running.runner import PICTURED_FAILURES, Evaluation
 from cascade.files.tables import write_table
 
 
 def write_report(file: Path, evaluation: Evaluation, summary: display.Summary) -> None:
-    templates = Environment(loader=PackageLoader("cascade.evaluation", "."), autoescape=True, undefined=StrictUndefined)
+    templates = Environment(
+        loader=PackageLoader("cascade.evaluation.reports", "."), autoescape=True, undefined=StrictUndefined
+    )
     templates.filters["base64"] = lambda data: base64.b64encode(data).decode()
     ranks = {ranking: [outcome.ranks[ranking] for outcome in evaluation.outcomes] for ranking in RANKINGS}
     page = templates.get_template("report.html").render(

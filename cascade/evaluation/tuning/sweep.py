@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cascade.evaluation.metrics import target_ranks
-from cascade.evaluation.replay import Record, replay
+from cascade.evaluation.tuning.replay import Record, replay
 from cascade.policy import Policy
 from cascade.results import Gate, GateName, SearchResult
 from cascade.search import gates

@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from cascade.errors import NotFoundError
-from cascade.evaluation.annotations import Benchmark, Triplet, read_annotations
-from cascade.evaluation.folder import locate
+from cascade.evaluation.inputs.annotations import Benchmark, Triplet, read_annotations
+from cascade.evaluation.inputs.folder import locate
 from cascade.files.discovery import Found, find
 from cascade.policy import Policy
 from cascade.search import gates

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from cascade.evaluation.replay import Record
-from cascade.evaluation.sweep import Grid
+from cascade.evaluation.tuning.replay import Record
+from cascade.evaluation.tuning.sweep import Grid
 from cascade.policy import Policy
 from cascade.search import gates
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from cascade.common.vectors import unit
 from cascade.errors import ModelError, TransientModelError
-from cascade.evaluation.answers import Answers, Kept, digest
+from cascade.evaluation.running.answers import Answers, Kept, digest
 from cascade.footage import Footage
 from cascade.results import Stage
 from cascade.roles import Models, Vector

@@ -11,14 +11,14 @@ from typing import TypeVar, cast
 
 from cascade.common.tasks import each
 from cascade.errors import CovrageError, InputError, ModelError, NotFoundError
-from cascade.evaluation.annotations import Triplet
-from cascade.evaluation.answers import Answers
-from cascade.evaluation.exact import ExactGallery
-from cascade.evaluation.plan import Plan
-from cascade.evaluation.replay import Setup
-from cascade.evaluation.thresholds import opened
-from cascade.evaluation.trial import Outcome, Trials
-from cascade.evaluation.workspace import Workspace
+from cascade.evaluation.inputs.annotations import Triplet
+from cascade.evaluation.inputs.plan import Plan
+from cascade.evaluation.running.answers import Answers
+from cascade.evaluation.running.exact import ExactGallery
+from cascade.evaluation.running.trial import Outcome, Trials
+from cascade.evaluation.running.workspace import Workspace
+from cascade.evaluation.tuning.replay import Setup
+from cascade.evaluation.tuning.thresholds import opened
 from cascade.models import family
 from cascade.models.local import ModelSource
 from cascade.settings import Settings

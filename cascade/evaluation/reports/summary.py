@@ -7,11 +7,11 @@ from itertools import pairwise
 from statistics import fmean
 from typing import get_args
 
-from cascade.evaluation import paper
-from cascade.evaluation.display import Summary
 from cascade.evaluation.metrics import RANKINGS, change, intervals, measure
-from cascade.evaluation.runner import Evaluation
-from cascade.evaluation.trial import Outcome
+from cascade.evaluation.reports import paper
+from cascade.evaluation.reports.display import Summary
+from cascade.evaluation.running.runner import Evaluation
+from cascade.evaluation.running.trial import Outcome
 from cascade.results import Stage, Trace
 
 

@@ -8,9 +8,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullLocator, ScalarFormatter
 
-from cascade.evaluation.display import Summary
 from cascade.evaluation.metrics import CUTOFFS, RANKINGS
-from cascade.evaluation.tuning import Tuning
+from cascade.evaluation.reports.display import Summary
+from cascade.evaluation.tuning.choosing import Tuning
 from cascade.results import Ranking
 
 _GREY, _ORANGE, _BLUE, _INK = "#9aa3ad", "#e69f00", "#0072b2", "#222222"

@@ -2,13 +2,13 @@
 
 from dataclasses import dataclass, replace
 
-from cascade.evaluation.annotations import Triplet
-from cascade.evaluation.answers import Answers
-from cascade.evaluation.exact import ExactGallery, ExactIndex
+from cascade.evaluation.inputs.annotations import Triplet
 from cascade.evaluation.metrics import target_ranks
-from cascade.evaluation.recording import Recorder
-from cascade.evaluation.replay import Record, Setup
-from cascade.evaluation.thresholds import widest
+from cascade.evaluation.running.answers import Answers
+from cascade.evaluation.running.exact import ExactGallery, ExactIndex
+from cascade.evaluation.running.recording import Recorder
+from cascade.evaluation.tuning.replay import Record, Setup
+from cascade.evaluation.tuning.thresholds import widest
 from cascade.footage import FramePolicy
 from cascade.results import Hit, Ranking, Stage, Trace
 from cascade.roles import Models, Source

@@ -12,9 +12,9 @@ import yaml
 from cascade.common.textfiles import replacing
 from cascade.errors import InputError
 from cascade.evaluation.metrics import Change, Interval, change, wilson
-from cascade.evaluation.replay import Record, replay
-from cascade.evaluation.sweep import Grid, Mask, Sweep, judge, sweep
-from cascade.evaluation.thresholds import grid_for, opened
+from cascade.evaluation.tuning.replay import Record, replay
+from cascade.evaluation.tuning.sweep import Grid, Mask, Sweep, judge, sweep
+from cascade.evaluation.tuning.thresholds import grid_for, opened
 from cascade.policy import Policy
 
 _FEWEST_SOURCES = 4

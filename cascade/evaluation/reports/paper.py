@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from cascade.evaluation.annotations import Benchmark
+from cascade.evaluation.inputs.annotations import Benchmark
+from cascade.evaluation.inputs.plan import Plan
 from cascade.evaluation.metrics import CUTOFFS, RANKINGS
-from cascade.evaluation.plan import Plan
 from cascade.footage import FramePolicy
 from cascade.policy import Policy
 from cascade.settings import Settings

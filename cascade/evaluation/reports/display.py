@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from cascade.evaluation.metrics import RANKINGS, Change
-from cascade.evaluation.tuning import Option, Tuning
+from cascade.evaluation.tuning.choosing import Option, Tuning
 
 Summary = dict[str, Any]
 """What `summary.summarise` gives."""
