@@ -55,5 +55,5 @@ def _conduct(name: str, settings: Settings) -> dict[str, Any]:
     if name == "api":
         return {**common, "backpressure_config": {"retry_after_s": 1}}
     # A call that finds every replica full asks again after at most this long.
-    router = RequestRouterConfig(request_router_class="serve.deployments.router:PoolRouter", max_backoff_s=0.05)
+    router = RequestRouterConfig(request_router_class="serve.calls.router:PoolRouter", max_backoff_s=0.05)
     return {**common, "request_router_config": router}

@@ -14,7 +14,7 @@ from serve.api.front import Front
 from serve.api.keys import Keys
 from serve.api.problems import documented, handle_errors
 from serve.api.work import Slots
-from serve.imports import Fetcher, Importer, Imports, Ingest, Ledger, Means
+from serve.jobs import Fetcher, Importer, Imports, Ingest, Ledger, Means
 
 __all__ = ["Backend", "create_app"]
 

@@ -10,7 +10,7 @@ from cascade.gallery.reports import Reindexed, Repaired
 from cascade.queries import Query
 from cascade.records import GalleryInfo, VideoInfo, VideoPage
 from cascade.results import SearchResult
-from serve.imports.fetcher import Adder
+from serve.fetching.fetcher import Adder
 
 
 class Backend(Adder, Protocol):

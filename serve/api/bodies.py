@@ -17,7 +17,7 @@ from python_multipart.multipart import parse_options_header
 
 from cascade.errors import InputError, explain
 from serve.api.forms import TEXT_BYTES, Form
-from serve.imports.spool import check_size, save
+from serve.fetching.spool import check_size, save
 
 JSON = "application/json"
 MULTIPART = "multipart/form-data"

@@ -15,7 +15,7 @@ from serve.api.backend import Backend
 from serve.api.bodies import Body
 from serve.api.keys import COOKIE, Keys
 from serve.api.work import Slots
-from serve.imports import Fetcher, Imports
+from serve.jobs import Fetcher, Imports
 from serve.messages import Scope
 
 AskText = Callable[[], Awaitable[str]]

@@ -5,7 +5,7 @@ from collections.abc import AsyncIterator, Collection
 from python_multipart.multipart import MultipartParser, parse_options_header
 
 from cascade.errors import InputError
-from serve.imports.spool import check_size
+from serve.fetching.spool import check_size
 
 TEXT_BYTES = 1 << 20
 """Room for a JSON body, or for all of a form besides its video."""

@@ -21,7 +21,7 @@ from serve.api.bodies import MULTIPART, Body, json_object
 from serve.api.context import READ, WRITE, Gallery, Given, Unread
 from serve.api.problems import documented
 from serve.api.work import while_connected
-from serve.imports.spool import scratch_file
+from serve.fetching.spool import scratch_file
 
 
 class _Rest(PathConvertor):

@@ -18,7 +18,7 @@ from serve.api.bodies import JSON, MULTIPART, Body, json_object
 from serve.api.context import READ, Context, Gallery, Given, Held, Unread
 from serve.api.problems import documented, problem_of
 from serve.api.work import attended, outcome, while_connected
-from serve.imports.spool import scratch_file
+from serve.fetching.spool import scratch_file
 from serve.messages import EVENT_STREAM, SearchRequest
 
 router = APIRouter(tags=["search"])

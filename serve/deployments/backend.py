@@ -13,8 +13,8 @@ from cascade.gallery.reports import Reindexed
 from cascade.queries import Query
 from cascade.records import Added
 from cascade.results import SearchResult
-from serve.deployments.remote import Remote
-from serve.deployments.uploads import Upload
+from serve.calls.remote import Remote
+from serve.calls.uploads import Upload
 
 # At the deadline the cascade itself answers, with the best ranking so far. This is the time left for that answer.
 _GRACE_SECONDS = 5

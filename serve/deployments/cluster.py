@@ -75,8 +75,8 @@ async def cluster_models(address: str) -> AsyncIterator[tuple[Settings, ModelSou
         from ray import serve
         from ray.serve.context import _get_global_client
 
-        from serve.deployments.remote import Remote
-        from serve.deployments.source import RemoteModels
+        from serve.calls.remote import Remote
+        from serve.calls.remote_models import RemoteModels
 
         if APP not in serve.status().applications:
             raise UnavailableError(f"covrage is not deployed on the Ray cluster at {address}")

@@ -8,9 +8,9 @@ from ray.serve.handle import DeploymentHandle
 
 from cascade.storage.store import open_store
 from cascade.video import Decoder
-from serve.deployments.remote import Remote
+from serve.calls.remote import Remote
+from serve.calls.remote_models import RemoteModels
 from serve.deployments.replica import Replica
-from serve.deployments.source import RemoteModels
 
 Handles = Mapping[str, DeploymentHandle]
 

@@ -5,9 +5,9 @@ from typing import Any
 from cascade.engine import Engine
 from cascade.gallery.reports import Reindexed
 from cascade.records import Added
+from serve.calls.uploads import Upload
 from serve.deployments.engines import EngineReplica, Handles
-from serve.deployments.uploads import Upload
-from serve.imports import Importer, Item
+from serve.jobs import Importer, Item
 
 
 class IngestionReplica(EngineReplica):

@@ -14,9 +14,9 @@ from cascade.errors import CovrageError, ModelError, OverloadedError
 from cascade.footage import Footage
 from cascade.format.frame_loader import frame_loader
 from cascade.models import Loaded, family
+from serve.calls.workload import Reply, Workload
 from serve.deployments.health import Health, retire
 from serve.deployments.replica import Replica
-from serve.deployments.workload import Reply, Workload
 from serve.metrics import metrics
 
 log = logging.getLogger(__name__)

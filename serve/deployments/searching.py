@@ -12,14 +12,14 @@ from cascade.errors import SettingsError
 from cascade.queries import Query
 from cascade.results import SearchResult
 from cascade.settings import Settings
+from serve.calls.answers import SharedModels
+from serve.calls.lookahead import IdleLookahead
+from serve.calls.pools import pool
+from serve.calls.uploads import Upload
 from serve.deployments import APP
-from serve.deployments.answers import SharedModels
 from serve.deployments.arguments import public_args
 from serve.deployments.engines import EngineReplica, Handles
-from serve.deployments.lookahead import IdleLookahead
-from serve.deployments.pools import pool
 from serve.deployments.replica import outcome_of
-from serve.deployments.uploads import Upload
 from serve.metrics import metrics
 
 log = logging.getLogger(__name__)

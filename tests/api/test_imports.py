@@ -11,8 +11,8 @@ from cascade.queries import Query
 from cascade.storage.bucket import BucketStore
 from cascade.storage.store import open_store
 from serve.client import Client
-from serve.imports import Fetcher, Ledger, Means
-from serve.imports.run import Run
+from serve.jobs import Fetcher, Ledger, Means
+from serve.jobs.import_run import Run
 from serve.messages import ImportRequest, ImportSource
 from tests.api.sites import problem
 from tests.support.api import Hold

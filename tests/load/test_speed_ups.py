@@ -14,10 +14,10 @@ from cascade.footage import Footage, FramePolicy
 from cascade.policy import Policy
 from cascade.roles import Models
 from cascade.search.method import search
-from serve.deployments.answers import SharedModels
-from serve.deployments.lookahead import IdleLookahead
-from serve.deployments.roles import RemoteReranker
-from serve.deployments.workload import Reply, Workload
+from serve.calls.answers import SharedModels
+from serve.calls.lookahead import IdleLookahead
+from serve.calls.remote_roles import RemoteReranker
+from serve.calls.workload import Reply, Workload
 from tests.service.test_pools import pool_of
 from tests.support.routing import CASES, outcome
 

@@ -4,8 +4,8 @@ import math
 from hypothesis import given
 from hypothesis import strategies as st
 
-from serve.deployments.lookahead import IdleLookahead
-from serve.deployments.pools import Pool
+from serve.calls.lookahead import IdleLookahead
+from serve.calls.pools import Pool
 
 
 def pool_of(count):

@@ -11,12 +11,12 @@ from cascade.files.discovery import Found
 from cascade.records import Added
 from cascade.settings import Settings
 from cascade.settings.api import BUCKET_SCHEMES, WEB_SCHEMES
-from serve.imports.buckets import Buckets
-from serve.imports.folders import Folders
-from serve.imports.ledger import Item
-from serve.imports.places import not_allowed, scheme_of, shown
-from serve.imports.spool import scratch_file
-from serve.imports.web import Resolver, Web, resolve
+from serve.fetching.buckets import Buckets
+from serve.fetching.folders import Folders
+from serve.fetching.places import not_allowed, scheme_of, shown
+from serve.fetching.spool import scratch_file
+from serve.fetching.web import Resolver, Web, resolve
+from serve.jobs.import_store import Item
 
 
 class Reader(Protocol):

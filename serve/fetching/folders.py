@@ -11,8 +11,8 @@ from typing import BinaryIO
 from cascade.errors import InputError
 from cascade.files.discovery import Found, find
 from cascade.settings import Settings
-from serve.imports.places import not_allowed, scheme_of
-from serve.imports.spool import CHUNK, check_size, save
+from serve.fetching.places import not_allowed, scheme_of
+from serve.fetching.spool import CHUNK, check_size, save
 
 
 class Folders:

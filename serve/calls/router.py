@@ -5,7 +5,7 @@ from typing import Any
 
 from ray.serve.request_router import PendingRequest, ReplicaID, RequestRouter, RunningReplica
 
-from serve.deployments.pools import Pool, pool
+from serve.calls.pools import Pool, pool
 
 
 class PoolRouter(RequestRouter):  # type: ignore[misc]

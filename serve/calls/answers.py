@@ -10,7 +10,7 @@ from cascade.models.local import ModelSource
 from cascade.policy import Policy
 from cascade.roles import Embedder, Models, Vector
 from cascade.search.replies import read_description, read_verdict
-from serve.deployments.sharing import Shared, answer_cache
+from serve.calls.sharing import Shared, answer_cache
 
 
 class SharedModels:

@@ -12,10 +12,10 @@ from cascade.errors import CovrageError, OverloadedError
 from cascade.footage import Footage, Images
 from cascade.roles import Embedding, Space, Vector
 from cascade.search.replies import read_scores
-from serve.deployments.workload import Reply
+from serve.calls.workload import Reply
 
 if TYPE_CHECKING:
-    from serve.deployments.remote import Remote
+    from serve.calls.remote import Remote
 
 _Address = tuple[str, str, Footage | None]
 """A replica, a text and a source."""

@@ -1,6 +1,6 @@
 """Works ahead only with capacity that would otherwise stand idle."""
 
-from serve.deployments.pools import Pool
+from serve.calls.pools import Pool
 
 
 class IdleLookahead:

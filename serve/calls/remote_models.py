@@ -9,8 +9,8 @@ from cascade.policy import Policy
 from cascade.roles import Models
 from cascade.settings import Settings
 from cascade.settings.profiles import PROFILES
-from serve.deployments.remote import Remote
-from serve.deployments.roles import RemoteEmbedder, RemoteGenerator, RemoteReranker
+from serve.calls.remote import Remote
+from serve.calls.remote_roles import RemoteEmbedder, RemoteGenerator, RemoteReranker
 
 
 class RemoteModels:

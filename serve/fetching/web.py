@@ -16,8 +16,8 @@ import httpx
 from cascade.errors import ForbiddenError, InputError
 from cascade.files.discovery import Found
 from cascade.settings.api import WEB_SCHEMES, Api, is_loopback
-from serve.imports.places import PassingFetchError, not_allowed, scheme_of, shown
-from serve.imports.spool import check_size, save
+from serve.fetching.places import PassingFetchError, not_allowed, scheme_of, shown
+from serve.fetching.spool import check_size, save
 
 Address = ipaddress.IPv4Address | ipaddress.IPv6Address
 Resolver = Callable[[str], Awaitable[Sequence[str]]]

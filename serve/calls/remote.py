@@ -21,7 +21,7 @@ from ray.serve.handle import DeploymentHandle
 from cascade.common.tasks import failed, start
 from cascade.errors import CovrageError, OverloadedError, UnavailableError
 from cascade.settings.service import Service
-from serve.deployments.pools import pool
+from serve.calls.pools import pool
 from serve.deployments.replica import MESSAGE_BYTES
 from serve.metrics import metrics
 

@@ -9,8 +9,8 @@ from cascade.files.discovery import Found, find
 from cascade.settings import Settings
 from cascade.settings.api import BUCKET_SCHEMES
 from cascade.storage.bucket import open_object
-from serve.imports.places import PassingFetchError, not_allowed, scheme_of
-from serve.imports.spool import check_size, save
+from serve.fetching.places import PassingFetchError, not_allowed, scheme_of
+from serve.fetching.spool import check_size, save
 
 
 class Buckets:
