@@ -46,7 +46,7 @@ $(BIN)/uv:
 
 .venv/.product: pyproject.toml constraints.txt | $(BIN)/uv
 	$(INSTALL) --editable .
-	$(BIN)/python -m compileall -q cascade serve
+	$(BIN)/python -m compileall -q cascade covrage serve
 	touch $@
 
 .venv/.development: .venv/.product

@@ -11,12 +11,12 @@ from fastapi.security import APIKeyCookie, HTTPAuthorizationCredentials, HTTPBea
 from cascade.errors import ForbiddenError
 from cascade.format.names import check_gallery
 from cascade.settings import Settings
+from covrage.messages import Scope
 from serve.api.backend import Backend
 from serve.api.bodies import Body
 from serve.api.keys import COOKIE, Keys
 from serve.api.work import Slots
 from serve.jobs import Fetcher, Imports
-from serve.messages import Scope
 
 AskText = Callable[[], Awaitable[str]]
 

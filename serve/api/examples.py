@@ -4,7 +4,7 @@ from datetime import UTC, datetime
 
 from cascade.records import Added, ClipInfo, GalleryInfo, VideoInfo, VideoPage
 from cascade.results import Gate, Hit, SearchResult, Trace
-from serve.messages import ImportStatus, ItemError
+from covrage.messages import ImportStatus, ItemError
 
 SEARCHES = {
     "composed": {

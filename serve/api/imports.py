@@ -5,10 +5,10 @@ from typing import Annotated
 
 from fastapi import APIRouter, Path, Query, Response
 
+from covrage.messages import ImportRequest, ImportStatus, ImportSummary
 from serve.api import openapi
 from serve.api.context import READ, WRITE, Gallery, Given, Unread
 from serve.api.problems import documented
-from serve.messages import ImportRequest, ImportStatus, ImportSummary
 
 router = APIRouter(prefix="/v1", tags=["imports"])
 

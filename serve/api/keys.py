@@ -7,7 +7,7 @@ import time
 
 from cascade.errors import AuthenticationError
 from cascade.settings.api import Api
-from serve.messages import Scope
+from covrage.messages import Scope
 
 COOKIE = "covrage_media"
 COOKIE_SECONDS = 12 * 3600

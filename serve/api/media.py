@@ -13,10 +13,10 @@ from fastapi.responses import StreamingResponse
 from PIL import Image
 
 from cascade.footage import Frames, ViewName
+from covrage.messages import Frame, StageFrames
 from serve.api import openapi
 from serve.api.context import LOOK, READ, Gallery, Given
 from serve.api.problems import documented
-from serve.messages import Frame, StageFrames
 
 router = APIRouter(prefix="/v1/galleries/{gallery}", tags=["media"])
 

@@ -5,10 +5,10 @@ from typing import Any
 from fastapi import FastAPI
 from pydantic.json_schema import models_json_schema
 
+from covrage.messages import EVENT_STREAM, ImportRequest, SearchRequest
+from covrage.problems import ProblemDetails
 from serve.api.bodies import JSON, MULTIPART
 from serve.api.examples import ANSWERS, IMPORTS, SEARCHES
-from serve.messages import EVENT_STREAM, ImportRequest, SearchRequest
-from serve.problems import ProblemDetails
 
 Responses = dict[int | str, dict[str, Any]]
 

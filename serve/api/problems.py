@@ -12,7 +12,7 @@ from starlette.routing import Match
 from starlette.types import Scope
 
 from cascade.errors import CovrageError, InputError
-from serve.problems import MEDIA_TYPE, ProblemDetails
+from covrage.problems import MEDIA_TYPE, ProblemDetails
 
 log = logging.getLogger(__name__)
 

@@ -13,13 +13,13 @@ from cascade.errors import InputError, explain
 from cascade.gallery.query_checks import check_query
 from cascade.queries import Query
 from cascade.results import SearchResult
+from covrage.messages import EVENT_STREAM, SearchRequest
 from serve.api import openapi
 from serve.api.bodies import JSON, MULTIPART, Body, json_object
 from serve.api.context import READ, Context, Gallery, Given, Held, Unread
 from serve.api.problems import documented, problem_of
 from serve.api.work import attended, outcome, while_connected
 from serve.fetching.spool import scratch_file
-from serve.messages import EVENT_STREAM, SearchRequest
 
 router = APIRouter(tags=["search"])
 

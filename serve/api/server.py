@@ -11,10 +11,10 @@ from fastapi.responses import PlainTextResponse
 
 from cascade.errors import NotFoundError, UnavailableError
 from cascade.policy import PRESETS
+from covrage.messages import Health, Scope, ServerInfo, Session
 from serve.api.context import READ, Given, Key
 from serve.api.keys import COOKIE, COOKIE_SECONDS, cookie_for
 from serve.api.problems import documented
-from serve.messages import Health, Scope, ServerInfo, Session
 
 log = logging.getLogger(__name__)
 

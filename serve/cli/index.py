@@ -15,6 +15,7 @@ from cascade.format.names import check_gallery, check_video_id
 from cascade.records import Added
 from cascade.settings import Settings
 from cascade.storage.store import is_bucket
+from covrage.problems import escaped
 from serve.cli.backend import open_backend
 from serve.cli.common import (
     ConfigOption,
@@ -29,7 +30,6 @@ from serve.cli.common import (
     printable,
     progress,
 )
-from serve.problems import escaped
 
 if TYPE_CHECKING:
     from cascade.engine import Engine

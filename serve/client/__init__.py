@@ -1,6 +1,6 @@
 """The Python client of the HTTP API. Its methods are the engine's, and raise the same errors."""
 
-from serve.client.asynchronous import AsyncClient
-from serve.client.blocking import Client
+from covrage.blocking import Client
+from covrage.client import AsyncClient
 
 __all__ = ["AsyncClient", "Client"]

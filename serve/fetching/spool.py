@@ -7,7 +7,7 @@ from pathlib import Path
 
 from cascade.common.scratch import scratch_folder
 from cascade.errors import StorageError
-from serve.problems import TooLargeError
+from covrage.problems import TooLargeError
 
 CHUNK = 1 << 20
 

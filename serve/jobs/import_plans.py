@@ -8,10 +8,10 @@ from cascade.errors import ConflictError, CovrageError, InputError, LimitError
 from cascade.files.discovery import Found
 from cascade.format.names import check_video_id
 from cascade.settings import Settings
+from covrage.messages import ImportRequest, ImportSource, ItemError
+from covrage.problems import ProblemDetails, escaped
 from serve.fetching.places import shown
 from serve.jobs.import_store import Entry, Plan
-from serve.messages import ImportRequest, ImportSource, ItemError
-from serve.problems import ProblemDetails, escaped
 
 
 def sources_of(request: ImportRequest) -> list[ImportSource]:

@@ -12,11 +12,11 @@ from typing import TypeVar
 from cascade.errors import CovrageError, OverloadedError, UnavailableError
 from cascade.records import Added
 from cascade.settings import Settings
+from covrage.messages import ImportRequest, ItemError
 from serve.fetching.fetcher import Fetcher
 from serve.fetching.places import PassingFetchError
 from serve.jobs.import_plans import item_error, make_plan, sources_of
 from serve.jobs.import_store import Entry, Item, Ledger, Plan, State
-from serve.messages import ImportRequest, ItemError
 
 log = logging.getLogger(__name__)
 

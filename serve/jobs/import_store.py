@@ -11,7 +11,7 @@ from pydantic import BaseModel, JsonValue
 
 from cascade.errors import NotFoundError
 from cascade.storage.store import Store
-from serve.messages import ImportRequest, ImportStatus, ItemError
+from covrage.messages import ImportRequest, ImportStatus, ItemError
 
 _ID = re.compile("[0-9a-f]{32}")
 _MOST_ERRORS = 10_000

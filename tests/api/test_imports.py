@@ -10,10 +10,10 @@ from cascade.errors import ForbiddenError, InputError, LimitError, ModelError, N
 from cascade.queries import Query
 from cascade.storage.bucket import BucketStore
 from cascade.storage.store import open_store
+from covrage.messages import ImportRequest, ImportSource
 from serve.client import Client
 from serve.jobs import Fetcher, Ledger, Means
 from serve.jobs.import_run import Run
-from serve.messages import ImportRequest, ImportSource
 from tests.api.sites import problem
 from tests.support.api import Hold
 from tests.support.s3 import s3_server

@@ -7,7 +7,7 @@ import weakref
 from collections.abc import AsyncGenerator, Awaitable, Callable, Generator
 from typing import Concatenate, ParamSpec, Self, TypeVar
 
-from serve.client.asynchronous import AsyncClient
+from covrage.client import AsyncClient
 
 P = ParamSpec("P")
 T = TypeVar("T")

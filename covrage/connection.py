@@ -15,7 +15,7 @@ from pydantic import TypeAdapter, ValidationError
 
 from cascade.errors import CovrageError, InputError, SettingsError, UnavailableError
 from cascade.settings.api import WEB_SCHEMES, is_loopback
-from serve.problems import ProblemDetails
+from covrage.problems import ProblemDetails
 
 T = TypeVar("T")
 

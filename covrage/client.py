@@ -19,8 +19,8 @@ from cascade.gallery.reports import Reindexed, Repaired
 from cascade.queries import Query
 from cascade.records import Added, GalleryInfo, VideoInfo, VideoPage
 from cascade.results import SearchResult
-from serve.client.connection import Connection, events
-from serve.messages import (
+from covrage.connection import Connection, events
+from covrage.messages import (
     EVENT_STREAM,
     Health,
     ImportRequest,
@@ -30,7 +30,7 @@ from serve.messages import (
     ServerInfo,
     StageFrames,
 )
-from serve.problems import ProblemDetails
+from covrage.problems import ProblemDetails
 
 File = Path | str
 
