@@ -18,18 +18,18 @@ from cascade.gallery import browsing, ingest, reindexing
 from cascade.gallery.engine_parts import Parts
 from cascade.gallery.media import Media
 from cascade.gallery.originals import Originals, link_to
-from cascade.gallery.reports import Reindexed, Repaired
 from cascade.gallery.searching import OnRanking, Searcher
 from cascade.gallery.sources import find_clip
 from cascade.milvus.gateway import Catalog
 from cascade.models.local import LocalModels, ModelSource
 from cascade.queries import Query
-from cascade.records import Added, GalleryInfo, VideoInfo, VideoPage
+from cascade.records import Added, GalleryInfo, Reindexed, Repaired, VideoInfo, VideoPage
 from cascade.results import SearchResult
 from cascade.roles import Candidate, Source, Vector
 from cascade.search.lookahead import Lookahead
 from cascade.settings import Settings
-from cascade.storage.store import Store, is_bucket, open_store
+from cascade.storage.opening import open_store
+from cascade.storage.store import Store, is_bucket
 from cascade.video import Decoder
 
 

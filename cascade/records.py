@@ -51,3 +51,30 @@ class GalleryInfo(Answer):
     clips: int
     error: str | None = None
     """In the list of galleries, why this one cannot be used. Its profile is then empty, and its counts are 0."""
+
+
+class Problem(Answer):
+    id: str
+    """The video, or the key of a record that cannot be read."""
+    error: str
+
+
+class Repaired(Answer):
+    videos: int = 0
+    """Videos in the store."""
+    restored: int = 0
+    """Videos that Milvus lacked, or had in an older state."""
+    removed: int = 0
+    """Videos that only Milvus had."""
+    orphans: int = 0
+    """Folders that belonged to no video, and were deleted."""
+    problems: list[Problem] = []
+
+
+class Reindexed(Answer):
+    finished: bool
+    """If false, the gallery is as it was, and the next run goes on from here."""
+    videos: int
+    embedded: int
+    """Videos embedded in this run."""
+    problems: list[Problem] = []

@@ -1,0 +1,1 @@
+"""Composed video search."""

@@ -15,9 +15,8 @@ from pydantic import JsonValue, ValidationError
 
 from cascade.errors import InputError, UnavailableError, VideoError, explain
 from cascade.footage import Frames, ViewName
-from cascade.gallery.reports import Reindexed, Repaired
 from cascade.queries import Query
-from cascade.records import Added, GalleryInfo, VideoInfo, VideoPage
+from cascade.records import Added, GalleryInfo, Reindexed, Repaired, VideoInfo, VideoPage
 from cascade.results import SearchResult
 from covrage.connection import Connection, events
 from covrage.messages import (

@@ -13,8 +13,8 @@ from typing import Any, BinaryIO, TypeVar
 import httpx
 from pydantic import TypeAdapter, ValidationError
 
+from cascade.common.urls import WEB_SCHEMES, is_loopback
 from cascade.errors import CovrageError, InputError, SettingsError, UnavailableError
-from cascade.settings.api import WEB_SCHEMES, is_loopback
 from covrage.problems import ProblemDetails
 
 T = TypeVar("T")

@@ -1,0 +1,1 @@
+"""Locust scenarios and simulated models, with the benchmarks and drills that use them."""

@@ -3,7 +3,7 @@
 from cascade.doctor.report import Report
 from cascade.milvus.gateway import Catalog
 from cascade.settings import Settings
-from cascade.storage.store import open_store
+from cascade.storage.opening import open_store
 
 
 async def check(settings: Settings, report: Report) -> None:

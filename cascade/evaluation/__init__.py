@@ -1,0 +1,1 @@
+"""Measures the cascade on annotated queries, and tunes its gates."""

@@ -1,0 +1,1 @@
+"""What users hand over: folders of videos, tables and metadata files."""

@@ -1,0 +1,1 @@
+"""What a gallery stores, and how it is named, read and written."""

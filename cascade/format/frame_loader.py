@@ -8,7 +8,8 @@ from cascade.errors import NotFoundError
 from cascade.footage import Footage, Frames
 from cascade.format.layout import features_key, pack_key
 from cascade.settings import Settings
-from cascade.storage.store import Store, open_store
+from cascade.storage.opening import open_store
+from cascade.storage.store import Store
 from cascade.video.packs import unpack
 
 _ENTRY_BYTES = 512

@@ -9,7 +9,7 @@ from cascade.common.tasks import each
 from cascade.errors import ConflictError, NotFoundError
 from cascade.format.layout import DamageError, Generation, Manifest, Record, manifest_key
 from cascade.format.names import check_gallery, check_video_id
-from cascade.gallery.reports import Problem
+from cascade.records import Problem
 from cascade.roles import Vector
 from cascade.storage.store import Store, Tag
 

@@ -1,0 +1,1 @@
+"""What is done to a gallery: add, search, browse and re-index."""

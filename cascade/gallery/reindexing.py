@@ -20,8 +20,8 @@ from cascade.format.settings_fit import has_packs
 from cascade.gallery.clip_writing import claimed, write_clips, write_from_file
 from cascade.gallery.engine_parts import Parts
 from cascade.gallery.originals import Originals
-from cascade.gallery.reports import Problem, Reindexed
 from cascade.milvus import trash
+from cascade.records import Problem, Reindexed
 from cascade.settings.video import Splitting
 from cascade.video import Sample, split
 

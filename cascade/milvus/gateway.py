@@ -13,12 +13,12 @@ from cascade.format.claims import Claim
 from cascade.format.layout import DamageError, Generation, LostIndexError, Manifest, Recipe, Record, manifest_key
 from cascade.format.names import check_video_id
 from cascade.format.record_store import Entry, Ledger
-from cascade.gallery.reports import Repaired
 from cascade.milvus import rows, trash
 from cascade.milvus.collection import Collection
 from cascade.milvus.connection import Milvus, MilvusError, NoCollectionError
 from cascade.milvus.nearest import Mask, nearest
 from cascade.milvus.store_sync import Mirror
+from cascade.records import Repaired
 from cascade.roles import Candidate, Vector
 from cascade.settings import Settings
 from cascade.storage.store import Store

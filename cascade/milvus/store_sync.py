@@ -10,9 +10,9 @@ from cascade.errors import StorageError
 from cascade.format.claims import Claim, read_claims, release, stake, sweep
 from cascade.format.layout import DamageError, Generation, Record, digest
 from cascade.format.record_store import Ledger
-from cascade.gallery.reports import Problem, Repaired
 from cascade.milvus.collection import Collection
 from cascade.milvus.rows import Row, head_key, rows_of, video_id
+from cascade.records import Problem, Repaired
 
 log = logging.getLogger(__name__)
 _BATCH = 512

@@ -1,0 +1,1 @@
+"""The method: the cascade, its steps and its gates."""

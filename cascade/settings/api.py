@@ -1,6 +1,5 @@
 """Who may call the HTTP API, and what it may fetch."""
 
-import ipaddress
 import re
 from pathlib import Path
 from typing import Annotated, Any
@@ -9,17 +8,8 @@ from urllib.parse import urlsplit
 from pydantic import AfterValidator, BeforeValidator, Field, IPvAnyNetwork, SecretStr
 
 from cascade.common.schema import Strict
+from cascade.common.urls import BUCKET_SCHEMES, WEB_SCHEMES, is_loopback
 from cascade.errors import SettingsError
-
-WEB_SCHEMES = ("http", "https")
-BUCKET_SCHEMES = ("s3", "gs", "az")
-
-
-def is_loopback(host: str) -> bool:
-    try:
-        return ipaddress.ip_address(host).is_loopback
-    except ValueError:
-        return host.lower() == "localhost"
 
 
 def _split(given: Any) -> Any:

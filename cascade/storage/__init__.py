@@ -1,0 +1,1 @@
+"""The object store: its protocol, a folder and a bucket."""

@@ -5,8 +5,6 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Protocol
 
-from cascade.settings import Settings
-
 Tag = str
 """Names one state of an object."""
 
@@ -50,17 +48,6 @@ class Store(Protocol):
 
     async def check(self) -> None:
         """Raises unless the store can be reached."""
-
-
-def open_store(settings: Settings) -> Store:
-    url = settings.store.url or str(settings.data_dir / "store")
-    if is_bucket(url):
-        from cascade.storage.bucket import BucketStore
-
-        return BucketStore(url, settings.store)
-    from cascade.storage.folder import FolderStore
-
-    return FolderStore(Path(url.removeprefix("file://")).expanduser().absolute())
 
 
 def is_bucket(place: str) -> bool:

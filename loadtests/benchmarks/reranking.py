@@ -23,7 +23,7 @@ from cascade.format.layout import pack_key
 from cascade.models import qwen
 from cascade.models.qwen.vllm_engine import engine_arguments, set_environment
 from cascade.settings import Settings
-from cascade.storage.store import open_store
+from cascade.storage.opening import open_store
 from cascade.video import Decoder
 from loadtests.benchmarks.figures import Figures
 from loadtests.benchmarks.meters import cpu_seconds, family, own_cpu_seconds

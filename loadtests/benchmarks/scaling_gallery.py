@@ -22,7 +22,7 @@ from cascade.milvus.gateway import Catalog
 from cascade.queries import Query
 from cascade.roles import Space, Vector
 from cascade.settings import Settings
-from cascade.storage.store import open_store
+from cascade.storage.opening import open_store
 from loadtests.benchmarks.figures import Figures
 from loadtests.benchmarks.meters import fresh_process, peak_megabytes
 from loadtests.benchmarks.scaling_parts import FLAT, Cost, InstantModel, add_growth, ask, on_a_server, synthetic

@@ -12,7 +12,7 @@ from typing import Any
 from cascade.engine import Engine
 from cascade.format.frame_loader import frame_loader
 from cascade.settings import Settings
-from cascade.storage.store import open_store
+from cascade.storage.opening import open_store
 from loadtests.drills.processes import require_ended
 from loadtests.drills.run import Run, Stuck, until
 from loadtests.drills.service import environment

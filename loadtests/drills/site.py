@@ -10,7 +10,7 @@ from typing import Any
 import httpx
 
 from cascade.settings.layers import merge
-from cascade.storage.store import open_store
+from cascade.storage.opening import open_store
 from loadtests.drills.run import Run, remaining, until
 from loadtests.drills.searches import Searches
 from loadtests.drills.service import Service

@@ -6,7 +6,7 @@ from contextlib import asynccontextmanager
 from fastapi import FastAPI
 
 from cascade.settings import Settings
-from cascade.storage.store import open_store
+from cascade.storage.opening import open_store
 from serve.api import galleries, imports, media, openapi, page, search, server
 from serve.api.backend import Backend
 from serve.api.context import AskText, Context
@@ -14,7 +14,8 @@ from serve.api.front import Front
 from serve.api.keys import Keys
 from serve.api.problems import documented, handle_errors
 from serve.api.work import Slots
-from serve.jobs import Fetcher, Importer, Imports, Ingest, Ledger, Means
+from serve.fetching.fetcher import Fetcher
+from serve.jobs import Importer, Imports, Ingest, Ledger, Means
 
 __all__ = ["Backend", "create_app"]
 

@@ -6,11 +6,10 @@ from typing import Protocol
 
 from cascade.footage import Frames, ViewName
 from cascade.gallery.media import Media
-from cascade.gallery.reports import Reindexed, Repaired
 from cascade.queries import Query
-from cascade.records import GalleryInfo, VideoInfo, VideoPage
+from cascade.records import GalleryInfo, Reindexed, Repaired, VideoInfo, VideoPage
 from cascade.results import SearchResult
-from serve.fetching.fetcher import Adder
+from serve.jobs.importer import Adder
 
 
 class Backend(Adder, Protocol):

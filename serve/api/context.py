@@ -16,7 +16,8 @@ from serve.api.backend import Backend
 from serve.api.bodies import Body
 from serve.api.keys import COOKIE, Keys
 from serve.api.work import Slots
-from serve.jobs import Fetcher, Imports
+from serve.fetching.fetcher import Fetcher
+from serve.jobs import Imports
 
 AskText = Callable[[], Awaitable[str]]
 

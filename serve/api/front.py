@@ -8,8 +8,9 @@ from urllib.parse import unquote_to_bytes, urlsplit
 from starlette.datastructures import Headers, MutableHeaders
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
+from cascade.common.urls import is_loopback
 from cascade.errors import ForbiddenError, InputError
-from cascade.settings.api import Api, is_loopback
+from cascade.settings.api import Api
 from serve.api.problems import respond
 
 # Unless a route says otherwise, a browser may not run, frame, embed elsewhere, reinterpret or keep an answer.

@@ -13,8 +13,7 @@ from cascade.errors import InputError
 from cascade.format.metadata import check_metadata
 from cascade.format.names import check_video_id
 from cascade.gallery.browsing import MAX_PAGE
-from cascade.gallery.reports import Reindexed, Repaired
-from cascade.records import Added, GalleryInfo, VideoInfo, VideoPage
+from cascade.records import Added, GalleryInfo, Reindexed, Repaired, VideoInfo, VideoPage
 from cascade.settings.limits import Limits
 from serve.api import openapi
 from serve.api.bodies import MULTIPART, Body, json_object

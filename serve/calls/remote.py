@@ -22,7 +22,6 @@ from cascade.common.tasks import failed, start
 from cascade.errors import CovrageError, OverloadedError, UnavailableError
 from cascade.settings.service import Service
 from serve.calls.pools import pool
-from serve.deployments.replica import MESSAGE_BYTES
 from serve.metrics import metrics
 
 T = TypeVar("T")

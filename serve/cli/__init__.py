@@ -1,0 +1,1 @@
+"""The `covrage` command, with a module for each of its commands."""

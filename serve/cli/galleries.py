@@ -8,8 +8,7 @@ from typing import Annotated
 import typer
 
 from cascade.errors import InputError, NotFoundError
-from cascade.gallery.reports import Problem, Reindexed, Repaired
-from cascade.records import GalleryInfo, VideoInfo
+from cascade.records import GalleryInfo, Problem, Reindexed, Repaired, VideoInfo
 from cascade.settings import Settings
 from serve.cli.backend import open_backend
 from serve.cli.common import (

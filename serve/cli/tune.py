@@ -50,7 +50,7 @@ def tune(
     it looks for the best recall within the baseline's calls.
     """
     from cascade.evaluation.reports import display, plots
-    from cascade.evaluation.tuning import choosing as tuning
+    from cascade.evaluation.tuning import choosing
     from cascade.evaluation.tuning.replay import read_records
 
     # Replay makes millions of short-lived objects, and by default each few hundred start a search through the records.
@@ -67,12 +67,12 @@ def tune(
 
     with progress() as bar:
         task = bar.add_task("Records", total=None)
-        goal = tuning.Goal(at, max_calls, min_recall)
-        work = tuning.tune(
+        goal = choosing.Goal(at, max_calls, min_recall)
+        work = choosing.tune(
             recorded, baseline, goal, held_out, seed, lambda n, of: bar.update(task, completed=n, total=of)
         )
         found = asyncio.run(work)
-    tuning.write_policy(policy_file, found.chosen.policy)
+    choosing.write_policy(policy_file, found.chosen.policy)
     plot.write_bytes(plots.recall_against_calls(found))
 
     if as_json:

@@ -1,4 +1,4 @@
-"""The Ray Serve deployments, and what carries calls between them."""
+"""The Ray Serve deployments, a module for each, and the plan that sizes them."""
 
 APP = "covrage"
 """The application's name in Ray Serve."""

@@ -9,9 +9,8 @@ from typing import Any, cast
 
 from cascade.engine import Engine
 from cascade.errors import DeadlineError, OverloadedError
-from cascade.gallery.reports import Reindexed
 from cascade.queries import Query
-from cascade.records import Added
+from cascade.records import Added, Reindexed
 from cascade.results import SearchResult
 from serve.calls.remote import Remote
 from serve.calls.uploads import Upload

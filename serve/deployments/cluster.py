@@ -9,10 +9,10 @@ from contextlib import asynccontextmanager, contextmanager
 from typing import Any
 from urllib.parse import urlsplit
 
+from cascade.common.urls import is_loopback
 from cascade.errors import SettingsError, UnavailableError
 from cascade.models.local import ModelSource
 from cascade.settings import Settings
-from cascade.settings.api import is_loopback
 from cascade.settings.profiles import PROFILES
 from cascade.settings.service import Service
 from serve.deployments import APP

@@ -6,7 +6,7 @@ from typing import Any
 
 from ray.serve.handle import DeploymentHandle
 
-from cascade.storage.store import open_store
+from cascade.storage.opening import open_store
 from cascade.video import Decoder
 from serve.calls.remote import Remote
 from serve.calls.remote_models import RemoteModels

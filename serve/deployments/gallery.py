@@ -5,7 +5,7 @@ from collections.abc import Awaitable
 from typing import Any
 
 from cascade.errors import StorageError
-from cascade.storage.store import open_store
+from cascade.storage.opening import open_store
 from serve.deployments.replica import Replica
 
 log = logging.getLogger(__name__)

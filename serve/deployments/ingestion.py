@@ -3,8 +3,7 @@
 from typing import Any
 
 from cascade.engine import Engine
-from cascade.gallery.reports import Reindexed
-from cascade.records import Added
+from cascade.records import Added, Reindexed
 from serve.calls.uploads import Upload
 from serve.deployments.engines import EngineReplica, Handles
 from serve.jobs import Importer, Item

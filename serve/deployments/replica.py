@@ -12,13 +12,11 @@ from ray import serve
 from cascade.errors import CovrageError, UnavailableError
 from cascade.settings import Settings
 from serve import logs
+from serve.calls import MESSAGE_BYTES
 from serve.local.loopback import restore_home
 from serve.metrics import Outcome, metrics
 
 log = logging.getLogger(__name__)
-
-MESSAGE_BYTES = 3 << 20
-"""What fits, with room to spare, in one of Ray's gRPC messages."""
 
 
 class Replica:

@@ -1,0 +1,1 @@
+"""Reads the URLs, buckets and server folders that callers name, within the allow-list."""

@@ -4,10 +4,10 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+from cascade.common.urls import BUCKET_SCHEMES
 from cascade.errors import InputError, NotFoundError, StorageError
 from cascade.files.discovery import Found, find
 from cascade.settings import Settings
-from cascade.settings.api import BUCKET_SCHEMES
 from cascade.storage.bucket import open_object
 from serve.fetching.places import PassingFetchError, not_allowed, scheme_of
 from serve.fetching.spool import check_size, save

@@ -4,19 +4,14 @@ import asyncio
 from pathlib import Path
 from typing import Protocol
 
-from pydantic import JsonValue
-
+from cascade.common.urls import BUCKET_SCHEMES, WEB_SCHEMES
 from cascade.errors import LimitError
 from cascade.files.discovery import Found
-from cascade.records import Added
 from cascade.settings import Settings
-from cascade.settings.api import BUCKET_SCHEMES, WEB_SCHEMES
 from serve.fetching.buckets import Buckets
 from serve.fetching.folders import Folders
 from serve.fetching.places import not_allowed, scheme_of, shown
-from serve.fetching.spool import scratch_file
 from serve.fetching.web import Resolver, Web, resolve
-from serve.jobs.import_store import Item
 
 
 class Reader(Protocol):
@@ -56,30 +51,3 @@ class Fetcher:
         if scheme_of(place) not in self._readers:
             raise not_allowed(place)
         return self._readers[scheme_of(place)]
-
-
-class Adder(Protocol):
-    async def add(
-        self,
-        path: Path,
-        video_id: str,
-        *,
-        gallery: str,
-        metadata: dict[str, JsonValue] | None,
-        replace: bool,
-        copy: bool,
-    ) -> Added: ...
-
-
-class Importer:
-    """Fetches and adds one item, in whichever process it is called."""
-
-    def __init__(self, settings: Settings, engine: Adder) -> None:
-        self._fetcher, self._engine, self._limit = Fetcher(settings), engine, settings.limits.video_bytes
-
-    async def __call__(self, item: Item) -> Added:
-        with scratch_file() as path:
-            await self._fetcher.download(item.place, path, self._limit)
-            return await self._engine.add(
-                path, item.id, gallery=item.gallery, metadata=item.metadata, replace=item.replace, copy=True
-            )

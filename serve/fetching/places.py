@@ -2,8 +2,8 @@
 
 import re
 
+from cascade.common.urls import WEB_SCHEMES
 from cascade.errors import ForbiddenError, InputError
-from cascade.settings.api import WEB_SCHEMES
 
 
 class PassingFetchError(InputError):

@@ -13,9 +13,10 @@ from urllib.parse import unquote
 
 import httpx
 
+from cascade.common.urls import WEB_SCHEMES, is_loopback
 from cascade.errors import ForbiddenError, InputError
 from cascade.files.discovery import Found
-from cascade.settings.api import WEB_SCHEMES, Api, is_loopback
+from cascade.settings.api import Api
 from serve.fetching.places import PassingFetchError, not_allowed, scheme_of, shown
 from serve.fetching.spool import check_size, save
 

@@ -12,8 +12,8 @@ from pydantic import ValidationError
 
 from cascade.errors import ForbiddenError, InputError, LimitError
 from cascade.settings import Settings
+from serve.fetching.fetcher import Fetcher
 from serve.fetching.web import is_public
-from serve.jobs import Fetcher
 from tests.api.sites import site_on
 
 LOOPBACK = ["127.0.0.1/32"]

@@ -9,10 +9,11 @@ import pytest
 from cascade.errors import ForbiddenError, InputError, LimitError, ModelError, NotFoundError, OverloadedError
 from cascade.queries import Query
 from cascade.storage.bucket import BucketStore
-from cascade.storage.store import open_store
+from cascade.storage.opening import open_store
 from covrage.messages import ImportRequest, ImportSource
 from serve.client import Client
-from serve.jobs import Fetcher, Ledger, Means
+from serve.fetching.fetcher import Fetcher
+from serve.jobs import Ledger, Means
 from serve.jobs.import_run import Run
 from tests.api.sites import problem
 from tests.support.api import Hold

@@ -12,7 +12,7 @@ from cascade.engine import Engine
 from cascade.format.frame_loader import frame_loader
 from cascade.results import Degradation, Hit, SearchResult, Trace
 from cascade.settings import Settings
-from cascade.storage.store import open_store
+from cascade.storage.opening import open_store
 from loadtests.drills.processes import MIB, memory_cap
 from loadtests.drills.run import Run, Stuck
 from loadtests.drills.searches import judge

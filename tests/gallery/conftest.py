@@ -11,7 +11,8 @@ from cascade.format.frame_loader import StoreLoader
 from cascade.milvus.gateway import Catalog
 from cascade.settings import Settings
 from cascade.settings.video import Decoding
-from cascade.storage.store import Store, open_store
+from cascade.storage.opening import open_store
+from cascade.storage.store import Store
 from cascade.video import Decoder
 from tests.gallery.helpers import SMALL, Clips
 from tests.support.milvus_server import milvus_server

@@ -8,7 +8,7 @@ from cascade.footage import Footage, Frames, View
 from cascade.format.frame_loader import StoreLoader
 from cascade.format.layout import features_key, pack_key
 from cascade.settings import Settings
-from cascade.storage.store import open_store
+from cascade.storage.opening import open_store
 from cascade.video.packs import pack
 from tests.gallery.helpers import Watched
 

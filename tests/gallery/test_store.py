@@ -7,7 +7,7 @@ import pytest
 
 from cascade.errors import InputError, NotFoundError
 from cascade.settings import Settings
-from cascade.storage.store import open_store
+from cascade.storage.opening import open_store
 
 
 @pytest.fixture(params=["folder", "s3"])

@@ -1,0 +1,1 @@
+"""Reads annotations, and finds the videos that they name."""

@@ -1,0 +1,1 @@
+"""Shows the figures: in the terminal, as JSON, as plots and as a page."""

@@ -1,0 +1,1 @@
+"""Runs annotated queries through the cascade, and records the answers."""

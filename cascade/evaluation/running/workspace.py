@@ -30,7 +30,7 @@ from cascade.roles import Candidate, Models, Vector
 from cascade.settings import Settings
 from cascade.settings.storage import Milvus, Store
 from cascade.settings.video import Splitting
-from cascade.storage.store import open_store
+from cascade.storage.opening import open_store
 
 log = logging.getLogger(__name__)
 

@@ -1,0 +1,1 @@
+"""Replays recorded answers under other thresholds, and chooses among them."""
