@@ -20,7 +20,7 @@ from cascade.gallery.media import Media
 from cascade.gallery.originals import Originals, link_to
 from cascade.gallery.searching import OnRanking, Searcher
 from cascade.gallery.sources import find_clip
-from cascade.milvus.gateway import Catalog
+from cascade.milvus.gateway import Gateway
 from cascade.models.local import LocalModels, ModelSource
 from cascade.queries import Query
 from cascade.records import Added, GalleryInfo, Reindexed, Repaired, VideoInfo, VideoPage
@@ -40,14 +40,14 @@ class Engine:
         self,
         settings: Settings,
         *,
-        catalog: Catalog,
+        gateway: Gateway,
         store: Store,
         decoder: Decoder,
         models: ModelSource,
         lookahead: Lookahead | None = None,
     ) -> None:
         self.settings = settings
-        self._parts = Parts(settings, catalog, store, decoder, models)
+        self._parts = Parts(settings, gateway, store, decoder, models)
         self._originals = Originals(self._parts)
         self._searcher = Searcher(self._parts, self._originals, lookahead)
 
@@ -58,14 +58,14 @@ class Engine:
         settings = settings or Settings.load()
         async with AsyncExitStack() as closing:
             store = open_store(settings)
-            catalog, decoder = Catalog(settings, store), Decoder(settings.decoding)
-            closing.push_async_callback(catalog.close)
+            gateway, decoder = Gateway(settings, store), Decoder(settings.decoding)
+            closing.push_async_callback(gateway.close)
             closing.push_async_callback(decoder.close)
             if models is None:
                 models = local = LocalModels(settings, StoreLoader(store, settings.store.cache_bytes))
                 closing.push_async_callback(local.close)
-            await catalog.start()
-            yield cls(settings, catalog=catalog, store=store, decoder=decoder, models=models)
+            await gateway.start()
+            yield cls(settings, gateway=gateway, store=store, decoder=decoder, models=models)
 
     async def search(
         self,
@@ -105,11 +105,11 @@ class Engine:
 
     async def remove(self, video_id: str, *, gallery: str = "default") -> None:
         """A linked original stays where it is."""
-        generation = await self._parts.ledger.current(gallery)
-        await self._parts.catalog.remove(generation, video_id)
+        generation = await self._parts.record_store.current(gallery)
+        await self._parts.gateway.remove(generation, video_id)
 
     async def video(self, video_id: str, *, gallery: str = "default") -> VideoInfo:
-        return (await self._parts.ledger.record(await self._parts.ledger.current(gallery), video_id)).info()
+        return (await self._parts.record_store.record(await self._parts.record_store.current(gallery), video_id)).info()
 
     async def videos(self, *, gallery: str = "default", after: str | None = None, limit: int = 100) -> VideoPage:
         """A page of videos, in the order of their ids."""
@@ -123,11 +123,11 @@ class Engine:
 
     async def drop(self, name: str) -> None:
         """Deletes a gallery with all that it stores."""
-        await self._parts.catalog.drop(name)
+        await self._parts.gateway.drop(name)
 
     async def repair(self, gallery: str = "default") -> Repaired:
         """Makes Milvus agree with the store, and deletes orphans. It needs no model."""
-        return await self._parts.catalog.repair(await self._parts.ledger.current(gallery))
+        return await self._parts.gateway.repair(await self._parts.record_store.current(gallery))
 
     async def reindex(self, gallery: str = "default", *, on_progress: reindexing.OnProgress | None = None) -> Reindexed:
         """Embeds every video again with the settings in use. An interrupted run goes on where it stopped."""
@@ -144,8 +144,8 @@ class Engine:
 
     async def media(self, video_id: str, *, gallery: str = "default", playable: bool = True) -> Media:
         """The whole video. If browsers cannot play the original, `playable` makes and keeps a copy that they can."""
-        generation = await self._parts.ledger.current(gallery)
-        record, _ = await find_clip(self._parts.ledger, generation, video_id)
+        generation = await self._parts.record_store.current(gallery)
+        record, _ = await find_clip(self._parts.record_store, generation, video_id)
         return await (self._originals.playable if playable else self._originals.original)(generation, record)
 
     async def clips(self, gallery: str = "default") -> tuple[list[Candidate], Vector]:
@@ -158,4 +158,4 @@ class Engine:
 
     async def check(self) -> None:
         """Raises `StorageError` unless Milvus and the store answer."""
-        await self._parts.catalog.check()
+        await self._parts.gateway.check()

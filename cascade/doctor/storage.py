@@ -1,7 +1,7 @@
 """Whether the store and Milvus can be reached."""
 
 from cascade.doctor.report import Report
-from cascade.milvus.gateway import Catalog
+from cascade.milvus.gateway import Gateway
 from cascade.settings import Settings
 from cascade.storage.opening import open_store
 
@@ -17,9 +17,9 @@ async def check(settings: Settings, report: Report) -> None:
 
     advice = "Check milvus.uri and its token. Local data has one owner at a time: stop any other covrage that uses it."
     with report.checking("Milvus answers", advice) as reached:
-        catalog = Catalog(settings, store)
+        gateway = Gateway(settings, store)
         try:
-            await catalog.check()
+            await gateway.check()
         finally:
-            await catalog.close()
+            await gateway.close()
         reached.detail = "reached"

@@ -22,7 +22,7 @@ class Entry:
     tag: Tag | None
 
 
-class Ledger:
+class RecordStore:
     def __init__(self, store: Store) -> None:
         self.store = store
 

@@ -19,15 +19,15 @@ MAX_PAGE = 1000
 
 
 async def gallery(parts: Parts, name: str) -> GalleryInfo:
-    generation = await parts.ledger.current(name)
-    videos, clips = await parts.catalog.counts(generation)
+    generation = await parts.record_store.current(name)
+    videos, clips = await parts.gateway.counts(generation)
     return GalleryInfo(name=name, profile=generation.recipe.profile, videos=videos, clips=clips)
 
 
 async def galleries(parts: Parts) -> list[GalleryInfo]:
     """One that cannot be used says why, and does not hide the others."""
     found = []
-    for name in await parts.ledger.galleries():
+    for name in await parts.record_store.galleries():
         try:
             found.append(await gallery(parts, name))
         except NotFoundError:
@@ -42,24 +42,24 @@ async def videos(parts: Parts, name: str, after: str | None, limit: int) -> Vide
         raise LimitError(f"a page holds from 1 to {MAX_PAGE:,} videos, not {limit:,}")
     if after:
         check_video_id(after)
-    generation = await parts.ledger.current(name)
-    ids = await parts.catalog.video_ids(generation, after or "", limit + 1)
-    entries = await each(lambda video: parts.ledger.entry(generation, video), ids[:limit])
+    generation = await parts.record_store.current(name)
+    ids = await parts.gateway.video_ids(generation, after or "", limit + 1)
+    entries = await each(lambda video: parts.record_store.entry(generation, video), ids[:limit])
     page = [entry.record.info() for entry in entries if entry.record]
     return VideoPage(videos=page, next=ids[limit - 1] if len(ids) > limit else None)
 
 
 async def stored_clip(parts: Parts, name: str, clip_id: str) -> StoredClip:
     """For the id of a video that was split, its first clip."""
-    generation = await parts.ledger.current(name)
-    record, number = await find_clip(parts.ledger, generation, clip_id)
+    generation = await parts.record_store.current(name)
+    record, number = await find_clip(parts.record_store, generation, clip_id)
     return StoredClip.of(generation, record, number or 0)
 
 
 async def frames(parts: Parts, name: str, clip_id: str, stage: ViewName) -> Frames:
     if stage not in get_args(ViewName):
         raise InputError(f"the stages that see frames are embed, rerank, describe and verify, not {stage!r}")
-    clip, stored = await stored_clip(parts, name, clip_id), (await parts.ledger.current(name)).recipe.frames
+    clip, stored = await stored_clip(parts, name, clip_id), (await parts.record_store.current(name)).recipe.frames
     view = getattr(parts.settings.frames, stage)
     if view.pack not in {other.pack for other in stored.views}:
         view = getattr(stored, stage)
@@ -67,11 +67,11 @@ async def frames(parts: Parts, name: str, clip_id: str, stage: ViewName) -> Fram
 
 
 async def clips(parts: Parts, name: str) -> tuple[list[Candidate], Vector]:
-    generation = await parts.ledger.current(name)
-    records, problems = await parts.ledger.records(generation)
+    generation = await parts.record_store.current(name)
+    records, problems = await parts.record_store.records(generation)
     if problems:
         raise DamageError(problems[0].error)
-    vectors = await each(lambda record: parts.ledger.vectors(generation, record), records)
+    vectors = await each(lambda record: parts.record_store.vectors(generation, record), records)
     found = [
         Candidate(clip.id, record.id, clip.key, 0.0, start, end, record.metadata)
         for record in records

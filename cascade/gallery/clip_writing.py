@@ -70,7 +70,7 @@ async def write_clips(
         return await _write_clip(parts, generation, record, number, sample)
 
     vectors = await each(write, range(len(record.clips)), _CLIPS_AT_ONCE)
-    await parts.ledger.put_vectors(generation, record, np.stack(vectors))
+    await parts.record_store.put_vectors(generation, record, np.stack(vectors))
     return record.model_copy(update={"warnings": list(warnings)})
 
 

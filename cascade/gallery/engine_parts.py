@@ -4,9 +4,9 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from cascade.format.layout import Recipe
-from cascade.format.record_store import Ledger
+from cascade.format.record_store import RecordStore
 from cascade.format.settings_fit import recipe_of
-from cascade.milvus.gateway import Catalog
+from cascade.milvus.gateway import Gateway
 from cascade.models.local import ModelSource
 from cascade.settings import Settings
 from cascade.storage.store import Store
@@ -16,15 +16,15 @@ from cascade.video import Decoder, RecentSources
 @dataclass
 class Parts:
     settings: Settings
-    catalog: Catalog
+    gateway: Gateway
     store: Store
     decoder: Decoder
     models: ModelSource
     _recipe: Recipe | None = None
 
     @cached_property
-    def ledger(self) -> Ledger:
-        return Ledger(self.store)
+    def record_store(self) -> RecordStore:
+        return RecordStore(self.store)
 
     @cached_property
     def recent_sources(self) -> RecentSources | None:

@@ -41,15 +41,15 @@ async def _attempt(parts: Parts, addition: Addition) -> Added | None:
     """None if another writer changed the id in a way that calls for a new start."""
     generation = None
     with suppress(NotFoundError):
-        generation = await parts.ledger.current(addition.gallery)
+        generation = await parts.record_store.current(addition.gallery)
     if generation:
         check_fit(generation, await parts.recipe(), adding=True)
-        entry = await parts.ledger.entry(generation, addition.video)
+        entry = await parts.record_store.entry(generation, addition.video)
         if _holds_the_same(entry, addition):
             return await _update(parts, generation, entry, addition)
     # A gallery is made only once there is a good file for it.
     scan = await scan_for_gallery(parts, addition.file)
-    generation = generation or await parts.catalog.create(addition.gallery, await parts.recipe())
+    generation = generation or await parts.gateway.create(addition.gallery, await parts.recipe())
     check_fit(generation, await parts.recipe(), adding=True)
     return await _write(parts, generation, addition, scan)
 
@@ -91,9 +91,9 @@ async def _write(parts: Parts, generation: Generation, addition: Addition, scan:
         if addition.link is None:
             await parts.store.put(generation.original_key(record), addition.file.path)
         addition.file.check_unchanged()
-        while not _holds_the_same(entry := await parts.ledger.entry(generation, addition.video), addition):
+        while not _holds_the_same(entry := await parts.record_store.entry(generation, addition.video), addition):
             record = record.model_copy(update={"metadata": _metadata(entry, addition)})
-            if await parts.catalog.commit(generation, record, entry, claim):
+            if await parts.gateway.commit(generation, record, entry, claim):
                 return Added(outcome="replaced" if entry.record else "added", video=record.info())
     return None
 
@@ -107,13 +107,13 @@ async def _update(parts: Parts, generation: Generation, entry: Entry, addition: 
     # A copy in the store is never given up for a link.
     link = stored.link and addition.link
     if not relabelled and link == stored.link:
-        await parts.catalog.confirm(generation, stored.id, stored.revision)
+        await parts.gateway.confirm(generation, stored.id, stored.revision)
         return Added(outcome="unchanged", video=stored.info())
     record = stored.model_copy(update={"revision": new_token(), "metadata": metadata, "link": link})
     async with claimed(parts.store, generation, record) as claim:
         if stored.link and not link:
             await parts.store.put(generation.original_key(record), addition.file.path)
-        if not await parts.catalog.commit(generation, record, entry, claim):
+        if not await parts.gateway.commit(generation, record, entry, claim):
             return None
     return Added(outcome="updated" if relabelled else "unchanged", video=record.info())
 

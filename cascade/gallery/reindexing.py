@@ -44,7 +44,7 @@ async def reindex(parts: Parts, originals: Originals, gallery: str, on_progress:
 
 async def _begin(parts: Parts, gallery: str) -> tuple[Generation, Generation]:
     """Goes on with an unfinished generation if it has the same recipe."""
-    before = await parts.ledger.manifest(gallery)
+    before = await parts.record_store.manifest(gallery)
     recipe = await parts.recipe()
     if "splitting" not in parts.settings.model_fields_set and recipe.splitting == Splitting():
         recipe = recipe.model_copy(update={"splitting": before.current.recipe.splitting})
@@ -53,10 +53,12 @@ async def _begin(parts: Parts, gallery: str) -> tuple[Generation, Generation]:
     if before.next:
         await trash.mark(parts.store, before.next)
     new = Generation(gallery=gallery, recipe=recipe)
-    after = await parts.ledger.change_manifest(gallery, lambda now: {"next": new} if now.next == before.next else {})
+    after = await parts.record_store.change_manifest(
+        gallery, lambda now: {"next": new} if now.next == before.next else {}
+    )
     if after.next != new:
         raise ConflictError(f"another process began to re-index {gallery} at the same moment")
-    await parts.catalog.empty_trash()
+    await parts.gateway.empty_trash()
     return after.current, new
 
 
@@ -72,16 +74,16 @@ class _Run:
         """None if the gallery was written to meanwhile. The next pass then does only what changed."""
         quiet = new_token()
         await self._change_manifest(lambda _: {"quiet": quiet})
-        records, problems = await self._parts.ledger.records(self._old)
+        records, problems = await self._parts.record_store.records(self._old)
         problems += await self._copy_all(records)
-        problems = problems or (await self._parts.catalog.repair(self._new)).problems
+        problems = problems or (await self._parts.gateway.repair(self._new)).problems
         if not problems:
             await trash.mark(self._parts.store, self._old)
             switch: dict[str, object] = {"current": self._new, "ready": True, "next": None, "quiet": None}
             manifest = await self._change_manifest(lambda now: switch if now.quiet == quiet else {})
             if manifest.next:
                 return None
-            await self._parts.catalog.empty_trash()
+            await self._parts.gateway.empty_trash()
         elif (await self._change_manifest(lambda _: {})).quiet != quiet:
             # A video that was removed meanwhile is no problem.
             return None
@@ -102,7 +104,7 @@ class _Run:
 
         self._on_progress(0, len(records))
         await each(copy, records, _VIDEOS_AT_ONCE)
-        copied, _ = await self._parts.ledger.records(self._new)
+        copied, _ = await self._parts.record_store.records(self._new)
         for video in {record.id for record in copied} - {record.id for record in records}:
             await self._change_manifest(lambda _: {})
             await self._parts.store.delete(self._new.record_key(video))
@@ -110,7 +112,7 @@ class _Run:
         return problems
 
     async def _copy(self, old: Record) -> None:
-        entry = await self._parts.ledger.entry(self._new, old.id)
+        entry = await self._parts.record_store.entry(self._new, old.id)
         if (made := entry.record) and made.sha256 == old.sha256 and (made.link is None) == (old.link is None):
             if made.revision != old.revision:
                 kept = {"content": made.content, "clips": made.clips, "warnings": made.warnings}
@@ -154,4 +156,4 @@ class _Run:
                 raise ConflictError(f"another process has re-indexed {self._new.gallery}, or made it anew")
             return change(manifest)
 
-        return await self._parts.ledger.change_manifest(self._new.gallery, if_still_ours)
+        return await self._parts.record_store.change_manifest(self._new.gallery, if_still_ours)

@@ -16,7 +16,7 @@ from cascade.gallery.engine_parts import Parts
 from cascade.gallery.originals import Originals
 from cascade.gallery.query_checks import check_query
 from cascade.milvus.filters import compile_filter
-from cascade.milvus.gateway import Catalog
+from cascade.milvus.gateway import Gateway
 from cascade.milvus.nearest import Mask
 from cascade.queries import Query
 from cascade.results import SearchResult
@@ -30,13 +30,13 @@ OnRanking = Callable[[SearchResult], None]
 
 @dataclass(frozen=True)
 class GalleryIndex:
-    catalog: Catalog
+    gateway: Gateway
     generation: Generation
     expression: str
     mask: Mask
 
     async def nearest(self, vector: Vector, count: int) -> Sequence[Candidate]:
-        return await self.catalog.nearest(self.generation, vector, count, self.expression, self.mask)
+        return await self.gateway.nearest(self.generation, vector, count, self.expression, self.mask)
 
 
 class Searcher:
@@ -81,12 +81,12 @@ class Searcher:
             seconds = deadline and deadline - asyncio.get_running_loop().time()
             job = Job(source, edit, policy, settings.profile, settings.frames, query.top, seconds)
             expression = compile_filter(query.filter, settings.limits.filter_depth)
-            index = GalleryIndex(parts.catalog, generation, expression, mask)
+            index = GalleryIndex(parts.gateway, generation, expression, mask)
             return await search(job, index, models, lookahead=self._lookahead, on_ranking=on_ranking)
 
     async def _generation(self, gallery: str) -> Generation:
         if (generation := self._known.get(gallery)) is None:
-            generation = self._known[gallery] = await self._parts.ledger.current(gallery)
+            generation = self._known[gallery] = await self._parts.record_store.current(gallery)
         return generation
 
     async def _source(

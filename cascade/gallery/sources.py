@@ -10,7 +10,7 @@ from cascade.files.video_file import VideoFile
 from cascade.footage import Footage, View
 from cascade.format.layout import Generation, Record
 from cascade.format.names import video_of
-from cascade.format.record_store import Ledger
+from cascade.format.record_store import RecordStore
 from cascade.gallery.engine_parts import Parts
 from cascade.gallery.originals import Originals
 from cascade.milvus.nearest import Mask
@@ -37,9 +37,9 @@ class StoredClip:
         return Footage(self.id, self.key, view)
 
 
-async def find_clip(ledger: Ledger, generation: Generation, clip_id: str) -> tuple[Record, int | None]:
+async def find_clip(record_store: RecordStore, generation: Generation, clip_id: str) -> tuple[Record, int | None]:
     """The video, and the clip's number unless the id is the video's own."""
-    record = await ledger.record(generation, video_of(clip_id))
+    record = await record_store.record(generation, video_of(clip_id))
     if clip_id == record.id:
         return record, None
     for number in range(len(record.clips)):
@@ -53,7 +53,7 @@ async def from_gallery(
 ) -> tuple[Source, Mask]:
     """`files` keeps a downloaded original until the query ends."""
     assert query.video_id is not None
-    record, number = await find_clip(parts.ledger, generation, query.video_id)
+    record, number = await find_clip(parts.record_store, generation, query.video_id)
     ranged = query.start is not None or query.end is not None
     if number is not None and ranged:
         raise InputError(f"{query.video_id!r} is a clip; start and end go with the video's id, {record.id!r}")

@@ -12,12 +12,12 @@ from cascade.errors import ConflictError, CovrageError, NotFoundError, StorageEr
 from cascade.format.claims import Claim
 from cascade.format.layout import DamageError, Generation, LostIndexError, Manifest, Recipe, Record, manifest_key
 from cascade.format.names import check_video_id
-from cascade.format.record_store import Entry, Ledger
+from cascade.format.record_store import Entry, RecordStore
 from cascade.milvus import rows, trash
 from cascade.milvus.collection import Collection
 from cascade.milvus.connection import Milvus, MilvusError, NoCollectionError
 from cascade.milvus.nearest import Mask, nearest
-from cascade.milvus.store_sync import Mirror
+from cascade.milvus.store_sync import StoreSync
 from cascade.records import Repaired
 from cascade.roles import Candidate, Vector
 from cascade.settings import Settings
@@ -26,17 +26,17 @@ from cascade.storage.store import Store
 T = TypeVar("T")
 log = logging.getLogger(__name__)
 
-# How soon a running catalog finishes the writes of one that died.
+# How soon a running gateway finishes the writes of one that died.
 _RECOVER_SECONDS = 10
 
 
-class Catalog:
+class Gateway:
     """Any number can share a Milvus server. Milvus Lite belongs to one."""
 
     def __init__(self, settings: Settings, store: Store) -> None:
-        self._store, self._ledger, self._milvus = store, Ledger(store), Milvus(settings)
+        self._store, self._record_store, self._milvus = store, RecordStore(store), Milvus(settings)
         self._patience = settings.store.abandoned_seconds
-        self._mirrors: dict[str, Mirror] = {}
+        self._syncs: dict[str, StoreSync] = {}
         self._recoveries: dict[str, tuple[float, asyncio.Task[Any]]] = {}
         self._running: set[asyncio.Task[Any]] = set()
         self._starting: asyncio.Task[None] | None = None
@@ -67,10 +67,10 @@ class Catalog:
         """The gallery, made with this recipe if there is none of that name."""
         await self.start()
         with suppress(NotFoundError):
-            return await self._ledger.current(gallery)
+            return await self._record_store.current(gallery)
         manifest = Manifest(current=Generation(gallery=gallery, recipe=recipe))
         await self._store.swap(manifest_key(gallery), manifest.encode(), None)
-        return await self._ledger.current(gallery)
+        return await self._record_store.current(gallery)
 
     async def commit(self, generation: Generation, record: Record, previous: Entry, claim: Claim) -> bool:
         """Stores a record and makes it searchable. False, with nothing done, if the id no longer holds `previous`."""
@@ -78,9 +78,9 @@ class Catalog:
 
     async def confirm(self, generation: Generation, video: str, revision: str) -> None:
         """Makes sure that a stored revision is searchable: its writer may have died before that."""
-        async with self._using(generation) as mirror:
-            if revision not in (await mirror.collection.revisions([rows.head_key(video)])).values():
-                await mirror.settle_alone(video)
+        async with self._using(generation) as sync:
+            if revision not in (await sync.collection.revisions([rows.head_key(video)])).values():
+                await sync.settle_alone(video)
 
     async def remove(self, generation: Generation, video: str) -> None:
         check_video_id(video)
@@ -92,23 +92,23 @@ class Catalog:
     async def nearest(
         self, generation: Generation, vector: Vector, count: int, expression: str, mask: Mask
     ) -> list[Candidate]:
-        async with self._using(generation) as mirror:
-            found = await nearest(mirror.collection, vector, count, expression, mask)
+        async with self._using(generation) as sync:
+            found = await nearest(sync.collection, vector, count, expression, mask)
         return [rows.candidate(generation, row) for row in found]
 
     async def video_ids(self, generation: Generation, after: str, limit: int) -> list[str]:
-        async with self._using(generation) as mirror:
-            page = await mirror.collection.page(rows.head_key(after), limit, ["key"])
+        async with self._using(generation) as sync:
+            page = await sync.collection.page(rows.head_key(after), limit, ["key"])
         return [rows.video_id(row["key"]) for row in page]
 
     async def counts(self, generation: Generation) -> tuple[int, int]:
         """Videos and clips."""
-        async with self._using(generation) as mirror:
-            return await mirror.collection.counts()
+        async with self._using(generation) as sync:
+            return await sync.collection.counts()
 
     async def drop(self, gallery: str) -> None:
         await self.start()
-        manifest = await self._ledger.manifest(gallery)
+        manifest = await self._record_store.manifest(gallery)
         for generation in filter(None, (manifest.current, manifest.next)):
             await trash.mark(self._store, generation)
         await self._store.delete(manifest_key(gallery))
@@ -117,21 +117,21 @@ class Catalog:
     async def repair(self, generation: Generation) -> Repaired:
         """Makes Milvus agree with the store, from nothing if need be, and deletes orphans."""
         await self.start()
-        mirror = self._mirror(generation)
-        orphans = await mirror.sweep()
+        sync = self._sync(generation)
+        orphans = await sync.sweep()
         try:
-            report = await mirror.restore()
+            report = await sync.restore()
         except MilvusError:
             if self._milvus.lite is None:
                 raise
             self._milvus.lite.suspect = True
             await self.start()
-            report = await mirror.restore()
-        report.orphans = orphans + await mirror.recover() + await self.empty_trash()
+            report = await sync.restore()
+        report.orphans = orphans + await sync.recover() + await self.empty_trash()
         return report
 
     async def empty_trash(self) -> int:
-        return await trash.empty(self._ledger, self._milvus)
+        return await trash.empty(self._record_store, self._milvus)
 
     async def _start(self) -> None:
         await self._milvus.take_folder()
@@ -148,98 +148,100 @@ class Catalog:
 
     async def _restore_all(self) -> None:
         await self._milvus.call("list_collections")
-        for gallery in await self._ledger.galleries():
+        for gallery in await self._record_store.galleries():
             # Whoever uses such a gallery is told what is wrong with it.
             with suppress(ConflictError, DamageError):
-                manifest = await self._ledger.manifest(gallery)
-                await self._mirror(manifest.current).restore()
+                manifest = await self._record_store.manifest(gallery)
+                await self._sync(manifest.current).restore()
                 if manifest.next:
-                    await self._mirror(manifest.next).collection.drop()
+                    await self._sync(manifest.next).collection.drop()
 
     async def _commit(self, generation: Generation, record: Record, previous: Entry, claim: Claim) -> bool:
-        async with self._changing(generation, record.id, record.content) as mirror:
+        async with self._changing(generation, record.id, record.content) as sync:
             # Without the writer's claim, its folder may have been swept.
             if await self._store.read(claim.key(generation)):
                 stored = await self._store.swap(generation.record_key(record.id), record.encode(), previous.tag)
-                # The call may be the repeat of one whose catalog died.
-                if not stored and (await self._ledger.entry(generation, record.id)).record != record:
+                # The call may be the repeat of one whose gateway died.
+                if not stored and (await self._record_store.entry(generation, record.id)).record != record:
                     return False
-                await mirror.settle(record.id, prune=previous.record is not None and len(previous.record.clips) > 1)
+                await sync.settle(record.id, prune=previous.record is not None and len(previous.record.clips) > 1)
                 return True
         raise StorageError(f"adding {record.id!r} was taken for abandoned (store.abandoned_seconds); try again")
 
     async def _remove(self, generation: Generation, video: str) -> None:
-        async with self._changing(generation, video) as mirror:
+        async with self._changing(generation, video) as sync:
             await self._store.delete(generation.record_key(video))
-            await mirror.settle(video)
+            await sync.settle(video)
 
     @asynccontextmanager
-    async def _changing(self, generation: Generation, video: str, content: str | None = None) -> AsyncIterator[Mirror]:
+    async def _changing(
+        self, generation: Generation, video: str, content: str | None = None
+    ) -> AsyncIterator[StoreSync]:
         def disturb(manifest: Manifest) -> dict[str, object]:
             _require_current(manifest, generation)
             return {"quiet": None}
 
-        async with self._using(generation) as mirror:
+        async with self._using(generation) as sync:
             # Refused before anything changes, if Milvus is down or has lost the collection.
-            if not await mirror.collection.exists():
+            if not await sync.collection.exists():
                 raise NoCollectionError
             try:
-                async with mirror.changing(video, content):
+                async with sync.changing(video, content):
                     try:
-                        yield mirror
+                        yield sync
                     finally:
-                        await self._ledger.change_manifest(generation.gallery, disturb)
+                        await self._record_store.change_manifest(generation.gallery, disturb)
             except BaseException as error:
                 self._recoveries.pop(generation.id, None)
-                if isinstance(error, ConflictError | NotFoundError) and not await mirror.collection.exists():
+                if isinstance(error, ConflictError | NotFoundError) and not await sync.collection.exists():
                     # The generation is gone, and this write may have put files back into its folder.
                     await trash.mark(self._store, generation)
                     await self.empty_trash()
                 raise
 
     @asynccontextmanager
-    async def _using(self, generation: Generation) -> AsyncIterator[Mirror]:
+    async def _using(self, generation: Generation) -> AsyncIterator[StoreSync]:
         await self.start()
-        mirror = self._mirror(generation)
+        sync = self._sync(generation)
         try:
-            await self._recovered(mirror)
-            yield mirror
+            await self._recovered(sync)
+            yield sync
         except NoCollectionError:
-            _require_current(await self._ledger.manifest(generation.gallery), generation)
+            _require_current(await self._record_store.manifest(generation.gallery), generation)
             raise LostIndexError(
                 f"Milvus has lost its index of the gallery {generation.gallery}; the videos are safe in the store, "
                 f"so run `covrage repair --gallery {generation.gallery}`"
             ) from None
 
-    async def _recovered(self, mirror: Mirror) -> None:
+    async def _recovered(self, sync: StoreSync) -> None:
         """Waits for the first recovery of a generation, and for one after a failed write. Others run behind."""
-        generation = mirror.generation.id
+        generation = sync.generation.id
         due, first = self._recoveries.get(generation, (0.0, None))
         if first is None or tasks.failed(first):
-            first = self._spawn(self._open(mirror))
+            first = self._spawn(self._open(sync))
             self._recoveries[generation] = time.monotonic() + _RECOVER_SECONDS, first
         elif first.done() and time.monotonic() > due:
             self._recoveries[generation] = time.monotonic() + _RECOVER_SECONDS, first
-            self._spawn(_logging_failure(mirror.recover()))
+            self._spawn(_logging_failure(sync.recover()))
         await asyncio.shield(first)
 
-    async def _open(self, mirror: Mirror) -> None:
-        generation = mirror.generation
-        manifest = await self._ledger.manifest(generation.gallery)
+    async def _open(self, sync: StoreSync) -> None:
+        generation = sync.generation
+        manifest = await self._record_store.manifest(generation.gallery)
         _require_current(manifest, generation)
         if not manifest.ready:
-            await mirror.collection.create(generation.recipe.dimension)
-            await self._ledger.change_manifest(
+            await sync.collection.create(generation.recipe.dimension)
+            await self._record_store.change_manifest(
                 generation.gallery, lambda now: {"ready": True} if now.current == generation else {}
             )
-        await mirror.collection.load()
-        await mirror.recover()
+        await sync.collection.load()
+        await sync.recover()
 
-    def _mirror(self, generation: Generation) -> Mirror:
-        if generation.id not in self._mirrors:
+    def _sync(self, generation: Generation) -> StoreSync:
+        if generation.id not in self._syncs:
             collection = Collection.of(self._milvus, generation.id)
-            self._mirrors[generation.id] = Mirror(self._ledger, generation, collection, self._patience)
-        return self._mirrors[generation.id]
+            self._syncs[generation.id] = StoreSync(self._record_store, generation, collection, self._patience)
+        return self._syncs[generation.id]
 
     def _spawn(self, work: Coroutine[Any, Any, T]) -> asyncio.Task[T]:
         """Work that goes on if its caller is cancelled, and that `close` waits for."""

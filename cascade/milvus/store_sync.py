@@ -9,7 +9,7 @@ from cascade.common.tasks import each
 from cascade.errors import StorageError
 from cascade.format.claims import Claim, read_claims, release, stake, sweep
 from cascade.format.layout import DamageError, Generation, Record, digest
-from cascade.format.record_store import Ledger
+from cascade.format.record_store import RecordStore
 from cascade.milvus.collection import Collection
 from cascade.milvus.rows import Row, head_key, rows_of, video_id
 from cascade.records import Problem, Repaired
@@ -20,10 +20,12 @@ _BATCH = 512
 _ATTEMPTS = 10
 
 
-class Mirror:
-    def __init__(self, ledger: Ledger, generation: Generation, collection: Collection, patience: float) -> None:
+class StoreSync:
+    def __init__(
+        self, record_store: RecordStore, generation: Generation, collection: Collection, patience: float
+    ) -> None:
         self.generation, self.collection = generation, collection
-        self._ledger, self._store, self._patience = ledger, ledger.store, patience
+        self._record_store, self._store, self._patience = record_store, record_store.store, patience
 
     @asynccontextmanager
     async def changing(self, video: str, content: str | None = None) -> AsyncIterator[None]:
@@ -85,7 +87,7 @@ class Mirror:
         await self.collection.create(self.generation.recipe.dimension)
         await self.collection.load()
         shown = Counter([(row["video"], row["revision"]) async for row in self.collection.scan(["video", "revision"])])
-        records, report.problems = await self._ledger.records(self.generation)
+        records, report.problems = await self._record_store.records(self.generation)
         stored = {(head_key(record.id), record.revision): len(record.clips) for record in records}
         known = {record.id for record in records}
 
@@ -118,13 +120,13 @@ class Mirror:
         async def read(record: Record) -> list[Row]:
             # The comparison that follows meets a damaged video again, and reports it.
             with suppress(DamageError):
-                return list(rows_of(record, await self._ledger.vectors(self.generation, record)))
+                return list(rows_of(record, await self._record_store.vectors(self.generation, record)))
             return []
 
         draft, restored = self.collection.draft(), 0
         await draft.drop()
         await draft.create(self.generation.recipe.dimension)
-        records, _ = await self._ledger.records(self.generation)
+        records, _ = await self._record_store.records(self.generation)
         for start in range(0, len(records), _BATCH):
             videos = await each(read, records[start : start + _BATCH])
             await draft.put(row for video in videos for row in video)
@@ -142,7 +144,7 @@ class Mirror:
             await self.collection.delete([head_key(video)])
             return
         try:
-            await self.collection.put(rows_of(record, await self._ledger.vectors(self.generation, record)))
+            await self.collection.put(rows_of(record, await self._record_store.vectors(self.generation, record)))
         except DamageError:
             # Its vectors also vanish when another writer replaces it.
             if await self._record(video) == record:
@@ -159,4 +161,4 @@ class Mirror:
             await self.collection.delete(past)
 
     async def _record(self, video: str) -> Record | None:
-        return (await self._ledger.entry(self.generation, video)).record
+        return (await self._record_store.entry(self.generation, video)).record

@@ -14,11 +14,11 @@ import numpy as np
 from cascade.common.tasks import each
 from cascade.engine import Engine
 from cascade.format.layout import Record, new_token
-from cascade.format.record_store import Ledger
+from cascade.format.record_store import RecordStore
 from cascade.format.settings_fit import recipe_of
 from cascade.milvus.collection import Collection
 from cascade.milvus.connection import Milvus
-from cascade.milvus.gateway import Catalog
+from cascade.milvus.gateway import Gateway
 from cascade.queries import Query
 from cascade.roles import Space, Vector
 from cascade.settings import Settings
@@ -61,21 +61,21 @@ def record_of(number: int) -> Record:
 async def fill(settings: Settings, gallery: str, vectors: Vector) -> None:
     """Writes records and vectors to the store, and has `repair` load Milvus from it."""
     store = open_store(settings)
-    catalog, ledger, milvus = Catalog(settings, store), Ledger(store), Milvus(settings)
+    gateway, record_store, milvus = Gateway(settings, store), RecordStore(store), Milvus(settings)
     videos = vectors.reshape(-1, CLIPS_A_VIDEO, vectors.shape[1])
     try:
-        generation = await catalog.create(gallery, recipe_of(settings, Space(vectors.shape[1], {})))
+        generation = await gateway.create(gallery, recipe_of(settings, Space(vectors.shape[1], {})))
 
         async def write(number: int) -> None:
             record = record_of(number)
-            await ledger.put_vectors(generation, record, videos[number])
+            await record_store.put_vectors(generation, record, videos[number])
             await store.put(generation.record_key(record.id), record.encode())
 
         await each(write, range(len(videos)))
-        await catalog.repair(generation)
+        await gateway.repair(generation)
         await load_index(Collection.of(milvus, generation.id), len(vectors))
     finally:
-        await catalog.close()
+        await gateway.close()
         await milvus.close()
 
 

@@ -15,7 +15,7 @@ from serve.api.keys import Keys
 from serve.api.problems import documented, handle_errors
 from serve.api.work import Slots
 from serve.fetching.fetcher import Fetcher
-from serve.jobs import Importer, Imports, Ingest, Ledger, Means
+from serve.jobs import Importer, Imports, ImportStore, Ingest, Means
 
 __all__ = ["Backend", "create_app"]
 
@@ -37,7 +37,7 @@ def create_app(
         settings=settings,
         backend=backend,
         fetcher=fetcher,
-        imports=Imports(Means(settings, Ledger(open_store(settings)), fetcher, ingest, lambda: backend.check())),
+        imports=Imports(Means(settings, ImportStore(open_store(settings)), fetcher, ingest, lambda: backend.check())),
         keys=Keys(settings.api),
         searches=Slots(settings.api.max_searches, "searches at once"),
         uploads=Slots(settings.api.max_uploads, "uploads at once"),

@@ -21,6 +21,7 @@ from ray.serve.handle import DeploymentHandle
 from cascade.common.tasks import failed, start
 from cascade.errors import CovrageError, OverloadedError, UnavailableError
 from cascade.settings.service import Service
+from serve.calls import MESSAGE_BYTES
 from serve.calls.pools import pool
 from serve.metrics import metrics
 

@@ -15,8 +15,8 @@ from serve.deployments.replica import Replica
 Handles = Mapping[str, DeploymentHandle]
 
 
-class RemoteCatalog:
-    """Has every method of `Catalog`."""
+class RemoteGateway:
+    """Has every method of `Gateway`."""
 
     def __init__(self, remote: Remote) -> None:
         self._remote = remote
@@ -32,7 +32,7 @@ class EngineReplica(Replica):
         self.remotes = {name: Remote(handle, service, service.replacement_seconds) for name, handle in handles.items()}
         self.models = RemoteModels(self.settings, handles, batch=batch)
         self.parts: dict[str, Any] = {
-            "catalog": RemoteCatalog(self.remotes["gallery"]),
+            "gateway": RemoteGateway(self.remotes["gallery"]),
             "store": open_store(self.settings),
             "decoder": Decoder(self.settings.decoding),
             "models": self.models,

@@ -14,12 +14,12 @@ log = logging.getLogger(__name__)
 class GalleryReplica(Replica):
     async def __init__(self, args: dict[str, Any]) -> None:  # type: ignore[misc]
         # No other replica should pay for importing pymilvus.
-        from cascade.milvus.gateway import Catalog
+        from cascade.milvus.gateway import Gateway
 
         super().__init__(args)
-        self._catalog = Catalog(self.settings, open_store(self.settings))
+        self._gateway = Gateway(self.settings, open_store(self.settings))
         try:
-            await self._catalog.start()
+            await self._gateway.start()
         except StorageError as error:
             if self.settings.milvus.uri is None:
                 raise
@@ -27,9 +27,9 @@ class GalleryReplica(Replica):
             log.warning("the gallery cannot be reached yet", extra={"error": str(error)})
 
     def dispatch(self, method: str, /, *args: Any, **kwargs: Any) -> Awaitable[Any]:
-        answer: Awaitable[Any] = getattr(self if method == "wake" else self._catalog, method)(*args, **kwargs)
+        answer: Awaitable[Any] = getattr(self if method == "wake" else self._gateway, method)(*args, **kwargs)
         return answer
 
     async def __del__(self) -> None:
-        if hasattr(self, "_catalog"):
-            await self._catalog.close()
+        if hasattr(self, "_gateway"):
+            await self._gateway.close()

@@ -16,7 +16,7 @@ from covrage.messages import ImportRequest, ItemError
 from serve.fetching.fetcher import Fetcher
 from serve.fetching.places import PassingFetchError
 from serve.jobs.import_plans import item_error, make_plan, sources_of
-from serve.jobs.import_store import Entry, Item, Ledger, Plan, State
+from serve.jobs.import_store import Entry, ImportStore, Item, Plan, State
 
 log = logging.getLogger(__name__)
 
@@ -29,7 +29,7 @@ class Means:
     """What all imports on one replica work with."""
 
     settings: Settings
-    ledger: Ledger
+    import_store: ImportStore
     fetcher: Fetcher
     ingest: Ingest
     check_ready: Callable[[], Awaitable[None]]
@@ -42,17 +42,17 @@ class Run:
 
     def __init__(self, name: str, means: Means, slots: asyncio.Semaphore) -> None:
         self._name, self._means, self._slots = name, means, slots
-        self._settings, self._ledger = means.settings, means.ledger
+        self._settings, self._import_store = means.settings, means.import_store
         self._owner = uuid.uuid4().hex
         self._lease = means.settings.api.import_lease_seconds
 
     async def take_turn(self) -> None:
         """Returns at once if another replica holds the import."""
-        self._state = stored = await self._ledger.change(self._name, self._claim)
+        self._state = stored = await self._import_store.change(self._name, self._claim)
         if stored.owner == self._owner:
             stored = await self._hold()
         if stored.status.finished:
-            await self._ledger.close(self._name)
+            await self._import_store.close(self._name)
 
     def _claim(self, state: State) -> State | None:
         if state.is_held or state.status.finished:
@@ -93,11 +93,11 @@ class Run:
 
         # A replica that cannot renew its lease must stop before another starts.
         async with asyncio.timeout(self._lease * 2 / 3):
-            return await self._ledger.change(self._name, edit)
+            return await self._import_store.change(self._name, edit)
 
     async def _work(self) -> None:
-        request = await self._ledger.request(self._name)
-        plan = await self._ledger.plan(self._name) or await self._make_plan(request)
+        request = await self._import_store.request(self._name)
+        plan = await self._import_store.plan(self._name) or await self._make_plan(request)
         if self._state.status.total is None:
             self._state.status.total = len(plan.entries) + len(plan.errors)
             for error in plan.errors:
@@ -109,7 +109,7 @@ class Run:
 
     async def _make_plan(self, request: ImportRequest) -> Plan:
         plan = await make_plan(request, lambda place: self._patiently(self._means.fetcher.find, place), self._settings)
-        return await self._ledger.settle_plan(self._name, plan)
+        return await self._import_store.settle_plan(self._name, plan)
 
     def _waiting(self, request: ImportRequest, entries: list[Entry]) -> Iterator[tuple[int, Item]]:
         sources, gallery = sources_of(request), self._state.status.gallery

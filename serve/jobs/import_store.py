@@ -72,7 +72,7 @@ class State(BaseModel):
             self.status.errors.append(error)
 
 
-class Ledger:
+class ImportStore:
     def __init__(self, store: Store) -> None:
         self._store = store
 

@@ -21,7 +21,7 @@ _HALF_CREATED_SECONDS = 600
 
 class Imports:
     def __init__(self, means: Means) -> None:
-        self._means, self._settings, self._ledger = means, means.settings, means.ledger
+        self._means, self._settings, self._import_store = means, means.settings, means.import_store
         self._slots = asyncio.Semaphore(means.settings.api.import_concurrency)
         self._turns: dict[str, asyncio.Task[None]] = {}
 
@@ -40,21 +40,21 @@ class Imports:
     async def start(self, gallery: str, request: ImportRequest) -> ImportStatus:
         check_gallery(gallery)
         await asyncio.to_thread(self._check, request)
-        if len(await self._ledger.unfinished()) >= (most := self._settings.api.max_imports):
+        if len(await self._import_store.unfinished()) >= (most := self._settings.api.max_imports):
             raise OverloadedError(f"the server is at its limit of {most} unfinished imports; wait, or cancel one")
-        status = await self._ledger.create(gallery, request)
+        status = await self._import_store.create(gallery, request)
         self._try_to_take(status.id)
         return status
 
     async def status(self, name: str) -> ImportStatus:
-        return (await self._ledger.state(name)).status
+        return (await self._import_store.state(name)).status
 
     async def newest(self, count: int) -> list[ImportStatus]:
-        return await self._ledger.newest(count)
+        return await self._import_store.newest(count)
 
     async def cancel(self, name: str) -> ImportStatus:
         """Waits a little for the replica that holds the import to stop."""
-        status = (await self._ledger.change(name, _cancelled)).status
+        status = (await self._import_store.change(name, _cancelled)).status
         with suppress(TimeoutError):
             async with asyncio.timeout(_CANCEL_SECONDS):
                 while not status.finished:
@@ -76,7 +76,7 @@ class Imports:
     async def _watch(self) -> None:
         while True:
             try:
-                for name in await self._ledger.unfinished():
+                for name in await self._import_store.unfinished():
                     self._try_to_take(name)
             except Exception as error:
                 log.warning("cannot look for unfinished imports: %s", error)
@@ -94,7 +94,7 @@ class Imports:
             except NotFoundError:
                 # A replica died between the two writes that create an import, before it had answered.
                 if age_of(name) > _HALF_CREATED_SECONDS:
-                    await self._ledger.close(name)
+                    await self._import_store.close(name)
         except Exception:
             log.exception("import %s was interrupted, and will be resumed", name)
 

@@ -13,7 +13,7 @@ from cascade.storage.opening import open_store
 from covrage.messages import ImportRequest, ImportSource
 from serve.client import Client
 from serve.fetching.fetcher import Fetcher
-from serve.jobs import Ledger, Means
+from serve.jobs import ImportStore, Means
 from serve.jobs.import_run import Run
 from tests.api.sites import problem
 from tests.support.api import Hold
@@ -171,9 +171,9 @@ def test_after_a_restart_one_of_several_replicas_goes_on_where_it_stopped(host, 
 
 async def test_replicas_that_start_together_do_not_both_take_an_import(host, own, site):
     settings, ingest = host.settings(**own), Counting(held_from=99)
-    ledger = Ledger(open_store(settings))
-    name = (await ledger.create("default", ImportRequest(sources=urls(site, 20)))).id
-    means = Means(settings, ledger, Fetcher(settings), ingest, host.engine.check)
+    import_store = ImportStore(open_store(settings))
+    name = (await import_store.create("default", ImportRequest(sources=urls(site, 20)))).id
+    means = Means(settings, import_store, Fetcher(settings), ingest, host.engine.check)
     runs = [Run(name, means, asyncio.Semaphore(2)) for _ in range(6)]
     await asyncio.gather(*(run.take_turn() for run in runs))
     assert (len(ingest.done), ingest.done.total()) == (20, 20)
@@ -181,7 +181,7 @@ async def test_replicas_that_start_together_do_not_both_take_an_import(host, own
 
 async def test_a_replica_that_lost_its_lease_stops_and_a_dead_ones_lease_runs_out(host, own, site):
     own["api"]["import_lease_seconds"] = 3
-    ledger, ingest = Ledger(open_store(host.settings(**own))), Counting(held_from=2)
+    import_store, ingest = ImportStore(open_store(host.settings(**own))), Counting(held_from=2)
 
     def held_by_a_dead_replica(seconds):
         return lambda state: state.model_copy(update={"owner": "dead", "lease_ends": time.time() + seconds})
@@ -189,11 +189,11 @@ async def test_a_replica_that_lost_its_lease_stops_and_a_dead_ones_lease_runs_ou
     with host.serve(ingest=ingest, **own) as url, Client(url) as client:
         name = client.start_import(urls(site, 6)).id
         until(lambda: client.import_status(name).succeeded == 2)
-        await ledger.change(name, held_by_a_dead_replica(3600))
+        await import_store.change(name, held_by_a_dead_replica(3600))
         until(lambda: ingest.hold.cancelled == ingest.hold.started >= 2)
         ingest.hold.release()
-        assert ((await ledger.state(name)).owner, ingest.done.total()) == ("dead", 2)
-        await ledger.change(name, held_by_a_dead_replica(0.2))
+        assert ((await import_store.state(name)).owner, ingest.done.total()) == ("dead", 2)
+        await import_store.change(name, held_by_a_dead_replica(0.2))
         assert client.wait_for_import(name).succeeded == 6
     assert set(ingest.done.values()) == {1}
 

@@ -8,7 +8,7 @@ import pytest
 
 from cascade.engine import Engine
 from cascade.format.frame_loader import StoreLoader
-from cascade.milvus.gateway import Catalog
+from cascade.milvus.gateway import Gateway
 from cascade.settings import Settings
 from cascade.settings.video import Decoding
 from cascade.storage.opening import open_store
@@ -50,14 +50,14 @@ class Site:
 
     values: dict
     store: Store
-    catalog: Catalog
+    gateway: Gateway
     decoder: Decoder
     model: ColourModel = None
 
-    def engine(self, model="colours", catalog=None, store=None, **changes):
+    def engine(self, model="colours", gateway=None, store=None, **changes):
         models = ColourModels(StoreLoader(self.store, 1 << 24), model)
         self.model = models.model
-        parts = {"catalog": catalog or self.catalog, "store": store or self.store, "decoder": self.decoder}
+        parts = {"gateway": gateway or self.gateway, "store": store or self.store, "decoder": self.decoder}
         return Engine(Settings(**self.values | changes), models=models, **parts)
 
 
@@ -65,11 +65,11 @@ class Site:
 async def open_site(decoder, **values):
     settings = Settings(**SMALL | values)
     store = open_store(settings)
-    catalog = Catalog(settings, store)
+    gateway = Gateway(settings, store)
     try:
-        yield Site(SMALL | values, store, catalog, decoder)
+        yield Site(SMALL | values, store, gateway, decoder)
     finally:
-        await catalog.close()
+        await gateway.close()
 
 
 @pytest.fixture(scope="package", params=["lite-folder", "server-s3"])

@@ -55,7 +55,7 @@ async def read(media, *bounds):
 
 
 class Watched:
-    """Stands in front of a store or a catalog. `before(method, arguments)` is awaited ahead of each call."""
+    """Stands in front of a store or a gateway. `before(method, arguments)` is awaited ahead of each call."""
 
     def __init__(self, target, before=None):
         self._target, self._before, self.calls = target, before, []

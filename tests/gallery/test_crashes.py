@@ -13,7 +13,7 @@ from pathlib import Path
 import pytest
 
 from cascade.errors import NotFoundError, StorageError
-from cascade.milvus.gateway import Catalog
+from cascade.milvus.gateway import Gateway
 from cascade.milvus.lite import Lite
 from cascade.milvus.rows import rows_of
 from tests.gallery.conftest import open_site
@@ -79,7 +79,7 @@ async def test_kill_9(place, decoder, clips, name, tmp_path):
 
 @pytest.fixture
 def shared_milvus(tmp_path):
-    """A Milvus that outlives its catalogs, and answers without a server's waits."""
+    """A Milvus that outlives its gateways, and answers without a server's waits."""
     lite = Lite(tmp_path / "shared")
     yield {"uri": lite.start(), "index": "FLAT"}
     lite.close()
@@ -99,12 +99,12 @@ async def test_stopping_at_every_step(decoder, clips, tmp_path, shared_milvus, c
         async with open_site(decoder, **values) as survivor, open_site(decoder, **values) as doomed:
             await survivor.engine().add(clips("red", seconds=7), "v", metadata=old, replace=True)
             store = Watched(doomed.store, die)
-            catalog = Catalog(doomed.engine().settings, store)
-            engine, finished = doomed.engine(store=store, catalog=catalog), False
+            gateway = Gateway(doomed.engine().settings, store)
+            engine, finished = doomed.engine(store=store, gateway=gateway), False
             with suppress(StorageError):
                 await (engine.add(clips("blue"), "v", metadata=new, replace=True) if new else engine.remove("v"))
                 finished = True
-            await catalog.close()
+            await gateway.close()
             meanwhile = [hit.metadata for hit in await hits(survivor.engine(), "default")]
             assert meanwhile in ([old], [new] if new else [])
             seen.append((await whole_state(doomed, "default")).get("v"))
@@ -117,11 +117,11 @@ async def test_clips_without_their_head_are_never_shown(site, name, clips):
     engine = site.engine()
     await engine.add(clips("red", seconds=12), "v", gallery=name)
     before = await hits(engine, name, "blue")
-    ledger = engine._parts.ledger
-    generation = await ledger.current(name)
-    record = await ledger.record(generation, "v")
+    record_store = engine._parts.record_store
+    generation = await record_store.current(name)
+    record = await record_store.record(generation, "v")
     blue = [await site.model.embed_query(None, "blue")] * len(record.clips)
-    collection = site.catalog._mirror(generation).collection
+    collection = site.gateway._sync(generation).collection
     for changes in ({"revision": "a" * 32}, {"revision": "b" * 32, "id": "unborn"}):
         await collection.put(list(rows_of(record.model_copy(update=changes), blue))[:-1])
     await collection.revisions(["v"], strong=True)
@@ -138,7 +138,7 @@ async def test_lite_is_rebuilt_if_a_crash_tore_its_files(decoder, clips, tmp_pat
     async with open_site(decoder, data_dir=tmp_path / "live") as site:
         engine = site.engine()
         await engine.add(clips("red"), "flushed")
-        collection = site.catalog._mirror(await engine._parts.ledger.current("default")).collection
+        collection = site.gateway._sync(await engine._parts.record_store.current("default")).collection
         await collection.flush()
         while not list(tmp_path.rglob("*.idx")):
             await asyncio.sleep(0.01)
@@ -159,14 +159,14 @@ async def test_an_interrupted_drop_is_finished(decoder, clips, tmp_path):
             raise StorageError("dead")
 
     async with open_site(decoder, data_dir=tmp_path) as site:
-        catalog = Catalog(site.engine().settings, Watched(site.store, die))
-        engine = site.engine(catalog=catalog)
+        gateway = Gateway(site.engine().settings, Watched(site.store, die))
+        engine = site.engine(gateway=gateway)
         await engine.add(clips("red"), "v")
         with pytest.raises(StorageError):
             await engine.drop("default")
-        await catalog.close()
+        await gateway.close()
         assert await site.store.keys("galleries")
-        await site.catalog.start()
+        await site.gateway.start()
         assert await site.store.keys("galleries") == []
         with pytest.raises(NotFoundError):
             await site.engine().gallery()

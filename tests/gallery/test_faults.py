@@ -23,8 +23,8 @@ async def test_repair_rebuilds_a_lost_collection_with_no_model(site, name, clips
     await asyncio.gather(*(engine.add(file, f"v{n}", gallery=name, metadata={"n": n}) for n, file in enumerate(files)))
     before = [await hits(engine, name), await hits(engine, name, "blue", filter={"n": {"$gt": 0}})]
 
-    generation = await engine._parts.ledger.current(name)
-    await Collection.of(site.catalog._milvus, generation.id).drop()
+    generation = await engine._parts.record_store.current(name)
+    await Collection.of(site.gateway._milvus, generation.id).drop()
     for use in (
         found(engine, name),
         listed(engine, name),
@@ -58,7 +58,7 @@ async def test_repair_deletes_orphans_spares_writers_and_reports_damage(new_site
     engine = site.engine()
     for id in ("kept", "vanished", "garbled"):
         await engine.add(clips("red"), id)
-    generation = await engine._parts.ledger.current("default")
+    generation = await engine._parts.record_store.current("default")
     await site.store.delete(generation.record_key("vanished"))
     await site.store.put(generation.record_key("garbled"), b"{")
     busy = Claim(video="busy", content="1" * 32, machine="another")
@@ -126,9 +126,9 @@ async def test_a_restarted_milvus_heals(milvus, new_site, clips):
 
 
 async def test_a_second_owner_of_local_data_is_told_so(new_site):
-    await (await new_site()).catalog.start()
+    await (await new_site()).gateway.start()
     with pytest.raises(StorageError, match=r"another covrage process \(\d+\).*COVRAGE_SERVER"):
-        await (await new_site()).catalog.start()
+        await (await new_site()).gateway.start()
 
 
 def test_a_full_disk(tmp_path, clips):
@@ -146,7 +146,7 @@ async def test_a_gallery_that_cannot_be_used_does_not_hide_the_others(new_site, 
     engine = site.engine()
     for name in ("damaged", "fine", "lost", "newer"):
         await engine.add(clips("red"), "v", gallery=name)
-    await Collection.of(site.catalog._milvus, (await engine._parts.ledger.current("lost")).id).drop()
+    await Collection.of(site.gateway._milvus, (await engine._parts.record_store.current("lost")).id).drop()
     await site.store.put("galleries/damaged/manifest.json", b"{")
     await site.store.put("galleries/newer/manifest.json", b'{"format": 2}')
     damaged, fine, lost, newer = await site.engine().galleries()
@@ -167,7 +167,7 @@ async def test_what_an_outage_kept_a_writer_from_tidying_goes_with_its_next_writ
         await engine.add(clips("red"), "cut short")
     assert await claims(site.store, "default")
     away[:] = [False]
-    # This catalog would end the claim itself, as it is in the writer's process.
-    site.catalog._mirror(await engine._parts.ledger.current("default")).recover = lambda: asyncio.sleep(0, 0)
+    # This gateway would end the claim itself, as it is in the writer's process.
+    site.gateway._sync(await engine._parts.record_store.current("default")).recover = lambda: asyncio.sleep(0, 0)
     await engine.add(clips("blue"), "next")
     assert not await claims(site.store, "default") and len(await content_folders(site.store, "default")) == 1

@@ -89,7 +89,7 @@ async def test_a_write_that_the_switch_overtakes_is_not_acknowledged(three, clip
         if method == "commit":
             await three.engine().reindex()
 
-    engine = three.engine(catalog=Watched(three.catalog, reindex_first))
+    engine = three.engine(gateway=Watched(three.gateway, reindex_first))
     await found(engine, "default")
     with pytest.raises(ConflictError, match="try again"):
         await engine.add(clips("yellow"), "late")

@@ -81,13 +81,13 @@ async def test_a_range_that_is_no_clip_is_decoded_from_the_original(site, long):
     assert not any(hit.video == "long" and hit.start < 11.5 and hit.end > 10.5 for hit in shown)
 
 
-async def test_a_search_makes_one_catalog_call_and_reads_no_more_than_its_source(site, long):
+async def test_a_search_makes_one_gateway_call_and_reads_no_more_than_its_source(site, long):
     async def crosses_processes(_, arguments):
         assert pickle.loads(pickle.dumps(arguments))[0] == arguments[0]
 
-    store, catalog = Watched(site.store), Watched(site.catalog, crosses_processes)
-    assert len(await found(site.engine(store=store, catalog=catalog), NAME, video_id="red")) > 4
-    assert (store.calls, catalog.calls) == (["read", "read"], ["nearest"])
+    store, gateway = Watched(site.store), Watched(site.gateway, crosses_processes)
+    assert len(await found(site.engine(store=store, gateway=gateway), NAME, video_id="red")) > 4
+    assert (store.calls, gateway.calls) == (["read", "read"], ["nearest"])
 
 
 @pytest.mark.parametrize(
@@ -117,7 +117,7 @@ async def test_the_largest_query_is_answered(site, long):
     assert len(await found(site.engine(), NAME, "red " * 1000, top=1000)) > 4
 
 
-@pytest.mark.parametrize("slow", ["store", "catalog"])
+@pytest.mark.parametrize("slow", ["store", "gateway"])
 async def test_the_deadline_covers_the_store_and_milvus(site, long, slow):
     async def hang(*_):
         await asyncio.Event().wait()

@@ -22,7 +22,7 @@ from cascade.files.video_file import VideoFile
 from cascade.footage import Footage, Frames, View
 from cascade.format import layout
 from cascade.format.frame_loader import StoreLoader
-from cascade.format.record_store import Ledger
+from cascade.format.record_store import RecordStore
 from cascade.format.settings_fit import check_fit, recipe_of
 from cascade.models.local import LocalModels, ModelSource
 from cascade.policy import Policy
@@ -51,7 +51,7 @@ class Shelf:
 
     def __init__(self, settings: Settings) -> None:
         self.store = open_store(settings)
-        self.ledger, self.loader = Ledger(self.store), StoreLoader(self.store, settings.store.cache_bytes)
+        self.record_store, self.loader = RecordStore(self.store), StoreLoader(self.store, settings.store.cache_bytes)
 
 
 class Workspace:
@@ -91,12 +91,12 @@ class Workspace:
         async with fetched(found, self._users_settings) as file:
             content = await VideoFile.at(file, self._settings.limits.video_bytes).sha256()
             for shelf, generation in self._known:
-                record = (await shelf.ledger.entry(generation, video)).record
+                record = (await shelf.record_store.entry(generation, video)).record
                 if record and record.sha256 == content and len(record.clips) == 1:
                     return await self._take(shelf, generation, record)
             await (await self._engine()).add(file, video, gallery=self.gallery, replace=True)
-        generation = await self._own.ledger.current(self.gallery)
-        return await self._take(self._own, generation, await self._own.ledger.record(generation, video))
+        generation = await self._own.record_store.current(self.gallery)
+        return await self._take(self._own, generation, await self._own.record_store.record(generation, video))
 
     def exact(self, videos: Sequence[str]) -> ExactGallery:
         clips = [self.clips[video] for video in videos]
@@ -123,12 +123,12 @@ class Workspace:
         self.gallery = digest(videos, recipe.profile, recipe.dimension, recipe.model, frames, packs)[:32]
         # Our own copy comes first: earlier answers are kept under its key.
         with suppress(NotFoundError):
-            self._known.append((self._own, await self._own.ledger.current(self.gallery)))
+            self._known.append((self._own, await self._own.record_store.current(self.gallery)))
         try:
             users = Shelf(self._users_settings)
-            for name in await users.ledger.galleries():
+            for name in await users.record_store.galleries():
                 with suppress(ConflictError, NotFoundError):
-                    check_fit(generation := await users.ledger.current(name), recipe)
+                    check_fit(generation := await users.record_store.current(name), recipe)
                     self._known.append((users, generation))
         except StorageError as error:
             log.warning("not reusing the clips of existing galleries: %s", error)
@@ -141,7 +141,10 @@ class Workspace:
             return self._opened
 
     async def _take(self, shelf: Shelf, generation: layout.Generation, record: layout.Record) -> None:
-        key, vectors = generation.clip_key(record.id, record.content, 0), await shelf.ledger.vectors(generation, record)
+        key, vectors = (
+            generation.clip_key(record.id, record.content, 0),
+            await shelf.record_store.vectors(generation, record),
+        )
         self.clips[record.id] = Clip(Candidate(record.id, record.id, key, 0.0, *record.clips[0]), vectors[0])
         self._shelves[key] = shelf
 
