@@ -14,6 +14,8 @@ import typer
 from typer import Argument, Option
 
 from cascade.errors import InputError, NotFoundError
+from covrage.blocking import Client
+from covrage.client import AsyncClient
 from loadtests.mixes import MixName
 from loadtests.report import Objectives, summarise
 from loadtests.samples import Order
@@ -22,7 +24,6 @@ from loadtests.sending import require_locust, send
 from loadtests.workload import SOURCE, Workload, fill_gallery, noise_clip, read_searches, scripted
 from serve import local
 from serve.cli.common import JsonOption, SetOption, err, load_settings, print_json
-from serve.client import AsyncClient, Client
 
 # Scripted queries all upload one clip, which real ones would not.
 SIMULATED = ["profile=paper", "service.family=loadtests.simulated", "decoding.cache_bytes=0"]

@@ -11,10 +11,10 @@ import numpy as np
 
 from cascade.errors import InputError
 from cascade.files.tables import read_table
+from covrage.client import AsyncClient
 from loadtests.samples import Request, Way
 from loadtests.scenarios import Phase
 from loadtests.scripts import TARGETS, script
-from serve.client import AsyncClient
 from serve.clips import write_clip
 
 SOURCE = "source"

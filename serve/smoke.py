@@ -18,7 +18,7 @@ from cascade.errors import CovrageError, ModelError, NotFoundError, UnavailableE
 from cascade.queries import Query
 from cascade.results import SearchResult
 from cascade.settings import Settings
-from serve.client import Client
+from covrage.blocking import Client
 from serve.clips import write_clip
 
 COLOURS = ("red", "green", "blue")

@@ -1,13 +1,12 @@
 """The one check that every model's vectors pass."""
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from cascade.errors import ModelError
-from cascade.roles import Vector
 
 
-def unit(values: ArrayLike) -> Vector:
+def unit(values: ArrayLike) -> NDArray[np.float32]:
     """A vector, or each row of a matrix, at length 1. One that has no direction is a failure."""
     vectors = np.asarray(values, dtype=np.float32)
     lengths = np.linalg.norm(vectors, axis=-1, keepdims=True) if vectors.ndim else np.zeros(1, np.float32)

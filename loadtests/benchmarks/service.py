@@ -15,13 +15,13 @@ from numpy.typing import NDArray
 
 from cascade.results import SearchResult, Trace
 from cascade.settings import Settings
+from covrage.client import AsyncClient
 from loadtests.report import Objectives, Report, summarise
 from loadtests.samples import Order, Sample
 from loadtests.scenarios import Phase
 from loadtests.sending import send
 from loadtests.simulated import WORK_LOG
 from loadtests.workload import SOURCE, Workload, fill_gallery, scripted
-from serve.client import AsyncClient
 from serve.deployments.plan import deployment_names, serve_config
 from serve.local.claims import free_port
 from tests.support.ray_cluster import ray_cluster

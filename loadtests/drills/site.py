@@ -11,12 +11,12 @@ import httpx
 
 from cascade.settings.layers import merge
 from cascade.storage.opening import open_store
+from covrage.client import AsyncClient
 from loadtests.drills.run import Run, remaining, until
 from loadtests.drills.searches import Searches
 from loadtests.drills.service import Service
 from loadtests.drills.traffic import HUNG_SECONDS, Traffic
 from loadtests.drills.writes import History, Writes, stray_keys
-from serve.client import AsyncClient
 from tests.gallery.writer import IDS
 from tests.service.puppets import Strings
 

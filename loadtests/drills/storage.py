@@ -9,10 +9,10 @@ from typing import Any
 
 import psutil
 
+from covrage.client import AsyncClient
 from loadtests.drills.models import frozen
 from loadtests.drills.run import Run, Stuck, until
 from loadtests.drills.site import Site, open_site
-from serve.client import AsyncClient
 from tests.support.milvus_server import milvus_server, why_unavailable
 from tests.support.s3 import s3_server
 

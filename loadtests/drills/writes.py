@@ -12,9 +12,9 @@ import numpy as np
 from cascade.engine import Engine
 from cascade.queries import Query
 from cascade.storage.store import Store
+from covrage.client import AsyncClient
 from loadtests.drills.run import Run
 from loadtests.drills.traffic import Traffic
-from serve.client import AsyncClient
 from tests.gallery.writer import IDS
 from tests.support.roles import COLOURS
 from tests.support.videos import write_video

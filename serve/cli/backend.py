@@ -8,13 +8,13 @@ from cascade.settings import Settings
 
 if TYPE_CHECKING:
     from cascade.engine import Engine
-    from serve.client import AsyncClient
+    from covrage.client import AsyncClient
 
 
 @asynccontextmanager
 async def open_backend(settings: Settings) -> AsyncIterator["Engine | AsyncClient"]:
     if settings.server:
-        from serve.client import AsyncClient
+        from covrage.client import AsyncClient
 
         key = settings.api_key.get_secret_value() if settings.api_key else None
         async with AsyncClient(settings.server, key) as client:

@@ -33,7 +33,7 @@ from serve.cli.common import (
 
 if TYPE_CHECKING:
     from cascade.engine import Engine
-    from serve.client import AsyncClient
+    from covrage.client import AsyncClient
 
 app = typer.Typer()
 

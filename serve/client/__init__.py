@@ -1,4 +1,4 @@
-"""The Python client of the HTTP API. Its methods are the engine's, and raise the same errors."""
+"""A released path. The clients now live in `covrage`."""
 
 from covrage.blocking import Client
 from covrage.client import AsyncClient

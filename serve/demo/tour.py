@@ -11,7 +11,7 @@ from serve.demo import clips
 
 if TYPE_CHECKING:
     from cascade.engine import Engine
-    from serve.client import AsyncClient
+    from covrage.client import AsyncClient
 
 GALLERY = "demo"
 QUERIES = (

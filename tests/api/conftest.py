@@ -3,7 +3,7 @@ import itertools
 import httpx
 import pytest
 
-from serve.client import Client
+from covrage.blocking import Client
 from tests.api.sites import site_on
 from tests.support.api import api_host, colour_clip
 

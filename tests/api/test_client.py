@@ -10,8 +10,9 @@ import pytest
 from cascade import errors
 from cascade.engine import Engine
 from cascade.queries import Query
+from covrage.blocking import Client
+from covrage.client import AsyncClient
 from covrage.problems import TABLE
-from serve.client import AsyncClient, Client
 from tests.support.cli import covrage, covrage_json
 from tests.support.waiting import until
 

@@ -10,8 +10,8 @@ from cascade.errors import ForbiddenError, InputError, LimitError, ModelError, N
 from cascade.queries import Query
 from cascade.storage.bucket import BucketStore
 from cascade.storage.opening import open_store
+from covrage.blocking import Client
 from covrage.messages import ImportRequest, ImportSource
-from serve.client import Client
 from serve.fetching.fetcher import Fetcher
 from serve.jobs import ImportStore, Means
 from serve.jobs.import_run import Run

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from serve.client import Client
+from covrage.blocking import Client
 from tests.api.sites import problem
 from tests.support.videos import CONFORMANCE
 

@@ -14,7 +14,7 @@ import pytest
 
 from cascade.errors import NotFoundError
 from cascade.queries import Query
-from serve.client import Client
+from covrage.blocking import Client
 from tests.api.sites import problem, raw_request, status_on
 from tests.support.components import ROOT, missing
 from tests.support.waiting import until

@@ -6,7 +6,7 @@ import pytest
 
 from cascade.errors import ModelError, StorageError
 from cascade.queries import Query
-from serve.client import Client
+from covrage.blocking import Client
 from tests.api.sites import problem, raw_request
 from tests.support.waiting import until
 

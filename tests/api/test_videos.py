@@ -5,7 +5,7 @@ import httpx
 import pytest
 
 from cascade.errors import ConflictError, NotFoundError
-from serve.client import Client
+from covrage.blocking import Client
 from tests.api.sites import problem, raw_request, status_on
 from tests.support.videos import CONFORMANCE
 from tests.support.waiting import until

@@ -16,7 +16,7 @@ from prometheus_client.parser import text_string_to_metric_families
 from cascade.queries import Query
 from cascade.settings import Settings
 from cascade.storage.opening import open_store
-from serve.client import Client
+from covrage.blocking import Client
 from serve.local.claims import free_port
 from tests.chart.helm import render
 from tests.chart.monitoring import queries, series_named

@@ -57,7 +57,7 @@ def members(name, kind):
     for method in dir(kind):
         wanted = (method == "__init__" and not is_data) or not method.startswith("_")
         function = getattr(kind, method, None) if wanted else None
-        ours = getattr(function, "__module__", "").startswith(("cascade", "serve"))
+        ours = getattr(function, "__module__", "").startswith(("cascade", "covrage", "serve"))
         if ours and inspect.isroutine(function) and f"{kind.__name__}.{method}" not in INTERNAL:
             yield from arguments(f"{name}.{method}", function)
 

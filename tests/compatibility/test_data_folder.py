@@ -20,10 +20,12 @@ async def test_a_released_data_folder_is_searched_and_added_to(tmp_path):
         assert (gallery.profile, gallery.videos, gallery.clips) == ("lite", 5, 8)
 
         # The figures are those that da3a5d7 gave.
+        best = (await engine.search(Query(edit="make it blue", video_id="pets/cat.mp4"))).results[0]
+        assert best.id == "backup/blue.mp4"
+        assert (best.similarity, best.relevance) == pytest.approx((0.3392, 0.4874), abs=0.002)
         query = Query(edit="make it blue", video_id="pets/cat.mp4", filter={"year": {"$gte": 2024}})
         blue, coffee = (await engine.search(query)).results
         assert (blue.id, blue.metadata, coffee.id) == ("pets/Blå katt.mp4", {"year": 2024}, "coffee.mp4")
-        assert (blue.similarity, blue.relevance) == pytest.approx((0.3392, 0.4874), abs=0.002)
         assert (await engine.search(Query(edit="an astronaut"))).results[0].id == "launch.mp4#t=44.25,64"
         original = await read(await engine.media("coffee.mp4", playable=False))
         assert hashlib.sha256(original).hexdigest() == (await engine.video("coffee.mp4")).sha256

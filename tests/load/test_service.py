@@ -11,12 +11,13 @@ import pytest
 import yaml
 
 from cascade.queries import Query
+from covrage.blocking import Client
+from covrage.client import AsyncClient
 from loadtests.plan import read_usage
 from loadtests.report import Report
 from loadtests.samples import ROUTES, Order, Sample
 from loadtests.scripts import script, script_of
 from loadtests.workload import SOURCE, fill_gallery
-from serve.client import AsyncClient, Client
 from tests.load.conftest import KEY
 from tests.load.helpers import loadtests, trace_of
 from tests.support import metrics

@@ -5,7 +5,7 @@ import re
 import pytest
 from playwright.sync_api import expect
 
-from serve.client import Client
+from covrage.blocking import Client
 from tests.support.service import running
 from tests.support.videos import CONFORMANCE, write_video
 
