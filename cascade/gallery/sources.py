@@ -16,7 +16,7 @@ from cascade.gallery.originals import Originals
 from cascade.milvus.nearest import Mask
 from cascade.queries import Query
 from cascade.roles import Source
-from cascade.video import FileSource, Scan
+from cascade.video import FileSource, LimitNames, Scan
 
 # Times that went through a clip's id, or were typed from a table, still name that clip.
 _SAME_SECONDS = 0.011
@@ -78,7 +78,8 @@ async def from_file(parts: Parts, path: Path, query: Query) -> tuple[Source, Mas
     # The limit is on the clip, which may be cut from a longer file.
     ranged = query.start is not None or query.end is not None
     seconds = max(limits.video_seconds, limits.query_seconds) if ranged else limits.query_seconds
-    scan = await parts.decoder.scan(path, max_seconds=seconds, max_pixels=limits.frame_pixels)
+    names = LimitNames(length="limits.query_seconds" if seconds == limits.query_seconds else "limits.video_seconds")
+    scan = await parts.decoder.scan(path, max_seconds=seconds, max_pixels=limits.frame_pixels, names=names)
     start, end = _range(query, scan.duration)
     _check_length(parts, start, end)
     content = await file.sha256()

@@ -3,7 +3,7 @@
 from cascade.video.clips import split
 from cascade.video.decoder import Decoder
 from cascade.video.drawing import contact_sheet
-from cascade.video.scans import Sample, Scan
+from cascade.video.scans import LimitNames, Sample, Scan
 from cascade.video.source import FileSource, RecentSources
 
-__all__ = ["Decoder", "FileSource", "RecentSources", "Sample", "Scan", "contact_sheet", "split"]
+__all__ = ["Decoder", "FileSource", "LimitNames", "RecentSources", "Sample", "Scan", "contact_sheet", "split"]

@@ -9,7 +9,7 @@ from cascade.errors import InputError, ModelError
 from cascade.footage import Images, Probing, View
 from cascade.roles import Prober, Vector
 from cascade.video.pool import Pool
-from cascade.video.scans import Sample, Scan
+from cascade.video.scans import GALLERY_LIMITS, LimitNames, Sample, Scan
 
 if TYPE_CHECKING:
     from cascade.settings.video import Decoding
@@ -29,9 +29,10 @@ class Decoder:
         max_bytes: int | None = None,
         max_seconds: float | None = None,
         max_pixels: int | None = None,
+        names: LimitNames = GALLERY_LIMITS,
     ) -> Scan:
         """Reads the packets and one frame. Raises `VideoError` or `LimitError`, which do not name the file."""
-        scan: Scan = await self._pool.run("scan", Path(path).absolute(), max_bytes, max_seconds, max_pixels)
+        scan: Scan = await self._pool.run("scan", Path(path).absolute(), max_bytes, max_seconds, max_pixels, names)
         return scan
 
     async def sample(

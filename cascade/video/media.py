@@ -3,14 +3,15 @@
 import os
 import stat
 from collections.abc import Callable, Iterator
+from contextlib import closing
 from itertools import chain, pairwise
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any, BinaryIO, TypeAlias
 
 import av
 from av.stream import Disposition
 
-from cascade.errors import LimitError, VideoError
+from cascade.errors import VideoError
 
 # Playlists and scripts (hls, dash, concat, imf, sdp, image2) are left out: they name other files.
 _CONTAINERS = (
@@ -29,27 +30,32 @@ _NOT_THE_VIDEO = Disposition.attached_pic | Disposition.timed_thumbnails
 Packet: TypeAlias = "av.Packet[Any]"
 
 
+class File:
+    """A regular file that is not empty, open for reading."""
+
+    def __init__(self, path: Path) -> None:
+        self.stream: BinaryIO = os.fdopen(_open_regular(path), "rb")
+        status = os.fstat(self.stream.fileno())
+        self.identity: tuple[int, ...] = status.st_dev, status.st_ino, status.st_size, status.st_mtime_ns
+        self.size = status.st_size
+        self.head = os.pread(self.stream.fileno(), 1024, 0)
+        if not self.head:
+            self.close()
+            raise VideoError("not a video: the file is empty")
+
+    def close(self) -> None:
+        self.stream.close()
+
+
 class Media:
     """An open file. FFmpeg gets its descriptor, never its name, so a name cannot pose as a URL or a pattern."""
 
-    def __init__(
-        self, path: Path, progress: Callable[[], None], max_bytes: int | None = None, max_pixels: int | None = None
-    ) -> None:
+    def __init__(self, path: Path, progress: Callable[[], None], max_pixels: int | None = None) -> None:
         self.progress = progress
         self.damaged = False
-        descriptor = _open_regular(path)
-        try:
-            status = os.fstat(descriptor)
-            self.identity = status.st_dev, status.st_ino, status.st_size, status.st_mtime_ns
-            self._bytes = status.st_size
-            self.head = os.pread(descriptor, 1024, 0)
-            if not self.head:
-                raise VideoError("not a video: the file is empty")
-            if max_bytes is not None and status.st_size > max_bytes:
-                raise LimitError(f"the file is too large: {status.st_size:,} bytes, and the limit is {max_bytes:,}")
-            self.container = _open_container(descriptor, self.head, max_pixels)
-        finally:
-            os.close(descriptor)  # FFmpeg has its own copy.
+        with closing(File(path)) as file:  # FFmpeg has its own copy of the descriptor.
+            self.identity, self._bytes, self.head = file.identity, file.size, file.head
+            self.container = _open_container(file.stream.fileno(), self.head, max_pixels)
         self.format = self.container.format.name.split(",")[0]
         self.flags = av.format.Flags(self.container.format.flags)
 

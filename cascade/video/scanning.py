@@ -4,6 +4,7 @@ import re
 from array import array
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
+from dataclasses import replace
 from pathlib import Path
 
 import av
@@ -12,10 +13,12 @@ import numpy as np
 from cascade.errors import LimitError, VideoError
 from cascade.video import browsers
 from cascade.video.clock import Clock
-from cascade.video.media import Media, Packet
+from cascade.video.headers import dates
+from cascade.video.media import File, Media, Packet
 from cascade.video.pictures import orientation_of, shown_size
 from cascade.video.reader import decode, open_decoder
-from cascade.video.scans import FIELD, SECOND, Scan, Timeline, Track
+from cascade.video.scans import FIELD, GALLERY_LIMITS, SECOND, LimitNames, Scan, Timeline, Track
+from cascade.video.stills.opening import open_picture, recorded
 
 # Each frame paints over the one before, whatever its packet says.
 _NO_SEEKING = {"gif", "apng"}
@@ -25,21 +28,36 @@ _MOST_FRAMES_A_SECOND = 1000
 
 
 def scan(
-    path: Path, max_bytes: int | None, max_seconds: float | None, max_pixels: int | None, progress: Callable[[], None]
+    path: Path,
+    max_bytes: int | None,
+    max_seconds: float | None,
+    max_pixels: int | None,
+    progress: Callable[[], None],
+    names: LimitNames = GALLERY_LIMITS,
 ) -> Scan:
+    with closing(File(path)) as file:
+        if max_bytes is not None and file.size > max_bytes:
+            raise LimitError(
+                f"the file is too large: {file.size:,} bytes, and the limit is {max_bytes:,} ({names.size})"
+            )
+        picture = open_picture(file.stream)
+        taken = picture and recorded(picture)
     for by_decode_time in (False, True):
-        with closing(Media(path, progress, max_bytes, max_pixels)) as media:
-            scanner = _Scanner(media, by_decode_time, max_seconds, max_pixels)
+        with closing(Media(path, progress, max_pixels)) as media:
+            scanner = _Scanner(media, by_decode_time, max_seconds, max_pixels, names)
             scanner.read()
             if not scanner.mostly_untimed:
-                return scanner.result(path)
+                result = scanner.result(path)
+                return replace(result, recorded=taken or result.recorded)
     raise AssertionError("every packet has a stamp by decode time")
 
 
 class _Scanner:
-    def __init__(self, media: Media, by_decode_time: bool, max_seconds: float | None, max_pixels: int | None) -> None:
+    def __init__(
+        self, media: Media, by_decode_time: bool, max_seconds: float | None, max_pixels: int | None, names: LimitNames
+    ) -> None:
         self._media = media
-        self._max_seconds, self._max_pixels = max_seconds, max_pixels
+        self._max_seconds, self._max_pixels, self._names = max_seconds, max_pixels, names
         self._stream = media.main_video()
         self._check_pixels(self._stream.codec_context.width, self._stream.codec_context.height)
         self._by_decode_time = by_decode_time or _lacks_showing_times(media, self._stream)
@@ -80,6 +98,7 @@ class _Scanner:
             plays_in_browsers=not warnings and browsers.plays(self._media, self._stream, self._first, timeline),
             warnings=warnings,
             track=Track(self._media.identity, stored, orientation, interlaced, self._max_pixels, timeline),
+            recorded=dates.from_tags(self._media.container.metadata, self._stream.metadata),
         )
 
     def _add(self, packet: Packet) -> None:
@@ -157,11 +176,14 @@ class _Scanner:
 
     def _check_pixels(self, width: int, height: int) -> None:
         if self._max_pixels is not None and width * height > self._max_pixels:
-            raise LimitError(f"frames are too large: {width}x{height}, and the limit is {self._max_pixels:,} pixels")
+            raise LimitError(
+                f"frames are too large: {width}x{height}, and the limit is {self._max_pixels:,} pixels "
+                "(limits.frame_pixels)"
+            )
 
     def _check_seconds(self, seconds: float) -> None:
         if self._max_seconds is not None and seconds > self._max_seconds:
-            raise LimitError(f"the video is too long: the limit is {self._max_seconds:g} s")
+            raise LimitError(f"the video is too long: the limit is {self._max_seconds:g} s ({self._names.length})")
 
 
 def _lacks_showing_times(media: Media, stream: av.VideoStream) -> bool:

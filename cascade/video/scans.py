@@ -1,6 +1,7 @@
 """What is known about a video without FFmpeg: the results of scanning and sampling it."""
 
 from dataclasses import dataclass, field, replace
+from datetime import datetime
 from pathlib import Path
 from typing import NamedTuple, Self
 
@@ -14,6 +15,16 @@ FIELD = SECOND // 45
 
 # A frame from before a clip's start belongs to it if it stays on screen for this long.
 _HELD = SECOND // 2
+
+
+class LimitNames(NamedTuple):
+    """The settings that a scan's limits come from, for its refusals to name."""
+
+    size: str = "limits.video_bytes"
+    length: str = "limits.video_seconds"
+
+
+GALLERY_LIMITS = LimitNames()
 
 
 class Key(NamedTuple):
@@ -98,6 +109,8 @@ class Scan:
     """Browsers play the file as it is, with the same times and colours."""
     warnings: tuple[str, ...]
     track: Track = field(repr=False, compare=False)
+    recorded: datetime | None = None
+    """With the local offset if the file has it, else in UTC. A camera's clock with no known zone is naive."""
 
     def between(self, start: float, end: float) -> Self:
         """Small enough to send to a worker for each clip, however long the video is."""

@@ -22,7 +22,7 @@ from cascade.video.pool import LENGTH
 from cascade.video.reader import Reader
 from cascade.video.sampling import sample
 from cascade.video.scanning import scan
-from cascade.video.scans import Sample, Scan
+from cascade.video.scans import LimitNames, Sample, Scan
 
 _PROGRESS_SECONDS = 0.1
 _KEEP_OPEN = 4
@@ -63,8 +63,10 @@ class _Jobs:
         self._channel = channel
         self._kept: dict[object, tuple[Reader, float]] = {}  # With their last use, oldest first.
 
-    def scan(self, path: Path, max_bytes: int | None, max_seconds: float | None, max_pixels: int | None) -> Scan:
-        return scan(path, max_bytes, max_seconds, max_pixels, self._channel.progress)
+    def scan(
+        self, path: Path, max_bytes: int | None, max_seconds: float | None, max_pixels: int | None, names: LimitNames
+    ) -> Scan:
+        return scan(path, max_bytes, max_seconds, max_pixels, self._channel.progress, names)
 
     def sample(
         self, clip: Scan, start: float, end: float, views: tuple[View, ...], probing: Probing, threads: int

@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 from PIL import Image
 
 from cascade.errors import InputError, LimitError, VideoError
+from cascade.video import LimitNames
 from tests.support.videos import CONFORMANCE, numbered, write_video
 from tests.video.looking import assert_true_times, look, numbers, sample_of
 
@@ -125,12 +126,22 @@ async def test_random_damage_gives_frames_or_a_refusal(decoder, tmp_path, name, 
 
 @pytest.mark.parametrize(
     ("limit", "enough", "cause"),
-    [("max_bytes", 7995, "7,995 bytes"), ("max_seconds", 4, "too long"), ("max_pixels", 320 * 180, "320x180")],
+    [
+        ("max_bytes", 7995, "7,995 bytes.*limits.video_bytes"),
+        ("max_seconds", 4, "too long.*limits.video_seconds"),
+        ("max_pixels", 320 * 180, "320x180.*limits.frame_pixels"),
+    ],
 )
 async def test_limits_are_inclusive(decoder, limit, enough, cause):
     assert (await decoder.scan(PLAIN, **{limit: enough})).duration == 4
     with pytest.raises(LimitError, match=cause):
         await decoder.scan(PLAIN, **{limit: enough - 1})
+
+
+@pytest.mark.parametrize(("limit", "name"), [("max_bytes", "query_bytes"), ("max_seconds", "query_seconds")])
+async def test_a_refusal_names_the_setting_of_its_caller(decoder, limit, name):
+    with pytest.raises(LimitError, match=name):
+        await decoder.scan(PLAIN, names=LimitNames("limits.query_bytes", "limits.query_seconds"), **{limit: 1})
 
 
 async def test_a_huge_picture_is_refused_from_its_header(decoder, tmp_path):

@@ -1,0 +1,1 @@
+"""What a file says about its frames: when they were recorded, and how they are to be turned and cropped."""

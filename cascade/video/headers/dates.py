@@ -1,0 +1,52 @@
+"""When a video or photo was recorded."""
+
+import re
+from collections.abc import Mapping
+from contextlib import suppress
+from datetime import UTC, datetime, timedelta
+
+from PIL import ExifTags, Image
+
+# The first two keep the local offset, and survive an export that sets `creation_time` to the time of exporting.
+_TAGS = ("com.apple.quicktime.creationdate", "date", "date_recorded", "creation_time")
+_ANDROID_OFFSETS = ("com.samsung.android.utc_offset", "com.android.utc_offset")
+_EXIF_TAGS = (
+    (ExifTags.Base.DateTimeOriginal, ExifTags.Base.OffsetTimeOriginal),
+    (ExifTags.Base.DateTimeDigitized, ExifTags.Base.OffsetTimeDigitized),
+    (ExifTags.Base.DateTime, ExifTags.Base.OffsetTime),
+)
+_MOMENT = re.compile(r"(\d{4})[-:/](\d\d)[-:/](\d\d)[T ](\d\d:\d\d(?::\d\d)?)(?:[.,]\d+)? ?(Z|[+-]\d\d(?::?\d\d)?)?")
+# Where the clocks of QuickTime and Unix start. A device that was never set counts on from there.
+_UNSET = (datetime(1904, 1, 1), datetime(1970, 1, 1))
+_MATROSKA_ZERO = datetime(2001, 1, 1, tzinfo=UTC)
+
+
+def from_tags(*tag_sets: Mapping[str, str]) -> datetime | None:
+    """By the tags of a container and its streams."""
+    tags = {name.lower(): value for tag_set in reversed(tag_sets) for name, value in tag_set.items()}
+    moment = next(filter(None, (_parse(tags.get(name, "")) for name in _TAGS)), None)
+    for name in _ANDROID_OFFSETS:
+        with suppress(KeyError, ValueError, OverflowError):
+            if moment and moment.tzinfo is UTC:
+                return moment.astimezone(datetime.strptime(tags[name], "%z").tzinfo)
+    return moment
+
+
+def from_exif(exif: Image.Exif) -> datetime | None:
+    tags = {**exif, **exif.get_ifd(ExifTags.IFD.Exif)}
+    for time, offset in _EXIF_TAGS:
+        text = str(tags.get(time, "")).strip("\0 ")
+        if moment := _parse(f"{text}{tags.get(offset, '')}") or _parse(text):
+            return moment
+    return None
+
+
+def _parse(text: str) -> datetime | None:
+    if not (parts := _MOMENT.match(text.strip())):
+        return None
+    try:
+        moment = datetime.fromisoformat("{}-{}-{}T{}{}".format(*parts.groups("")))
+    except ValueError:
+        return None
+    unset = any(abs(moment.replace(tzinfo=None) - start) <= timedelta(days=1) for start in _UNSET)
+    return None if unset or moment == _MATROSKA_ZERO or moment.year < 1800 else moment

@@ -1,0 +1,1 @@
+"""Photos and other pictures: what FFmpeg misreads or ignores in them is read through Pillow."""
