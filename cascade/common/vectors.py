@@ -12,5 +12,5 @@ def unit(values: ArrayLike) -> NDArray[np.float32]:
     lengths = np.linalg.norm(vectors, axis=-1, keepdims=True) if vectors.ndim else np.zeros(1, np.float32)
     if vectors.size == 0 or not (np.isfinite(lengths).all() and lengths.all()):
         raise ModelError("the model gave an empty, zero or non-finite vector")
-    scaled: Vector = vectors / lengths
+    scaled: NDArray[np.float32] = vectors / lengths
     return scaled
