@@ -11,6 +11,7 @@ import json
 import math
 import struct
 from collections.abc import Iterator, Mapping
+from itertools import chain
 from typing import Any
 
 from cascade.errors import InputError, LimitError
@@ -21,6 +22,10 @@ Scalar = str | int | float | bool | None
 
 ORDERED_BYTES = 128
 """How much of a text takes part in ranges."""
+BUILT_IN_KEYS = ("$folder", "$duration", "$width", "$height", "$recorded")
+"""What any video can be filtered by."""
+BUILT_IN = "\ud800"
+"""Begins the path of a built-in key. A user's key may begin with `$` too, but cannot hold half of a surrogate pair."""
 _MAX_DEPTH = 32
 # Milvus holds at most 64 KiB in a text or JSON field.
 _MAX_FIELD_BYTES = 65_000
@@ -41,10 +46,11 @@ def as_text(metadata: Mapping[str, Any], *, sort_keys: bool = False) -> str:
     return json.dumps(metadata, ensure_ascii=False, separators=(",", ":"), sort_keys=sort_keys)
 
 
-def facets(metadata: Mapping[str, Any]) -> dict[str, int | str]:
+def facets(metadata: Mapping[str, Any], built_in: Mapping[str, Any] | None = None) -> dict[str, int | str]:
+    """`built_in` has the values of those `BUILT_IN_KEYS` that are known."""
     found: dict[str, int | str] = {}
     ordered: dict[tuple[str, str], list[str]] = {}
-    for path, value in _members(metadata, "", 0):
+    for path, value in chain(_members(metadata, "", 0), _members(built_in or {}, BUILT_IN, 0)):
         found[present(path)] = 1
         if isinstance(value, list | dict):
             continue

@@ -1,29 +1,83 @@
 """Compiles a JSON filter to a Milvus expression over facets. Every part of it is true or false, never unknown."""
 
-from collections.abc import Sequence
+import re
+from collections.abc import Container, Iterable, Sequence
+from dataclasses import dataclass
+from difflib import get_close_matches
 from typing import Any
 
 from cascade.errors import InputError, LimitError
-from cascade.format.metadata import ORDERED_BYTES, check_scalar, equal, extremes, ordinal, present
+from cascade.format.metadata import (
+    BUILT_IN,
+    BUILT_IN_KEYS,
+    ORDERED_BYTES,
+    Scalar,
+    check_scalar,
+    equal,
+    extremes,
+    ordinal,
+    present,
+)
 from cascade.format.names import encode
 
 MAX_TESTS = 1000
 
+Span = Sequence[tuple[str, str | float]]
+"""Comparisons, as a sign and a bound, that all hold."""
+
 _RANGES = {"$gt": ">", "$gte": ">=", "$lt": "<", "$lte": "<="}
-_OPERATORS = ", ".join(["$eq", "$ne", "$in", "$nin", "$all", *_RANGES, "$exists", "$not"])
+_OPERATORS = ("$eq", "$ne", "$in", "$nin", "$all", *_RANGES, "$exists", "$not")
+_JOINS = ("$and", "$or", "$not")
+_SIGNS = {sign: name for name, sign in _RANGES.items()} | {"ge": "$gte", "le": "$lte", "=": "$eq", "!=": "$ne"}
+_PERIOD = re.compile(r"\d{4}-\d\d(-\d\d([T ]\d\d:\d\d.*)?)?", re.ASCII)
+# Sorts after whatever can follow in a date or a time.
+_END = "~"
+_RECORDED = f"{BUILT_IN}$recorded"
 _ALWAYS, _NEVER = "(number >= 0)", "(number < 0)"
 
 
-def compile_filter(conditions: object, depth: int) -> str:
-    """The expression, which is empty if there are no conditions. `depth` is how many objects may nest."""
+@dataclass(frozen=True)
+class Use:
+    """A filter's test of one of the users' keys."""
+
+    key: str
+    value: Scalar = None
+    is_bound: bool = False
+
+
+def compile_filter(conditions: object, depth: int, lowered: Container[str] = ()) -> str:
+    """The expression, which is empty if there are no conditions.
+
+    `depth` is how many objects may nest. The `lowered` keys are read in lower case.
+    """
     if conditions is None or conditions == {}:
         return ""
-    return _Compiler(depth).conditions(conditions, 1)
+    return _Compiler(depth, lowered).conditions(conditions, 1)
+
+
+def uses(conditions: object, depth: int) -> list[Use]:
+    compiler = _Compiler(depth, ())
+    compiler.conditions(conditions or {}, 1)
+    return compiler.uses
+
+
+def as_operator(word: str) -> str | None:
+    """The operator that this is without its `$`, or as a sign."""
+    name = _SIGNS.get(word.lower(), f"${word.lower()}")
+    return name if name in (*_OPERATORS, *_JOINS) else None
+
+
+def suggestion(word: str, known: Iterable[str]) -> str:
+    """The end of a message, with the known word that is nearest, if one is near."""
+    plain = {name.lower().lstrip("$"): name for name in known}
+    near = get_close_matches(word[:80].lower().lstrip("$"), plain, 1, 0.7)
+    return f"; did you mean {plain[near[0]][:80]!r}?" if near else ""
 
 
 class _Compiler:
-    def __init__(self, depth: int) -> None:
-        self._depth, self._tests = depth, 0
+    def __init__(self, depth: int, lowered: Container[str]) -> None:
+        self._depth, self._lowered, self._tests = depth, lowered, 0
+        self.uses: list[Use] = []
 
     def conditions(self, conditions: object, level: int) -> str:
         if not isinstance(conditions, dict):
@@ -36,8 +90,11 @@ class _Compiler:
             return _join(key[1:], [self.conditions(part, level + 1) for part in _listed(key, value)])
         if key == "$not":
             return _negate(self.conditions(value, level + 1))
+        if key in BUILT_IN_KEYS:
+            return self._value(BUILT_IN + key, value, level)
         if key.startswith("$"):
-            raise InputError(f"the filter has {key[:40]!r} where a metadata key, $and, $or or $not belongs")
+            near = suggestion(key, (*BUILT_IN_KEYS, *_JOINS))
+            raise InputError(f"the filter has {key[:40]!r} where a metadata key, $and, $or or $not belongs{near}")
         encode(key, "a key in the filter")
         return self._value(key, value, level)
 
@@ -45,12 +102,12 @@ class _Compiler:
         if not isinstance(wanted, dict):
             return self._equals(path, wanted)
         if not wanted:
-            raise InputError(f"the filter has no condition for {path[:80]!r}")
+            raise InputError(f"the filter has no condition for {_shown(path)}")
         self._enter(level + 1)
         return _join("and", [self._test(path, str(name), operand, level + 1) for name, operand in wanted.items()])
 
     def _test(self, path: str, name: str, operand: Any, level: int) -> str:
-        if not name.startswith("$"):
+        if not name.startswith("$") and not path.startswith(BUILT_IN):
             return self._condition(f"{path}.{name}", operand, level)
         if name in _RANGES:
             return self._compare(path, name, operand)
@@ -66,26 +123,42 @@ class _Compiler:
             case "$exists":
                 if not isinstance(operand, bool):
                     raise InputError("the filter's $exists takes true or false")
-                return _has(present(path)) if operand else _negate(_has(present(path)))
+                has = _has(present(self._use(path)))
+                return has if operand else _negate(has)
             case "$not":
                 return _negate(self._value(path, operand, level))
-        raise InputError(f"the filter has the unknown operator {name[:40]!r}; the known ones are {_OPERATORS}")
+        known = ", ".join(_OPERATORS) + suggestion(as_operator(name) or name, _OPERATORS)
+        raise InputError(f"the filter has the unknown operator {name[:40]!r}; the known ones are {known}")
 
     def _equals(self, path: str, value: Any) -> str:
         if isinstance(value, list):
-            raise InputError(f"the filter compares {path[:80]!r} with a list; use $in for any of it, or $all")
-        check_scalar(value, f"the filter's value for {path[:80]!r}")
+            meant = as_operator(path.rpartition(".")[2])
+            advice = f"did you mean {meant!r}?" if meant else "use $in for any of it, or $all"
+            raise InputError(f"the filter compares {_shown(path)} with a list; {advice}")
+        check_scalar(value, f"the filter's value for {_shown(path)}")
         self._count()
+        path = self._use(path, value)
+        if path == _RECORDED and isinstance(value, str):
+            return _within(path, [[(">=", _with("T", value)), ("<", _with("T", value) + _END)]])
+        if isinstance(value, str) and _with(" ", value) != _with("T", value):
+            return _join("or", [_has(equal(path, _with(mark, value))) for mark in " T"])
         return _has(equal(path, value))
 
     def _compare(self, path: str, name: str, bound: Any) -> str:
         if isinstance(bound, bool) or not isinstance(bound, str | int | float):
-            raise InputError(f"the filter's {name} for {path[:80]!r} takes a number or text")
-        check_scalar(bound, f"the filter's {name} for {path[:80]!r}")
+            raise InputError(f"the filter's {name} for {_shown(path)} takes a number or text")
+        check_scalar(bound, f"the filter's {name} for {_shown(path)}")
         if isinstance(bound, str) and len(bound.encode()) >= ORDERED_BYTES:
             raise LimitError(f"the filter's {name} takes text of less than {ORDERED_BYTES} bytes")
-        comparison = f'{_RANGES[name]} "{ordinal(bound)}"'
-        return _join("or", [f'({_has(facet)} and $meta["{facet}"] {comparison})' for facet in extremes(path, bound)])
+        return _within(self._use(path, bound, is_bound=True), _spans(_RANGES[name], bound, path))
+
+    def _use(self, path: str, value: Scalar = None, *, is_bound: bool = False) -> str:
+        """Notes a test, and returns the path to look under."""
+        if not path.startswith(BUILT_IN):
+            self.uses.append(Use(path, value, is_bound))
+        elif value is not None:
+            _check_built_in(path.removeprefix(BUILT_IN), value)
+        return path.lower() if path in self._lowered else path
 
     def _enter(self, level: int) -> None:
         if level > self._depth:
@@ -96,6 +169,52 @@ class _Compiler:
         self._tests += 1
         if self._tests > MAX_TESTS:
             raise LimitError(f"the filter has more than {MAX_TESTS:,} values and objects")
+
+
+def _check_built_in(key: str, value: Scalar) -> None:
+    if key == "$recorded":
+        fits = isinstance(value, str) and re.fullmatch(rf"\d{{4}}|{_PERIOD.pattern}", value) is not None
+        wanted = 'a date such as "2024-01-31"'
+    elif key == "$folder":
+        fits, wanted = isinstance(value, str), "text"
+    else:
+        fits, wanted = not isinstance(value, str | bool), "a number"
+    if not fits:
+        raise InputError(f"the filter's {key} takes {wanted}, not {value!r:.40}")
+
+
+def _spans(sign: str, bound: str | float, path: str) -> list[Span]:
+    """Where the values lie that meet a bound. A month, a day or a time stands for the whole of it."""
+    if not (isinstance(bound, str) and (_PERIOD.fullmatch(bound) or path == _RECORDED)):
+        return [[(sign, bound)]]
+    end = _END if sign in (">", "<=") else ""
+    spaced, marked = _with(" ", bound) + end, _with("T", bound) + end
+    if spaced == marked:
+        return [[(sign, marked)]]
+    # Within the bound's day, all times that follow a space sort before all that follow a T.
+    between = bound[:10] + "A"
+    if sign.startswith(">"):
+        return [[(sign, marked)], [(sign, spaced), ("<", between)]]
+    return [[(sign, spaced)], [(">", between), (sign, marked)]]
+
+
+def _with(mark: str, text: str) -> str:
+    """With this mark between the date and the time, if the text is such."""
+    return text[:10] + mark + text[11:] if len(text) > 10 and _PERIOD.fullmatch(text) else text
+
+
+def _within(path: str, spans: Sequence[Span]) -> str:
+    """Whether the key's lowest or highest value lies in one of the spans."""
+    tests = [
+        [_has(facet), *(f'$meta["{facet}"] {sign} "{ordinal(bound)}"' for sign, bound in span)]
+        for span in spans
+        for facet in extremes(path, span[0][1])
+    ]
+    return _join("or", [_join("and", test) for test in tests])
+
+
+def _shown(path: str) -> str:
+    return repr(path.removeprefix(BUILT_IN)[:80])
 
 
 def _listed(name: str, operand: Any) -> list[Any]:

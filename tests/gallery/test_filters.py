@@ -3,13 +3,14 @@
 import asyncio
 import operator
 import re
+from itertools import product
 
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from cascade.errors import InputError, LimitError
-from cascade.format.metadata import ordinal
+from cascade.format.metadata import facets, ordinal
 from cascade.milvus.filters import compile_filter
 from tests.gallery.helpers import found
 
@@ -101,6 +102,7 @@ async def engine(site, clips):
 
 async def test_milvus_agrees_with_the_reference(site, engine):
     examples = [{"a": {"$in": list(range(998))}}, {"k799": {"$gte": 799}}, {"a": {"$gt": "a" * 127}}]
+    examples += [{"a": {name: "2024-01-31 10:00"}} for name in ("$gte", "$lt", "$ne")]
     settings(max_examples=150)(given(filters)(lambda conditions: examples.append(conditions)))()
     sizes = set()
     for place, conditions in enumerate(examples):
@@ -160,3 +162,61 @@ def test_limits():
     for too_much in (nested(9), {"a": {"$in": list(range(1000))}}, {"a": {"$gt": "a" * 128}}):
         with pytest.raises(LimitError):
             compile_filter(too_much, 8)
+
+
+def passes(conditions, metadata, built_in=None):
+    """Runs the expression as Python. That Milvus reads such expressions in the same way is tested above."""
+    code = re.sub(r'exists \$meta\[("\w+")\]', r"\1 in row", compile_filter(conditions, 8)).replace("$meta", "row")
+    return eval(code, {"row": facets(metadata, built_in), "number": 0})
+
+
+@pytest.mark.parametrize(
+    ("conditions", "expected"),
+    [
+        ({"$folder": "trips"}, True),
+        ({"$folder": "mine"}, False),
+        ({"$folder": {"$nin": ["trips/2023"]}}, False),
+        ({"$or": [{"$width": {"$gte": 3840}}, {"$not": {"$duration": {"$gt": 60}}}]}, True),
+        ({"$height": {"$exists": True}}, False),
+        *(({"$recorded": period}, True) for period in ("2023", "2023-12", "2023-12-31", "2023-12-31 18:05")),
+        ({"$recorded": "2023-12-30"}, False),
+        ({"$recorded": {"$gte": "2023", "$lte": "2023"}}, True),
+    ],
+)
+def test_built_in_keys_are_apart_from_a_users(conditions, expected):
+    built_in = {
+        "$folder": ["trips", "trips/2023"],
+        "$duration": 2.5,
+        "$width": 1920,
+        "$recorded": "2023-12-31T18:05:00",
+    }
+    assert passes(conditions, {"$folder": "mine", "$height": 1}, built_in) is expected
+
+
+@pytest.mark.parametrize("mark", " T")
+@pytest.mark.parametrize("name", RANGES)
+def test_a_date_or_time_as_a_bound_stands_for_the_whole_of_it(name, mark):
+    days, times = ("2023-11-30", "2023-12-30", "2023-12-31", "2024-01-01"), ("09:00:00", "18:05:30Z", "23:59:59")
+    for bound in ("2023-12", "2023-12-31", "2023-12-31T18:05", "2023-12-31 18:05", "2023-12-31T18:05:30"):
+        for day, time in product(days, times):
+            expected = RANGES[name](f"{day}T{time}"[: len(bound)], bound.replace(" ", "T"))
+            assert passes({"at": {name: bound}}, {"at": day + mark + time}) is expected, (bound, day, time)
+    assert passes({"at": "2023-12-31 18:05"}, {"at": f"2023-12-31{mark}18:05"})
+
+
+@pytest.mark.parametrize(
+    ("conditions", "cause"),
+    [
+        ({"$durtion": 1}, "did you mean '$duration'?"),
+        ({"$duration": {"gte": 1}}, "did you mean '$gte'?"),
+        ({"year": {"$gtee": 1}}, "did you mean '$gte'?"),
+        ({"tags": {"in": ["a"]}}, "did you mean '$in'?"),
+        ({"or": [{"a": 1}]}, "did you mean '$or'?"),
+        ({"$width": "1920"}, "$width takes a number"),
+        ({"$width": [1]}, "compares '$width' with a list"),
+        ({"$recorded": {"$gte": "12/31/2023"}}, "$recorded takes a date such as"),
+    ],
+)
+def test_a_slip_is_named(conditions, cause):
+    with pytest.raises(InputError, match=re.escape(cause)):
+        compile_filter(conditions, 8)
