@@ -36,6 +36,14 @@ class ConflictError(CovrageError):
     """The request is at odds with what is stored: other content, another fingerprint, a newer format."""
 
 
+class IdTakenError(ConflictError):
+    """A video's id holds other content, or two videos would get the same id."""
+
+
+class OtherSettingsError(ConflictError):
+    """The gallery was indexed with another embedder, other frames or another splitting."""
+
+
 class AuthenticationError(CovrageError):
     """The API key is missing or unknown."""
 

@@ -1,59 +1,49 @@
-"""The client for code that is not async: the async one, run on a thread of its own."""
+"""The methods for code that is not async, made once from the async client's, for a server and for local data."""
 
-import asyncio
 import functools
-import threading
-import weakref
 from collections.abc import AsyncGenerator, Awaitable, Callable, Generator
-from typing import Concatenate, ParamSpec, Self, TypeVar
+from typing import Any, Concatenate, ParamSpec, Self, TypeVar
 
+from covrage.arguments import check_types
+from covrage.background import Background
 from covrage.client import AsyncClient
 
 P = ParamSpec("P")
 T = TypeVar("T")
 
 
-def _blocking(method: Callable[Concatenate[AsyncClient, P], Awaitable[T]]) -> Callable[Concatenate["Client", P], T]:
+def _blocking(method: Callable[Concatenate[AsyncClient, P], Awaitable[T]]) -> Callable[Concatenate["Blocking", P], T]:
     @functools.wraps(method)
-    def call(self: "Client", /, *args: P.args, **kwargs: P.kwargs) -> T:
-        return self._wait(lambda: method(self._client, *args, **kwargs))
+    def call(self: "Blocking", /, *args: P.args, **kwargs: P.kwargs) -> T:
+        check_types(method, self, *args, **kwargs)
+        answer: T = self._background.wait(lambda: self._async(method)(*args, **kwargs))
+        return answer
 
     return call
 
 
 def _blocking_stream(
     method: Callable[Concatenate[AsyncClient, P], AsyncGenerator[T]],
-) -> Callable[Concatenate["Client", P], Generator[T]]:
+) -> Callable[Concatenate["Blocking", P], Generator[T]]:
     @functools.wraps(method)
-    def call(self: "Client", /, *args: P.args, **kwargs: P.kwargs) -> Generator[T]:
-        items = method(self._client, *args, **kwargs)
+    def call(self: "Blocking", /, *args: P.args, **kwargs: P.kwargs) -> Generator[T]:
+        check_types(method, self, *args, **kwargs)
+        items = self._async(method)(*args, **kwargs)
         try:
-            while (item := self._wait(lambda: anext(items, None))) is not None:
+            while (item := self._background.wait(lambda: anext(items, None))) is not None:
                 yield item
         finally:
             # An interrupted step is being cancelled, which closes the generator itself.
-            if self._stop.alive and not getattr(items, "ag_running", False):
-                self._wait(items.aclose)
+            if self._background.running and not items.ag_running:
+                self._background.wait(items.aclose)
 
     return call
 
 
-class Client:
+class Blocking:
     """Safe to share between threads, and usable where a loop already runs, as in a notebook."""
 
-    def __init__(
-        self,
-        url: str = "http://localhost:8000",
-        api_key: str | None = None,
-        *,
-        timeout: float | None = None,
-        retries: int = 3,
-    ) -> None:
-        self._client = AsyncClient(url, api_key, timeout=timeout, retries=retries)
-        self._loop, stopping = asyncio.new_event_loop(), asyncio.Event()
-        self._thread = threading.Thread(target=_serve, args=(self._loop, self._client, stopping), daemon=True)
-        self._thread.start()
-        self._stop = weakref.finalize(self, self._loop.call_soon_threadsafe, stopping.set)
+    _background: Background
 
     def __enter__(self) -> Self:
         return self
@@ -62,23 +52,10 @@ class Client:
         self.close()
 
     def close(self) -> None:
-        self._stop()
-        self._thread.join()
+        self._background.close()
 
-    def _wait(self, start: Callable[[], Awaitable[T]]) -> T:
-        if not (self._stop.alive and self._thread.is_alive()):
-            raise RuntimeError("this client is closed, or was made before a fork; make a new one")
-        if threading.current_thread() is self._thread:
-            raise RuntimeError("a callback cannot use the client that is calling it; loop over `stream` instead")
-
-        async def work() -> T:
-            return await start()
-
-        future = asyncio.run_coroutine_threadsafe(work(), self._loop)
-        try:
-            return future.result()
-        finally:
-            future.cancel()
+    def _async(self, method: Callable[..., Any]) -> Any:
+        return getattr(self._background.target, method.__name__)
 
     search = _blocking(AsyncClient.search)
     stream = _blocking_stream(AsyncClient.stream)
@@ -103,10 +80,15 @@ class Client:
     check = _blocking(AsyncClient.check)
 
 
-def _serve(loop: asyncio.AbstractEventLoop, client: AsyncClient, stopping: asyncio.Event) -> None:
-    async def until_stopped() -> None:
-        async with client:
-            await stopping.wait()
+class Client(Blocking):
+    """A covrage server."""
 
-    with asyncio.Runner(loop_factory=lambda: loop) as runner:
-        runner.run(until_stopped())
+    def __init__(
+        self,
+        url: str = "http://localhost:8000",
+        api_key: str | None = None,
+        *,
+        timeout: float | None = None,
+        retries: int = 3,
+    ) -> None:
+        self._background = Background(AsyncClient(url, api_key, timeout=timeout, retries=retries))

@@ -1,4 +1,4 @@
-"""The client's methods. `blocking.py` makes the other client from these."""
+"""The async client. `blocking.py` makes the other client, and the local library, from its methods."""
 
 import asyncio
 import base64
@@ -6,10 +6,12 @@ import io
 import json
 from collections.abc import AsyncGenerator, Callable, Iterator, Sequence
 from contextlib import aclosing, contextmanager
+from numbers import Real
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, BinaryIO, Self, Unpack
 from urllib.parse import quote
 
+import httpx
 import numpy as np
 from pydantic import JsonValue, ValidationError
 
@@ -18,6 +20,7 @@ from cascade.footage import Frames, ViewName
 from cascade.queries import Query
 from cascade.records import Added, GalleryInfo, Reindexed, Repaired, VideoInfo, VideoPage
 from cascade.results import SearchResult
+from covrage.arguments import QueryFields, checked, query_of, require
 from covrage.connection import Connection, events
 from covrage.messages import (
     EVENT_STREAM,
@@ -44,6 +47,10 @@ class AsyncClient:
         retries: int = 3,
     ) -> None:
         """`timeout` is the most seconds of silence. `retries` counts tries after a 429 or 503 with Retry-After."""
+        require("the server's url", url, (str, httpx.URL), "text")
+        require("the api_key", api_key, (str, type(None)), "text")
+        require("the timeout", timeout, (Real, type(None)), "a number of seconds")
+        require("retries", retries, (Real,), "a whole number")
         self._connection = Connection(url, api_key, timeout, retries)
         self._ask = self._connection.ask
 
@@ -56,29 +63,43 @@ class AsyncClient:
     async def close(self) -> None:
         await self._connection.close()
 
+    @checked
     async def search(
         self,
-        query: Query,
+        query: Query | str | None = None,
         video: File | None = None,
         *,
         gallery: str = "default",
         video_url: str | None = None,
         on_ranking: Callable[[SearchResult], None] | None = None,
+        **fields: Unpack[QueryFields],
     ) -> SearchResult:
-        """The final ranking. `video` is a source to upload; `on_ranking` is given each earlier ranking."""
-        async with aclosing(self.stream(query, video, gallery=gallery, video_url=video_url)) as rankings:
+        """The final ranking for an edit or a `Query`, whose fields may also be given as keywords.
+
+        `video` is a source from outside the gallery. `on_ranking` is given each earlier ranking.
+        """
+        async with aclosing(self.stream(query, video, gallery=gallery, video_url=video_url, **fields)) as rankings:
             async for ranking in rankings:
                 if on_ranking and ranking.trace.ranking != "final":
                     on_ranking(ranking)
         return ranking
 
+    @checked
     async def stream(
-        self, query: Query, video: File | None = None, *, gallery: str = "default", video_url: str | None = None
+        self,
+        query: Query | str | None = None,
+        video: File | None = None,
+        *,
+        gallery: str = "default",
+        video_url: str | None = None,
+        **fields: Unpack[QueryFields],
     ) -> AsyncGenerator[SearchResult]:
-        """Each ranking as it comes, ending with the final one. Closing this stops the server's work."""
-        fields = {name: value for name, value in [*query, ("video_url", video_url)] if value is not None}
+        """Each ranking as it comes, ending with the final one. Closing this stops the work."""
+        # Defaults are left out, so that an older server is sent no field that it does not know.
+        asked = {name: value for name, value in query_of(query, fields) if value != Query.model_fields[name].default}
+        asked |= {} if video_url is None else {"video_url": video_url}
         path, final = f"{_gallery(gallery)}/search", False
-        with _body(fields, video, accept=EVENT_STREAM) as body:
+        with _body(asked, video, accept=EVENT_STREAM) as body:
             async with self._connection.stream("POST", path, **body) as response:
                 async for name, data in events(response):
                     if name == "error":
@@ -90,6 +111,7 @@ class AsyncClient:
         if not final:
             raise UnavailableError("the server's answer ended before the final ranking")
 
+    @checked
     async def add(
         self,
         path: File,
@@ -99,57 +121,63 @@ class AsyncClient:
         metadata: dict[str, JsonValue] | None = None,
         replace: bool = False,
     ) -> Added:
-        """Uploads a video, and returns once it is searchable. Without `metadata`, what is stored is kept."""
+        """Returns once the video is searchable. Without `metadata`, what is stored is kept."""
         with _body({} if metadata is None else {"metadata": metadata}, path) as body:
             return await self._ask(Added, "PUT", _video(gallery, video_id), params={"replace": replace}, **body)
 
+    @checked
     async def video(self, video_id: str, *, gallery: str = "default") -> VideoInfo:
         return await self._ask(VideoInfo, "GET", _video(gallery, video_id))
 
+    @checked
     async def videos(self, *, gallery: str = "default", after: str | None = None, limit: int = 100) -> VideoPage:
         return await self._ask(VideoPage, "GET", f"{_gallery(gallery)}/videos", params={"after": after, "limit": limit})
 
+    @checked
     async def remove(self, video_id: str, *, gallery: str = "default") -> None:
         await self._connection.read("DELETE", _video(gallery, video_id))
 
     async def galleries(self) -> list[GalleryInfo]:
         return await self._ask(list[GalleryInfo], "GET", "/v1/galleries")
 
+    @checked
     async def gallery(self, name: str = "default") -> GalleryInfo:
         return await self._ask(GalleryInfo, "GET", _gallery(name))
 
+    @checked
     async def drop(self, name: str) -> None:
         await self._connection.read("DELETE", _gallery(name))
 
+    @checked
     async def repair(self, gallery: str = "default") -> Repaired:
         return await self._ask(Repaired, "POST", f"{_gallery(gallery)}/repair")
 
+    @checked
     async def reindex(self, gallery: str = "default") -> Reindexed:
         return await self._ask(Reindexed, "POST", f"{_gallery(gallery)}/reindex")
 
+    @checked
     async def thumbnail(self, clip_id: str, *, gallery: str = "default") -> bytes:
         """A JPEG."""
         return await self._connection.read("GET", f"{_gallery(gallery)}/thumbnail", params={"id": clip_id})
 
-    async def frames(self, clip_id: str, stage: ViewName, *, gallery: str = "default") -> Frames:
+    @checked
+    async def frames(self, clip_id: str, stage: ViewName = "embed", *, gallery: str = "default") -> Frames:
         """The exact pixels that a stage sees."""
         params = {"id": clip_id, "stage": stage, "format": "png"}
         encoded = await self._ask(StageFrames, "GET", f"{_gallery(gallery)}/frames", params=params)
         return await asyncio.to_thread(_decoded, encoded)
 
+    @checked
     async def download(
         self, video_id: str, destination: File, *, gallery: str = "default", playable: bool = False
     ) -> None:
         """Saves the original, or the copy that browsers play. The file appears whole or not at all."""
-        partial = Path(f"{destination}.part")
         params = {"id": video_id, "original": not playable}
-        try:
-            with partial.open("wb") as file:
-                await self._connection.download(f"{_gallery(gallery)}/media", params, file)
-            partial.replace(destination)
-        finally:
-            partial.unlink(missing_ok=True)
+        with whole_file(Path(destination)) as file:
+            await self._connection.download(f"{_gallery(gallery)}/media", params, file)
 
+    @checked
     async def start_import(
         self, sources: Sequence[ImportSource | str], *, gallery: str = "default", replace: bool = False
     ) -> ImportStatus:
@@ -161,9 +189,11 @@ class AsyncClient:
         with _body(request.model_dump(), None) as body:
             return await self._ask(ImportStatus, "POST", f"{_gallery(gallery)}/imports", **body)
 
+    @checked
     async def import_status(self, import_id: str) -> ImportStatus:
         return await self._ask(ImportStatus, "GET", f"/v1/imports/{_segment(import_id)}")
 
+    @checked
     async def wait_for_import(
         self, import_id: str, on_progress: Callable[[ImportStatus], None] | None = None
     ) -> ImportStatus:
@@ -173,9 +203,11 @@ class AsyncClient:
             await asyncio.sleep(0.5)
         return status
 
+    @checked
     async def cancel_import(self, import_id: str) -> ImportStatus:
         return await self._ask(ImportStatus, "DELETE", f"/v1/imports/{_segment(import_id)}")
 
+    @checked
     async def imports(self, limit: int = 20) -> list[ImportSummary]:
         """The newest first."""
         return await self._ask(list[ImportSummary], "GET", "/v1/imports", params={"limit": limit})
@@ -186,6 +218,17 @@ class AsyncClient:
     async def check(self) -> None:
         """Raises at once unless a search would work."""
         await self._ask(Health, "GET", "/readyz", retry=False)
+
+
+@contextmanager
+def whole_file(destination: Path) -> Iterator[BinaryIO]:
+    partial = Path(f"{destination}.part")
+    try:
+        with partial.open("wb") as file:
+            yield file
+        partial.replace(destination)
+    finally:
+        partial.unlink(missing_ok=True)
 
 
 def _segment(name: str) -> str:

@@ -1,13 +1,18 @@
 """What the HTTP API and its client say to each other, beyond the library's own queries and results."""
 
 from datetime import datetime
-from typing import Literal
+from importlib.metadata import version
+from typing import TYPE_CHECKING, Any, Literal, Self
 
 from pydantic import Field, JsonValue
 
 from cascade.common.schema import Strict
+from cascade.policy import PRESETS
 from cascade.queries import Query
 from cascade.results import Answer
+
+if TYPE_CHECKING:
+    from cascade.settings import Settings
 
 EVENT_STREAM = "text/event-stream"
 
@@ -84,6 +89,11 @@ class ServerInfo(Answer):
     """Whether `video_url` and imports have an allow-list."""
     limits: dict[str, int | float]
     """The `limits` settings, in bytes, seconds and counts."""
+
+    @classmethod
+    def of(cls, settings: "Settings", **given: Any) -> Self:
+        known = {"version": version("covrage"), "profile": settings.profile, "policy": settings.policy_named().name}
+        return cls(**known | given, policies=[*PRESETS], limits=settings.limits.model_dump())
 
 
 class Session(Answer):

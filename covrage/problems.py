@@ -30,6 +30,11 @@ TABLE: dict[type[errors.CovrageError], tuple[HTTPStatus, str]] = {
     errors.ModelError: (HTTPStatus.SERVICE_UNAVAILABLE, "model"),
     errors.TransientModelError: (HTTPStatus.SERVICE_UNAVAILABLE, "model-transient"),
 }
+# Kinds that share a `type`, and that a program may still want to tell apart.
+CODES: dict[str, type[errors.CovrageError]] = {
+    "id-taken": errors.IdTakenError,
+    "other-settings": errors.OtherSettingsError,
+}
 _BY_TYPE = {_URN + name: kind for kind, (_, name) in TABLE.items()}
 _BY_STATUS: dict[int, type[errors.CovrageError]] = {
     **{status: kind for kind, (status, _) in reversed(TABLE.items())},
@@ -62,6 +67,8 @@ class ProblemDetails(Answer):
 
     type: str = "about:blank"
     """The kind of error, for programs."""
+    code: str | None = None
+    """Which conflict it is, if it is `id-taken` or `other-settings`. More codes may come."""
     title: str = ""
     status: int
     detail: str
@@ -74,12 +81,14 @@ class ProblemDetails(Answer):
         status, name = next(TABLE[kind] for kind in type(error).__mro__ if kind in TABLE)
         if isinstance(error, TooLargeError):
             status = HTTPStatus.REQUEST_ENTITY_TOO_LARGE
-        return cls(type=_URN + name, title=status.phrase, status=status, detail=escaped(str(error)))
+        code = next((code for code, kind in CODES.items() if isinstance(error, kind)), None)
+        return cls(type=_URN + name, code=code, title=status.phrase, status=status, detail=escaped(str(error)))
 
     def error(self) -> errors.CovrageError:
         """The error that the server raised."""
         fallback = errors.InputError if 400 <= self.status < 500 else errors.CovrageError
-        return (_BY_TYPE.get(self.type) or _BY_STATUS.get(self.status, fallback))(self.detail)
+        kind = CODES.get(self.code or "") or _BY_TYPE.get(self.type) or _BY_STATUS.get(self.status, fallback)
+        return kind(self.detail)
 
 
 def escaped(text: str) -> str:

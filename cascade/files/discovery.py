@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from cascade.common.scratch import scratch_folder
-from cascade.errors import ConflictError, CovrageError, InputError, NotFoundError, VideoError
+from cascade.errors import CovrageError, IdTakenError, InputError, NotFoundError, VideoError
 from cascade.files.video_file import check_size
 from cascade.settings import Settings
 from cascade.storage.store import is_bucket
@@ -139,4 +139,4 @@ def _without_repeats(found: list[Found]) -> Iterator[Found]:
             yield one
         elif earlier.place != one.place:
             cause = f"{one.place} would get the same id as {earlier.place}; index a folder that holds both"
-            yield replace(one, error=one.error or ConflictError(cause))
+            yield replace(one, error=one.error or IdTakenError(cause))

@@ -1,6 +1,6 @@
 """Whether the settings in use fit a gallery."""
 
-from cascade.errors import ConflictError
+from cascade.errors import OtherSettingsError
 from cascade.format.layout import Generation, Recipe
 from cascade.roles import Space
 from cascade.settings import Settings
@@ -35,7 +35,7 @@ def check_fit(generation: Generation, wanted: Recipe, *, adding: bool = False) -
     }
     differences += [what for what, agrees in same.items() if not agrees]
     if differences:
-        raise ConflictError(
+        raise OtherSettingsError(
             f"the gallery {generation.gallery} was indexed with other settings (profile {stored.profile}), which "
             f"differ in {', '.join(differences)}; use those, or run `covrage reindex --gallery {generation.gallery}`"
         )

@@ -6,7 +6,7 @@ from datetime import UTC, datetime
 
 from pydantic import JsonValue
 
-from cascade.errors import ConflictError, NotFoundError
+from cascade.errors import IdTakenError, NotFoundError
 from cascade.files.video_file import VideoFile
 from cascade.format.layout import Generation, Link, Record, new_token
 from cascade.format.metadata import as_text
@@ -63,7 +63,7 @@ async def scan_for_gallery(parts: Parts, file: VideoFile) -> Scan:
 
 def _holds_the_same(entry: Entry, addition: Addition) -> bool:
     if entry.record and entry.record.sha256 != addition.sha256 and not addition.replace:
-        raise ConflictError(
+        raise IdTakenError(
             f"the id {addition.video!r} holds other content; pass --replace (replace=true) to overwrite it"
         )
     return entry.record is not None and entry.record.sha256 == addition.sha256

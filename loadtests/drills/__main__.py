@@ -39,6 +39,7 @@ def drills() -> dict[str, tuple["Stage", "Drill"]]:
         "kill-service": (kills.on_lite, kills.kill_service),
         "interrupts": (nullcontext, interrupts.interrupts),
         "install": (nullcontext, install.install),
+        "client": (nullcontext, install.client),
     }
 
 

@@ -12,6 +12,21 @@ from loadtests.drills.run import Run
 from loadtests.drills.user import User
 from tests.support.components import ROOT
 
+_EXAMPLE = """import covrage
+
+with {opening} as library:
+    library.add("clips/{clips[0]}", "day", gallery="example")
+    library.add("clips/{clips[1]}", "night", gallery="example")
+    print(library.search("at night", video_id="day", gallery="example").results[0].id)
+"""
+_TIMED_IMPORT = """import time
+start = time.process_time()
+import covrage
+imported = time.process_time()
+covrage.Client
+print(f"the import took {imported - start:.3f} CPU s, and {time.process_time() - start:.2f} with the client loaded")
+"""
+
 
 async def install(run: Run) -> None:
     """From a wheel with the pinned versions, and from a git URL with the newest that pip finds."""
@@ -28,6 +43,34 @@ async def install(run: Run) -> None:
     await _use(user)
 
 
+async def client(run: Run) -> None:
+    """The clients alone, from a clone and from a git URL, against a service."""
+    server = User(run, run.folder / "server")
+    async with server.started(Path(sys.executable).with_name("covrage"), "serve", "--port", "0") as process:
+        await server.await_service(process)
+        for name, place in (("clone", ROOT / "client"), ("git", f"git+{ROOT.as_uri()}#subdirectory=client")):
+            user = User(run, run.folder / name)
+            pip = await _environment(user)
+            seconds = await user.do(pip, "install", place)
+            await user.do(pip, "freeze")
+            packages = [line.partition("==")[0].lower() for line in user.output.splitlines() if "==" in line]
+            heavy = {"torch", "ray", "pymilvus", "milvus-lite", "av"}.intersection(packages)
+            run.require("httpx" in packages and not heavy, f"the client came with {packages}")
+            await _run_example(user, pip.with_name("python"), f"covrage.Client({server.url!r})")
+            await user.do(pip.with_name("python"), "-c", _TIMED_IMPORT)
+            run.note(f"from the {name}: {len(packages)} packages in {seconds:.0f} s; {user.output.strip()}")
+        await server.press_ctrl_c(process)
+    await require_ended(run)
+
+
+async def _run_example(user: User, python: Path, opening: str) -> None:
+    """In a script with no main guard, beside an application's own `serve.py`."""
+    (user.folder / "serve.py").write_text("raise SystemExit('the application was imported')\n")
+    (user.folder / "example.py").write_text(_EXAMPLE.format(opening=opening, clips=user.clips))
+    await user.do(python, "example.py")
+    user.run.require(user.output.splitlines()[-1] == "night", f"the example printed {user.output}")
+
+
 async def _environment(user: User) -> Path:
     await user.do(sys.executable, "-m", "venv", "venv")
     return user.folder / "venv" / "bin" / "pip"
@@ -41,6 +84,8 @@ async def _use(user: User) -> None:
     await user.do(covrage, "search", "--id", source, "--edit", "make it blue", "--json")
     found = [hit["id"] for hit in json.loads(user.output.splitlines()[-1])["results"]]
     run.require(sorted(found) == sorted(user.clips[1:]), f"the search found {found}")
+
+    await _run_example(user, covrage.with_name("python"), "covrage.open()")
 
     # These two read files that the package must carry.
     (user.folder / "queries.csv").write_text(f"source,edit,target\n{source},make it blue,{found[0]}\n")

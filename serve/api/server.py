@@ -10,7 +10,6 @@ from fastapi import APIRouter, Request, Response
 from fastapi.responses import PlainTextResponse
 
 from cascade.errors import NotFoundError, UnavailableError
-from cascade.policy import PRESETS
 from covrage.messages import Health, Scope, ServerInfo, Session
 from serve.api.context import READ, Given, Key
 from serve.api.keys import COOKIE, COOKIE_SECONDS, cookie_for
@@ -29,16 +28,9 @@ unguarded = APIRouter(tags=["server"])
 async def get_info(given: Given, scope: Annotated[Scope, READ]) -> ServerInfo:
     """The profile, the limits and what the caller may do. 401 tells a page to ask for a key."""
     settings = given.settings
-    return ServerInfo(
-        version=VERSION,
-        profile=settings.profile,
-        policy=await given.policy() if given.policy else settings.policy_named().name,
-        policies=[*PRESETS],
-        needs_key=settings.api.has_keys,
-        scope=scope,
-        fetches=bool(settings.api.fetch_from),
-        limits=settings.limits.model_dump(),
-    )
+    policy = await given.policy() if given.policy else settings.policy_named().name
+    api = settings.api
+    return ServerInfo.of(settings, policy=policy, needs_key=api.has_keys, scope=scope, fetches=bool(api.fetch_from))
 
 
 @router.post("/v1/session", dependencies=[READ])

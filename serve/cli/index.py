@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from cascade.common.tasks import each
-from cascade.errors import ConflictError, CovrageError, InputError, ModelError, NotFoundError, SettingsError
+from cascade.errors import CovrageError, IdTakenError, InputError, ModelError, NotFoundError, SettingsError
 from cascade.files.discovery import Found, fetched, find
 from cascade.format.names import check_gallery, check_video_id
 from cascade.records import Added
@@ -135,7 +135,7 @@ class _Indexing:
             added = await self._add(backend, video, metadata)
         except CovrageError as error:
             self._model_failures += isinstance(error, ModelError)
-            if self._model_failures >= _MODEL_FAILURES or not _is_about(video, error):
+            if self._model_failures >= _MODEL_FAILURES or not _is_about_one_video(error):
                 raise
             self.failed.append({"id": escaped(video.id), "error": escaped(str(error))})
             return
@@ -154,8 +154,6 @@ class _Indexing:
             return await backend.add(path, video.id, **options)
 
 
-def _is_about(video: Found, error: CovrageError) -> bool:
-    """Whether the other videos may still succeed. A conflict with the whole gallery names no id."""
-    if isinstance(error, ConflictError):
-        return error is video.error or repr(video.id) in str(error)
-    return isinstance(error, InputError | NotFoundError | ModelError) and not isinstance(error, SettingsError)
+def _is_about_one_video(error: CovrageError) -> bool:
+    kinds = InputError | NotFoundError | ModelError | IdTakenError
+    return isinstance(error, kinds) and not isinstance(error, SettingsError)

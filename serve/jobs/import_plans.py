@@ -4,7 +4,7 @@ import asyncio
 from collections.abc import Awaitable, Callable
 from pathlib import PurePosixPath
 
-from cascade.errors import ConflictError, CovrageError, InputError, LimitError
+from cascade.errors import CovrageError, IdTakenError, InputError, LimitError
 from cascade.files.discovery import Found
 from cascade.format.names import check_video_id
 from cascade.settings import Settings
@@ -63,4 +63,4 @@ def _reserve(places: dict[str, str], video_id: str, found: Found) -> None:
     check_video_id(video_id)
     # With `replace`, two items of one id would silently leave only one of them.
     if (first := places.setdefault(video_id, found.place)) != found.place:
-        raise ConflictError(f"{shown(first)} has the same id; give one of the sources an `id`")
+        raise IdTakenError(f"{shown(first)} has the same id; give one of the sources an `id`")

@@ -6,9 +6,9 @@ const STORED_KEY = "covrage-key";
 
 export class Problem extends Error {
   /** `status` is 0 when no answer came. */
-  constructor(status, detail, requestId) {
+  constructor(status, detail, requestId, code) {
     super(detail);
-    Object.assign(this, { status, requestId });
+    Object.assign(this, { status, requestId, code });
   }
 }
 
@@ -40,7 +40,7 @@ export function problemOf(body, status) {
   if (status === 401) announce("locked");
   try {
     const problem = parse(body);
-    return new Problem(status ?? problem.status, problem.detail.toString(), problem.request_id);
+    return new Problem(status ?? problem.status, problem.detail.toString(), problem.request_id, problem.code);
   } catch {
     // A proxy's own refusal is not a problem document.
     return new Problem(status, `the server answered with status ${status}`);

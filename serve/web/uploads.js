@@ -113,7 +113,7 @@ function showProgress(upload, share) {
 /** What went wrong, and the buttons that may help. */
 function complaint(upload, problem) {
   // The other conflict, a gallery made with other models, is not cured by replacing.
-  if (problem.status === 409 && problem.message.includes("replace=true")) {
+  if (problem.code === "id-taken") {
     return ["Another video has this name.", { Replace: () => enqueue(Object.assign(upload, { replace: true })) }];
   }
   return [sentence(problem.message), mayPass(problem) ? { "Try again": () => enqueue(upload) } : {}];

@@ -12,7 +12,7 @@ from cascade.engine import Engine
 from cascade.queries import Query
 from covrage.blocking import Client
 from covrage.client import AsyncClient
-from covrage.problems import TABLE
+from covrage.problems import CODES, TABLE
 from tests.support.cli import covrage, covrage_json
 from tests.support.waiting import until
 
@@ -28,7 +28,7 @@ def test_importing_the_client_loads_nothing_heavy():
 
 def test_both_clients_have_the_same_methods_and_take_the_engines_arguments():
     names = {name for name in vars(AsyncClient) if not name.startswith("_")}
-    assert names == {name for name in vars(Client) if not name.startswith("_")}
+    assert names == {name for name in dir(Client) if not name.startswith("_")}
     shared = names & set(dir(Engine))
     assert len(shared) >= 13
     for name in shared:
@@ -57,7 +57,7 @@ def test_each_error_crosses_as_itself(host):
         async def gallery(self, name):
             raise getattr(errors, name)("the cause")
 
-    assert set(ERRORS) == set(TABLE)
+    assert set(ERRORS) == {*TABLE, *CODES.values()}
     with host.serve(Raising()) as url, Client(url, retries=0) as client:
         for kind in ERRORS:
             with pytest.raises(errors.CovrageError, match=r"^the cause$") as raised:

@@ -11,6 +11,7 @@ from pathlib import Path
 import yaml
 from pydantic import BaseModel
 
+import covrage
 from cascade.policy import Policy
 from cascade.settings import Settings
 from serve.api import create_app
@@ -19,6 +20,7 @@ from tests.support.components import ROOT
 
 RELEASED = Path(__file__).with_name("released.txt")
 PYTHON = {
+    "covrage": "open",
     "cascade.engine": "Engine",
     "cascade.queries": "Query",
     "cascade.settings": "Settings",
@@ -26,7 +28,7 @@ PYTHON = {
     "cascade.records": "Added ClipInfo VideoInfo VideoPage GalleryInfo",
     "cascade.errors": "CovrageError InputError SettingsError VideoError LimitError NotFoundError ConflictError "
     "AuthenticationError ForbiddenError UnavailableError OverloadedError DeadlineError StorageError ModelError "
-    "TransientModelError",
+    "TransientModelError IdTakenError OtherSettingsError",
     "cascade.models": "Family LoadedEmbedder LoadedReranker LoadedGenerator",
     "cascade.roles": "Embedding Space",
     "cascade.footage": "Footage Frames FrameLoader",
@@ -63,6 +65,7 @@ def members(name, kind):
 
 
 def python():
+    yield from (f"covrage.{name}" for name in dir(covrage))
     for module, names in PYTHON.items():
         for name in names.split():
             thing = pkgutil.resolve_name(f"{module}:{name}")
@@ -103,6 +106,11 @@ def chart(values=None, prefix=""):
 
 def current():
     return {f"{part.__name__}: {line}" for part in (python, cli, settings, http, chart) for line in part()}
+
+
+def kept():
+    """An argument that has become optional can still be given."""
+    return current() | {line.replace(", optional)", ")").removesuffix(" optional") for line in current()}
 
 
 def released():

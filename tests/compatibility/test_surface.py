@@ -3,7 +3,7 @@ from tests.support import reference
 
 
 def test_all_that_was_released_is_still_there():
-    assert sorted(surface.released() - surface.current()) == []
+    assert sorted(surface.released() - surface.kept()) == []
 
 
 def test_all_that_is_public_is_so_on_purpose():
