@@ -17,7 +17,7 @@ import av
 
 from cascade.errors import CovrageError, StorageError, VideoError
 from cascade.footage import Probing, View
-from cascade.video.playable import write_playable
+from cascade.video.cutting.playable import write_playable
 from cascade.video.pool import LENGTH
 from cascade.video.reader import Reader
 from cascade.video.sampling import sample
