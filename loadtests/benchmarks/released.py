@@ -1,0 +1,55 @@
+"""The released code beside today's, for ratios from one run. Both use the packages that are installed here."""
+
+import compileall
+import io
+import os
+import subprocess
+import sys
+import tarfile
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+RELEASE = "da3a5d7"
+COVRAGE = ("-c", "from serve.cli.main import main; main()")
+"""The arguments that make Python run the `covrage` command."""
+
+
+@dataclass(frozen=True)
+class Code:
+    folder: Path
+
+    def start(self, *arguments: object, env: dict[str, object] | None = None, **options: Any) -> subprocess.Popen[str]:
+        """Python, importing this code in it and in its children. Paths among the arguments must be absolute."""
+        variables = {name: str(value) for name, value in {**os.environ, **(env or {})}.items()}
+        command = [sys.executable, *map(str, arguments)]
+        variables["PYTHONPATH"] = str(self.folder)
+        return subprocess.Popen(command, cwd=self.folder, env=variables, text=True, **options)
+
+    def run(self, *arguments: object, env: dict[str, object] | None = None) -> str:
+        """What it printed. A failure ends the benchmark."""
+        with self.start(*arguments, env=env, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as process:
+            output, errors = process.communicate()
+        if process.returncode:
+            sys.exit(f"the code in {self.folder} failed:\n{errors}")
+        return output
+
+
+TODAY = Code(Path(__file__).parents[2])
+
+
+@contextmanager
+def released() -> Iterator[Code]:
+    """Taken from git, and compiled, so that no measurement pays for that."""
+    command = ["git", "-C", str(TODAY.folder), "archive", RELEASE, "cascade", "serve", "loadtests", "tests/support"]
+    archive = subprocess.run(command, capture_output=True)
+    if archive.returncode:
+        sys.exit(f"this needs a clone whose history holds {RELEASE}: {archive.stderr.decode(errors='replace').strip()}")
+    with tempfile.TemporaryDirectory(prefix="released-") as folder:
+        with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
+            files.extractall(folder, filter="data")
+        compileall.compile_dir(folder, quiet=1)
+        yield Code(Path(folder))
