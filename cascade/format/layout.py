@@ -12,7 +12,7 @@ from cascade.errors import ConflictError, StorageError, explain
 from cascade.footage import FramePolicy, View
 from cascade.format.names import clip_id
 from cascade.records import ClipInfo, VideoInfo
-from cascade.settings.video import Splitting
+from cascade.settings.video import Lengths
 
 FORMAT = 1
 
@@ -59,7 +59,9 @@ class Recipe(Stored):
     model: dict[str, JsonValue]
     """The embedder's own fingerprint."""
     frames: FramePolicy
-    splitting: Splitting
+    splitting: Lengths
+    at_shots: bool | None = None
+    """False if windows were asked for. None in a gallery from before there was a choice, which has windows too."""
 
 
 class Generation(Stored):

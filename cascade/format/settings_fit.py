@@ -4,7 +4,7 @@ from cascade.errors import OtherSettingsError
 from cascade.format.layout import Generation, Recipe
 from cascade.roles import Space
 from cascade.settings import Settings
-from cascade.settings.video import Splitting
+from cascade.settings.video import Lengths
 
 
 def recipe_of(settings: Settings, space: Space) -> Recipe:
@@ -13,7 +13,8 @@ def recipe_of(settings: Settings, space: Space) -> Recipe:
         dimension=space.dimension,
         model=space.fingerprint,
         frames=settings.frames,
-        splitting=settings.splitting,
+        splitting=settings.splitting.lengths,
+        at_shots=settings.splitting.at_shots,
     )
 
 
@@ -30,8 +31,7 @@ def check_fit(generation: Generation, wanted: Recipe, *, adding: bool = False) -
         "frames.embed": stored.frames.embed == wanted.frames.embed,
         "frames.probe": stored.frames.probe == wanted.frames.probe,
         "the later stages' frames": has_packs(stored, wanted),
-        # A gallery keeps its own splitting, so only an explicit wish for another is at odds with it.
-        "splitting": not adding or wanted.splitting in (stored.splitting, Splitting()),
+        "splitting": not adding or _splits_as_wished(stored, wanted),
     }
     differences += [what for what, agrees in same.items() if not agrees]
     if differences:
@@ -39,6 +39,11 @@ def check_fit(generation: Generation, wanted: Recipe, *, adding: bool = False) -
             f"the gallery {generation.gallery} was indexed with other settings (profile {stored.profile}), which "
             f"differ in {', '.join(differences)}; use those, or run `covrage reindex --gallery {generation.gallery}`"
         )
+
+
+def _splits_as_wished(stored: Recipe, wanted: Recipe) -> bool:
+    """A gallery keeps its own splitting, so only a wish that is not the default can be at odds with it."""
+    return wanted.splitting in (stored.splitting, Lengths()) and bool(wanted.at_shots or not stored.at_shots)
 
 
 def has_packs(stored: Recipe, wanted: Recipe) -> bool:

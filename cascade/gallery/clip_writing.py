@@ -10,9 +10,9 @@ import numpy as np
 from cascade.common.tasks import each
 from cascade.common.vectors import unit
 from cascade.errors import ModelError, StorageError
-from cascade.footage import Footage
+from cascade.footage import Footage, Probing
 from cascade.format.claims import Claim, release, stake
-from cascade.format.layout import DamageError, Generation, Record, features_key, pack_key, thumbnail_key
+from cascade.format.layout import DamageError, Generation, Recipe, Record, features_key, pack_key, thumbnail_key
 from cascade.gallery.engine_parts import Parts
 from cascade.roles import Vector
 from cascade.storage.store import Store
@@ -20,6 +20,7 @@ from cascade.video import Sample, Scan
 
 # One clip is decoded while another is embedded.
 _CLIPS_AT_ONCE = 3
+_STILL_PROBES = 15
 
 _to_release: WeakKeyDictionary[Store, list[tuple[Generation, Claim]]] = WeakKeyDictionary()
 
@@ -49,13 +50,26 @@ async def _release(store: Store, generation: Generation, claim: Claim) -> None:
         _to_release.setdefault(store, []).extend(waiting)
 
 
+async def clips_of(parts: Parts, generation: Generation, scan: Scan) -> list[tuple[float, float]]:
+    return await parts.decoder.split(scan, generation.recipe.splitting, at_shots=bool(generation.recipe.at_shots))
+
+
 async def write_from_file(parts: Parts, generation: Generation, record: Record, scan: Scan) -> Record:
     frames, embedder = generation.recipe.frames, await parts.models.embedder()
 
     def sample(number: int) -> Awaitable[Sample]:
-        return parts.decoder.sample(scan, *record.clips[number], frames.views, frames.probe, embedder)
+        start, end = record.clips[number]
+        return parts.decoder.sample(scan, start, end, frames.views, _probing(generation.recipe, end - start), embedder)
 
     return await write_clips(parts, generation, record, sample)
+
+
+def _probing(recipe: Recipe, seconds: float) -> Probing:
+    """Only a picture that stands still makes a clip this long. Hours of it need no more probes than seconds do."""
+    lengths, probing = recipe.splitting, recipe.frames.probe
+    if lengths.keeps_whole(seconds) or seconds <= 2 * lengths.clip_seconds:
+        return probing
+    return probing.model_copy(update={"rates": (), "long_rate": min(probing.long_rate, _STILL_PROBES / seconds)})
 
 
 async def write_clips(

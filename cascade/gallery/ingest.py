@@ -12,10 +12,10 @@ from cascade.format.layout import Generation, Link, Record, new_token
 from cascade.format.metadata import as_text
 from cascade.format.record_store import Entry
 from cascade.format.settings_fit import check_fit
-from cascade.gallery.clip_writing import claimed, write_from_file
+from cascade.gallery.clip_writing import claimed, clips_of, write_from_file
 from cascade.gallery.engine_parts import Parts
 from cascade.records import Added
-from cascade.video import Scan, split
+from cascade.video import Scan
 
 
 @dataclass(frozen=True)
@@ -83,7 +83,7 @@ async def _write(parts: Parts, generation: Generation, addition: Addition, scan:
         link=addition.link,
         added=datetime.now(UTC),
         metadata={},
-        clips=split(scan.duration, generation.recipe.splitting),
+        clips=await clips_of(parts, generation, scan),
         warnings=list(scan.warnings),
     )
     async with claimed(parts.store, generation, record) as claim:

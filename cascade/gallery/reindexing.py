@@ -17,7 +17,7 @@ from cascade.format.layout import (
 )
 from cascade.format.record_store import Entry
 from cascade.format.settings_fit import has_packs
-from cascade.gallery.clip_writing import claimed, write_clips, write_from_file
+from cascade.gallery.clip_writing import claimed, clips_of, write_clips, write_from_file
 from cascade.gallery.engine_parts import Parts
 from cascade.gallery.originals import Originals
 from cascade.milvus import trash
@@ -46,8 +46,10 @@ async def _begin(parts: Parts, gallery: str) -> tuple[Generation, Generation]:
     """Goes on with an unfinished generation if it has the same recipe."""
     before = await parts.record_store.manifest(gallery)
     recipe = await parts.recipe()
-    if "splitting" not in parts.settings.model_fields_set and recipe.splitting == Splitting():
-        recipe = recipe.model_copy(update={"splitting": before.current.recipe.splitting})
+    if "splitting" not in parts.settings.model_fields_set and parts.settings.splitting == Splitting():
+        kept = before.current.recipe
+        at_shots = kept.splitting.has_usual_windows if kept.at_shots is None else kept.at_shots
+        recipe = recipe.model_copy(update={"splitting": kept.splitting, "at_shots": at_shots})
     if before.next and before.next.recipe == recipe:
         return before.current, before.next
     if before.next:
@@ -118,8 +120,7 @@ class _Run:
                 kept = {"content": made.content, "clips": made.clips, "warnings": made.warnings}
                 await self._store(old.model_copy(update=kept), entry)
             return
-        clips = split(old.duration, self._new.recipe.splitting)
-        record = old.model_copy(update={"content": new_token(), "clips": clips})
+        record = old.model_copy(update={"content": new_token()})
         async with claimed(self._parts.store, self._new, record):
             record = await self._embed(old, record)
             await self._store(record, entry)
@@ -132,13 +133,19 @@ class _Run:
                 if old.link is None:
                     await parts.store.put(self._new.original_key(record), path)
                 scan = await parts.decoder.scan(path)
-                fresh = record.model_copy(update={"warnings": list(scan.warnings)})
+                clips = await clips_of(parts, self._new, scan)
+                fresh = record.model_copy(update={"clips": clips, "warnings": list(scan.warnings)})
                 return await write_from_file(parts, self._new, fresh, scan)
         except NotFoundError:
-            if record.clips != old.clips or not has_packs(self._old.recipe, self._new.recipe):
+            if not self._may_keep_clips(old) or not has_packs(self._old.recipe, self._new.recipe):
                 raise
         record = record.model_copy(update={"warnings": [*record.warnings, _FROM_FRAMES]})
         return await write_clips(parts, self._new, record, lambda number: self._stored_sample(old, number))
+
+    def _may_keep_clips(self, old: Record) -> bool:
+        """Shots cannot be found without the original, and the clips that it has are better than none."""
+        lengths = self._new.recipe.splitting
+        return lengths == self._old.recipe.splitting or split(old.duration, lengths) == old.clips
 
     async def _stored_sample(self, old: Record, number: int) -> Sample:
         get, key = self._parts.store.get, self._old.clip_key(old.id, old.content, number)

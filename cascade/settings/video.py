@@ -1,10 +1,12 @@
 """Decoding, and how long videos become clips."""
 
-from typing import Self
+from typing import Any, Literal, Self
 
 from pydantic import ByteSize, Field, model_validator
 
 from cascade.common.schema import Strict
+
+_WINDOWS = {"clip_seconds", "overlap_seconds"}
 
 
 class Decoding(Strict):
@@ -18,18 +20,47 @@ class Decoding(Strict):
     """Memory for the frames of recent sources, so that one which is sent again is not decoded or probed again."""
 
 
-class Splitting(Strict):
+class Lengths(Strict):
+    """The part of `Splitting` that stored format 1 began with. Its first readers refuse any other key here."""
+
     enabled: bool = True
     """Off keeps every video whole, however long."""
     above_seconds: float = Field(60, gt=0)
     """A video up to this long is one clip."""
     clip_seconds: float = Field(20, ge=1)
-    """About how long the clips of a longer video are."""
+    """About how long a window is."""
     overlap_seconds: float = Field(5, ge=0)
-    """How much each clip shares with the next."""
+    """How much each window shares with the next."""
+
+    def keeps_whole(self, duration: float) -> bool:
+        return not self.enabled or duration <= self.above_seconds
+
+    @property
+    def has_usual_windows(self) -> bool:
+        return all(getattr(self, name) == Lengths.model_fields[name].default for name in _WINDOWS)
 
     @model_validator(mode="after")
     def _clips_advance(self) -> Self:
         if self.overlap_seconds > 0.9 * self.clip_seconds:
             raise ValueError("overlap_seconds may be at most 90% of clip_seconds")
         return self
+
+
+class Splitting(Lengths):
+    method: Literal["shots", "windows"] | None = None
+    """`shots` splits where the shot changes, and only a long shot into windows. `windows` ignores the picture. The
+    default is `shots`, unless `clip_seconds` or `overlap_seconds` is set."""
+
+    @property
+    def at_shots(self) -> bool:
+        return self.method == "shots" if self.method else self.has_usual_windows
+
+    @property
+    def lengths(self) -> Lengths:
+        return Lengths(**self.model_dump(exclude={"method"}))
+
+    @model_validator(mode="before")
+    @classmethod
+    def _set_windows_mean_windows(cls, given: Any) -> Any:
+        """Also when they are set to their defaults, which nothing could tell later."""
+        return {"method": "windows", **given} if isinstance(given, dict) and given.keys() & _WINDOWS else given

@@ -1,8 +1,11 @@
 """The async face of decoding."""
 
-from collections.abc import Iterable
+import asyncio
+from collections.abc import Awaitable, Iterable
+from contextlib import nullcontext
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
+from weakref import WeakValueDictionary
 
 from cascade.common.vectors import unit
 from cascade.errors import InputError, ModelError
@@ -10,9 +13,11 @@ from cascade.footage import Images, Probing, View
 from cascade.roles import Prober, Vector
 from cascade.video.pool import Pool
 from cascade.video.scans import GALLERY_LIMITS, LimitNames, Sample, Scan
+from cascade.video.shots.clips import Span, join_empty, split
+from cascade.video.shots.finding import find_clips
 
 if TYPE_CHECKING:
-    from cascade.settings.video import Decoding
+    from cascade.settings.video import Decoding, Lengths
 
 
 class Decoder:
@@ -21,6 +26,7 @@ class Decoder:
     def __init__(self, settings: "Decoding") -> None:
         self._pool = Pool(settings.workers, settings.timeout_seconds)
         self._threads = settings.threads
+        self._turns: WeakValueDictionary[object, asyncio.Lock] = WeakValueDictionary()
 
     async def scan(
         self,
@@ -34,6 +40,16 @@ class Decoder:
         """Reads the packets and one frame. Raises `VideoError` or `LimitError`, which do not name the file."""
         scan: Scan = await self._pool.run("scan", Path(path).absolute(), max_bytes, max_seconds, max_pixels, names)
         return scan
+
+    async def split(self, scan: Scan, lengths: "Lengths", *, at_shots: bool) -> list[Span]:
+        """Each clip's start and end. Only finding shots decodes anything."""
+        if lengths.keeps_whole(scan.duration) or not at_shots:
+            return join_empty(split(scan.duration, lengths), scan.track.timeline)
+
+        def run(job: str, *arguments: object) -> Awaitable[Any]:
+            return self._pool.run(job, *arguments, self._threads, file=scan.track.identity)
+
+        return await find_clips(run, scan, lengths)
 
     async def sample(
         self, scan: Scan, start: float, end: float, views: Iterable[View], probing: Probing, prober: Prober
@@ -52,7 +68,11 @@ class Decoder:
             return vectors
 
         job = scan.between(start, end), start, end, tuple(views), probing, self._threads
-        sample: Sample = await self._pool.run("sample", *job, answer=probe)
+        file, timeline = scan.track.identity, job[0].track.timeline
+        # Side by side, each worker would decode all that lies between the keyframe and its clip.
+        in_turn = timeline.is_far_from_a_key(timeline.stamps[0])
+        async with self._turns.setdefault(file, asyncio.Lock()) if in_turn else nullcontext():
+            sample: Sample = await self._pool.run("sample", *job, answer=probe, file=file)
         return sample
 
     async def playable(self, path: Path, destination: Path) -> None:

@@ -13,6 +13,7 @@ import struct
 import subprocess
 import sys
 import weakref
+from collections import deque
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from pathlib import Path
@@ -36,10 +37,13 @@ class Pool:
         self._busy: set[_Worker] = set()
         self._closed = False
 
-    async def run(self, job: str, *arguments: object, answer: Answer | None = None) -> Any:
-        """The job's result. `answer` replies to what the job asks on its way; its time is not the job's."""
+    async def run(self, job: str, *arguments: object, answer: Answer | None = None, file: object = None) -> Any:
+        """The job's result. `answer` replies to what the job asks on its way; its time is not the job's.
+
+        Jobs that name the same `file` go to the same worker while that is free, since it has the file open.
+        """
         async with self._slots:
-            worker = self._take()
+            worker = self._take(file)
             try:
                 kind, value = await worker.run((job, arguments), answer, self._timeout)
             except BaseException:
@@ -59,13 +63,15 @@ class Pool:
         while self._idle:
             self._idle.pop().end()
 
-    def _take(self) -> "_Worker":
+    def _take(self, file: object) -> "_Worker":
         if self._closed:
             raise UnavailableError("the decoder is closed")
+        if file is not None:
+            self._idle.sort(key=lambda worker: file in worker.files)
         while self._idle and not self._idle[-1].alive:
             self._idle.pop().end()
-        # The latest one is the likeliest to have the video open still.
         worker = self._idle.pop() if self._idle else _Worker()
+        worker.files.append(file)
         self._busy.add(worker)
         return worker
 
@@ -86,6 +92,7 @@ class _Worker:
                 start_new_session=True,  # Ctrl-C is the parent's to handle.
             )
         self._started = self._interrupted = False
+        self.files: deque[object] = deque(maxlen=16)  # Of its latest jobs.
         self.end = weakref.finalize(self, _end, self._process, self._socket)
 
     @property

@@ -4,6 +4,7 @@ import math
 from bisect import bisect_right
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import AbstractContextManager
 
 import numpy as np
 
@@ -18,6 +19,8 @@ from cascade.video.selection import Novelty, by_novelty, evenly, probe_count
 
 Choice = dict[View, list[int]]
 """The stamps of each view's frames."""
+Readers = Callable[[int, int], AbstractContextManager[Reader]]
+"""Lends a reader for the frames from one stamp to another."""
 
 _THUMBNAIL = 320
 _PROBE_BATCH = 32
@@ -27,16 +30,17 @@ _KEPT_BYTES = 96 << 20
 
 
 def sample(
-    reader: Reader,
+    readers: Readers,
     scan: Scan,
     start: float,
     end: float,
     views: Iterable[View],
     probing: Probing,
     embed: Callable[[Images], Vector],
+    progress: Callable[[], None],
 ) -> Sample:
     """`scan` holds only this clip's frames."""
-    clip = _Clip(reader, scan, start, end)
+    clip = _Clip(readers, scan, start, end, progress)
     stamps = scan.track.timeline.stamps
     distinct = {view.pack: view for view in views}.values()
     chosen: Choice = {
@@ -54,8 +58,9 @@ def sample(
 
 
 class _Clip:
-    def __init__(self, reader: Reader, scan: Scan, start: float, end: float) -> None:
-        self._reader, self._painter, self._timeline = reader, Painter(scan), scan.track.timeline
+    def __init__(self, readers: Readers, scan: Scan, start: float, end: float, progress: Callable[[], None]) -> None:
+        self._readers, self._progress = readers, progress
+        self._painter, self._timeline = Painter(scan), scan.track.timeline
         self._zero, self.duration = self._timeline.stamp(start), round(end - start, 6)
         self._drafts: dict[tuple[int, int], Draft] = {}  # By the stamp that was asked for, and draft side.
         self._stand_ins: dict[int, int | None] = {}  # For frames that could not be decoded.
@@ -88,7 +93,7 @@ class _Clip:
             for stamp, sides in _sides(chosen).items()
             if self._actual(stamp) is not None and any((stamp, side) not in self._drafts for side in sides)
         }
-        for _ in self._pass(lacking, set(), 0):
+        for _ in self._pass(lacking, set(), 0) if lacking else ():
             pass
 
     def pack(self, view: View, stamps: list[int]) -> bytes:
@@ -101,7 +106,9 @@ class _Clip:
 
     def thumbnail(self) -> bytes:
         middle = self._zero + self.duration * SECOND / 2
-        return self._jpeg(self._drafts[min(self._drafts, key=lambda key: abs(key[0] - middle))], _THUMBNAIL)
+        # A frame that comes long after the middle is what ends a pause, and not what the clip shows.
+        nearest = min(self._drafts, key=lambda key: (key[0] > middle + 2 * SECOND, abs(key[0] - middle)))
+        return self._jpeg(self._drafts[nearest], _THUMBNAIL)
 
     def warnings(self) -> tuple[str, ...]:
         lost = sum(actual is None or actual - stamp > FIELD for stamp, actual in self._stand_ins.items())
@@ -111,25 +118,26 @@ class _Clip:
         """Keeps the drafts that `keep` names, and yields those of the probes."""
         targets = sorted(probes | keep.keys())
         done = 0
-        for actual, frame in self._reader.frames_at(self._timeline, targets):
-            if actual > self._timeline.stamps[-1] + FIELD:
-                break
-            served = targets[done : (done := bisect_right(targets, actual))]
-            probe = next((stamp for stamp in served if stamp in probes), None)
-            sides = {side for stamp in served for side in keep.get(stamp, ())}
-            sides |= set() if probe is None else {probe_side}
-            drafts = {side: self._painter.draft(frame, self._reader.pixel_aspect, side) for side in sides}
-            self._drafts |= {(stamp, side): drafts[side] for stamp in served for side in keep.get(stamp, ())}
-            self._stand_ins |= {stamp: actual for stamp in served if stamp != actual}
-            if probe is not None:
-                yield probe, drafts[probe_side]
+        with self._readers(targets[0], targets[-1]) as reader:
+            for actual, frame in reader.frames_at(self._timeline, targets):
+                if actual > self._timeline.stamps[-1] + FIELD:
+                    break
+                served = targets[done : (done := bisect_right(targets, actual))]
+                probe = next((stamp for stamp in served if stamp in probes), None)
+                sides = {side for stamp in served for side in keep.get(stamp, ())}
+                sides |= set() if probe is None else {probe_side}
+                drafts = {side: self._painter.draft(frame, reader.pixel_aspect, side) for side in sides}
+                self._drafts |= {(stamp, side): drafts[side] for stamp in served for side in keep.get(stamp, ())}
+                self._stand_ins |= {stamp: actual for stamp in served if stamp != actual}
+                if probe is not None:
+                    yield probe, drafts[probe_side]
         self._stand_ins |= dict.fromkeys(targets[done:])
 
     def _actual(self, stamp: int) -> int | None:
         return self._stand_ins.get(stamp, stamp)
 
     def _jpeg(self, draft: Draft, size: int) -> bytes:
-        self._reader.progress()
+        self._progress()
         return packs.jpeg(self._painter.picture(draft, size))
 
     def _bytes(self, long_side: int) -> int:

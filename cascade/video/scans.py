@@ -58,6 +58,10 @@ class Timeline:
     def key_before(self, stamp: int) -> Key:
         return Key(*self.keys[self._key_row(stamp)].tolist())
 
+    def is_far_from_a_key(self, stamp: int) -> bool:
+        """Further than encoders go by default."""
+        return stamp - self.key_before(stamp).stamp > 12 * SECOND
+
     def between(self, start: float, end: float) -> Self:
         """The part that one clip needs. It has at least one frame."""
         first, stop = np.searchsorted(self.stamps, [self.stamp(start), self.stamp(end)])

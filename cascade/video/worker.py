@@ -7,7 +7,8 @@ import signal
 import sys
 import time
 from collections.abc import Callable
-from contextlib import ExitStack, closing, suppress
+from contextlib import closing, suppress
+from functools import partial
 from pathlib import Path
 from select import select
 from socket import socket
@@ -18,15 +19,17 @@ import av
 from cascade.errors import CovrageError, StorageError, VideoError
 from cascade.footage import Probing, View
 from cascade.video.cutting.playable import write_playable
+from cascade.video.open_readers import OpenReaders
 from cascade.video.pool import LENGTH
 from cascade.video.reader import Reader
 from cascade.video.sampling import sample
 from cascade.video.scanning import scan
 from cascade.video.scans import LimitNames, Sample, Scan
+from cascade.video.shots.jobs import place_cut, watch_part
+from cascade.video.shots.watching import Watch
 
 _PROGRESS_SECONDS = 0.1
-_KEEP_OPEN = 4
-_KEEP_OPEN_SECONDS = 30
+_TIDY_SECONDS = 10
 _KEEP_OPEN_ABOVE = 60
 
 
@@ -61,26 +64,35 @@ class _Channel:
 class _Jobs:
     def __init__(self, channel: _Channel) -> None:
         self._channel = channel
-        self._kept: dict[object, tuple[Reader, float]] = {}  # With their last use, oldest first.
+        self.readers = OpenReaders(channel.progress)
 
     def scan(
         self, path: Path, max_bytes: int | None, max_seconds: float | None, max_pixels: int | None, names: LimitNames
     ) -> Scan:
         return scan(path, max_bytes, max_seconds, max_pixels, self._channel.progress, names)
 
+    def watch(self, part: Scan, watch: Watch, end: int, is_last: bool, threads: int) -> Watch:
+        timeline = part.track.timeline
+        with self.readers.lend(part, threads, timeline.stamps[0], end - 1, rough=True) as reader:
+            watch = watch_part(reader, timeline, watch, end, is_last)
+        if is_last:
+            self.readers.close(part)
+        return watch
+
+    def place_cut(self, part: Scan, threads: int) -> int:
+        timeline = part.track.timeline
+        with self.readers.lend(part, threads, timeline.stamps[0], timeline.stamps[-1], rough=True) as reader:
+            return place_cut(reader, timeline)
+
     def sample(
         self, clip: Scan, start: float, end: float, views: tuple[View, ...], probing: Probing, threads: int
     ) -> Sample:
-        name = clip.track.identity, clip.track.max_pixels
-        with ExitStack() as cleanup:
-            reader = self._kept.pop(name)[0] if name in self._kept else Reader(clip, threads, self._channel.progress)
-            cleanup.callback(reader.close)
-            result = sample(reader, clip, start, end, views, probing, self._channel.ask)
-            # Opening a long video reads its whole index, so it stays open for its next clip.
-            if clip.duration > _KEEP_OPEN_ABOVE and end < clip.duration:
-                self._kept[name] = reader, time.monotonic()
-                cleanup.pop_all()
-        return result
+        readers, channel = partial(self.readers.lend, clip, threads), self._channel
+        try:
+            return sample(readers, clip, start, end, views, probing, channel.ask, channel.progress)
+        finally:
+            if clip.duration <= _KEEP_OPEN_ABOVE or end >= clip.duration:
+                self.readers.close(clip)
 
     def playable(self, video: Scan, destination: Path, threads: int) -> None:
         with closing(Reader(video, threads, self._channel.progress)) as reader:
@@ -88,13 +100,6 @@ class _Jobs:
                 write_playable(reader, video, destination, threads)
             except OSError as error:
                 raise StorageError(f"cannot write a playable copy: {error.strerror}") from None
-
-    def close_unused(self) -> None:
-        """An open file keeps its disk space after it is deleted."""
-        for name, (reader, used) in list(self._kept.items()):
-            if len(self._kept) > _KEEP_OPEN or time.monotonic() - used > _KEEP_OPEN_SECONDS:
-                del self._kept[name]
-                reader.close()
 
 
 def _outcome(job: Callable[..., object], arguments: tuple[object, ...]) -> tuple[str, object]:
@@ -128,10 +133,10 @@ def main() -> None:
     channel.receive()
     channel.send("ready")
     while True:
-        if select([channel.socket], [], [], _KEEP_OPEN_SECONDS / 4)[0]:
+        if select([channel.socket], [], [], _TIDY_SECONDS)[0]:
             name, arguments = channel.receive()
             channel.send(*_outcome(getattr(jobs, name), arguments))
-        jobs.close_unused()
+        jobs.readers.close_unused()
 
 
 if __name__ == "__main__":

@@ -1,0 +1,1 @@
+"""How a long video becomes clips: where its shots change, where its picture stands still, and windows."""

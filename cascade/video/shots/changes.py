@@ -1,0 +1,165 @@
+"""Fades, cuts and dissolves in a stretch of glances.
+
+Each kind has a cheap test that every frame takes. The few that pass must also have unlike pictures on their two sides.
+"""
+
+from collections.abc import Iterator
+from typing import Literal, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cascade.video.scans import SECOND
+from cascade.video.shots.glances import Glances, steps, unlikeness
+
+CONTEXT = 6 * SECOND
+"""How far to either side of a change its tests look."""
+
+_UNLIKE = 0.55
+_UNLIKE_IN_CALM = 0.42
+# The two sides of a gradual change are further apart in time, so motion alone makes them more unlike.
+_UNLIKE_GRADUALLY = 0.65
+
+_BLANK_CONTRAST = 3.5
+_LONGEST_BLANK = 1.25
+_LONGEST_RAMP = 2.5
+
+_LEAST_STEP = 8
+# Footage at 4 frames a second still has two steps of its own to each side.
+_AROUND = 0.6
+_LONGEST_FLASH = 0.5
+# Frames this far apart say nothing about each other's motion.
+_SLIDE = 2
+
+_HALF_DISSOLVES = (0.06, 0.15, 0.3, 0.5, 0.8, 1.2, 2)
+_OFF_BLEND = 0.1
+
+
+class Change(NamedTuple):
+    """Its times are stamps."""
+
+    kind: Literal["cut", "fade", "dissolve"]
+    after: int
+    """The last frame that is known to be of the old shot."""
+    at: int
+    """The first frame of the new one."""
+
+
+def changes(stamps: NDArray[np.int64], glances: Glances) -> list[Change]:
+    stretch = _Stretch(stamps, glances)
+    found = [*stretch.fades(), *stretch.cuts(), *stretch.dissolves()]
+    return sorted(found, key=lambda change: change.at)
+
+
+class _Stretch:
+    def __init__(self, stamps: NDArray[np.int64], glances: Glances) -> None:
+        self._stamps, self._glances = stamps, glances
+        self._times = (stamps - stamps[0]) / SECOND
+        self._explained = np.zeros(len(stamps), bool)  # The step into each frame is part of a change, or of a flash.
+
+    def fades(self) -> Iterator[Change]:
+        """The contrast sinks to nothing, and returns with another picture."""
+        times, contrast = self._times, self._glances[:, 0, ::2, ::2].std(axis=(1, 2), dtype=np.float32)
+        before, after = (contrast[self._away(seconds)] for seconds in (-0.15, 0.15))
+        # A quick fade may have no frame at its very bottom.
+        blank = (contrast < _BLANK_CONTRAST) | (contrast < 0.35 * np.minimum(before, after))
+        for first, stop in np.flatnonzero(np.diff(blank, prepend=False, append=False)).reshape(-1, 2):
+            if first == 0 or stop == len(times) or times[stop] - times[first] > _LONGEST_BLANK:
+                continue
+            start, end = first - 1, stop
+            while before[start] > 1.05 * contrast[start] and times[first] - times[start] < _LONGEST_RAMP:
+                start -= 1
+            while after[end] > 1.05 * contrast[end] and times[end] - times[stop] < _LONGEST_RAMP:
+                end += 1
+            self._explained[start + 1 : end + 1] = True
+            old = start + np.flatnonzero(contrast[start:first] >= 0.7 * contrast[start])[-1]
+            new = stop + np.flatnonzero(contrast[stop : end + 1] >= 0.7 * contrast[end])[0]
+            if self._unlike(old, new) > _UNLIKE_GRADUALLY:
+                yield self._change("fade", (first + stop) // 2)
+
+    def cuts(self) -> Iterator[Change]:
+        """One step stands out from those around it, and the old picture does not come back."""
+        sizes = np.append(0, steps(self._glances))
+        firsts, lasts = self._away(-_AROUND), self._away(_AROUND)
+        for at in np.flatnonzero((sizes > _LEAST_STEP) & ~self._explained):
+            is_slide = self._times[at] - self._times[at - 1] > _SLIDE
+            others = [] if is_slide else [*range(firsts[at], at), *range(at + 1, lasts[at] + 1)]
+            others.sort(key=sizes.__getitem__)
+            # The largest other step may be another cut, so it is the next largest that tells of motion.
+            standing = sizes[at] / (sum(sizes[others[-2:-1]]) + 2)
+            least = _UNLIKE_GRADUALLY if is_slide else _UNLIKE_IN_CALM if standing > 6 else _UNLIKE
+            if standing < 1.15 or (unlike := self._unlike(at - 1, at)) < least:
+                continue
+            # In a fast pan or a shake, other steps are about as large, and motion explains them no better.
+            rivals = {*others[-2:-1], *({at - 1, at + 1} & {*others})}
+            if any(3 * sizes[rival] > sizes[at] and 1.7 * self._unlike(rival - 1, rival) > unlike for rival in rivals):
+                continue
+            self._explained[at] = True
+            if min(self._return(at - 1, at, _LONGEST_FLASH), self._return(at, at - 1, -_LONGEST_FLASH)) > least:
+                yield self._change("cut", at)
+
+    def dissolves(self) -> Iterator[Change]:
+        """A frame is halfway between two unlike ones, and has lost as much sharpness as a blend of them would."""
+        explained = np.cumsum(self._explained)
+        coarse = _coarse(self._glances)
+        candidates: list[tuple[float, float, int, int, int]] = []
+        for half in _HALF_DISSOLVES:
+            starts, ends = self._away(-half), self._away(half)
+            apart = _power(coarse[starts] - coarse[ends]) + 4
+            off = _power(coarse - (coarse[starts] + coarse[ends]) / 2) / apart
+            possible = (apart > 40) & (off < _OFF_BLEND) & (explained[starts] == explained[ends])
+            fit = np.flatnonzero(possible & (self._times[ends] - self._times[starts] < CONTEXT / SECOND))
+            fit = fit[abs(self._sharpness_lost(starts[fit], fit, ends[fit]) - 1) < 0.4]
+            candidates += zip(apart[fit] / (off[fit] + 0.03), off[fit], starts[fit], fit, ends[fit], strict=True)
+        taken, tried = np.zeros(len(explained), bool), np.zeros(len(explained), int)
+        for _, doubt, start, at, end in sorted(candidates, reverse=True):
+            if taken[start : end + 1].any() or tried[at] > 1:
+                continue
+            tried[(start + at) // 2 : (at + end) // 2 + 1] += 1
+            if self._unlike(start, end) > _UNLIKE_GRADUALLY + 3 * (doubt - 0.015):
+                taken[start : end + 1] = True
+                yield self._change("dissolve", at)
+
+    def _sharpness_lost(
+        self, starts: NDArray[np.intp], at: NDArray[np.intp], ends: NDArray[np.intp]
+    ) -> NDArray[np.floating]:
+        """1 for a blend, even of shots that move, and 0 for motion alone."""
+        old, middle, new = (_edges(self._glances[places]) for places in (starts, at, ends))
+        return ((_power(old) + _power(new)) / 2 - _power(middle) + 1) / (_power(old - new) / 4 + 1)
+
+    def _return(self, seen: int, since: int, seconds: float) -> float:
+        """How unlike a frame is to the likest of those within so many seconds of another."""
+        reach = np.searchsorted(self._times, self._times[since] + seconds)
+        others = np.arange(since + 1, reach) if seconds > 0 else np.arange(reach, since)
+        if not len(others):
+            return np.inf
+        distances = np.abs(self._glances[others].astype(np.int16) - self._glances[seen]).sum(axis=(1, 2, 3))
+        return self._unlike(seen, others[distances.argmin()])
+
+    def _away(self, seconds: float) -> NDArray[np.intp]:
+        """For each frame, the nearest that is at least so much later or earlier."""
+        places = self._times.searchsorted(self._times + seconds, "right" if seconds < 0 else "left") - (seconds < 0)
+        return np.asarray(places.clip(0, len(self._times) - 1))
+
+    def _unlike(self, one: int, other: int) -> float:
+        return unlikeness(self._glances[one], self._glances[other])
+
+    def _change(self, kind: Literal["cut", "fade", "dissolve"], at: int) -> Change:
+        return Change(kind, int(self._stamps[at - 1]), int(self._stamps[at]))
+
+
+def _coarse(glances: Glances) -> NDArray[np.float32]:
+    """At 8x6, most motion stays within a cell."""
+    rows = glances.reshape(len(glances), -1, 3, glances.shape[-1]).sum(axis=2, dtype=np.uint16)
+    return (sum(rows[..., column::4] for column in range(4)) / np.float32(12)).reshape(len(glances), -1)
+
+
+def _edges(glances: Glances) -> NDArray[np.float32]:
+    light = glances[:, 0].astype(np.float32)
+    corner = light[:, :-1, :-1]
+    edges = np.stack([light[:, 1:, :-1] - corner, light[:, :-1, 1:] - corner], axis=1)
+    return edges.reshape(len(edges), np.prod(edges.shape[1:]))
+
+
+def _power(rows: NDArray[np.float32]) -> NDArray[np.float32]:
+    return np.asarray(np.einsum("ij,ij->i", rows, rows) / rows.shape[1])

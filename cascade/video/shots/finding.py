@@ -1,0 +1,57 @@
+"""Has the decoding processes look through a video, part by part."""
+
+from collections.abc import Awaitable, Callable
+from itertools import pairwise
+from typing import TYPE_CHECKING, Any
+
+from cascade.video.scans import SECOND, Scan, Timeline
+from cascade.video.shots.changes import Change
+from cascade.video.shots.clips import Span, at_shots
+from cascade.video.shots.watching import Watch
+
+if TYPE_CHECKING:
+    from cascade.settings.video import Lengths
+
+Run = Callable[..., Awaitable[Any]]
+"""Runs the named job on a part of the video."""
+
+_PART = 120 * SECOND
+
+
+async def find_clips(run: Run, scan: Scan, lengths: "Lengths") -> list[Span]:
+    timeline = scan.track.timeline
+    watch, bounds = Watch(timeline.origin, round(lengths.clip_seconds * SECOND)), _parts(timeline, scan.duration)
+    cuts, gradual, stills = [], [], []
+    for (start, end), beyond in zip(pairwise(bounds), [*bounds[2:], bounds[-1]], strict=True):
+        # A job stops at the first frame past its end, so it is told of later frames too.
+        watch = await run("watch", _between(scan, start, beyond), watch, end, end == bounds[-1])
+        found = watch.take()
+        cuts += [await _exactly(run, scan, change) for change in found.changes if change.kind == "cut"]
+        gradual += [change.at for change in found.changes if change.kind != "cut"]
+        stills += [(_seconds(timeline, first), _seconds(timeline, stop)) for first, stop in found.stills]
+    return at_shots(scan.duration, [_seconds(timeline, stamp) for stamp in cuts + gradual], stills, lengths)
+
+
+def _parts(timeline: Timeline, duration: float) -> list[int]:
+    """They begin at keyframes, so that nothing is decoded twice."""
+    bounds, keys = [timeline.origin], timeline.keys[:, 0]
+    while (row := keys.searchsorted(bounds[-1] + _PART)) < len(keys) and keys[row] < timeline.stamps[-1]:
+        bounds.append(int(keys[row]))
+    return [*bounds, timeline.stamp(duration)]
+
+
+async def _exactly(run: Run, scan: Scan, cut: Change) -> int:
+    """The frames at a cut may be ones that were passed over. Most encoders see to it that they are not."""
+    after, at = scan.track.timeline.stamps.searchsorted([cut.after, cut.at])
+    if at - after <= 1 + scan.track.interlaced:
+        return cut.at
+    stamp: int = await run("place_cut", _between(scan, cut.after, cut.at + 1))
+    return stamp
+
+
+def _between(scan: Scan, start: int, end: int) -> Scan:
+    return scan.between(_seconds(scan.track.timeline, start), _seconds(scan.track.timeline, end))
+
+
+def _seconds(timeline: Timeline, stamp: int) -> float:
+    return (stamp - timeline.origin) / SECOND

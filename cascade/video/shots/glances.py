@@ -1,0 +1,62 @@
+"""A glance is a frame at 32x18, in YUV. These are the two measures of how glances differ."""
+
+from functools import lru_cache
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from numpy.typing import NDArray
+
+Glances = NDArray[np.uint8]
+"""One, as (plane, row, column), or several."""
+
+ROWS, COLUMNS = 18, 32
+
+_BLACK = 20
+_BLOCK = 6, 8
+# How far a block is looked for, down and across.
+_REACH = (3, ROWS), (5, COLUMNS)
+# Contrast this low is not stretched: in one picture, and in both.
+_NOISE = 2
+_FAINT = 6
+
+
+def steps(glances: Glances) -> NDArray[np.float64]:
+    """How far each glance is from the next, in levels a cell."""
+    before, after = glances[:-1], glances[1:]
+    apart = np.maximum(before, after) - np.minimum(before, after)
+    return np.asarray(apart.sum(axis=(1, 2, 3), dtype=np.uint32) / (ROWS * COLUMNS))
+
+
+def unlikeness(one: Glances, other: Glances) -> float:
+    """What motion and a change of light cannot explain, as a share of the pictures' contrast."""
+    pair = _without_bars(np.stack([one, other])).astype(np.float32)
+    light = pair[:, 0]
+    light -= light.mean(axis=(1, 2), keepdims=True)
+    pair[:, 1:] -= 128
+    contrasts = np.hypot(light.std(axis=(1, 2)), _NOISE)
+    pair /= (contrasts * np.hypot(1, _FAINT / contrasts.max()))[:, None, None, None]
+    rows, columns = (np.arange(-reach, size + reach).clip(0, size - 1) for reach, size in _REACH)
+    moved = sliding_window_view(pair[1][:, rows][:, :, columns], pair[0].shape)[0]
+    errors = np.abs(moved - pair[0]).sum(axis=2).reshape(-1, ROWS * COLUMNS)
+    return float((errors @ _blocks()).min(axis=0).sum()) / (ROWS * COLUMNS)
+
+
+def _without_bars(pair: Glances) -> Glances:
+    """Black bars would make any two pictures alike. What they enclose is stretched to the full size."""
+    lit = pair[:, 0].max(axis=0) > _BLACK
+    if not lit.any():
+        return pair
+    for axis, size in enumerate((ROWS, COLUMNS)):
+        first, last = np.flatnonzero(lit.any(axis=1 - axis))[[0, -1]]
+        # Bars come in pairs, and the cell at a bar's edge is partly bar.
+        if bar := min(first, size - 1 - last, size // 3):
+            pair = pair.take(bar + 1 + np.arange(size) * (size - 2 * bar - 2) // size, axis=axis + 2)
+    return pair
+
+
+@lru_cache
+def _blocks() -> NDArray[np.float32]:
+    """Which block each cell is in, as a matrix that sums the blocks."""
+    rows, columns = np.indices((ROWS, COLUMNS)).reshape(2, -1)
+    block = rows // _BLOCK[0] * (COLUMNS // _BLOCK[1]) + columns // _BLOCK[1]
+    return np.asarray(block[:, None] == np.unique(block), np.float32)
