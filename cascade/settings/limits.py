@@ -15,7 +15,7 @@ class Limits(Strict):
     query_seconds: float = Field(600, gt=0)
     """The longest query clip."""
     frame_pixels: int = Field(8192 * 4320, gt=0)
-    """The largest frame, as width times height."""
+    """The largest frame, as width times height. A still picture may be six times as large."""
     edit_characters: int = Field(4000, gt=0)
     """The longest edit."""
     top: int = Field(1000, gt=0, le=4000)

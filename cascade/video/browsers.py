@@ -4,7 +4,7 @@ import av
 
 from cascade.video.colour import needs_mapping
 from cascade.video.media import Media
-from cascade.video.scans import SECOND, Timeline
+from cascade.video.scans import SECOND, Track
 
 _MEDIA_TYPES = {
     "mp4": "video/mp4",
@@ -19,32 +19,38 @@ _MEDIA_TYPES = {
     "jpeg": "image/jpeg",
     "png": "image/png",
     "webp": "image/webp",
+    "avif": "image/avif",
+    "heif": "image/heif",
+    "tiff": "image/tiff",
+    "bmp": "image/bmp",
 }
+_BRANDS = {b"avif": "avif", b"avis": "avif", b"heic": "heif", b"heix": "heif", b"mif1": "heif", b"msf1": "heif"}
 _CODECS = {"mp4": {"h264", "aac", "mp3"}, "webm": {"vp8", "vp9", "opus", "vorbis"}}
 
 
 def container_name(media: Media) -> str:
-    """FFmpeg has one name for MP4 and QuickTime, and one for WebM and Matroska."""
+    """FFmpeg has one name for MP4, QuickTime and HEIF, and one for WebM and Matroska."""
     if media.format == "mov" and media.head[4:8] == b"ftyp" and media.head[8:10] != b"qt":
-        return "mp4"
+        return _BRANDS.get(media.head[8:12], "mp4")
     if media.format == "matroska" and b"webm" in media.head[:64]:
         return "webm"
     return media.format.removesuffix("_pipe")
 
 
-def media_type(media: Media) -> str:
-    return _MEDIA_TYPES.get(container_name(media), "application/octet-stream")
+def media_type(container: str) -> str:
+    return _MEDIA_TYPES.get(container, "application/octet-stream")
 
 
-def plays(media: Media, video: av.VideoStream, first: av.VideoFrame, timeline: Timeline) -> bool:
+def plays(media: Media, video: av.VideoStream, first: av.VideoFrame, track: Track) -> bool:
     streams = [video, *media.container.streams.audio]
     codecs = {stream.codec_context and stream.codec_context.codec.canonical_name for stream in streams}
     return (
         codecs <= _CODECS.get(container_name(media), set())
         and video is media.container.streams.video[0]
         and first.format.name in ("yuv420p", "yuvj420p")
-        and not (first.interlaced_frame or needs_mapping(first))
+        and not (first.interlaced_frame or needs_mapping(first) or track.crop)
         # A player must be able to seek, and to find a clip at the time that a result gives.
         and media.container.duration is not None
-        and abs(timeline.origin) <= SECOND // 10
+        and abs(track.timeline.origin) <= SECOND // 10
+        and not track.timeline.restarts
     )

@@ -7,6 +7,9 @@ from cascade.video.scans import SECOND, Key
 
 # In a broadcast stream, a larger step forward is a break in the recording, not a frame that was held.
 _LONGEST_GAP = 10 * SECOND
+# In any other file a frame may be held for long, but a step of more than this is a clock that was set.
+_LONGEST_PAUSE = 12 * 3600 * SECOND
+_JITTER = SECOND // 20
 _DEFAULT_RATE = 25
 
 
@@ -18,7 +21,11 @@ class Clock:
         self._untimed = bool(media.flags & av.format.Flags.no_timestamps)
         self._may_jump = bool(media.flags & av.format.Flags.ts_discont)
         self._period = round(SECOND / (stream.codec_context.framerate or stream.guessed_rate or _DEFAULT_RATE))
-        self._offset = 0
+        # Matroska has no decoding times. Those that FFmpeg works out are only sure to rise from keyframe to keyframe.
+        self._restarts_at_keys = media.format == "matroska"
+        self.offset = 0
+        """What is added to the file's own times, to close the breaks so far."""
+        self._highest: int | None = None
         self._last_decoded: int | None = None
         self.end: int | None = None
         """When the latest frame so far leaves the screen."""
@@ -32,43 +39,56 @@ class Clock:
         """Call it once a packet, in order. None for a packet whose time cannot be known."""
         ticks = self.ticks(packet)
         if ticks is not None:
-            if self._may_jump:
-                self._close_gap(ticks, packet)
-            stamp = self.microseconds(ticks) + self._offset
+            self._close_break(self.microseconds(ticks), packet)
+            stamp = self.microseconds(ticks) + self.offset
         elif self._by_decode_time:
             stamp = self.end or 0
         else:
             return None
         if not packet.is_discard:
-            end = stamp + (self.microseconds(packet.duration or 0) or self._period)
+            end = stamp + self.length(packet)
             self.end = end if self.end is None else max(self.end, end)
         return stamp
+
+    def length(self, packet: Packet) -> int:
+        length = self.microseconds(packet.duration or 0)
+        return length if 0 < length <= _LONGEST_PAUSE else self._period
 
     def stamp_sound(self, packet: Packet) -> int | None:
         """Sound moves with the picture around it. None for sound from the other side of a break."""
         if packet.pts is None:
             return None
-        stamp = round(packet.pts * packet.time_base * SECOND) + self._offset
-        astray = self._may_jump and self.end is not None and abs(stamp - self.end) > _LONGEST_GAP
+        stamp = round(packet.pts * packet.time_base * SECOND) + self.offset
+        breaks = self._may_jump or self.offset != 0
+        astray = breaks and self.end is not None and abs(stamp - self.end) > _LONGEST_GAP
         return None if astray else stamp
 
     def resume(self, key: Key, packet: Packet) -> None:
         """After a seek: `packet` is that key, and is stamped next."""
         ticks = self.ticks(packet)
-        self._offset = 0 if ticks is None else key.stamp - self.microseconds(ticks)
-        self._last_decoded = None
+        self.offset = 0 if ticks is None else key.stamp - self.microseconds(ticks)
+        self._last_decoded = self._highest = None
         self.end = key.stamp
 
     def microseconds(self, ticks: int) -> int:
         numerator, denominator = self._scale
         return (ticks * numerator + denominator // 2) // denominator
 
-    def _close_gap(self, ticks: int, packet: Packet) -> None:
-        if packet.dts is None:
+    def _close_break(self, shown: int, packet: Packet) -> None:
+        if packet.is_discard:
             return
-        decoded = self.microseconds(packet.dts)
+        decoded = None if packet.dts is None else self.microseconds(packet.dts)
+        step = 0 if decoded is None or self._last_decoded is None else decoded - self._last_decoded
+        if self._is_break(step, 0 if self._highest is None else shown - self._highest, packet.is_keyframe):
+            self.offset, self._highest = (self.end or 0) - shown, None
+        self._highest = shown if self._highest is None else max(self._highest, shown)
+        self._last_decoded = self._last_decoded if decoded is None else decoded
+
+    def _is_break(self, step: int, ahead: int, is_keyframe: bool) -> bool:
+        """`step` is in decoding time, from the last packet; `ahead` is in showing time, from the latest frame."""
         # A new recording starts with a keyframe. Between them, a small step back is only jitter.
-        least = 0 if packet.is_keyframe else -SECOND // 2
-        if self._last_decoded is not None and not least <= decoded - self._last_decoded <= _LONGEST_GAP:
-            self._offset = (self.end or 0) - self.microseconds(ticks)
-        self._last_decoded = decoded
+        back = step < (0 if is_keyframe else -SECOND // 2)
+        if self._may_jump:
+            return back or step > _LONGEST_GAP
+        restart = back and ahead < -_JITTER and (is_keyframe or not self._restarts_at_keys)
+        return restart or abs(ahead) > _LONGEST_PAUSE

@@ -21,6 +21,7 @@ _CONTAINERS = (
 _PICTURES = "jpeg_pipe,png_pipe,webp_pipe,bmp_pipe,tiff_pipe,gif_pipe,j2k_pipe,ppm_pipe,pgm_pipe,dpx_pipe,qoi_pipe"
 _SOUND = "mp3,wav,w64,flac,aac,ac3,eac3,aiff,amr,caf,ape,wv"  # Opened only to say that they have no video.
 
+_HEAD_BYTES = 1 << 14
 _PLAYLISTS = (b"#EXTM3U", b"ffconcat", b"<MPD", b"[playlist]")
 _BOXES = (b"ftyp", b"moov", b"mdat", b"moof", b"styp", b"wide")
 _SIGNATURES = (b"\x1a\x45\xdf\xa3", b"RIFF", b"FLV", b"OggS", b"GIF8", b"\x89PNG", b"\xff\xd8\xff", b"\x30\x26\xb2\x75")
@@ -38,7 +39,7 @@ class File:
         status = os.fstat(self.stream.fileno())
         self.identity: tuple[int, ...] = status.st_dev, status.st_ino, status.st_size, status.st_mtime_ns
         self.size = status.st_size
-        self.head = os.pread(self.stream.fileno(), 1024, 0)
+        self.head = os.pread(self.stream.fileno(), _HEAD_BYTES, 0)
         if not self.head:
             self.close()
             raise VideoError("not a video: the file is empty")
@@ -54,7 +55,7 @@ class Media:
         self.progress = progress
         self.damaged = False
         with closing(File(path)) as file:  # FFmpeg has its own copy of the descriptor.
-            self.identity, self._bytes, self.head = file.identity, file.size, file.head
+            self.identity, self._bytes, self.head = file.identity, file.size, file.head[:1024]
             self.container = _open_container(file.stream.fileno(), self.head, max_pixels)
         self.format = self.container.format.name.split(",")[0]
         self.flags = av.format.Flags(self.container.format.flags)
@@ -84,7 +85,7 @@ class Media:
             raise VideoError("the video's codec is unknown or not supported")
         best = max(decodable, key=_rank)
         if best.frames == 1 and any(stream.disposition & Disposition.dependent for stream in streams):
-            raise VideoError("a tiled HEIC or AVIF picture is not supported: save it as JPEG")
+            raise VideoError("the picture is incomplete or damaged: its tiles cannot be put together")
         return best
 
     def packets(self, *streams: av.stream.Stream) -> Iterator[Packet]:

@@ -11,7 +11,10 @@ from PIL import Image
 
 from cascade.footage import Images
 from cascade.video.colour import matrix_of, needs_mapping, to_standard
+from cascade.video.headers.geometry import filtered
 from cascade.video.scans import Orientation, Scan
+from cascade.video.stills.pixels import over_white
+from cascade.video.stills.profiles import to_srgb
 
 Size = tuple[int, int]
 
@@ -19,17 +22,6 @@ Size = tuple[int, int]
 # pixels do not depend on which other views were asked for.
 _DRAFT = 512
 _SAME_SHAPE = 0.02
-
-
-def orientation_of(frame: av.VideoFrame) -> Orientation:
-    """`frame.rotation` cannot tell a mirrored picture from a turned one, so this reads the display matrix."""
-    matrix = frame.side_data.get("DISPLAYMATRIX")
-    if matrix is None:
-        return Orientation()
-    a, b, _, c, d = np.frombuffer(bytes(matrix), np.int32)[:5].tolist()
-    if abs(b) + abs(c) > abs(a) + abs(d):
-        return Orientation(True, b < 0, c < 0)
-    return Orientation(False, d < 0, a < 0)
 
 
 def shown_size(stored: Size, pixel_aspect: Fraction | None, orientation: Orientation) -> Size:
@@ -58,16 +50,25 @@ class Painter:
     def __init__(self, scan: Scan) -> None:
         self._size = scan.width, scan.height
         self._stored, self._orientation = scan.track.stored_size, scan.track.orientation
+        self._crop, self._pixel_aspect = scan.track.crop, scan.track.pixel_aspect or 1
+        self._to_srgb = to_srgb(scan.track.profile) if scan.track.profile else None
 
     def size(self, long_side: int) -> Size:
         return capped(self._size, long_side)
 
     def draft(self, frame: av.VideoFrame, pixel_aspect: Fraction | None, long_side: int) -> Draft:
-        stored = frame.width, frame.height
-        shape = self._size if stored == self._stored else shown_size(stored, pixel_aspect, self._orientation)
+        same_size = (frame.width, frame.height) == self._stored
+        if self._crop and same_size:
+            frame = filtered(frame, ("crop", "{}:{}:{}:{}:exact=1".format(*self._crop)))
+        shape = self._size
+        if not same_size or (pixel_aspect or 1) != self._pixel_aspect:
+            shape = shown_size((frame.width, frame.height), pixel_aspect, self._orientation)
         if frame.interlaced_frame and frame.height > 1:
-            frame = _one_field(frame)
-        return Draft(_shrink(frame, self._turned(_fit(shape, self.size(long_side)))), shape)
+            frame = filtered(frame, ("field", "top"))  # The two fields are two moments, and together they show combs.
+        small = _shrink(frame, self._turned(_fit(shape, self.size(long_side))))
+        if self._to_srgb and not needs_mapping(frame):  # An HDR picture's profile is for viewers that know no HDR.
+            small = av.VideoFrame.from_ndarray(np.asarray(self._to_srgb(_as_image(small, "rgb24"))))
+        return Draft(small, shape)
 
     def picture(self, draft: Draft, long_side: int) -> Images:
         size = self.size(long_side)
@@ -113,10 +114,11 @@ def _shrink(frame: av.VideoFrame, size: Size) -> av.VideoFrame:
 
 def _over_white(frame: av.VideoFrame, size: Size) -> av.VideoFrame:
     # Before scaling, or the colours hidden under transparent pixels would bleed into the edges.
-    picture = Image.fromarray(_pixels(_convert(frame, (frame.width, frame.height), "rgba")))
-    flat = Image.new("RGB", picture.size, "white")
-    flat.paste(picture, mask=picture)
-    return _convert(av.VideoFrame.from_ndarray(np.asarray(flat)), size, "rgb24")
+    return _convert(av.VideoFrame.from_ndarray(np.asarray(over_white(_as_image(frame, "rgba")))), size, "rgb24")
+
+
+def _as_image(frame: av.VideoFrame, pixel_format: str) -> Image.Image:
+    return Image.fromarray(_pixels(_convert(frame, (frame.width, frame.height), pixel_format)))
 
 
 def _pixels(frame: av.VideoFrame) -> Images:
@@ -132,13 +134,3 @@ def _convert(frame: av.VideoFrame, size: Size, pixel_format: str) -> av.VideoFra
 def _reformatter(*conversion: object) -> VideoReformatter:
     """One for each conversion: setting one up costs more than using it."""
     return VideoReformatter()
-
-
-def _one_field(frame: av.VideoFrame) -> av.VideoFrame:
-    """The two fields are two moments, and together they show combs."""
-    graph = av.filter.Graph()
-    graph.threads = 1
-    source = graph.add_buffer(width=frame.width, height=frame.height, format=frame.format, time_base=Fraction(1))
-    graph.link_nodes(source, graph.add("field", "top"), graph.add("buffersink")).configure()
-    graph.vpush(frame)
-    return graph.vpull()

@@ -1,30 +1,18 @@
-"""Learns what a video holds from its packets and its first frame."""
+"""Learns what a file holds, through FFmpeg or through Pillow."""
 
-import re
-from array import array
-from collections.abc import Callable, Iterator
-from contextlib import closing, contextmanager
+from collections.abc import Callable
+from contextlib import closing, suppress
 from dataclasses import replace
 from pathlib import Path
 
-import av
-import numpy as np
-
-from cascade.errors import LimitError, VideoError
-from cascade.video import browsers
-from cascade.video.clock import Clock
-from cascade.video.headers import dates
-from cascade.video.media import File, Media, Packet
-from cascade.video.pictures import orientation_of, shown_size
-from cascade.video.reader import decode, open_decoder
-from cascade.video.scans import FIELD, GALLERY_LIMITS, SECOND, LimitNames, Scan, Timeline, Track
-from cascade.video.stills.opening import open_picture, recorded
-
-# Each frame paints over the one before, whatever its packet says.
-_NO_SEEKING = {"gif", "apng"}
-# A photo may carry previews, depth and gain maps after its picture. More than these are a stream of pictures.
-_PICTURES_IN_A_PHOTO = 4
-_MOST_FRAMES_A_SECOND = 1000
+from cascade.errors import VideoError
+from cascade.video.media import File
+from cascade.video.pictures import shown_size
+from cascade.video.scans import GALLERY_LIMITS, Bounds, LimitNames, Orientation, Scan
+from cascade.video.stills import opening
+from cascade.video.stills.profiles import profile_of
+from cascade.video.stills.scanning import needs_pillow, scan_picture
+from cascade.video.streams.scanning import scan_stream
 
 
 def scan(
@@ -35,170 +23,37 @@ def scan(
     progress: Callable[[], None],
     names: LimitNames = GALLERY_LIMITS,
 ) -> Scan:
+    bounds = Bounds(max_bytes, max_seconds, max_pixels, names)
     with closing(File(path)) as file:
-        if max_bytes is not None and file.size > max_bytes:
-            raise LimitError(
-                f"the file is too large: {file.size:,} bytes, and the limit is {max_bytes:,} ({names.size})"
-            )
-        picture = open_picture(file.stream)
-        taken = picture and recorded(picture)
-    for by_decode_time in (False, True):
-        with closing(Media(path, progress, max_pixels)) as media:
-            scanner = _Scanner(media, by_decode_time, max_seconds, max_pixels, names)
-            scanner.read()
-            if not scanner.mostly_untimed:
-                result = scanner.result(path)
-                return replace(result, recorded=taken or result.recorded)
-    raise AssertionError("every packet has a stamp by decode time")
+        bounds.check_bytes(file.size)
+        picture = opening.open_picture(file.stream)
+        if picture is None:
+            return scan_stream(path, bounds, progress)
+        bounds = replace(bounds, still=not opening.is_animated(picture))
+        bounds.check_pixels(*picture.size)
+        recorded, profile = opening.recorded(picture), profile_of(picture)
+        # In AVIF and HEIC, the container says how to turn the picture.
+        turn = Orientation() if picture.format in ("AVIF", "HEIF") else opening.orientation(picture)
+        ways = [
+            lambda: scan_stream(path, bounds, progress),
+            lambda: scan_picture(path, file, picture, bounds, progress),
+        ]
+        if needs_pillow(picture, file.head):
+            ways.reverse()
+        result = _first_that_works(*ways)
+    if len(result.track.timeline.stamps) > 1:  # Motion JPEG begins as a photo does.
+        replace(bounds, still=False).check_pixels(*result.track.stored_size)
+    if any(turn) and not (result.track.by_pillow or any(result.track.orientation)):  # FFmpeg overlooks some EXIF.
+        width, height = shown_size((result.width, result.height), None, turn)
+        result = replace(result, width=width, height=height, track=replace(result.track, orientation=turn))
+    return replace(result, recorded=recorded or result.recorded, track=replace(result.track, profile=profile))
 
 
-class _Scanner:
-    def __init__(
-        self, media: Media, by_decode_time: bool, max_seconds: float | None, max_pixels: int | None, names: LimitNames
-    ) -> None:
-        self._media = media
-        self._max_seconds, self._max_pixels, self._names = max_seconds, max_pixels, names
-        self._stream = media.main_video()
-        self._check_pixels(self._stream.codec_context.width, self._stream.codec_context.height)
-        self._by_decode_time = by_decode_time or _lacks_showing_times(media, self._stream)
-        self._clock = Clock(media, self._stream, self._by_decode_time)
-        self._decoder = open_decoder(self._stream, 1, max_pixels)
-        self._stamps, self._keys = array("q"), array("q")
-        self._first: av.VideoFrame | None = None
-        self._packets = self._corrupt = self._untimed = self._delayed = 0
-
-    @property
-    def mostly_untimed(self) -> bool:
-        # Half is normal: the second field of an interlaced frame has no time of its own.
-        return self._untimed > 0.6 * self._packets
-
-    def read(self) -> None:
-        for packet in self._media.packets(self._stream):
-            self._add(packet)
-        if self._first is None:
-            self._look_for_first(None)
-
-    def result(self, path: Path) -> Scan:
-        if self._first is None or not self._stamps:
-            raise VideoError(self._why_no_frames())
-        timeline = self._timeline(self._first)
-        duration = self._duration(timeline)
-        self._check_seconds(duration)
-        stored, orientation = (self._first.width, self._first.height), orientation_of(self._first)
-        width, height = shown_size(stored, self._stream.sample_aspect_ratio, orientation)
-        interlaced, warnings = self._first.interlaced_frame, self._warnings(timeline)
-        return Scan(
-            path=path,
-            duration=duration,
-            width=width,
-            height=height,
-            codec=self._stream.codec_context.codec.canonical_name,
-            container=browsers.container_name(self._media),
-            media_type=browsers.media_type(self._media),
-            plays_in_browsers=not warnings and browsers.plays(self._media, self._stream, self._first, timeline),
-            warnings=warnings,
-            track=Track(self._media.identity, stored, orientation, interlaced, self._max_pixels, timeline),
-            recorded=dates.from_tags(self._media.container.metadata, self._stream.metadata),
-        )
-
-    def _add(self, packet: Packet) -> None:
-        ticks, stamp = self._clock.ticks(packet), self._clock.stamp(packet)
-        self._packets += 1
-        self._corrupt += packet.is_corrupt
-        self._delayed += packet.pts != packet.dts
-        if stamp is None:
-            self._untimed += 1
-        else:
-            if not self._keys or (packet.is_keyframe and stamp > self._keys[-3] and self._can_seek_to(packet)):
-                self._keys.extend((stamp, ticks or 0, -1 if packet.pos is None else packet.pos))
-            if not (packet.is_discard or packet.is_corrupt):
-                self._stamps.append(stamp)
-        if self._first is None:
-            packet.pts = stamp
-            self._look_for_first(packet)
-        if self._packets % 256 == 0 and self._stamps:
-            # A file far over the limit is refused without being read to its end.
-            self._check_seconds((self._stamps[-1] - self._stamps[0]) / SECOND)
-            self._check_seconds(self._packets / _MOST_FRAMES_A_SECOND)
-
-    def _can_seek_to(self, packet: Packet) -> bool:
-        return self._media.format not in _NO_SEEKING and not (self._media.seeks_by_byte and packet.pos is None)
-
-    def _look_for_first(self, packet: "Packet | None") -> None:
-        """A recording may begin with packets that cannot be decoded: time starts at the first frame that can."""
-        with _complaints() as complaints:
-            self._first = next(iter(decode(self._decoder, packet)), None)
-        self._check_pixels(self._decoder.width, self._decoder.height)
-        # A decoder that refuses to allocate a frame gives that frame's size nowhere else.
-        if refused := re.search(r"Picture size (\d+)x(\d+)", str(complaints)):
-            self._check_pixels(int(refused[1]), int(refused[2]))
-
-    def _timeline(self, first: av.VideoFrame) -> Timeline:
-        stamps = np.frombuffer(self._stamps, np.int64)
-        # A codec that holds frames back, in a file that never does, was stamped in the order of decoding.
-        counted = bool(self._decoder.has_b_frames) and (self._by_decode_time or not self._delayed)
-        stamps.sort()
-        stamps = stamps[np.append(True, stamps[1:] > stamps[:-1])]
-        if first.pts is not None and first.pts <= stamps[-1]:
-            stamps = stamps[np.searchsorted(stamps, first.pts) :]
-        if self._media.format.endswith(("_pipe", "mjpeg")) and len(stamps) <= _PICTURES_IN_A_PHOTO:
-            stamps = stamps[:1]
-        if first.interlaced_frame and len(stamps) > 1 and stamps[-1] - stamps[-2] < FIELD:
-            stamps = stamps[:-1]  # No frame follows to stand in for it.
-        keys = np.frombuffer(self._keys, np.int64).reshape(-1, 3)
-        return Timeline(stamps, np.asfortranarray(keys), int(stamps[0]), counted, self._by_decode_time)
-
-    def _duration(self, timeline: Timeline) -> float:
-        return (max(self._clock.end or 0, int(timeline.stamps[-1]) + 1) - timeline.origin) / SECOND
-
-    def _warnings(self, timeline: Timeline) -> tuple[str, ...]:
-        read, promised = self._duration(timeline), self._promised_seconds()
-        if promised - read > max(0.5, 2 * read / len(timeline.stamps)):
-            return (f"the video is incomplete: only {read:.2f} s of {promised:.2f} s can be read",)
-        if self._corrupt or self._media.damaged:
-            return ("the video is incomplete or damaged: some frames cannot be read",)
-        return ()
-
-    def _promised_seconds(self) -> float:
-        """The video's length by the header, in the containers whose headers can be trusted."""
-        if self._media.format == "mov":
-            return self._clock.microseconds(self._stream.duration or 0) / SECOND
-        if self._media.format == "avi":
-            return self._clock.microseconds(self._stream.frames) / SECOND
-        if self._media.cut_short:  # Otherwise this duration may be that of a longer sound track.
-            return (self._media.container.duration or 0) / SECOND
-        return 0
-
-    def _why_no_frames(self) -> str:
-        if self._media.format == "webp_pipe" and b"ANIM" in self._media.head:
-            return "an animated WebP is not supported: save it as GIF or MP4"
-        return "the video is incomplete or damaged: no frame can be decoded"
-
-    def _check_pixels(self, width: int, height: int) -> None:
-        if self._max_pixels is not None and width * height > self._max_pixels:
-            raise LimitError(
-                f"frames are too large: {width}x{height}, and the limit is {self._max_pixels:,} pixels "
-                "(limits.frame_pixels)"
-            )
-
-    def _check_seconds(self, seconds: float) -> None:
-        if self._max_seconds is not None and seconds > self._max_seconds:
-            raise LimitError(f"the video is too long: the limit is {self._max_seconds:g} s ({self._names.length})")
-
-
-def _lacks_showing_times(media: Media, stream: av.VideoStream) -> bool:
-    """FFmpeg fills these in with guesses, which are often wrong."""
-    if media.format == "mpeg":
-        return stream.codec_context.name in ("h264", "hevc")
-    return media.format in ("avi", "asf") or bool(media.flags & av.format.Flags.no_timestamps)
-
-
-@contextmanager
-def _complaints() -> Iterator[object]:
-    av.logging.set_level(av.logging.ERROR)
-    av.logging.set_skip_repeated(False)
+def _first_that_works(likely: Callable[[], Scan], other: Callable[[], Scan]) -> Scan:
+    """Each library reads some variants of a format that the other does not."""
     try:
-        with av.logging.Capture(local=False) as lines:
-            yield lines
-    finally:
-        av.logging.set_level(None)
+        return likely()
+    except VideoError:
+        with suppress(VideoError):
+            return other()
+        raise

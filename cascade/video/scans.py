@@ -2,11 +2,14 @@
 
 from dataclasses import dataclass, field, replace
 from datetime import datetime
+from fractions import Fraction
 from pathlib import Path
 from typing import NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
+
+from cascade.errors import LimitError
 
 SECOND = 1_000_000
 """Stamps are whole microseconds."""
@@ -15,6 +18,8 @@ FIELD = SECOND // 45
 
 # A frame from before a clip's start belongs to it if it stays on screen for this long.
 _HELD = SECOND // 2
+# Decoding a video keeps at least this many frames in memory, and decoding a still keeps one.
+_STILL_FRAMES = 6
 
 
 class LimitNames(NamedTuple):
@@ -25,6 +30,36 @@ class LimitNames(NamedTuple):
 
 
 GALLERY_LIMITS = LimitNames()
+
+
+@dataclass(frozen=True)
+class Bounds:
+    """The limits of one scan."""
+
+    max_bytes: int | None
+    max_seconds: float | None
+    frame_pixels: int | None
+    names: LimitNames
+    still: bool = False
+
+    @property
+    def max_pixels(self) -> int | None:
+        return self.frame_pixels and self.frame_pixels * (_STILL_FRAMES if self.still else 1)
+
+    def check_bytes(self, size: int) -> None:
+        if self.max_bytes is not None and size > self.max_bytes:
+            limit = f"{self.max_bytes:,} ({self.names.size})"
+            raise LimitError(f"the file is too large: {size:,} bytes, and the limit is {limit}")
+
+    def check_seconds(self, seconds: float) -> None:
+        if self.max_seconds is not None and seconds > self.max_seconds:
+            raise LimitError(f"the video is too long: the limit is {self.max_seconds:g} s ({self.names.length})")
+
+    def check_pixels(self, width: int, height: int) -> None:
+        if self.max_pixels is not None and width * height > self.max_pixels:
+            what, times = ("the picture is", f"{_STILL_FRAMES} times ") if self.still else ("frames are", "")
+            limit = f"{self.max_pixels:,} pixels ({times}limits.frame_pixels)"
+            raise LimitError(f"{what} too large: {width}x{height}, and the limit is {limit}")
 
 
 class Key(NamedTuple):
@@ -51,12 +86,19 @@ class Timeline:
     """The file does not say in which order its frames are shown, so they are counted as they leave the decoder."""
     by_decode_time: bool
     """Packets are stamped by when they are decoded, for lack of anything better."""
+    restarts: bool = False
+    """The file's clock steps back or leaps, so its own timestamps do not name a place."""
+    seekable: bool = True
+    """No packet changes how the later ones are decoded."""
+    earlier_keys: NDArray[np.int64] = field(default_factory=lambda: np.empty((0, 3), np.int64))
+    """In a part: a few of the keys before `keys`, back to the first, in case the nearer ones prove false."""
 
     def stamp(self, seconds: float) -> int:
         return self.origin + round(seconds * SECOND)
 
     def key_before(self, stamp: int) -> Key:
-        return Key(*self.keys[self._key_row(stamp)].tolist())
+        keys = self.earlier_keys if stamp < self.keys[0, 0] and len(self.earlier_keys) else self.keys
+        return Key(*keys[self._key_row(keys, stamp)].tolist())
 
     def is_far_from_a_key(self, stamp: int) -> bool:
         """Further than encoders go by default."""
@@ -68,12 +110,18 @@ class Timeline:
         if first and (first == stop or self.stamps[first] - self.stamp(start) > _HELD):
             first -= 1
         stamps = self.stamps[first : max(stop, first + 1)]
-        rows = slice(self._key_row(stamps[0]), np.searchsorted(self.keys[:, 0], stamps[-1], "right") + 1)
-        return replace(self, stamps=stamps, keys=self.keys[rows])
+        row, stop = self._key_row(self.keys, stamps[0]), np.searchsorted(self.keys[:, 0], stamps[-1], "right") + 1
+        earlier = sorted({max(0, row - 2**power) for power in range(row.bit_length() + 1)} - {row})
+        return replace(
+            self,
+            stamps=stamps,
+            keys=self.keys[row:stop],
+            earlier_keys=np.concatenate([self.earlier_keys, self.keys[earlier]]),
+        )
 
-    def _key_row(self, stamp: int) -> int:
+    def _key_row(self, keys: NDArray[np.int64], stamp: int) -> int:
         # Counting is only sure from the second keyframe on: the first may be followed by frames that never come out.
-        return max(0, int(np.searchsorted(self.keys[:, 0], stamp, "right")) - 1 - self.counted)
+        return max(0, int(np.searchsorted(keys[:, 0], stamp, "right")) - 1 - self.counted)
 
 
 class Orientation(NamedTuple):
@@ -82,6 +130,15 @@ class Orientation(NamedTuple):
     transpose: bool = False
     flip_rows: bool = False
     flip_columns: bool = False
+
+
+class Crop(NamedTuple):
+    """The part of a stored frame that is shown."""
+
+    width: int
+    height: int
+    left: int
+    top: int
 
 
 @dataclass(frozen=True)
@@ -95,6 +152,13 @@ class Track:
     interlaced: bool
     max_pixels: int | None
     timeline: Timeline
+    crop: Crop | None = None
+    pixel_aspect: Fraction | None = None
+    """Of the first frame, by the codec. The container may overrule it."""
+    profile: bytes | None = None
+    """A picture's ICC profile, if it is not sRGB."""
+    by_pillow: bool = False
+    """FFmpeg is not to open the file, which has no sound."""
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,6 @@ import numpy as np
 import pytest
 from PIL import Image, ImageOps
 
-from cascade.errors import VideoError
 from tests.support.videos import numbered, write_video
 from tests.video.looking import assert_true_times, look, numbers, sample_of
 
@@ -198,10 +197,3 @@ async def test_a_photo_with_a_second_picture_inside_is_one_frame(decoder, tmp_pa
     photo, depth = Image.fromarray(numbered(1)), Image.fromarray(numbered(2, (64, 36)))
     photo.save(tmp_path / "a.jpg", "MPO", save_all=True, append_images=[depth])
     assert numbers(await look(decoder, tmp_path / "a.jpg")) == [1]
-
-
-async def test_an_animated_webp_is_refused_by_name(decoder, tmp_path):
-    first, second = (Image.fromarray(numbered(number)) for number in range(2))
-    first.save(tmp_path / "a.webp", save_all=True, append_images=[second])
-    with pytest.raises(VideoError, match="animated WebP"):
-        await decoder.scan(tmp_path / "a.webp")

@@ -1,38 +1,77 @@
 """Opens a picture without decoding it."""
 
 import warnings
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from datetime import datetime
 from typing import BinaryIO
 
 import pillow_heif
-from PIL import Image
+from PIL import ExifTags, Image
 
+from cascade.errors import VideoError
 from cascade.video.headers import dates
+from cascade.video.scans import Orientation
 
 # Pillow knows many more, and runs another program for some of them.
 _FORMATS = ("JPEG", "PNG", "WEBP", "AVIF", "HEIF", "TIFF", "BMP", "GIF", "JPEG2000", "PPM", "QOI")
+# By EXIF's numbers.
+_ORIENTATIONS = {
+    2: Orientation(flip_columns=True),
+    3: Orientation(flip_rows=True, flip_columns=True),
+    4: Orientation(flip_rows=True),
+    5: Orientation(transpose=True),
+    6: Orientation(transpose=True, flip_columns=True),
+    7: Orientation(transpose=True, flip_rows=True, flip_columns=True),
+    8: Orientation(transpose=True, flip_rows=True),
+}
 
 pillow_heif.register_heif_opener(thumbnails=False, depth_images=False, aux_images=False)
 Image.MAX_IMAGE_PIXELS = None  # The scan applies our own limit, before any pixel is decoded.
 
 
+@contextmanager
+def reading() -> Iterator[None]:
+    """Each of Pillow's formats has errors and warnings of its own."""
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            yield
+    except Exception as error:
+        raise VideoError(f"the picture is incomplete or damaged: {str(error).strip()}") from None
+
+
 def open_picture(file: BinaryIO) -> Image.Image | None:
     """None for anything else, and for a picture whose header is damaged."""
-    with suppress(Exception), warnings.catch_warnings(action="ignore"):  # Each format has errors of its own.
-        return Image.open(file, formats=_FORMATS)
+    with suppress(VideoError), reading():
+        picture = Image.open(file, formats=_FORMATS)
+        for name in ("xmp", "XML:com.adobe.xmp"):  # Pillow would take an orientation from there, and browsers do not.
+            picture.info.pop(name, None)
+        return picture
     return None
+
+
+def is_animated(picture: Image.Image) -> bool:
+    """The further pictures of other formats are pages, previews or depth maps."""
+    with suppress(VideoError), reading():
+        return picture.format in ("GIF", "PNG", "WEBP", "AVIF") and getattr(picture, "is_animated", False)
+    return False
 
 
 def exif_of(picture: Image.Image) -> Image.Exif:
     """Damaged EXIF is no reason to refuse a photo."""
-    with suppress(Exception), warnings.catch_warnings(action="ignore"):
+    with suppress(VideoError), reading():
         # A PNG's own method decodes the whole picture first.
         return Image.Image.getexif(picture)
     return Image.Exif()
 
 
+def orientation(picture: Image.Image) -> Orientation:
+    with suppress(VideoError), reading():
+        return _ORIENTATIONS.get(exif_of(picture).get(ExifTags.Base.Orientation, 1), Orientation())
+    return Orientation()
+
+
 def recorded(picture: Image.Image) -> datetime | None:
-    with suppress(Exception), warnings.catch_warnings(action="ignore"):
+    with suppress(VideoError), reading():
         return dates.from_exif(exif_of(picture))
     return None

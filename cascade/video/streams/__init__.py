@@ -1,0 +1,1 @@
+"""Reads through FFmpeg: counts a video stream's packets, and decodes it from any keyframe."""

@@ -1,0 +1,185 @@
+"""Decodes a video stream from a keyframe on."""
+
+from collections import deque
+from collections.abc import Callable, Iterator
+from fractions import Fraction
+from itertools import chain
+
+import av
+from av.video.frame import PictureType
+
+from cascade.errors import VideoError
+from cascade.video.clock import Clock
+from cascade.video.media import Media, Packet, decoder_options
+from cascade.video.scans import SECOND, Key, Scan
+
+Stamped = tuple[int, av.VideoFrame]
+
+# Skipping frames that nothing refers to leaves the other frames' pixels as they are in these; tests compare them.
+_SKIPS_SAFELY = {"h264", "mpeg2video"}
+# Reading past this much is cheaper than a seek.
+_NEAR = 5 * SECOND
+# Where frames straddle the blocks of a file, the parser needs some bytes to find its footing.
+_RUN_UPS = (0, 1 << 11, 1 << 16, 1 << 20)
+# More packets than any decoder holds back.
+_HELD_BACK = 20
+_PREDICTED = (PictureType.P, PictureType.B, PictureType.S)
+_ALPHA_DECODERS = {"vp8": "libvpx", "vp9": "libvpx-vp9"}
+
+
+def open_decoder(stream: av.VideoStream, threads: int, max_pixels: int | None) -> av.VideoCodecContext:
+    decoder = stream.codec_context
+    tags = {name.lower(): value for name, value in stream.metadata.items()}
+    if tags.get("alpha_mode") == "1" and decoder.name in _ALPHA_DECODERS:  # FFmpeg's own decoders drop the alpha.
+        created = av.CodecContext.create(_ALPHA_DECODERS[decoder.name], "r")
+        assert isinstance(created, av.VideoCodecContext)
+        decoder = created
+    decoder.thread_count = threads
+    decoder.thread_type = "AUTO"
+    decoder.options = decoder_options(max_pixels)
+    return decoder
+
+
+def decode(decoder: av.VideoCodecContext, packet: "Packet | None") -> list[av.VideoFrame]:
+    """One broken packet costs only its own frame."""
+    try:
+        return [frame for frame in decoder.decode(packet) if not frame.is_corrupt]
+    except av.FFmpegError:
+        return []
+
+
+class StreamFrames:
+    def __init__(self, scan: Scan, threads: int, progress: Callable[[], None], rough: bool) -> None:
+        self._path, self._track, self._rough = scan.path, scan.track, rough
+        self._threads, self._progress = threads, progress
+        self._seeks = scan.track.timeline.seekable  # Until a seek fails: each failure means reading from the start.
+        self.pixel_aspect: Fraction | None = None
+        self._open()
+
+    def has_passed(self, key: Key) -> bool:
+        return self._read_to is not None and key.stamp <= self._read_to
+
+    def frames_from(self, key: Key, may_skip: Callable[[int], bool], needed_by: int | None) -> Iterator[Stamped]:
+        """With `needed_by` the key is not taken on trust, and frames begin with the first that is sure to be whole.
+
+        They end at once if none has come by that stamp.
+        """
+        begun, late = False, 0
+
+        def packets() -> Iterator[Packet]:
+            nonlocal late
+            for packet in self._packets_from(key):
+                late += not begun and needed_by is not None and self._read_to is not None and self._read_to > needed_by
+                if late > _HELD_BACK + self._threads:
+                    return
+                yield packet
+
+        counted = self._track.timeline.counted
+        for stamp, frame in self._count(packets()) if counted else self._match(packets(), may_skip):
+            if not begun and needed_by is not None and not self._is_whole(frame):
+                continue
+            # The decoder knows only the shape of the packet that it is at, and shapes change at keyframes.
+            if frame.key_frame or not begun:
+                self.pixel_aspect = self._decoder.sample_aspect_ratio
+            begun = True
+            yield stamp, frame
+
+    def close(self) -> None:
+        self._media.close()
+
+    def _open(self) -> None:
+        self._media = Media(self._path, self._progress, max_pixels=self._track.max_pixels)
+        if self._media.identity != self._track.identity:
+            self._media.close()
+            raise VideoError("the file changed while it was being read")
+        self._stream = stream = self._media.main_video()
+        self._decoder = open_decoder(stream, self._threads, self._track.max_pixels)
+        if self._rough and self._decoder.name in ("h264", "hevc"):
+            self._decoder.options = {**self._decoder.options, "skip_loop_filter": "all"}
+        self._clock = Clock(self._media, stream, self._track.timeline.by_decode_time)
+        self._packets = self._media.packets(stream)
+        self._read_to: int | None = None
+
+    def _is_whole(self, first: av.VideoFrame) -> bool:
+        """Most decoders predict from grey where a frame is missing. H.264's waits until the picture is refreshed."""
+        waits = self._decoder.name == "h264" and not self._track.timeline.counted
+        return waits or first.key_frame or first.pict_type not in _PREDICTED
+
+    def _stamped(self) -> Iterator[Packet]:
+        for packet in self._packets:
+            packet.pts = stamp = self._clock.stamp(packet)
+            if stamp is not None and (self._read_to is None or stamp > self._read_to):
+                self._read_to = stamp
+            yield packet
+
+    def _packets_from(self, key: Key) -> Iterator[Packet]:
+        at = self._track.timeline.origin if self._read_to is None else self._read_to
+        if self.has_passed(key) or (self._seeks and key.stamp - at > _NEAR):
+            self._go_to(key)
+        self._decoder.flush_buffers()
+        packets, parameters = self._stamped(), None
+        for packet in packets:
+            if packet.has_sidedata("new_extradata"):
+                parameters = packet.get_sidedata("new_extradata")
+            if packet.pts == key.stamp:
+                if parameters:
+                    packet.set_sidedata(parameters)
+                return chain([packet], packets)
+        return packets
+
+    def _go_to(self, key: Key) -> None:
+        packet = self._seek(key) if self._seeks else None
+        if packet is None:  # Reading from the start always works.
+            self._seeks = self._seeks and key.stamp <= self._track.timeline.origin
+            self.close()
+            self._open()
+        else:
+            self._clock.resume(key, packet)
+            self._packets = chain([packet], self._packets)
+            self._read_to = None
+
+    def _seek(self, key: Key) -> "Packet | None":
+        """The key's own packet, or None where the container always lands past it."""
+        restarts = self._track.timeline.restarts
+        by_byte = self._media.seeks_by_byte or (restarts and self._media.format.endswith("flv"))
+        goal = key.position if by_byte else key.ticks
+        for run_up in _RUN_UPS if by_byte else (0,):
+            try:
+                target = max(0, goal - run_up) if by_byte else goal
+                self._media.container.seek(target, stream=self._stream, unsupported_byte_offset=by_byte)
+            except av.FFmpegError:
+                return None
+            self._packets = self._media.packets(self._stream)
+            for packet in self._packets:
+                place = packet.pos if by_byte else self._clock.ticks(packet)
+                if place == goal and packet.is_keyframe and (packet.pos == key.position or not restarts):
+                    return packet
+                if place is not None and place > goal and (by_byte or packet.is_keyframe):
+                    break
+        return None
+
+    def _match(self, packets: Iterator[Packet], may_skip: Callable[[int], bool]) -> Iterator[Stamped]:
+        """Frames carry their packets' stamps."""
+        # The two fields of a frame may be two packets, and one cannot be skipped without the other.
+        skips = self._decoder.name in _SKIPS_SAFELY and not self._track.interlaced
+        for packet in chain(packets, [None]):
+            unwanted = skips and packet is not None and (packet.pts is None or may_skip(packet.pts))
+            self._decoder.skip_frame = "NONREF" if unwanted else "DEFAULT"
+            yield from ((frame.pts, frame) for frame in decode(self._decoder, packet) if frame.pts is not None)
+
+    def _count(self, packets: Iterator[Packet]) -> Iterator[Stamped]:
+        """The nth frame to come out has the nth stamp that went in. Each keyframe corrects for frames that did not."""
+        stamps: deque[int] = deque()
+        keys: deque[int] = deque()
+        for packet in chain(packets, [None]):
+            if packet is not None and packet.pts is not None and not packet.is_discard:
+                stamps.append(packet.pts)
+                if packet.is_keyframe:
+                    keys.append(packet.pts)
+            for frame in decode(self._decoder, packet):
+                while keys and frame.pts is not None and frame.pts >= keys[0]:
+                    key = keys.popleft()
+                    while stamps and stamps[0] < key:
+                        stamps.popleft()
+                if stamps:
+                    yield stamps.popleft(), frame
