@@ -1,5 +1,6 @@
 """The roles, with the real weights."""
 
+import asyncio
 import http.server
 import os
 import subprocess
@@ -78,6 +79,13 @@ async def test_an_uploaded_source_is_looked_at_once():
     assert loader.decoded == 1
 
 
+async def test_pages_that_ask_at_once_share_one_look():
+    loader = Loader()
+    reranker = await lite.load_reranker(SETTINGS, loader)
+    await asyncio.gather(*(reranker.score("a cat", footage("shared"), []) for _ in range(3)))
+    assert loader.decoded == 1
+
+
 async def test_damaged_features_are_refused(embedding):
     reranker = await lite.load_reranker(SETTINGS, Loader(embedding.features[:-4]))
     with pytest.raises(StorageError, match="damaged"):
@@ -109,7 +117,7 @@ def test_offline_without_a_cache_names_the_model_and_the_way_out(tmp_path):
     assert "go online once" in done.stderr
 
 
-def test_once_cached_a_text_query_is_quiet_and_needs_no_network_and_no_image_model(embedding, hub):
+def test_once_cached_a_text_query_is_quiet_and_needs_no_network_and_no_torch(embedding, hub):
     variables, asked = hub
     script = """
 import asyncio, sys
@@ -117,7 +125,7 @@ from cascade.models import lite
 async def main():
     await (await lite.load_embedder(None, None)).embed_query(None, "a cat")
 asyncio.run(main())
-assert "transformers.models.vit.modeling_vit" not in sys.modules
+assert not {"torch", "transformers"} & set(sys.modules)
 """
     done = subprocess.run([sys.executable, "-c", script], env=os.environ | variables, capture_output=True, text=True)
     assert (done.returncode, done.stdout, done.stderr, asked) == (0, "", "", [])

@@ -8,8 +8,8 @@ from pydantic import JsonValue
 from cascade.errors import ModelError
 from cascade.footage import FrameLoader
 from cascade.models import LoadedGenerator
-from cascade.models.lite import networks
 from cascade.models.lite.lite_roles import LiteEmbedder, LiteReranker
+from cascade.models.lite.text_model import on_model_thread
 from cascade.models.lite.vocabulary import FINGERPRINT, vocabulary
 from cascade.models.lite.weights import download
 from cascade.settings import Settings
@@ -22,12 +22,12 @@ def identity(settings: Settings) -> dict[str, JsonValue]:
 
 
 async def load_embedder(settings: Settings, loader: FrameLoader) -> LiteEmbedder:
-    await networks.on_model_thread(_prepare)
+    await on_model_thread(_prepare)
     return LiteEmbedder(loader)
 
 
 async def load_reranker(settings: Settings, loader: FrameLoader) -> LiteReranker:
-    await networks.on_model_thread(_prepare)
+    await on_model_thread(_prepare)
     return LiteReranker(loader)
 
 

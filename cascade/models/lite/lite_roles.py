@@ -6,8 +6,9 @@ from collections.abc import Sequence
 from cascade.common.vectors import unit
 from cascade.footage import Footage, FrameLoader, Images
 from cascade.models.lite import scoring
+from cascade.models.lite.image_model import squares
 from cascade.models.lite.looks import look_at, recall
-from cascade.models.lite.networks import on_model_thread, squares
+from cascade.models.lite.text_model import on_model_thread
 from cascade.models.lite.vocabulary import FINGERPRINT
 from cascade.roles import Embedding, Space, Vector
 

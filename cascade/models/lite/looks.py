@@ -1,16 +1,19 @@
 """What the profile knows about a clip. It is stored at indexing, so a search needs no image model for the gallery."""
 
+import asyncio
 from typing import NamedTuple, Self
+from weakref import WeakValueDictionary
 
 import numpy as np
 from cachetools import LRUCache
 
 from cascade.errors import StorageError
-from cascade.footage import Footage, FrameLoader, Images
-from cascade.models.lite import colours, networks
+from cascade.footage import Footage, FrameLoader
+from cascade.models.lite import colours, image_model
+from cascade.models.lite.text_model import on_model_thread
 from cascade.roles import Vector
 
-_ENDS = np.cumsum([networks.LABELS, networks.IMAGE_WIDTH, len(colours.NAMES)])
+_ENDS = np.cumsum([image_model.LABELS, image_model.IMAGE_WIDTH, len(colours.NAMES)])
 
 
 class Look(NamedTuple):
@@ -30,6 +33,7 @@ class Look(NamedTuple):
 
 # An uploaded source is asked for by the embedder and by every page of the reranker. A look takes 7 kB.
 _recent: LRUCache[str, Look] = LRUCache(4096)
+_turns: WeakValueDictionary[tuple[object, str], asyncio.Lock] = WeakValueDictionary()
 
 
 async def recall(loader: FrameLoader, footage: Footage) -> Look:
@@ -39,13 +43,11 @@ async def recall(loader: FrameLoader, footage: Footage) -> Look:
 
 
 async def look_at(loader: FrameLoader, footage: Footage) -> Look:
-    if known := await networks.on_model_thread(_recent.get, footage.cache_key):
-        return known
-    frames = await loader.frames(footage)
-    return await networks.on_model_thread(_look, footage.cache_key, frames.images)
-
-
-def _look(key: str, images: Images) -> Look:
-    if key not in _recent:
-        _recent[key] = Look(*networks.see(images), colours.in_pixels(images))
-    return _recent[key]
+    key = footage.cache_key
+    async with _turns.setdefault((asyncio.get_running_loop(), key), asyncio.Lock()):
+        if known := await on_model_thread(_recent.get, key):
+            return known
+        images = (await loader.frames(footage)).images
+        look = Look(*await image_model.see(images), await asyncio.to_thread(colours.in_pixels, images))
+        await on_model_thread(_recent.__setitem__, key, look)
+        return look

@@ -10,8 +10,9 @@ import numpy as np
 from cascade.common.vectors import unit
 from cascade.models.lite import colours
 from cascade.models.lite.edits import parse
+from cascade.models.lite.image_model import IMAGE_WIDTH
 from cascade.models.lite.looks import Look
-from cascade.models.lite.networks import IMAGE_WIDTH, TEXT_WIDTH
+from cascade.models.lite.text_model import TEXT_WIDTH
 from cascade.models.lite.vocabulary import vocabulary
 from cascade.roles import Vector
 

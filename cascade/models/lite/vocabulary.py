@@ -14,7 +14,7 @@ import numpy as np
 from platformdirs import user_cache_path
 
 from cascade.common.vectors import unit
-from cascade.models.lite import networks
+from cascade.models.lite import image_model, text_model
 from cascade.models.lite.weights import IMAGE_MODEL, TEXT_MODEL, model_file
 from cascade.roles import Vector
 
@@ -37,7 +37,7 @@ class Vocabulary(NamedTuple):
     """A linear map from patch features to meanings. It reaches words that lie between the labels."""
 
     def meanings(self, texts: Sequence[str]) -> Vector:
-        return unit(networks.read(texts) - self.centre)
+        return unit(text_model.read(texts) - self.centre)
 
     def closeness(self, meanings: Vector) -> Vector:
         """Of each meaning to each label: half to the label as a whole, half to its nearest phrase."""
@@ -64,14 +64,14 @@ def vocabulary() -> Vocabulary:
 
 
 def _build(names: list[list[str]], glosses: list[list[str]]) -> Vocabulary:
-    whole = networks.read([", ".join(own[:2] + words) for own, words in zip(names, glosses, strict=True)])
+    whole = text_model.read([", ".join(own[:2] + words) for own, words in zip(names, glosses, strict=True)])
     centre = whole.mean(0)
     labels = unit(whole - centre)
     phrases = [own + words for own, words in zip(names, glosses, strict=True)]
     distinct = sorted({phrase for group in phrases for phrase in group})
-    meaning = dict(zip(distinct, unit(networks.read(distinct) - centre), strict=True))
-    textures = networks.label_textures()
-    ridge = labels.T @ labels + np.eye(networks.TEXT_WIDTH, dtype=np.float32)
+    meaning = dict(zip(distinct, unit(text_model.read(distinct) - centre), strict=True))
+    textures = image_model.label_textures()
+    ridge = labels.T @ labels + np.eye(text_model.TEXT_WIDTH, dtype=np.float32)
     return Vocabulary(
         centre=centre,
         labels=labels,
@@ -84,11 +84,11 @@ def _build(names: list[list[str]], glosses: list[list[str]]) -> Vocabulary:
 
 def _names() -> list[list[str]]:
     names = json.loads(model_file(IMAGE_MODEL, "config.json").read_bytes())["id2label"]
-    return [names[str(label)].split(", ") for label in range(networks.LABELS)]
+    return [names[str(label)].split(", ") for label in range(image_model.LABELS)]
 
 
 def _glosses() -> list[list[str]]:
-    glosses: list[list[str]] = [[] for _ in range(networks.LABELS)]
+    glosses: list[list[str]] = [[] for _ in range(image_model.LABELS)]
     for line in Path(__file__).with_name("glosses.txt").read_text(encoding="utf-8").splitlines():
         words, _, spans = line.partition("#")[0].partition(":")
         for span in spans.split():

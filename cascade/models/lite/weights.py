@@ -1,8 +1,12 @@
 """Finds the two models in the Hugging Face cache, and downloads what is missing."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 from huggingface_hub import hf_hub_download, try_to_load_from_cache
+from safetensors import SafetensorError, safe_open
 
 from cascade.errors import ModelError
 
@@ -23,6 +27,16 @@ def model_file(model: str, name: str) -> Path:
             f"the lite profile needs {model}, which is not in the Hugging Face cache and could not be downloaded "
             f"({cause}); go online once, or set HF_HOME to a copy of a cache that holds it"
         ) from error
+
+
+@contextmanager
+def tensors(model: str, framework: str) -> Iterator[Any]:
+    path = model_file(model, "model.safetensors")
+    try:
+        with safe_open(path, framework) as file:
+            yield file
+    except (SafetensorError, OSError) as error:
+        raise ModelError(f"{model} did not load ({error}); delete {path.parents[2]} to download it again") from error
 
 
 def download() -> None:
