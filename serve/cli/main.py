@@ -1,6 +1,7 @@
 """How a command starts and ends. It imports the rest late, so that an early Ctrl-C is as quiet as any other."""
 
 import atexit
+import gc
 import os
 import signal
 import sys
@@ -28,6 +29,8 @@ def run(module: str, name: str) -> None:
     finally:
         # Unloading torch takes a while, and Python would answer a Ctrl-C during it with a traceback.
         signal.signal(signal.SIGINT, signal.SIG_DFL)
+        # Spares the exit its hunts for garbage, which take a fifth of a search's time.
+        gc.freeze()
 
 
 def _with_short_errors(module: str, name: str) -> None:
