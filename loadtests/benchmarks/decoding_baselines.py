@@ -2,8 +2,6 @@
 
 import os
 import re
-import shutil
-import subprocess
 import sys
 import time
 from collections.abc import Iterator
@@ -17,12 +15,11 @@ import av
 
 from cascade.footage import Images
 from cascade.video import packs
+from loadtests.benchmarks.installing import install_apart
 from loadtests.benchmarks.meters import fresh_process
-from tests.support.components import TOOLS
 
 # PyPI's torchcodec 0.17 needs a CUDA build of torch. This one loads beside either build.
 PINS = {"decord": "0.6.0", "torchcodec": "0.11.1"}
-FOLDER: Path = TOOLS / "baselines"
 
 
 class Pass(NamedTuple):
@@ -36,7 +33,7 @@ class Pass(NamedTuple):
 @contextmanager
 def baselines() -> Iterator[Executor]:
     """The process in which to call `timed`."""
-    _install()
+    folder = install_apart("baselines", PINS)
     # torchcodec brings no FFmpeg. It gets the one that we decode with, under the names that it looks for.
     libraries = Path(av.__file__).parents[1] / "av.libs"
     with TemporaryDirectory() as links, fresh_process() as process:
@@ -44,7 +41,7 @@ def baselines() -> Iterator[Executor]:
             Path(links, re.sub(r"-\w+(\.so\.\d+)[.\d]*$", r"\1", library.name)).symlink_to(library)
         places = (links, str(libraries), os.environ.get("LD_LIBRARY_PATH"))
         os.environ.update(LD_LIBRARY_PATH=os.pathsep.join(filter(None, places)), OMP_NUM_THREADS="1")
-        process.submit(_add_to_path).result()
+        process.submit(_add_to_path, folder).result()
         yield process
 
 
@@ -74,15 +71,5 @@ def _torchcodec(path: Path, stage: Pass) -> Images:
     return images
 
 
-def _add_to_path() -> None:
-    sys.path.insert(0, str(FOLDER))
-
-
-def _install() -> None:
-    if all((FOLDER / f"{name}-{version}.dist-info").exists() for name, version in PINS.items()):
-        return
-    shutil.rmtree(FOLDER, ignore_errors=True)
-    pins = [f"{name}=={version}" for name, version in PINS.items()]
-    command = [sys.executable, "-m", "pip", "install", "-q", "--disable-pip-version-check", "--no-deps"]
-    if subprocess.run([*command, "--target", FOLDER, *pins]).returncode:
-        sys.exit(f"cannot install {' and '.join(pins)}; this benchmark needs x86-64 Linux")
+def _add_to_path(folder: Path) -> None:
+    sys.path.insert(0, str(folder))

@@ -16,7 +16,7 @@ from cascade.video.scans import SECOND
 from cascade.video.shots.clips import SHORTEST_SHOT, at_shots
 from cascade.video.shots.watching import Watch
 from serve.deployments.arguments import public_args
-from tests.support.videos import RATE, repeat_video, write_video
+from tests.support.videos import RATE, numbered, repeat_video, write_video
 
 WIDTH, HEIGHT = 96, 54
 ANY_LENGTH = Lengths(above_seconds=1)
@@ -104,6 +104,7 @@ ONE_SHOT = {
     "light turned on": lambda: [frame // 3 for frame in shot(1, 50)] + shot(1, 100)[50:],
     "fast pan": lambda: shot(1, 100, lambda number: (int(np.clip((number - 45) * 24, 0, 240)), 8)),
     "shake": lambda: shot(1, 100, lambda number: np.random.default_rng(number).integers(0, 14, 2)),
+    "panel": lambda: [numbered(number) for number in range(100, 200)],
     "frames repeated": lambda: shot(1, 100, lambda number: (number // 6 * 12, 8)),
 }
 

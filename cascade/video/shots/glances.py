@@ -10,7 +10,10 @@ Glances = NDArray[np.uint8]
 """One, as (plane, row, column), or several."""
 
 ROWS, COLUMNS = 18, 32
+STILL_LEVELS = 12
+"""A cell that differs by no more is the same: each keyframe codes a held picture a little differently."""
 
+_SIDES = np.s_[:8], np.s_[-8:], np.s_[:, :14], np.s_[:, -14:]
 _BLACK = 20
 _BLOCK = 6, 8
 # How far a block is looked for, down and across.
@@ -29,6 +32,8 @@ def steps(glances: Glances) -> NDArray[np.float64]:
 
 def unlikeness(one: Glances, other: Glances) -> float:
     """What motion and a change of light cannot explain, as a share of the pictures' contrast."""
+    if _has_a_side_unchanged(one, other):
+        return 0
     pair = _without_bars(np.stack([one, other])).astype(np.float32)
     light = pair[:, 0]
     light -= light.mean(axis=(1, 2), keepdims=True)
@@ -39,6 +44,12 @@ def unlikeness(one: Glances, other: Glances) -> float:
     moved = sliding_window_view(pair[1][:, rows][:, :, columns], pair[0].shape)[0]
     errors = np.abs(moved - pair[0]).sum(axis=2).reshape(-1, ROWS * COLUMNS)
     return float((errors @ _blocks()).min(axis=0).sum()) / (ROWS * COLUMNS)
+
+
+def _has_a_side_unchanged(one: Glances, other: Glances) -> bool:
+    """Then the rest is a caption, a panel, or something that passes close by. A blank side tells nothing."""
+    changed = (np.maximum(one, other) - np.minimum(one, other)).max(axis=0) > STILL_LEVELS
+    return any(not changed[side].any() and one[0][side].std() > _FAINT for side in _SIDES)
 
 
 def _without_bars(pair: Glances) -> Glances:

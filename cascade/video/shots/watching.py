@@ -8,11 +8,9 @@ from numpy.typing import NDArray
 
 from cascade.video.scans import SECOND
 from cascade.video.shots.changes import CONTEXT, Change, changes
-from cascade.video.shots.glances import Glances
+from cascade.video.shots.glances import STILL_LEVELS, Glances
 
 _STRETCH = 60 * SECOND
-# Each keyframe codes a held picture a little differently.
-_STILL_LEVELS = 12
 
 
 @dataclass
@@ -36,7 +34,7 @@ class Watch:
     def see(self, stamp: int, glance: Glances) -> None:
         if self._stamps and stamp <= self._stamps[-1]:
             return
-        if self._held is None or np.abs(self._held - glance).max() > _STILL_LEVELS:
+        if self._held is None or np.abs(self._held - glance).max() > STILL_LEVELS:
             self._end_still(stamp)
             self._held = glance.astype(np.int16)
         self._stamps.append(stamp)

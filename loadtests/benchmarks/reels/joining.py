@@ -57,6 +57,9 @@ class Reel:
             shots.append(Shot(clip, length, effect, join, overlap, start))
         return shots
 
+    def seconds(self, shots: Sequence[Shot]) -> float:
+        return (shots[-1].start + shots[-1].length) / self.rate
+
     def pictures(self, shots: Sequence[Shot]) -> Iterator[Image.Image]:
         chance, leaving = random.Random(self.seed), iter(list[Image.Image]())
         for shot, kept in zip(shots, [*(shot.overlap for shot in shots[1:]), 0], strict=True):
