@@ -14,7 +14,7 @@ from cascade.footage import FramePolicy
 from cascade.settings.video import Decoding
 from cascade.video import Decoder, packs
 from tests.support.videos import CONFORMANCE, numbered, repeat_video, write_video
-from tests.support.waiting import ended, eventually
+from tests.support.waiting import ended, eventually, until
 from tests.video.looking import PixelProber, assert_true_times, look
 
 PLAIN = CONFORMANCE / "plain.mp4"
@@ -61,8 +61,24 @@ async def own():
         await decoder.close()
 
 
-async def test_only_a_hung_decode_is_ended_at_its_deadline(own, long_video, tmp_path):
-    """Steady work and waiting for the model both outlast it. They share one test to share the wait."""
+class StoppedClock(asyncio.SelectorEventLoop):
+    """Time passes only when a test says so, however busy the machine is."""
+
+    now, deadline = 0, None
+
+    def time(self):
+        return self.now
+
+    def call_at(self, when, *arguments, **options):
+        self.deadline = when
+        return super().call_at(when, *arguments, **options)
+
+    async def deadline_set(self, seconds):
+        await asyncio.to_thread(until, lambda: self.deadline == self.now + seconds)
+
+
+def test_only_a_hung_decode_is_ended_at_its_deadline(own, long_video, tmp_path):
+    """Steady work and waiting for the model both outlast it."""
     probing, released = asyncio.Event(), asyncio.Event()
 
     class Slow(PixelProber):
@@ -71,19 +87,34 @@ async def test_only_a_hung_decode_is_ended_at_its_deadline(own, long_video, tmp_
             await released.wait()
             return await super().probe(images)
 
-    (hung, worker), (steady, _), (waiting, _) = [await own(timeout_seconds=3) for _ in range(3)]
-    policy = FramePolicy()
-    sample = asyncio.create_task(waiting.sample(await waiting.scan(PLAIN), 0, 4, policy.views, policy.probe, Slow()))
-    copy = asyncio.create_task(steady.playable(long_video, tmp_path / "out.mp4"))
-    await eventually(lambda: probing.is_set() and (tmp_path / "out.mp4").exists())
-    worker.suspend()
-    with pytest.raises(VideoError, match="hung"):
-        await hung.scan(PLAIN)
-    assert not worker.is_running()
-    assert copy.cancel() or copy.exception() is None
-    released.set()
-    assert_true_times(packs.unpack((await sample).packs[policy.rerank.pack]))
-    assert_true_times(await look(hung, PLAIN))
+    async def run(clock):
+        (hung, worker), (steady, _), (waiting, _) = [await own(timeout_seconds=3) for _ in range(3)]
+        policy, scan = FramePolicy(), await waiting.scan(PLAIN)
+        sample = asyncio.create_task(waiting.sample(scan, 0, 4, policy.views, policy.probe, Slow()))
+        await probing.wait()
+        copy = asyncio.create_task(steady.playable(long_video, tmp_path / "out.mp4"))
+        await asyncio.to_thread(until, (tmp_path / "out.mp4").exists)
+        for _ in range(3):
+            clock.now += 2
+            await clock.deadline_set(3)
+        assert copy.cancel()
+        await asyncio.wait([copy])
+
+        worker.suspend()
+        clock.now += 1
+        stuck = asyncio.create_task(hung.scan(PLAIN))
+        await clock.deadline_set(3)
+        assert not stuck.done()
+        clock.now += 3
+        with pytest.raises(VideoError, match="hung"):
+            await stuck
+        assert not worker.is_running()
+        released.set()
+        assert_true_times(packs.unpack((await sample).packs[policy.rerank.pack]))
+        assert_true_times(await look(hung, PLAIN))
+
+    with asyncio.Runner(loop_factory=StoppedClock) as runner:
+        runner.run(run(runner.get_loop()))
 
 
 async def test_memory_does_not_grow_with_length(own, tmp_path):
