@@ -7,7 +7,7 @@ import signal
 import sys
 import time
 from collections.abc import Callable
-from contextlib import closing, suppress
+from contextlib import AbstractContextManager, closing, suppress
 from functools import partial
 from pathlib import Path
 from select import select
@@ -71,18 +71,20 @@ class _Jobs:
     ) -> Scan:
         return scan(path, max_bytes, max_seconds, max_pixels, self._channel.progress, names)
 
-    def watch(self, part: Scan, watch: Watch, end: int, is_last: bool, threads: int) -> Watch:
-        timeline = part.track.timeline
-        with self.readers.lend(part, threads, timeline.stamps[0], end - 1, rough=True) as reader:
-            watch = watch_part(reader, timeline, watch, end, is_last)
+    def watch(self, part: Scan, watch: Watch, is_last: bool, threads: int) -> Watch:
+        with self._rough_reader(part, threads) as reader:
+            watch = watch_part(reader, part, watch, is_last)
         if is_last:
             self.readers.close(part)
         return watch
 
     def place_cut(self, part: Scan, threads: int) -> int:
-        timeline = part.track.timeline
-        with self.readers.lend(part, threads, timeline.stamps[0], timeline.stamps[-1], rough=True) as reader:
-            return place_cut(reader, timeline)
+        with self._rough_reader(part, threads) as reader:
+            return place_cut(reader, part.track.timeline)
+
+    def _rough_reader(self, part: Scan, threads: int) -> AbstractContextManager[Reader]:
+        stamps = part.track.timeline.stamps
+        return self.readers.lend(part, threads, stamps[0], stamps[-1], rough=True)
 
     def sample(
         self, clip: Scan, start: float, end: float, views: tuple[View, ...], probing: Probing, threads: int

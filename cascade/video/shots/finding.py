@@ -22,9 +22,8 @@ async def find_clips(run: Run, scan: Scan, lengths: "Lengths") -> list[Span]:
     timeline = scan.track.timeline
     watch, bounds = Watch(timeline.origin, round(lengths.clip_seconds * SECOND)), _parts(timeline, scan.duration)
     cuts, gradual, stills = [], [], []
-    for (start, end), beyond in zip(pairwise(bounds), [*bounds[2:], bounds[-1]], strict=True):
-        # A job stops at the first frame past its end, so it is told of later frames too.
-        watch = await run("watch", _between(scan, start, beyond), watch, end, end == bounds[-1])
+    for start, end in pairwise(bounds):
+        watch = await run("watch", _between(scan, start, end), watch, end == bounds[-1])
         found = watch.take()
         cuts += [await _exactly(run, scan, change) for change in found.changes if change.kind == "cut"]
         gradual += [change.at for change in found.changes if change.kind != "cut"]

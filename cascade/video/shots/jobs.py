@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from cascade.video.colour import matrix_of
 from cascade.video.reader import Reader
-from cascade.video.scans import SECOND, Timeline
+from cascade.video.scans import SECOND, Scan, Timeline
 from cascade.video.shots.glances import COLUMNS, ROWS, Glances, steps
 from cascade.video.shots.watching import Watch
 
@@ -22,15 +22,14 @@ _PLANAR = {f"{kind}{layout}p" for kind in ("yuv", "yuvj") for layout in (420, 42
 _SCALER = VideoReformatter()
 
 
-def watch_part(reader: Reader, timeline: Timeline, watch: Watch, end: int, is_last: bool) -> Watch:
+def watch_part(reader: Reader, part: Scan, watch: Watch, is_last: bool) -> Watch:
+    timeline = part.track.timeline
     stamps = timeline.stamps
     lasting = stamps[np.diff(stamps, append=stamps[-1] + _BRIEF) >= _BRIEF]
     for stamp, frame in reader.all_frames(timeline, set(lasting.tolist())):
-        if stamp >= end:
-            break
         watch.see(stamp, _glance(frame))
     if is_last:
-        watch.finish(end)
+        watch.finish(timeline.stamp(part.duration))
     return watch
 
 
