@@ -50,11 +50,17 @@ def main() -> None:
             path = repeat_video(short, settings.data_dir / f"{name}.mp4", seconds // 10, RATE)
             with fresh_process() as process:
                 ingested.append(process.submit(ingest, settings, path, short).result())
+        for seconds in (USUAL_SECONDS, 10 * USUAL_SECONDS):
+            with fresh_process() as process:
+                path = pattern(160, 90, RATE, seconds, key_every=RATE * seconds)
+                ingested.append(process.submit(ingest, settings, path, short).result())
         near, far = (asyncio.run(query_from(settings, name)) for name in ("usual", "tenfold"))
-    usual, tenfold = ingested
+    usual, tenfold, one_key, one_key_tenfold = ingested
     add_growth(figures, "ingestion's CPU time", "s", usual.cpu_seconds, tenfold.cpu_seconds, 10 * FLAT)
     add_growth(figures, "ingestion's wall time", "s", usual.seconds, tenfold.seconds, 10 * FLAT)
     add_growth(figures, "ingestion's peak memory", "MB", usual.megabytes, tenfold.megabytes, FLAT)
+    add_growth(figures, "one keyframe: CPU time", "s", one_key.cpu_seconds, one_key_tenfold.cpu_seconds, 10 * FLAT)
+    add_growth(figures, "one keyframe: peak memory", "MB", one_key.megabytes, one_key_tenfold.megabytes, FLAT)
     add_growth(figures, "our CPU time a query", "ms", near.cpu_ms, far.cpu_ms, FLAT)
     add_growth(figures, "our memory a query", "kB", near.allocated_kb, far.allocated_kb, FLAT)
     figures.exit_if_missed()
