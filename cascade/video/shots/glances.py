@@ -41,8 +41,9 @@ def unlikeness(one: Glances, other: Glances) -> float:
     contrasts = np.hypot(light.std(axis=(1, 2)), _NOISE)
     pair /= (contrasts * np.hypot(1, _FAINT / contrasts.max()))[:, None, None, None]
     rows, columns = (np.arange(-reach, size + reach).clip(0, size - 1) for reach, size in _REACH)
-    moved = sliding_window_view(pair[1][:, rows][:, :, columns], pair[0].shape)[0]
-    errors = np.abs(moved - pair[0]).sum(axis=2).reshape(-1, ROWS * COLUMNS)
+    errors = sliding_window_view(pair[1].take(rows, axis=1).take(columns, axis=2), pair[0].shape).copy()
+    errors -= pair[0]
+    errors = np.abs(errors, out=errors).reshape(-1, len(one), ROWS * COLUMNS).sum(axis=1)
     return float((errors @ _blocks()).min(axis=0).sum()) / (ROWS * COLUMNS)
 
 
