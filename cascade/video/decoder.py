@@ -1,8 +1,9 @@
 """The async face of decoding."""
 
 import asyncio
+import uuid
 from collections.abc import Awaitable, Iterable
-from contextlib import nullcontext
+from contextlib import nullcontext, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 from weakref import WeakValueDictionary
@@ -11,8 +12,10 @@ from cascade.common.vectors import unit
 from cascade.errors import InputError, ModelError
 from cascade.footage import Images, Probing, View
 from cascade.roles import Prober, Vector
+from cascade.video.cutting.ranges import answering
+from cascade.video.cutting.spans import Timing, span_of
 from cascade.video.pool import Pool
-from cascade.video.scans import GALLERY_LIMITS, LimitNames, Sample, Scan
+from cascade.video.scans import GALLERY_LIMITS, SECOND, LimitNames, Sample, Scan
 from cascade.video.shots.clips import Span, join_empty, split
 from cascade.video.shots.finding import find_clips
 
@@ -55,10 +58,7 @@ class Decoder:
         self, scan: Scan, start: float, end: float, views: Iterable[View], probing: Probing, prober: Prober
     ) -> Sample:
         """All views of one clip. The prober is asked only if a novelty view has more probes than its budget."""
-        if not 0 <= start < end:
-            raise InputError(f"a clip needs 0 <= start < end, not start {start:g} and end {end:g}")
-        if start >= scan.duration:
-            raise InputError(f"the clip starts at {start:g} s, and the video ends at {scan.duration:g} s")
+        _check_range(scan, start, end)
         end = min(end, scan.duration)
 
         async def probe(images: Images) -> Vector:
@@ -72,7 +72,7 @@ class Decoder:
         # Side by side, each worker would decode all that lies between the keyframe and its clip.
         in_turn = timeline.is_far_from_a_key(timeline.stamps[0])
         async with self._turns.setdefault(file, asyncio.Lock()) if in_turn else nullcontext():
-            sample: Sample = await self._pool.run("sample", *job, answer=probe, file=file)
+            sample: Sample = await self._pool.run("sample", *job, answer=answering(scan.path, probe), file=file)
         return sample
 
     async def playable(self, path: Path, destination: Path) -> None:
@@ -87,5 +87,37 @@ class Decoder:
             destination.unlink(missing_ok=True)
             raise
 
+    async def cut(self, scan: Scan, start: float, end: float, destination: Path) -> None:
+        """Like `playable`, for the frames of one clip and at their full size. The file appears whole or not at all."""
+        _check_range(scan, start, end)
+        end, destination = min(end, scan.duration), Path(destination).absolute()
+        if isinstance(scan.path, Path) and destination.exists() and destination.samefile(scan.path):
+            raise InputError("a clip cannot replace its original")
+        span = span_of(scan, start, end)
+        # Sound may be stored well before its picture, and its decoder needs a run-up.
+        sound_from = scan.track.timeline.key_before(span.start - SECOND)
+        partial = destination.parent / f".{uuid.uuid4().hex}.part"
+        try:
+            partial.touch()
+            job = scan.between(start, end), span, sound_from, partial, self._threads
+            await self._pool.run("cut", *job, answer=answering(scan.path))
+            partial.replace(destination)
+        except OSError as error:
+            raise InputError(f"cannot write {destination}: {error.strerror}") from None
+        finally:
+            with suppress(OSError):
+                partial.unlink()
+
+    async def timing(self, scan: Scan) -> Timing:
+        timing: Timing = await self._pool.run("timing", scan.between(0, 0), answer=answering(scan.path))
+        return timing
+
     async def close(self) -> None:
         self._pool.close()
+
+
+def _check_range(scan: Scan, start: float, end: float) -> None:
+    if not 0 <= start < end:
+        raise InputError(f"a clip needs 0 <= start < end, not start {start:g} and end {end:g}")
+    if start >= scan.duration:
+        raise InputError(f"the clip starts at {start:g} s, and the video ends at {scan.duration:g} s")

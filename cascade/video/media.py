@@ -12,6 +12,8 @@ import av
 from av.stream import Disposition
 
 from cascade.errors import VideoError
+from cascade.video.cutting.ranges import RemoteFile
+from cascade.video.scans import identity_of
 
 # Playlists and scripts (hls, dash, concat, imf, sdp, image2) are left out: they name other files.
 _CONTAINERS = (
@@ -34,12 +36,16 @@ Packet: TypeAlias = "av.Packet[Any]"
 class File:
     """A regular file that is not empty, open for reading."""
 
-    def __init__(self, path: Path) -> None:
-        self.stream: BinaryIO = os.fdopen(_open_regular(path), "rb")
-        status = os.fstat(self.stream.fileno())
-        self.identity: tuple[int, ...] = status.st_dev, status.st_ino, status.st_size, status.st_mtime_ns
-        self.size = status.st_size
-        self.head = os.pread(self.stream.fileno(), _HEAD_BYTES, 0)
+    def __init__(self, path: Path | RemoteFile) -> None:
+        self.identity: tuple[int, ...]
+        if isinstance(path, RemoteFile):
+            self.stream, self.identity, self.size = path.open(), path.identity, path.size
+            self.head = path.open().read(_HEAD_BYTES)
+        else:
+            self.stream = os.fdopen(_open_regular(path), "rb")
+            status = os.fstat(self.stream.fileno())
+            self.identity, self.size = identity_of(status), status.st_size
+            self.head = os.pread(self.stream.fileno(), _HEAD_BYTES, 0)
         if not self.head:
             self.close()
             raise VideoError("not a video: the file is empty")
@@ -51,12 +57,13 @@ class File:
 class Media:
     """An open file. FFmpeg gets its descriptor, never its name, so a name cannot pose as a URL or a pattern."""
 
-    def __init__(self, path: Path, progress: Callable[[], None], max_pixels: int | None = None) -> None:
+    def __init__(self, path: Path | RemoteFile, progress: Callable[[], None], max_pixels: int | None = None) -> None:
         self.progress = progress
         self.damaged = False
         with closing(File(path)) as file:  # FFmpeg has its own copy of the descriptor.
             self.identity, self._bytes, self.head = file.identity, file.size, file.head[:1024]
-            self.container = _open_container(file.stream.fileno(), self.head, max_pixels)
+            source = path.open() if isinstance(path, RemoteFile) else file.stream.fileno()
+            self.container = _open_container(source, self.head, max_pixels)
         self.format = self.container.format.name.split(",")[0]
         self.flags = av.format.Flags(self.container.format.flags)
 
@@ -138,16 +145,14 @@ def _open_regular(path: Path) -> int:
         raise VideoError(f"cannot open the file: {error.strerror}") from None
 
 
-def _open_container(descriptor: int, head: bytes, max_pixels: int | None) -> av.container.InputContainer:
-    guards = {
-        "fd": str(descriptor),
-        "protocol_whitelist": "fd",
-        "format_whitelist": f"{_CONTAINERS},{_PICTURES},{_SOUND}",
-    }
+def _open_container(source: int | BinaryIO, head: bytes, max_pixels: int | None) -> av.container.InputContainer:
+    guards = {"protocol_whitelist": "fd", "format_whitelist": f"{_CONTAINERS},{_PICTURES},{_SOUND}"}
+    file: str | BinaryIO
+    file, guards = ("fd:", {**guards, "fd": str(source)}) if isinstance(source, int) else (source, guards)
     # Without a name to go by, FFmpeg does not recognise a very short transport stream.
     known = "mpegts" if head[::188].startswith(b"GGGG") else None
     try:
-        return av.open("fd:", "r", known, decoder_options(max_pixels), guards, metadata_errors="replace")
+        return av.open(file, "r", known, decoder_options(max_pixels), guards, metadata_errors="replace")
     except av.FFmpegError:
         raise VideoError(_why_unreadable(head)) from None
 

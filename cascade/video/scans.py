@@ -1,5 +1,6 @@
 """What is known about a video without FFmpeg: the results of scanning and sampling it."""
 
+import os
 from dataclasses import dataclass, field, replace
 from datetime import datetime
 from fractions import Fraction
@@ -10,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cascade.errors import LimitError
+from cascade.video.cutting.ranges import RemoteFile
 
 SECOND = 1_000_000
 """Stamps are whole microseconds."""
@@ -141,6 +143,10 @@ class Crop(NamedTuple):
     top: int
 
 
+def identity_of(status: os.stat_result) -> tuple[int, ...]:
+    return status.st_dev, status.st_ino, status.st_size, status.st_mtime_ns
+
+
 @dataclass(frozen=True)
 class Track:
     """The video stream of one file, as a worker needs it."""
@@ -165,7 +171,7 @@ class Track:
 class Scan:
     """A video that can be decoded and is within the limits."""
 
-    path: Path
+    path: Path | RemoteFile
     duration: float
     width: int
     """As shown: upright, in square pixels."""

@@ -6,8 +6,8 @@ import pickle
 import signal
 import sys
 import time
-from collections.abc import Callable
-from contextlib import AbstractContextManager, closing, suppress
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, closing, contextmanager, suppress
 from functools import partial
 from pathlib import Path
 from select import select
@@ -18,13 +18,16 @@ import av
 
 from cascade.errors import CovrageError, StorageError, VideoError
 from cascade.footage import Probing, View
-from cascade.video.cutting.playable import write_playable
+from cascade.video.cutting.playable import write_cut, write_playable
+from cascade.video.cutting.ranges import RemoteFile
+from cascade.video.cutting.spans import Span, Timing
+from cascade.video.cutting.timing import read_timing
 from cascade.video.open_readers import OpenReaders
 from cascade.video.pool import LENGTH
 from cascade.video.reader import Reader
 from cascade.video.sampling import sample
 from cascade.video.scanning import scan
-from cascade.video.scans import LimitNames, Sample, Scan
+from cascade.video.scans import Key, LimitNames, Sample, Scan
 from cascade.video.shots.jobs import place_cut, watch_part
 from cascade.video.shots.watching import Watch
 
@@ -97,11 +100,23 @@ class _Jobs:
                 self.readers.close(clip)
 
     def playable(self, video: Scan, destination: Path, threads: int) -> None:
-        with closing(Reader(video, threads, self._channel.progress)) as reader:
-            try:
-                write_playable(reader, video, destination, threads)
-            except OSError as error:
-                raise StorageError(f"cannot write a playable copy: {error.strerror}") from None
+        with closing(Reader(video, threads, self._channel.progress)) as reader, _writing("a playable copy"):
+            write_playable(reader, video, destination, threads)
+
+    def cut(self, part: Scan, span: Span, sound_from: Key, destination: Path, threads: int) -> None:
+        with closing(Reader(part, threads, self._channel.progress)) as reader, _writing("the clip"):
+            write_cut(reader, part, span, sound_from, destination, threads)
+
+    def timing(self, video: Scan) -> Timing:
+        return read_timing(video, self._channel.progress)
+
+
+@contextmanager
+def _writing(what: str) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise StorageError(f"cannot write {what}: {error.strerror}") from None
 
 
 def _outcome(job: Callable[..., object], arguments: tuple[object, ...]) -> tuple[str, object]:
@@ -131,7 +146,7 @@ def main() -> None:
     _die_with_parent()
     # select() cannot watch the high numbers that a busy parent hands down.
     channel = _Channel(os.dup(int(sys.argv[1])))
-    jobs = _Jobs(channel)
+    jobs, RemoteFile.ask = _Jobs(channel), channel.ask
     channel.receive()
     channel.send("ready")
     while True:

@@ -5,6 +5,7 @@ Upright, a frame has a red block at the top left and spells its number in eight 
 
 from fractions import Fraction
 from pathlib import Path
+from types import SimpleNamespace
 
 import av
 import numpy as np
@@ -31,6 +32,29 @@ def number_of(image):
     assert red > 150 and max(green, blue) < 100, "the frame is not upright"
     bars = image[height * 3 // 4, [int((bar + 0.5) * width / 8) for bar in range(8)]].mean(axis=-1) > 128
     return int(np.packbits(bars)[0])
+
+
+def frames_in(path):
+    """What a file shows, by FFmpeg alone."""
+    with av.open(str(path)) as container:
+        stream = container.streams.video[0]
+        frames = [(number_of(frame.to_ndarray(format="rgb24")), frame.time) for frame in container.decode(stream)]
+        numbers, times = map(list, zip(*frames, strict=True))
+        duration = float(stream.duration * stream.time_base)
+        return SimpleNamespace(numbers=numbers, times=times, size=(stream.width, stream.height), duration=duration)
+
+
+def beep(at, seconds):
+    time = np.arange(48_000 * seconds) / 48_000
+    return np.where((time >= at) & (time < at + 0.2), 0.5 * np.sin(2 * np.pi * 1000 * time), 0)
+
+
+def beeps_in(path):
+    """When each begins."""
+    with av.open(str(path)) as container:
+        frames = list(container.decode(audio=0))
+    loud = np.concatenate([it.time + np.flatnonzero(np.abs(it.to_ndarray()[0]) > 0.15) / it.rate for it in frames])
+    return loud[np.diff(loud, prepend=-1) > 0.1].tolist()
 
 
 def write_video(

@@ -1,21 +1,8 @@
-import av
-import numpy as np
 import pytest
 
 from cascade.errors import InputError, StorageError
-from tests.support.videos import CONFORMANCE, numbered, write_video
+from tests.support.videos import CONFORMANCE, beep, beeps_in, numbered, write_video
 from tests.video.looking import assert_true_times, look, numbers, sample_of
-
-
-def beep(at, seconds):
-    time = np.arange(48_000 * seconds) / 48_000
-    return np.where((time >= at) & (time < at + 0.2), 0.5 * np.sin(2 * np.pi * 1000 * time), 0)
-
-
-def beeps_in(path):
-    with av.open(str(path)) as container:
-        loud = [frame.time for frame in container.decode(audio=0) if np.abs(frame.to_ndarray()).max() > 0.15]
-    return [time for time, before in zip(loud, [-1, *loud], strict=False) if time - before > 0.1]
 
 
 @pytest.mark.parametrize(

@@ -12,6 +12,7 @@ from cascade.errors import VideoError
 from cascade.video.clock import Clock
 from cascade.video.media import Media, Packet, decoder_options
 from cascade.video.scans import SECOND, Key, Scan
+from cascade.video.streams.seeking import seek
 
 Stamped = tuple[int, av.VideoFrame]
 
@@ -19,8 +20,6 @@ Stamped = tuple[int, av.VideoFrame]
 _SKIPS_SAFELY = {"h264", "mpeg2video"}
 # Reading past this much is cheaper than a seek.
 _NEAR = 5 * SECOND
-# Where frames straddle the blocks of a file, the parser needs some bytes to find its footing.
-_RUN_UPS = (0, 1 << 11, 1 << 16, 1 << 20)
 # More packets than any decoder holds back.
 _HELD_BACK = 20
 _PREDICTED = (PictureType.P, PictureType.B, PictureType.S)
@@ -128,35 +127,14 @@ class StreamFrames:
         return packets
 
     def _go_to(self, key: Key) -> None:
-        packet = self._seek(key) if self._seeks else None
-        if packet is None:  # Reading from the start always works.
+        restarts = self._track.timeline.restarts
+        packets = seek(self._media, self._clock, key, restarts, self._stream) if self._seeks else None
+        if packets is None:  # Reading from the start always works.
             self._seeks = self._seeks and key.stamp <= self._track.timeline.origin
             self.close()
             self._open()
         else:
-            self._clock.resume(key, packet)
-            self._packets = chain([packet], self._packets)
-            self._read_to = None
-
-    def _seek(self, key: Key) -> "Packet | None":
-        """The key's own packet, or None where the container always lands past it."""
-        restarts = self._track.timeline.restarts
-        by_byte = self._media.seeks_by_byte or (restarts and self._media.format.endswith("flv"))
-        goal = key.position if by_byte else key.ticks
-        for run_up in _RUN_UPS if by_byte else (0,):
-            try:
-                target = max(0, goal - run_up) if by_byte else goal
-                self._media.container.seek(target, stream=self._stream, unsupported_byte_offset=by_byte)
-            except av.FFmpegError:
-                return None
-            self._packets = self._media.packets(self._stream)
-            for packet in self._packets:
-                place = packet.pos if by_byte else self._clock.ticks(packet)
-                if place == goal and packet.is_keyframe and (packet.pos == key.position or not restarts):
-                    return packet
-                if place is not None and place > goal and (by_byte or packet.is_keyframe):
-                    break
-        return None
+            self._packets, self._read_to = packets, None
 
     def _match(self, packets: Iterator[Packet], may_skip: Callable[[int], bool]) -> Iterator[Stamped]:
         """Frames carry their packets' stamps."""
