@@ -14,7 +14,7 @@ from cascade.format.frame_loader import StoreLoader
 from cascade.format.layout import Link, thumbnail_key
 from cascade.format.metadata import check_metadata
 from cascade.format.names import check_gallery, check_video_id
-from cascade.gallery import browsing, ingest, reindexing
+from cascade.gallery import browsing, cuts, ingest, reindexing
 from cascade.gallery.engine_parts import Parts
 from cascade.gallery.media import Media
 from cascade.gallery.originals import Originals, link_to
@@ -23,7 +23,7 @@ from cascade.gallery.sources import find_clip
 from cascade.milvus.gateway import Gateway
 from cascade.models.local import LocalModels, ModelSource
 from cascade.queries import Query
-from cascade.records import Added, GalleryInfo, Reindexed, Repaired, VideoInfo, VideoPage
+from cascade.records import Added, GalleryInfo, Original, Reindexed, Repaired, VideoInfo, VideoPage
 from cascade.results import SearchResult
 from cascade.roles import Candidate, Source, Vector
 from cascade.search.lookahead import Lookahead
@@ -147,6 +147,26 @@ class Engine:
         generation = await self._parts.record_store.current(gallery)
         record, _ = await find_clip(self._parts.record_store, generation, video_id)
         return await (self._originals.playable if playable else self._originals.original)(generation, record)
+
+    async def save_clip(
+        self,
+        clip_id: str,
+        destination: Path | str,
+        *,
+        gallery: str = "default",
+        start: float | None = None,
+        end: float | None = None,
+    ) -> None:
+        """Writes a clip as an MP4, whole or not at all. `start` and `end` go with a video's id."""
+        await cuts.save_clip(self._parts, self._originals, gallery, clip_id, start, end, Path(destination))
+
+    async def original(self, video_id: str, *, gallery: str = "default") -> Original:
+        """Where a video's file is, with its frame rate and timecode."""
+        return await cuts.original(self._parts, self._originals, gallery, video_id)
+
+    async def link(self, video_id: str, *, gallery: str = "default") -> str | None:
+        """The URL that a video was indexed from, without looking there. None if the gallery has its own copy."""
+        return await cuts.link(self._parts, gallery, video_id)
 
     async def clips(self, gallery: str = "default") -> tuple[list[Candidate], Vector]:
         """Every clip, in the order of the videos' ids, and their vectors as rows."""

@@ -32,6 +32,19 @@ class VideoInfo(Answer):
     """What was wrong with the file, though it could be indexed."""
 
 
+class Original(Answer):
+    """A video's file, as an editing program needs to know it."""
+
+    url: str
+    """A `file:` or bucket URL. A server gives its own download address instead."""
+    duration: float
+    """Seconds."""
+    frame_rate: float
+    timecode: str | None
+    """Of the first frame, if the file has one. A semicolon before the frames means drop-frame."""
+    sound: bool
+
+
 class Added(Answer):
     outcome: Literal["added", "replaced", "updated", "unchanged"]
     """`updated` means the same content with new metadata."""

@@ -3,7 +3,7 @@
 import functools
 import inspect
 from collections.abc import Callable, Iterable, Mapping
-from numbers import Integral
+from numbers import Integral, Real
 from os import PathLike
 from typing import Any, ParamSpec, TypedDict, TypeVar
 
@@ -25,6 +25,7 @@ KINDS: dict[str, tuple[tuple[Any, ...], str]] = {
     **dict.fromkeys(("after", "video_url"), ((str, _NONE), "text")),
     **dict.fromkeys(("path", "destination"), _FILE),
     **dict.fromkeys(("on_ranking", "on_progress"), _FUNCTION),
+    **dict.fromkeys(("start", "end"), ((Real, _NONE), "a number of seconds")),
     "query": ((str, Query, _NONE), "the edit's text or a Query"),
     "video": ((str, PathLike, _NONE), "a path"),
     "metadata": ((Mapping, _NONE), "a dict"),

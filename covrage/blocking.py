@@ -71,6 +71,8 @@ class Blocking:
     thumbnail = _blocking(AsyncClient.thumbnail)
     frames = _blocking(AsyncClient.frames)
     download = _blocking(AsyncClient.download)
+    save_clip = _blocking(AsyncClient.save_clip)
+    original = _blocking(AsyncClient.original)
     start_import = _blocking(AsyncClient.start_import)
     import_status = _blocking(AsyncClient.import_status)
     wait_for_import = _blocking(AsyncClient.wait_for_import)

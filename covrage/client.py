@@ -18,7 +18,7 @@ from pydantic import JsonValue, ValidationError
 from cascade.errors import InputError, UnavailableError, VideoError, explain
 from cascade.footage import Frames, ViewName
 from cascade.queries import Query
-from cascade.records import Added, GalleryInfo, Reindexed, Repaired, VideoInfo, VideoPage
+from cascade.records import Added, GalleryInfo, Original, Reindexed, Repaired, VideoInfo, VideoPage
 from cascade.results import SearchResult
 from covrage.arguments import QueryFields, checked, query_of, require
 from covrage.connection import Connection, events
@@ -176,6 +176,29 @@ class AsyncClient:
         params = {"id": video_id, "original": not playable}
         with whole_file(Path(destination)) as file:
             await self._connection.download(f"{_gallery(gallery)}/media", params, file)
+
+    @checked
+    async def save_clip(
+        self,
+        clip_id: str,
+        destination: File,
+        *,
+        gallery: str = "default",
+        start: float | None = None,
+        end: float | None = None,
+    ) -> None:
+        """Writes a clip as an MP4, whole or not at all. `start` and `end` go with a video's id."""
+        params = {"id": clip_id, "start": start, "end": end}
+        with whole_file(Path(destination)) as file:
+            async with self._connection.stream("GET", f"{_gallery(gallery)}/clip", queue=True, params=params) as answer:
+                async for chunk in answer.aiter_bytes():
+                    file.write(chunk)
+
+    @checked
+    async def original(self, video_id: str, *, gallery: str = "default") -> Original:
+        """Where a video's file is, with its frame rate and timecode."""
+        found = await self._ask(Original, "GET", f"{_gallery(gallery)}/original", queue=True, params={"id": video_id})
+        return found.model_copy(update={"url": self._connection.url(found.url)})
 
     @checked
     async def start_import(

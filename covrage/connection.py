@@ -43,6 +43,9 @@ class Connection:
     async def close(self) -> None:
         await self._http.aclose()
 
+    def url(self, path: str) -> str:
+        return self._name.rstrip("/") + path
+
     async def ask(self, answer: type[T], method: str, path: str, **options: Any) -> T:
         return self.parse(answer, await self.read(method, path, **options))
 
@@ -75,7 +78,7 @@ class Connection:
 
     @asynccontextmanager
     async def stream(
-        self, method: str, path: str, *, retry: bool = True, **options: Any
+        self, method: str, path: str, *, retry: bool = True, queue: bool = False, **options: Any
     ) -> AsyncIterator[httpx.Response]:
         """A successful response, with its body still to be read."""
         options["params"] = {name: value for name, value in options.get("params", {}).items() if value is not None}
@@ -89,8 +92,9 @@ class Connection:
                         return
                     await response.aread()
                 wait = _wait_asked_for(response)
-                # Uploads come in batches, which should slow down to the server's pace instead of failing.
-                queues = retries > 0 and method == "PUT" and response.status_code == httpx.codes.TOO_MANY_REQUESTS
+                # Uploads and cuts come in batches, which should slow down to the server's pace instead of failing.
+                full = response.status_code == httpx.codes.TOO_MANY_REQUESTS
+                queues = retries > 0 and full and (queue or method == "PUT")
                 if wait is None or (attempt >= retries and not queues):
                     raise self._problem(response).error()
                 # Jitter keeps callers who were refused together from coming back together.

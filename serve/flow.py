@@ -110,7 +110,7 @@ class _Window:
 def _may_be_large(scope: Scope) -> bool:
     headers = Headers(scope=scope)
     declared = int(headers.get("content-length", 0))
-    return declared > WINDOW_BYTES or "transfer-encoding" in headers or scope["path"].endswith("/media")
+    return declared > WINDOW_BYTES or "transfer-encoding" in headers or scope["path"].endswith(("/media", "/clip"))
 
 
 @asynccontextmanager

@@ -93,6 +93,9 @@ class Generation(Stored):
     def original_key(self, record: "Record") -> str:
         return f"{self.content_folder(record)}/original"
 
+    def scan_key(self, record: "Record") -> str:
+        return f"{self.content_folder(record)}/scan.json.z"
+
     def playable_key(self, record: "Record") -> str:
         return f"{self.content_folder(record)}/playable.mp4"
 

@@ -17,6 +17,7 @@ from cascade.gallery.engine_parts import Parts
 from cascade.roles import Vector
 from cascade.storage.store import Store
 from cascade.video import Sample, Scan
+from cascade.video.cutting.kept_scans import is_worth_keeping, pack_scan
 
 # One clip is decoded while another is embedded.
 _CLIPS_AT_ONCE = 3
@@ -61,7 +62,13 @@ async def write_from_file(parts: Parts, generation: Generation, record: Record, 
         start, end = record.clips[number]
         return parts.decoder.sample(scan, start, end, frames.views, _probing(generation.recipe, end - start), embedder)
 
+    await keep_scan(parts.store, generation, record, scan)
     return await write_clips(parts, generation, record, sample)
+
+
+async def keep_scan(store: Store, generation: Generation, record: Record, scan: Scan) -> None:
+    if is_worth_keeping(record.duration):
+        await store.put(generation.scan_key(record), await asyncio.to_thread(pack_scan, scan))
 
 
 def _probing(recipe: Recipe, seconds: float) -> Probing:

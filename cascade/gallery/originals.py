@@ -11,15 +11,18 @@ from cachetools import LRUCache
 
 from cascade.common import tasks
 from cascade.common.scratch import scratch_folder
-from cascade.errors import NotFoundError, VideoError
+from cascade.errors import NotFoundError, StorageError, VideoError
 from cascade.files.video_file import VideoFile
 from cascade.format.layout import Generation, Link, Record
-from cascade.gallery.clip_writing import claimed
+from cascade.gallery.clip_writing import claimed, keep_scan
 from cascade.gallery.engine_parts import Parts
 from cascade.gallery.media import Media
 from cascade.storage.bucket import open_object
 from cascade.storage.folder import FolderStore
 from cascade.storage.store import Store, is_bucket
+from cascade.video import Scan
+from cascade.video.cutting.kept_scans import is_worth_keeping, unpack_scan
+from cascade.video.cutting.ranges import RemoteFile
 
 
 def link_to(file: VideoFile) -> Link:
@@ -60,6 +63,43 @@ class Originals:
             if await VideoFile.at(folder / "original").sha256() != record.sha256:
                 raise _gone(record)
             yield folder / "original"
+
+    @asynccontextmanager
+    async def scanned(self, generation: Generation, record: Record) -> AsyncIterator[Scan]:
+        """The original, ready to decode a part of. Where its scan was kept, no other part is read."""
+        if scan := await self._kept_scan(generation, record):
+            yield scan
+            return
+        async with self.local(generation, record) as path:
+            scan = await self._parts.decoder.scan(path)
+            if is_worth_keeping(record.duration):
+                with suppress(StorageError):  # It only saves work the next time.
+                    async with claimed(self._parts.store, generation, record):
+                        await keep_scan(self._parts.store, generation, record, scan)
+            yield scan
+
+    def url(self, generation: Generation, record: Record) -> str:
+        if record.link:
+            return record.link.place
+        store, key = self._parts.store, generation.original_key(record)
+        if isinstance(store, FolderStore):
+            return (store.root / key).absolute().as_uri()
+        return f"{str(self._parts.settings.store.url).rstrip('/')}/{key}"
+
+    async def _kept_scan(self, generation: Generation, record: Record) -> Scan | None:
+        kept = is_worth_keeping(record.duration) and await self._parts.store.read(generation.scan_key(record))
+        if not kept:
+            return None
+        store, key = await self._locate(generation, record)
+
+        async def fetch(start: int, end: int) -> bytes:
+            try:
+                return b"".join([chunk async for chunk in store.stream(key, start, end)])
+            except NotFoundError:
+                raise _gone(record) from None
+
+        file = store.root / key if isinstance(store, FolderStore) else RemoteFile(record.size, record.sha256, fetch)
+        return await asyncio.to_thread(unpack_scan, kept.data, file)
 
     async def _playable_size(self, generation: Generation, record: Record) -> int:
         """Makes the copy if there is none."""

@@ -68,8 +68,8 @@ async def from_gallery(
         if abs(clip_start - start) < _SAME_SECONDS and abs(clip_end - end) < _SAME_SECONDS:
             return StoredClip.of(generation, record, place), Mask(record.id, None, clip_start, clip_end)
     _check_length(parts, start, end)
-    path = await files.enter_async_context(originals.local(generation, record))
-    return await _file_source(parts, await parts.decoder.scan(path), start, end, record.sha256), mask
+    scan = await files.enter_async_context(originals.scanned(generation, record))
+    return await _file_source(parts, scan, start, end, record.sha256), mask
 
 
 async def from_file(parts: Parts, path: Path, query: Query) -> tuple[Source, Mask]:

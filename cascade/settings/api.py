@@ -60,6 +60,8 @@ class Api(Strict):
     """Searches in progress on one API replica; more get 429."""
     max_uploads: int = Field(8, ge=1)
     """Gallery uploads in progress on one API replica; more get 429."""
+    max_cuts: int = Field(4, ge=1)
+    """Clips being cut or sent by one API replica; more get 429."""
     max_imports: int = Field(32, ge=1)
     """Unfinished imports; more get 429."""
     import_items: int = Field(100_000, ge=1)

@@ -41,6 +41,7 @@ def create_app(
         keys=Keys(settings.api),
         searches=Slots(settings.api.max_searches, "searches at once"),
         uploads=Slots(settings.api.max_uploads, "uploads at once"),
+        cuts=Slots(settings.api.max_cuts, "cuts at once"),
         metrics=metrics,
         policy=policy,
     )

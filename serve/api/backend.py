@@ -7,7 +7,7 @@ from typing import Protocol
 from cascade.footage import Frames, ViewName
 from cascade.gallery.media import Media
 from cascade.queries import Query
-from cascade.records import GalleryInfo, Reindexed, Repaired, VideoInfo, VideoPage
+from cascade.records import GalleryInfo, Original, Reindexed, Repaired, VideoInfo, VideoPage
 from cascade.results import SearchResult
 from serve.jobs.importer import Adder
 
@@ -45,6 +45,12 @@ class Backend(Adder, Protocol):
     async def frames(self, clip_id: str, stage: ViewName, *, gallery: str) -> Frames: ...
 
     async def media(self, video_id: str, *, gallery: str, playable: bool) -> Media: ...
+
+    async def save_clip(
+        self, clip_id: str, destination: Path, *, gallery: str, start: float | None, end: float | None
+    ) -> None: ...
+
+    async def original(self, video_id: str, *, gallery: str) -> Original: ...
 
     async def check(self) -> None:
         """Raises unless a search would work."""

@@ -34,6 +34,7 @@ class Context:
     keys: Keys
     searches: Slots
     uploads: Slots
+    cuts: Slots
     metrics: AskText | None
     policy: AskText | None
 

@@ -2,7 +2,7 @@
 
 from datetime import UTC, datetime
 
-from cascade.records import Added, ClipInfo, GalleryInfo, VideoInfo, VideoPage
+from cascade.records import Added, ClipInfo, GalleryInfo, Original, VideoInfo, VideoPage
 from cascade.results import Gate, Hit, SearchResult, Trace
 from covrage.messages import ImportStatus, ItemError
 
@@ -48,6 +48,13 @@ ANSWERS = (
         trace=Trace(profile="paper", policy="paper", bypassed=True, gates=[Gate.of("bypass", 0.31, ">", 0.25)]),
     ),
     _VIDEO,
+    Original(
+        url=f"/v1/galleries/default/media?id={_ID}&original=true",
+        duration=4.2,
+        frame_rate=25,
+        timecode="01:00:00:00",
+        sound=True,
+    ),
     Added(outcome="added", video=_VIDEO),
     VideoPage(videos=[_VIDEO], next=None),
     GalleryInfo(name="default", profile="paper", videos=120, clips=134),

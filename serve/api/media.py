@@ -1,4 +1,4 @@
-"""Pictures and playback. The id is a query parameter, where no browser rewrites `..` or reads `#`."""
+"""Pictures, playback and clips. The id is a query parameter, where no browser rewrites `..` or reads `#`."""
 
 import asyncio
 import base64
@@ -7,16 +7,23 @@ import io
 import re
 from http import HTTPStatus
 from typing import Annotated, Literal
+from urllib.parse import quote, urlencode
 
 from fastapi import APIRouter, HTTPException, Query, Request, Response
 from fastapi.responses import StreamingResponse
 from PIL import Image
 
+from cascade.common.scratch import scratch_folder
 from cascade.footage import Frames, ViewName
+from cascade.format.names import video_of
+from cascade.records import Original
+from cascade.storage.folder import FolderStore
 from covrage.messages import Frame, StageFrames
 from serve.api import openapi
-from serve.api.context import LOOK, READ, Gallery, Given
+from serve.api.context import LOOK, READ, Gallery, Given, Held
 from serve.api.problems import documented
+from serve.api.work import while_connected
+from serve.handover.names import stem_of
 
 router = APIRouter(prefix="/v1/galleries/{gallery}", tags=["media"])
 
@@ -78,6 +85,40 @@ async def get_media(
     if request.method == "HEAD":
         return Response(status_code=status, headers=headers)
     return StreamingResponse(media.read(start, end), status, headers)
+
+
+@router.get("/clip", dependencies=[LOOK], response_class=Response, responses={**openapi.CLIP, **documented(404, 409)})
+async def get_clip(
+    request: Request,
+    gallery: Gallery,
+    clip_id: ClipId,
+    given: Given,
+    held: Held,
+    start: Annotated[float | None, Query(ge=0, description="With a video's id: where to begin, in seconds.")] = None,
+    end: Annotated[float | None, Query(gt=0, description="With a video's id: where to end.")] = None,
+) -> Response:
+    """A clip alone, as an MP4: exact to the frame, upright, at the original's size and with its sound."""
+    held.enter_context(given.cuts.take())
+    file = held.enter_context(scratch_folder()) / "clip.mp4"
+    await while_connected(request, given.backend.save_clip(clip_id, file, gallery=gallery, start=start, end=end))
+    size = file.stat().st_size
+    headers = {"Content-Length": str(size), "Content-Disposition": f"attachment; filename*=UTF-8''{_name(clip_id)}"}
+    return StreamingResponse(
+        FolderStore(file.parent).stream(file.name, 0, size), headers=headers, media_type="video/mp4"
+    )
+
+
+@router.get("/original", dependencies=[READ], responses=documented(404, 409))
+async def get_original(request: Request, gallery: Gallery, video_id: VideoId, given: Given) -> Original:
+    """What an editing program needs to know of a video's file. Its `url` is a path on this server."""
+    with given.cuts.take():
+        found = await while_connected(request, given.backend.original(video_id, gallery=gallery))
+    asked = urlencode({"id": video_of(video_id), "original": "true"}, quote_via=quote)
+    return found.model_copy(update={"url": f"/v1/galleries/{gallery}/media?{asked}"})
+
+
+def _name(clip_id: str) -> str:
+    return quote(f"{stem_of(clip_id)}.mp4", safe="")
 
 
 def _part(request: Request, size: int, etag: str) -> tuple[int, int] | None:

@@ -63,6 +63,7 @@ RANKING_EVENTS: Responses = {
     }
 }
 PICTURE: Responses = {200: {"content": {"image/jpeg": {"schema": _BYTES}}}, 304: _NOT_MODIFIED}
+CLIP: Responses = {200: {"content": {"video/mp4": {"schema": _BYTES}}}}
 _FILES = {kind: {"schema": _BYTES} for kind in ("video/*", "image/*", "application/octet-stream")}
 MEDIA: Responses = {
     200: {"content": _FILES},

@@ -2,16 +2,19 @@
 
 import asyncio
 import json
+import os
+from contextlib import suppress
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 from pydantic import ValidationError
 
-from cascade.errors import InputError, SettingsError, explain
+from cascade.errors import InputError, NotFoundError, SettingsError, explain
 from cascade.queries import Query
-from cascade.results import SearchResult
+from cascade.results import Hit, SearchResult
 from cascade.settings import Settings
+from cascade.storage.store import is_bucket
 from serve.cli.common import (
     ConfigOption,
     GalleryOption,
@@ -25,25 +28,42 @@ from serve.cli.common import (
     print_json,
     print_table,
     printable,
+    progress,
 )
 from serve.cli.routes import describe_route
+from serve.handover.names import shown
+from serve.handover.times import clock, read_time
+
+if TYPE_CHECKING:
+    from cascade.engine import Engine
+    from covrage.client import AsyncClient
+    from serve.handover.saving import Saved
 
 app = typer.Typer()
 
 
 @app.command()
 def search(
+    text: Annotated[str | None, typer.Argument(metavar="[EDIT]", help="The edit, as with --edit.")] = None,
     video: Annotated[Path | None, typer.Option(help="A source clip or still image.")] = None,
     video_id: Annotated[
         str | None, typer.Option("--id", help="A source in the gallery: a clip's or video's id.")
     ] = None,
     edit: Annotated[str | None, typer.Option(help="What should differ; without a source, what to look for.")] = None,
-    start: Annotated[float | None, typer.Option(help="Where the source begins, in seconds.")] = None,
-    end: Annotated[float | None, typer.Option(help="Where the source ends, in seconds.")] = None,
+    start: Annotated[
+        str | None, typer.Option(metavar="TIME", help="Where the source begins: seconds, or a time such as 1:02.5.")
+    ] = None,
+    end: Annotated[str | None, typer.Option(metavar="TIME", help="Where the source ends.")] = None,
     top: Annotated[int, typer.Option(help="How many results.")] = 10,
     conditions: Annotated[str | None, typer.Option("--filter", metavar="JSON", help="Conditions on metadata.")] = None,
     deadline_ms: Annotated[
         int | None, typer.Option(help="Answer with the best ranking so far after this long.")
+    ] = None,
+    save: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Write each hit there as an .mp4, and a picture of them all.")
+    ] = None,
+    timeline: Annotated[
+        Path | None, typer.Option(metavar="FILE.otio", help="Write the hits as a timeline for an editing program.")
     ] = None,
     policy: PolicyOption = None,
     gallery: GalleryOption = "default",
@@ -53,8 +73,11 @@ def search(
     assignments: SetOption = None,
 ) -> None:
     """Find the clips that show a source with an edit applied."""
+    if text is not None and edit is not None:
+        raise InputError("the edit was given twice: by itself, and as --edit")
+    edit = edit if text is None else text
     if video is None and video_id is None and not (edit or "").strip():
-        raise InputError("give a source (--video FILE or --id ID), an --edit, or both")
+        raise InputError("give a source (--video FILE or --id ID), an edit, or both")
     settings = load_settings(config, assignments, profile, policy)
     if settings.server and settings.gates:
         raise SettingsError("a server uses its own thresholds: set `gates` there, and name a policy here")
@@ -62,8 +85,8 @@ def search(
         query = Query(
             edit=edit,
             video_id=video_id,
-            start=start,
-            end=end,
+            start=read_time(start, "--start"),
+            end=read_time(end, "--end"),
             top=top,
             filter=_read_filter(conditions),
             policy=settings.policy,
@@ -71,18 +94,79 @@ def search(
         )
     except ValidationError as error:
         raise InputError(explain(error)) from None
-    result = asyncio.run(_search(settings, gallery, query, video))
-    if as_json:
-        print_json(result)
-    else:
-        _print(result)
+    _prepare(save, timeline)
+    saved = asyncio.run(_search(settings, gallery, query, video, save, timeline, as_json))
+    if saved and saved.failed:
+        raise typer.Exit(1)
 
 
-async def _search(settings: Settings, gallery: str, query: Query, video: Path | None) -> SearchResult:
+def _prepare(folder: Path | None, timeline: Path | None) -> None:
+    """Refuses before the search what could not be written after it."""
+    if timeline and (timeline.suffix.lower() != ".otio" or timeline.is_dir()):
+        raise InputError(f"--timeline takes the name of a file that ends in .otio, not {timeline}")
+    for place in filter(None, (folder, timeline and timeline.parent)):
+        with suppress(OSError):
+            place.mkdir(parents=True, exist_ok=True)
+        if not place.is_dir() or not os.access(place, os.W_OK):
+            raise InputError(f"cannot write in {place}: it is not a folder, or it is read-only")
+
+
+async def _search(
+    settings: Settings,
+    gallery: str,
+    query: Query,
+    video: Path | None,
+    folder: Path | None,
+    timeline: Path | None,
+    as_json: bool,
+) -> "Saved | None":
     from serve.cli.backend import open_backend
 
     async with open_backend(settings) as backend:
-        return await backend.search(query, video, gallery=gallery)
+        result = await backend.search(query, video, gallery=gallery)
+        places = await _places(backend, gallery, result.results)
+        if not as_json:
+            _print(result, places)
+        saved = await _save(backend, gallery, query, result.results, folder, timeline) if folder or timeline else None
+    if as_json:
+        print_json({**dict(result), "saved": saved} if saved else result)
+    elif saved:
+        _print_saved(saved)
+    for problem in saved.failed if saved else ():
+        where = f" ({places[problem.id]})" if problem.id in places else ""
+        err.print(printable(f"Not saved: {problem.id}{where}: {problem.error}"))
+    return saved
+
+
+async def _places(backend: "Engine | AsyncClient", gallery: str, hits: list[Hit]) -> dict[str, str]:
+    """Where each video was indexed from. A server does not tell."""
+    places = {}
+    if hasattr(backend, "link"):
+        for video in {hit.video for hit in hits}:
+            with suppress(NotFoundError):
+                if url := await backend.link(video, gallery=gallery):
+                    places[video] = shown(url)
+    return places
+
+
+async def _save(
+    backend: "Engine | AsyncClient",
+    gallery: str,
+    query: Query,
+    hits: list[Hit],
+    folder: Path | None,
+    timeline: Path | None,
+) -> "Saved":
+    from serve.handover.saving import Saver
+
+    saver = Saver(backend, gallery, hits)
+    if folder and hits:
+        with progress() as bar:
+            task = bar.add_task("Saving clips", total=len(hits))
+            await saver.clips(folder.absolute(), lambda: bar.advance(task))
+    if timeline:
+        await saver.timeline(timeline.absolute(), printable(query.edit or timeline.stem)[:100])
+    return saver.saved
 
 
 def _read_filter(text: str | None) -> Any:
@@ -92,21 +176,29 @@ def _read_filter(text: str | None) -> Any:
         raise InputError(f"--filter takes JSON, such as '{{\"year\": 2024}}': {error}") from None
 
 
-def _print(result: SearchResult) -> None:
+def _print_saved(saved: "Saved") -> None:
+    files = [*saved.clips.values(), *filter(None, (saved.picture, saved.timeline))]
+    out.print(printable("\n  ".join(["\nSaved:", *map(str, files)]) if files else "\nNothing was saved."))
+
+
+def _row(hit: Hit, place: str | None) -> dict[str, object]:
+    return {
+        "rank": hit.rank,
+        "clip": hit.id,
+        "start": clock(hit.start),
+        "end": clock(hit.end),
+        "similarity": f"{hit.similarity:.3f}",
+        "relevance": None if hit.relevance is None else f"{hit.relevance:.3f}",
+        "verdict": hit.verdict,
+        "original": place and (place if is_bucket(place) or os.access(place, os.F_OK) else f"{place} (missing)"),
+    }
+
+
+def _print(result: SearchResult, places: dict[str, str]) -> None:
     trace = result.trace
-    rows = [
-        (
-            hit.rank,
-            hit.id,
-            f"{hit.start:.1f}-{hit.end:.1f}",
-            f"{hit.similarity:.3f}",
-            None if hit.relevance is None else f"{hit.relevance:.3f}",
-            hit.verdict,
-        )
-        for hit in result.results
-    ]
-    if rows:
-        print_table(("rank", "clip", "seconds", "similarity", "relevance", "verdict"), rows)
+    if rows := [_row(hit, places.get(hit.video)) for hit in result.results]:
+        columns = [name for name in rows[0] if any(row[name] is not None for row in rows)]
+        print_table(columns, ([row[name] for name in columns] for row in rows))
     else:
         out.print("No clip is left after the filter and masking the source.")
     out.print(printable(f"\nProfile {trace.profile}, policy {trace.policy}: {describe_route(trace)}"))

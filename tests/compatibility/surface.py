@@ -25,7 +25,7 @@ PYTHON = {
     "cascade.queries": "Query",
     "cascade.settings": "Settings",
     "cascade.results": "SearchResult Hit Trace Gate Degradation",
-    "cascade.records": "Added ClipInfo VideoInfo VideoPage GalleryInfo",
+    "cascade.records": "Added ClipInfo Original VideoInfo VideoPage GalleryInfo",
     "cascade.errors": "CovrageError InputError SettingsError VideoError LimitError NotFoundError ConflictError "
     "AuthenticationError ForbiddenError UnavailableError OverloadedError DeadlineError StorageError ModelError "
     "TransientModelError IdTakenError OtherSettingsError",
@@ -37,7 +37,7 @@ PYTHON = {
     "serve.app": "build",
 }
 # An engine is had from `open`; these serve the deployments and the evaluation.
-INTERNAL = {"Engine.__init__", "Engine.clips", "Engine.source", "Settings.policy_named"}
+INTERNAL = {"Engine.__init__", "Engine.clips", "Engine.link", "Engine.source", "Settings.policy_named"}
 
 
 def arguments(name, function):

@@ -1,0 +1,59 @@
+"""Hands a clip over: as a file of its own, or as a place in its original."""
+
+import math
+from pathlib import Path
+
+from cascade.errors import InputError, LimitError
+from cascade.gallery.engine_parts import Parts
+from cascade.gallery.originals import Originals
+from cascade.gallery.sources import find_clip
+from cascade.records import Original
+from cascade.settings.limits import Limits
+
+
+async def save_clip(
+    parts: Parts,
+    originals: Originals,
+    gallery: str,
+    clip_id: str,
+    start: float | None,
+    end: float | None,
+    destination: Path,
+) -> None:
+    generation = await parts.record_store.current(gallery)
+    record, number = await find_clip(parts.record_store, generation, clip_id)
+    ranged = start is not None or end is not None
+    if number is not None and ranged:
+        raise InputError(f"{clip_id!r} is a clip; start and end go with the video's id, {record.id!r}")
+    if number is not None or (len(record.clips) == 1 and not ranged):
+        start, end = record.clips[number or 0]
+    else:
+        start, end = _range(start or 0, math.inf if end is None else end, record.duration, parts.settings.limits)
+    async with originals.scanned(generation, record) as scan:
+        await parts.decoder.cut(scan, start, end, destination)
+
+
+async def original(parts: Parts, originals: Originals, gallery: str, video_id: str) -> Original:
+    generation = await parts.record_store.current(gallery)
+    record, _ = await find_clip(parts.record_store, generation, video_id)
+    async with originals.scanned(generation, record) as scan:
+        rate, timecode, sound = await parts.decoder.timing(scan)
+    url = originals.url(generation, record)
+    return Original(url=url, duration=record.duration, frame_rate=float(rate), timecode=timecode, sound=sound)
+
+
+async def link(parts: Parts, gallery: str, video_id: str) -> str | None:
+    generation = await parts.record_store.current(gallery)
+    record = await parts.record_store.record(generation, video_id)
+    return record.link.place if record.link else None
+
+
+def _range(start: float, end: float, duration: float, limits: Limits) -> tuple[float, float]:
+    if not 0 <= start < end:
+        raise InputError(f"a clip needs 0 <= start < end, not start {start:g} and end {end:g}")
+    if (seconds := min(end, duration) - start) > limits.query_seconds:
+        raise LimitError(
+            f"the clip would be {seconds:g} s long, and the limit is {limits.query_seconds:g} s "
+            "(limits.query_seconds); give a shorter range, or a clip's id"
+        )
+    return start, end

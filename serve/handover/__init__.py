@@ -1,0 +1,1 @@
+"""Hands hits over: as files, as a picture of them all, and as a timeline for an editing program."""

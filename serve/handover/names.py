@@ -1,0 +1,44 @@
+"""File names made from ids, which may hold any text."""
+
+import os
+import re
+import unicodedata
+from itertools import count
+from pathlib import Path
+from urllib.parse import unquote_to_bytes
+
+from cascade.format.names import video_of
+
+# File systems allow 255, and a rank, a range and a number may still be added.
+_NAME_BYTES = 160
+
+
+def base_name(video: str) -> str:
+    return re.split(r"[/\\]", video.rstrip("/\\"))[-1]
+
+
+def stem_of(clip_id: str) -> str:
+    """The video's name and the clip's range, in characters that mean nothing to a file system or a shell."""
+    video = video_of(clip_id)
+    name = re.sub(r"\.[A-Za-z0-9]{2,4}\Z", "", unicodedata.normalize("NFC", base_name(video)))
+    kept = "".join(c if c == "-" or unicodedata.category(c)[0] in "LMN" else " " for c in name)
+    stem = "_".join(kept.split()).strip("-").encode()[:_NAME_BYTES].decode(errors="ignore") or "clip"
+    seconds = clip_id.removeprefix(video).removeprefix("#t=").replace(",", "-")[:40]
+    return f"{stem}_{seconds}s" if seconds else stem
+
+
+def place(file: Path, wanted: Path) -> Path:
+    """Moves a file to the wanted name or, if anything has that, to the first free one with a number."""
+    for number in count(1):
+        free = wanted if number == 1 else wanted.with_stem(f"{wanted.stem}_{number}")
+        try:
+            free.touch(exist_ok=False)
+        except FileExistsError:
+            continue
+        return file.replace(free)
+    raise AssertionError
+
+
+def shown(url: str) -> str:
+    """A path for a `file:` URL, and any other as it is."""
+    return os.fsdecode(unquote_to_bytes(url.removeprefix("file://"))) if url.startswith("file://") else url

@@ -1,0 +1,30 @@
+"""One picture of all the hits."""
+
+import math
+from collections.abc import Sequence
+from io import BytesIO
+
+from PIL import Image, ImageDraw, ImageFont, ImageOps
+
+from cascade.results import Hit
+from serve.handover.times import clock
+
+_TILE, _CAPTION, _GAP = (320, 180), 44, 12
+_PAPER, _INK, _FAINT = "#202020", "white", "#b8b8b8"
+
+
+def draw(hits: Sequence[tuple[Hit, bytes]]) -> Image.Image:
+    """Each hit comes with its thumbnail."""
+    columns = min(len(hits), max(4, math.isqrt(len(hits))))
+    width, height = _TILE[0] + _GAP, _TILE[1] + _CAPTION + _GAP
+    sheet = Image.new("RGB", (columns * width + _GAP, math.ceil(len(hits) / columns) * height + _GAP), _PAPER)
+    pen, font = ImageDraw.Draw(sheet), ImageFont.load_default(15)
+    for number, (hit, jpeg) in enumerate(hits):
+        left, top = _GAP + number % columns * width, _GAP + number // columns * height
+        sheet.paste(ImageOps.pad(Image.open(BytesIO(jpeg)), _TILE), (left, top))
+        name = hit.video[-80:]
+        while pen.textlength(f"{hit.rank}. {name}", font) > _TILE[0]:
+            name = f"...{name[4:]}"
+        pen.text((left, top + _TILE[1] + 4), f"{hit.rank}. {name}", _INK, font)
+        pen.text((left, top + _TILE[1] + 24), f"{clock(hit.start)} - {clock(hit.end)}", _FAINT, font)
+    return sheet

@@ -1,0 +1,266 @@
+"""Handing hits over: `search --save`, `--timeline`, the table, and the routes and methods behind them."""
+
+import json
+from concurrent.futures import ThreadPoolExecutor
+from fractions import Fraction
+from types import SimpleNamespace
+
+import httpx
+import opentimelineio as otio
+import pytest
+from PIL import Image
+from typer.testing import CliRunner
+
+from cascade.errors import InputError, LimitError, NotFoundError
+from cascade.queries import Query
+from cascade.storage.bucket import BucketStore
+from covrage.blocking import Client
+from serve.cli import backend, search
+from serve.handover.names import place, stem_of
+from serve.handover.times import clock, frames_of, read_time
+from tests.api.sites import problem, raw_request
+from tests.support.api import Hold, api_host
+from tests.support.s3 import s3_server
+from tests.support.videos import beep, beeps_in, frames_in, repeat_video, write_video
+from tests.support.waiting import until
+
+NTSC = Fraction(30000, 1001)
+CLIP = "/v1/galleries/default/clip"
+VIEWS = {stage: {"selection": "even", "size": 64, "budget": 3} for stage in ("embed", "rerank", "describe", "verify")}
+
+
+@pytest.fixture(scope="module")
+def s3():
+    with s3_server() as server:
+        yield server
+
+
+@pytest.fixture(scope="module")
+def shelf(tmp_path_factory, s3):
+    """Three clips of 4 s in a camera's file, a short video with an awkward id, and one that was deleted."""
+    folder = tmp_path_factory.mktemp("footage")
+    stamped = {"rate": NTSC, "configure": lambda stream: stream.metadata.update(timecode="01:09:58;00")}
+    files = {
+        "day one/A001.mov": write_video(folder / "A 001.mov", 360, sound=("aac", beep(5, 12)), **stamped),
+        "../../$(up).mp4": write_video(folder / "short.mp4", 10),
+        "gone.mp4": write_video(folder / "gone.mp4", 12),
+    }
+    splitting = {"above_seconds": 6, "clip_seconds": 4, "overlap_seconds": 0}
+    values = {"frames": VIEWS, "splitting": splitting, "policy": "fast", "store": {"options": s3.options}}
+    values["limits"] = {"query_seconds": 10}
+    with api_host(tmp_path_factory.mktemp("data"), **values) as host, host.serve() as url, Client(url) as client:
+        for name, file in files.items():
+            host.call(host.engine.add, file, name)
+        files["gone.mp4"].unlink()
+        clips = client.video("day one/A001.mov").clips
+        yield SimpleNamespace(host=host, url=url, client=client, folder=folder, clips=clips)
+
+
+class OnItsLoop:
+    """The shelf's engine, for a command that runs a loop of its own."""
+
+    def __init__(self, host):
+        self._host = host
+
+    async def __aenter__(self):
+        return self
+
+    async def __aexit__(self, *_):
+        pass
+
+    def __getattr__(self, method):
+        async def call(*arguments, **options):
+            return self._host.call(getattr(self._host.engine, method), *arguments, **options)
+
+        return call
+
+
+@pytest.fixture(params=["local", "server"])
+def run(request, shelf, monkeypatch):
+    if request.param == "local":
+        monkeypatch.setattr(backend, "open_backend", lambda settings: OnItsLoop(shelf.host))
+    else:
+        monkeypatch.setenv("COVRAGE_SERVER", shelf.url)
+
+    def run(*arguments):
+        return CliRunner().invoke(search.app, [*map(str, arguments), "--policy", "fast"], catch_exceptions=False)
+
+    run.local = request.param == "local"
+    return run
+
+
+def frames_of_clip(clip):
+    return [number for number in range(360) if clip.start <= number / NTSC < clip.end]
+
+
+def test_hits_are_saved_beside_what_is_there_and_a_missing_original_is_named(run, shelf, tmp_path):
+    done = run("red", "--save", tmp_path / "out", "--json")
+    saved = json.loads(done.stdout)["saved"]
+    assert (done.exit_code, [it["id"] for it in saved["failed"]]) == (1, ["gone.mp4"])
+    assert "'gone.mp4' was moved, changed or deleted" in done.stderr
+    assert (str(shelf.folder) in done.stdout + done.stderr) == run.local
+    assert len(shelf.clips) == 3
+    for clip in shelf.clips:
+        assert frames_in(saved["clips"][clip.id]).numbers == [number % 256 for number in frames_of_clip(clip)]
+    begins = frames_of_clip(shelf.clips[1])[0] / NTSC
+    assert beeps_in(saved["clips"][shelf.clips[1].id]) == pytest.approx([5 - begins], abs=0.003)
+    assert Image.open(saved["picture"]).width > 1000
+
+    before = sorted((tmp_path / "out").iterdir())
+    assert sorted(map(str, before)) == sorted([*saved["clips"].values(), saved["picture"]])
+    for file in before:
+        file.write_text("mine")
+    again = run("red", "--save", tmp_path / "out", "--top", 2)
+    assert [file.read_text() for file in before] == ["mine"] * 5
+    assert f"{tmp_path}/out/results_2.jpg" in again.stdout
+    assert [file.name for file in tmp_path.iterdir()] == ["out"]
+
+
+def test_a_timeline_has_the_originals_rates_and_timecodes(run, shelf, tmp_path):
+    hits = json.loads(run("red", "--timeline", tmp_path / "hits.otio", "--json").stdout)["results"]
+    timeline = otio.adapters.read_from_file(str(tmp_path / "hits.otio"))
+    (picture,), (sound,) = timeline.video_tracks(), timeline.audio_tracks()
+    clips = {clip.metadata["covrage"]["id"]: clip for clip in picture}
+    assert list(clips) == [hit["id"] for hit in hits if hit["id"] != "gone.mp4"]
+    assert [it.duration() for it in sound] == [it.duration() for it in picture]
+    assert len(sound.find_clips()) == 3
+
+    clip, frames = clips[shelf.clips[1].id], frames_of_clip(shelf.clips[1])
+    whole, used = clip.media_reference.available_range, clip.source_range
+    assert (whole.start_time.to_timecode(float(NTSC), True), whole.duration.value) == ("01:09:58;00", 360)
+    assert (used.start_time.value - whole.start_time.value, used.duration.value) == (frames[0], len(frames))
+    assert (used.duration.rate, clips["../../$(up).mp4"].source_range.duration.rate) == (float(NTSC), 25)
+    url = clip.media_reference.target_url
+    if run.local:
+        assert url == (shelf.folder / "A 001.mov").as_uri()
+    else:
+        assert httpx.get(url, trust_env=False).content == (shelf.folder / "A 001.mov").read_bytes()
+        assert shelf.folder.name not in (tmp_path / "hits.otio").read_text()
+
+
+@pytest.mark.parametrize("run", ["server"], indirect=True)
+def test_a_timeline_uses_saved_clips_where_the_originals_are_not_files(run, tmp_path):
+    run("red", "--save", tmp_path, "--timeline", tmp_path / "hits.otio")
+    (picture,) = otio.adapters.read_from_file(str(tmp_path / "hits.otio")).video_tracks()
+    assert len(picture) == 4
+    for clip in picture:
+        file = otio.url_utils.filepath_from_url(clip.media_reference.target_url)
+        assert (clip.source_range.start_time.value, clip.duration().value) == (0, len(frames_in(file).numbers))
+
+
+def test_the_table_has_times_and_places_and_no_empty_column(run, shelf):
+    table = run("red", "--id", "day one/A001.mov", "--start", "0:01.5", "--end", "2").stdout
+    assert table.splitlines()[0].split() == ["rank", "clip", "start", "end", "similarity"] + ["original"] * run.local
+    assert "0:12.01" in table
+    assert "#t=0," not in table
+    assert (f"{shelf.folder}/A 001.mov" in table, "gone.mp4 (missing)" in table) == (run.local, run.local)
+
+
+@pytest.mark.parametrize("run", ["local"], indirect=True)
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        (["--edit", "blue"], "twice"),
+        (["--start", "1:75"], "--start takes seconds"),
+        (["--timeline", "a.mp4"], "ends in .otio"),
+        (["--save", __file__], "not a folder"),
+    ],
+)
+def test_refusals(run, arguments, cause):
+    with pytest.raises(InputError, match=cause):
+        run("red", *arguments)
+
+
+def test_a_range_of_a_video_and_what_is_refused(shelf, tmp_path):
+    file, video = tmp_path / "a.mp4", "day one/A001.mov"
+    shelf.client.save_clip(video, file, start=2, end=2.2)
+    assert frames_in(file).numbers == list(range(60, 66))
+    for asked, error, cause in [
+        ({"clip_id": "gone.mp4"}, NotFoundError, "gone.mp4"),
+        ({"clip_id": video, "start": 3, "end": 2}, InputError, "start < end"),
+        ({"clip_id": video}, LimitError, "query_seconds"),
+        ({"clip_id": video, "start": 30}, InputError, "the video ends"),
+        ({"clip_id": shelf.clips[0].id, "end": 2}, InputError, "is a clip"),
+    ]:
+        with pytest.raises(error, match=cause):
+            shelf.client.save_clip(destination=file, **asked)
+    assert list(tmp_path.iterdir()) == [file]
+
+
+def test_cuts_are_bounded_and_end_with_their_caller(shelf, tmp_path):
+    hold = Hold(shelf.host.engine.save_clip)
+    with shelf.host.serve(SimpleNamespace(save_clip=hold), api={"max_cuts": 1}) as url, Client(url) as client:
+        with ThreadPoolExecutor() as threads, raw_request(url, "GET", f"{CLIP}?id=gone.mp4", {}) as first:
+            until(lambda: hold.started)
+            assert "1 cuts" in problem(httpx.get(f"{url}{CLIP}?id=gone.mp4", trust_env=False), 429)
+            waiting = threads.submit(client.save_clip, "../../$(up).mp4", tmp_path / "a.mp4")
+            first.close()
+            until(lambda: hold.cancelled)
+            hold.release()
+            waiting.result()
+        answer = httpx.get(url + CLIP, params={"id": "../../$(up).mp4"}, trust_env=False)
+    assert answer.headers["content-disposition"] == "attachment; filename*=UTF-8''up.mp4"
+    assert (answer.headers["content-type"], answer.content) == ("video/mp4", (tmp_path / "a.mp4").read_bytes())
+
+
+def test_a_bucket_gives_only_the_part_for_a_cut_and_for_a_search(shelf, s3, tmp_path, monkeypatch):
+    second = write_video(tmp_path / "second.mov", 25, codec="rawvideo", pix_fmt="rgb24")
+    path, url = repeat_video(second, tmp_path / "long.mov", 15), f"{s3.bucket()}/long.mov"
+    httpx.put(url.replace("s3:/", s3.endpoint), content=path.read_bytes(), trust_env=False).raise_for_status()
+    call, engine = shelf.host.call, shelf.host.engine
+    call(engine.add, path, "long", gallery="far", link=url)
+    size, read = path.stat().st_size, []
+    stream, download = BucketStore.stream, BucketStore.download
+    monkeypatch.setattr(BucketStore, "stream", lambda *given: read.append(given[3] - given[2]) or stream(*given))
+    monkeypatch.setattr(BucketStore, "download", lambda *given: read.append(size) or download(*given))
+
+    def cut():
+        read.clear()
+        shelf.client.save_clip("long", tmp_path / "cut.mp4", gallery="far", start=12.2, end=12.6)
+        assert frames_in(tmp_path / "cut.mp4").numbers == list(range(5, 15))
+        return sum(read)
+
+    assert 0 < cut() < size / 8
+    read.clear()
+    assert call(engine.search, Query(video_id="long", start=9, end=9.4), gallery="far").results
+    assert 0 < sum(read) < size / 8
+    assert call(engine.original, "long", gallery="far").url == url
+
+    # A gallery from before scans were kept reads the original whole, once.
+    (kept,) = engine.settings.data_dir.glob("**/far/**/scan.json.z")
+    kept.unlink()
+    assert (cut(), cut() < size / 8) == (size, True)
+
+
+@pytest.mark.parametrize(
+    ("clip", "stem"),
+    [
+        ("trips/talk.mp4#t=15,35.5", "talk_15-35.5s"),
+        ("/etc/passwd", "passwd"),
+        ("..", "clip"),
+        ("C:\\a\\..\\-rf *.MOV", "rf"),
+        ("Ete\u0301 東京\u202e.mp4", "Eté_東京"),
+        ("東" * 300, "東" * 53),
+    ],
+)
+def test_names_from_ids(clip, stem):
+    assert stem_of(clip) == stem
+
+
+def test_a_name_that_is_a_link_is_not_followed(tmp_path):
+    (tmp_path / "a.mp4").symlink_to(tmp_path / "elsewhere")
+    (tmp_path / "new").touch()
+    assert place(tmp_path / "new", tmp_path / "a.mp4").name == "a_2.mp4"
+    assert not (tmp_path / "elsewhere").exists()
+
+
+def test_times_as_people_type_them():
+    typed = {"62.5": 62.5, "1:02.5": 62.5, "1:02,5": 62.5, "90:00": 5400, "01:00:02.25": 3602.25, "1e1": 10}
+    assert {text: read_time(text, "--end") for text in typed} == typed
+    assert [clock(seconds) for seconds in (0, 59.999, 3602.25)] == ["0:00.00", "1:00.00", "1:00:02.25"]
+
+
+@pytest.mark.parametrize(("rate", "drop"), [(25, False), (24000 / 1001, False), (NTSC, True), (2 * NTSC, True)])
+def test_timecodes_count_as_the_library_counts_them(rate, drop):
+    for frames in range(0, 2_000_000, 17_981):
+        assert frames_of(otio.opentime.RationalTime(frames, rate).to_timecode(float(rate), drop), rate) == frames
