@@ -3,7 +3,7 @@
 import os
 import stat
 from collections.abc import Callable, Iterator
-from contextlib import closing
+from contextlib import closing, contextmanager
 from itertools import chain, pairwise
 from pathlib import Path
 from typing import Any, BinaryIO, TypeAlias
@@ -24,6 +24,8 @@ _PICTURES = "jpeg_pipe,png_pipe,webp_pipe,bmp_pipe,tiff_pipe,gif_pipe,j2k_pipe,p
 _SOUND = "mp3,wav,w64,flac,aac,ac3,eac3,aiff,amr,caf,ape,wv"  # Opened only to say that they have no video.
 
 _HEAD_BYTES = 1 << 14
+_SIGNATURE_BYTES = 13  # In FLV, this is the whole header.
+_TRAILER_BYTES = 8 << 20
 _PLAYLISTS = (b"#EXTM3U", b"ffconcat", b"<MPD", b"[playlist]")
 _BOXES = (b"ftyp", b"moov", b"mdat", b"moof", b"styp", b"wide")
 _SIGNATURES = (b"\x1a\x45\xdf\xa3", b"RIFF", b"FLV", b"OggS", b"GIF8", b"\x89PNG", b"\xff\xd8\xff", b"\x30\x26\xb2\x75")
@@ -66,6 +68,7 @@ class Media:
             self.container = _open_container(source, self.head, max_pixels)
         self.format = self.container.format.name.split(",")[0]
         self.flags = av.format.Flags(self.container.format.flags)
+        self._path, self._fragmented = path, self.format == "mov" and b"mvex" in file.head
 
     @property
     def seeks_by_byte(self) -> bool:
@@ -99,10 +102,32 @@ class Media:
         """The streams' packets from the present position, up to the end or to damage that cannot be passed."""
         for stream in self.container.streams:
             stream.discard = av.stream.Discard.default if stream in streams else av.stream.Discard.all
+        if self.format == "flv":
+            return self._across_headers(streams)
+        if self._fragmented:
+            return _with_restarts(self._demux(streams))
         return _without_early_times(self._demux(streams)) if self.format == "mpeg" else self._demux(streams)
+
+    def next_header(self, position: int) -> int | None:
+        """Where the file begins again, soon after this position. Recordings that were joined end to end do."""
+        with closing(File(self._path)) as file:
+            file.stream.seek(position + 1)
+            found = file.stream.read(_TRAILER_BYTES).find(self.head[:_SIGNATURE_BYTES])
+        return None if found < 0 else position + 1 + found
 
     def close(self) -> None:
         self.container.close()
+
+    def _across_headers(self, streams: tuple[av.stream.Stream, ...]) -> Iterator[Packet]:
+        """FFmpeg takes a second FLV header for a tag of 5 MB, and recovers only if that much follows."""
+        while True:
+            position = None
+            for packet in self._demux(streams):
+                position = packet.pos or position
+                yield packet
+            if position is None or (header := self.next_header(position)) is None:
+                return
+            self.container.seek(header + _SIGNATURE_BYTES, stream=streams[0], unsupported_byte_offset=True)
 
     def _demux(self, streams: tuple[av.stream.Stream, ...]) -> Iterator[Packet]:
         try:
@@ -112,6 +137,23 @@ class Media:
                     yield packet
         except av.FFmpegError:
             self.damaged = True
+
+
+def _with_restarts(packets: Iterator[Packet]) -> Iterator[Packet]:
+    """FFmpeg marks an MP4 fragment to be dropped if the clock steps back at it. A copy of a packet has no mark."""
+    latest: dict[int, int] = {}
+    restarted: set[int] = set()
+    for packet in packets:
+        index, decoded = packet.stream_index, packet.dts or 0
+        if not packet.is_discard:
+            latest[index] = decoded
+            restarted.discard(index)
+        elif index in restarted or (latest.get(index, decoded) - decoded) * packet.time_base > 0.5:
+            restarted.add(index)
+            marked, packet = packet, av.Packet(bytes(packet))
+            for name in ("stream", "time_base", "pts", "dts", "duration", "is_keyframe"):
+                setattr(packet, name, getattr(marked, name))
+        yield packet
 
 
 def _without_early_times(packets: Iterator[Packet]) -> Iterator[Packet]:
@@ -126,6 +168,18 @@ def _without_early_times(packets: Iterator[Packet]) -> Iterator[Packet]:
 def decoder_options(max_pixels: int | None) -> dict[str, str]:
     """Keeps a decoder from allocating a frame far over the limit. Padding counts there, so this leaves room."""
     return {} if max_pixels is None else {"max_pixels": str(min(2 * max_pixels + (1 << 16), 2**31 - 1))}
+
+
+@contextmanager
+def logged(level: int) -> Iterator[object]:
+    """Collects what FFmpeg says, which is otherwise dropped."""
+    av.logging.set_level(level)
+    av.logging.set_skip_repeated(False)
+    try:
+        with av.logging.Capture(local=False) as lines:
+            yield lines
+    finally:
+        av.logging.set_level(None)
 
 
 def _rank(stream: av.VideoStream) -> tuple[bool, bool, bool, int]:

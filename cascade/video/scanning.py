@@ -24,7 +24,7 @@ def scan(
     names: LimitNames = GALLERY_LIMITS,
 ) -> Scan:
     bounds = Bounds(max_bytes, max_seconds, max_pixels, names)
-    with closing(File(path)) as file:
+    with closing(File(path)) as file, opening.within(replace(bounds, still=True)):
         bounds.check_bytes(file.size)
         picture = opening.open_picture(file.stream)
         if picture is None:

@@ -59,9 +59,12 @@ class Bounds:
 
     def check_pixels(self, width: int, height: int) -> None:
         if self.max_pixels is not None and width * height > self.max_pixels:
-            what, times = ("the picture is", f"{_STILL_FRAMES} times ") if self.still else ("frames are", "")
-            limit = f"{self.max_pixels:,} pixels ({times}limits.frame_pixels)"
-            raise LimitError(f"{what} too large: {width}x{height}, and the limit is {limit}")
+            raise self.too_large(f"{width}x{height}")
+
+    def too_large(self, size: str) -> LimitError:
+        what, times = ("the picture is", f"{_STILL_FRAMES} times ") if self.still else ("frames are", "")
+        limit = f"{self.max_pixels:,} pixels ({times}limits.frame_pixels)"
+        return LimitError(f"{what} too large: {size}, and the limit is {limit}")
 
 
 class Key(NamedTuple):

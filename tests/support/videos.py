@@ -11,6 +11,7 @@ import av
 import numpy as np
 
 CONFORMANCE = Path(__file__).parents[1] / "conformance" / "videos"
+FIELD_VIDEOS = CONFORMANCE.with_name("field-videos")
 RATE = 25
 SIZE = (128, 72)
 # Left to itself, x264 uses no B-frames on pictures this simple.
@@ -109,4 +110,10 @@ def repeat_video(source, path, times, rate=RATE):
                 packet.stream, packet.time_base, packet.is_keyframe = stream, base, is_keyframe
                 packet.pts, packet.dts, packet.duration = pts + turn * length, dts + turn * length, duration
                 output.mux(packet)
+    return Path(path)
+
+
+def join_videos(path, parts):
+    """Recordings written one after the other into one file, as a recorder does when its source reconnects."""
+    Path(path).write_bytes(b"".join(part.read_bytes() for part in parts))
     return Path(path)

@@ -150,7 +150,7 @@ async def test_a_huge_picture_is_refused_from_its_header(decoder, tmp_path):
     data[16:24] = struct.pack(">II", 15_000, 15_000)
     data[29:33] = struct.pack(">I", zlib.crc32(data[12:29]))
     (tmp_path / "a.png").write_bytes(data)
-    with pytest.raises(LimitError, match="too large"):
+    with pytest.raises(LimitError, match=r"too large: 225,000,000 pixels.*limits.frame_pixels"):
         await decoder.scan(tmp_path / "a.png", max_pixels=8192 * 4320)
 
 

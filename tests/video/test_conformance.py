@@ -6,7 +6,7 @@ import pytest
 from cascade.errors import VideoError
 from cascade.settings.limits import Limits
 from cascade.video.selection import by_novelty
-from tests.support.videos import CONFORMANCE
+from tests.support.videos import CONFORMANCE, FIELD_VIDEOS
 from tests.video.looking import look, numbers, sample_of
 
 
@@ -15,7 +15,6 @@ def cases(file):
 
 
 VIDEOS = cases(CONFORMANCE / "expected.jsonl")
-FIELD_VIDEOS = CONFORMANCE.with_name("field-videos")
 
 
 @pytest.mark.parametrize("case", cases(CONFORMANCE.parent / "frame-selection.jsonl"), ids=lambda case: case["name"])

@@ -1,13 +1,12 @@
 """How a stored frame is to be cropped and turned."""
 
 import re
-from collections.abc import Iterator
-from contextlib import contextmanager
 from fractions import Fraction
 
 import av
 import numpy as np
 
+from cascade.video.media import logged
 from cascade.video.scans import Crop, Orientation
 
 _DISPLAY_MATRIX = 6  # Among FFmpeg's kinds of side data.
@@ -47,15 +46,3 @@ def filtered(frame: av.VideoFrame, *filters: tuple[str, str]) -> av.VideoFrame:
     graph.link_nodes(source, *(graph.add(*given) for given in filters), graph.add("buffersink")).configure()
     graph.vpush(frame)
     return graph.vpull()
-
-
-@contextmanager
-def logged(level: int) -> Iterator[object]:
-    """Collects what FFmpeg says, which is otherwise dropped."""
-    av.logging.set_level(level)
-    av.logging.set_skip_repeated(False)
-    try:
-        with av.logging.Capture(local=False) as lines:
-            yield lines
-    finally:
-        av.logging.set_level(None)

@@ -1,5 +1,6 @@
 """Opens a picture without decoding it."""
 
+import re
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -11,7 +12,7 @@ from PIL import ExifTags, Image
 
 from cascade.errors import VideoError
 from cascade.video.headers import dates
-from cascade.video.scans import Orientation
+from cascade.video.scans import Bounds, Orientation
 
 # Pillow knows many more, and runs another program for some of them.
 _FORMATS = ("JPEG", "PNG", "WEBP", "AVIF", "HEIF", "TIFF", "BMP", "GIF", "JPEG2000", "PPM", "QOI")
@@ -27,7 +28,20 @@ _ORIENTATIONS = {
 }
 
 pillow_heif.register_heif_opener(thumbnails=False, depth_images=False, aux_images=False)
-Image.MAX_IMAGE_PIXELS = None  # The scan applies our own limit, before any pixel is decoded.
+Image.MAX_IMAGE_PIXELS = None  # A picture is read only after a scan, and that is `within` our own limit.
+
+
+@contextmanager
+def within(bounds: Bounds) -> Iterator[None]:
+    """Some formats take memory for their pixels as they are opened, so the check has to be Pillow's."""
+    Image.MAX_IMAGE_PIXELS = bounds.max_pixels and bounds.max_pixels // 2  # It refuses above twice this.
+    try:
+        yield
+    except Image.DecompressionBombError as error:
+        size = re.search(r"\((\d+) pixels", str(error))
+        raise bounds.too_large(f"{int(size[1]):,} pixels" if size else str(error)) from None
+    finally:
+        Image.MAX_IMAGE_PIXELS = None
 
 
 @contextmanager
@@ -36,6 +50,8 @@ def reading() -> Iterator[None]:
     try:
         with warnings.catch_warnings(action="ignore"):
             yield
+    except Image.DecompressionBombError:
+        raise
     except Exception as error:
         raise VideoError(f"the picture is incomplete or damaged: {str(error).strip()}") from None
 

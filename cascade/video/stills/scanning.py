@@ -14,6 +14,7 @@ from cascade.video.scans import SECOND, Bounds, Scan, Timeline, Track
 from cascade.video.stills import frames
 from cascade.video.stills.opening import exif_of, is_animated, orientation
 from cascade.video.stills.pixels import is_large, to_frame
+from cascade.video.streams.scanning import PICTURES_IN_A_PHOTO
 
 
 def needs_pillow(picture: Image.Image, head: bytes) -> bool:
@@ -24,6 +25,8 @@ def needs_pillow(picture: Image.Image, head: bytes) -> bool:
         return picture.format == "WEBP"
     if is_large(picture) or (picture.mode == "CMYK" and "icc_profile" in picture.info):
         return True
+    if picture.format == "MPO":
+        return getattr(picture, "n_frames", 1) > PICTURES_IN_A_PHOTO
     if picture.format != "TIFF":
         return False
     # FFmpeg garbles many kinds of TIFF without a word. In 8 bits, the kinds that it reads come out the same.

@@ -3,14 +3,14 @@
 from collections import deque
 from collections.abc import Callable, Iterator
 from fractions import Fraction
-from itertools import chain
+from itertools import chain, dropwhile, islice
 
 import av
 from av.video.frame import PictureType
 
 from cascade.errors import VideoError
 from cascade.video.clock import Clock
-from cascade.video.media import Media, Packet, decoder_options
+from cascade.video.media import Media, Packet, decoder_options, logged
 from cascade.video.scans import SECOND, Key, Scan
 from cascade.video.streams.seeking import seek
 
@@ -22,7 +22,6 @@ _SKIPS_SAFELY = {"h264", "mpeg2video"}
 _NEAR = 5 * SECOND
 # More packets than any decoder holds back.
 _HELD_BACK = 20
-_PREDICTED = (PictureType.P, PictureType.B, PictureType.S)
 _ALPHA_DECODERS = {"vp8": "libvpx", "vp9": "libvpx-vp9"}
 
 
@@ -73,10 +72,8 @@ class StreamFrames:
                     return
                 yield packet
 
-        counted = self._track.timeline.counted
-        for stamp, frame in self._count(packets()) if counted else self._match(packets(), may_skip):
-            if not begun and needed_by is not None and not self._is_whole(frame):
-                continue
+        frames = self._count(packets()) if self._track.timeline.counted else self._match(packets(), may_skip)
+        for stamp, frame in frames if needed_by is None else self._from_first_whole(frames):
             # The decoder knows only the shape of the packet that it is at, and shapes change at keyframes.
             if frame.key_frame or not begun:
                 self.pixel_aspect = self._decoder.sample_aspect_ratio
@@ -99,10 +96,28 @@ class StreamFrames:
         self._packets = self._media.packets(stream)
         self._read_to: int | None = None
 
-    def _is_whole(self, first: av.VideoFrame) -> bool:
-        """Most decoders predict from grey where a frame is missing. H.264's waits until the picture is refreshed."""
-        waits = self._decoder.name == "h264" and not self._track.timeline.counted
-        return waits or first.key_frame or first.pict_type not in _PREDICTED
+    def _from_first_whole(self, frames: Iterator[Stamped]) -> Iterator[Stamped]:
+        """Most decoders predict from grey where a frame is missing."""
+        if self._decoder.name == "h264" and not self._track.timeline.counted:
+            # This one waits until a refresh has crossed the picture. It knows when that failed, but only says so.
+            with logged(av.logging.ERROR) as complaints:
+                frames = chain(list(islice(frames, 1)), frames)
+            if "Missing reference picture" not in str(complaints):
+                return frames
+        return dropwhile(lambda stamped: self._is_predicted(stamped[1]), frames)
+
+    def _is_predicted(self, frame: av.VideoFrame) -> bool:
+        if frame.key_frame or frame.pict_type == PictureType.I:
+            return False
+        # Some decoders name no types. One that reorders frames gives out the grey frame itself, which has none.
+        return frame.pict_type != PictureType.NONE or bool(self._decoder.has_b_frames)
+
+    def _decode(self, packet: "Packet | None") -> list[av.VideoFrame]:
+        held = []
+        if packet is not None and not self._track.timeline.seekable and packet.has_sidedata("new_extradata"):
+            held = decode(self._decoder, None)  # New parameters would make the decoder drop these.
+            self._decoder.flush_buffers()
+        return held + decode(self._decoder, packet)
 
     def _stamped(self) -> Iterator[Packet]:
         for packet in self._packets:
@@ -143,7 +158,7 @@ class StreamFrames:
         for packet in chain(packets, [None]):
             unwanted = skips and packet is not None and (packet.pts is None or may_skip(packet.pts))
             self._decoder.skip_frame = "NONREF" if unwanted else "DEFAULT"
-            yield from ((frame.pts, frame) for frame in decode(self._decoder, packet) if frame.pts is not None)
+            yield from ((frame.pts, frame) for frame in self._decode(packet) if frame.pts is not None)
 
     def _count(self, packets: Iterator[Packet]) -> Iterator[Stamped]:
         """The nth frame to come out has the nth stamp that went in. Each keyframe corrects for frames that did not."""
@@ -154,7 +169,7 @@ class StreamFrames:
                 stamps.append(packet.pts)
                 if packet.is_keyframe:
                     keys.append(packet.pts)
-            for frame in decode(self._decoder, packet):
+            for frame in self._decode(packet):
                 while keys and frame.pts is not None and frame.pts >= keys[0]:
                     key = keys.popleft()
                     while stamps and stamps[0] < key:

@@ -15,8 +15,8 @@ from cascade.errors import VideoError
 from cascade.video import browsers
 from cascade.video.clock import Clock
 from cascade.video.headers import dates
-from cascade.video.headers.geometry import crop_of, logged, orientation_of
-from cascade.video.media import Media, Packet
+from cascade.video.headers.geometry import crop_of, orientation_of
+from cascade.video.media import Media, Packet, logged
 from cascade.video.pictures import shown_size
 from cascade.video.scans import FIELD, SECOND, Bounds, Scan, Timeline, Track
 from cascade.video.streams.frames import decode, open_decoder
@@ -24,7 +24,9 @@ from cascade.video.streams.frames import decode, open_decoder
 # Each frame paints over the one before, whatever its packet says.
 _NO_SEEKING = {"gif", "apng"}
 # A photo may carry previews, depth and gain maps after its picture. More than these are a stream of pictures.
-_PICTURES_IN_A_PHOTO = 4
+PICTURES_IN_A_PHOTO = 4
+# FFmpeg stops where their headers say, whatever follows.
+_END_BY_HEADER = {"mov", "matroska", "asf"}
 _MOST_FRAMES_A_SECOND = 1000
 # More frames than any codec reorders.
 _REORDERED = 32
@@ -50,7 +52,7 @@ class _Scanner:
         self._decoder = open_decoder(self._stream, 1, bounds.max_pixels)
         self._stamps, self._keys = array("q"), array("q")
         self._first: av.VideoFrame | None = None
-        self._packets = self._corrupt = self._untimed = self._delayed = 0
+        self._packets = self._corrupt = self._untimed = self._delayed = self._position = 0
         self._last_lengths: deque[tuple[int, int]] = deque(maxlen=_REORDERED)  # With their stamps.
         self._pixel_aspect: Fraction | None = None
         self._restarts, self._seekable = False, True
@@ -106,6 +108,7 @@ class _Scanner:
     def _add(self, packet: Packet) -> None:
         ticks, stamp = self._clock.ticks(packet), self._clock.stamp(packet)
         self._packets += 1
+        self._position = max(self._position, packet.pos or 0)
         self._corrupt += packet.is_corrupt
         self._delayed += packet.pts != packet.dts
         self._restarts |= self._clock.offset != 0
@@ -149,7 +152,7 @@ class _Scanner:
         stamps = stamps[np.append(True, stamps[1:] > stamps[:-1])]
         if first.pts is not None and first.pts <= stamps[-1]:
             stamps = stamps[np.searchsorted(stamps, first.pts) :]
-        if self._media.format.endswith(("_pipe", "mjpeg")) and len(stamps) <= _PICTURES_IN_A_PHOTO:
+        if self._media.format.endswith(("_pipe", "mjpeg")) and len(stamps) <= PICTURES_IN_A_PHOTO:
             stamps = stamps[:1]
         if first.interlaced_frame and len(stamps) > 1 and stamps[-1] - stamps[-2] < FIELD:
             stamps = stamps[:-1]  # No frame follows to stand in for it.
@@ -183,6 +186,8 @@ class _Scanner:
         read, promised = self._duration(timeline), self._promised_seconds()
         if promised - read > max(0.5, 2 * read / len(timeline.stamps)):
             return (f"the video is incomplete: only {read:.2f} s of {promised:.2f} s can be read",)
+        if self._media.format in _END_BY_HEADER and self._media.next_header(self._position):
+            return (f"the file is several recordings joined end to end, and only the first {read:.2f} s can be read",)
         if self._corrupt or self._media.damaged:
             return ("the video is incomplete or damaged: some frames cannot be read",)
         return ()
