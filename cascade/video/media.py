@@ -62,6 +62,8 @@ class Media:
     def __init__(self, path: Path | RemoteFile, progress: Callable[[], None], max_pixels: int | None = None) -> None:
         self.progress = progress
         self.damaged = False
+        self.before_jump: Callable[[], None] | None = None
+        """Called before `packets` seeks by itself, which empties the decoders."""
         with closing(File(path)) as file:  # FFmpeg has its own copy of the descriptor.
             self.identity, self._bytes, self.head = file.identity, file.size, file.head[:1024]
             source = path.open() if isinstance(path, RemoteFile) else file.stream.fileno()
@@ -116,6 +118,7 @@ class Media:
         return None if found < 0 else position + 1 + found
 
     def close(self) -> None:
+        self.before_jump = None
         self.container.close()
 
     def _across_headers(self, streams: tuple[av.stream.Stream, ...]) -> Iterator[Packet]:
@@ -127,6 +130,8 @@ class Media:
                 yield packet
             if position is None or (header := self.next_header(position)) is None:
                 return
+            if self.before_jump:
+                self.before_jump()
             self.container.seek(header + _SIGNATURE_BYTES, stream=streams[0], unsupported_byte_offset=True)
 
     def _demux(self, streams: tuple[av.stream.Stream, ...]) -> Iterator[Packet]:

@@ -58,6 +58,7 @@ async def test_slides_that_are_each_held_for_long_keep_their_last(decoder, tmp_p
         ("a.mkv", LIVE),
         ("a.webm", {"codec": "libvpx", "options": VPX, **LIVE}),
         ("a.mp4", FRAGMENTS),
+        ("a.ts", {}),
     ],
 )
 async def test_a_clock_that_restarts_plays_straight_through(decoder, tmp_path, name, kind):
@@ -94,7 +95,9 @@ async def test_every_frame_claims_to_be_a_keyframe(decoder, tmp_path, codec, opt
 @pytest.mark.parametrize(("name", "b_frames"), [("a.ts", 0), ("a.mkv", 2), ("a.avi", 2)])
 async def test_keyframes_that_only_begin_a_refresh(decoder, tmp_path, name, b_frames):
     options = {"x264-params": f"intra-refresh=1:keyint=30:bframes={b_frames}:b-adapt=0:scenecut=0"}
-    await assert_true_in_parts(decoder, write_video(tmp_path / name, 250, options=options), 10)
+    scan = await assert_true_in_parts(decoder, write_video(tmp_path / name, 250, options=options), 10)
+    # The refresh from frame 240 cannot be started at: there the frames' own counter wraps to 0.
+    assert numbers((await sample_of(decoder, scan, 9.88))[0]) == [247, 248, 249]
 
 
 @pytest.mark.parametrize(("name", "threads"), [("a.mp4", 1), ("a.mp4", 3), ("a.avi", 1)])

@@ -93,6 +93,8 @@ class StreamFrames:
         if self._rough and self._decoder.name in ("h264", "hevc"):
             self._decoder.options = {**self._decoder.options, "skip_loop_filter": "all"}
         self._clock = Clock(self._media, stream, self._track.timeline.by_decode_time)
+        self._media.before_jump = self._drain
+        self._held: list[av.VideoFrame] = []
         self._packets = self._media.packets(stream)
         self._read_to: int | None = None
 
@@ -113,11 +115,15 @@ class StreamFrames:
         return frame.pict_type != PictureType.NONE or bool(self._decoder.has_b_frames)
 
     def _decode(self, packet: "Packet | None") -> list[av.VideoFrame]:
-        held = []
         if packet is not None and not self._track.timeline.seekable and packet.has_sidedata("new_extradata"):
-            held = decode(self._decoder, None)  # New parameters would make the decoder drop these.
-            self._decoder.flush_buffers()
+            self._drain()
+        held, self._held = self._held, []
         return held + decode(self._decoder, packet)
+
+    def _drain(self) -> None:
+        """Saves the frames that the decoder holds back, before a seek or new parameters make it drop them."""
+        self._held += decode(self._decoder, None)
+        self._decoder.flush_buffers()
 
     def _stamped(self) -> Iterator[Packet]:
         for packet in self._packets:
@@ -131,6 +137,7 @@ class StreamFrames:
         if self.has_passed(key) or (self._seeks and key.stamp - at > _NEAR):
             self._go_to(key)
         self._decoder.flush_buffers()
+        self._held = []
         packets, parameters = self._stamped(), None
         for packet in packets:
             if packet.has_sidedata("new_extradata"):

@@ -55,6 +55,7 @@ class _Scanner:
         self._packets = self._corrupt = self._untimed = self._delayed = self._position = 0
         self._last_lengths: deque[tuple[int, int]] = deque(maxlen=_REORDERED)  # With their stamps.
         self._pixel_aspect: Fraction | None = None
+        self._last_corrupt: tuple[int, int] | None = None  # Its number and its stamp.
         self._restarts, self._seekable = False, True
 
     @property
@@ -106,12 +107,14 @@ class _Scanner:
         )
 
     def _add(self, packet: Packet) -> None:
+        offset = self._clock.offset
         ticks, stamp = self._clock.ticks(packet), self._clock.stamp(packet)
         self._packets += 1
         self._position = max(self._position, packet.pos or 0)
         self._corrupt += packet.is_corrupt
         self._delayed += packet.pts != packet.dts
-        self._restarts |= self._clock.offset != 0
+        if self._clock.offset != offset:
+            self._restart()
         if packet.is_keyframe and self._keys and packet.has_sidedata("new_extradata"):
             self._seekable = False
         if stamp is None:
@@ -121,8 +124,10 @@ class _Scanner:
                 self._keys.extend((stamp, ticks or 0, -1 if packet.pos is None else packet.pos))
             if not packet.is_discard:
                 self._last_lengths.append((stamp, self._clock.length(packet)))
-            if not (packet.is_discard or packet.is_corrupt):
-                self._stamps.append(stamp)
+                if packet.is_corrupt:
+                    self._last_corrupt = self._packets, stamp
+                else:
+                    self._stamps.append(stamp)
         if self._first is None:
             packet.pts = stamp
             self._look_for_first(packet)
@@ -130,6 +135,13 @@ class _Scanner:
             # A file far over the limit is refused without being read to its end.
             self._bounds.check_seconds((self._stamps[-1] - self._stamps[0]) / SECOND)
             self._bounds.check_seconds(self._packets / _MOST_FRAMES_A_SECOND)
+
+    def _restart(self) -> None:
+        self._restarts = True
+        # Where transport streams are joined, their packet counters break, and a whole frame is marked as corrupt.
+        if self._last_corrupt and self._packets - self._last_corrupt[0] <= 2:
+            self._stamps.append(self._last_corrupt[1])
+            self._corrupt, self._last_corrupt = self._corrupt - 1, None
 
     def _can_seek_to(self, packet: Packet) -> bool:
         return self._media.format not in _NO_SEEKING and not (self._media.seeks_by_byte and packet.pos is None)
