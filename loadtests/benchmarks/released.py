@@ -7,7 +7,7 @@ import subprocess
 import sys
 import tarfile
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -22,14 +22,16 @@ COVRAGE = ("-c", "from serve.cli.main import main; main()")
 class Code:
     folder: Path
 
-    def start(self, *arguments: object, env: dict[str, object] | None = None, **options: Any) -> subprocess.Popen[str]:
+    def start(
+        self, *arguments: object, env: Mapping[str, object] | None = None, **options: Any
+    ) -> subprocess.Popen[str]:
         """Python, importing this code in it and in its children. Paths among the arguments must be absolute."""
         variables = {name: str(value) for name, value in {**os.environ, **(env or {})}.items()}
         command = [sys.executable, *map(str, arguments)]
         variables["PYTHONPATH"] = str(self.folder)
         return subprocess.Popen(command, cwd=self.folder, env=variables, text=True, **options)
 
-    def run(self, *arguments: object, env: dict[str, object] | None = None) -> str:
+    def run(self, *arguments: object, env: Mapping[str, object] | None = None) -> str:
         """What it printed. A failure ends the benchmark."""
         with self.start(*arguments, env=env, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as process:
             output, errors = process.communicate()

@@ -1,0 +1,41 @@
+"""What a whole command costs, from its start to its exit."""
+
+import resource
+import sys
+import tempfile
+import time
+from collections.abc import Mapping
+from contextlib import suppress
+from typing import NamedTuple
+
+import psutil
+
+from loadtests.benchmarks.meters import family
+from loadtests.benchmarks.released import Code
+
+
+class Cost(NamedTuple):
+    cpu: float
+    """Seconds, with those of the processes that it waited for."""
+    wall: float
+    peak_bytes: int
+    """Resident in all its processes together, sampled 5 times a second."""
+
+
+def measure(code: Code, *arguments: object, env: Mapping[str, object] | None = None) -> Cost:
+    cpu, started, peak = _cpu_of_children(), time.perf_counter(), 0
+    with tempfile.TemporaryFile("w+") as log:
+        process = code.start(*arguments, env=env, stdout=log, stderr=log)
+        while process.poll() is None:
+            with suppress(psutil.Error):
+                peak = max(peak, sum(member.memory_info().rss for member in family(process.pid)))
+            time.sleep(0.2)
+        if process.returncode:
+            log.seek(0)
+            sys.exit(f"the code in {code.folder} failed:\n{log.read()}")
+    return Cost(_cpu_of_children() - cpu, time.perf_counter() - started, peak)
+
+
+def _cpu_of_children() -> float:
+    used = resource.getrusage(resource.RUSAGE_CHILDREN)
+    return used.ru_utime + used.ru_stime
