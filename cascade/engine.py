@@ -1,13 +1,14 @@
 """The library's entry point."""
 
-from collections.abc import AsyncIterator
+import asyncio
+from collections.abc import AsyncIterator, Callable
 from contextlib import AsyncExitStack, asynccontextmanager
 from pathlib import Path
 from typing import Self
 
 from pydantic import JsonValue
 
-from cascade.errors import InputError
+from cascade.errors import NO_RANKING_YET, DeadlineError, InputError
 from cascade.files.video_file import VideoFile
 from cascade.footage import Frames, ViewName
 from cascade.format.frame_loader import StoreLoader
@@ -18,6 +19,7 @@ from cascade.gallery import browsing, cuts, ingest, reindexing
 from cascade.gallery.engine_parts import Parts
 from cascade.gallery.media import Media
 from cascade.gallery.originals import Originals, link_to
+from cascade.gallery.remembering import settings_for
 from cascade.gallery.searching import OnRanking, Searcher
 from cascade.gallery.sources import find_clip
 from cascade.milvus.gateway import Gateway
@@ -50,6 +52,8 @@ class Engine:
         self._parts = Parts(settings, gateway, store, decoder, models)
         self._originals = Originals(self._parts)
         self._searcher = Searcher(self._parts, self._originals, lookahead)
+        self._make_another: Callable[[Settings], Engine] | None = None
+        self._others: dict[tuple[str, str], Engine] = {(settings.profile, settings.siglip.model): self}
 
     @classmethod
     @asynccontextmanager
@@ -61,11 +65,17 @@ class Engine:
             gateway, decoder = Gateway(settings, store), Decoder(settings.decoding)
             closing.push_async_callback(gateway.close)
             closing.push_async_callback(decoder.close)
-            if models is None:
-                models = local = LocalModels(settings, StoreLoader(store, settings.store.cache_bytes))
+            loader = StoreLoader(store, settings.store.cache_bytes)
+
+            def make(settings: Settings) -> Self:
+                local = LocalModels(settings, loader)
                 closing.push_async_callback(local.close)
+                return cls(settings, gateway=gateway, store=store, decoder=decoder, models=models or local)
+
             await gateway.start()
-            yield cls(settings, gateway=gateway, store=store, decoder=decoder, models=models)
+            engine = make(settings)
+            engine._make_another = None if models else make
+            yield engine
 
     async def search(
         self,
@@ -76,7 +86,8 @@ class Engine:
         on_ranking: OnRanking | None = None,
     ) -> SearchResult:
         """`video` is a source from outside the gallery. `on_ranking` is given each ranking before the final one."""
-        return await self._searcher.search(query, None if video is None else Path(video), gallery, on_ranking)
+        engine = await self._for(gallery, query.deadline_ms)
+        return await engine._searcher.search(query, None if video is None else Path(video), gallery, on_ranking)
 
     async def add(
         self,
@@ -101,7 +112,7 @@ class Engine:
         file = VideoFile.at(Path(path), self.settings.limits.video_bytes)
         place = None if copy else Link(place=link) if link else link_to(file)
         addition = ingest.Addition(gallery, video_id, file, await file.sha256(), place, metadata, replace)
-        return await ingest.add(self._parts, addition)
+        return await ingest.add((await self._for(gallery))._parts, addition)
 
     async def remove(self, video_id: str, *, gallery: str = "default") -> None:
         """A linked original stays where it is."""
@@ -131,7 +142,8 @@ class Engine:
 
     async def reindex(self, gallery: str = "default", *, on_progress: reindexing.OnProgress | None = None) -> Reindexed:
         """Embeds every video again with the settings in use. An interrupted run goes on where it stopped."""
-        return await reindexing.reindex(self._parts, self._originals, gallery, on_progress)
+        engine = await self._for(gallery)
+        return await reindexing.reindex(engine._parts, engine._originals, gallery, on_progress)
 
     async def thumbnail(self, clip_id: str, *, gallery: str = "default") -> bytes:
         """A JPEG. A video's id stands for its first clip."""
@@ -140,7 +152,7 @@ class Engine:
 
     async def frames(self, clip_id: str, stage: ViewName = "embed", *, gallery: str = "default") -> Frames:
         """What a stage sees of a clip."""
-        return await browsing.frames(self._parts, gallery, clip_id, stage)
+        return await browsing.frames((await self._for(gallery))._parts, gallery, clip_id, stage)
 
     async def media(self, video_id: str, *, gallery: str = "default", playable: bool = True) -> Media:
         """The whole video. If browsers cannot play the original, `playable` makes and keeps a copy that they can."""
@@ -179,3 +191,16 @@ class Engine:
     async def check(self) -> None:
         """Raises `StorageError` unless Milvus and the store answer."""
         await self._parts.gateway.check()
+
+    async def _for(self, gallery: str, deadline_ms: int | None = None) -> "Engine":
+        """The engine with the gallery's own profile, where the settings name none and the models are ours to load."""
+        if self._make_another is None:
+            return self
+        try:
+            async with asyncio.timeout(deadline_ms and deadline_ms / 1000):
+                settings = await settings_for(self.settings, self._parts.record_store, gallery)
+        except TimeoutError:
+            raise DeadlineError(NO_RANKING_YET) from None
+        if (key := (settings.profile, settings.siglip.model)) not in self._others:
+            self._others[key] = self._make_another(settings)
+        return self._others[key]

@@ -15,6 +15,8 @@ from pydantic import JsonValue
 from cascade.footage import Footage, Images, View
 
 Vector = NDArray[np.float32]
+SOURCE = "found_at"
+"""The key of a fingerprint that says where the model came from. It is remembered, and not compared."""
 
 
 @dataclass(frozen=True)

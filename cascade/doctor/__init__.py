@@ -4,12 +4,13 @@ from collections.abc import Callable, Sequence
 from contextlib import AsyncExitStack
 from typing import Any
 
-from cascade.doctor import meaning, storage
+from cascade.doctor import meaning, siglip, storage
 from cascade.doctor.qwen import QwenChecks
 from cascade.doctor.report import Check, Report
 from cascade.doctor.samples import Samples
 from cascade.errors import SettingsError
 from cascade.models import Family, family
+from cascade.models.siglip.embedder import DualEmbedder
 from cascade.settings import Settings
 from cascade.settings.profiles import PROFILES, Role
 
@@ -25,7 +26,7 @@ async def examine(
     """Runs every check that applies to `roles`, by default all of the profile's. A failed one stops no other."""
     chosen = _chosen(settings, roles)
     report, samples = Report(on_check), Samples()
-    qwen = None if settings.profile == "lite" else QwenChecks(settings, report)
+    qwen = QwenChecks(settings, report) if PROFILES[settings.profile].qwen else None
     await storage.check(settings, report)
 
     # The models are held together, as in a search, to show that they fit.
@@ -39,6 +40,8 @@ async def examine(
             loaded.push_async_callback(model.close)
             if qwen:
                 await qwen.check_outputs(model)
+            if isinstance(model, DualEmbedder):
+                await siglip.check(settings, model, samples, report)
             await meaning.check(settings, role, model, samples, report)
     if qwen:
         await qwen.compare_with_transformers()
@@ -56,5 +59,5 @@ async def _load(settings: Settings, role: Role, models: Family | None, samples: 
     model = None
     with report.checking(f"{role} loads", "Mend the cause named here, then run the doctor again.") as check:
         model = await getattr(models or family(settings), f"load_{role}")(settings, samples)
-        check.detail = "on the CPU" if settings.profile == "lite" else f"on {settings.qwen.backend}"
+        check.detail = f"on {settings.qwen.backend}" if PROFILES[settings.profile].qwen else "on the CPU"
     return model

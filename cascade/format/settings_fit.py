@@ -2,7 +2,7 @@
 
 from cascade.errors import OtherSettingsError
 from cascade.format.layout import Generation, Recipe
-from cascade.roles import Space
+from cascade.roles import SOURCE, Space
 from cascade.settings import Settings
 from cascade.settings.video import Lengths
 
@@ -23,7 +23,7 @@ def check_fit(generation: Generation, wanted: Recipe, *, adding: bool = False) -
     stored = generation.recipe
     differences = [
         f"the model's {key}"
-        for key in sorted({*stored.model, *wanted.model})
+        for key in sorted({*stored.model, *wanted.model} - {SOURCE})
         if stored.model.get(key) != wanted.model.get(key)
     ]
     same = {

@@ -41,6 +41,10 @@ def family(settings: Settings) -> Family:
         from cascade.models import lite
 
         return lite
+    if settings.profile == "siglip":
+        from cascade.models import siglip
+
+        return siglip
     from cascade.models import qwen
 
     return qwen

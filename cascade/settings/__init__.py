@@ -1,10 +1,11 @@
 """One model for all settings."""
 
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Self
 
 from platformdirs import user_data_path
-from pydantic import Field, SecretStr, field_validator, model_validator
+from pydantic import Field, ModelWrapValidatorHandler, PrivateAttr, SecretStr, field_validator, model_validator
 
 from cascade.common.schema import Strict
 from cascade.footage import FramePolicy
@@ -16,8 +17,16 @@ from cascade.settings.profiles import PROFILES, ProfileName
 from cascade.settings.qwen import Qwen
 from cascade.settings.retries import Retries
 from cascade.settings.service import Service
+from cascade.settings.siglip import Siglip
 from cascade.settings.storage import Milvus, Store
 from cascade.settings.video import Decoding, Splitting
+
+
+@dataclass(frozen=True)
+class _Given:
+    """What was asked for, before the profile filled in the rest. It has no part in whether settings are equal."""
+
+    frames: Any = field(default_factory=dict, compare=False)
 
 
 class Settings(Strict):
@@ -26,7 +35,7 @@ class Settings(Strict):
     data_dir: Path = Field(default_factory=lambda: user_data_path("covrage"))
     """The folder for local data."""
     profile: ProfileName = "lite"
-    """Which models answer."""
+    """Which models answer. Unless it is set, a gallery is used with the profile that made it."""
     policy: PolicyName | None = None
     """The policy of a query that names none. The default is the profile's."""
     gates: dict[str, Any] = {}
@@ -44,13 +53,21 @@ class Settings(Strict):
     store: Store = Store()
     milvus: Milvus = Milvus()
     qwen: Qwen = Qwen()
+    siglip: Siglip = Siglip()
     api: Api = Api()
     service: Service = Service()
+
+    _given: _Given = PrivateAttr(_Given())
 
     @classmethod
     def load(cls, file: Path | str | None = None, /, **overrides: Any) -> Self:
         """From `file` (or `COVRAGE_CONFIG`), then `COVRAGE_*` variables, then `overrides`; the last one wins."""
         return read_layers(cls, Path(file) if file else None, overrides)
+
+    def with_values(self, **values: Any) -> Self:
+        """As if these had been given too. Another profile brings its own frames."""
+        given = {name: getattr(self, name) for name in self.model_fields_set}
+        return self.model_validate({**given, "frames": self._given.frames, **values})
 
     def policy_named(self, name: PolicyName | None = None) -> Policy:
         """The profile's thresholds, then `gates`, then what defines the named policy."""
@@ -58,15 +75,17 @@ class Settings(Strict):
         name = name or self.policy or profile.policy
         return Policy.model_validate({**profile.gates, **self.gates, **PRESETS[name], "name": name})
 
-    @model_validator(mode="before")
+    @model_validator(mode="wrap")
     @classmethod
-    def _start_from_the_profiles_frames(cls, given: Any) -> Any:
-        if not isinstance(given, dict) or not isinstance(given.get("frames", {}), dict):
-            return given
-        profile = PROFILES.get(str(given.get("profile", "lite")))
-        if profile is None:
-            return given
-        return {**given, "frames": merge(profile.frames.model_dump(), given.get("frames", {}))}
+    def _start_from_the_profiles_frames(cls, given: Any, validate: ModelWrapValidatorHandler[Self]) -> Self:
+        if not isinstance(given, dict):
+            return validate(given)
+        frames, profile = given.get("frames", {}), PROFILES.get(str(given.get("profile", "lite")))
+        if profile and isinstance(frames, dict):
+            given = {**given, "frames": merge(profile.frames.model_dump(), frames)}
+        settings = validate(given)
+        settings._given = _Given(frames)
+        return settings
 
     @field_validator("data_dir")
     @classmethod

@@ -7,7 +7,7 @@ from cascade.footage import FramePolicy, View
 from cascade.policy import PolicyName
 from cascade.results import Stage
 
-ProfileName = Literal["lite", "paper", "single-gpu"]
+ProfileName = Literal["lite", "paper", "single-gpu", "siglip"]
 Role = Literal["embedder", "reranker", "generator"]
 ROLES: tuple[Role, ...] = get_args(Role)
 
@@ -21,6 +21,8 @@ class Profile:
     reranks: bool = True
     describes: bool = True
     verifies: bool = True
+    qwen: bool = True
+    """Its models are the Qwen family's. The others run on the CPU."""
 
     @property
     def roles(self) -> list[Role]:
@@ -33,17 +35,20 @@ class Profile:
         return [stage for stage, present in has.items() if not present]
 
 
-_LITE_VIEW = View(selection="even", size=384, budget=4)
+_FEW = View(selection="even", size=384, budget=4)
+_FEW_FRAMES = FramePolicy(embed=_FEW, rerank=_FEW, describe=_FEW, verify=_FEW)
 
 PROFILES: dict[str, Profile] = {
     "lite": Profile(
         policy="grounded",
         # Its reranker does harm without the source, so it sees the source under the `paper` policy too.
         gates={"bypass_margin": 0.05, "rerank_query": "grounded"},
-        frames=FramePolicy(embed=_LITE_VIEW, rerank=_LITE_VIEW, describe=_LITE_VIEW, verify=_LITE_VIEW),
+        frames=_FEW_FRAMES,
         describes=False,
         verifies=False,
+        qwen=False,
     ),
+    "siglip": Profile(frames=_FEW_FRAMES, reranks=False, describes=False, verifies=False, qwen=False),
     "paper": Profile(),
     "single-gpu": Profile(),
 }

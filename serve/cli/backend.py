@@ -1,9 +1,11 @@
 """What a command talks to: the local data, or a server."""
 
+import asyncio
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from typing import TYPE_CHECKING
 
+from cascade.errors import CovrageError
 from cascade.settings import Settings
 
 if TYPE_CHECKING:
@@ -24,3 +26,17 @@ async def open_backend(settings: Settings) -> AsyncIterator["Engine | AsyncClien
 
         async with Engine.open(settings) as engine:
             yield engine
+
+
+def remembered(settings: Settings, gallery: str | None = None) -> Settings:
+    """With the profile of that gallery, or of the galleries in general, unless one is set."""
+    from cascade.format.record_store import RecordStore
+    from cascade.gallery.remembering import settings_for, settings_for_all
+    from cascade.storage.opening import open_store
+
+    try:
+        records = RecordStore(open_store(settings))
+        return asyncio.run(settings_for(settings, records, gallery) if gallery else settings_for_all(settings, records))
+    except CovrageError:
+        # A server and the doctor must start all the same, to report what is wrong with the store.
+        return settings

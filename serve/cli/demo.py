@@ -98,6 +98,7 @@ def _serve(settings: Settings, port: int) -> None:
     import webbrowser
 
     from serve import local
+    from serve.cli.backend import remembered
     from serve.demo.tour import GALLERY
 
     def show(url: str) -> None:
@@ -106,4 +107,4 @@ def _serve(settings: Settings, port: int) -> None:
         webbrowser.open(page)
 
     err.print("\nStarting the service...")
-    local.run(settings, port=port, on_ready=show)
+    local.run(remembered(settings, GALLERY), port=port, on_ready=show)

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from cascade.errors import UnavailableError
+from serve.cli.backend import remembered
 from serve.cli.common import (
     ConfigOption,
     JsonOption,
@@ -45,7 +46,7 @@ def doctor(
         if check.advice:
             console.print(f"      {check.advice}")
 
-    settings = load_settings(config, assignments, profile)
+    settings = remembered(load_settings(config, assignments, profile))
     checks = asyncio.run(examine(settings, role or (), show))
     failed = sum(not check.passed for check in checks)
     if as_json:

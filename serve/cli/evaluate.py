@@ -129,7 +129,7 @@ async def _models(load: Load, ray: str | None) -> AsyncIterator[tuple[Settings, 
     from serve.deployments.cluster import cluster_models
 
     async with cluster_models(ray) as (deployed, models):
-        theirs = {name: getattr(deployed, name) for name in ("profile", "qwen")}
+        theirs = {name: getattr(deployed, name) for name in ("profile", "qwen", "siglip")}
         for name in settings.model_fields_set & theirs.keys():
             if getattr(settings, name) != theirs[name]:
                 raise SettingsError(f"the cluster runs {deployed.profile} with models of its own; leave out `{name}`")

@@ -8,6 +8,7 @@ import yaml
 
 from cascade.errors import SettingsError
 from cascade.settings import Settings
+from serve.cli.backend import remembered
 from serve.cli.common import ConfigOption, PolicyOption, ProfileOption, SetOption, err, load_settings
 from serve.deployments.arguments import secret_names
 from serve.deployments.plan import serve_config
@@ -47,6 +48,7 @@ def serve(
     else:
         from serve import local
 
+        settings = remembered(settings)
         err.print(f"Starting the {settings.profile} profile on {settings.data_dir} ...")
         local.run(settings, host, port, on_ready=lambda url: err.print(f"Ready at {url} (Ctrl-C stops it)"))
 

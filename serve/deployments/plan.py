@@ -86,7 +86,7 @@ def _gpus(name: str, settings: Settings) -> float:
     given: float | None = getattr(settings.service, name).gpus
     if given is not None:
         return given
-    if settings.profile == "lite":
+    if not PROFILES[settings.profile].qwen:
         return 0
     shards = settings.qwen.deployed(name, settings.profile).tensor_parallel
     return 0.33 if settings.profile == "single-gpu" and shards == 1 else shards

@@ -8,7 +8,7 @@ from cascade.evaluation.metrics import CUTOFFS, RANKINGS
 from cascade.footage import FramePolicy
 from cascade.policy import Policy
 from cascade.settings import Settings
-from cascade.settings.profiles import ROLES
+from cascade.settings.profiles import PROFILES, ROLES
 from cascade.settings.qwen import Qwen
 
 # R@1, 5, 10 and 50 after each stage.
@@ -44,7 +44,7 @@ def reported(benchmark: Benchmark | None) -> dict[str, Any] | None:
 
 
 def prompts_from_files(settings: Settings) -> list[str]:
-    if settings.profile == "lite":
+    if not PROFILES[settings.profile].qwen:
         return []
     from cascade.models.qwen import replaced_prompts
 
@@ -58,7 +58,7 @@ def differences(plan: Plan, settings: Settings, policy: Policy, unscored: int) -
     sentences = {
         f"The profile is {settings.profile}, so the models are not the paper's.": settings.profile != "paper",
         "A model, its number format or its sampling is not the paper's.": _models_differ(settings),
-        _prompts(prompts_from_files(settings)): settings.profile != "lite",
+        _prompts(prompts_from_files(settings)): PROFILES[settings.profile].qwen,
         f"The policy differs: {', '.join(gates)}.": gates,
         f"The frames differ for: {', '.join(frames)}.": frames,
         f"Only the first {len(plan.triplets):,} queries were kept, and a smaller gallery is easier.": plan.limited,

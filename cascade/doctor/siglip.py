@@ -1,0 +1,37 @@
+"""What can go wrong with a dual encoder and raise no error. `meaning` checks the rest."""
+
+import numpy as np
+
+from cascade.doctor.report import Report
+from cascade.doctor.samples import CAPTIONS, Samples
+from cascade.models.siglip.embedder import DualEmbedder
+from cascade.settings import Settings
+
+TRANSLATIONS = {
+    "French": ("un chat tigré", "une tasse de café", "une fusée sur son pas de tir"),
+    "Russian": ("полосатый кот", "чашка кофе", "ракета на стартовой площадке"),
+}
+# The English checkpoints know 32,000 to 50,000 tokens, and the multilingual ones 250,000 or more.
+MANY_LANGUAGES = 200_000
+_ADVICE = "The tokenizer's files may not be this checkpoint's own. Delete the checkpoint and fetch it again."
+
+
+async def check(settings: Settings, embedder: DualEmbedder, samples: Samples, report: Report) -> None:
+    tokenizer = embedder.towers.tokenizer
+    with report.checking("text is laid out as in training", _ADVICE) as check:
+        caption = CAPTIONS["rocket"]
+        given = embedder.towers.tokens(caption)["input_ids"][0].tolist()
+        own = tokenizer(caption)["input_ids"]
+        check.expect(given[: len(own)] == own, "the padding comes before the text")
+        check.expect(own[-1] == tokenizer.eos_token_id, "the text has no end token")
+        check.expect(tokenizer.unk_token_id not in own[:-1], f'a word of "{caption}" is unknown')
+        check.detail = f"{len(own)} tokens, padded to {len(given)}"
+    if len(tokenizer) < MANY_LANGUAGES:
+        return
+    with report.checking("embedder reads other languages", _ADVICE) as check:
+        clips = np.stack([(await embedder.embed_clip(clip)).vector for clip in samples.footage(settings.frames.embed)])
+        for captions in TRANSLATIONS.values():
+            for place, caption in enumerate(captions):
+                found = (clips @ await embedder.embed_query(None, caption)).argmax()
+                check.expect(found == place, f'"{caption}" finds {list(CAPTIONS.values())[found]}')
+        check.detail = " and ".join(TRANSLATIONS)

@@ -1,0 +1,31 @@
+"""A gallery remembers its profile, which answers for it unless the settings name one."""
+
+from cascade.errors import InputError, NotFoundError
+from cascade.format.record_store import RecordStore
+from cascade.roles import SOURCE
+from cascade.settings import Settings
+from cascade.settings.profiles import PROFILES
+
+
+async def settings_for(settings: Settings, record_store: RecordStore, gallery: str) -> Settings:
+    """`settings` itself, unless the gallery fills in something that they leave open."""
+    named = "profile" in settings.model_fields_set
+    if named and settings.profile != "siglip":
+        return settings
+    try:
+        recipe = (await record_store.current(gallery)).recipe
+    except (InputError, NotFoundError):
+        return settings
+    # A profile from a later release is refused like any other that differs.
+    if not named and recipe.profile != settings.profile and recipe.profile in PROFILES:
+        settings = settings.with_values(profile=recipe.profile)
+    if settings.profile == recipe.profile == "siglip" and "model" not in settings.siglip.model_fields_set:
+        return settings.with_values(siglip={"model": recipe.model.get(SOURCE, settings.siglip.model)})
+    return settings
+
+
+async def settings_for_all(settings: Settings, record_store: RecordStore) -> Settings:
+    """For what takes one profile, as a server does: the default gallery's, or else the one that all galleries share."""
+    names = await record_store.galleries()
+    fitting = [await settings_for(settings, record_store, it) for it in (["default"] if "default" in names else names)]
+    return fitting[0] if fitting and all(other == fitting[0] for other in fitting) else settings

@@ -1,0 +1,37 @@
+"""The siglip profile: one of transformers' image-text dual encoders, on any CPU."""
+
+import asyncio
+
+from pydantic import JsonValue
+
+from cascade.errors import ModelError
+from cascade.footage import FrameLoader
+from cascade.models import LoadedGenerator, LoadedReranker
+from cascade.models.siglip.checkpoint import fingerprint, is_folder, locate
+from cascade.models.siglip.embedder import DualEmbedder
+from cascade.models.siglip.towers import Towers
+from cascade.roles import SOURCE
+from cascade.settings import Settings
+
+
+def identity(settings: Settings) -> dict[str, JsonValue]:
+    return fingerprint(locate(settings.siglip.model))
+
+
+async def load_embedder(settings: Settings, loader: FrameLoader) -> DualEmbedder:
+    def load() -> DualEmbedder:
+        name = settings.siglip.model
+        folder = locate(name)
+        # A later command may start in another folder.
+        source = str(folder) if is_folder(name) else name
+        return DualEmbedder(Towers(folder), {**fingerprint(folder), SOURCE: source}, loader)
+
+    return await asyncio.to_thread(load)
+
+
+async def load_reranker(settings: Settings, loader: FrameLoader) -> LoadedReranker:
+    raise ModelError("the siglip profile has no reranker")
+
+
+async def load_generator(settings: Settings, loader: FrameLoader) -> LoadedGenerator:
+    raise ModelError("the siglip profile has no describer or verifier")
