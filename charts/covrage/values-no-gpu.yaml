@@ -1,4 +1,4 @@
-# The lite profile, for kind or minikube with 4 CPUs and 12 GiB.
+# The lite profile, for kind or minikube with 4 CPUs and 12 GiB. For siglip, add `--set profile=siglip`.
 profile: lite
 
 deployments:

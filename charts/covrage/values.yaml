@@ -9,7 +9,7 @@ image:
   # Names of Secrets.
   pullSecrets: []
 
-# paper, single-gpu or lite. The last two need other pods: start from their values files.
+# paper, single-gpu, lite or siglip. For single-gpu, start from its values file; for the last two, values-no-gpu.yaml.
 profile: paper
 
 # paper, grounded or fast; empty is the profile's. Changes to `policy` and `gates` restart nothing.

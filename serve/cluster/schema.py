@@ -205,17 +205,21 @@ def _combinations() -> list[Schema]:
         chosen, address = _at(f"{server}.type", _one_of(kind)), _at(f"{server}.{kind}.{key}", _FILLED)
         rules.append(_rule(f"{server}.type={kind} needs {server}.{kind}.{key}", chosen, address))
         rules.append(_rule(f"{server}.{kind}.{key} is ignored unless {server}.type={kind}", address, chosen))
+    on_cpus = [name for name, profile in PROFILES.items() if not profile.qwen]
     off_vllm = _at("settings.qwen.backend", _one_of("transformers")), _at("settings.service.family", _FILLED)
     return [
         *rules,
-        _rule(
-            "the lite profile uses no GPU: start from values-no-gpu.yaml",
-            _at("profile", _one_of("lite")),
-            *(_at(f"deployments.{role}.gpus", _one_of(0)) for role in ("embedder", "reranker")),
+        *(
+            _rule(
+                f"the {name} profile uses no GPU: start from values-no-gpu.yaml",
+                _at("profile", _one_of(name)),
+                *(_at(f"deployments.{role}.gpus", _one_of(0)) for role in PROFILES[name].roles),
+            )
+            for name in on_cpus
         ),
         _rule(
             "on vLLM, each model needs a GPU or a share of one",
-            {"not": {"anyOf": [_at("profile", _one_of("lite")), *off_vllm]}},
+            {"not": {"anyOf": [_at("profile", _one_of(*on_cpus)), *off_vllm]}},
             *(_at(f"deployments.{role}.gpus", _POSITIVE) for role in ROLES),
         ),
         _rule("an Ingress needs ingress.host", _at("ingress.enabled", _one_of(True)), _at("ingress.host", _FILLED)),

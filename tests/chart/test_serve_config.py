@@ -49,6 +49,15 @@ def test_the_settings_pass_ours_and_name_the_profiles_deployments(variant, monke
     assert sorted(deployments(rendered)) == sorted(deployment_names(settings))
 
 
+def test_siglip_gets_an_embedder_on_the_cpu_and_no_other_model():
+    rendered = render("no-gpu", "profile=siglip", "settings.siglip.model=some/encoder")
+    settings = Settings(**application(rendered)["args"])
+    assert (settings.profile, settings.siglip.model) == ("siglip", "some/encoder")
+    assert sorted(deployments(rendered)) == sorted(deployment_names(settings))
+    for planned in (deployments(rendered)["embedder"], options("embedder", settings)):
+        assert planned["ray_actor_options"]["num_gpus"] == 0
+
+
 def test_the_bundled_servers_and_their_clients_share_credentials():
     rendered = render("paper")
     ours, milvus, s3 = (

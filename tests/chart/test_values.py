@@ -35,6 +35,7 @@ REFUSED = {
     "monitoring.alerts=true": "podMonitor",
     "huggingFace.token=a huggingFace.existingSecret=b": "existingSecret",
     "profile=lite": "gpu",
+    "profile=siglip": "gpu",
     "deployments.embedder.gpus=0": "gpu",
     "deployments.embedder.gpus=1.5": "gpus",
     "deployments.embedder.minReplicas=0": "minReplicas",

@@ -2,6 +2,7 @@
 {{- define "covrage.deployments" -}}
 {{- $deployments := deepCopy .Values.deployments -}}
 {{- if eq .Values.profile "lite" }}{{ $deployments = omit $deployments "generator" }}{{ end -}}
+{{- if eq .Values.profile "siglip" }}{{ $deployments = omit $deployments "reranker" "generator" }}{{ end -}}
 {{- range $name, $deployment := $deployments -}}
   {{- $_ := set $deployment "resource" (printf "covrage-%s" (ternary $name "cpu" (hasKey $deployment "workers"))) -}}
   {{- $_ := set $deployment "workers" ($deployment.workers | default "cpu") -}}
