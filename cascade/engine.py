@@ -4,7 +4,7 @@ import asyncio
 from collections.abc import AsyncIterator, Callable
 from contextlib import AsyncExitStack, asynccontextmanager
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 
 from pydantic import JsonValue
 
@@ -67,7 +67,7 @@ class Engine:
             closing.push_async_callback(decoder.close)
             loader = StoreLoader(store, settings.store.cache_bytes)
 
-            def make(settings: Settings) -> Self:
+            def make(settings: Settings) -> Any:
                 local = LocalModels(settings, loader)
                 closing.push_async_callback(local.close)
                 return cls(settings, gateway=gateway, store=store, decoder=decoder, models=models or local)

@@ -3,7 +3,7 @@
 from cascade.errors import InputError, NotFoundError
 from cascade.format.record_store import RecordStore
 from cascade.roles import SOURCE
-from cascade.settings import Settings
+from cascade.settings import Settings, with_values
 from cascade.settings.profiles import PROFILES
 
 
@@ -18,9 +18,9 @@ async def settings_for(settings: Settings, record_store: RecordStore, gallery: s
         return settings
     # A profile from a later release is refused like any other that differs.
     if not named and recipe.profile != settings.profile and recipe.profile in PROFILES:
-        settings = settings.with_values(profile=recipe.profile)
+        settings = with_values(settings, profile=recipe.profile)
     if settings.profile == recipe.profile == "siglip" and "model" not in settings.siglip.model_fields_set:
-        return settings.with_values(siglip={"model": recipe.model.get(SOURCE, settings.siglip.model)})
+        return with_values(settings, siglip={"model": recipe.model.get(SOURCE, settings.siglip.model)})
     return settings
 
 

@@ -20,7 +20,7 @@ def weights_digest(folder: Path, pattern: str = "*.safetensors") -> str:
 
 def may_pass(error: BaseException) -> bool:
     """Whether the hub is out of reach or busy, as opposed to refusing, or a fault on this machine."""
-    from huggingface_hub.errors import HfHubHTTPError, HTTPError, LocalEntryNotFoundError
+    from huggingface_hub.errors import HfHubHTTPError, HTTPError, LocalEntryNotFoundError  # type: ignore[attr-defined]
 
     cause = error.__cause__ if isinstance(error, LocalEntryNotFoundError) else error
     if isinstance(cause, HfHubHTTPError):

@@ -64,11 +64,6 @@ class Settings(Strict):
         """From `file` (or `COVRAGE_CONFIG`), then `COVRAGE_*` variables, then `overrides`; the last one wins."""
         return read_layers(cls, Path(file) if file else None, overrides)
 
-    def with_values(self, **values: Any) -> Self:
-        """As if these had been given too. Another profile brings its own frames."""
-        given = {name: getattr(self, name) for name in self.model_fields_set}
-        return self.model_validate({**given, "frames": self._given.frames, **values})
-
     def policy_named(self, name: PolicyName | None = None) -> Policy:
         """The profile's thresholds, then `gates`, then what defines the named policy."""
         profile = PROFILES[self.profile]
@@ -98,3 +93,9 @@ class Settings(Strict):
         if "name" in gates:
             raise ValueError("name: unknown key; choose a policy with `policy`")
         return Policy.model_validate(gates).model_dump(exclude_unset=True)
+
+
+def with_values(settings: Settings, **values: Any) -> Settings:
+    """As if these had been given too. Another profile brings its own frames."""
+    given = {name: getattr(settings, name) for name in settings.model_fields_set}
+    return settings.model_validate({**given, "frames": settings._given.frames, **values})

@@ -8,7 +8,7 @@ from typer.testing import CliRunner
 
 import covrage
 from cascade.errors import OtherSettingsError, SettingsError
-from cascade.settings import Settings
+from cascade.settings import Settings, with_values
 from serve.cli.backend import remembered
 from serve.cli.commands import app
 from tests.service.clips import write_clip
@@ -76,5 +76,5 @@ def test_what_is_set_wins_and_nothing_stands_in_for_a_lost_model(data, checkpoin
 
 def test_a_remembered_profile_brings_its_own_frames_under_those_that_were_set():
     given = {"frames": {"embed": {"budget": 4}}, "policy": "fast"}
-    assert Settings(**given).with_values(profile="paper") == Settings(**given, profile="paper")
-    assert Settings().with_values(profile="paper").frames == Settings(profile="paper").frames != Settings().frames
+    assert with_values(Settings(**given), profile="paper") == Settings(**given, profile="paper")
+    assert with_values(Settings(), profile="paper").frames == Settings(profile="paper").frames != Settings().frames
