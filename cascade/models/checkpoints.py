@@ -20,9 +20,10 @@ def weights_digest(folder: Path, pattern: str = "*.safetensors") -> str:
 
 def may_pass(error: BaseException) -> bool:
     """Whether the hub is out of reach or busy, as opposed to refusing, or a fault on this machine."""
-    from huggingface_hub.errors import HfHubHTTPError, HTTPError, LocalEntryNotFoundError  # type: ignore[attr-defined]
+    from huggingface_hub.errors import HfHubHTTPError, LocalEntryNotFoundError
 
     cause = error.__cause__ if isinstance(error, LocalEntryNotFoundError) else error
     if isinstance(cause, HfHubHTTPError):
         return cause.response.status_code >= 500 or cause.response.status_code in (408, 429)
-    return isinstance(cause, HTTPError)
+    # A broken connection is none of these. Offline mode is an OSError.
+    return not isinstance(cause, OSError | ValueError | None)
