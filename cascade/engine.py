@@ -9,16 +9,19 @@ from typing import Any, Self
 from pydantic import JsonValue
 
 from cascade.errors import NO_RANKING_YET, DeadlineError, InputError
-from cascade.files.video_file import VideoFile
+from cascade.files.links import file_link
+from cascade.files.video_file import VideoFile, check_size
 from cascade.footage import Frames, ViewName
 from cascade.format.frame_loader import StoreLoader
-from cascade.format.layout import Link, thumbnail_key
+from cascade.format.layout import Link, Origin, thumbnail_key
 from cascade.format.metadata import check_metadata
 from cascade.format.names import check_gallery, check_video_id
+from cascade.format.origins import KnownPage, Lookup
 from cascade.gallery import browsing, cuts, ingest, reindexing
 from cascade.gallery.engine_parts import Parts
+from cascade.gallery.indexing.local import LocalDestination
 from cascade.gallery.media import Media
-from cascade.gallery.originals import Originals, link_to
+from cascade.gallery.originals import Originals
 from cascade.gallery.remembering import settings_for
 from cascade.gallery.searching import OnRanking, Searcher
 from cascade.gallery.sources import find_clip
@@ -99,20 +102,45 @@ class Engine:
         replace: bool = False,
         copy: bool = False,
         link: str | None = None,
+        origin: Origin | None = None,
     ) -> Added:
         """Returns once the video can be found. Without `metadata`, the id keeps what it has.
 
-        The gallery remembers where the file is, or `link`, the bucket URL that it came from. `copy` stores it instead.
+        The gallery remembers where the file is, or `link`, the bucket URL that it came from. `copy` stores it instead,
+        and `origin` is then where `index` found it.
         """
         check_gallery(gallery)
         check_video_id(video_id)
         check_metadata({} if metadata is None else metadata, self.settings.limits)
         if link is not None and not is_bucket(link):
             raise InputError(f"a link must be a bucket's URL, not {link!r}")
-        file = VideoFile.at(Path(path), self.settings.limits.video_bytes)
-        place = None if copy else Link(place=link) if link else link_to(file)
-        addition = ingest.Addition(gallery, video_id, file, await file.sha256(), place, metadata, replace)
+        file = VideoFile.at(Path(path))
+        place = None if copy else Link(place=link) if link else file_link(file.path, file.modified)
+        check_size(file.size, ingest.size_limit(self.settings.limits, place))
+        addition = ingest.Addition(gallery, video_id, file, await file.sha256(), place, metadata, replace, origin)
         return await ingest.add((await self._for(gallery))._parts, addition)
+
+    async def add_copy(
+        self,
+        sha256: str,
+        video_id: str,
+        *,
+        gallery: str,
+        metadata: dict[str, JsonValue] | None,
+        replace: bool,
+        origin: Origin | None,
+    ) -> Added:
+        """As `add` with `copy`, for content that the gallery stores already. If not, it raises `NotFoundError`."""
+        addition = ingest.Addition(gallery, video_id, None, sha256, None, metadata, replace, origin)
+        return await ingest.add((await self._for(gallery))._parts, addition)
+
+    async def known(self, lookup: Lookup, *, gallery: str) -> KnownPage:
+        """Where videos were found, for `index` to compare with what is there now."""
+        return await browsing.known(self._parts, gallery, lookup)
+
+    async def destination(self, gallery: str, *, copy: bool) -> LocalDestination:
+        """A gallery, as `index` fills it."""
+        return LocalDestination((await self._for(gallery))._parts, gallery, copy)
 
     async def remove(self, video_id: str, *, gallery: str = "default") -> None:
         """A linked original stays where it is."""

@@ -1,9 +1,13 @@
 """What a search asks: the same for the library, the CLI, the client and HTTP."""
 
+from typing import Literal
+
 from pydantic import Field, JsonValue
 
 from cascade.common.schema import Strict
 from cascade.policy import PolicyName
+
+Group = Literal["content", "video", "none"]
 
 
 class Query(Strict):
@@ -24,3 +28,5 @@ class Query(Strict):
     policy: PolicyName | None = None
     deadline_ms: int | None = Field(None, ge=1, le=86_400_000)
     """Answer with the best ranking so far after this long."""
+    group: Group = "content"
+    """`content`: one hit for identical files, which names its `copies`. `video`: each video's best clip only."""

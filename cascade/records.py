@@ -30,6 +30,8 @@ class VideoInfo(Answer):
     clips: list[ClipInfo]
     warnings: list[str] = []
     """What was wrong with the file, though it could be indexed."""
+    recorded: str | None = None
+    """When it was recorded, by the camera's clock, if the file says."""
 
 
 class Original(Answer):

@@ -39,6 +39,8 @@ class Hit(Answer):
     metadata: dict[str, JsonValue] = {}
     ranks: dict[Ranking, int] = {}
     """The clip's rank after each earlier stage."""
+    copies: list[str] = []
+    """The ids of the same clip in other videos with the same bytes, of those that pass the filter."""
 
 
 class Gate(Answer):

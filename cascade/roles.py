@@ -47,6 +47,7 @@ class Candidate:
     start: float = 0.0
     end: float = 0.0
     metadata: dict[str, JsonValue] = field(default_factory=dict)
+    copies: tuple[str, ...] = ()
 
     def footage(self, view: View) -> Footage:
         return Footage(self.id, self.key, view)

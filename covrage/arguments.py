@@ -11,7 +11,7 @@ from pydantic import JsonValue, ValidationError
 
 from cascade.errors import InputError, explain
 from cascade.policy import PolicyName
-from cascade.queries import Query
+from cascade.queries import Group, Query
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -49,6 +49,7 @@ class QueryFields(TypedDict, total=False):
     filter: dict[str, JsonValue] | None
     policy: PolicyName | None
     deadline_ms: int | None
+    group: Group
 
 
 def checked(method: Callable[P, T]) -> Callable[P, T]:

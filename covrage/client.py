@@ -98,8 +98,8 @@ class AsyncClient:
         # Defaults are left out, so that an older server is sent no field that it does not know.
         asked = {name: value for name, value in query_of(query, fields) if value != Query.model_fields[name].default}
         asked |= {} if video_url is None else {"video_url": video_url}
-        path, final = f"{_gallery(gallery)}/search", False
-        with _body(asked, video, accept=EVENT_STREAM) as body:
+        path, final = f"{gallery_path(gallery)}/search", False
+        with body_of(asked, video, accept=EVENT_STREAM) as body:
             async with self._connection.stream("POST", path, **body) as response:
                 async for name, data in events(response):
                     if name == "error":
@@ -122,50 +122,52 @@ class AsyncClient:
         replace: bool = False,
     ) -> Added:
         """Returns once the video is searchable. Without `metadata`, what is stored is kept."""
-        with _body({} if metadata is None else {"metadata": metadata}, path) as body:
-            return await self._ask(Added, "PUT", _video(gallery, video_id), params={"replace": replace}, **body)
+        with body_of({} if metadata is None else {"metadata": metadata}, path) as body:
+            return await self._ask(Added, "PUT", video_path(gallery, video_id), params={"replace": replace}, **body)
 
     @checked
     async def video(self, video_id: str, *, gallery: str = "default") -> VideoInfo:
-        return await self._ask(VideoInfo, "GET", _video(gallery, video_id))
+        return await self._ask(VideoInfo, "GET", video_path(gallery, video_id))
 
     @checked
     async def videos(self, *, gallery: str = "default", after: str | None = None, limit: int = 100) -> VideoPage:
-        return await self._ask(VideoPage, "GET", f"{_gallery(gallery)}/videos", params={"after": after, "limit": limit})
+        return await self._ask(
+            VideoPage, "GET", f"{gallery_path(gallery)}/videos", params={"after": after, "limit": limit}
+        )
 
     @checked
     async def remove(self, video_id: str, *, gallery: str = "default") -> None:
-        await self._connection.read("DELETE", _video(gallery, video_id))
+        await self._connection.read("DELETE", video_path(gallery, video_id))
 
     async def galleries(self) -> list[GalleryInfo]:
         return await self._ask(list[GalleryInfo], "GET", "/v1/galleries")
 
     @checked
     async def gallery(self, name: str = "default") -> GalleryInfo:
-        return await self._ask(GalleryInfo, "GET", _gallery(name))
+        return await self._ask(GalleryInfo, "GET", gallery_path(name))
 
     @checked
     async def drop(self, name: str) -> None:
-        await self._connection.read("DELETE", _gallery(name))
+        await self._connection.read("DELETE", gallery_path(name))
 
     @checked
     async def repair(self, gallery: str = "default") -> Repaired:
-        return await self._ask(Repaired, "POST", f"{_gallery(gallery)}/repair")
+        return await self._ask(Repaired, "POST", f"{gallery_path(gallery)}/repair")
 
     @checked
     async def reindex(self, gallery: str = "default") -> Reindexed:
-        return await self._ask(Reindexed, "POST", f"{_gallery(gallery)}/reindex")
+        return await self._ask(Reindexed, "POST", f"{gallery_path(gallery)}/reindex")
 
     @checked
     async def thumbnail(self, clip_id: str, *, gallery: str = "default") -> bytes:
         """A JPEG."""
-        return await self._connection.read("GET", f"{_gallery(gallery)}/thumbnail", params={"id": clip_id})
+        return await self._connection.read("GET", f"{gallery_path(gallery)}/thumbnail", params={"id": clip_id})
 
     @checked
     async def frames(self, clip_id: str, stage: ViewName = "embed", *, gallery: str = "default") -> Frames:
         """The exact pixels that a stage sees."""
         params = {"id": clip_id, "stage": stage, "format": "png"}
-        encoded = await self._ask(StageFrames, "GET", f"{_gallery(gallery)}/frames", params=params)
+        encoded = await self._ask(StageFrames, "GET", f"{gallery_path(gallery)}/frames", params=params)
         return await asyncio.to_thread(_decoded, encoded)
 
     @checked
@@ -175,7 +177,7 @@ class AsyncClient:
         """Saves the original, or the copy that browsers play. The file appears whole or not at all."""
         params = {"id": video_id, "original": not playable}
         with whole_file(Path(destination)) as file:
-            await self._connection.download(f"{_gallery(gallery)}/media", params, file)
+            await self._connection.download(f"{gallery_path(gallery)}/media", params, file)
 
     @checked
     async def save_clip(
@@ -190,14 +192,18 @@ class AsyncClient:
         """Writes a clip as an MP4, whole or not at all. `start` and `end` go with a video's id."""
         params = {"id": clip_id, "start": start, "end": end}
         with whole_file(Path(destination)) as file:
-            async with self._connection.stream("GET", f"{_gallery(gallery)}/clip", queue=True, params=params) as answer:
+            async with self._connection.stream(
+                "GET", f"{gallery_path(gallery)}/clip", queue=True, params=params
+            ) as answer:
                 async for chunk in answer.aiter_bytes():
                     file.write(chunk)
 
     @checked
     async def original(self, video_id: str, *, gallery: str = "default") -> Original:
         """Where a video's file is, with its frame rate and timecode."""
-        found = await self._ask(Original, "GET", f"{_gallery(gallery)}/original", queue=True, params={"id": video_id})
+        found = await self._ask(
+            Original, "GET", f"{gallery_path(gallery)}/original", queue=True, params={"id": video_id}
+        )
         return found.model_copy(update={"url": self._connection.url(found.url)})
 
     @checked
@@ -209,8 +215,8 @@ class AsyncClient:
             request = ImportRequest(sources=[sources] if isinstance(sources, str) else [*sources], replace=replace)
         except ValidationError as error:
             raise InputError(explain(error)) from None
-        with _body(request.model_dump(), None) as body:
-            return await self._ask(ImportStatus, "POST", f"{_gallery(gallery)}/imports", **body)
+        with body_of(request.model_dump(), None) as body:
+            return await self._ask(ImportStatus, "POST", f"{gallery_path(gallery)}/imports", **body)
 
     @checked
     async def import_status(self, import_id: str) -> ImportStatus:
@@ -261,19 +267,19 @@ def _segment(name: str) -> str:
     return quote(name, safe="", errors="surrogatepass") if name.strip(".") else "%2E" * len(name)
 
 
-def _gallery(name: str) -> str:
+def gallery_path(name: str) -> str:
     # The server decodes a path before routing it, so a slash here would reach another route.
     if "/" in name:
         raise InputError(f"a gallery's name cannot hold a slash: {name!r}")
     return f"/v1/galleries/{_segment(name)}"
 
 
-def _video(gallery: str, video_id: str) -> str:
-    return f"{_gallery(gallery)}/videos/{_segment(video_id)}"
+def video_path(gallery: str, video_id: str) -> str:
+    return f"{gallery_path(gallery)}/videos/{_segment(video_id)}"
 
 
 @contextmanager
-def _body(fields: dict[str, Any], video: File | None, accept: str = "application/json") -> Iterator[dict[str, Any]]:
+def body_of(fields: dict[str, Any], video: File | None, accept: str = "application/json") -> Iterator[dict[str, Any]]:
     """JSON, or with a video a form, which httpx reads from disk a piece at a time."""
     if video is None:
         yield {"content": _json(fields), "headers": {"Content-Type": "application/json", "Accept": accept}}

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, Literal, Self
 from pydantic import Field, JsonValue
 
 from cascade.common.schema import Strict
+from cascade.format.origins import SentPlace, Sha256, Stamp
 from cascade.policy import PRESETS
 from cascade.queries import Query
 from cascade.results import Answer
@@ -25,6 +26,20 @@ class SearchRequest(Query):
 
     video_url: str | None = None
     """A source for the server to fetch: a URL, an object in a bucket or a path, within its allow-list."""
+
+
+class CopyRequest(Strict):
+    """A video whose bytes the gallery stores already, under this id or another."""
+
+    id: str
+    sha256: Sha256
+    metadata: dict[str, JsonValue] | None = None
+    """Left out, stored metadata is kept."""
+    replace: bool = False
+    origin: SentPlace | None = None
+    """Where the caller found the file, as digests."""
+    stamp: Stamp = ""
+    """Changes whenever that file does."""
 
 
 class ImportSource(Strict):

@@ -3,9 +3,11 @@
 import asyncio
 import os
 import re
-from collections.abc import AsyncIterator, Iterable, Iterator
+from collections.abc import AsyncIterator, Iterable, Iterator, Sequence
 from contextlib import asynccontextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from fnmatch import fnmatchcase
+from itertools import accumulate
 from pathlib import Path
 
 from cascade.common.scratch import scratch_folder
@@ -14,15 +16,19 @@ from cascade.files.video_file import check_size
 from cascade.settings import Settings
 from cascade.storage.store import is_bucket
 
+# Not .lrv and .lrf, which are a camera's small copies of the videos beside them.
 _VIDEO_ENDING = re.compile(
-    r"\.(3g2|3gp|asf|avi|divx|dv|f4v|flv|gif|h?26[45]|hevc|ivf|m[124]v|m2ts?|mjpeg|mkv|mod|mov|mp4|mpe|mpe?g|mts|mxf"
-    r"|nut|og[mv]|qt|rm|rmvb|tod|ts|vob|webm|wmv|wtv|y4m)\Z",
+    r"\.(360|3g2|3gp|3gpp2?|asf|avi|dav|divx|dv|f4v|flv|gif|h?26[45]|hevc|insv|ivf|m[124]v|m2ts?|mjpeg|mkv|mod|mov|mp4"
+    r"|mpe|mpe?g|mts|mxf|nut|og[mv]|osv|qt|rm|rmvb|tod|ts|vob|webm|wmv|wtv|y4m)\Z",
     re.IGNORECASE,
 )
 # Kept by operating systems and network drives, with copies of videos inside.
-_SYSTEM_FOLDERS = frozenset(
-    {"__macosx", "@eadir", "$recycle.bin", "#recycle", "system volume information", "lost+found"}
+_SYSTEM_FOLDER = re.compile(
+    r"__macosx|@eadir|@recycle|@recently-snapshot|@transcode|@sharebin|#recycle|#snapshot|~snapshot|\$recycle\.bin"
+    r"|recycler|network trash folder|system volume information|lost\+found",
+    re.IGNORECASE,
 )
+_CONTROL = re.compile(r"[\x00-\x1f\x7f]")
 
 
 @dataclass(frozen=True)
@@ -33,21 +39,39 @@ class Found:
     size: int = 0
     error: CovrageError | None = None
     """Why it cannot be indexed, if that is known already."""
+    modified: int | None = None
+    """A file's modification time, in nanoseconds."""
+    etag: str | None = None
+
+
+@dataclass
+class Listing:
+    """What one place holds."""
+
+    place: str
+    """An absolute path, or a URL."""
+    is_folder: bool
+    videos: list[Found] = field(default_factory=list)
+    ignored: list[str] = field(default_factory=list)
+    """The visible files that are not named like videos."""
+    passed_over: set[str] = field(default_factory=set)
+    """The URLs of a bucket's other objects."""
+
+
+async def survey(place: str | Path, settings: Settings, exclude: Sequence[str] = ()) -> Listing:
+    """A file that is named is always taken."""
+    if is_bucket(place := str(place)):
+        return await _in_bucket(place, settings, exclude)
+    own = Path(settings.store.url or settings.data_dir / "store") / "galleries", settings.data_dir / "milvus"
+    return await asyncio.to_thread(_on_disk, Path(place.removeprefix("file://")).expanduser(), own, exclude)
 
 
 async def find(places: Iterable[str | Path], settings: Settings, ignored: list[str] | None = None) -> list[Found]:
-    """A file that is named is always taken. Of a folder, `ignored` is given the visible files that are not videos."""
-    ignored = [] if ignored is None else ignored
-    store = Path(settings.store.url or settings.data_dir / "store")
-    own = {store / "galleries", settings.data_dir / "milvus"}
-    found: list[Found] = []
-    for place in dict.fromkeys(map(str, places)):
-        if is_bucket(place):
-            found += await _in_bucket(place, settings, ignored)
-        else:
-            path = Path(place.removeprefix("file://")).expanduser()
-            found += await asyncio.to_thread(_on_disk, path, own, ignored)
-    return list(_without_repeats(found))
+    """The videos of all the places. One whose id an earlier one has gets an error."""
+    listings = [await survey(place, settings) for place in dict.fromkeys(map(str, places))]
+    if ignored is not None:
+        ignored += [name for listing in listings for name in listing.ignored]
+    return list(_without_repeats([found for listing in listings for found in listing.videos]))
 
 
 @asynccontextmanager
@@ -60,7 +84,7 @@ async def fetched(found: Found, settings: Settings) -> AsyncIterator[Path]:
         return
     from cascade.storage.bucket import open_object
 
-    check_size(found.size, settings.limits.video_bytes)
+    check_size(found.size, settings.limits.size("video_bytes"))
     bucket, key = open_object(found.place, settings.store)
     with scratch_folder() as folder:
         await bucket.download(key, folder / "video")
@@ -71,64 +95,86 @@ def is_video(name: str) -> bool:
     return _VIDEO_ENDING.search(name) is not None
 
 
-def _is_hidden(name: str) -> bool:
-    return name.startswith(".") or name.lower() in _SYSTEM_FOLDERS
+def as_id(name: str) -> str:
+    """Bytes that are not UTF-8, and control characters, become escapes such as `\\xff`."""
+    text = name.encode(errors="surrogateescape").decode(errors="backslashreplace")
+    return _CONTROL.sub(lambda found: f"\\x{ord(found[0]):02x}", text)
 
 
-def _on_disk(path: Path, own: set[Path], ignored: list[str]) -> list[Found]:
-    if not path.is_dir():
-        return [_file(path.name or str(path), path)]
-    return list(_walk(path, "", {folder.expanduser().resolve() for folder in own}, ignored))
+def _is_passed_over(path: str, exclude: Sequence[str]) -> bool:
+    """As in .gitignore, a pattern with no slash inside matches a name at any depth."""
+    name = path.rpartition("/")[2]
+    if name.startswith(".") or _SYSTEM_FOLDER.fullmatch(name):
+        return True
+    for pattern in (glob.rstrip("/").removeprefix("./") for glob in exclude):
+        forms = {pattern.removeprefix("/"), pattern.removeprefix("**/"), pattern.removeprefix("*/")}
+        if any(fnmatchcase(path, form) for form in forms) or fnmatchcase(name, pattern):
+            return True
+    return False
 
 
-def _walk(folder: Path, prefix: str, seen: set[Path], ignored: list[str]) -> Iterator[Found]:
-    """`seen` ends loops of links, and keeps the store's own copies out."""
-    if (real := folder.resolve()) in seen:
-        return
+def _on_disk(path: Path, own: Iterable[Path], exclude: Sequence[str]) -> Listing:
+    listing = Listing(str(path.absolute()), path.is_dir())
+
+    def walk(folder: Path, prefix: str, seen: set[Path]) -> None:
+        """`seen` ends loops of links, and keeps the store's own copies out."""
+        if (real := folder.resolve()) in seen:
+            return
+        try:
+            entries = sorted(os.scandir(folder), key=lambda entry: entry.name)
+        except OSError as error:
+            cause = InputError(f"cannot read the folder: {error.strerror}")
+            listing.videos.append(Found(as_id(prefix or str(folder)), str(folder), error=cause))
+            return
+        for entry in entries:
+            if _is_passed_over(name := prefix + entry.name, exclude):
+                continue
+            if os.path.isdir(entry):  # noqa: PTH112 - it is false, not an error, for a loop of links
+                walk(Path(entry), f"{name}/", seen | {real})
+            elif is_video(name):
+                listing.videos.append(_file(name, entry.path))
+            else:
+                listing.ignored.append(name)
+
+    if listing.is_folder:
+        walk(path.absolute(), "", {folder.expanduser().resolve() for folder in own})
+    else:
+        listing.videos.append(_file(path.name or str(path), listing.place))
+    return listing
+
+
+def _file(name: str, path: str) -> Found:
     try:
-        entries = sorted(os.scandir(folder), key=lambda entry: entry.name)
-    except OSError as error:
-        yield Found(prefix or str(folder), str(folder), error=InputError(f"cannot read the folder: {error.strerror}"))
-        return
-    for entry in entries:
-        if _is_hidden(entry.name):
-            continue
-        if os.path.isdir(entry):  # noqa: PTH112 - it is false, not an error, for a loop of links
-            yield from _walk(Path(entry), f"{prefix}{entry.name}/", seen | {real}, ignored)
-        elif is_video(entry.name):
-            yield _file(prefix + entry.name, Path(entry))
-        else:
-            ignored.append(prefix + entry.name)
-
-
-def _file(video_id: str, path: Path) -> Found:
-    try:
-        return Found(video_id, str(path.absolute()), path.stat().st_size)
+        facts = os.stat(path)  # noqa: PTH116 - making a Path would double the time
     except OSError as error:
         cause = "there is no such file or folder" if isinstance(error, FileNotFoundError) else error.strerror
-        return Found(video_id, str(path.absolute()), error=VideoError(f"{path}: {cause}"))
+        return Found(as_id(name), path, error=VideoError(f"{path}: {cause}"))
+    return Found(as_id(name), path, facts.st_size, modified=facts.st_mtime_ns)
 
 
-async def _in_bucket(url: str, settings: Settings, ignored: list[str]) -> list[Found]:
+async def _in_bucket(url: str, settings: Settings, exclude: Sequence[str]) -> Listing:
     from cascade.storage.bucket import open_object
 
     bucket, prefix = open_object(url, settings.store)
     own = f"{(settings.store.url or '').rstrip('/')}/galleries/"
-    sizes, found = await bucket.sizes(prefix), []
-    for key, size in sorted(sizes.items()):
-        name = key.removeprefix(prefix).lstrip("/")
-        if any(map(_is_hidden, name.split("/"))) or f"{bucket.url}/{key}".startswith(own):
-            continue
-        if is_video(name):
-            found.append(Found(name, f"{bucket.url}/{key}", size))
+    objects = await bucket.objects(prefix)
+    listing = Listing(f"{bucket.url}/{prefix}".rstrip("/"), bool(objects) or not prefix)
+    for key, (size, etag) in sorted(objects.items()):
+        name, place = key.removeprefix(prefix).lstrip("/"), f"{bucket.url}/{key}"
+        steps = accumulate(name.split("/"), lambda above, step: f"{above}/{step}")
+        hidden = place.startswith(own) or any(_is_passed_over(step, exclude) for step in steps)
+        if not hidden and is_video(name):
+            listing.videos.append(Found(as_id(name), place, size, etag=etag))
         else:
-            ignored.append(name)
-    if sizes or not prefix:
-        return found
-    try:
-        return [Found(prefix.rpartition("/")[2], f"{bucket.url}/{prefix}", await bucket.size(prefix))]
-    except NotFoundError:
-        return [Found(url, url, error=NotFoundError(f"there is nothing at {url}"))]
+            listing.passed_over.add(place)
+            listing.ignored += [] if hidden else [name]
+    if not listing.is_folder:
+        try:
+            size, etag = await bucket.facts(prefix)
+            listing.videos.append(Found(as_id(prefix.rpartition("/")[2]), listing.place, size, etag=etag))
+        except NotFoundError:
+            listing.videos.append(Found(url, url, error=NotFoundError(f"there is nothing at {url}")))
+    return listing
 
 
 def _without_repeats(found: list[Found]) -> Iterator[Found]:

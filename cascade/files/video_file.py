@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Self
 
 from cascade.errors import LimitError, VideoError
+from cascade.settings.limits import naming
 
 _CHUNK = 4 << 20
 
@@ -51,7 +52,9 @@ class VideoFile:
 
 def check_size(size: int, max_bytes: int) -> None:
     if size > max_bytes:
-        raise LimitError(f"the file is too large: it has {size:,} bytes, and the limit is {max_bytes:,}")
+        raise LimitError(
+            f"the file is too large: it has {size:,} bytes, and the limit is {max_bytes:,}{naming(max_bytes)}"
+        )
 
 
 @contextmanager

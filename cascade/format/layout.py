@@ -1,6 +1,7 @@
 """Stored format 1: what the store holds, and under which keys."""
 
 import hashlib
+import posixpath
 import uuid
 from datetime import datetime
 from typing import Annotated, Self
@@ -118,6 +119,21 @@ class Link(Stored):
     """A file: URI or a bucket's URL."""
     modified: int | None = None
     """A file's modification time, in nanoseconds."""
+    etag: str | None = None
+    """An object's ETag."""
+    mount: str | None = None
+    """The mount point that a file was under, as a file: URI, which tells an absent drive from a deleted file."""
+
+    def origin(self) -> "Origin":
+        stamp = self.etag or ("" if self.modified is None else str(self.modified))
+        return Origin(place=plain_place(self.place), stamp=stamp)
+
+
+class Origin(Stored):
+    """Where a video was found, and what changes whenever the file there does."""
+
+    place: str = ""
+    stamp: str = ""
 
 
 class Record(Stored):
@@ -141,6 +157,13 @@ class Record(Stored):
     metadata: dict[str, JsonValue]
     clips: list[tuple[float, float]] = Field(min_length=1)
     warnings: list[str]
+    origin: Origin | None = None
+    """Where a copy in the store came from."""
+    recorded: str | None = None
+    """When it was recorded, by the camera's clock, in ISO form with no zone."""
+
+    def found_at(self) -> Origin:
+        return self.link.origin() if self.link else self.origin or Origin()
 
     def clip(self, number: int) -> ClipInfo:
         start, end = self.clips[number]
@@ -149,6 +172,11 @@ class Record(Stored):
     def info(self) -> VideoInfo:
         shared = {name: getattr(self, name) for name in VideoInfo.model_fields}
         return VideoInfo(**{**shared, "clips": [self.clip(number) for number in range(len(self.clips))]})
+
+
+def plain_place(place: str) -> str:
+    """A file: URI without `..`, so that one file has one place."""
+    return "file://" + posixpath.normpath(place[7:]) if place.startswith("file:///") and "/." in place else place
 
 
 def digest(video: str) -> str:

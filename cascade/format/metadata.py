@@ -28,17 +28,17 @@ BUILT_IN = "\ud800"
 """Begins the path of a built-in key. A user's key may begin with `$` too, but cannot hold half of a surrogate pair."""
 _MAX_DEPTH = 32
 # Milvus holds at most 64 KiB in a text or JSON field.
-_MAX_FIELD_BYTES = 65_000
+MAX_FIELD_BYTES = 65_000
 
 
 def check_metadata(metadata: object, limits: Limits) -> None:
     if not isinstance(metadata, dict):
         raise InputError("metadata must be a JSON object")
     found = facets(metadata)
-    size, most = len(as_text(metadata).encode()), min(limits.metadata_bytes, _MAX_FIELD_BYTES)
+    size, most = len(as_text(metadata).encode()), min(limits.metadata_bytes, MAX_FIELD_BYTES)
     if size > most:
         raise LimitError(f"the metadata takes {size:,} bytes, and the limit is {most:,} (limits.metadata_bytes)")
-    if len(json.dumps(found)) > _MAX_FIELD_BYTES:
+    if len(json.dumps(found)) > MAX_FIELD_BYTES:
         raise LimitError("the metadata has too many keys and values to filter by; about 800 keys or 3,500 values fit")
 
 

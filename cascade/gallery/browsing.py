@@ -9,7 +9,8 @@ from cascade.errors import ConflictError, InputError, LimitError, NotFoundError
 from cascade.footage import Frames, ViewName
 from cascade.format.frame_loader import StoreLoader
 from cascade.format.layout import DamageError, LostIndexError
-from cascade.format.names import check_video_id
+from cascade.format.names import check_video_id, encode
+from cascade.format.origins import KnownPage, Lookup
 from cascade.gallery.engine_parts import Parts
 from cascade.gallery.sources import StoredClip, find_clip
 from cascade.records import GalleryInfo, VideoPage
@@ -47,6 +48,12 @@ async def videos(parts: Parts, name: str, after: str | None, limit: int) -> Vide
     entries = await each(lambda video: parts.record_store.entry(generation, video), ids[:limit])
     page = [entry.record.info() for entry in entries if entry.record]
     return VideoPage(videos=page, next=ids[limit - 1] if len(ids) > limit else None)
+
+
+async def known(parts: Parts, name: str, lookup: Lookup) -> KnownPage:
+    for text in filter(None, [lookup.under, lookup.after, *(lookup.ids or ())]):
+        encode(text, "an id or a place")
+    return await parts.gateway.known(await parts.record_store.current(name), lookup)
 
 
 async def stored_clip(parts: Parts, name: str, clip_id: str) -> StoredClip:

@@ -55,6 +55,10 @@ async def clips_of(parts: Parts, generation: Generation, scan: Scan) -> list[tup
     return await parts.decoder.split(scan, generation.recipe.splitting, at_shots=bool(generation.recipe.at_shots))
 
 
+def recording_date(scan: Scan) -> str | None:
+    return scan.recorded.replace(tzinfo=None).isoformat(timespec="seconds") if scan.recorded else None
+
+
 async def write_from_file(parts: Parts, generation: Generation, record: Record, scan: Scan) -> Record:
     frames, embedder = generation.recipe.frames, await parts.models.embedder()
 

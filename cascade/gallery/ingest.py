@@ -3,18 +3,24 @@
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import UTC, datetime
+from typing import Any
 
 from pydantic import JsonValue
 
 from cascade.errors import IdTakenError, NotFoundError
 from cascade.files.video_file import VideoFile
-from cascade.format.layout import Generation, Link, Record, new_token
-from cascade.format.metadata import as_text
+from cascade.format.claims import Claim
+from cascade.format.layout import Generation, Link, Origin, Record, new_token
+from cascade.format.metadata import as_text, check_metadata
+from cascade.format.names import check_gallery, check_video_id
 from cascade.format.record_store import Entry
 from cascade.format.settings_fit import check_fit
-from cascade.gallery.clip_writing import claimed, clips_of, write_from_file
+from cascade.gallery.clip_writing import claimed, clips_of, recording_date, write_from_file
 from cascade.gallery.engine_parts import Parts
+from cascade.gallery.twins import TwinLostError, copy_twin, find_twin
 from cascade.records import Added
+from cascade.settings.limits import Limits, SizeLimit
+from cascade.storage.store import is_bucket
 from cascade.video import Scan
 
 
@@ -22,16 +28,34 @@ from cascade.video import Scan
 class Addition:
     gallery: str
     video: str
-    file: VideoFile
+    file: VideoFile | None
+    """None to use content that the gallery holds already. If it holds none, that is a `NotFoundError`."""
     sha256: str
     link: Link | None
     """None to copy the file into the store."""
     metadata: dict[str, JsonValue] | None
     """None keeps what the id has."""
     replace: bool
+    origin: Origin | None = None
+    """Where a copy came from."""
+    scan_again: bool = False
+    """Look for a recording date that the record lacks."""
+
+    def required_file(self) -> VideoFile:
+        if self.file is None:
+            raise NotFoundError(f"the gallery {self.gallery} has no copy of the content {self.sha256}")
+        return self.file
+
+
+def size_limit(limits: Limits, link: Link | None) -> SizeLimit:
+    lies_here = link is not None and not is_bucket(link.place)
+    return limits.size("linked_bytes" if lies_here else "video_bytes")
 
 
 async def add(parts: Parts, addition: Addition) -> Added:
+    check_gallery(addition.gallery)
+    check_video_id(addition.video)
+    check_metadata({} if addition.metadata is None else addition.metadata, parts.settings.limits)
     while not (added := await _attempt(parts, addition)):
         pass
     return added
@@ -47,18 +71,19 @@ async def _attempt(parts: Parts, addition: Addition) -> Added | None:
         entry = await parts.record_store.entry(generation, addition.video)
         if _holds_the_same(entry, addition):
             return await _update(parts, generation, entry, addition)
+        if twin := await find_twin(parts, generation, addition.sha256):
+            with suppress(TwinLostError):
+                return await _write_like(parts, generation, addition, twin)
     # A gallery is made only once there is a good file for it.
-    scan = await scan_for_gallery(parts, addition.file)
+    scan = await _scan(parts, addition.required_file())
     generation = generation or await parts.gateway.create(addition.gallery, await parts.recipe())
     check_fit(generation, await parts.recipe(), adding=True)
     return await _write(parts, generation, addition, scan)
 
 
-async def scan_for_gallery(parts: Parts, file: VideoFile) -> Scan:
+async def _scan(parts: Parts, file: VideoFile) -> Scan:
     limits = parts.settings.limits
-    return await parts.decoder.scan(
-        file.path, max_bytes=limits.video_bytes, max_seconds=limits.video_seconds, max_pixels=limits.frame_pixels
-    )
+    return await parts.decoder.scan(file.path, max_seconds=limits.video_seconds, max_pixels=limits.frame_pixels)
 
 
 def _holds_the_same(entry: Entry, addition: Addition) -> bool:
@@ -70,31 +95,55 @@ def _holds_the_same(entry: Entry, addition: Addition) -> bool:
 
 
 async def _write(parts: Parts, generation: Generation, addition: Addition, scan: Scan) -> Added | None:
+    file = addition.required_file()
     record = Record(
-        id=addition.video,
-        content=new_token(),
+        **_own_fields(addition),
         sha256=addition.sha256,
-        size=addition.file.size,
+        size=file.size,
         duration=scan.duration,
         width=scan.width,
         height=scan.height,
         media_type=scan.media_type,
         plays_in_browsers=scan.plays_in_browsers,
-        link=addition.link,
-        added=datetime.now(UTC),
-        metadata={},
         clips=await clips_of(parts, generation, scan),
         warnings=list(scan.warnings),
+        recorded=recording_date(scan),
     )
     async with claimed(parts.store, generation, record) as claim:
         record = await write_from_file(parts, generation, record, scan)
         if addition.link is None:
-            await parts.store.put(generation.original_key(record), addition.file.path)
+            await parts.store.put(generation.original_key(record), file.path)
+        return await _commit(parts, generation, addition, record, claim)
+
+
+async def _write_like(parts: Parts, generation: Generation, addition: Addition, twin: Record) -> Added | None:
+    """Takes the frames and vectors of a video with the same bytes, so nothing is decoded or embedded."""
+    record = twin.model_copy(update=_own_fields(addition))
+    borrows = addition.link is None and addition.file is None and twin.link is None
+    upload = addition.required_file() if addition.link is None and not borrows else None
+    async with claimed(parts.store, generation, record) as claim:
+        await copy_twin(parts, generation, twin, record, with_original=borrows)
+        if upload:
+            await parts.store.put(generation.original_key(record), upload.path)
+        return await _commit(parts, generation, addition, record, claim)
+
+
+def _own_fields(addition: Addition) -> dict[str, Any]:
+    """What does not follow from the content."""
+    tokens = {"content": new_token(), "revision": new_token()}
+    places = {"link": addition.link, "origin": None if addition.link else addition.origin}
+    return {"id": addition.video, "added": datetime.now(UTC), "metadata": {}, **tokens, **places}
+
+
+async def _commit(
+    parts: Parts, generation: Generation, addition: Addition, record: Record, claim: Claim
+) -> Added | None:
+    if addition.file:
         addition.file.check_unchanged()
-        while not _holds_the_same(entry := await parts.record_store.entry(generation, addition.video), addition):
-            record = record.model_copy(update={"metadata": _metadata(entry, addition)})
-            if await parts.gateway.commit(generation, record, entry, claim):
-                return Added(outcome="replaced" if entry.record else "added", video=record.info())
+    while not _holds_the_same(entry := await parts.record_store.entry(generation, addition.video), addition):
+        record = record.model_copy(update={"metadata": _metadata(entry, addition)})
+        if await parts.gateway.commit(generation, record, entry, claim):
+            return Added(outcome="replaced" if entry.record else "added", video=record.info())
     return None
 
 
@@ -106,13 +155,17 @@ async def _update(parts: Parts, generation: Generation, entry: Entry, addition: 
     relabelled = as_text(metadata, sort_keys=True) != as_text(stored.metadata, sort_keys=True)
     # A copy in the store is never given up for a link.
     link = stored.link and addition.link
-    if not relabelled and link == stored.link:
+    changes: dict[str, Any] = {"link": link, "origin": None if link else addition.origin or stored.origin}
+    if addition.scan_again and not stored.recorded:
+        changes["recorded"] = recording_date(await _scan(parts, addition.required_file()))
+    if not relabelled and stored.model_copy(update=changes).encode() == stored.encode():
         await parts.gateway.confirm(generation, stored.id, stored.revision)
         return Added(outcome="unchanged", video=stored.info())
-    record = stored.model_copy(update={"revision": new_token(), "metadata": metadata, "link": link})
+    record = stored.model_copy(update={"revision": new_token(), "metadata": metadata, **changes})
+    upload = addition.required_file() if stored.link and not link else None
     async with claimed(parts.store, generation, record) as claim:
-        if stored.link and not link:
-            await parts.store.put(generation.original_key(record), addition.file.path)
+        if upload:
+            await parts.store.put(generation.original_key(record), upload.path)
         if not await parts.gateway.commit(generation, record, entry, claim):
             return None
     return Added(outcome="updated" if relabelled else "unchanged", video=record.info())

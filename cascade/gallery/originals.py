@@ -1,17 +1,16 @@
 """Finds a video's original, in the store or where it was linked, and keeps a playable copy if it needs one."""
 
 import asyncio
-import os
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
 from pathlib import Path
-from urllib.parse import unquote_to_bytes
 
 from cachetools import LRUCache
 
 from cascade.common import tasks
 from cascade.common.scratch import scratch_folder
 from cascade.errors import NotFoundError, StorageError, VideoError
+from cascade.files.links import path_of
 from cascade.files.video_file import VideoFile
 from cascade.format.layout import Generation, Link, Record
 from cascade.gallery.clip_writing import claimed, keep_scan
@@ -23,11 +22,6 @@ from cascade.storage.store import Store, is_bucket
 from cascade.video import Scan
 from cascade.video.cutting.kept_scans import is_worth_keeping, unpack_scan
 from cascade.video.cutting.ranges import RemoteFile
-
-
-def link_to(file: VideoFile) -> Link:
-    # A URI can hold a name that is not valid Unicode.
-    return Link(place=file.path.as_uri(), modified=file.modified)
 
 
 class Originals:
@@ -120,7 +114,7 @@ class Originals:
             elif is_bucket(record.link.place):
                 store, key = open_object(record.link.place, self._parts.settings.store)
             else:
-                file = VideoFile.at(Path(os.fsdecode(unquote_to_bytes(record.link.place.removeprefix("file://")))))
+                file = VideoFile.at(path_of(record.link.place))
                 if file.size != record.size or not await self._is_unchanged(file, record.link, record):
                     raise _gone(record)
                 return FolderStore(file.path.parent), file.path.name

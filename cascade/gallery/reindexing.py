@@ -17,7 +17,7 @@ from cascade.format.layout import (
 )
 from cascade.format.record_store import Entry
 from cascade.format.settings_fit import has_packs
-from cascade.gallery.clip_writing import claimed, clips_of, write_clips, write_from_file
+from cascade.gallery.clip_writing import claimed, clips_of, recording_date, write_clips, write_from_file
 from cascade.gallery.engine_parts import Parts
 from cascade.gallery.originals import Originals
 from cascade.milvus import trash
@@ -117,7 +117,12 @@ class _Run:
         entry = await self._parts.record_store.entry(self._new, old.id)
         if (made := entry.record) and made.sha256 == old.sha256 and (made.link is None) == (old.link is None):
             if made.revision != old.revision:
-                kept = {"content": made.content, "clips": made.clips, "warnings": made.warnings}
+                kept = {
+                    "content": made.content,
+                    "clips": made.clips,
+                    "warnings": made.warnings,
+                    "recorded": made.recorded,
+                }
                 await self._store(old.model_copy(update=kept), entry)
             return
         record = old.model_copy(update={"content": new_token()})
@@ -134,7 +139,8 @@ class _Run:
                     await parts.store.put(self._new.original_key(record), path)
                 scan = await parts.decoder.scan(path)
                 clips = await clips_of(parts, self._new, scan)
-                fresh = record.model_copy(update={"clips": clips, "warnings": list(scan.warnings)})
+                found = {"clips": clips, "warnings": list(scan.warnings), "recorded": recording_date(scan)}
+                fresh = record.model_copy(update=found)
                 return await write_from_file(parts, self._new, fresh, scan)
         except NotFoundError:
             if not self._may_keep_clips(old) or not has_packs(self._old.recipe, self._new.recipe):

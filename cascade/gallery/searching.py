@@ -15,10 +15,10 @@ from cascade.gallery import sources
 from cascade.gallery.engine_parts import Parts
 from cascade.gallery.originals import Originals
 from cascade.gallery.query_checks import check_query
-from cascade.milvus.filters import compile_filter
+from cascade.milvus.filters import compile_filter, has_built_in_key
 from cascade.milvus.gateway import Gateway
 from cascade.milvus.nearest import Mask
-from cascade.queries import Query
+from cascade.queries import Group, Query
 from cascade.results import SearchResult
 from cascade.roles import Candidate, Source, Vector
 from cascade.search.lookahead import Lookahead
@@ -34,9 +34,10 @@ class GalleryIndex:
     generation: Generation
     expression: str
     mask: Mask
+    group: Group
 
     async def nearest(self, vector: Vector, count: int) -> Sequence[Candidate]:
-        return await self.gateway.nearest(self.generation, vector, count, self.expression, self.mask)
+        return await self.gateway.nearest(self.generation, vector, count, self.expression, self.mask, self.group)
 
 
 class Searcher:
@@ -71,6 +72,8 @@ class Searcher:
                     generation = await self._generation(gallery)
                     source, mask = await self._source(generation, query, video, files)
                     check_fit(generation, await parts.recipe())
+                    if has_built_in_key(query.filter):
+                        await parts.gateway.upgrade(generation)
                     # Without an edit, only the embedder is needed.
                     reach = policy if edit else settings.policy_named("fast")
                     models = await parts.models.for_policy(reach, source is not None)
@@ -81,7 +84,7 @@ class Searcher:
             seconds = deadline and deadline - asyncio.get_running_loop().time()
             job = Job(source, edit, policy, settings.profile, settings.frames, query.top, seconds)
             expression = compile_filter(query.filter, settings.limits.filter_depth)
-            index = GalleryIndex(parts.gateway, generation, expression, mask)
+            index = GalleryIndex(parts.gateway, generation, expression, mask, query.group)
             return await search(job, index, models, lookahead=self._lookahead, on_ranking=on_ranking)
 
     async def _generation(self, gallery: str) -> Generation:

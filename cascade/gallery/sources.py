@@ -57,16 +57,11 @@ async def from_gallery(
     ranged = query.start is not None or query.end is not None
     if number is not None and ranged:
         raise InputError(f"{query.video_id!r} is a clip; start and end go with the video's id, {record.id!r}")
-    if number is None and not ranged and len(record.clips) > 1:
-        raise InputError(
-            f"{record.id!r} was split into {len(record.clips)} clips; give start and end, "
-            f"or a clip's id such as {record.clip(0).id!r}"
-        )
     start, end = _range(query, record.duration) if number is None else record.clips[number]
-    mask = Mask(video=record.id, start=start, end=end)
+    mask = Mask(record.sha256, start, end)
     for place, (clip_start, clip_end) in enumerate(record.clips):
         if abs(clip_start - start) < _SAME_SECONDS and abs(clip_end - end) < _SAME_SECONDS:
-            return StoredClip.of(generation, record, place), Mask(record.id, None, clip_start, clip_end)
+            return StoredClip.of(generation, record, place), Mask(record.sha256, clip_start, clip_end)
     _check_length(parts, start, end)
     scan = await files.enter_async_context(originals.scanned(generation, record))
     return await _file_source(parts, scan, start, end, record.sha256), mask
@@ -74,7 +69,7 @@ async def from_gallery(
 
 async def from_file(parts: Parts, path: Path, query: Query) -> tuple[Source, Mask]:
     limits = parts.settings.limits
-    file = VideoFile.at(path, limits.query_bytes)
+    file = VideoFile.at(path, limits.size("query_bytes"))
     # The limit is on the clip, which may be cut from a longer file.
     ranged = query.start is not None or query.end is not None
     seconds = max(limits.video_seconds, limits.query_seconds) if ranged else limits.query_seconds
@@ -85,7 +80,7 @@ async def from_file(parts: Parts, path: Path, query: Query) -> tuple[Source, Mas
     content = await file.sha256()
     # Otherwise its frames could be remembered under the hash of other content.
     file.check_unchanged()
-    return await _file_source(parts, scan, start, end, content), Mask(sha256=content, start=start, end=end)
+    return await _file_source(parts, scan, start, end, content), Mask(content, start, end)
 
 
 async def _file_source(parts: Parts, scan: Scan, start: float, end: float, content: str) -> Source:

@@ -61,6 +61,12 @@ def uses(conditions: object, depth: int) -> list[Use]:
     return compiler.uses
 
 
+def has_built_in_key(conditions: object) -> bool:
+    if isinstance(conditions, dict):
+        return any(key in BUILT_IN_KEYS or has_built_in_key(value) for key, value in conditions.items())
+    return isinstance(conditions, list) and any(map(has_built_in_key, conditions))
+
+
 def as_operator(word: str) -> str | None:
     """The operator that this is without its `$`, or as a sign."""
     name = _SIGNS.get(word.lower(), f"${word.lower()}")

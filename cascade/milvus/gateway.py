@@ -1,6 +1,7 @@
 """All that touches Milvus. It needs no model and no decoder, and its arguments and results can be pickled."""
 
 import asyncio
+import json
 import logging
 import time
 from collections.abc import AsyncIterator, Coroutine
@@ -12,12 +13,14 @@ from cascade.errors import ConflictError, CovrageError, NotFoundError, StorageEr
 from cascade.format.claims import Claim
 from cascade.format.layout import DamageError, Generation, LostIndexError, Manifest, Recipe, Record, manifest_key
 from cascade.format.names import check_video_id
+from cascade.format.origins import PAGE, KnownPage, Lookup
 from cascade.format.record_store import Entry, RecordStore
 from cascade.milvus import rows, trash
 from cascade.milvus.collection import Collection
 from cascade.milvus.connection import Milvus, MilvusError, NoCollectionError
 from cascade.milvus.nearest import Mask, nearest
 from cascade.milvus.store_sync import StoreSync
+from cascade.queries import Group
 from cascade.records import Repaired
 from cascade.roles import Candidate, Vector
 from cascade.settings import Settings
@@ -38,6 +41,7 @@ class Gateway:
         self._patience = settings.store.abandoned_seconds
         self._syncs: dict[str, StoreSync] = {}
         self._recoveries: dict[str, tuple[float, asyncio.Task[Any]]] = {}
+        self._upgrades: dict[str, asyncio.Task[None]] = {}
         self._running: set[asyncio.Task[Any]] = set()
         self._starting: asyncio.Task[None] | None = None
 
@@ -50,7 +54,7 @@ class Gateway:
 
     async def close(self) -> None:
         """Lets writes finish. Recovery is cut short, since the next start takes it up."""
-        for task in (self._starting, *(first for _, first in self._recoveries.values())):
+        for task in (self._starting, *self._upgrades.values(), *(first for _, first in self._recoveries.values())):
             if task:
                 task.cancel()
         while self._running:
@@ -90,11 +94,38 @@ class Gateway:
         await asyncio.shield(self._spawn(self._remove(generation, video)))
 
     async def nearest(
-        self, generation: Generation, vector: Vector, count: int, expression: str, mask: Mask
+        self, generation: Generation, vector: Vector, count: int, expression: str, mask: Mask, group: Group = "content"
     ) -> list[Candidate]:
         async with self._using(generation) as sync:
-            found = await nearest(sync.collection, vector, count, expression, mask)
-        return [rows.candidate(generation, row) for row in found]
+            found = await nearest(sync.collection, vector, count, expression, mask, group)
+        return [rows.candidate(generation, *copies) for copies in found]
+
+    async def upgrade(self, generation: Generation) -> None:
+        """Gives rows that lack them the built-in keys and the origin. It goes on if its caller leaves."""
+        async with self._using(generation) as sync:
+            if generation.id not in self._upgrades or tasks.failed(self._upgrades[generation.id]):
+                self._upgrades[generation.id] = self._spawn(sync.upgrade())
+            await asyncio.shield(self._upgrades[generation.id])
+
+    async def known(self, generation: Generation, lookup: Lookup) -> KnownPage:
+        await self.upgrade(generation)
+        conditions = ["number == 0"]
+        if lookup.under is not None:
+            conditions.append(rows.under(lookup.under))
+        if lookup.ids is not None:
+            conditions.append(f"key in {json.dumps([rows.head_key(video) for video in lookup.ids] or ['none'])}")
+        if lookup.sha256 is not None:
+            conditions.append(f'sha256 == "{lookup.sha256}"')
+        async with self._using(generation) as sync:
+            after, where = rows.head_key(lookup.after or ""), " and ".join(conditions)
+            page = [rows.known(row) for row in await sync.collection.page(after, PAGE, rows.KNOWN_FIELDS, where)]
+        return KnownPage(videos=page, next=page[-1].id if len(page) == PAGE else None)
+
+    async def holders(self, generation: Generation, sha256: str) -> list[str]:
+        """A few of the videos with this content."""
+        async with self._using(generation) as sync:
+            page = await sync.collection.page(rows.head_key(""), 8, ["key"], f'sha256 == "{sha256}"')
+        return [rows.video_id(row["key"]) for row in page]
 
     async def video_ids(self, generation: Generation, after: str, limit: int) -> list[str]:
         async with self._using(generation) as sync:
@@ -127,6 +158,7 @@ class Gateway:
             self._milvus.lite.suspect = True
             await self.start()
             report = await sync.restore()
+        await sync.upgrade()
         report.orphans = orphans + await sync.recover() + await self.empty_trash()
         return report
 

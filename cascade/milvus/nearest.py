@@ -1,11 +1,12 @@
-"""The nearest clips that a query may be shown: whole videos only, no source, and no overlaps."""
+"""The nearest clips that a query may be shown: whole videos only, no source, no overlaps and no copies."""
 
 import math
 from collections import defaultdict
 from dataclasses import dataclass
 
 from cascade.milvus.collection import MAX_RESULTS, Collection
-from cascade.milvus.rows import Row, head_key
+from cascade.milvus.rows import Row
+from cascade.queries import Group
 from cascade.roles import Vector
 
 # Room for a masked source, so that most searches ask Milvus once.
@@ -16,19 +17,20 @@ _TOUCH_SECONDS = 0.002
 
 @dataclass(frozen=True)
 class Mask:
-    """The source of a query, known by its video's id or by its content."""
+    """The source of a query, known by its content, so that its copies are hidden too."""
 
-    video: str | None = None
     sha256: str | None = None
     start: float = -math.inf
     end: float = math.inf
 
     def hides(self, row: Row) -> bool:
-        same = row["sha256"] == self.sha256 or (self.video is not None and row["video"] == head_key(self.video))
-        return same and (row["clips"] == 1 or _overlap(row, self.start, self.end))
+        return row["sha256"] == self.sha256 and (row["clips"] == 1 or _overlap(row, self.start, self.end))
 
 
-async def nearest(collection: Collection, vector: Vector, count: int, expression: str, mask: Mask) -> list[Row]:
+async def nearest(
+    collection: Collection, vector: Vector, count: int, expression: str, mask: Mask, group: Group
+) -> list[list[Row]]:
+    """Each hit's row, followed by those of its copies."""
     limit, looked_again = count + _SPARE, False
     while True:
         limit = min(limit, MAX_RESULTS)
@@ -38,8 +40,9 @@ async def nearest(collection: Collection, vector: Vector, count: int, expression
             # A video was replaced between the two reads, and neither of its revisions would be shown.
             looked_again = True
             continue
-        kept = _best_of_overlapping([row for row in current if not mask.hides(row)])
-        if len(kept) >= count or len(found) < limit or limit == MAX_RESULTS:
+        kept = _folded([row for row in current if not mask.hides(row)], group)
+        # Copies rank side by side, so the last hit has all of its own only once another has come after it.
+        if len(kept) > count or len(found) < limit or limit == MAX_RESULTS:
             return kept[:count]
         limit *= 4
 
@@ -51,16 +54,23 @@ async def _of_current_revisions(collection: Collection, found: list[Row]) -> lis
     return [row for row in found if revisions.get(row["video"]) == row["revision"]]
 
 
-def _best_of_overlapping(found: list[Row]) -> list[Row]:
-    kept: list[Row] = []
-    by_video: dict[str, list[Row]] = defaultdict(list)
+def _folded(found: list[Row], group: Group) -> list[list[Row]]:
+    """Of the clips of one video that overlap, only the most similar stays."""
+    kept: list[dict[str, Row]] = []
+    by_video: dict[str, dict[int, tuple[Row, dict[str, Row]]]] = defaultdict(dict)
     # Ties go by id, so that the order does not depend on how Milvus was filled.
     for row in sorted(found, key=lambda row: (-row["similarity"], row["video"], row["number"])):
-        better = by_video[row["video"]]
-        if not any(row["number"] == other["number"] or _overlap(row, other["start"], other["end"]) for other in better):
-            better.append(row)
-            kept.append(row)
-    return kept
+        better = by_video[row["video" if group == "none" else "sha256"]]
+        if row["number"] in better:
+            better[row["number"]][1].setdefault(row["video"], row)
+        elif not any(group == "video" or _overlap(row, other["start"], other["end"]) for other, _ in better.values()):
+            kept.append({row["video"]: row})
+            better[row["number"]] = row, kept[-1]
+    # Copies that were embedded apart differ by rounding, which must not choose the one that is shown.
+    return [
+        [{**copies[video], "similarity": next(iter(copies.values()))["similarity"]} for video in sorted(copies)]
+        for copies in kept
+    ]
 
 
 def _overlap(row: Row, start: float, end: float) -> bool:

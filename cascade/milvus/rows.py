@@ -9,8 +9,10 @@ from collections.abc import Iterator
 from typing import Any
 
 from cascade.format.layout import Generation, Record
-from cascade.format.metadata import as_text, facets
+from cascade.format.metadata import MAX_FIELD_BYTES, as_text, facets
 from cascade.format.names import MAX_ID_BYTES, clip_id
+from cascade.format.origins import Known
+from cascade.milvus.filters import compile_filter
 from cascade.roles import Candidate, Vector
 
 Row = dict[str, Any]
@@ -19,6 +21,12 @@ TEXT_FIELDS = {"video": 2 * MAX_ID_BYTES + 1, "revision": 32, "content": 32, "sh
 WHOLE_FIELDS = ("number", "clips")
 REAL_FIELDS = ("start", "end")
 HIT_FIELDS = [*TEXT_FIELDS, *WHOLE_FIELDS, *REAL_FIELDS]
+ORIGIN = "origin"
+"""A dynamic field of the head: where the video was found."""
+KNOWN_FIELDS = ["key", "sha256", "metadata", ORIGIN]
+OUTDATED = f"number == 0 and {compile_filter({'$duration': {'$exists': False}}, 2)}"
+"""The heads that were written without built-in keys and an origin."""
+_FOLDER_DEPTH = 32
 
 
 def head_key(video: str) -> str:
@@ -32,6 +40,9 @@ def video_id(head: str) -> str:
 
 def rows_of(record: Record, vectors: Vector) -> Iterator[Row]:
     """With the head last."""
+    found, origin = facets(record.metadata, _built_in(record)), _origin(record)
+    # With a very long path and the most metadata, `index` goes by the video's id and hash instead.
+    head = {ORIGIN: origin} if len(as_text(found)) + len(origin) < MAX_FIELD_BYTES else {}
     shared = {
         "video": head_key(record.id),
         "revision": record.revision,
@@ -39,21 +50,66 @@ def rows_of(record: Record, vectors: Vector) -> Iterator[Row]:
         "sha256": record.sha256,
         "metadata": as_text(record.metadata),
         "clips": len(record.clips),
-        **facets(record.metadata),
+        **found,
     }
     for number, (start, end) in reversed(list(enumerate(record.clips))):
         key = f"c{record.revision}.{number}" if number else shared["video"]
-        yield {"key": key, "number": number, "start": start, "end": end, "vector": vectors[number], **shared}
+        row = {"key": key, "number": number, "start": start, "end": end, "vector": vectors[number], **shared}
+        yield row if number else row | head
 
 
-def candidate(generation: Generation, row: Row) -> Candidate:
+def _built_in(record: Record) -> dict[str, Any]:
+    names = record.id.split("/")[:-1][:_FOLDER_DEPTH]
+    known = {
+        "$folder": ["/".join(names[:depth]) for depth in range(1, len(names) + 1)] or "",
+        "$duration": record.duration,
+        "$width": record.width,
+        "$height": record.height,
+        "$recorded": record.recorded,
+    }
+    return {key: value for key, value in known.items() if value is not None}
+
+
+def _origin(record: Record) -> str:
+    """It begins with the place, so that all that came from under a folder is one range."""
+    origin = record.found_at()
+    parts = origin.place, origin.stamp, str(record.size), "link" if record.link else "copy"
+    return "\0".join(parts).encode().hex()
+
+
+def under(place: str) -> str:
+    """An expression for the heads of the videos that came from this place, or from under it."""
+    starts = [f"{place}\0".encode().hex(), f"{place.removesuffix('/')}/".encode().hex()]
+    ranges = (f'($meta["{ORIGIN}"] >= "{start}" and $meta["{ORIGIN}"] < "{start}g")' for start in starts)
+    return f'((exists $meta["{ORIGIN}"]) and ({" or ".join(ranges)}))'
+
+
+def known(head: Row) -> Known:
+    place, stamp, size, kind = bytes.fromhex(head[ORIGIN]).decode().split("\0") if head.get(ORIGIN) else ("", "", 0, "")
+    return Known(
+        id=video_id(head["key"]),
+        sha256=head["sha256"],
+        size=int(size),
+        metadata=json.loads(head["metadata"]),
+        place=place,
+        stamp=stamp,
+        linked=kind == "link",
+    )
+
+
+def candidate(generation: Generation, row: Row, *copies: Row) -> Candidate:
     video = video_id(row["video"])
     return Candidate(
-        id=clip_id(video, row["start"], row["end"], row["clips"]),
+        id=_clip_id(row),
         video=video,
         key=generation.clip_key(video, row["content"], row["number"]),
         similarity=max(-1.0, min(1.0, row["similarity"])),
         start=row["start"],
         end=row["end"],
         metadata=json.loads(row["metadata"]),
+        copies=tuple(map(_clip_id, copies)),
     )
+
+
+def _clip_id(row: Row) -> str:
+    return clip_id(video_id(row["video"]), row["start"], row["end"], row["clips"])

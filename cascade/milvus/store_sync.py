@@ -11,7 +11,7 @@ from cascade.format.claims import Claim, read_claims, release, stake, sweep
 from cascade.format.layout import DamageError, Generation, Record, digest
 from cascade.format.record_store import RecordStore
 from cascade.milvus.collection import Collection
-from cascade.milvus.rows import Row, head_key, rows_of, video_id
+from cascade.milvus.rows import OUTDATED, Row, head_key, rows_of, video_id
 from cascade.records import Problem, Repaired
 
 log = logging.getLogger(__name__)
@@ -105,6 +105,18 @@ class StoreSync:
         report.problems = list({problem.error: problem for problem in report.problems}.values())
         report.videos = len(records)
         return report
+
+    async def upgrade(self) -> None:
+        """Writes outdated rows again from their records. Each is a write of its own, so a kill loses nothing."""
+
+        async def one(head: Row) -> None:
+            with suppress(DamageError):
+                await self.settle_alone(video_id(head["key"]))
+
+        after = head_key("")
+        while heads := await self.collection.page(after, _BATCH, ["key"], OUTDATED):
+            await each(one, heads, 8)
+            after = heads[-1]["key"]
 
     async def sweep(self) -> int:
         """Deletes every folder that no record or claim names."""

@@ -94,6 +94,7 @@ class Progress:
                 relevance=self.scores[place] if place < len(self.scores) else None,
                 verdict=self._verdicts.get(candidate.id),
                 metadata=candidate.metadata,
+                copies=list(candidate.copies),
                 ranks={"embedding": embedding_ranks[candidate.id], "reranked": place + 1},
             )
             for rank, place in enumerate(places[: self._top], 1)

@@ -1,13 +1,27 @@
 """What is refused before any work is done."""
 
+from typing import Literal
+
 from pydantic import ByteSize, Field
 
 from cascade.common.schema import Strict
 
 
+class SizeLimit(int):
+    """A number of bytes that knows its setting, for a refusal to name."""
+
+    setting: str
+
+
+def naming(limit: int) -> str:
+    return f" ({limit.setting})" if isinstance(limit, SizeLimit) else ""
+
+
 class Limits(Strict):
     video_bytes: ByteSize = ByteSize(4 << 30)
-    """The largest gallery video."""
+    """The largest gallery video that is uploaded, fetched or copied."""
+    linked_bytes: ByteSize = ByteSize(1 << 40)
+    """The largest file that is indexed where it lies."""
     video_seconds: float = Field(12 * 3600, gt=0)
     """The longest gallery video."""
     query_bytes: ByteSize = ByteSize(512 << 20)
@@ -24,3 +38,8 @@ class Limits(Strict):
     """The largest metadata of one video, as JSON."""
     filter_depth: int = Field(8, gt=0, le=64)
     """The deepest nesting in a filter."""
+
+    def size(self, name: Literal["video_bytes", "linked_bytes", "query_bytes"]) -> SizeLimit:
+        limit = SizeLimit(getattr(self, name))
+        limit.setting = f"limits.{name}"
+        return limit

@@ -6,7 +6,7 @@ from collections.abc import AsyncIterator, Iterator
 from contextlib import contextmanager, suppress
 from datetime import timedelta
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from obstore.exceptions import AlreadyExistsError, BaseError, PreconditionError
 from obstore.exceptions import NotFoundError as ObjectNotFoundError
@@ -19,6 +19,16 @@ from cascade.storage.store import Tag, Versioned
 _SCHEMES = ("s3", "s3a", "gs", "az", "abfs", "abfss")
 _TAGS = ("e_tag", "version")
 _CHUNK = 1 << 20
+
+
+class Facts(NamedTuple):
+    size: int
+    etag: str
+
+    @classmethod
+    def of(cls, found: Any) -> "Facts":
+        # Some services quote it in a listing and not in a header, and a few have none.
+        return cls(found["size"], (found["e_tag"] or found["last_modified"].isoformat()).strip('"'))
 
 
 class BucketStore:
@@ -64,8 +74,12 @@ class BucketStore:
         return True
 
     async def size(self, key: str) -> int:
+        return (await self.facts(key)).size
+
+    async def facts(self, key: str) -> Facts:
         with self._errors(key):
-            return (await self._objects.head_async(key))["size"]
+            found = await self._objects.head_async(key)
+        return Facts.of(found)
 
     async def stream(self, key: str, start: int, end: int) -> AsyncIterator[bytes]:
         if start >= end:
@@ -80,14 +94,14 @@ class BucketStore:
             async for chunk in (await self._objects.get_async(key)).stream(min_chunk_size=_CHUNK):
                 await asyncio.to_thread(sink.write, chunk)
 
-    async def sizes(self, folder: str) -> dict[str, int]:
-        """The size of each object under a folder, by key."""
+    async def objects(self, folder: str) -> dict[str, Facts]:
+        """Each object under a folder, by key."""
         with self._errors():
             pages = self._objects.list(folder or None, chunk_size=1000)
-            return {found["path"]: found["size"] async for page in pages for found in page}
+            return {found["path"]: Facts.of(found) async for page in pages for found in page}
 
     async def keys(self, folder: str) -> list[str]:
-        return sorted(await self.sizes(folder))
+        return sorted(await self.objects(folder))
 
     async def folders(self, folder: str) -> list[str]:
         with self._errors():

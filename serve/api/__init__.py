@@ -7,7 +7,7 @@ from fastapi import FastAPI
 
 from cascade.settings import Settings
 from cascade.storage.opening import open_store
-from serve.api import galleries, imports, media, openapi, page, search, server
+from serve.api import galleries, imports, media, openapi, origins, page, search, server
 from serve.api.backend import Backend
 from serve.api.context import AskText, Context
 from serve.api.front import Front
@@ -64,7 +64,7 @@ def create_app(
         responses=documented(403, 422),
     )
     app.state.context = context
-    for routes in (search, galleries, media, imports, server):
+    for routes in (search, galleries, origins, media, imports, server):
         app.include_router(routes.router, responses=documented(401, 429, 503))
     app.include_router(server.unguarded)
     app.include_router(page.router)

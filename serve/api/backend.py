@@ -4,10 +4,14 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Protocol
 
+from pydantic import JsonValue
+
 from cascade.footage import Frames, ViewName
+from cascade.format.layout import Origin
+from cascade.format.origins import KnownPage, Lookup
 from cascade.gallery.media import Media
 from cascade.queries import Query
-from cascade.records import GalleryInfo, Original, Reindexed, Repaired, VideoInfo, VideoPage
+from cascade.records import Added, GalleryInfo, Original, Reindexed, Repaired, VideoInfo, VideoPage
 from cascade.results import SearchResult
 from serve.jobs.importer import Adder
 
@@ -23,6 +27,19 @@ class Backend(Adder, Protocol):
         gallery: str,
         on_ranking: Callable[[SearchResult], None] | None = None,
     ) -> SearchResult: ...
+
+    async def add_copy(
+        self,
+        sha256: str,
+        video_id: str,
+        *,
+        gallery: str,
+        metadata: dict[str, JsonValue] | None,
+        replace: bool,
+        origin: Origin | None,
+    ) -> Added: ...
+
+    async def known(self, lookup: Lookup, *, gallery: str) -> KnownPage: ...
 
     async def video(self, video_id: str, *, gallery: str) -> VideoInfo: ...
 

@@ -10,8 +10,10 @@ from pydantic import JsonValue
 from starlette.convertors import PathConvertor, register_url_convertor
 
 from cascade.errors import InputError
+from cascade.format.layout import Origin
 from cascade.format.metadata import check_metadata
 from cascade.format.names import check_video_id
+from cascade.format.origins import SentPlace, Stamp
 from cascade.gallery.browsing import MAX_PAGE
 from cascade.records import Added, GalleryInfo, Reindexed, Repaired, VideoInfo, VideoPage
 from cascade.settings.limits import Limits
@@ -103,11 +105,16 @@ async def add_video(
     body: Unread,
     given: Given,
     replace: Annotated[bool, Query(description="Replace other content under this id, instead of 409.")] = False,
+    origin: Annotated[SentPlace | None, Query(description="For `covrage index`: where it found the file.")] = None,
+    stamp: Annotated[Stamp, Query(description="For `covrage index`: changes whenever that file does.")] = "",
 ) -> Added:
     """Adds a video, creating the gallery if need be, and answers once it is searchable."""
     with given.uploads.take(), scratch_file() as path:
         metadata = await _read_video(body, path, given.settings.limits)
-        adding = given.backend.add(path, video_id, gallery=gallery, metadata=metadata, replace=replace, copy=True)
+        found_at = Origin(place=origin, stamp=stamp) if origin else None
+        adding = given.backend.add(
+            path, video_id, gallery=gallery, metadata=metadata, replace=replace, copy=True, origin=found_at
+        )
         added = await while_connected(request, adding)
     if added.outcome == "added":
         response.status_code = HTTPStatus.CREATED
@@ -129,9 +136,9 @@ async def remove_video(gallery: Gallery, video_id: VideoId, given: Given) -> Non
 async def _read_video(body: Body, path: Path, limits: Limits) -> dict[str, JsonValue] | None:
     """Saves the video at `path`, and gives its metadata."""
     if body.media_type != MULTIPART:
-        await body.save(path, limits.video_bytes)
+        await body.save(path, limits.size("video_bytes"))
         return None
-    form = await body.form(path, limits.video_bytes, ["metadata"])
+    form = await body.form(path, limits.size("video_bytes"), ["metadata"])
     if not form.has_video:
         raise InputError("the form has no `video` field")
     metadata = json_object("metadata", form.fields().get("metadata", "null"))

@@ -5,7 +5,8 @@ from typing import Any
 from fastapi import FastAPI
 from pydantic.json_schema import models_json_schema
 
-from covrage.messages import EVENT_STREAM, ImportRequest, SearchRequest
+from cascade.format.origins import Lookup
+from covrage.messages import EVENT_STREAM, CopyRequest, ImportRequest, SearchRequest
 from covrage.problems import ProblemDetails
 from serve.api.bodies import JSON, MULTIPART
 from serve.api.examples import ANSWERS, IMPORTS, SEARCHES
@@ -51,6 +52,8 @@ VIDEO_BODY = _body(
         MULTIPART: _form({"metadata": _json_text("A JSON object. Left out, stored metadata is kept.")}, ["video"]),
     }
 )
+LOOKUP_BODY = _body({JSON: {"schema": {"$ref": _SCHEMAS + "Lookup"}}})
+COPY_BODY = _body({JSON: {"schema": {"$ref": _SCHEMAS + "CopyRequest"}}})
 IMPORT_BODY = _body({JSON: {"schema": {"$ref": _SCHEMAS + "ImportRequest"}, "examples": IMPORTS}})
 
 RANKING_EVENTS: Responses = {
@@ -76,7 +79,10 @@ def complete(app: FastAPI, *, needs_key: bool) -> None:
     """Adds the schemas that only this module refers to, and examples. A server without keys asks for none."""
     schemas = app.openapi()["components"]["schemas"]
     _, own = models_json_schema(
-        [(SearchRequest, "validation"), (ImportRequest, "validation"), (ProblemDetails, "serialization")],
+        [
+            *((model, "validation") for model in (SearchRequest, ImportRequest, Lookup, CopyRequest)),
+            (ProblemDetails, "serialization"),
+        ],
         ref_template=_SCHEMAS + "{model}",
     )
     schemas.update(own["$defs"])

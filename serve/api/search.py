@@ -61,7 +61,7 @@ async def _read(body: Body, given: Context, held: Held) -> tuple[SearchRequest, 
         asked = await body.json(SearchRequest)
         return asked, None if asked.video_url is None else held.enter_context(scratch_file()), False
     path = held.enter_context(scratch_file())
-    form = await body.form(path, given.settings.limits.query_bytes, SearchRequest.model_fields)
+    form = await body.form(path, given.settings.limits.size("query_bytes"), SearchRequest.model_fields)
     fields: dict[str, Any] = form.fields()
     if "filter" in fields:
         fields["filter"] = json_object("filter", fields["filter"])
@@ -85,7 +85,7 @@ async def _search(
     query = Query.model_construct(**{name: value for name, value in asked if name in Query.model_fields})
     check_query(query, given.settings.limits, has_file=uploaded or fetches)
     if path and asked.video_url is not None:
-        await given.fetcher.download(asked.video_url, path, given.settings.limits.query_bytes)
+        await given.fetcher.download(asked.video_url, path, given.settings.limits.size("query_bytes"))
     video = path if uploaded or fetches else None
     return await given.backend.search(query, video, gallery=gallery, on_ranking=on_ranking)
 

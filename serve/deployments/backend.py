@@ -47,6 +47,9 @@ class RayBackend:
     async def add(self, path: Path, video_id: str, **options: Any) -> Added:
         return cast(Added, await self._remotes["ingestion"].call("add", Upload.of(path), video_id, **options))
 
+    async def add_copy(self, sha256: str, video_id: str, **options: Any) -> Added:
+        return cast(Added, await self._remotes["ingestion"].call("add_copy", sha256, video_id, **options))
+
     async def reindex(self, gallery: str) -> Reindexed:
         return cast(Reindexed, await self._remotes["ingestion"].call("reindex", gallery))
 

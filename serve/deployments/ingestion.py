@@ -19,6 +19,9 @@ class IngestionReplica(EngineReplica):
         async with upload.here() as path:
             return await self._engine.add(path, video_id, **options)
 
+    async def add_copy(self, sha256: str, video_id: str, **options: Any) -> Added:
+        return await self._engine.add_copy(sha256, video_id, **options)
+
     async def ingest(self, item: Item) -> Added:
         return await self._importer(item)
 

@@ -7,6 +7,7 @@ from pathlib import Path
 
 from cascade.common.scratch import scratch_folder
 from cascade.errors import StorageError
+from cascade.settings.limits import naming
 from covrage.problems import TooLargeError
 
 CHUNK = 1 << 20
@@ -23,7 +24,7 @@ def scratch_file() -> Iterator[Path]:
 
 def check_size(size: int, limit: int, what: str = "the video") -> None:
     if size > limit:
-        raise TooLargeError(f"{what} is larger than the limit of {limit:,} bytes")
+        raise TooLargeError(f"{what} is larger than the limit of {limit:,} bytes{naming(limit)}")
 
 
 async def save(chunks: AsyncIterable[bytes], path: Path, limit: int) -> None:

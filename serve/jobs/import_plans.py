@@ -6,7 +6,7 @@ from pathlib import PurePosixPath
 
 from cascade.errors import CovrageError, IdTakenError, InputError, LimitError
 from cascade.files.discovery import Found
-from cascade.format.names import check_video_id
+from cascade.format.names import check_video_id, encode
 from cascade.settings import Settings
 from covrage.messages import ImportRequest, ImportSource, ItemError
 from covrage.problems import ProblemDetails, escaped
@@ -36,7 +36,9 @@ async def make_plan(request: ImportRequest, find: Callable[[str], Awaitable[list
             if not videos:
                 raise InputError("there are no videos there")
             if len(plan.entries) + len(videos) > most:
-                raise LimitError(f"its {len(videos):,} videos take the import over the limit of {most:,}")
+                raise LimitError(
+                    f"its {len(videos):,} videos take the import over the limit of {most:,} (api.import_items)"
+                )
         except CovrageError as error:
             plan.errors.append(item_error(source.url, None, error))
             continue
@@ -61,6 +63,7 @@ def _reserve(places: dict[str, str], video_id: str, found: Found) -> None:
     if found.error:
         raise found.error
     check_video_id(video_id)
+    encode(found.place, "the file's name")
     # With `replace`, two items of one id would silently leave only one of them.
     if (first := places.setdefault(video_id, found.place)) != found.place:
         raise IdTakenError(f"{shown(first)} has the same id; give one of the sources an `id`")

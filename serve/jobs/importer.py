@@ -5,6 +5,7 @@ from typing import Protocol
 
 from pydantic import JsonValue
 
+from cascade.format.layout import Origin
 from cascade.records import Added
 from cascade.settings import Settings
 from serve.fetching.fetcher import Fetcher
@@ -22,6 +23,7 @@ class Adder(Protocol):
         metadata: dict[str, JsonValue] | None,
         replace: bool,
         copy: bool,
+        origin: Origin | None = None,
     ) -> Added: ...
 
 
@@ -29,7 +31,7 @@ class Importer:
     """Fetches and adds one item, in whichever process it is called."""
 
     def __init__(self, settings: Settings, engine: Adder) -> None:
-        self._fetcher, self._engine, self._limit = Fetcher(settings), engine, settings.limits.video_bytes
+        self._fetcher, self._engine, self._limit = Fetcher(settings), engine, settings.limits.size("video_bytes")
 
     async def __call__(self, item: Item) -> Added:
         with scratch_file() as path:

@@ -65,7 +65,7 @@ class Imports:
 
     def _check(self, request: ImportRequest) -> None:
         if len(request.sources) > (most := self._settings.api.import_items):
-            raise LimitError(f"an import may have at most {most:,} sources")
+            raise LimitError(f"an import may have at most {most:,} sources (api.import_items)")
         for source in sources_of(request):
             self._means.fetcher.check(source.url)
             if source.id is not None:

@@ -80,7 +80,7 @@ def test_urls_and_folders_are_imported_and_each_failure_is_reported(host, own, s
         "local/broken.mp4": "video",
         "local/link.mp4": "forbidden",
         "local/linked": "forbidden",
-        "local/\\udce9.mp4": "input",
+        "local/\\xe9.mp4": "input",
         "absent": "video",
         None: "input",
     }

@@ -37,7 +37,16 @@ PYTHON = {
     "serve.app": "build",
 }
 # An engine is had from `open`; these serve the deployments and the evaluation.
-INTERNAL = {"Engine.__init__", "Engine.clips", "Engine.link", "Engine.source", "Settings.policy_named"}
+INTERNAL = {
+    "Engine.__init__",
+    "Engine.add_copy",
+    "Engine.known",
+    "Engine.destination",
+    "Engine.clips",
+    "Engine.link",
+    "Engine.source",
+    "Settings.policy_named",
+}
 
 
 def arguments(name, function):

@@ -28,7 +28,7 @@ class Clips:
 
 
 async def hits(engine, gallery, edit="red", video=None, **fields):
-    query = Query(**{"edit": edit, "policy": "fast", "top": 100} | fields)
+    query = Query(**{"edit": edit, "policy": "fast", "top": 100, "group": "none"} | fields)
     return (await engine.search(query, video, gallery=gallery)).results
 
 

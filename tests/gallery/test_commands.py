@@ -27,6 +27,9 @@ def folder_of(tmp_path, clips):
 
 def test_local_data_survives_ctrl_c_and_the_loss_of_milvus(tmp_path, clips):
     folder, env = folder_of(tmp_path, clips), {"COVRAGE_DATA_DIR": str(tmp_path / "data")}
+    # It comes second, and takes many minutes to hash, so Ctrl-C always finds exactly one video done.
+    (endless := folder / "a.mp4").touch()
+    os.truncate(endless, 1 << 39)
     command = [COMMAND, "index", folder, "--jobs", "1"]
     with subprocess.Popen(command, env=os.environ | env, stderr=subprocess.PIPE, text=True, process_group=0) as process:
         while not list(tmp_path.glob("data/store/galleries/*/*/videos/*")):
@@ -37,19 +40,20 @@ def test_local_data_survives_ctrl_c_and_the_loss_of_milvus(tmp_path, clips):
     assert process.returncode == 130 and "Traceback" not in messages, messages
     assert not list(tmp_path.glob("data/store/galleries/*/*/claims/*"))
 
+    endless.unlink()
     done = covrage("index", folder, "--metadata", tmp_path / "metadata.csv", "--json", env=env, check=False)
     report = json.loads(done.stdout)
-    assert done.returncode == 1 and report["added"] <= 1
-    assert report["unchanged"] + report["added"] + report["updated"] == 2
-    assert [failure["id"] for failure in report["failed"]] == ["\\udcff.mp4", "broken.mp4"]
-    assert "not UTF-8" in done.stderr and "[red].srt" in done.stderr
+    assert (done.returncode, report["unchanged"], report["added"]) == (1, 1, 2)
+    assert [failure["id"] for failure in report["failed"]] == ["broken.mp4"]
+    assert "[red].srt" in done.stderr
 
     shutil.rmtree(tmp_path / "data" / "milvus")
     assert "covrage repair" in covrage("list", env=env, check=False).stderr
-    assert covrage_json("repair", env=env)["restored"] == 2
+    assert covrage_json("repair", env=env)["restored"] == 3
     videos = covrage_json("list", env=env)
     assert [(video["id"], video["metadata"]) for video in videos] == [
         ("[red].mp4", {}),
+        ("\\xff.mp4", {}),
         ("day 1/青.mp4", {"year": 2021}),
     ]
 
@@ -62,15 +66,15 @@ def test_the_same_commands_reach_a_server(tmp_path, clips):
         def run(*arguments):
             return covrage(*arguments, "--gallery", "mine", env=env, check=False)
 
-        assert "mine: 2 added, 2 failed" in run("index", folder, "--metadata", tmp_path / "metadata.csv").stdout
+        assert "mine: 3 added, 1 failed" in run("index", folder, "--metadata", tmp_path / "metadata.csv").stdout
         shutil.copy(clips("yellow"), folder / "[red].mp4")
         assert "failed: [red].mp4: the id '[red].mp4' holds other content" in run("index", folder).stderr
-        assert "1 replaced, 1 unchanged" in run("index", folder, "--replace").stdout
-        assert "2 videos re-indexed" in run("reindex").stdout
+        assert "1 replaced, 2 unchanged" in run("index", folder, "--replace").stdout
+        assert "3 videos re-indexed" in run("reindex").stdout
 
         removal = run("remove", "absent", "[red].mp4")
         assert removal.returncode == 1 and "1 removed" in removal.stdout and "no video 'absent'" in removal.stderr
-        assert run("list").stdout.splitlines()[1].split() == [
+        assert run("list").stdout.splitlines()[2].split() == [
             "day",
             "1/青.mp4",
             "2.0",

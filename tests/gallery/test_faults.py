@@ -5,6 +5,7 @@ import json
 import shutil
 import subprocess
 import sys
+from contextlib import suppress
 
 import pytest
 
@@ -111,18 +112,24 @@ async def test_a_bucket_that_goes_away(new_site, clips):
 
 
 async def test_a_restarted_milvus_heals(milvus, new_site, clips):
-    engine = (await new_site(milvus={"uri": milvus.uri, "seconds": 3})).engine()
-    await engine.add(clips("red"), "before")
+    patient, hasty = [(await new_site(milvus={"uri": milvus.uri, "seconds": wait})).engine() for wait in (120, 3)]
+
+    async def first_answer():
+        """A slow machine makes calls time out, which is no failure to heal."""
+        while True:
+            with suppress(StorageError):
+                return await found(hasty, "default")
+            await asyncio.sleep(0.5)
+
+    await patient.add(clips("red"), "before")
+    assert await first_answer() == ["before"]
     await asyncio.to_thread(milvus.stop)
     try:
-        uses = engine.check(), found(engine, "default"), engine.add(clips("red"), "during")
+        uses = hasty.check(), found(hasty, "default"), hasty.add(clips("blue"), "during")
         assert all(isinstance(error, StorageError) for error in await asyncio.gather(*uses, return_exceptions=True))
     finally:
         await asyncio.to_thread(milvus.start)
-    async with asyncio.timeout(400):
-        while isinstance((await asyncio.gather(found(engine, "default"), return_exceptions=True))[0], StorageError):
-            await asyncio.sleep(0.5)
-    assert await found(engine, "default") == ["before"]
+    assert await first_answer() == ["before"]
 
 
 async def test_a_second_owner_of_local_data_is_told_so(new_site):

@@ -5,14 +5,15 @@ import os
 import pytest
 
 from cascade.errors import LimitError
-from cascade.files.discovery import fetched, find
+from cascade.files.discovery import fetched, find, survey
 from cascade.settings import Settings
 from cascade.storage.bucket import open_object
 from tests.gallery.helpers import found, read
 
-VIDEOS = ["A.MOV", "a.mp4", "trip/day 1/東京 100% #1+?.mkv"]
-OTHERS = ["a.srt", "notes", "trip/a.jpg"]
+VIDEOS = ["A.MOV", "a.mp4", "b.360", "b.3gpp", "b.dav", "b.insv", "trip/day 1/東京 100% #1+?.mkv"]
+OTHERS = ["a.srt", "b.LRF", "b.LRV", "notes", "trip/a.jpg"]
 HIDDEN = ["._a.mp4", ".cache/b.mp4", "__MACOSX/a.mp4", "@eaDir/a.mp4/FILM_M.mp4"]
+HIDDEN += ["#snapshot/a.mp4", "@Recently-Snapshot/GMT/a.mp4", "trip/@Recycle/a.mp4"]
 
 
 async def test_a_folder(tmp_path):
@@ -25,6 +26,24 @@ async def test_a_folder(tmp_path):
     videos = await find([tmp_path, tmp_path], Settings(data_dir=tmp_path / "data"), ignored)
     assert [(video.id, bool(video.error)) for video in videos] == [*((id, False) for id in VIDEOS), ("z.mp4", True)]
     assert ignored == OTHERS
+
+
+@pytest.mark.parametrize(
+    ("pattern", "kept"),
+    [
+        ("proxy", ["a.mp4", "b.mov"]),
+        ("proxy/", ["a.mp4", "b.mov"]),
+        ("**/proxy/**", ["a.mp4", "b.mov"]),
+        ("/proxy", ["a.mp4", "b.mov", "day/proxy/d.mp4"]),
+        ("day/*", ["a.mp4", "b.mov", "proxy/c.mp4"]),
+        ("*.mp4", ["b.mov"]),
+    ],
+)
+async def test_exclusions(tmp_path, pattern, kept):
+    for name in ("a.mp4", "b.mov", "proxy/c.mp4", "day/proxy/d.mp4"):
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).touch()
+    assert [video.id for video in (await survey(tmp_path, Settings(), [pattern])).videos] == kept
 
 
 async def test_named_files_are_taken_and_clashes_reported(tmp_path):
@@ -48,8 +67,8 @@ async def test_a_bucket_prefix_is_indexed_in_place(s3, new_site, clips):
     one, absent = await find([f"{url}/in/a.mp4", f"{url}/nothing"], engine.settings)
     assert one == videos[1] and "nothing at" in str(absent.error)
 
-    async with fetched(videos[2], engine.settings) as path:
-        await engine.add(path, "v", link=videos[2].place)
+    async with fetched(videos[-1], engine.settings) as path:
+        await engine.add(path, "v", link=videos[-1].place)
     assert not os.path.lexists(path)
     assert await read(await engine.media("v")) == clips("red").read_bytes()
     assert await found(engine, "default", video_id="v", start=0.5) == []

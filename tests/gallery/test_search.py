@@ -100,7 +100,7 @@ async def test_a_search_makes_one_gateway_call_and_reads_no_more_than_its_source
         ({"video_id": "red", "video": "red.mp4"}, InputError, "not both"),
         ({"video_id": "red", "start": 1, "end": 1}, InputError, "must come after"),
         ({"video_id": "red", "start": 2}, InputError, "ends at 2 s"),
-        ({"video_id": "long"}, InputError, "was split into"),
+        ({"video_id": "long"}, LimitError, "15 s long.*limits.query_seconds"),
         ({"video_id": "long", "start": 1, "end": 14}, LimitError, "13 s long"),
         ({"video_id": "long#t=1,2"}, NotFoundError, "has no clip"),
         ({"video_id": "Red"}, NotFoundError, "no video 'Red'"),

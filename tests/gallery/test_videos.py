@@ -11,7 +11,7 @@ from cascade.errors import ConflictError, InputError, LimitError, ModelError, No
 from cascade.milvus.gateway import Gateway
 from cascade.settings import Settings
 from tests.gallery.helpers import Watched, claims, content_folders, found, hits, listed, read
-from tests.support.videos import CONFORMANCE
+from tests.support.videos import CONFORMANCE, unlike_any_other
 
 ODD_IDS = [
     'a"b',
@@ -68,9 +68,10 @@ async def test_the_life_of_a_video(site, name, clips):
         await found(engine, name)
 
 
-async def test_ids_stay_data_and_page_in_order(site, name, clips):
+async def test_ids_stay_data_and_page_in_order(site, name, clips, tmp_path):
     engine = site.engine()
-    await asyncio.gather(*(engine.add(clips("red"), id, gallery=name, metadata={"id": id}) for id in ODD_IDS))
+    files = {id: unlike_any_other(clips("red"), tmp_path) for id in ODD_IDS}
+    await asyncio.gather(*(engine.add(files[id], id, gallery=name, metadata={"id": id}) for id in ODD_IDS))
     assert await found(engine, name) == sorted(ODD_IDS)
     for id in ODD_IDS:
         assert await found(engine, name, filter={"id": id}) == [id]
@@ -108,7 +109,7 @@ async def test_racing_writers_agree_on_one_winner(site, name, clips):
     try:
         writes = (engine.add(clips(colour), "v", gallery=name) for engine, colour in zip(engines, colours, strict=True))
         outcomes = await asyncio.gather(*writes, return_exceptions=True)
-        assert sorted(type(outcome).__name__ for outcome in outcomes) == ["Added"] + ["ConflictError"] * 3
+        assert sorted(type(outcome).__name__ for outcome in outcomes) == ["Added"] + ["IdTakenError"] * 3
 
         await asyncio.gather(
             *(
@@ -195,7 +196,8 @@ async def test_a_link_follows_a_moved_file_and_never_serves_another(new_site, cl
         ({"path": "nowhere.mp4"}, VideoError, "no such file"),
         ({"path": CONFORMANCE}, VideoError, "folder"),
         ({"path": CONFORMANCE / "error-page.mp4"}, VideoError, "not a video"),
-        ({"limits": {"video_bytes": 100}}, LimitError, "too large"),
+        ({"limits": {"video_bytes": 100}, "copy": True}, LimitError, "too large.*limits.video_bytes"),
+        ({"limits": {"linked_bytes": 100}}, LimitError, "too large.*limits.linked_bytes"),
         ({"limits": {"video_seconds": 1}}, LimitError, "too long"),
     ],
 )

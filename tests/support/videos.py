@@ -3,6 +3,7 @@
 Upright, a frame has a red block at the top left and spells its number in eight bars across the lower half.
 """
 
+import uuid
 from fractions import Fraction
 from pathlib import Path
 from types import SimpleNamespace
@@ -117,3 +118,11 @@ def join_videos(path, parts):
     """Recordings written one after the other into one file, as a recorder does when its source reconnects."""
     Path(path).write_bytes(b"".join(part.read_bytes() for part in parts))
     return Path(path)
+
+
+def unlike_any_other(mp4, folder):
+    """The same frames in a file with other bytes, so that it is no copy."""
+    token = uuid.uuid4()
+    path = Path(folder, f"{token}.mp4")
+    path.write_bytes(Path(mp4).read_bytes() + b"\0\0\0\x18free" + token.bytes)
+    return path

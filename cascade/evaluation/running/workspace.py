@@ -89,7 +89,7 @@ class Workspace:
     async def add(self, video: str, found: Found) -> None:
         """Indexes a video, unless a gallery already holds its content under this id as one clip."""
         async with fetched(found, self._users_settings) as file:
-            content = await VideoFile.at(file, self._settings.limits.video_bytes).sha256()
+            content = await VideoFile.at(file, self._settings.limits.size("linked_bytes")).sha256()
             for shelf, generation in self._known:
                 record = (await shelf.record_store.entry(generation, video)).record
                 if record and record.sha256 == content and len(record.clips) == 1:

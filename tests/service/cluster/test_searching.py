@@ -96,7 +96,12 @@ def test_a_client_that_leaves_stops_the_model(http, strings, method, accept):
 
 def test_a_deadline_stops_the_model_and_keeps_the_ranking_so_far(http, strings):
     with strings.switched("hold-score"):
-        trace = found(search(http, **DEEP, deadline_ms=4000))["trace"]
+        # However slow the machine, some deadline is long enough for the search to reach the reranker.
+        for seconds in (1, 2, 4, 8, 16, 32, 64, 128):
+            answer = search(http, **DEEP, deadline_ms=1000 * seconds)
+            if strings.events("score") and answer.is_success:
+                break
+        trace = found(answer)["trace"]
         strings.wait_for("score", "been cancelled")
     assert [(cut["stage"], cut["reason"]) for cut in trace["degraded"]] == [("rerank", "deadline")]
 

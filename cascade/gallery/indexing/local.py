@@ -1,0 +1,67 @@
+"""A gallery of this process, as `index` fills it."""
+
+import asyncio
+from contextlib import suppress
+from pathlib import Path
+
+from cascade.errors import NotFoundError
+from cascade.files.discovery import Found
+from cascade.files.links import file_link, is_gone
+from cascade.files.video_file import VideoFile
+from cascade.format.layout import Link
+from cascade.format.origins import Known, KnownPage, Lookup
+from cascade.gallery import browsing, ingest
+from cascade.gallery.engine_parts import Parts
+from cascade.gallery.indexing.destination import Offer
+from cascade.records import Added
+from cascade.storage.store import is_bucket
+
+
+class LocalDestination:
+    def __init__(self, parts: Parts, gallery: str, copies: bool) -> None:
+        self._parts, self._gallery, self.copies = parts, gallery, copies
+
+    def place(self, uri: str) -> str:
+        return uri
+
+    def size_limit(self, found: Found) -> int:
+        return ingest.size_limit(self._parts.settings.limits, None if self.copies else Link(place=found.place))
+
+    async def known(self, lookup: Lookup) -> KnownPage:
+        return await browsing.known(self._parts, self._gallery, lookup)
+
+    async def add(self, offer: Offer, file: VideoFile | None) -> Added:
+        found = offer.found
+        if is_bucket(found.place):
+            link = Link(place=found.place, etag=found.etag)
+        else:
+            link = file_link(Path(found.place), found.modified)
+        addition = ingest.Addition(
+            gallery=self._gallery,
+            video=offer.id,
+            file=file,
+            sha256=offer.sha256,
+            link=None if self.copies else link,
+            metadata=offer.metadata,
+            replace=offer.replace,
+            origin=link.origin(),
+            scan_again=offer.scan_again,
+        )
+        return await ingest.add(self._parts, addition)
+
+    async def is_gone(self, video: Known) -> bool | None:
+        if not video.place.startswith("file:"):
+            return None
+        return await asyncio.to_thread(is_gone, await self._link(video) or Link(place=video.place))
+
+    async def remove(self, video: Known) -> bool:
+        if (link := await self._link(video)) and link.origin().place == video.place:
+            with suppress(NotFoundError):
+                await self._parts.gateway.remove(await self._parts.record_store.current(self._gallery), video.id)
+                return True
+        return False
+
+    async def _link(self, video: Known) -> Link | None:
+        records = self._parts.record_store
+        record = (await records.entry(await records.current(self._gallery), video.id)).record
+        return record.link if record else None
