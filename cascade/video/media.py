@@ -142,6 +142,8 @@ class Media:
                     yield packet
         except av.FFmpegError:
             self.damaged = True
+        except IndexError:  # PyAV may fail so after the last packet, if a stream began after the file was opened.
+            return
 
 
 def _with_restarts(packets: Iterator[Packet]) -> Iterator[Packet]:

@@ -178,3 +178,13 @@ async def test_a_video_whose_frames_carry_a_named_profile(decoder, tmp_path):
             output.mux(packet)
     for _ in range(20):
         assert numbers(await look(decoder, tmp_path / "a.mov")) == [41] * 3
+
+
+async def test_sound_stays_with_the_picture_after_a_restart(decoder, tmp_path):
+    tone = np.sin(np.arange(48_000) * 0.06)
+    sounds = [np.zeros(96_000), np.concatenate([0 * tone, tone])]
+    parts = [write_video(tmp_path / f"{part}.flv", 50, sound=("aac", sound)) for part, sound in enumerate(sounds)]
+    await decoder.playable(join_videos(tmp_path / "a.flv", parts), tmp_path / "a.mp4")
+    with av.open(str(tmp_path / "a.mp4")) as copy:
+        loud = [frame.time for frame in copy.decode(audio=0) if np.abs(frame.to_ndarray()).max() > 0.3]
+    assert (loud[0], loud[-1]) == pytest.approx((3, 4), abs=0.08)
