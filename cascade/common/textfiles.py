@@ -1,6 +1,7 @@
 """Text files as people save them."""
 
 import codecs
+import logging
 import os
 import re
 import secrets
@@ -9,7 +10,10 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import TextIO
 
+from cascade.common import code_pages
 from cascade.errors import InputError
+
+log = logging.getLogger(__name__)
 
 # UTF-32's little-endian mark begins with UTF-16's.
 _MARKS = (
@@ -25,14 +29,26 @@ _NOT_TEXT = {
     b"{\\rtf": "rich text; save it as plain text",
 }
 _LINE_END = re.compile(r"\r\n?")
+_BAD_BYTE = re.compile("[\udc80-\udcff]")
+_UNICODE_WORD = re.compile("[a-zA-Z][\xc0-\u017f]|[\xc0-\u017f][a-z]|[\u0370-\u06ff]{3}|[\u2010-\u2026\u3040-\ud7a3]")
+_FENCE = re.compile(r"\A(\s*)```\w*(\n.*\n)```\s*\Z", re.DOTALL)
+_COMMENT = r"//[^\n]*+|/\*(?:(?!\*/).)*+\*/"
+_JSON_EXTRA = re.compile(rf'"(?:[^"\\\n]|\\.)*+"?|({_COMMENT}|,(?=(?:\s|{_COMMENT})*+[]}}]))', re.DOTALL)
 
 
 def read_text(file: Path) -> str:
-    """UTF-8, UTF-16 or UTF-32, with every line end as a newline. A legacy code page is refused, not guessed."""
+    return decode(file, read_bytes(file))
+
+
+def read_bytes(file: Path) -> bytes:
     try:
-        data = file.read_bytes()
+        return file.read_bytes()
     except OSError as error:
         raise InputError(f"cannot read {file}: {error.strerror or error}") from None
+
+
+def decode(file: Path, data: bytes) -> str:
+    """With every line end as a newline. What is not Unicode is read in a guessed code page, and that is logged."""
     for signature, what in _NOT_TEXT.items():
         if data.startswith(signature):
             raise InputError(f"{file} is {what}")
@@ -40,16 +56,29 @@ def read_text(file: Path) -> str:
     try:
         text = _LINE_END.sub("\n", data.decode(encoding))
     except UnicodeDecodeError as error:
-        before = _LINE_END.sub("\n", data[: error.start].decode(encoding, "replace")).split("\n")
-        raise InputError(
-            f"{file}, line {len(before)}: the byte 0x{data[error.start]:02X} after {before[-1][-20:]!r} is not "
-            f"{encoding.upper()}; the file is in a legacy code page or damaged, so save it with the UTF-8 encoding"
-        ) from None
+        legacy = _from_code_page(file, data) if encoding == "utf-8" else None
+        if legacy is None:
+            before = _LINE_END.sub("\n", data[: error.start].decode(encoding, "replace")).split("\n")
+            raise InputError(
+                f"{file}, line {len(before)}: the byte 0x{data[error.start]:02X} after {before[-1][-20:]!r} is not "
+                f"{encoding.upper()}; the file is damaged or mixes encodings, so save it with the UTF-8 encoding"
+            ) from None
+        text = legacy
     if "\0" in text:
         line = text.count("\n", 0, text.index("\0")) + 1
         raise InputError(f"{file}, line {line}: there is a NUL character, which does not belong in a text file")
     # Files that were joined have a mark at the start of each part.
     return text.removeprefix("\ufeff").replace("\n\ufeff", "\n")
+
+
+def unfenced(text: str) -> str:
+    """Without the Markdown fence that it was copied with."""
+    return _FENCE.sub(r"\1\2", text)
+
+
+def strict_json(text: str) -> str:
+    """Without the comments and trailing commas of JSON that was typed. The lines keep their numbers."""
+    return _JSON_EXTRA.sub(lambda found: "\n" * found[0].count("\n") or " " if found[1] else found[0], text)
 
 
 @contextmanager
@@ -78,3 +107,28 @@ def _encoding(data: bytes) -> str:
     if re.match(rb"(?:[^\0]\0){2}", data):
         return "utf-16-le"
     return "utf-16-be" if re.match(rb"(?:\0[^\0]){2}", data) else "utf-8"
+
+
+def _from_code_page(file: Path, data: bytes) -> str | None:
+    """None if it is UTF-8 that is damaged, or no text at all."""
+    lines = data.removeprefix(codecs.BOM_UTF8).splitlines(keepends=True)
+    tried = {place: line.decode(errors="surrogateescape") for place, line in enumerate(lines) if not line.isascii()}
+    legacy = [place for place, text in tried.items() if _BAD_BYTE.search(text)]
+    # Rows may have been added to a UTF-8 file in a code page. But a short legacy word can be valid UTF-8 by chance.
+    unicode = {place for place in tried.keys() - legacy if _UNICODE_WORD.search(tried[place])}
+    mixed = 4 * len(unicode) >= len(tried)
+    legacy = legacy if mixed else list(tried)
+    joined = "".join(tried[place] for place in legacy)
+    if b"\0" in data or len(_UNICODE_WORD.findall(joined)) >= len(_BAD_BYTE.findall(joined)):
+        return None
+    if (page := code_pages.guess(b"".join(lines[place] for place in legacy))) is None:
+        return None
+    pages = dict.fromkeys(legacy, page)
+    texts = [line.decode(pages.get(place, "utf-8")) for place, line in enumerate(lines)]
+    example = re.findall(r"[\w ]{0,15}[^\0-\x7f][\w ]{0,15}", texts[legacy[0]])[0].strip()
+    log.warning(
+        "%s, line %d: this is not UTF-8, so the encoding was guessed: %s, which gives %r; if that is wrong, save the "
+        "file as UTF-8",
+        *(file, legacy[0] + 1, code_pages.describe(page), example),
+    )
+    return _LINE_END.sub("\n", "".join(texts))

@@ -50,7 +50,7 @@ def facets(metadata: Mapping[str, Any], built_in: Mapping[str, Any] | None = Non
     """`built_in` has the values of those `BUILT_IN_KEYS` that are known."""
     found: dict[str, int | str] = {}
     ordered: dict[tuple[str, str], list[str]] = {}
-    for path, value in chain(_members(metadata, "", 0), _members(built_in or {}, BUILT_IN, 0)):
+    for path, value in chain(values_by_path(metadata), _members(built_in or {}, BUILT_IN, 0)):
         found[present(path)] = 1
         if isinstance(value, list | dict):
             continue
@@ -62,6 +62,11 @@ def facets(metadata: Mapping[str, Any], built_in: Mapping[str, Any] | None = Non
         if max(ordinals) != min(ordinals):
             found[highest] = max(ordinals)
     return found
+
+
+def values_by_path(metadata: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
+    """Every value at any depth, under the key by which a filter names it."""
+    return _members(metadata, "", 0)
 
 
 def present(path: str) -> str:

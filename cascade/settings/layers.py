@@ -1,6 +1,7 @@
 """Reads settings from a file and the environment."""
 
 import json
+import logging
 import os
 import re
 import tomllib
@@ -11,12 +12,16 @@ from typing import Any, TypeVar
 import yaml
 from pydantic import BaseModel, ValidationError
 
-from cascade.common.textfiles import read_text
+from cascade.common.textfiles import read_text, strict_json, unfenced
 from cascade.errors import InputError, SettingsError, explain
+
+log = logging.getLogger(__name__)
 
 PREFIX = "COVRAGE_"
 FILE_VARIABLE = "COVRAGE_CONFIG"
 _ABSENT = object()
+# A line up to its value, where a no-break space from a web page cannot be meant.
+_KEY_PART = re.compile(r"""^[^\S\n]*(?:["']?[\w.-]+["']?[^\S\n]*[:=][^\S\n]*)?""", re.MULTILINE)
 
 Model = TypeVar("Model", bound=BaseModel)
 
@@ -24,7 +29,10 @@ Model = TypeVar("Model", bound=BaseModel)
 def read_layers(model: type[Model], file: Path | None, overrides: Mapping[str, Any]) -> Model:
     if file is None and os.environ.get(FILE_VARIABLE):
         file = Path(os.environ[FILE_VARIABLE])
-    from_file = read_file(file) if file else {}
+    text = _read(file) if file else ""
+    from_file = _parse(file, text) if file else {}
+    # In YAML, a section whose lines are all commented out is null.
+    from_file = {key: value for key, value in from_file.items() if value is not None or not _is_section(model, key)}
     values = merge(merge(from_file, _from_environment(model)), overrides)
     try:
         return model.model_validate(values)
@@ -32,7 +40,7 @@ def read_layers(model: type[Model], file: Path | None, overrides: Mapping[str, A
         path = [str(key) for key in error.errors()[0]["loc"]]
         written = _at(from_file, path) if path else _ABSENT
         in_file = written is not _ABSENT and written == _at(values, path)
-        place = f" in {file}, line {_line_of(file, path)}" if file and in_file else ""
+        place = f" in {file}, line {_line_of(text, path)}" if file and in_file else ""
         raise SettingsError(f"bad settings{place}: {explain(error)}") from None
 
 
@@ -59,16 +67,56 @@ def nest(path: list[str], text: str) -> dict[str, Any]:
 
 def read_file(file: Path) -> dict[str, Any]:
     """YAML, or by the name's ending, TOML or JSON."""
-    parse = {".toml": tomllib.loads, ".json": json.loads}.get(file.suffix.lower(), yaml.safe_load)
+    return _parse(file, _read(file))
+
+
+def _read(file: Path) -> str:
     try:
-        values = parse(read_text(file))
+        return _KEY_PART.sub(lambda found: found[0].replace("\xa0", " "), unfenced(read_text(file)))
     except InputError as error:
         raise SettingsError(str(error)) from None
+
+
+def _parse(file: Path, text: str) -> dict[str, Any]:
+    try:
+        match file.suffix.lower():
+            case ".toml":
+                values = tomllib.loads(text)
+            case ".json":
+                values = json.loads(strict_json(text))
+            case _:
+                values = _from_yaml(file, text)
     except (ValueError, yaml.YAMLError) as error:
         raise SettingsError(f"{file} is malformed: {' '.join(str(error).split())}") from None
     if not isinstance(values, dict | None):
         raise SettingsError(f"{file} must hold keys and values, such as `profile: lite`")
     return values or {}
+
+
+def _from_yaml(file: Path, text: str) -> Any:
+    try:
+        tree = yaml.compose(text, yaml.SafeLoader)
+    except yaml.scanner.ScannerError:
+        # YAML forbids tabs as indentation.
+        text = _KEY_PART.sub(lambda found: found[0].expandtabs(), text)
+        tree = yaml.compose(text, yaml.SafeLoader)
+    _report_repeats(file, tree, depth=4)
+    return yaml.safe_load(text)
+
+
+def _report_repeats(file: Path, node: yaml.Node | None, depth: int) -> None:
+    lines: dict[str, int] = {}
+    for key, value in node.value if isinstance(node, yaml.MappingNode) and depth else ():
+        name, line = str(key.value), key.start_mark.line + 1
+        if name in lines:
+            log.warning("%s, line %d: %r is given again, so line %d counts for nothing", file, line, name, lines[name])
+        lines[name] = line
+        _report_repeats(file, value, depth - 1)
+
+
+def _is_section(model: type[BaseModel], key: str) -> bool:
+    kind = model.model_fields[key].annotation if key in model.model_fields else None
+    return isinstance(kind, type) and issubclass(kind, BaseModel)
 
 
 def _at(values: Any, path: list[str]) -> Any:
@@ -78,9 +126,9 @@ def _at(values: Any, path: list[str]) -> Any:
     return values
 
 
-def _line_of(file: Path, path: list[str]) -> int:
+def _line_of(text: str, path: list[str]) -> int:
     """Finds each key after the one before, which works in all three formats; their parsers keep no positions."""
-    text, position = re.sub(r"(?m)(^|\s)#.*", r"\1", read_text(file)), 0
+    text, position = re.sub(r"(?m)(^|\s)#.*", r"\1", text), 0
     for key in path:
         if found := re.compile(rf"(?<![\w-]){re.escape(key)}[\"']?\s*[:=.\]]").search(text, position):
             position = found.start()

@@ -36,7 +36,10 @@ app = typer.Typer()
 @app.command()
 def index(
     places: Annotated[list[str], typer.Argument(metavar="PATH...", help="Files, folders or bucket prefixes.")],
-    metadata: Annotated[Path | None, typer.Option(help="CSV, JSON or JSON Lines, with a row for each video.")] = None,
+    metadata: Annotated[Path | None, typer.Option(help="A table (CSV, .xlsx, JSON) with a row for each video.")] = None,
+    locale: Annotated[
+        str | None, typer.Option(help="How the table writes dates and numbers, such as en_US or de_DE.")
+    ] = None,
     replace: Annotated[bool, typer.Option("--replace", help="Overwrite an id that holds other content.")] = False,
     copy: Annotated[bool, typer.Option("--copy", help="Store the originals, not only where they are.")] = False,
     prune: Annotated[
@@ -63,7 +66,7 @@ def index(
         async with _destination(settings, gallery, copy) as destination:
             indexing = Indexing(destination, settings, options, tally, _say)
             videos = await indexing.plan(places)
-            await _run(indexing, len(videos), _read(metadata, videos, settings) if metadata else {})
+            await _run(indexing, len(videos), _read(metadata, videos, settings, locale) if metadata else {})
 
     try:
         asyncio.run(run())
@@ -110,10 +113,10 @@ async def _run(indexing: Indexing, total: int, metadata: dict[str, dict[str, Any
         await indexing.run(metadata, advance)
 
 
-def _read(file: Path, videos: list[Found], settings: Settings) -> dict[str, dict[str, Any]]:
+def _read(file: Path, videos: list[Found], settings: Settings, locale: str | None) -> dict[str, dict[str, Any]]:
     from cascade.files.metadata_file import read_metadata
 
-    metadata, unmatched = read_metadata(file, videos, settings.limits)
+    metadata, unmatched = read_metadata(file, videos, settings.limits, locale)
     if unmatched:
         _say(f"Rows of {file} that name no video: {len(unmatched)}, from line {unmatched[0]}")
     if len(metadata) < len(videos):

@@ -2,8 +2,9 @@ import csv
 import json
 
 import pytest
+from openpyxl import Workbook
 
-from cascade.errors import InputError, SettingsError
+from cascade.errors import InputError
 from cascade.files.tables import read_table, write_table
 from cascade.settings import Settings
 
@@ -21,6 +22,7 @@ def read(tmp_path, content, name="table.csv"):
     "content",
     [
         *(CLEAN.encode(encoding) for encoding in ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")),
+        CLEAN.encode("cp1252"),
         CLEAN.replace("\n", "\r\n"),
         CLEAN.replace("\n", "\r"),
         CLEAN.replace("é", "e\u0301").replace("a dog", "a\xa0dog"),
@@ -43,6 +45,11 @@ def test_a_table_reads_the_same_however_it_was_saved(tmp_path, content):
         json.dumps(ROWS, indent=2),
         "\n\n".join(map(json.dumps, ROWS)),
         json.dumps({"rows": ROWS}),
+        json.dumps({"version": 2, "rows": ROWS}),
+        "// typed\n" + json.dumps(ROWS).replace("}", ", /* more, ] */ }").replace("}]", "},]"),
+        json.dumps({name: [row[name] for row in ROWS] for name in ("id", "edit")}),
+        json.dumps({name: {place: row[name] for place, row in enumerate(ROWS)} for name in ("id", "edit")}),
+        json.dumps({"columns": ["id", "edit"], "index": [0, 1], "data": [list(row.values()) for row in ROWS]}),
         json.dumps([{"a": ROWS[:1]}, {"b": ROWS[1:]}]),
         json.dumps({row["id"]: {"edit": row["edit"]} for row in ROWS}),
         json.dumps(ROWS).replace('"7"', "7.0").replace('"edit"', '"Edit"'),
@@ -61,8 +68,8 @@ def test_rows_know_their_lines(tmp_path):
 @pytest.mark.parametrize(
     ("content", "cause"),
     [
-        (CLEAN.encode("cp1252"), "line 2: the byte 0xE9 after .*caf.* legacy code page"),
-        ("id,edit\n1,x\n2,собака\n".encode("cp1251"), "line 3: .* legacy code page"),
+        ("id,edit\n1,café\n2,crème ".encode() + b"\xe9\n", "line 3: the byte 0xE9 after .*crème.* damaged"),
+        (CLEAN.encode("utf-16")[:-1], "line 3: .* is not UTF-16"),
         ("id,edit\n1,x\0\n", "line 2: .*NUL"),
         ("id,edit\n1,x\n2,red, not blue\n", "line 3: 'not blue' is in a column with no name"),
         ('id,edit\n1,"open\n2,x\n', "line 2: a double quote is not closed"),
@@ -72,7 +79,7 @@ def test_rows_know_their_lines(tmp_path):
         ("id,edit\n", "has no rows"),
         ("", "is empty"),
         (b"PK\x03\x04...", "save it as CSV"),
-        ('{"id": 1}\n{"id": 2,}\n', "line 2: this is not JSON"),
+        ('{"id": 1}\n{"id": 2 3}\n', "line 2: this is not JSON"),
         ('{"id": 1}\n[3]', "line 2: a row must be a JSON object"),
         ("[" * 100_000, "line 1: this JSON cannot be read"),
     ],
@@ -83,13 +90,77 @@ def test_a_refusal_names_the_cause_and_the_line(tmp_path, content, cause):
         read(tmp_path, content)
 
 
-def test_settings_files_are_read_the_same_way(tmp_path):
-    file, text = tmp_path / "settings.yaml", "profile: paper\r\n# café\r\n"
-    file.write_bytes(text.encode("utf-16"))
-    assert Settings.load(file).profile == "paper"
-    file.write_bytes(text.encode("cp1252"))
-    with pytest.raises(SettingsError, match=r"line 2: .*code page"):
-        Settings.load(file)
+def test_json_text_keeps_what_looks_like_a_comment(tmp_path):
+    row = {"id": "s3://a/*b*/", "edit": 'say ",]" \\'}
+    assert read(tmp_path, json.dumps([row]))[0].values == row
+
+
+@pytest.mark.parametrize(
+    ("page", "texts"),
+    [
+        ("cp1252", ["Málaga, España", "à la plage", "José’s dog", "Tromsø", "20 °C", "Größe"]),
+        ("cp1250", ["Łódź", "Český Krumlov", "pies biegnie po śniegu", "Timişoara"]),
+        ("cp1251", ["Москва", "собака бежит по снегу"]),
+        ("cp1254", ["İstanbul Boğazı"]),
+        ("gb18030", ["上海外滩", "狗在雪地里跑"]),
+        ("cp950", ["高雄夜景"]),
+        ("cp932", ["渋谷の夜", "ニュージーランド"]),
+        ("cp949", ["부산 해운대"]),
+        ("mac-roman", ["São Paulo"]),
+    ],
+)
+def test_a_code_page_is_guessed_and_named(tmp_path, caplog, page, texts):
+    for text in texts:
+        caplog.clear()
+        assert read(tmp_path, f'id,edit\r\n1,x\r\n2,"{text}"\r\n'.encode(page))[1].text("edit") == text
+        [notice] = caplog.messages
+        assert f"line 3: this is not UTF-8, so the encoding was guessed: {page}" in notice
+
+
+def test_rows_in_a_code_page_may_follow_rows_in_utf_8(tmp_path):
+    rows = read(tmp_path, "id,edit\n1,Zürich\n".encode("utf-8-sig") + "2,Genève\n".encode("cp1252"))
+    assert [row.text("edit") for row in rows] == ["Zürich", "Genève"]
+
+
+def test_legacy_text_that_is_valid_utf_8_by_chance(tmp_path):
+    rows = read(tmp_path, "id,edit\n1,女\n2,狗在雪地里跑\n".encode("gbk"))
+    assert [row.text("edit") for row in rows] == ["女", "狗在雪地里跑"]
+
+
+def test_a_workbook_is_read_from_the_sheet_with_the_columns(tmp_path, caplog):
+    book = Workbook()
+    book.active.append(["Read me"])
+    for title in ("Queries", "Old"):
+        sheet = book.create_sheet(title)
+        for row in (["Edits"], [], [None, "ID", "Edit"], [None, 7, "noir, café"], [None, "b.mp4", "add a dog"]):
+            sheet.append(row)
+    book.save(tmp_path / "saved")
+    rows = read(tmp_path, (tmp_path / "saved").read_bytes(), "table.xlsx")
+    assert [(row.line, row.values) for row in rows] == [(4, ROWS[0]), (5, ROWS[1])]
+    assert "only the sheet 'Queries' is read, not 'Old'" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("name", "content"),
+    [
+        *(("s.yaml", "limits:\r\n  top: 7\r\n# café\r\n".encode(encoding)) for encoding in ("utf-16", "cp1252")),
+        ("s.yaml", b"limits:\n\ttop: 7\n"),
+        ("s.yaml", "limits:\n\xa0\xa0top:\xa07\n".encode()),
+        ("s.yaml", b"```yaml\nlimits:\n  top: 7\n```\n"),
+        ("s.yaml", b"store:\n  # url: s3://a\nlimits:\n  top: 7\n"),
+        ("s.toml", "[limits]\ntop\xa0= 7\n".encode()),
+        ("s.json", b'{\n// few\n"limits": {"top": 7,},\n}'),
+    ],
+)
+def test_settings_files_are_read_the_same_way(tmp_path, name, content):
+    (tmp_path / name).write_bytes(content)
+    assert Settings.load(tmp_path / name) == Settings.load(limits={"top": 7})
+
+
+def test_a_section_that_hides_an_earlier_one_is_named(tmp_path, caplog):
+    (tmp_path / "s.yaml").write_text("limits:\n  top: 7\nlimits:\n  filter_depth: 3\n")
+    Settings.load(tmp_path / "s.yaml")
+    assert "line 3: 'limits' is given again, so line 1 counts for nothing" in caplog.text
 
 
 def test_exported_text_stays_text_in_a_spreadsheet(tmp_path):

@@ -13,9 +13,9 @@ from cascade.search.gates import count_words
 
 Benchmark = Literal["WebVid-CoVR", "Dense-WebVid-CoVR", "CoVR-R", "EgoCVR"]
 
-_SOURCE = ("source", "pth1", "video_source", "video_clip_id")
-_EDIT = ("edit", "modification_text", "instruction")
-_TARGET = ("target", "targets", "pth2", "video_target", "target_clip_ids", "target1", "target_1", "target 1")
+_SOURCE = ("source", "pth1", "video_source", "video_clip_id", "source_video", "source_file", "query_video")
+_EDIT = ("edit", "modification_text", "instruction", "modification", "edit_text")
+_TARGET = ("target", "targets", "pth2", "video_target", "target_clip_ids", "target1", "target_video", "target_file")
 _NUMBERED_TARGET = re.compile(r"\s*target[ _]?\d+\s*", re.IGNORECASE)
 _ENDING = re.compile(r"\.[A-Za-z][A-Za-z0-9]{1,3}$")
 _ROUNDED_NUMBER = re.compile(r"\d[.,]\d+E\+\d+", re.IGNORECASE)
