@@ -100,3 +100,5 @@ class Trace(Answer):
 class SearchResult(Answer):
     results: list[Hit]
     trace: Trace
+    warnings: list[str] = []
+    """Why the filter may not mean what was meant, such as a key that no video has. Only in the final ranking."""

@@ -13,9 +13,10 @@ from cascade.format.layout import Generation
 from cascade.format.settings_fit import check_fit
 from cascade.gallery import sources
 from cascade.gallery.engine_parts import Parts
+from cascade.gallery.filter_check import FilterCheck
 from cascade.gallery.originals import Originals
 from cascade.gallery.query_checks import check_query
-from cascade.milvus.filters import compile_filter, has_built_in_key
+from cascade.milvus.filters import has_built_in_key
 from cascade.milvus.gateway import Gateway
 from cascade.milvus.nearest import Mask
 from cascade.queries import Group, Query
@@ -74,6 +75,8 @@ class Searcher:
                     check_fit(generation, await parts.recipe())
                     if has_built_in_key(query.filter):
                         await parts.gateway.upgrade(generation)
+                    check = FilterCheck(parts.gateway, generation, query.filter, settings.limits.filter_depth)
+                    expression = await check.expression()
                     # Without an edit, only the embedder is needed.
                     reach = policy if edit else settings.policy_named("fast")
                     models = await parts.models.for_policy(reach, source is not None)
@@ -83,9 +86,10 @@ class Searcher:
                 raise DeadlineError(NO_RANKING_YET) from None
             seconds = deadline and deadline - asyncio.get_running_loop().time()
             job = Job(source, edit, policy, settings.profile, settings.frames, query.top, seconds)
-            expression = compile_filter(query.filter, settings.limits.filter_depth)
             index = GalleryIndex(parts.gateway, generation, expression, mask, query.group)
-            return await search(job, index, models, lookahead=self._lookahead, on_ranking=on_ranking)
+            result = await search(job, index, models, lookahead=self._lookahead, on_ranking=on_ranking)
+            result.warnings = await check.warnings((hit.metadata for hit in result.results), deadline)
+            return result
 
     async def _generation(self, gallery: str) -> Generation:
         if (generation := self._known.get(gallery)) is None:

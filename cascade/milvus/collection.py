@@ -21,6 +21,7 @@ _UNFLUSHED_ROWS = 128
 class Collection:
     def __init__(self, milvus: Milvus, name: str) -> None:
         self.milvus, self.name = milvus, name
+        self.writes = 0
         self._unflushed = 0
 
     @classmethod
@@ -116,6 +117,10 @@ class Collection:
         found = await self._query(expression, fields, strong, limit=limit, iterator="True")
         return sorted(found, key=lambda row: row["key"])[:limit]
 
+    async def some(self, expression: str, fields: list[str], limit: int) -> list[Row]:
+        """Any rows that match."""
+        return await self._query(expression, fields, False, limit=limit)
+
     async def scan(self, fields: list[str], where: str = "") -> AsyncIterator[Row]:
         """All rows, with every earlier write seen."""
         after = "a"
@@ -137,6 +142,7 @@ class Collection:
 
     async def _write(self, method: str, count: int, **options: Any) -> None:
         await self._call(method, **options)
+        self.writes += 1
         self._unflushed += count
         if self.milvus.is_lite and self._unflushed >= _UNFLUSHED_ROWS:
             await self.flush()

@@ -18,6 +18,7 @@ from cascade.format.record_store import Entry, RecordStore
 from cascade.milvus import rows, trash
 from cascade.milvus.collection import Collection
 from cascade.milvus.connection import Milvus, MilvusError, NoCollectionError
+from cascade.milvus.known_keys import KnownKeys, Sample
 from cascade.milvus.nearest import Mask, nearest
 from cascade.milvus.store_sync import StoreSync
 from cascade.queries import Group
@@ -42,6 +43,7 @@ class Gateway:
         self._syncs: dict[str, StoreSync] = {}
         self._recoveries: dict[str, tuple[float, asyncio.Task[Any]]] = {}
         self._upgrades: dict[str, asyncio.Task[None]] = {}
+        self._keys = KnownKeys()
         self._running: set[asyncio.Task[Any]] = set()
         self._starting: asyncio.Task[None] | None = None
 
@@ -131,6 +133,14 @@ class Gateway:
         async with self._using(generation) as sync:
             page = await sync.collection.page(rows.head_key(after), limit, ["key"])
         return [rows.video_id(row["key"]) for row in page]
+
+    async def sample_keys(self, generation: Generation) -> Sample:
+        async with self._using(generation) as sync:
+            return await self._keys.sample(sync.collection)
+
+    async def has_key(self, generation: Generation, key: str) -> bool:
+        async with self._using(generation) as sync:
+            return await self._keys.has(sync.collection, key)
 
     async def counts(self, generation: Generation) -> tuple[int, int]:
         """Videos and clips."""

@@ -166,3 +166,8 @@ def test_limits_are_checked_before_a_source_is_fetched(host, site):
 
 def test_a_body_of_another_type_is_told_what_to_send(http):
     assert "application/json" in problem(http.post(SEARCH, data={"edit": "x"}), 415)
+
+
+def test_a_filter_on_a_key_that_no_video_has_is_answered_with_a_warning(http):
+    answer = http.post(SEARCH, json={"edit": "red", "filter": {"wram": True}}).json()
+    assert (answer["results"], answer["warnings"]) == ([], ["no video has the key 'wram'; did you mean 'warm'?"])

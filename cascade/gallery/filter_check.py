@@ -1,0 +1,94 @@
+"""Holds a filter against the keys that a gallery has, and says where it cannot mean what was meant."""
+
+import asyncio
+import re
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from cascade.errors import CovrageError
+from cascade.format.layout import Generation
+from cascade.format.metadata import BUILT_IN_KEYS
+from cascade.milvus.filters import Use, as_operator, compile_filter, suggestion, uses
+from cascade.milvus.gateway import Gateway
+from cascade.milvus.known_keys import SAMPLE, Keys, Kind, Sample, keys_of, kind
+
+_MOST_KEYS = 20
+_YEAR_OR_MONTH = re.compile(r"\d{4}(-\d\d)?")
+_LOCAL_DATE = re.compile(r"\d\d?([-/.])\d\d?\1\d\d")
+_DATES: set[Kind] = {"ISO dates", "ISO dates with times"}
+
+
+class FilterCheck:
+    def __init__(self, gateway: Gateway, generation: Generation, conditions: object, depth: int) -> None:
+        self._gateway, self._generation, self._conditions, self._depth = gateway, generation, conditions, depth
+        self._uses = uses(conditions, depth)
+        self._lowered: set[str] = set()
+
+    async def expression(self) -> str:
+        """A table's column names are stored in lower case. So a key that no video has as spelled is read that way."""
+        for key in sorted({use.key for use in self._uses if use.key != use.key.lower()})[:_MOST_KEYS]:
+            if not await self._gateway.has_key(self._generation, key):
+                self._lowered.add(key)
+        return compile_filter(self._conditions, self._depth, self._lowered)
+
+    async def warnings(self, found: Iterable[Mapping[str, Any]], deadline: float | None = None) -> list[str]:
+        """`found` is the metadata of what matched. Where that bears the filter out, the gallery is not asked."""
+        found, doubts = list(found), self._uses
+        for metadata in found:
+            if not doubts:
+                break
+            seen = keys_of([metadata])
+            doubts = [use for use in doubts if not _fits(use, seen.get(self._stored(use)))]
+        if not doubts:
+            return []
+        try:
+            async with asyncio.timeout_at(deadline):
+                sample = await self._gateway.sample_keys(self._generation)
+        except (TimeoutError, CovrageError):
+            # The search has its answer, which is worth more than the advice.
+            return []
+        keys = sample.keys | {key: sample.keys.get(key, {}) | examples for key, examples in keys_of(found).items()}
+        remarks = {use.key: use for use in doubts if not _fits(use, keys.get(self._stored(use)))}
+        texts = (self._remark(use, keys, sample, bool(found)) for use in list(remarks.values())[:_MOST_KEYS])
+        return list(filter(None, texts))
+
+    def _stored(self, use: Use) -> str:
+        return use.key.lower() if use.key in self._lowered else use.key
+
+    def _remark(self, use: Use, keys: Keys, sample: Sample, has_hits: bool) -> str | None:
+        key = repr(use.key[:80])
+        if examples := keys.get(self._stored(use)):
+            held, example = next(iter(examples.items()))
+            advice = ""
+            if held == "ISO dates with times" and kind(use.value) == "ISO dates":
+                advice = "; for that whole day, give it as both $gte and $lte"
+            elif any(_LOCAL_DATE.match(str(value)) for value in examples.values()):
+                advice = "; index the videos again with --metadata, which stores dates as ISO"
+            return f"the filter compares {key} with {use.value!r:.40}, but it holds {held} such as {example!r}{advice}"
+        near = _near(use.key, keys)
+        if sample.whole:
+            return f"no video has the key {key}{near}"
+        # In a large gallery it may only be rare.
+        return f"no video of the {SAMPLE} that were checked has the key {key}{near}" if near or not has_hits else None
+
+
+def _fits(use: Use, examples: Mapping[Kind, object] | None) -> bool:
+    """Whether the key is there, with values that the filter's value can be compared with."""
+    if examples is None:
+        return False
+    wanted = kind(use.value)
+    if wanted == "nothing" or not examples:
+        return True
+    if use.is_bound and wanted in _DATES:
+        return not _DATES.isdisjoint(examples)
+    if use.is_bound and isinstance(use.value, str) and _YEAR_OR_MONTH.fullmatch(use.value):
+        return not _DATES.isdisjoint(examples) or "other text" in examples
+    return wanted in examples
+
+
+def _near(key: str, keys: Keys) -> str:
+    first, *rest = key.split(".")
+    for word in (*reversed(rest), first):
+        if operator := as_operator(word):
+            return f"; did you mean {operator!r} for {word!r}?"
+    return suggestion(key, [*BUILT_IN_KEYS, *keys])
