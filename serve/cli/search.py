@@ -127,6 +127,8 @@ async def _search(
         places = await _places(backend, gallery, result.results)
         if not as_json:
             _print(result, places)
+        for warning in result.warnings:
+            err.print(printable(f"warning: {warning}"))
         saved = await _save(backend, gallery, query, result.results, folder, timeline) if folder or timeline else None
     if as_json:
         print_json({**dict(result), "saved": saved} if saved else result)

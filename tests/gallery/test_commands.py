@@ -67,6 +67,7 @@ def test_the_same_commands_reach_a_server(tmp_path, clips):
             return covrage(*arguments, "--gallery", "mine", env=env, check=False)
 
         assert "mine: 3 added, 1 failed" in run("index", folder, "--metadata", tmp_path / "metadata.csv").stdout
+        assert "did you mean 'year'?" in run("search", "--edit", "red", "--filter", '{"yaer": 2021}').stderr
         shutil.copy(clips("yellow"), folder / "[red].mp4")
         assert "failed: [red].mp4: the id '[red].mp4' holds other content" in run("index", folder).stderr
         assert "1 replaced, 2 unchanged" in run("index", folder, "--replace").stdout
