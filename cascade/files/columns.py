@@ -3,7 +3,7 @@
 import json
 import logging
 import re
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -24,6 +24,8 @@ _DATES = re.compile(r"(?<!up)date(?!n)|datum|fecha|stamp|created|modified|record
 _LABELS = re.compile(r"(^|[ _/])(s[cz]ene|shot|take|slate|version|episode|chapter|reel|title|name|id|code)s?[ _#no.]*$")
 _QUANTITIES = re.compile(r"fps|rat(e|ing|io)|duration|length|second|price|cost|amount|score|size|speed|^l(at|on)")
 _ORDER_NAMES = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
+# A column of prose is given up on after about this many texts.
+_PATIENCE = 200
 _SERIALS = range(20_000, 60_000)
 
 
@@ -104,14 +106,15 @@ class _Column:
             self.say(strays[0], remark + (f"; so are {len(strays) - 1} other texts" if strays[1:] else ""))
 
     def _most(self, read: Callable[[str], dict[str, Any]]) -> dict[str, dict[str, Any]]:
-        """The readings of the texts that have any, if at least half have."""
-        found, misses = {}, 0
-        for text in self.texts:
+        """The readings of the texts that have any, if that is half of the texts or half of the cells."""
+        found: dict[str, dict[str, Any]] = {}
+        for tried, text in enumerate(self.texts):
             if readings := read(text):
                 found[text] = readings
-            elif (misses := misses + 1) > min(len(self.texts) / 2, len(found) + 200):
+            elif tried > 2 * len(found) + _PATIENCE:
                 return {}
-        return found
+        cells = Counter(holder[key] in found for _, holder, key in self.cells if holder[key] in self.texts)
+        return found if 2 * len(found) >= len(self.texts) or cells[True] >= cells[False] else {}
 
 
 def give_types(rows: Sequence[Row], habits: Habits) -> None:
@@ -151,14 +154,16 @@ def _agreed(choices: Iterable[set[str]]) -> str | None:
 
 
 def _as_json(column: _Column) -> bool:
-    if all(text.lower() in ("true", "false") for text in column.texts):
-        column.replace({text: text.lower() == "true" for text in column.texts})
-        return True
+    truths = {text: text.lower() == "true" for text in column.texts if text.lower() in ("true", "false")}
     with suppress(ValueError, RecursionError):
-        if any(text.startswith(("[", "{")) or text.lower() in ("true", "false") for text in column.texts):
+        if truths or any(text.startswith(("[", "{")) for text in column.texts):
             column.replace({text: _json(text) for text in column.texts})
             return True
-    return False
+    if 2 * len(truths) <= len(column.texts):
+        return False
+    column.say_strays(truths, "is neither true nor false, so it is kept as text")
+    column.replace(truths)
+    return True
 
 
 def _json(text: str) -> Any:

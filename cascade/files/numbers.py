@@ -19,6 +19,8 @@ def readings(cell: str) -> dict[str, int | float]:
     text = re.sub(r"[\uff08-\uff19\u2009\u202f]", lambda found: unicodedata.normalize("NFKC", found[0]), cell)
     if negative := _NEGATIVE.fullmatch(text):
         text = "-" + "".join(negative.groups(""))
+    # With more digits, it is a telephone number.
+    text = re.sub(r"^\+(?=\d{1,6}([.,]\d+)?$)", "", text)
     found = {".": _with_point(text), ",": _with_point(text.translate(_SWAP))}
     return {mark: number for mark, number in found.items() if number is not None}
 

@@ -11,6 +11,7 @@ import json
 import math
 import struct
 from collections.abc import Iterator, Mapping
+from functools import lru_cache
 from itertools import chain
 from typing import Any
 
@@ -69,6 +70,7 @@ def values_by_path(metadata: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
     return _members(metadata, "", 0)
 
 
+@lru_cache(1024)
 def present(path: str) -> str:
     """The facet of a video that has this key."""
     return _facet("present", path)
@@ -81,7 +83,11 @@ def equal(path: str, value: Scalar) -> str:
 
 def extremes(path: str, like: str | float) -> tuple[str, str]:
     """The facets with a key's lowest text or number, and with its highest if that is another."""
-    kind = "text" if isinstance(like, str) else "number"
+    return _extremes(path, "text" if isinstance(like, str) else "number")
+
+
+@lru_cache(1024)
+def _extremes(path: str, kind: str) -> tuple[str, str]:
     return _facet("lowest", path, kind), _facet("highest", path, kind)
 
 
@@ -131,4 +137,4 @@ def _values(path: str, value: Any, depth: int) -> Iterator[tuple[str, Any]]:
 
 def _facet(*parts: Scalar) -> str:
     # 55 bits, after a letter that no field of the collection begins with.
-    return "F" + base64.b32encode(hashlib.sha256(json.dumps(parts).encode()).digest()).decode()[:11]
+    return "F" + base64.b32encode(hashlib.sha256(json.dumps(parts).encode()).digest()[:10]).decode()[:11]
