@@ -1,6 +1,7 @@
 """Where galleries are kept."""
 
-from typing import Literal
+import json
+from typing import Any, Literal
 
 from pydantic import ByteSize, Field, SecretStr, field_validator
 
@@ -12,12 +13,22 @@ class Store(Strict):
     """A folder, or an s3://, gs:// or az:// URL. The default is `store` in the data folder."""
     options: dict[str, str | bool] = Field({}, repr=False)
     """obstore's options for buckets, such as `endpoint`, `region` and `allow_http`. It also reads `AWS_*` and kin."""
+    source_options: dict[str, str | bool] | None = Field(None, repr=False)
+    """The same for other buckets than the store's, from which videos are read. The default is `store.options`."""
     seconds: float = Field(30, gt=0)
     """The longest that a bucket may stay silent."""
     cache_bytes: ByteSize = ByteSize(512 << 20)
     """The memory that each model process may use for decoded frames."""
     abandoned_seconds: float = Field(24 * 3600, gt=0)
     """How long before the files of a write that another machine never finished are deleted."""
+
+    @field_validator("options", "source_options", mode="before")
+    @classmethod
+    def _json_as_text(cls, options: Any) -> Any:
+        """A Google service account's key is JSON, which a variable's reader has parsed."""
+        if not isinstance(options, dict):
+            return options
+        return {name: json.dumps(value) if isinstance(value, dict) else value for name, value in options.items()}
 
 
 class Milvus(Strict):

@@ -134,6 +134,9 @@ def open_object(url: str, settings: StoreSettings) -> tuple[BucketStore, str]:
     """The bucket and the key that a URL names. The key is taken as written, with no percent-decoding."""
     scheme, _, rest = url.partition("://")
     bucket, _, key = rest.partition("/")
+    its_own = (settings.url or "").split("/")[:3] == url.split("/")[:3]
+    if settings.source_options is not None and not its_own:
+        settings = settings.model_copy(update={"options": settings.source_options})
     return BucketStore(f"{scheme}://{bucket}", settings), key.strip("/")
 
 

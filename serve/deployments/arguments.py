@@ -66,7 +66,7 @@ def _secrets(settings: Settings) -> Iterator[tuple[Place, Any]]:
 
 
 def _is_secret(place: Place, value: Any) -> bool:
-    if place[:-1] == ("store", "options"):
+    if place[:-1] in (("store", "options"), ("store", "source_options")):
         return bool(CREDENTIAL.search(place[-1]))
     return any(isinstance(part, SecretStr) for part in (value if isinstance(value, tuple) else [value]))
 
