@@ -50,6 +50,8 @@ def _conduct(name: str, settings: Settings) -> dict[str, Any]:
         "health_check_timeout_s": _SILENCE_SECONDS + (check_seconds(settings) if name in ROLES else 0),
         "graceful_shutdown_wait_loop_s": 0.2,
         "graceful_shutdown_timeout_s": settings.service.drain_seconds,
+        # Leaves the limit to RAY_SERVE_MAX_PER_REPLICA_RETRY_COUNT, which is 3 unless the nodes raise it.
+        "max_constructor_retry_count": 1_000_000,
         "logging_config": RAY_LOGGING,
     }
     if name == "api":

@@ -5,21 +5,42 @@ import hashlib
 import json
 import logging
 import pkgutil
-from collections.abc import Sequence
+from collections.abc import Awaitable, Callable, Sequence
 from typing import Any
 
 from ray import serve
+from tenacity import retry, retry_if_exception_type, stop_after_delay, wait_exponential
 
-from cascade.errors import CovrageError, ModelError, OverloadedError
-from cascade.footage import Footage
+from cascade.errors import CovrageError, ModelError, OverloadedError, TransientModelError
+from cascade.footage import Footage, FrameLoader
 from cascade.format.frame_loader import frame_loader
 from cascade.models import Loaded, family
+from cascade.settings import Settings
 from serve.calls.workload import Reply, Workload
 from serve.deployments.health import Health, retire
 from serve.deployments.replica import Replica
 from serve.metrics import metrics
 
 log = logging.getLogger(__name__)
+
+# The start then fails, because only then does Ray report the cause. The chart lets Ray start it again without end.
+_PATIENCE_SECONDS = 15
+
+
+@retry(
+    retry=retry_if_exception_type(TransientModelError),
+    wait=wait_exponential(),
+    stop=stop_after_delay(_PATIENCE_SECONDS),
+    reraise=True,
+)
+async def _load_patiently(
+    load: Callable[[Settings, FrameLoader], Awaitable[Loaded]], settings: Settings, loader: FrameLoader
+) -> Loaded:
+    try:
+        return await load(settings, loader)
+    except TransientModelError as error:
+        log.warning("the model cannot be loaded yet", extra={"error": str(error)})
+        raise
 
 
 class ModelReplica(Replica):
@@ -28,7 +49,7 @@ class ModelReplica(Replica):
         service = self.settings.service
         models = pkgutil.resolve_name(service.family) if service.family else family(self.settings)
         loader = frame_loader(self.settings)
-        self._model: Loaded = await getattr(models, f"load_{self.name}")(self.settings, loader)
+        self._model = await _load_patiently(getattr(models, f"load_{self.name}"), self.settings, loader)
         identity = json.dumps(models.identity(self.settings), sort_keys=True, default=str)
         self._identity = hashlib.sha256(identity.encode()).hexdigest()[:16]
         self._workload = Workload()

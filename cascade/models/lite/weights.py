@@ -8,7 +8,8 @@ from typing import Any
 from huggingface_hub import hf_hub_download, try_to_load_from_cache
 from safetensors import SafetensorError, safe_open
 
-from cascade.errors import ModelError
+from cascade.errors import ModelError, TransientModelError
+from cascade.models.checkpoints import may_pass
 
 IMAGE_MODEL = "google/vit-base-patch16-224"
 TEXT_MODEL = "sentence-transformers/all-MiniLM-L6-v2"
@@ -23,7 +24,7 @@ def model_file(model: str, name: str) -> Path:
         return Path(hf_hub_download(model, name))
     except Exception as error:
         cause = getattr(error, "strerror", None) or type(error).__name__
-        raise ModelError(
+        raise (TransientModelError if may_pass(error) else ModelError)(
             f"the lite profile needs {model}, which is not in the Hugging Face cache and could not be downloaded "
             f"({cause}); go online once, or set HF_HOME to a copy of a cache that holds it"
         ) from error
