@@ -18,8 +18,11 @@ RUN --mount=type=cache,target=/root/.cache/uv \
 
 FROM python AS gpu-packages
 COPY constraints-gpu.txt ./
+# Without FlashInfer's precompiled kernels, each cold start on Hopper or newer compiles for minutes.
+# `vllm download-kernels` wraps the same command, but needs a GPU.
 RUN --mount=type=cache,target=/root/.cache/uv \
-    uv pip install -r pyproject.toml --extra loadtests --extra qwen --extra vllm -c constraints.txt -c constraints-gpu.txt
+    uv pip install -r pyproject.toml --extra loadtests --extra qwen --extra vllm -c constraints.txt -c constraints-gpu.txt \
+    && /opt/venv/bin/python -m flashinfer download-kernels --cuda-version 13.0
 
 FROM python AS project
 COPY . .
@@ -34,7 +37,8 @@ RUN apt-get update && apt-get install -y --no-install-recommends ca-certificates
     && rm -rf /var/lib/apt/lists/* && useradd --create-home --uid 10001 covrage
 COPY --from=cpu-packages /opt /opt
 COPY --from=project /project /opt/venv
-ENV PATH=/opt/venv/bin:$PATH
+# HOME and USER are for a user id that the cluster assigns, which /etc/passwd lacks.
+ENV PATH=/opt/venv/bin:$PATH HOME=/home/covrage USER=covrage
 USER 10001:10001
 WORKDIR /home/covrage
 CMD ["covrage", "--help"]
@@ -46,7 +50,7 @@ RUN apt-get update && apt-get install -y --no-install-recommends ca-certificates
     && rm -rf /var/lib/apt/lists/* && useradd --create-home --uid 10001 covrage
 COPY --from=gpu-packages /opt /opt
 COPY --from=project /project /opt/venv
-ENV PATH=/opt/venv/bin:$PATH CUDA_HOME=/usr/local/cuda
+ENV PATH=/opt/venv/bin:$PATH HOME=/home/covrage USER=covrage CUDA_HOME=/usr/local/cuda
 USER 10001:10001
 WORKDIR /home/covrage
 # The base image's entry point prints a banner before every command's output.

@@ -10,8 +10,8 @@ deployments:
   reranker: {maxReplicas: 1, cpus: 0.25, gpus: 0, workers: cpu}
 
 workers:
-  cpu: {maxPods: 1, cpus: 1.25, memory: 5Gi, disk: 5Gi}
-head: {cpus: 0.25, memory: 3Gi, disk: 1Gi}
+  cpu: {maxPods: 1, cpus: 1.25, memory: 4Gi, disk: 5Gi}
+head: {cpus: 0.25, memory: 2Gi, disk: 1Gi}
 
 modelCache:
   enabled: true

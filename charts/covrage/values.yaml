@@ -60,15 +60,22 @@ pods:
   volumeMounts: []
   # How long Ray may take to start in a pod. Models load after that, with no time limit.
   startSeconds: 900
-  # How long a pod that is being removed may go on with the requests it has.
+  # How long a worker that is being removed may go on with the requests it has.
   drainSeconds: 120
 serviceAccount:
   # For the workers, such as a cloud identity that may use the bucket.
   annotations: {}
 
 # NewCluster starts a second Ray cluster and then switches over, so it needs a second set of GPUs for a while.
-# None keeps the old cluster until you delete it.
+# None keeps the old cluster until you delete it, and gives it the new settings meanwhile.
 upgradeStrategy: NewCluster
+
+# For clusters that would refuse the pods.
+admission:
+  # Gives each container a CPU limit, its `cpus` rounded up, as a ResourceQuota on limits.cpu demands.
+  cpuLimits: false
+  # Leaves user and group ids to the cluster, as OpenShift demands. The bundled Milvus keeps its own.
+  assignedUsers: false
 
 disruptionBudgets:
   # Lets node drains take one pod of a group at a time.
@@ -125,6 +132,12 @@ store:
     # Each of its keys becomes a variable, such as AWS_ACCESS_KEY_ID. Leave it empty with a cloud identity.
     existingSecret: ""
   volume: {size: 200Gi, storageClass: "", accessMode: ReadWriteMany, existingClaim: ""}
+  # For the other buckets that videos are imported from. With both empty, they are looked for at the store's endpoint.
+  sources:
+    # Such as `region: us-east-1` for AWS. No secrets.
+    options: {}
+    # Each of its keys, such as AWS_ACCESS_KEY_ID, becomes one more option. Leave it empty with a cloud identity.
+    existingSecret: ""
 
 redis:
   # With Redis, workers go on answering while the head restarts. none, bundled or external.
@@ -142,6 +155,7 @@ redis:
 
 service:
   type: ClusterIP
+  # KubeRay sets these only when it creates the Service.
   annotations: {}
 
 ingress:

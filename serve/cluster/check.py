@@ -2,12 +2,16 @@
 
 import re
 from collections.abc import Iterator
+from copy import deepcopy
 from typing import Literal, NamedTuple
+from urllib.parse import urlsplit
 
+from cascade.common.urls import BUCKET_SCHEMES
 from cascade.errors import ForbiddenError
 from cascade.results import Answer
+from cascade.settings.api import Api
 from serve.cluster.kube import Cluster, Object, dig
-from serve.cluster.needs import Pods, pods_needed, secrets_needed, volumes_needed
+from serve.cluster.needs import Pods, clients_needed, pods_needed, secrets_needed, volumes_needed
 from serve.cluster.nodes import free_nodes, place
 from serve.cluster.values import Install
 
@@ -78,7 +82,9 @@ def _too_old(crd: Object) -> bool:
     versions = {version["name"]: version for version in dig(crd, "spec", "versions", default=[])}
     spec = dig(versions.get("v1"), "schema", "openAPIV3Schema", "properties", "spec", "properties")
     fields = dig(spec, "rayClusterConfig", "properties")
-    return "v1" not in versions or bool(fields and dig(fields, "authOptions", "properties", "secretName") is None)
+    newest = (("authOptions", "secretName"), ("autoscalerOptions", "args"))
+    lacking = any(dig(fields, section, "properties", name) is None for section, name in newest)
+    return "v1" not in versions or bool(fields and lacking)
 
 
 def _operator(cluster: Cluster, install: Install) -> Iterator[_Said]:
@@ -128,6 +134,8 @@ def _capacity(cluster: Cluster, install: Install) -> Iterator[_Said]:
         yield _Said("failed", f"{name}: {fault}")
     if not faults:
         yield _Said("ok", f"all {sum(pods.count for pods in wanted)} pods fit, given taints, selectors and free room")
+        for name, fault in place(clients_needed(install.values), deepcopy(nodes), gpu).items():
+            yield _Said("warning", f"{name}: {fault}")
         if install.values["upgradeStrategy"] == "NewCluster" and place(_ray_pods(wanted), nodes, gpu):
             yield _Said("warning", "a second Ray cluster would not fit, so a new image needs upgradeStrategy=None")
 
@@ -166,6 +174,11 @@ def _references(cluster: Cluster, install: Install) -> Iterator[_Said]:
     for name in secrets_needed(install.values):
         if not cluster.get(f"/api/v1/namespaces/{cluster.namespace}/secrets/{name}"):
             yield _Said("failed", f"there is no Secret {name} in the namespace {cluster.namespace}")
+    store = install.values["store"]
+    if store["type"] == "bundled" and not any(store.get("sources", {}).values()):
+        for source in Api(**install.values["settings"].get("api", {})).fetch_from:
+            if (url := urlsplit(source)).scheme in BUCKET_SCHEMES and url[:2] != ("s3", "covrage"):
+                yield _Said("warning", f"{source} will be looked for on the bundled S3 server: see store.sources")
     for pods in pods_needed(install.values):
         runtime = pods.placement.get("runtimeClassName")
         if runtime and not cluster.get(f"/apis/node.k8s.io/v1/runtimeclasses/{runtime}"):

@@ -36,6 +36,13 @@ def pods_needed(values: Values) -> list[Pods]:
     return [head, *workers, *servers]
 
 
+def clients_needed(values: Values) -> list[Pods]:
+    """The pods that come later to call the API, on the nodes of the `cpu` group."""
+    memories = {"helm test": "512Mi", **({"loadTest": "1Gi"} if values["loadTest"]["enabled"] else {})}
+    given = {**values["workers"]["cpu"], "cpus": 0.25, "disk": None, "gpus": 0}
+    return [_pods(name, 1, {**given, "memory": memory}, values) for name, memory in memories.items()]
+
+
 def volumes_needed(values: Values) -> dict[str, Values]:
     volumes = {name: server["volume"] for name, server in _bundled(values).items()}
     if values["store"]["type"] == "volume":
@@ -50,6 +57,7 @@ def secrets_needed(values: Values) -> list[str]:
     names = [
         *values["image"]["pullSecrets"],
         *(values[key]["existingSecret"] for key in ("credentials", "huggingFace")),
+        values["store"].get("sources", {}).get("existingSecret"),
     ]
     names += [values[key].get(values[key]["type"], {}).get("existingSecret") for key in ("milvus", "store", "redis")]
     return sorted(set(filter(None, names)))

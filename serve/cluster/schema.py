@@ -17,7 +17,7 @@ Schema = dict[str, Any]
 # Secrets, and what the chart sets from values of their own.
 _NOT_IN_SETTINGS = {
     *("profile", "policy", "gates", "server", "api_key", "api.read_keys", "api.write_keys"),
-    *("milvus.uri", "milvus.token", "store.url", "store.options", "service.pinned"),
+    *("milvus.uri", "milvus.token", "store.url", "store.options", "store.source_options", "service.pinned"),
     *(f"qwen.{role}.gpus" for role in ROLES),
     *(
         f"service.{name}.{key}"
@@ -43,6 +43,8 @@ _SHARE: Schema = {**_NUMBER, "maximum": 1, "pattern": r"^(0(\.[0-9]+)?|1(\.0+)?)
 
 def values_schema() -> Schema:
     schema = _map(
+        # `helm upgrade --reuse-values` leaves out the defaults of a newer chart, so no new value may be required.
+        {"admission": _map({"cpuLimits": _FLAG, "assignedUsers": _FLAG})},
         image=_map(
             repository={"type": "string", "pattern": r"^(([^/\s]+/)*[^/:@\s]+)?$"},
             tag=_TEXT,
@@ -159,6 +161,7 @@ def _servers() -> dict[str, Schema]:
             external=_map(uri={"type": "string", "pattern": "^(https?://[^@]+)?$"}, existingSecret=_TEXT),
         ),
         "store": _map(
+            {"sources": _map({"options": options, "existingSecret": _TEXT})},
             type=_one_of("bundled", "bucket", "volume"),
             bundled=_map(optional, **server),
             bucket=_map(

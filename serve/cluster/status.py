@@ -1,8 +1,10 @@
 """Shows each role of an installed release, and why one is not ready."""
 
+from contextlib import suppress
+
 import yaml
 
-from cascade.errors import NotFoundError
+from cascade.errors import ForbiddenError, NotFoundError
 from cascade.results import Answer
 from serve.cluster.causes import is_ready, last_line, pod_fault, serve_fault
 from serve.cluster.kube import Cluster, Object, condition, dig
@@ -41,7 +43,8 @@ def status(cluster: Cluster, release: str | None) -> list[Release]:
         )
     pods = cluster.items(f"/api/v1/namespaces/{cluster.namespace}/pods", labelSelector=_OURS)
     return [
-        _release(service, _labelled(pods, _RELEASE, service["metadata"]["labels"][_RELEASE])) for service in services
+        _release(cluster, service, _labelled(pods, _RELEASE, service["metadata"]["labels"][_RELEASE]))
+        for service in services
     ]
 
 
@@ -49,7 +52,7 @@ def _labelled(objects: list[Object], label: str, value: str | None) -> list[Obje
     return [found for found in objects if value and dig(found, "metadata", "labels", label) == value]
 
 
-def _release(service: Object, pods: list[Object]) -> Release:
+def _release(cluster: Cluster, service: Object, pods: list[Object]) -> Release:
     sides = [dig(service, "status", side, default={}) for side in ("activeServiceStatus", "pendingServiceStatus")]
     current, *upgrade = [side for side in sides if side.get("rayClusterName")] or [{}]
     roles = _ray_roles(service, current, pods)
@@ -58,11 +61,18 @@ def _release(service: Object, pods: list[Object]) -> Release:
     ready = all(role.ready for role in roles)
     for side in upgrade:
         roles += [role.model_copy(update={"upgrade": True}) for role in _ray_roles(service, side, pods)]
-    notes = _notes(service, [current, *upgrade])
+    notes = _notes(cluster, service, [current, *upgrade])
+    waiting = (pod for side in upgrade for pod in _labelled(pods, "ray.io/cluster", side["rayClusterName"]))
+    if any(condition(dig(pod, "status"), "PodScheduled").get("status") == "False" for pod in waiting):
+        notes.append(
+            "The new Ray cluster waits for room. Until it has some, the old one takes no change, and a rollback only "
+            "starts another new one. Add room, or free the old one's at the cost of downtime: "
+            f"`{_deletion(cluster, current)}`. To cancel instead, see Upgrade in docs/deployment.md."
+        )
     return Release(release=service["metadata"]["labels"][_RELEASE], ready=ready, notes=notes, roles=roles)
 
 
-def _notes(service: Object, sides: list[Object]) -> list[str]:
+def _notes(cluster: Cluster, service: Object, sides: list[Object]) -> list[str]:
     notes = []
     if (ready := condition(dig(service, "status"), "Ready")).get("reason") == "ValidationFailed":
         notes.append(f"KubeRay refused the RayService: {ready.get('message')}")
@@ -71,9 +81,27 @@ def _notes(service: Object, sides: list[Object]) -> list[str]:
     if len(sides) > 1:
         notes.append("An upgrade is under way. The old Ray cluster serves until the new one is ready.")
     for side in sides:
-        if (failure := condition(dig(side, "rayClusterStatus"), "ReplicaFailure")).get("status") == "True":
+        if (failure := condition(_cluster_status(cluster, side), "ReplicaFailure")).get("status") == "True":
             notes.append(f"KubeRay cannot create pods: {failure.get('message')}")
+            if failure.get("reason") == "FailedCreateHeadPod":
+                notes.append(
+                    "Without a head pod, KubeRay ignores upgrades. Correct the values (see `admission`), upgrade, "
+                    f"and then run `{_deletion(cluster, side)}`."
+                )
     return notes
+
+
+def _cluster_status(cluster: Cluster, side: Object) -> Object:
+    """KubeRay copies it into the RayService only while there is a head pod."""
+    own = None
+    if name := side.get("rayClusterName"):
+        with suppress(ForbiddenError):
+            own = cluster.get(f"/apis/ray.io/v1/namespaces/{cluster.namespace}/rayclusters/{name}")
+    return dict(dig(own, "status") or dig(side, "rayClusterStatus", default={}))
+
+
+def _deletion(cluster: Cluster, side: Object) -> str:
+    return f"kubectl -n {cluster.namespace} delete raycluster {side['rayClusterName']}"
 
 
 def _plain_role(name: str, pods: list[Object]) -> Role:

@@ -13,13 +13,14 @@ from tests.support.waiting import until
 
 
 @contextmanager
-def seaweedfs(rendered, folder):
+def seaweedfs(rendered, folder, s3_port=None):
     """Yields the endpoint, once the container's start-up and readiness probes have passed."""
     (container,) = rendered.one("StatefulSet", "s3")["spec"]["template"]["spec"]["containers"]
     listeners = [f"{part}.port{kind}" for part in ("master", "volume", "filer", "s3") for kind in ("", ".grpc")]
     ports = {}
     for listener in listeners:
         ports[listener] = until(lambda: (port := free_port("127.0.0.1", 0)) not in ports.values() and port)
+    ports["s3.port"] = s3_port or ports["s3.port"]
     arguments = [
         argument.replace("0.0.0.0", "127.0.0.1").replace("/data", str(folder)) for argument in container["args"]
     ]

@@ -13,6 +13,7 @@ from tests.support.cli import covrage, covrage_json
 from tests.support.kube_api import write_kubeconfig
 
 GPU = "nvidia.com/gpu"
+KUBERAY_1_6 = {"authOptions": {"properties": {"secretName": {}}}}
 
 
 def add_node(api, name, gpus=0, labels=None, cpu="32", memory="256Gi", **spec):
@@ -48,7 +49,7 @@ def healthy(api):
         add_node(api, f"cpu-{number}")
     taint = {"key": GPU, "value": "present", "effect": "NoSchedule"}
     add_node(api, "gpu", 8, {"memory": "80"}, cpu="64", memory="512Gi", taints=[taint])
-    add_crd(api, {"authOptions": {"properties": {"secretName": {}}}})
+    add_crd(api, {**KUBERAY_1_6, "autoscalerOptions": {"properties": {"args": {}}}})
     add_operator(api)
     default = {"storageclass.kubernetes.io/is-default-class": "true"}
     api.add("StorageClass", "disk", annotations=default, provisioner="ebs.csi.aws.com")
@@ -73,6 +74,16 @@ def test_the_no_gpu_values_fit_the_machine_that_they_name(healthy):
     system = {"resources": {"requests": {"cpu": "1050m", "memory": "802Mi"}}}
     healthy.add("Pod", "control-plane-and-operator", "kube-system", spec={"nodeName": "kind", "containers": [system]})
     assert complaints(healthy, files=[FILES["no-gpu"]]) == []
+    assert complaints(healthy, "head.memory=4Gi", files=[FILES["no-gpu"]]) == [
+        "warning capacity: helm test: room for 0 of 1 pods (1 node: too little memory free)"
+    ]
+
+
+def test_a_source_that_would_be_looked_for_in_the_bundled_store(healthy):
+    assert complaints(healthy, "settings.api.fetch_from=s3://covrage/in") == []
+    (found,) = complaints(healthy, "settings.api.fetch_from=s3://footage/in")
+    assert found.startswith("warning references: s3://footage/in") and "store.sources" in found
+    assert complaints(healthy, "settings.api.fetch_from=s3://footage/in", "store.sources.options.region=eu") == []
 
 
 def test_production_lists_what_must_be_made_first(healthy):
@@ -99,6 +110,7 @@ def gpu_node(api):
     [
         (lambda api: remove(api, "CustomResourceDefinition"), "failed crd: there is no RayService CRD"),
         (lambda api: add_crd(api, {"rayVersion": {}}), "failed crd: the RayService CRD is too old"),
+        (lambda api: add_crd(api, KUBERAY_1_6), "failed crd: the RayService CRD is too old"),
         (lambda api: remove(api, "Deployment"), "failed operator: there is no KubeRay operator"),
         (lambda api: add_operator(api, ready=0), "failed operator: KubeRay (ray/operator) has no ready pod"),
         (lambda api: add_operator(api, args=["--watch-namespace", "a,videos"]), "does not watch the namespace video"),
@@ -134,6 +146,7 @@ def test_a_broken_cluster(healthy, damage, complaint):
         ("store.bundled.volume.existingClaim=restored", "s3: the claim restored is missing"),
         ("workers.reranker.nodeSelector.pool=large", "1 node: not matched by nodeSelector or affinity"),
         ("workers.reranker.runtimeClassName=nvidia", "there is no RuntimeClass nvidia"),
+        ("store.sources.existingSecret=footage", "there is no Secret footage"),
         ("image.repository=", "warning references: image.repository is not set"),
     ],
 )

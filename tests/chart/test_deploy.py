@@ -119,8 +119,8 @@ def test_the_bundled_s3_server_is_the_version_tested_and_needs_a_key(s3):
 async def test_one_of_many_conditional_writes_wins_on_the_bundled_s3_server(s3):
     given = render("no-gpu").serve_config["applications"][0]["args"]["store"]
     keys = {
-        "access_key_id": variables()["AWS_ACCESS_KEY_ID"],
-        "secret_access_key": variables()["AWS_SECRET_ACCESS_KEY"],
+        "access_key_id": variables()["COVRAGE_STORE__OPTIONS__ACCESS_KEY_ID"],
+        "secret_access_key": variables()["COVRAGE_STORE__OPTIONS__SECRET_ACCESS_KEY"],
     }
     store = open_store(Settings(store={**given, "options": {**given["options"], "endpoint": s3, **keys}}))
     tag = None

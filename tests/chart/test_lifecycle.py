@@ -25,7 +25,8 @@ def test_credentials_and_volumes_outlive_upgrades_and_uninstalling(api):
     assert len(set(first.values())) == len(first)
     assert "get secret demo-covrage-credentials" in notes and "/v1/galleries/default/search" in notes
 
-    run(*INSTALL, "demo", CHART, *IMAGE, "--set", "policy=fast")
+    notes = run(*INSTALL, "demo", CHART, *IMAGE, "--set", "policy=fast,upgradeStrategy=None")
+    assert "get the new settings at once" in notes
     assert "policy: fast" in api.all("RayService")[0]["spec"]["serveConfigV2"]
     assert credentials(api) == first
 

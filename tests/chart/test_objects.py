@@ -199,8 +199,8 @@ def test_budgets_let_a_drain_go_on_unless_single_pods_are_protected():
     assert budgets("options") == {"head": 1, "workers-cpu": 1, "workers-embedder": 1, "workers-reranker": 1}
 
 
-def test_a_pod_is_given_the_time_to_drain():
-    for pod in render("paper", "pods.drainSeconds=300").ray_pods.values():
+def test_a_worker_is_given_the_time_to_drain():
+    for pod in (group["template"] for group in render("paper", "pods.drainSeconds=300").cluster["workerGroupSpecs"]):
         (container,) = pod["spec"]["containers"]
         assert {"name": "RAY_GRACEFUL_SHUTDOWN_DRAIN_TIMEOUT_S", "value": "300"} in container["env"]
         pause = int(container["lifecycle"]["preStop"]["exec"]["command"][1])

@@ -6,7 +6,7 @@ import pytest
 import yaml
 
 from cascade.settings import Settings
-from serve.cluster.needs import pods_needed, volumes_needed
+from serve.cluster.needs import clients_needed, pods_needed, volumes_needed
 from serve.cluster.values import read_install
 from serve.deployments.arguments import refuse_secrets
 from serve.deployments.plan import deployment_names, options
@@ -68,7 +68,8 @@ def test_the_bundled_servers_and_their_clients_share_credentials():
         )
     )
     assert ours["COVRAGE_MILVUS__TOKEN"] == f"root:{milvus['COMMON_SECURITY_DEFAULTROOTPASSWORD']}"
-    assert s3.items() <= ours.items()
+    for key in ("ACCESS_KEY_ID", "SECRET_ACCESS_KEY"):
+        assert ours[f"COVRAGE_STORE__OPTIONS__{key}"] == s3[f"AWS_{key}"]
 
 
 def test_values_reach_the_settings_unchanged():
@@ -132,9 +133,13 @@ def test_cluster_check_asks_for_what_the_chart_renders(variant, tmp_path):
         expected[f"workers.{group['groupName']}"] = asks(group["replicas"], group["template"]["spec"])
     for server in rendered.all("StatefulSet"):
         expected[server["metadata"]["name"].removeprefix("demo-covrage-")] = asks(1, server["spec"]["template"]["spec"])
+    expected["helm test"] = asks(1, rendered.one("Pod")["spec"])
+    for job in rendered.all("Job"):
+        expected["loadTest"] = asks(1, job["spec"]["template"]["spec"])
     (tmp_path / "values.yaml").write_text(VARIANTS[variant])
     values = read_install([tmp_path / "values.yaml"], []).values
-    assert {pods.name: (pods.count, pods.requests, pods.placement) for pods in pods_needed(values)} == expected
+    needed = *pods_needed(values), *clients_needed(values)
+    assert {pods.name: (pods.count, pods.requests, pods.placement) for pods in needed} == expected
     claims = {f"demo-covrage-{name}" for name, volume in volumes_needed(values).items() if not volume["existingClaim"]}
     assert claims == {claim["metadata"]["name"] for claim in rendered.all("PersistentVolumeClaim")}
 

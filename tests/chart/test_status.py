@@ -162,6 +162,22 @@ def test_an_upgrade_that_waits_for_gpus(api):
     (stuck,) = [role for role in release.roles if not role.ready]
     assert release.ready and "upgrade is under way" in release.notes[0]
     assert (stuck.role, stuck.upgrade) == ("generator", True) and stuck.reason.startswith("no GPU free")
+    assert "a rollback only starts another" in release.notes[1] and "delete raycluster old`" in release.notes[1]
+    installed.pod("generator", RUNNING, "new")
+    assert len(installed.read().notes) == 1
+
+
+def test_a_refused_head_pod_shows_only_in_the_raycluster(api):
+    installed = Installed(api)
+    installed.service["status"] = {"pendingServiceStatus": {"rayClusterName": "new"}}
+    refusal = {"reason": "FailedCreateHeadPod", "message": "failed quota: must specify limits.cpu"}
+    api.add(
+        "RayCluster", "new", "video", status={"conditions": [{"type": "ReplicaFailure", "status": "True", **refusal}]}
+    )
+    cause, way_out = installed.read().notes
+    assert "must specify limits.cpu" in cause and "kubectl -n video delete raycluster new" in way_out
+    api.forbidden.add("RayCluster")
+    assert installed.faults()["head"] == "it has no pod"
 
 
 def test_settings_that_the_builder_refuses(api):

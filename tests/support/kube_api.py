@@ -21,7 +21,7 @@ KINDS = {
     "storage.k8s.io/v1": "StorageClass",
     "node.k8s.io/v1": "RuntimeClass",
     "apiextensions.k8s.io/v1": "CustomResourceDefinition",
-    "ray.io/v1": "RayService",
+    "ray.io/v1": "RayService RayCluster",
 }
 
 
@@ -48,6 +48,8 @@ class KubeApi:
         self.version = "v1.35.2"
         self.forbidden = set()
         """Kinds that the user may not read."""
+        self._owned = {}
+        """For each object, the fields that a controller has changed."""
 
     def add(self, kind, name, namespace=None, labels=None, annotations=None, **fields):
         metadata = {"name": name, "namespace": namespace, "labels": labels, "annotations": annotations}
@@ -55,8 +57,25 @@ class KubeApi:
         return self.keep({"apiVersion": _GROUP[kind], "kind": kind, "metadata": metadata, **fields})
 
     def keep(self, found):
-        self.objects[found["kind"], found["metadata"].get("namespace"), found["metadata"]["name"]] = found
+        self.objects[_key(found)] = found
         return found
+
+    def update(self, changed):
+        """A controller's full update. As in Kubernetes, it then owns each field that it changed."""
+        before = _fields(self.objects[_key(changed)])
+        differing = {path: value for path, value in _fields(changed).items() if before.get(path) != value}
+        self._owned.setdefault(_key(changed), {}).update(differing)
+        self.keep(changed)
+
+    def _apply(self, applied, force):
+        """Helm's server-side apply."""
+        owned = self._owned.get(_key(applied), {})
+        conflicts = [path for path, value in _fields(applied).items() if owned.get(path, value) != value]
+        if conflicts and not force:
+            return _failure(409, "Conflict", f"Apply failed with conflicts: {' '.join(conflicts)}")
+        for path in conflicts:
+            del owned[path]
+        return 200, self.keep(applied)
 
     def all(self, kind):
         return [found for key, found in self.objects.items() if key[0] == kind]
@@ -72,7 +91,8 @@ class KubeApi:
         if kind in self.forbidden:
             return _failure(403, "Forbidden")
         if body:
-            return 200, self.keep({**body, "metadata": {**body["metadata"], "namespace": namespace}})
+            placed = {**body, "metadata": {**body["metadata"], "namespace": namespace}}
+            return self._apply(placed, force=query.get("force") == "true")
         if name is None:
             return 200, self._list(kind, namespace, query)
         found = (self.objects.pop if method == "DELETE" else self.objects.get)((kind, namespace, name), None)
@@ -88,7 +108,7 @@ class KubeApi:
         ]
         start = int(query.get("continue", 0))
         end = start + PAGE if "limit" in query else len(items)
-        metadata = {"continue": str(end)} if end < len(items) else {}
+        metadata = {"resourceVersion": "1", **({"continue": str(end)} if end < len(items) else {})}
         return {"apiVersion": _GROUP[kind], "kind": f"{kind}List", "metadata": metadata, "items": items[start:end]}
 
     def _describe(self, path):
@@ -114,8 +134,20 @@ class KubeApi:
         }.get(path)
 
 
-def _failure(code, reason):
-    return code, {"apiVersion": "v1", "kind": "Status", "status": "Failure", "code": code, "reason": reason}
+def _key(found):
+    return found["kind"], found["metadata"].get("namespace"), found["metadata"]["name"]
+
+
+def _fields(value, path=""):
+    """By path. A list is one field, as a RayService's `workerGroupSpecs` is."""
+    if not isinstance(value, dict):
+        return {path: value}
+    return {found: leaf for key, inner in value.items() for found, leaf in _fields(inner, f"{path}.{key}").items()}
+
+
+def _failure(code, reason, message=""):
+    failure = {"status": "Failure", "code": code, "reason": reason, "message": message}
+    return code, {"apiVersion": "v1", "kind": "Status", **failure}
 
 
 def _decoded(body):
@@ -155,7 +187,9 @@ def write_kubeconfig(path, port, token=TOKEN):
 
 
 @contextmanager
-def kube_api(folder):
+def kube_api(folder, tls=None):
+    """`tls` is a server's SSL context, for a client in a pod."""
+
     class Handler(BaseHTTPRequestHandler):
         def respond(self):
             url, body = urlsplit(self.path), self.rfile.read(int(self.headers.get("Content-Length", 0)))
@@ -176,6 +210,8 @@ def kube_api(folder):
             pass
 
     with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as server:
+        if tls:
+            server.socket = tls.wrap_socket(server.socket, server_side=True)
         api = KubeApi(write_kubeconfig(folder / "kubeconfig", server.server_port))
         api.port = server.server_port
         threading.Thread(target=server.serve_forever, daemon=True).start()

@@ -1,4 +1,4 @@
-{{/* The spec of a pod that calls the API with the first write key. Takes (list $ component command). */}}
+{{/* The spec of a pod that calls the API with the first write key. Takes (list $ component memory command). */}}
 {{- define "covrage.client" -}}
 {{- $ := first . -}}
 {{ include "covrage.pod" (list $ 10001 $.Values.workers.cpu) }}
@@ -10,7 +10,7 @@ containers:
     imagePullPolicy: {{ $.Values.image.pullPolicy }}
     {{- include "covrage.leastPrivilege" $ | nindent 4 }}
     resources:
-      {{- include "covrage.resources" (dict "cpus" 0.25 "memory" "1Gi") | nindent 6 }}
+      {{- include "covrage.resources" (list $ (dict "cpus" 0.25 "memory" (index . 2))) | nindent 6 }}
     command: [bash, -c, 'COVRAGE_API_KEY="${WRITE_KEYS%%[,[:space:]]*}" exec "$@"', bash]
     args: {{ toJson (last .) }}
     env:

@@ -61,9 +61,12 @@ http://{{ include "covrage.name" . }}-serve-svc.{{ .Release.Namespace }}.svc:800
 enableServiceLinks: false
 securityContext:
   runAsNonRoot: true
+  {{- /* A placement that names its user has an image in which no other may run the program. */}}
+  {{- if or (last .).user (not ((first .).Values.admission).assignedUsers) }}
   runAsUser: {{ index . 1 | int }}
   runAsGroup: {{ index . 1 | int }}
   fsGroup: {{ index . 1 | int }}
+  {{- end }}
   fsGroupChangePolicy: OnRootMismatch
   seccompProfile: {type: RuntimeDefault}
 {{- with (first .).Values.image.pullSecrets }}
@@ -82,18 +85,6 @@ securityContext:
   allowPrivilegeEscalation: false
   readOnlyRootFilesystem: true
   capabilities: {drop: [ALL]}
-{{- end -}}
-
-{{/* CPUs have no limit, so that loading and decoding may use what a node has spare. */}}
-{{- define "covrage.resources" -}}
-requests:
-  cpu: {{ .cpus | toString | quote }}
-  memory: {{ .memory }}
-  {{- with .disk }}
-  ephemeral-storage: {{ . }}
-  {{- end }}
-limits:
-  memory: {{ .memory }}
 {{- end -}}
 
 {{/* Takes (list $ suffix volume). */}}

@@ -22,7 +22,8 @@ Add a video and search:
 With those two variables set, `covrage index` and `covrage search` use this server too.
 {{- if and .Release.IsUpgrade (eq .Values.upgradeStrategy "None") }}
 
-upgradeStrategy is None, so a change to the pods, such as a new image, waits until you run:
+upgradeStrategy is None. The running pods get the new settings at once, on the image that they have. A change to the
+pods themselves, such as a new image, waits until you run:
 
   {{ $kubectl }} delete raycluster -l ray.io/originated-from-cr-name={{ $name }}
 {{- end }}

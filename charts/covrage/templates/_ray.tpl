@@ -10,8 +10,9 @@
 {{ include "covrage.secretEnv" (list "COVRAGE_MILVUS__TOKEN" .Values.milvus.external.existingSecret "token") }}
 {{- end }}
 {{- if eq .Values.store.type "bundled" }}
-{{ include "covrage.secretEnv" (list "AWS_ACCESS_KEY_ID" $credentials "s3-access-key") }}
-{{ include "covrage.secretEnv" (list "AWS_SECRET_ACCESS_KEY" $credentials "s3-secret-key") }}
+{{- /* As AWS_* variables, these would also be sent to the buckets that videos are imported from. */}}
+{{ include "covrage.secretEnv" (list "COVRAGE_STORE__OPTIONS__ACCESS_KEY_ID" $credentials "s3-access-key") }}
+{{ include "covrage.secretEnv" (list "COVRAGE_STORE__OPTIONS__SECRET_ACCESS_KEY" $credentials "s3-secret-key") }}
 {{- end }}
 {{- end -}}
 
@@ -23,10 +24,12 @@
 {{- $models := omit ($group.resources | default dict) "covrage-cpu" -}}
 {{- $cache := and $models $.Values.modelCache.enabled -}}
 {{- $store := and (not $head) (eq $.Values.store.type "volume") -}}
-{{- $resources := include "covrage.resources" $group | fromYaml -}}
+{{- $resources := include "covrage.resources" (list $ $group) | fromYaml -}}
+{{- /* The head is never idle in Ray's eyes, and would wait out any drain. It has no requests to finish. */ -}}
+{{- $drain := ternary (min 5 $.Values.pods.drainSeconds) (int $.Values.pods.drainSeconds) $head -}}
 {{- if $group.gpus -}}
-  {{- $_ := set $resources.requests $.Values.gpuResource $group.gpus -}}
-  {{- $_ := set $resources.limits $.Values.gpuResource $group.gpus -}}
+  {{- $_ := set $resources.requests $.Values.gpuResource (toString $group.gpus) -}}
+  {{- $_ := set $resources.limits $.Values.gpuResource (toString $group.gpus) -}}
   {{- $toleration := dict "key" $.Values.gpuResource "operator" "Exists" "effect" "NoSchedule" -}}
   {{- $_ := set $group "tolerations" (append ($group.tolerations | default list) $toleration) -}}
 {{- end -}}
@@ -51,7 +54,7 @@ spec:
         matchLabels:
           {{- include "covrage.component" (list $ (index . 1)) | nindent 10 }}
   {{- end }}
-  terminationGracePeriodSeconds: {{ add $.Values.pods.drainSeconds 20 }}
+  terminationGracePeriodSeconds: {{ add $drain 20 }}
   containers:
     - name: ray
       image: {{ include "covrage.image" $ | quote }}
@@ -60,11 +63,11 @@ spec:
       resources:
         {{- toYaml $resources | nindent 8 }}
       ports:
-        - {name: serve, containerPort: 8000}
-        - {name: metrics, containerPort: 8080}
+        - {name: serve, containerPort: 8000, protocol: TCP}
+        - {name: metrics, containerPort: 8080, protocol: TCP}
         {{- if $head }}
-        - {name: gcs-server, containerPort: 6379}
-        - {name: dashboard, containerPort: 8265}
+        - {name: gcs-server, containerPort: 6379, protocol: TCP}
+        - {name: dashboard, containerPort: 8265, protocol: TCP}
         {{- end }}
       {{- /* KubeRay adds liveness and readiness probes, which start once this one has passed. */}}
       startupProbe:
@@ -77,7 +80,9 @@ spec:
         preStop:
           exec: {command: [sleep, "10"]}
       env:
-        - {name: RAY_GRACEFUL_SHUTDOWN_DRAIN_TIMEOUT_S, value: {{ $.Values.pods.drainSeconds | int | quote }}}
+        - {name: RAY_GRACEFUL_SHUTDOWN_DRAIN_TIMEOUT_S, value: {{ quote $drain }}}
+        {{- /* After three failed starts of a replica, Ray would give up for good, and KubeRay would not ask again. */}}
+        - {name: RAY_SERVE_MAX_PER_REPLICA_RETRY_COUNT, value: "1000000"}
         {{- /* serve/deployments/environment.py says why. */}}
         - {name: RAY_worker_niceness, value: "0"}
         - {name: RAY_SERVE_HTTP_PROXY_CALLBACK_IMPORT_PATH, value: serve.flow.proxy_middleware}
@@ -98,9 +103,16 @@ spec:
         {{- with $.Values.pods.env }}
         {{- toYaml . | nindent 8 }}
         {{- end }}
-      {{- if and (not $head) (eq $.Values.store.type "bucket") $.Values.store.bucket.existingSecret }}
+      {{- $bucket := and (eq $.Values.store.type "bucket") $.Values.store.bucket.existingSecret }}
+      {{- $sources := ($.Values.store.sources).existingSecret }}
+      {{- if and (not $head) (or $bucket $sources) }}
       envFrom:
-        - secretRef: {name: {{ $.Values.store.bucket.existingSecret | quote }}}
+        {{- with $bucket }}
+        - secretRef: {name: {{ quote . }}}
+        {{- end }}
+        {{- with $sources }}
+        - {prefix: COVRAGE_STORE__SOURCE_OPTIONS__, secretRef: {name: {{ quote . }}}}
+        {{- end }}
       {{- end }}
       volumeMounts:
         - {name: tmp, mountPath: /tmp}

@@ -12,6 +12,7 @@
   {{- $endpoint := printf "http://%s-s3.%s.svc:8333" $name .Release.Namespace -}}
   {{- $store = dict "url" "s3://covrage" "options" (dict "endpoint" $endpoint "region" "us-east-1" "allow_http" true) -}}
 {{- end -}}
+{{- with (.Values.store.sources).options }}{{ $_ := set $store "source_options" . }}{{ end -}}
 {{- /* A draining pod spends half its time waiting for replacements, and half finishing its calls. */ -}}
 {{- $defaults := dict "service" (dict "drain_seconds" (div .Values.pods.drainSeconds 2)) -}}
 {{- toYaml (mergeOverwrite $defaults (deepCopy .Values.settings) (dict "profile" .Values.profile "milvus" $milvus "store" $store)) -}}

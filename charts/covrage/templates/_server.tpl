@@ -28,7 +28,7 @@ spec:
           image: {{ .values.image | quote }}
           {{- mergeOverwrite (include "covrage.leastPrivilege" $ | fromYaml) (pick .values "securityContext") | toYaml | nindent 10 }}
           resources:
-            {{- include "covrage.resources" .values | nindent 12 }}
+            {{- include "covrage.resources" (list $ .values) | nindent 12 }}
           ports: [{name: {{ .name }}, containerPort: {{ .port }}}]
           volumeMounts:
             - {name: data, mountPath: {{ .dataPath }}}

@@ -1,6 +1,6 @@
 {{- if .Values.loadTest.enabled }}
 {{- $command := concat (list "python" "-m" "loadtests") .Values.loadTest.args (list "--host" (include "covrage.url" .)) }}
-{{- $pod := include "covrage.client" (list . "load-test" $command) | fromYaml }}
+{{- $pod := include "covrage.client" (list . "load-test" "1Gi" $command) | fromYaml }}
 {{- $wait := list "bash" "-c" `until wget -q -T 10 -t 1 -O /dev/null "$0"; do sleep 10; done` (printf "%s/readyz" (include "covrage.url" .)) }}
 apiVersion: batch/v1
 kind: Job

@@ -3,6 +3,9 @@ apiVersion: ray.io/v1
 kind: RayService
 metadata:
   {{- include "covrage.metadata" (list . "") | nindent 2 }}
+  {{- /* The operator would add this by writing the whole object back, and would then own whatever that changed, against
+         Helm's next upgrade. For the same reason, defaults and empty fields below are as it would write them. */}}
+  finalizers: [ray.io/rayservice-finalizer]
   annotations:
     {{- /* For `covrage cluster status`. */}}
     covrage/bundled: {{ include "covrage.bundled" . | quote }}
@@ -13,10 +16,13 @@ spec:
   serveService:
     metadata:
       name: {{ include "covrage.name" . }}-serve-svc
-      annotations: {{ toJson .Values.service.annotations }}
+      {{- with .Values.service.annotations }}
+      annotations: {{ toJson . }}
+      {{- end }}
     spec:
       type: {{ .Values.service.type }}
-      ports: [{name: serve, port: 8000}]
+      ports: [{name: serve, port: 8000, targetPort: 8000, protocol: TCP}]
+    status: {loadBalancer: {}}
   serveConfigV2: |
     {{- include "covrage.serveConfig" . | nindent 4 }}
   rayClusterConfig:
@@ -30,7 +36,16 @@ spec:
       imagePullPolicy: {{ .Values.image.pullPolicy }}
       {{- include "covrage.leastPrivilege" . | nindent 6 }}
       resources:
-        {{- include "covrage.resources" (dict "cpus" 0.1 "memory" "512Mi") | nindent 8 }}
+        {{- include "covrage.resources" (list . (dict "cpus" 0.1 "memory" "512Mi")) | nindent 8 }}
+      {{- /* The autoscaler exits if the head is slow to start. KubeRay never restarts it, and waits for it to be ready. */}}
+      args:
+        - |
+          trap 'exit 0' TERM
+          while true; do
+            ray kuberay-autoscaler --cluster-name "$RAY_CLUSTER_NAME" --cluster-namespace "$RAY_CLUSTER_NAMESPACE" &
+            wait $!
+            sleep 1
+          done
       env: [{name: NVIDIA_VISIBLE_DEVICES, value: void}]
       volumeMounts: [{name: tmp, mountPath: /tmp}, {name: home, mountPath: /home/covrage}]
     {{- if eq .Values.redis.type "bundled" }}
@@ -60,6 +75,9 @@ spec:
         maxReplicas: {{ .maxPods }}
         resources: {{ toJson .resources }}
         rayStartParams: {}
+        numOfHosts: 1
+        priority: 0
+        scaleStrategy: {}
         template:
           {{- include "covrage.rayPod" (list $ (printf "workers-%s" $name) $group) | nindent 10 }}
       {{- end }}

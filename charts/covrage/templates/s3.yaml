@@ -13,6 +13,8 @@ args:
   - -volume.max=0
   - -volume.preStopSeconds=0
 env:
+  {{- /* Go collects garbage with no regard to the container's limit. */}}
+  - {name: GOMEMLIMIT, value: {{ include "covrage.megabytes" .Values.store.bundled.memory | mulf 0.7 | int }}MiB}
   {{- include "covrage.secretEnv" (list "AWS_ACCESS_KEY_ID" (include "covrage.credentials" .) "s3-access-key") | nindent 2 }}
   {{- include "covrage.secretEnv" (list "AWS_SECRET_ACCESS_KEY" (include "covrage.credentials" .) "s3-secret-key") | nindent 2 }}
 {{- /* The server has started once the bucket, a folder of the filer, is there or can be made. */}}

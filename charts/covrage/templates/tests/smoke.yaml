@@ -8,4 +8,4 @@ metadata:
     # The pod stays until the next test, so that `helm test --logs` can read it.
     helm.sh/hook-delete-policy: before-hook-creation
 spec:
-  {{- include "covrage.client" (list . "test" (list "python" "-m" "serve.smoke" (include "covrage.url" .))) | nindent 2 }}
+  {{- include "covrage.client" (list . "test" "512Mi" (list "python" "-m" "serve.smoke" (include "covrage.url" .))) | nindent 2 }}
