@@ -26,3 +26,54 @@ jobs:
       - run: env --unset=CI make check
         env:
           UV_TORCH_BACKEND: cpu
+
+  kind:
+    runs-on: ubuntu-24.04
+    timeout-minutes: 90
+    env:
+      SERVICE: ray.io/originated-from-cr-name=covrage
+    steps:
+      - uses: actions/checkout@v5
+        with:
+          persist-credentials: false
+      - uses: azure/setup-helm@v4
+        with:
+          version: v4.3.1
+      - uses: helm/kind-action@v1
+        with:
+          cluster_name: kind
+      - name: Build the image
+        run: |
+          sudo rm -rf /usr/share/dotnet /usr/local/lib/android /usr/local/.ghcup
+          docker build --target cpu --tag covrage:kind .
+          docker builder prune --all --force
+          kind load docker-image covrage:kind
+      - name: Install and test
+        run: |
+          yq '.image = {"repository": "covrage", "tag": "kind"} | {"covrage": .}' charts/covrage/values-no-gpu.yaml > kind.yaml
+          helm dependency update charts/covrage-stack
+          helm install covrage charts/covrage-stack --values kind.yaml
+          helm test covrage --logs --timeout 30m
+      - name: Upgrade a threshold, in place
+        run: |
+          before=$(kubectl get pods --selector ray.io/is-ray-node --output name)
+          helm upgrade covrage charts/covrage-stack --reuse-values --set covrage.gates.bypass_margin=0.9
+          helm test covrage --logs --timeout 10m
+          test "$before" = "$(kubectl get pods --selector ray.io/is-ray-node --output name)"
+      - name: Upgrade the pods
+        run: |
+          helm upgrade covrage charts/covrage-stack --reuse-values --set covrage.pods.annotations.round=second
+          kubectl delete raycluster --selector "$SERVICE" --cascade=foreground --timeout 10m
+          helm test covrage --logs --timeout 30m
+          kubectl get pods --selector ray.io/node-type=worker --output yaml | grep 'round: second'
+      - name: Uninstall, which keeps the data
+        run: |
+          kubectl delete rayservice covrage --cascade=foreground --timeout 10m
+          helm uninstall covrage --wait --timeout 10m
+          test -z "$(kubectl get raycluster --selector "$SERVICE" --output name)"
+          kubectl get pvc/covrage-milvus pvc/covrage-s3 secret/covrage-credentials
+      - name: Show what went wrong
+        if: failure()
+        run: |
+          kubectl describe rayservices,rayclusters,pods
+          kubectl logs --selector app.kubernetes.io/instance=covrage --all-containers --prefix --tail 100
