@@ -1,4 +1,4 @@
-"""Runs the named fault drills, or all, and exits non-zero on any violation."""
+"""Runs the named fault drills, or all but `pods`, and exits non-zero on any violation."""
 
 import argparse
 import os
@@ -15,11 +15,14 @@ if TYPE_CHECKING:
 
 # What the other tests do not show already.
 QUICK = ("replicas", "store", "transfers")
+# It needs root, and builds the image.
+ONLY_BY_NAME = {"pods"}
 
 
 def drills() -> dict[str, tuple["Stage", "Drill"]]:
     """Those with the same stage share one service."""
     from loadtests.drills import disk, install, interrupts, kills, limits, models, node, overload, storage, transfers
+    from loadtests.drills.pods import pods
 
     return {
         "replicas": (limits.with_limits, models.replicas),
@@ -40,6 +43,7 @@ def drills() -> dict[str, tuple["Stage", "Drill"]]:
         "interrupts": (nullcontext, interrupts.interrupts),
         "install": (nullcontext, install.install),
         "client": (nullcontext, install.client),
+        "pods": (nullcontext, pods),
     }
 
 
@@ -58,7 +62,7 @@ def main() -> None:
         parser.error(f"no drill {', '.join(sorted(unknown))}; there are {', '.join(known)}")
 
     stages: dict[Stage, list[Drill]] = {}
-    for name in given.name or (QUICK if given.quick else known):
+    for name in given.name or (QUICK if given.quick else [name for name in known if name not in ONLY_BY_NAME]):
         stage, drill = known[name]
         stages.setdefault(stage, []).append(partial(_announced, name, drill))
     print(f"{platform.system()} {platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}")
