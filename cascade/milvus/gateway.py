@@ -32,6 +32,7 @@ log = logging.getLogger(__name__)
 
 # How soon a running gateway finishes the writes of one that died.
 _RECOVER_SECONDS = 10
+_LITE_PAGE = 15_000
 
 
 class Gateway:
@@ -118,10 +119,12 @@ class Gateway:
             conditions.append(f"key in {json.dumps([rows.head_key(video) for video in lookup.ids] or ['none'])}")
         if lookup.sha256 is not None:
             conditions.append(f'sha256 == "{lookup.sha256}"')
+        # Milvus Lite passes over all its rows for each page.
+        size = _LITE_PAGE if self._milvus.is_lite else PAGE
         async with self._using(generation) as sync:
             after, where = rows.head_key(lookup.after or ""), " and ".join(conditions)
-            page = [rows.known(row) for row in await sync.collection.page(after, PAGE, rows.KNOWN_FIELDS, where)]
-        return KnownPage(videos=page, next=page[-1].id if len(page) == PAGE else None)
+            page = [rows.known(row) for row in await sync.collection.page(after, size, rows.KNOWN_FIELDS, where)]
+        return KnownPage(videos=page, next=page[-1].id if len(page) == size else None)
 
     async def holders(self, generation: Generation, sha256: str) -> list[str]:
         """A few of the videos with this content."""

@@ -43,7 +43,7 @@ def record_of(number: int) -> Record:
     return Record(
         id=str(number),
         content=new_token(),
-        sha256="0",
+        sha256=f"{number:064x}",
         size=1,
         duration=CLIPS_A_VIDEO * CLIP_SECONDS,
         width=1,

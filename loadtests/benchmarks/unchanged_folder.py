@@ -1,0 +1,70 @@
+"""`covrage index` on a large folder in which nothing has changed, on Milvus Lite.
+
+python -m loadtests.benchmarks.unchanged_folder [--files N]
+"""
+
+import argparse
+import asyncio
+import json
+import resource
+import time
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+from cascade.files.links import file_link
+from cascade.format.settings_fit import recipe_of
+from cascade.milvus.collection import Collection
+from cascade.milvus.connection import Milvus
+from cascade.milvus.gateway import Gateway
+from cascade.milvus.rows import Row, rows_of
+from cascade.roles import Space
+from cascade.settings import Settings
+from cascade.storage.opening import open_store
+from loadtests.benchmarks.figures import Figures
+from loadtests.benchmarks.released import COVRAGE, TODAY
+from loadtests.benchmarks.scaling_gallery import record_of
+from loadtests.benchmarks.scaling_parts import synthetic
+
+DIMENSION = 1165
+"""That of the lite profile."""
+_A_FOLDER = 1000
+
+
+async def fill(settings: Settings, videos: Path, count: int) -> None:
+    """Writes Milvus's rows alone, and files that are no videos. A run that read a file or a record would fail."""
+    gateway = Gateway(settings, open_store(settings))
+    generation = await gateway.create("default", recipe_of(settings, Space(DIMENSION, {})))
+    await gateway.counts(generation)
+    await gateway.close()
+    milvus = Milvus(settings)
+    await milvus.take_folder()
+    for first in range(0, count, _A_FOLDER):
+        (folder := videos / f"day {first // _A_FOLDER}").mkdir(parents=True)
+        rows: list[Row] = []
+        for number, vector in enumerate(synthetic(first, min(_A_FOLDER, count - first), DIMENSION), first):
+            (file := folder / f"{number}.mp4").write_bytes(b"0")
+            link = file_link(file, file.stat().st_mtime_ns)
+            own = {"id": str(file.relative_to(videos)), "link": link, "clips": [(0, 10)]}
+            rows += rows_of(record_of(number).model_copy(update=own), vector[None])
+        await Collection.of(milvus, generation.id).put(rows)
+    await milvus.close()
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--files", type=int, default=100_000)
+    count, figures = parser.parse_args().files, Figures()
+    with TemporaryDirectory() as folder:
+        settings = Settings(data_dir=Path(folder, "data"))
+        asyncio.run(fill(settings, Path(folder, "videos"), count))
+        started = time.perf_counter()
+        report = TODAY.run(*COVRAGE, "index", f"{folder}/videos", "--json", env={"COVRAGE_DATA_DIR": settings.data_dir})
+        seconds, used = time.perf_counter() - started, resource.getrusage(resource.RUSAGE_CHILDREN)
+    figures.add("files found unchanged", json.loads(report)["unchanged"], at_least=count)
+    figures.add("CPU time of the command", used.ru_utime + used.ru_stime, "s")
+    figures.add("its time", seconds, "s", at_most=60)
+    figures.exit_if_missed()
+
+
+if __name__ == "__main__":
+    main()
