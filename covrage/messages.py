@@ -80,6 +80,8 @@ class ImportSummary(Answer):
     succeeded: int = 0
     """Videos that are searchable now, whether new or unchanged."""
     failed: int = 0
+    paused: str | None = None
+    """Why it is waiting. It goes on by itself once that has passed."""
 
     @property
     def finished(self) -> bool:

@@ -27,6 +27,7 @@ class Metrics:
         self.searches = Counter("covrage_searches", "Searches that reached the cascade.", ("outcome",))
         self.refused = Counter("covrage_refused", "Calls refused because the target's queue was full.", ("target",))
         self.retries = Counter("covrage_retries", "Calls sent again because their replica died.", ("target",))
+        self.refused_writes = Counter("covrage_refused_writes", "Calls whose write Milvus or the store refused.")
         self._stages = Histogram("covrage_stage_seconds", "A search's wait for each stage.", _SECONDS, ("stage",))
         self._model_calls = Counter("covrage_model_calls", "Model calls of searches; a pair is one.", ("stage",))
         self._gates = Counter("covrage_gate_decisions", "Gates consulted.", ("gate", "holds"))
@@ -48,6 +49,7 @@ class Metrics:
     def expect_target(self, target: str) -> None:
         _start(self.refused, target=[target])
         _start(self.retries, target=[target])
+        _start(self.refused_writes)
 
     def searched(self, trace: Trace) -> None:
         self.searches.inc(tags={"outcome": "degraded" if trace.degraded else "ok"})

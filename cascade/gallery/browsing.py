@@ -15,6 +15,7 @@ from cascade.gallery.engine_parts import Parts
 from cascade.gallery.sources import StoredClip, find_clip
 from cascade.records import GalleryInfo, VideoPage
 from cascade.roles import Candidate, Vector
+from cascade.storage.store import RefusedWriteError
 
 MAX_PAGE = 1000
 
@@ -33,7 +34,7 @@ async def galleries(parts: Parts) -> list[GalleryInfo]:
             found.append(await gallery(parts, name))
         except NotFoundError:
             continue
-        except (LostIndexError, DamageError, ConflictError) as error:
+        except (LostIndexError, DamageError, ConflictError, RefusedWriteError) as error:
             found.append(GalleryInfo(name=name, profile="", videos=0, clips=0, error=str(error)))
     return found
 

@@ -114,7 +114,10 @@ class Collection:
     async def page(self, after: str, limit: int, fields: list[str], where: str = "", strong: bool = False) -> list[Row]:
         """The rows with the next keys."""
         expression = f'key > "{after}"' + (f" and {where}" if where else "")
-        found = await self._query(expression, fields, strong, limit=limit, iterator="True")
+        if strong:
+            # pymilvus drops the consistency of a query that has an iterator, so another query does the waiting.
+            await self.revisions([after], strong=True)
+        found = await self._query(expression, fields, False, limit=limit, iterator="True")
         return sorted(found, key=lambda row: row["key"])[:limit]
 
     async def some(self, expression: str, fields: list[str], limit: int) -> list[Row]:

@@ -11,6 +11,7 @@ from typing import Any, TypeVar
 from cascade.errors import CovrageError, StorageError
 from cascade.milvus.lite import Lite
 from cascade.settings import Settings
+from cascade.storage.store import RefusedWriteError
 
 T = TypeVar("T")
 
@@ -29,6 +30,10 @@ class MilvusError(StorageError):
 
 
 class NoCollectionError(MilvusError):
+    pass
+
+
+class MilvusRefusedError(MilvusError, RefusedWriteError):
     pass
 
 
@@ -72,10 +77,14 @@ class Milvus:
         try:
             return await self._run(with_loading)
         except MilvusError as error:
+            if method not in _WRITES or isinstance(error, NoCollectionError):
+                raise
             # When Lite fails to write, as on a full disk, it can forget rows that it had taken before.
-            if self.lite and method in _WRITES and not isinstance(error, NoCollectionError):
+            if self.lite:
                 self.lite.suspect = True
-            raise
+            if method == "load_collection":
+                raise
+            raise MilvusRefusedError(*error.args) from error.__cause__
 
     async def disconnect(self, *, wipe: bool = False) -> None:
         """Also stops Milvus Lite, whose data `wipe` deletes. The next call connects again."""

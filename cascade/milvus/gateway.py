@@ -3,13 +3,12 @@
 import asyncio
 import json
 import logging
-import time
 from collections.abc import AsyncIterator, Coroutine
 from contextlib import asynccontextmanager, suppress
 from typing import Any, TypeVar
 
 from cascade.common import tasks
-from cascade.errors import ConflictError, CovrageError, NotFoundError, StorageError
+from cascade.errors import ConflictError, NotFoundError, StorageError
 from cascade.format.claims import Claim
 from cascade.format.layout import DamageError, Generation, LostIndexError, Manifest, Recipe, Record, manifest_key
 from cascade.format.names import check_video_id
@@ -20,19 +19,19 @@ from cascade.milvus.collection import Collection
 from cascade.milvus.connection import Milvus, MilvusError, NoCollectionError
 from cascade.milvus.known_keys import KnownKeys, Sample
 from cascade.milvus.nearest import Mask, nearest
+from cascade.milvus.recovery import PATIENCE_SECONDS, Recovery
 from cascade.milvus.store_sync import StoreSync
 from cascade.queries import Group
 from cascade.records import Repaired
 from cascade.roles import Candidate, Vector
 from cascade.settings import Settings
-from cascade.storage.store import Store
+from cascade.storage.store import RefusedWriteError, Store
 
 T = TypeVar("T")
 log = logging.getLogger(__name__)
 
-# How soon a running gateway finishes the writes of one that died.
-_RECOVER_SECONDS = 10
 _LITE_PAGE = 15_000
+_TRASH_SECONDS = 60
 
 
 class Gateway:
@@ -42,7 +41,9 @@ class Gateway:
         self._store, self._record_store, self._milvus = store, RecordStore(store), Milvus(settings)
         self._patience = settings.store.abandoned_seconds
         self._syncs: dict[str, StoreSync] = {}
-        self._recoveries: dict[str, tuple[float, asyncio.Task[Any]]] = {}
+        self._openings: dict[str, asyncio.Task[None]] = {}
+        self._recoveries: dict[str, Recovery] = {}
+        self._emptying: asyncio.Task[None] | None = None
         self._upgrades: dict[str, asyncio.Task[None]] = {}
         self._keys = KnownKeys()
         self._running: set[asyncio.Task[Any]] = set()
@@ -57,7 +58,8 @@ class Gateway:
 
     async def close(self) -> None:
         """Lets writes finish. Recovery is cut short, since the next start takes it up."""
-        for task in (self._starting, *self._upgrades.values(), *(first for _, first in self._recoveries.values())):
+        recoveries = (recovery.running for recovery in self._recoveries.values())
+        for task in (self._starting, self._emptying, *self._openings.values(), *self._upgrades.values(), *recoveries):
             if task:
                 task.cancel()
         while self._running:
@@ -85,7 +87,7 @@ class Gateway:
 
     async def confirm(self, generation: Generation, video: str, revision: str) -> None:
         """Makes sure that a stored revision is searchable: its writer may have died before that."""
-        async with self._using(generation) as sync:
+        async with self._using(generation, writing=True) as sync:
             if revision not in (await sync.collection.revisions([rows.head_key(video)])).values():
                 await sync.settle_alone(video)
 
@@ -127,8 +129,8 @@ class Gateway:
         return KnownPage(videos=page, next=page[-1].id if len(page) == size else None)
 
     async def holders(self, generation: Generation, sha256: str) -> list[str]:
-        """A few of the videos with this content."""
-        async with self._using(generation) as sync:
+        """A few of the videos with this content. Adding asks this first, so it raises while writes are refused."""
+        async with self._using(generation, writing=True) as sync:
             page = await sync.collection.page(rows.head_key(""), 8, ["key"], f'sha256 == "{sha256}"')
         return [rows.video_id(row["key"]) for row in page]
 
@@ -189,7 +191,23 @@ class Gateway:
                 await self._milvus.disconnect(wipe=True)
                 await self._restore_all()
             lite.suspect = False
-        await self.empty_trash()
+        if self._emptying is None:
+            self._emptying = self._spawn(self._empty_trash_patiently(tried := asyncio.Event()))
+            with suppress(TimeoutError):
+                await asyncio.wait_for(tried.wait(), PATIENCE_SECONDS)
+
+    async def _empty_trash_patiently(self, tried: asyncio.Event) -> None:
+        while True:
+            try:
+                await self.empty_trash()
+                return
+            except RefusedWriteError as error:
+                log.warning("a dropped gallery cannot be deleted yet: %s", error)
+            except StorageError:
+                pass  # Whoever needs the store or Milvus is told.
+            finally:
+                tried.set()
+            await asyncio.sleep(_TRASH_SECONDS)
 
     async def _restore_all(self) -> None:
         await self._milvus.call("list_collections")
@@ -197,7 +215,7 @@ class Gateway:
             # Whoever uses such a gallery is told what is wrong with it.
             with suppress(ConflictError, DamageError):
                 manifest = await self._record_store.manifest(gallery)
-                await self._sync(manifest.current).restore()
+                await self._sync(manifest.current).restore(leave_claimed=True)
                 if manifest.next:
                     await self._sync(manifest.next).collection.drop()
 
@@ -226,7 +244,8 @@ class Gateway:
             _require_current(manifest, generation)
             return {"quiet": None}
 
-        async with self._using(generation) as sync:
+        # A removal goes ahead of unfinished writes, as it may be what lets them finish.
+        async with self._using(generation, writing=content is not None) as sync:
             # Refused before anything changes, if Milvus is down or has lost the collection.
             if not await sync.collection.exists():
                 raise NoCollectionError
@@ -237,7 +256,7 @@ class Gateway:
                     finally:
                         await self._record_store.change_manifest(generation.gallery, disturb)
             except BaseException as error:
-                self._recoveries.pop(generation.id, None)
+                self._recoveries[generation.id].write_failed()
                 if isinstance(error, ConflictError | NotFoundError) and not await sync.collection.exists():
                     # The generation is gone, and this write may have put files back into its folder.
                     await trash.mark(self._store, generation)
@@ -245,11 +264,17 @@ class Gateway:
                 raise
 
     @asynccontextmanager
-    async def _using(self, generation: Generation) -> AsyncIterator[StoreSync]:
+    async def _using(self, generation: Generation, *, writing: bool = False) -> AsyncIterator[StoreSync]:
         await self.start()
         sync = self._sync(generation)
         try:
-            await self._recovered(sync)
+            if generation.id not in self._openings or tasks.failed(self._openings[generation.id]):
+                self._openings[generation.id] = self._spawn(self._open(sync))
+            await asyncio.shield(self._openings[generation.id])
+            recovery = self._recoveries[generation.id]
+            await (recovery.before_writing() if writing else recovery.before_reading())
+            # Milvus Lite must be checked if that recovery failed in it.
+            await self.start()
             yield sync
         except NoCollectionError:
             _require_current(await self._record_store.manifest(generation.gallery), generation)
@@ -257,18 +282,6 @@ class Gateway:
                 f"Milvus has lost its index of the gallery {generation.gallery}; the videos are safe in the store, "
                 f"so run `covrage repair --gallery {generation.gallery}`"
             ) from None
-
-    async def _recovered(self, sync: StoreSync) -> None:
-        """Waits for the first recovery of a generation, and for one after a failed write. Others run behind."""
-        generation = sync.generation.id
-        due, first = self._recoveries.get(generation, (0.0, None))
-        if first is None or tasks.failed(first):
-            first = self._spawn(self._open(sync))
-            self._recoveries[generation] = time.monotonic() + _RECOVER_SECONDS, first
-        elif first.done() and time.monotonic() > due:
-            self._recoveries[generation] = time.monotonic() + _RECOVER_SECONDS, first
-            self._spawn(_logging_failure(sync.recover()))
-        await asyncio.shield(first)
 
     async def _open(self, sync: StoreSync) -> None:
         generation = sync.generation
@@ -280,7 +293,7 @@ class Gateway:
                 generation.gallery, lambda now: {"ready": True} if now.current == generation else {}
             )
         await sync.collection.load()
-        await sync.recover()
+        self._recoveries[generation.id] = Recovery(sync.recover, self._spawn)
 
     def _sync(self, generation: Generation) -> StoreSync:
         if generation.id not in self._syncs:
@@ -299,10 +312,3 @@ class Gateway:
 def _require_current(manifest: Manifest, generation: Generation) -> None:
     if manifest.current.id != generation.id:
         raise ConflictError(f"the gallery {generation.gallery} was re-indexed or made anew meanwhile; try again")
-
-
-async def _logging_failure(recovery: Coroutine[Any, Any, int]) -> None:
-    try:
-        await recovery
-    except CovrageError as error:
-        log.warning("could not look for interrupted writes: %s", error)

@@ -79,8 +79,8 @@ class StoreSync:
 
         return sum(await each(finish, {claim.video for claim in claims}, 8))
 
-    async def restore(self) -> Repaired:
-        """Compares all of Milvus with all of the store, and mends each difference."""
+    async def restore(self, *, leave_claimed: bool = False) -> Repaired:
+        """Compares all of Milvus with all of the store, and mends each difference, or those that `recover` will not."""
         report = Repaired()
         if not await self.collection.exists():
             report.restored = await self._rebuild()
@@ -100,7 +100,9 @@ class StoreSync:
                 report.restored += video in known
                 report.removed += video not in known
 
-        await each(mend, {video_id(head) for (head, _), _ in shown.items() ^ stored.items()}, 8)
+        claims = await read_claims(self._store, self.generation) if leave_claimed else []
+        differing = {video_id(head) for (head, _), _ in shown.items() ^ stored.items()}
+        await each(mend, differing - {claim.video for claim in claims}, 8)
         # A damaged record is met twice, and the second time with its id.
         report.problems = list({problem.error: problem for problem in report.problems}.values())
         report.videos = len(records)

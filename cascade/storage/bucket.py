@@ -14,7 +14,7 @@ from obstore.store import from_url
 
 from cascade.errors import InputError, NotFoundError, SettingsError, StorageError
 from cascade.settings.storage import Store as StoreSettings
-from cascade.storage.store import Tag, Versioned
+from cascade.storage.store import RefusedWriteError, Tag, Versioned
 
 _SCHEMES = ("s3", "s3a", "gs", "az", "abfs", "abfss")
 _TAGS = ("e_tag", "version")
@@ -53,7 +53,7 @@ class BucketStore:
             return bytes(await (await self._objects.get_async(key)).bytes_async())
 
     async def put(self, key: str, content: bytes | Path) -> None:
-        with self._errors():
+        with self._errors(kind=RefusedWriteError):
             await self._objects.put_async(key, content, max_concurrency=4)
 
     async def read(self, key: str) -> Versioned | None:
@@ -64,7 +64,7 @@ class BucketStore:
         return None
 
     async def swap(self, key: str, data: bytes, tag: Tag | None) -> bool:
-        with self._errors():
+        with self._errors(kind=RefusedWriteError):
             try:
                 await self._objects.put_async(key, data, mode=json.loads(tag) if tag else "create")
             except (AlreadyExistsError, PreconditionError):
@@ -109,25 +109,32 @@ class BucketStore:
         return sorted(prefix.rstrip("/").rpartition("/")[2] for prefix in listing["common_prefixes"])
 
     async def delete(self, key: str) -> None:
-        with suppress(NotFoundError), self._errors(key):
+        with suppress(NotFoundError), self._errors(key, RefusedWriteError):
             await self._objects.delete_async(key)
 
     async def delete_folder(self, folder: str) -> None:
-        while keys := await self.keys(folder):
-            with suppress(NotFoundError), self._errors(folder):
-                await self._objects.delete_async(keys)
+        """A page at a time, until a listing finds nothing."""
+        emptied = False
+        while not emptied:
+            emptied = True
+            with suppress(NotFoundError), self._errors(folder, RefusedWriteError):
+                async for page in self._objects.list(folder, chunk_size=1000):
+                    emptied = False
+                    await self._objects.delete_async([found["path"] for found in page])
 
     async def check(self) -> None:
         await self.folders("galleries")
 
     @contextmanager
-    def _errors(self, key: str | None = None) -> Iterator[None]:
+    def _errors(self, key: str | None = None, kind: type[StorageError] = StorageError) -> Iterator[None]:
         try:
             yield
         except (BaseError, OSError, ValueError) as error:
             if key and isinstance(error, FileNotFoundError | ObjectNotFoundError) and "NoSuchBucket" not in str(error):
                 raise NotFoundError(f"{self.url} has no {key}") from None
-            raise StorageError(f"the bucket {self.url} failed: {_first_line(error)}") from None
+            if key and "InvalidObjectState" in str(error):
+                raise InputError(f"{self.url}/{key} is archived; restore it first") from None
+            raise kind(f"the bucket {self.url} failed: {_first_line(error)}") from None
 
 
 def open_object(url: str, settings: StoreSettings) -> tuple[BucketStore, str]:

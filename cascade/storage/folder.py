@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import TypeVar
 
 from cascade.errors import NotFoundError, StorageError
-from cascade.storage.store import Tag, Versioned
+from cascade.storage.store import RefusedWriteError, Tag, Versioned
 
 T = TypeVar("T")
 _CHUNK = 1 << 20
@@ -129,7 +129,7 @@ class FolderStore:
         except OSError as error:
             with suppress(OSError):
                 draft.unlink()
-            raise self._failure(error) from None
+            raise RefusedWriteError(*self._failure(error).args) from None
 
     def _make_folder(self, folder: Path) -> None:
         # The root is never made here: a disk that was unmounted must not turn into an empty store.

@@ -5,8 +5,14 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Protocol
 
+from cascade.errors import StorageError
+
 Tag = str
 """Names one state of an object."""
+
+
+class RefusedWriteError(StorageError):
+    """The store or Milvus did not take a write. Reads may still work, and bulk work should wait."""
 
 
 @dataclass(frozen=True)

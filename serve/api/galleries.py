@@ -63,7 +63,8 @@ async def get_gallery(gallery: Gallery, given: Given) -> GalleryInfo:
 
 @router.delete("/{gallery}", dependencies=[WRITE], status_code=_NO_ANSWER, responses=documented(404, 409))
 async def drop_gallery(gallery: Gallery, given: Given) -> None:
-    """Deletes a gallery and all that is stored for it."""
+    """Deletes a gallery and all that is stored for it, and cancels the imports into it."""
+    await given.imports.cancel_into(gallery)
     await given.backend.drop(gallery)
 
 

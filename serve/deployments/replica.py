@@ -11,6 +11,7 @@ from ray import serve
 
 from cascade.errors import CovrageError, UnavailableError
 from cascade.settings import Settings
+from cascade.storage.store import RefusedWriteError
 from serve import logs
 from serve.calls import MESSAGE_BYTES
 from serve.local.loopback import restore_home
@@ -43,6 +44,8 @@ class Replica:
             return answer
         except CovrageError as error:
             outcome = outcome_of(error)
+            if isinstance(error, RefusedWriteError):
+                metrics().refused_writes.inc()
             if outcome == "failed":
                 log.warning("a call failed", extra={"method": method, "error": str(error)})
             return error

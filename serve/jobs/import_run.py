@@ -12,7 +12,9 @@ from typing import TypeVar
 from cascade.errors import CovrageError, OverloadedError, UnavailableError
 from cascade.records import Added
 from cascade.settings import Settings
+from cascade.storage.store import RefusedWriteError
 from covrage.messages import ImportRequest, ItemError
+from covrage.problems import escaped
 from serve.fetching.fetcher import Fetcher
 from serve.fetching.places import PassingFetchError
 from serve.jobs.import_plans import item_error, make_plan, sources_of
@@ -88,6 +90,7 @@ class Run:
             status = self._state.status.model_copy()
             if stored.status.state == "cancelling":
                 status.state = "cancelled" if release else "cancelling"
+            status.paused = None if release else status.paused
             ends = 0 if release else time.time() + self._lease
             return self._state.model_copy(update={"status": status, "lease_ends": ends})
 
@@ -137,11 +140,15 @@ class Run:
         left, wait = retries.count, max(retries.first_wait, 0.01)
         while True:
             try:
-                return await call(argument)
+                answer = await call(argument)
+                self._state.status.paused = None
+                return answer
             except OverloadedError:
                 pass
-            except (UnavailableError, PassingFetchError):
-                if await self._is_ready() and (left := left - 1) < 0:
+            except (UnavailableError, PassingFetchError) as error:
+                if isinstance(error, RefusedWriteError) or not await self._is_ready():
+                    self._state.status.paused = escaped(str(error))
+                elif (left := left - 1) < 0:
                     raise
             except CovrageError:
                 raise

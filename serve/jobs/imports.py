@@ -63,6 +63,13 @@ class Imports:
         self._try_to_take(name)
         return status
 
+    async def cancel_into(self, gallery: str) -> None:
+        """An import would make a dropped gallery again, with what it had left to do."""
+        for name in await self._import_store.unfinished():
+            with suppress(NotFoundError):
+                if (await self.status(name)).gallery == gallery:
+                    await self.cancel(name)
+
     def _check(self, request: ImportRequest) -> None:
         if len(request.sources) > (most := self._settings.api.import_items):
             raise LimitError(f"an import may have at most {most:,} sources (api.import_items)")

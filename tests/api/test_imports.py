@@ -10,6 +10,7 @@ from cascade.errors import ForbiddenError, InputError, LimitError, ModelError, N
 from cascade.queries import Query
 from cascade.storage.bucket import BucketStore
 from cascade.storage.opening import open_store
+from cascade.storage.store import RefusedWriteError
 from covrage.blocking import Client
 from covrage.messages import ImportRequest, ImportSource
 from serve.fetching.fetcher import Fetcher
@@ -233,3 +234,31 @@ def test_an_outage_of_the_service_fails_no_item(host, own, site):
     with host.serve(backend, backend.ingest, retries={"longest_wait": 0}, **own) as url, Client(url) as client:
         status = client.wait_for_import(client.start_import(urls(site, 2)).id)
     assert (status.succeeded, status.failed, backend.refusals) == (2, 0, 0)
+
+
+def test_refused_writes_pause_an_import_until_they_are_taken(host, own, site):
+    tries, refusing = Counter(), True
+
+    async def ingest(item):
+        tries[item.id] += 1
+        if refusing:
+            raise RefusedWriteError("memory quota exceeded")
+
+    with host.serve(ingest=ingest, **own) as url, Client(url) as client:
+        name = client.start_import(urls(site, 5)).id
+        until(lambda: tries["0.mp4"] > 10 and client.import_status(name).paused == "memory quota exceeded")
+        assert len(tries) == 2
+        refusing = False
+        status = client.wait_for_import(name)
+    assert (status.succeeded, status.failed, status.paused) == (5, 0, None)
+
+
+def test_dropping_a_gallery_cancels_the_imports_into_it(host, own, site, clips, gallery):
+    ingest, own["api"]["import_concurrency"] = Counting(), 4
+    with host.serve(ingest=ingest, **own) as url, Client(url) as client:
+        client.add(clips["red"], "red", gallery=gallery)
+        doomed, other = (client.start_import(urls(site, 2), gallery=name).id for name in (gallery, "other"))
+        until(lambda: ingest.hold.started == 4)
+        client.drop(gallery)
+        assert (client.wait_for_import(doomed).state, ingest.hold.cancelled) == ("cancelled", 2)
+        assert client.import_status(other).state == "running"

@@ -31,6 +31,7 @@ TROUBLE = {
     "CovrageDegraded": {'ray_covrage_degraded_total{stage="rerank", reason="failed"': "0+20x60"},
     "CovrageOverloaded": {'ray_covrage_refused_total{target="reranker"': "0+1x60"},
     "CovrageSlowSearches": {'ray_covrage_stage_seconds_bucket{stage="total", le="40"': "0+10x60"},
+    "CovrageWritesRefused": {'ray_covrage_refused_writes_total{deployment="gallery"': "0+1x60"},
     "CovrageReplicasDying": {'ray_covrage_retries_total{target="reranker"': "0+1x60"},
 }
 

@@ -54,3 +54,10 @@ groups:
         labels: {severity: warning, covrage: "RELEASE"}
         annotations:
           summary: Replicas of {{ $labels.target }} keep dying during calls, often for lack of memory.
+
+      - alert: CovrageWritesRefused
+        expr: sum(rate(ray_covrage_refused_writes_total{covrage="RELEASE"}[5m])) > 0
+        for: 10m
+        labels: {severity: warning, covrage: "RELEASE"}
+        annotations:
+          summary: Milvus or the store refuses writes, as a full one does. Searches go on, and imports are paused.
