@@ -5,13 +5,16 @@ UV_VERSION := 0.13.15
 SOURCES := $(addprefix --find-links ,$(PIP_FIND_LINKS)) $(addprefix --default-index ,$(PIP_INDEX_URL))
 INSTALL := $(BIN)/uv pip install --python $(BIN)/python --compile-bytecode $(SOURCES) --constraints constraints.txt
 
-.PHONY: demo test lint check docs bench drills pins
+.PHONY: demo quick test lint check docs bench drills pins
 
 demo: .venv/.product
 	$(BIN)/covrage demo
 
 test: .venv/.tests
 	$(BIN)/pytest --numprocesses 2 --durations 10 $(TESTS)
+
+quick: lint .venv/.tests
+	$(BIN)/pytest --numprocesses 2 -m quick
 
 lint: .venv/.development
 	$(BIN)/ruff check

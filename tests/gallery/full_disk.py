@@ -27,9 +27,10 @@ async def main(folder, video):
                 assert "No space left" in str(error), error
                 refused.add(str(pages))
             filler.unlink()
-            shown = await found(engine, "default")
-            assert {"first", *acknowledged} <= set(shown)
-            assert shown == [clip.id for clip in (await engine.clips())[0]]
+            assert {"first", *acknowledged} <= set(await found(engine, "default"))
+            # A search does not wait for a refused write to be finished, and the next add does.
+            await engine.add(video, "first")
+            assert await found(engine, "default") == [clip.id for clip in (await engine.clips())[0]]
     assert acknowledged and refused
 
 

@@ -6,6 +6,11 @@ RAY = ("service/", "chart/test_deploy", "load/test_service", "drills/test_drills
 # They share the index of the outside clips.
 LITE = ("lite/", "evaluation/")
 LONGEST_FIRST = ("ray", "lite", "qwen", "gallery")
+# What `make quick` runs: files that start neither a server, nor Milvus, nor a model's engine.
+QUICK = """core/ compatibility/test_surface compatibility/test_paths video/ gallery/test_metadata_tables gallery/test_loader
+evaluation/test_annotations evaluation/test_metrics evaluation/test_tables evaluation/test_tuning lite/test_words
+chart/test_lifecycle chart/test_objects chart/test_serve_config chart/test_values chart/test_monitoring chart/test_image
+load/test_plan load/test_report load/test_simulation qwen/test_inputs service/test_plan service/test_pools"""
 
 
 def lane(item):
@@ -20,6 +25,8 @@ def pytest_collection_modifyitems(items):
     places = {}
     for item in items:
         item.add_marker(pytest.mark.xdist_group(name := lane(item)))
+        if item.nodeid.removeprefix("tests/").startswith(tuple(QUICK.split())):
+            item.add_marker(pytest.mark.quick)
         # The shared service costs CPU even when idle, and lives to the end once it is started.
         shares_service = "service" in item.fixturenames
         places[item] = (LONGEST_FIRST.index(name) if name in LONGEST_FIRST else len(LONGEST_FIRST), shares_service)
