@@ -25,9 +25,10 @@ from serve.cli.common import (
     progress,
 )
 from serve.cli.routes import describe_route
+from serve.handover.times import clock
 
 if TYPE_CHECKING:
-    from serve.demo.tour import Example
+    from serve.demo.tour import Example, Moment
 
 app = typer.Typer()
 
@@ -36,7 +37,8 @@ Search this gallery in your browser:
   {covrage} demo --serve
 Search your own videos:
   {covrage} index FOLDER
-  {covrage} search --video CLIP --edit "the same, but in the snow\""""
+  {covrage} search --video CLIP --edit "the same, but in the snow"
+  {covrage} search "a dog" --save hits"""
 
 
 @app.command()
@@ -50,16 +52,17 @@ def demo(
     config: ConfigOption = None,
     assignments: SetOption = None,
 ) -> None:
-    """Build a small gallery named demo, run composed queries on it, and draw the results."""
+    """Build a small gallery named demo, draw the results of composed queries, and save a moment of a long video."""
     settings = load_settings(config, assignments, profile, policy)
     if serve and settings.server:
         raise InputError("--serve starts a service on the local data; unset COVRAGE_SERVER, or leave out --serve")
     picture = folder.absolute() / "results.png"
-    examples = asyncio.run(_tour(settings, folder / "clips", picture))
+    examples, moment = asyncio.run(_tour(settings, folder / "clips", picture))
     if as_json:
-        print_json({"queries": [example._asdict() for example in examples], "picture": picture})
+        queries = [example._asdict() for example in examples]
+        print_json({"queries": queries, "picture": picture, "moment": moment._asdict()})
     else:
-        _print(examples, picture)
+        _print(examples, moment, picture)
     if serve:
         _serve(settings, port)
     elif not as_json:
@@ -67,7 +70,7 @@ def demo(
         out.print(printable(_NEXT.format(covrage="covrage" if shutil.which("covrage") else shlex.quote(sys.argv[0]))))
 
 
-async def _tour(settings: Settings, clips: Path, picture: Path) -> list["Example"]:
+async def _tour(settings: Settings, clips: Path, picture: Path) -> tuple[list["Example"], "Moment"]:
     from serve.cli.backend import open_backend
     from serve.demo import tour
     from serve.demo.clips import CLIPS
@@ -76,19 +79,22 @@ async def _tour(settings: Settings, clips: Path, picture: Path) -> list["Example
     err.print("The first run downloads the models" + (" (440 MB)." if settings.profile == "lite" else "."))
     async with open_backend(settings) as backend:
         with progress() as bar:
-            task = bar.add_task("Making and indexing clips", total=len(CLIPS))
+            task = bar.add_task("Making and indexing clips", total=len(CLIPS) + 1)
             await tour.index(backend, clips, lambda: bar.advance(task))
         examples = await tour.ask(backend, settings.policy)
         routes = [describe_route(example.result.trace) for example in examples]
         draw(examples, routes, await tour.thumbnails(backend, examples)).save(picture)
-    return examples
+        return examples, await tour.save_moment(backend, settings.policy, picture.with_name("moment.mp4"))
 
 
-def _print(examples: list["Example"], picture: Path) -> None:
+def _print(examples: list["Example"], moment: "Moment", picture: Path) -> None:
     for source, edit, result in examples:
         out.print(f'\n{source} + "{edit}"')
         out.print(printable(f"  found: {', '.join(hit.id for hit in result.results)}"))
         out.print(printable(f"  route: {describe_route(result.trace)}"))
+    out.print(f'\n"{moment.edit}" in one long video, {moment.hit.video}')
+    out.print(f"  found: {clock(moment.hit.start)} to {clock(moment.hit.end)}")
+    out.print(printable(f"  saved: {moment.file}"))
     trace = examples[0].result.trace
     left_out = f" Left out of this profile: {', '.join(trace.left_out)}." if trace.left_out else ""
     out.print(printable(f"\nProfile {trace.profile}, policy {trace.policy}.{left_out}\nPicture: {picture}"))

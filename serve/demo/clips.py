@@ -42,21 +42,37 @@ class Clip(NamedTuple):
 
 CLIPS = [Clip(photo, look) for photo in _PHOTOS for look in _LOOKS]
 
+REEL = "reel.mp4"
+# Each shot's seconds. Together they are long enough to be split.
+SHOTS = {
+    Clip("rocket", "natural"): 19,
+    Clip("cat", "natural"): 19,
+    Clip("coffee", "natural"): 4,
+    Clip("astronaut", "natural"): 19,
+}
+_REEL_RATE = 6
+
 
 def write(clip: Clip, folder: Path) -> Path:
     """A file that is already there is kept."""
     path = folder / clip.id
-    return path if path.exists() else write_clip(path, _frames(clip), _RATE)
+    return path if path.exists() else write_clip(path, _frames(clip, _FRAMES), _RATE)
 
 
-def _frames(clip: Clip) -> Iterator[Image.Image]:
+def write_reel(folder: Path) -> Path:
+    path = folder / REEL
+    frames = (frame for clip, seconds in SHOTS.items() for frame in _frames(clip, seconds * _REEL_RATE))
+    return path if path.exists() else write_clip(path, frames, _REEL_RATE)
+
+
+def _frames(clip: Clip, count: int) -> Iterator[Image.Image]:
     (name, down), (tint, first, last) = _PHOTOS[clip.photo], _LOOKS[clip.look]
     with (files("skimage") / "data" / name).open("rb") as file:
         photo = Image.open(file).convert("RGB")
     if tint:
         photo = ImageOps.colorize(ImageOps.autocontrast(photo.convert("L")), "black", "white", tint, midpoint=110)
     widest = min(photo.width, photo.height * _WIDTH // _HEIGHT)
-    for zoom, across in np.linspace(first, last, _FRAMES):
+    for zoom, across in np.linspace(first, last, count):
         width, height = widest / zoom, widest / zoom * _HEIGHT / _WIDTH
         left, top = (photo.width - width) * across, (photo.height - height) * down
         yield photo.resize((_WIDTH, _HEIGHT), box=(left, top, left + width, top + height))

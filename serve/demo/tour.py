@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from cascade.policy import PolicyName
 from cascade.queries import Query
-from cascade.results import SearchResult
+from cascade.results import Hit, SearchResult
 from serve.demo import clips
 
 if TYPE_CHECKING:
@@ -21,6 +21,7 @@ QUERIES = (
     ("rocket-natural.mp4", "Instead of the launch pad, show an astronaut in an orange suit next to a space shuttle."),
 )
 _TOP = 4
+REEL_GALLERY, MOMENT = "demo-reel", "a cup of coffee"
 
 
 class Example(NamedTuple):
@@ -29,10 +30,18 @@ class Example(NamedTuple):
     result: SearchResult
 
 
+class Moment(NamedTuple):
+    edit: str
+    hit: Hit
+    file: Path
+
+
 async def index(backend: "Engine | AsyncClient", folder: Path, on_clip: Callable[[], None]) -> None:
     for clip in clips.CLIPS:
         await backend.add(clips.write(clip, folder), clip.id, gallery=GALLERY, replace=True)
         on_clip()
+    await backend.add(clips.write_reel(folder.parent), clips.REEL, gallery=REEL_GALLERY, replace=True)
+    on_clip()
 
 
 async def ask(backend: "Engine | AsyncClient", policy: PolicyName | None) -> list[Example]:
@@ -41,6 +50,12 @@ async def ask(backend: "Engine | AsyncClient", policy: PolicyName | None) -> lis
         result = await backend.search(Query(video_id=source, edit=edit, top=_TOP, policy=policy), gallery=GALLERY)
         examples.append(Example(source, edit, result))
     return examples
+
+
+async def save_moment(backend: "Engine | AsyncClient", policy: PolicyName | None, file: Path) -> Moment:
+    (hit,) = (await backend.search(Query(edit=MOMENT, top=1, policy=policy), gallery=REEL_GALLERY)).results
+    await backend.save_clip(hit.id, file, gallery=REEL_GALLERY)
+    return Moment(MOMENT, hit, file)
 
 
 async def thumbnails(backend: "Engine | AsyncClient", examples: list[Example]) -> dict[str, bytes]:

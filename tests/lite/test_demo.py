@@ -1,3 +1,6 @@
+from pathlib import Path
+
+import av
 import pytest
 from PIL import Image
 
@@ -30,6 +33,15 @@ def test_the_queries_take_different_routes(first_run):
 def test_the_picture_shows_the_clips(first_run):
     with Image.open(first_run["picture"]) as picture:
         assert picture.getcolors(maxcolors=10_000) is None
+
+
+def test_a_moment_of_the_long_video_is_found_and_saved(first_run):
+    moment = first_run["moment"]
+    assert (moment["hit"]["start"], moment["hit"]["end"]) == (38, 42)
+    with av.open(moment["file"]) as saved, av.open(str(Path(moment["file"]).parent / "clips/coffee-natural.mp4")) as it:
+        frames, coffee = ([frame.to_ndarray().astype(int) for frame in file.decode(video=0)] for file in (saved, it))
+    assert len(frames) == 24
+    assert max(abs(frames[end] - coffee[end]).mean() for end in (0, -1)) < 4
 
 
 def test_a_second_run_indexes_nothing_again_and_says_what_to_do_next(first_run, place):
