@@ -89,6 +89,25 @@ async def test_sound_is_cut_after_a_break_in_the_recording(decoder, tmp_path):
     assert beeps_in(tmp_path / "cut.mp4") == pytest.approx([0.4], abs=0.003)
 
 
+async def test_sound_that_begins_late(decoder, tmp_path):
+    path = tmp_path / "a.ts"
+    with av.open(str(path), "w") as output:
+        video, sound = output.add_stream("libx264", 2, {"tune": "zerolatency"}), output.add_stream("aac", 48_000)
+        video.width, video.height = 128, 72
+        for number in range(44):
+            frame = av.VideoFrame.from_ndarray(numbered(number))
+            frame.pts = number
+            output.mux(video.encode(frame))
+        samples = av.AudioFrame.from_ndarray(np.float32([beep(1, 2)] * 2), "fltp", "stereo")
+        samples.sample_rate, samples.time_base, samples.pts = 48_000, Fraction(1, 48_000), 20 * 48_000
+        output.mux(sound.encode(samples) + sound.encode())
+    scan = await decoder.scan(path)
+    await decoder.cut(scan, 19, 22, tmp_path / "cut.mp4")
+    assert beeps_in(tmp_path / "cut.mp4") == pytest.approx([2], abs=0.003)
+    await decoder.cut(scan, 1, 2, tmp_path / "cut.mp4")
+    assert frames_in(tmp_path / "cut.mp4").numbers == [2, 3]
+
+
 @pytest.mark.parametrize("ending", ["mp4", "mkv", "ts"])
 async def test_only_the_part_is_read(decoder, tmp_path, ending):
     images = [numbered(number) for number in range(25)]

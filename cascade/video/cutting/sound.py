@@ -25,7 +25,8 @@ _RUN_UP = 2 * _RATE
 
 
 def main_sound(media: Media) -> av.AudioStream | None:
-    stream = media.container.streams.best("audio")
+    # FFmpeg does not rank sound that begins later than it has looked.
+    stream = media.container.streams.best("audio") or next(iter(media.container.streams.audio), None)
     return stream if isinstance(stream, av.AudioStream) and stream.codec_context else None
 
 
@@ -41,7 +42,7 @@ class Sound:
         self._stream: av.AudioStream | None = None
         self._pieces: Iterator[tuple[int | None, Samples]] = iter(())
         if self._media and main_sound(self._media):
-            self._stream = output.add_stream("aac", _RATE, layout="stereo")
+            self._stream = output.add_stream("aac", _RATE, {"aac_coder": "fast"}, layout="stereo")
             self._stream.bit_rate = 192_000
             self._pieces = self._read(begin)
         self._in_step = False
