@@ -16,7 +16,7 @@ from cascade.format.layout import Generation, Link, Record
 from cascade.gallery.clip_writing import claimed, keep_scan
 from cascade.gallery.engine_parts import Parts
 from cascade.gallery.media import Media
-from cascade.storage.bucket import open_object
+from cascade.storage.bucket import BucketStore, open_object
 from cascade.storage.folder import FolderStore
 from cascade.storage.store import Store, is_bucket
 from cascade.video import Scan
@@ -85,6 +85,9 @@ class Originals:
         if not kept:
             return None
         store, key = await self._locate(generation, record)
+        etag = record.link and record.link.etag
+        if etag and isinstance(store, BucketStore) and (await store.facts(key)).etag != etag:
+            return None  # It was written again. Only its hash can tell whether it is the same.
 
         async def fetch(start: int, end: int) -> bytes:
             try:

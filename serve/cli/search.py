@@ -11,7 +11,8 @@ import typer
 from pydantic import ValidationError
 
 from cascade.errors import InputError, NotFoundError, SettingsError, explain
-from cascade.queries import Query
+from cascade.format.names import video_of
+from cascade.queries import Group, Query
 from cascade.results import Hit, SearchResult
 from cascade.settings import Settings
 from cascade.storage.store import is_bucket
@@ -31,7 +32,6 @@ from serve.cli.common import (
     progress,
 )
 from serve.cli.routes import describe_route
-from serve.handover.names import shown
 from serve.handover.times import clock, read_time
 
 if TYPE_CHECKING:
@@ -44,7 +44,7 @@ app = typer.Typer()
 
 @app.command()
 def search(
-    text: Annotated[str | None, typer.Argument(metavar="[EDIT]", help="The edit, as with --edit.")] = None,
+    text: Annotated[str | None, typer.Argument(metavar="EDIT", help="The edit, as with --edit.")] = None,
     video: Annotated[Path | None, typer.Option(help="A source clip or still image.")] = None,
     video_id: Annotated[
         str | None, typer.Option("--id", help="A source in the gallery: a clip's or video's id.")
@@ -56,6 +56,9 @@ def search(
     end: Annotated[str | None, typer.Option(metavar="TIME", help="Where the source ends.")] = None,
     top: Annotated[int, typer.Option(help="How many results.")] = 10,
     conditions: Annotated[str | None, typer.Option("--filter", metavar="JSON", help="Conditions on metadata.")] = None,
+    group: Annotated[
+        Group, typer.Option(help="One hit for identical files (content), for each video (video), or every clip (none).")
+    ] = "content",
     deadline_ms: Annotated[
         int | None, typer.Option(help="Answer with the best ranking so far after this long.")
     ] = None,
@@ -91,6 +94,7 @@ def search(
             filter=_read_filter(conditions),
             policy=settings.policy,
             deadline_ms=deadline_ms,
+            group=group,
         )
     except ValidationError as error:
         raise InputError(explain(error)) from None
@@ -144,10 +148,12 @@ async def _places(backend: "Engine | AsyncClient", gallery: str, hits: list[Hit]
     """Where each video was indexed from. A server does not tell."""
     places = {}
     if hasattr(backend, "link"):
+        from cascade.files.links import path_of
+
         for video in {hit.video for hit in hits}:
             with suppress(NotFoundError):
                 if url := await backend.link(video, gallery=gallery):
-                    places[video] = shown(url)
+                    places[video] = url if is_bucket(url) else str(path_of(url))
     return places
 
 
@@ -192,8 +198,14 @@ def _row(hit: Hit, place: str | None) -> dict[str, object]:
         "similarity": f"{hit.similarity:.3f}",
         "relevance": None if hit.relevance is None else f"{hit.relevance:.3f}",
         "verdict": hit.verdict,
+        "copies": _copies(hit.copies),
         "original": place and (place if is_bucket(place) or os.access(place, os.F_OK) else f"{place} (missing)"),
     }
+
+
+def _copies(clips: list[str]) -> str | None:
+    more = f" and {len(clips) - 1} more" if len(clips) > 1 else ""
+    return video_of(clips[0]) + more if clips else None
 
 
 def _print(result: SearchResult, places: dict[str, str]) -> None:

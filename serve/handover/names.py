@@ -1,11 +1,9 @@
 """File names made from ids, which may hold any text."""
 
-import os
 import re
 import unicodedata
 from itertools import count
 from pathlib import Path
-from urllib.parse import unquote_to_bytes
 
 from cascade.format.names import video_of
 
@@ -37,8 +35,3 @@ def place(file: Path, wanted: Path) -> Path:
             continue
         return file.replace(free)
     raise AssertionError
-
-
-def shown(url: str) -> str:
-    """A path for a `file:` URL, and any other as it is."""
-    return os.fsdecode(unquote_to_bytes(url.removeprefix("file://"))) if url.startswith("file://") else url

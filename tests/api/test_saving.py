@@ -3,6 +3,7 @@
 import json
 from concurrent.futures import ThreadPoolExecutor
 from fractions import Fraction
+from hashlib import sha256
 from types import SimpleNamespace
 
 import httpx
@@ -12,6 +13,9 @@ from PIL import Image
 from typer.testing import CliRunner
 
 from cascade.errors import InputError, LimitError, NotFoundError
+from cascade.files.discovery import Found
+from cascade.files.video_file import VideoFile
+from cascade.gallery.indexing.destination import Offer
 from cascade.queries import Query
 from cascade.storage.bucket import BucketStore
 from covrage.blocking import Client
@@ -156,6 +160,14 @@ def test_the_table_has_times_and_places_and_no_empty_column(run, shelf):
     assert (f"{shelf.folder}/A 001.mov" in table, "gone.mp4 (missing)" in table) == (run.local, run.local)
 
 
+def test_copies_are_named_or_listed(run, shelf):
+    for name in ("a", "b", "c"):
+        shelf.host.call(shelf.host.engine.add, shelf.folder / "short.mp4", name, gallery="thrice")
+    folded, listed = (run("red", "-g", "thrice", *more).stdout for more in ([], ["--group", "none"]))
+    assert ("b and 1 more" in folded, folded.count("0:00.40")) == (True, 1)
+    assert ("copies" in listed, listed.count("0:00.40")) == (False, 3)
+
+
 @pytest.mark.parametrize("run", ["local"], indirect=True)
 @pytest.mark.parametrize(
     ("arguments", "cause"),
@@ -206,9 +218,10 @@ def test_cuts_are_bounded_and_end_with_their_caller(shelf, tmp_path):
 def test_a_bucket_gives_only_the_part_for_a_cut_and_for_a_search(shelf, s3, tmp_path, monkeypatch):
     second = write_video(tmp_path / "second.mov", 25, codec="rawvideo", pix_fmt="rgb24")
     path, url = repeat_video(second, tmp_path / "long.mov", 15), f"{s3.bucket()}/long.mov"
-    httpx.put(url.replace("s3:/", s3.endpoint), content=path.read_bytes(), trust_env=False).raise_for_status()
-    call, engine = shelf.host.call, shelf.host.engine
-    call(engine.add, path, "long", gallery="far", link=url)
+    call, engine, data = shelf.host.call, shelf.host.engine, path.read_bytes()
+    etag = httpx.put(url.replace("s3:/", s3.endpoint), content=data, trust_env=False).headers["etag"].strip('"')
+    offer = Offer("long", Found("long", url, len(data), etag=etag), sha256(data).hexdigest(), None, False, False)
+    call(call(engine.destination, "far", copy=False).add, offer, VideoFile.at(path))
     size, read = path.stat().st_size, []
     stream, download = BucketStore.stream, BucketStore.download
     monkeypatch.setattr(BucketStore, "stream", lambda *given: read.append(given[3] - given[2]) or stream(*given))
@@ -230,6 +243,10 @@ def test_a_bucket_gives_only_the_part_for_a_cut_and_for_a_search(shelf, s3, tmp_
     (kept,) = engine.settings.data_dir.glob("**/far/**/scan.json.z")
     kept.unlink()
     assert (cut(), cut() < size / 8) == (size, True)
+
+    httpx.put(url.replace("s3:/", s3.endpoint), content=data[::-1], trust_env=False).raise_for_status()
+    with pytest.raises(NotFoundError, match="changed"):
+        cut()
 
 
 @pytest.mark.parametrize(
