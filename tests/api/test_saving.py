@@ -17,7 +17,7 @@ from cascade.files.discovery import Found
 from cascade.files.video_file import VideoFile
 from cascade.gallery.indexing.destination import Offer
 from cascade.queries import Query
-from cascade.storage.bucket import BucketStore
+from cascade.storage.bucket import BucketStore, open_object
 from covrage.blocking import Client
 from serve.cli import backend, search
 from serve.handover.names import place, stem_of
@@ -219,7 +219,9 @@ def test_a_bucket_gives_only_the_part_for_a_cut_and_for_a_search(shelf, s3, tmp_
     second = write_video(tmp_path / "second.mov", 25, codec="rawvideo", pix_fmt="rgb24")
     path, url = repeat_video(second, tmp_path / "long.mov", 15), f"{s3.bucket()}/long.mov"
     call, engine, data = shelf.host.call, shelf.host.engine, path.read_bytes()
-    etag = httpx.put(url.replace("s3:/", s3.endpoint), content=data, trust_env=False).headers["etag"].strip('"')
+    bucket, key = open_object(url, engine.settings.store)
+    call(bucket.put, key, data)
+    etag = call(bucket.facts, key).etag
     offer = Offer("long", Found("long", url, len(data), etag=etag), sha256(data).hexdigest(), None, False, False)
     call(call(engine.destination, "far", copy=False).add, offer, VideoFile.at(path))
     size, read = path.stat().st_size, []
@@ -244,7 +246,7 @@ def test_a_bucket_gives_only_the_part_for_a_cut_and_for_a_search(shelf, s3, tmp_
     kept.unlink()
     assert (cut(), cut() < size / 8) == (size, True)
 
-    httpx.put(url.replace("s3:/", s3.endpoint), content=data[::-1], trust_env=False).raise_for_status()
+    call(bucket.put, key, data[::-1])
     with pytest.raises(NotFoundError, match="changed"):
         cut()
 

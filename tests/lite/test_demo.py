@@ -41,7 +41,7 @@ def test_a_moment_of_the_long_video_is_found_and_saved(first_run):
     with av.open(moment["file"]) as saved, av.open(str(Path(moment["file"]).parent / "clips/coffee-natural.mp4")) as it:
         frames, coffee = ([frame.to_ndarray().astype(int) for frame in file.decode(video=0)] for file in (saved, it))
     assert len(frames) == 24
-    assert max(abs(frames[end] - coffee[end]).mean() for end in (0, -1)) < 4
+    assert max(abs(frames[end] - coffee[end]).mean() for end in (0, -1)) < 3
 
 
 def test_a_second_run_indexes_nothing_again_and_says_what_to_do_next(first_run, place):

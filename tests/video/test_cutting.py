@@ -57,6 +57,16 @@ async def test_a_range_between_frames_keeps_a_constant_rate(decoder, tmp_path):
         assert cut.streams.video[0].average_rate == Fraction(24000, 1001)
 
 
+@pytest.mark.parametrize("matrix", [1, 2, 6])
+async def test_colours_and_their_tags_are_kept(decoder, tmp_path, matrix):
+    path = write_video(tmp_path / "a.mp4", 3, configure=lambda it: setattr(it.codec_context, "colorspace", matrix))
+    await decoder.cut(await decoder.scan(path), 0, 1, tmp_path / "cut.mp4")
+    with av.open(str(path)) as original, av.open(str(tmp_path / "cut.mp4")) as cut:
+        before, after = next(original.decode(video=0)), next(cut.decode(video=0))
+    assert after.colorspace == before.colorspace == matrix
+    assert np.abs(after.to_ndarray().astype(int) - before.to_ndarray()).mean() < 0.2
+
+
 async def test_a_range_inside_a_pause_holds_the_frame_for_as_long(decoder, tmp_path):
     scan = await decoder.scan(CONFORMANCE.with_name("field-videos") / "screen-recording.mp4")
     await decoder.cut(scan, 10, 13, tmp_path / "cut.mp4")

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import av
 from av.container import OutputContainer
+from av.video.frame import PictureType
 from av.video.reformatter import ColorRange, Colorspace, VideoReformatter
 
 from cascade.errors import VideoError
@@ -20,12 +21,15 @@ from cascade.video.scans import SECOND, Key, Scan
 _TICKS = 120_000
 # A frame's length must fit 31 bits, also where it is held for half a day.
 _LONG_TICKS = 24_000
-_BT709, _LIMITED_RANGE = 1, 1
+_BT709, _LIMITED_RANGE, _FULL_RANGE = 1, 1, 2
+# By FFmpeg's tag. It reads an untagged picture (2) as BT.601.
+_MATRICES = {_BT709: Colorspace.ITU709, **dict.fromkeys((2, 5, 6), Colorspace.ITU601)}
 
 
 class _Look(NamedTuple):
     long_side: int
     crf: int
+    keeps_colours: bool = False
 
 
 def write_playable(reader: Reader, scan: Scan, destination: Path, threads: int) -> None:
@@ -36,7 +40,7 @@ def write_playable(reader: Reader, scan: Scan, destination: Path, threads: int) 
 
 def write_cut(reader: Reader, part: Scan, span: Span, sound_from: Key, destination: Path, threads: int) -> None:
     """At the original's size, and good enough to edit with."""
-    _write(reader, part, span, sound_from, _Look(max(part.width, part.height), 17), destination, threads)
+    _write(reader, part, span, sound_from, _Look(max(part.width, part.height), 17, True), destination, threads)
 
 
 def _write(
@@ -49,8 +53,8 @@ def _write(
         sound = files.enter_context(closing(Sound(output, scan, span, sound_from, reader.progress)))
         for stamp, frame in reader.all_frames(scan.track.timeline):
             seconds = (stamp - span.start) / SECOND
+            video.write(frame, reader.pixel_aspect, seconds)  # First: its colours go into the file's header.
             sound.write_until(seconds)
-            video.write(frame, reader.pixel_aspect, seconds)
         video.finish()
         sound.finish()
 
@@ -60,7 +64,8 @@ class _Video:
         self._output, self._painter, self._reformatter = output, Painter(scan), VideoReformatter()
         self._ticks = _TICKS if span.seconds * _TICKS < 2**31 else _LONG_TICKS
         self._long_side, self._end = look.long_side, round(span.seconds * self._ticks)
-        self._last = -1
+        self._last, self._keeps_colours = -1, look.keeps_colours
+        self._upright = not any(scan.track.orientation)
         rate = min(240, max(1, round(len(scan.track.timeline.stamps) / span.seconds)))  # Only a hint.
         # Without B-frames each packet lasts until the next one, which keeps a variable frame rate exact.
         options = {"preset": "veryfast", "crf": str(look.crf), "bf": "0", "g": "60"}
@@ -73,16 +78,25 @@ class _Video:
         encoder.color_range = _LIMITED_RANGE
 
     def write(self, frame: av.VideoFrame, pixel_aspect: Fraction | None, seconds: float) -> None:
-        picture = self._painter.picture(self._painter.draft(frame, pixel_aspect, self._long_side), self._long_side)
-        frame = self._reformatter.reformat(
-            av.VideoFrame.from_ndarray(picture),
-            self._stream.width,
-            self._stream.height,
-            "yuv420p",
-            dst_colorspace=Colorspace.ITU709,
-            dst_color_range=ColorRange.MPEG,
-            threads=1,
-        )
+        draft = self._painter.draft(frame, pixel_aspect, self._long_side)
+        frame, encoder = draft.frame, self._stream.codec_context
+        usual = frame.format.name == "yuv420p" and frame.color_range != _FULL_RANGE
+        if self._last < 0 and self._keeps_colours and usual and frame.colorspace in _MATRICES:
+            # Players guess the colours of an untagged file, and should guess the same for its clip.
+            encoder.colorspace, encoder.color_trc = frame.colorspace, frame.color_trc
+            encoder.color_primaries = frame.color_primaries
+        fits = (frame.width, frame.height, frame.colorspace) == (encoder.width, encoder.height, encoder.colorspace)
+        if not (usual and fits and self._upright):  # Otherwise a trip through RGB would only cost time and detail.
+            frame = self._reformatter.reformat(
+                av.VideoFrame.from_ndarray(self._painter.picture(draft, self._long_side)),
+                encoder.width,
+                encoder.height,
+                "yuv420p",
+                dst_colorspace=_MATRICES[encoder.colorspace],
+                dst_color_range=ColorRange.MPEG,
+                threads=1,
+            )
+        frame.pict_type = PictureType.NONE
         # The first picture is there from the start, also where it stands in for one that cannot be decoded.
         frame.pts = self._last = 0 if self._last < 0 else max(round(seconds * self._ticks), self._last + 1)
         frame.time_base = Fraction(1, self._ticks)
