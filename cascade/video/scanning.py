@@ -31,7 +31,7 @@ def scan(
             return scan_stream(path, bounds, progress)
         bounds = replace(bounds, still=not opening.is_animated(picture))
         bounds.check_pixels(*picture.size)
-        recorded, profile = opening.recorded(picture), profile_of(picture)
+        recorded, profile = opening.recorded(picture), profile_of(picture, file.head)
         # In AVIF and HEIC, the container says how to turn the picture.
         turn = Orientation() if picture.format in ("AVIF", "HEIF") else opening.orientation(picture)
         ways = [

@@ -70,6 +70,14 @@ async def test_a_colour_profile_is_applied(decoder, path, kind):
     assert np.abs(await stripes(decoder, path, picture, kind, icc_profile=SWAPPED) - COLOURS).max() <= 7
 
 
+@pytest.mark.parametrize("options", [{}, {"tile_size": 64}])
+async def test_display_p3_may_be_named_without_a_profile(decoder, path, options):
+    to_p3 = np.array([[0.8225, 0.1775, 0], [0.0332, 0.9668, 0], [0.0171, 0.0724, 0.9105]])
+    picture = striped(255 * (1.055 * (light(COLOURS) @ to_p3.T) ** (1 / 2.4) - 0.055))
+    tags = {"color_primaries": 12, "transfer_characteristics": 13, "matrix_coefficients": 6}
+    assert np.abs(await stripes(decoder, path, picture, "HEIF", **tags, **options) - COLOURS).max() <= 6
+
+
 @pytest.mark.parametrize("kind", ["JPEG", "PNG", "TIFF"])
 async def test_a_grey_profile_is_applied(decoder, path, kind):
     greys, grey = np.array([70, 128, 200]), profile(b"GRAY", {b"kTRC": LINEAR})

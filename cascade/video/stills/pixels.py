@@ -1,6 +1,5 @@
 """Makes a frame of a picture in any mode and of any size."""
 
-import re
 from collections.abc import Callable
 
 import av
@@ -8,13 +7,12 @@ import numpy as np
 from PIL import ExifTags, Image
 
 from cascade.video.stills.opening import exif_of, reading
-from cascade.video.stills.profiles import from_inks
+from cascade.video.stills.profiles import code_points, from_inks
 
 _LARGE = 8192 * 4320
 # A large picture is reduced by a whole factor, to a long side that is still about that of the largest view.
 _REDUCED_SIDE = 4000
 _STRIP_PIXELS = 1 << 22
-_CODE_POINTS = re.compile(rb"(?:colrnclx\0|cICP)(.)\0?(.)", re.DOTALL)
 
 
 def is_large(picture: Image.Image) -> bool:
@@ -37,20 +35,9 @@ def to_frame(picture: Image.Image, head: bytes, progress: Callable[[], None]) ->
             progress()
     pixels = np.concatenate(strips)
     frame = av.VideoFrame.from_numpy_buffer(pixels, "gray" if pixels.ndim == 2 else "rgb24")
-    if points := _code_points(picture, head):
+    if points := code_points(picture, head):
         frame.color_primaries, frame.color_trc = points
     return frame
-
-
-def _code_points(picture: Image.Image, head: bytes) -> tuple[int, int] | None:
-    """The primaries and transfer curve, by which HDR is known. Pillow has them only for HEIC."""
-    if nclx := picture.info.get("nclx_profile"):
-        return nclx["color_primaries"], nclx["transfer_characteristics"]
-    # A gain map has its own. They follow those of the picture, which has none if it has a profile.
-    if picture.format == "PNG" or (picture.format == "AVIF" and "icc_profile" not in picture.info):
-        found = _CODE_POINTS.search(head.partition(b"IDAT")[0])
-        return (ord(found[1]), ord(found[2])) if found else None
-    return None
 
 
 def _converter(picture: Image.Image) -> Callable[[Image.Image], Image.Image]:

@@ -1,6 +1,8 @@
 """Brings the colours of a picture with an ICC profile to sRGB. A profile that cannot be used is ignored."""
 
 import io
+import re
+import struct
 from collections.abc import Callable
 from contextlib import suppress
 from functools import lru_cache
@@ -11,13 +13,23 @@ from PIL import Image, ImageCms
 _MODES = {b"RGB ": "RGB", b"GRAY": "L", b"CMYK": "CMYK"}
 # The many sRGB profiles differ from each other by this many levels.
 _SAME = 2
+_CODE_POINTS = re.compile(rb"(?:colrnclx\0|cICP)(.)\0?(.)", re.DOTALL)
+_DISPLAY_P3 = 12
+# Its red, green and blue in XYZ, adapted to D50.
+_P3_PRIMARIES = {
+    b"rXYZ": (0.5151, 0.2412, -0.0011),
+    b"gXYZ": (0.292, 0.6922, 0.0419),
+    b"bXYZ": (0.1571, 0.0666, 0.7841),
+}
 
 Conversion = Callable[[Image.Image], Image.Image]
 
 
-def profile_of(picture: Image.Image) -> bytes | None:
+def profile_of(picture: Image.Image, head: bytes) -> bytes | None:
     """An RGB or grey profile, unless it changes nothing."""
     profile, mode = _embedded(picture)
+    if not profile and (code_points(picture, head) or (0, 0))[0] == _DISPLAY_P3:
+        return _display_p3()
     if mode != "RGB" and not (mode == "L" and Image.getmodebase(picture.mode) == "L"):
         return None
     if picture.mode == "CMYK" or not (convert := to_srgb(profile)):
@@ -25,6 +37,17 @@ def profile_of(picture: Image.Image) -> bytes | None:
     colours = np.indices((16, 16, 16), np.uint8).reshape(3, 1, -1).T * 17
     given = Image.fromarray(colours).convert(mode).convert("RGB")
     return profile if np.abs(np.asarray(convert(given), int) - np.asarray(given)).max() > _SAME else None
+
+
+def code_points(picture: Image.Image, head: bytes) -> tuple[int, int] | None:
+    """The primaries and transfer curve, which a picture may have in place of a profile. Pillow hides most."""
+    if nclx := picture.info.get("nclx_profile"):
+        return nclx["color_primaries"], nclx["transfer_characteristics"]
+    # A gain map has its own. They follow those of the picture, which has none if it has a profile.
+    if picture.format == "PNG" or (picture.format == "AVIF" and "icc_profile" not in picture.info):
+        found = _CODE_POINTS.search(head.partition(b"IDAT")[0])
+        return (ord(found[1]), ord(found[2])) if found else None
+    return None
 
 
 def from_inks(picture: Image.Image) -> Conversion | None:
@@ -39,6 +62,15 @@ def to_srgb(profile: bytes) -> Conversion | None:
         transform = ImageCms.buildTransform(io.BytesIO(profile), ImageCms.createProfile("sRGB"), mode, "RGB")
         return lambda picture: transform.apply(picture.convert(mode))
     return None
+
+
+def _display_p3() -> bytes:
+    """It is sRGB with other primaries."""
+    profile = bytearray(ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes())
+    for tag, colour in _P3_PRIMARIES.items():
+        (place,) = struct.unpack_from(">I", profile, profile.index(tag, 128) + 4)
+        struct.pack_into(">3i", profile, place + 8, *(round(65536 * part) for part in colour))
+    return bytes(profile)
 
 
 def _embedded(picture: Image.Image) -> tuple[bytes, str | None]:
