@@ -16,6 +16,7 @@ from cascade.footage import Frames, Images, View
 from cascade.roles import Vector
 from cascade.settings import Settings
 from serve.cli import common
+from serve.handover.times import read_time
 
 if TYPE_CHECKING:
     from cascade.models.local import LocalModels
@@ -39,8 +40,10 @@ def frames(
     out: Annotated[Path, typer.Option(metavar="DIR", help="Where to write; replaces earlier frames.")] = Path("frames"),
     budget: Annotated[int, typer.Option(help="The most frames.")] = 15,
     timestamps: Annotated[bool, typer.Option("--timestamps", help="Draw each frame's time on it.")] = False,
-    start: Annotated[float, typer.Option(help="Where the clip starts, in seconds. Times count from here.")] = 0,
-    end: Annotated[float | None, typer.Option(help="Where the clip ends, in seconds.")] = None,
+    start: Annotated[
+        str, typer.Option(metavar="TIME", help="Where the clip starts: seconds, or 1:02.5. Times count from here.")
+    ] = "0",
+    end: Annotated[str | None, typer.Option(metavar="TIME", help="Where the clip ends.")] = None,
     as_json: common.JsonOption = False,
     profile: common.ProfileOption = None,
     config: common.ConfigOption = None,
@@ -52,8 +55,9 @@ def frames(
         wanted = View(selection=view.value, size=size, budget=budget, timestamps=timestamps)
     except ValidationError as error:
         raise InputError(f"--{explain(error)}") from None
+    first, last = read_time(start, "--start") or 0, read_time(end, "--end")
     try:
-        chosen = asyncio.run(_choose(video, start, math.inf if end is None else end, wanted, settings))
+        chosen = asyncio.run(_choose(video, first, math.inf if last is None else last, wanted, settings))
     except (VideoError, LimitError) as error:
         raise type(error)(f"{video}: {error}") from None
     rows = list(zip(chosen.times, _write(chosen, out.absolute(), video), strict=True))

@@ -26,7 +26,7 @@ def test_frames_and_a_contact_sheet_replace_earlier_ones(tmp_path):
 
 
 def test_no_model_is_loaded_when_all_probes_fit(tmp_path):
-    arguments = ["--view", "novelty", "--start", 1, "--end", 2, "--profile", "paper", "--json"]
+    arguments = ["--view", "novelty", "--start", 1, "--end", "0:02", "--profile", "paper", "--json"]
     done = covrage("frames", CONFORMANCE / "plain.mp4", *arguments, cwd=tmp_path, env={"PYTHONPROFILEIMPORTTIME": 1})
     assert "cascade.video" in done.stderr and "cascade.models.local" not in done.stderr
     assert [number - round(time * 25) for number, time in shown(json.loads(done.stdout))] == [25] * 8
