@@ -108,7 +108,7 @@ def searches(figures: Figures, clips: Sequence[Path], seed: int) -> None:
     reel = Reel(seed, (640, 360), 25)
     shots = reel.plan([clip for clip in clips if clip.stem in SUBJECTS], SHOTS)
     bounds = [*((shot.start + shot.overlap / 2) / reel.rate for shot in shots), reel.seconds(shots)]
-    for method, target in (("windows", None), ("shots", OVERLAP)):
+    for method, target in (("shots", OVERLAP), ("windows", None)):
         with TemporaryDirectory() as data, covrage.open(data, profile="lite", splitting={"method": method}) as library:
             library.add(written(reel, shots), "reel")
             hits = [library.search(SUBJECTS[shot.clip.stem]).results[0] for shot in shots]

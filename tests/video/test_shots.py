@@ -97,9 +97,11 @@ def flashed(*shares):
     return frames
 
 
+BLACK = [np.zeros((HEIGHT, WIDTH, 3), np.uint8)] * 50
 ONE_SHOT = {
     "white flash": lambda: flashed(1, 1, 1),
     "flash that dies away": lambda: flashed(1, 0.8, 0.6, 0.4, 0.2),
+    "fade in and out": lambda: dissolve(dissolve(BLACK, shot(1, 200), 50), BLACK, 50),
     "strobe": lambda: flashed(*[0.9, 0.9, 0, 0] * 6),
     "light turned on": lambda: [frame // 3 for frame in shot(1, 50)] + shot(1, 100)[50:],
     "fast pan": lambda: shot(1, 100, lambda number: (int(np.clip((number - 45) * 24, 0, 240)), 8)),

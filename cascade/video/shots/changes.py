@@ -33,6 +33,7 @@ _SLIDE = 2
 
 _HALF_DISSOLVES = (0.06, 0.15, 0.3, 0.5, 0.8, 1.2, 2)
 _OFF_BLEND = 0.1
+_NEARLY_BLACK = 40
 
 
 class Change(NamedTuple):
@@ -118,7 +119,9 @@ class _Stretch:
             tried[(start + at) // 2 : (at + end) // 2 + 1] += 1
             if self._unlike(start, end) > _UNLIKE_GRADUALLY + 3 * (doubt - 0.015):
                 taken[start : end + 1] = True
-                yield self._change("dissolve", at)
+                # A fade from black or to it is all part of the shot. Otherwise a film's first second would be a clip.
+                black = [place for place in (start, end) if self._glances[place, 0].max() < _NEARLY_BLACK]
+                yield self._change("dissolve", max(1, black[0]) if black else at)
 
     def _sharpness_lost(
         self, starts: NDArray[np.intp], at: NDArray[np.intp], ends: NDArray[np.intp]

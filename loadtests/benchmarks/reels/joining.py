@@ -83,10 +83,13 @@ class Reel:
     def _filmed(self, shot: Shot, chance: random.Random) -> Iterator[Image.Image]:
         """A clip with fewer frames a second than the reel repeats them, and so moves in jerks."""
         effect = _effect(shot.effect, shot.length / self.rate, random.Random(chance.random()))
-        source = self._source(shot.clip)
+        source, previous = self._source(shot.clip), None
         for number in range(shot.length):
             picture = effect(source[number * len(source) // shot.length], number / self.rate)
-            yield (ImageOps.pad if self.bars else ImageOps.fit)(picture, self.size, Image.Resampling.BILINEAR)
+            if picture is not previous:
+                fitted = (ImageOps.pad if self.bars else ImageOps.fit)(picture, self.size, Image.Resampling.BILINEAR)
+            previous = picture
+            yield fitted
 
     def _source(self, clip: Path) -> list[Image.Image]:
         with av.open(str(clip)) as video:
