@@ -17,6 +17,8 @@ RESOURCES = ("covrage-cpu", *(f"covrage-{role}" for role in ROLES))
 # A sliver, so that the resource marks a node without limiting how many replicas it takes.
 _MARK = 0.001
 _CLUSTER_REPLICAS = 4
+# A model with this share of a GPU leaves nothing that another could use.
+_WHOLE_GPU = 0.9
 
 
 def deployment_names(settings: Settings) -> list[str]:
@@ -55,11 +57,14 @@ def options(name: str, settings: Settings) -> dict[str, Any]:
 def least_resources(settings: Settings) -> dict[str, float]:
     """What the cluster must have for every deployment to run one replica, or its fewest if that is more."""
     needs: dict[str, float] = Counter()  # type: ignore[assignment]
+    shares: list[float] = []
     for name in deployment_names(settings):
         planned = options(name, settings)
-        actor = planned["ray_actor_options"]
-        for resource, amount in {"CPU": actor["num_cpus"], "GPU": actor["num_gpus"], **actor["resources"]}.items():
-            needs[resource] += amount * max(planned["autoscaling_config"]["min_replicas"], 1)
+        actor, replicas = planned["ray_actor_options"], max(planned["autoscaling_config"]["min_replicas"], 1)
+        for resource, amount in {"CPU": actor["num_cpus"], "GPU": 0, **actor["resources"]}.items():
+            needs[resource] += amount * replicas
+        shares += [actor["num_gpus"]] * replicas
+    needs["GPU"] = _packed(shares)
     return needs
 
 
@@ -88,5 +93,18 @@ def _gpus(name: str, settings: Settings) -> float:
         return given
     if not PROFILES[settings.profile].qwen:
         return 0
-    shards = settings.qwen.deployed(name, settings.profile).tensor_parallel
-    return 0.33 if settings.profile == "single-gpu" and shards == 1 else shards
+    deployed = settings.qwen.deployed(name, settings.profile)
+    shares_a_gpu = deployed.tensor_parallel == 1 and deployed.memory_share < _WHOLE_GPU
+    return deployed.memory_share if shares_a_gpu else deployed.tensor_parallel
+
+
+def _packed(shares: list[float]) -> float:
+    """The GPUs that hold these replicas. A fraction cannot lie across two, so three of 0.6 need three."""
+    free: list[float] = []
+    for share in sorted((share for share in shares if 0 < share < 1), reverse=True):
+        roomy = next((gpu for gpu, room in enumerate(free) if room >= share - 1e-9), None)
+        if roomy is None:
+            free.append(1 - share)
+        else:
+            free[roomy] -= share
+    return len(free) + sum(share for share in shares if share >= 1)

@@ -8,6 +8,7 @@ from ray.serve.schema import ServeDeploySchema
 
 from cascade.errors import SettingsError
 from cascade.settings import Settings
+from cascade.settings.profiles import ROLES
 from serve.deployments.arguments import public_args, refuse_secrets, secret_names, secret_variables
 from serve.deployments.plan import least_resources, options, serve_config
 
@@ -34,14 +35,35 @@ def test_thresholds_and_sizes_stay_out_of_the_arguments_that_restart_replicas():
     assert serve_config(tuned, "127.0.0.1", 8000)["applications"][0]["args"] == {"profile": "lite"}
 
 
+def shares(*each):
+    return {role: {"memory_share": share} for role, share in zip(ROLES, each, strict=True)}
+
+
+@pytest.mark.parametrize(
+    ("values", "reserved"),
+    [
+        ({"profile": "paper"}, [1, 1, 1]),
+        ({"profile": "single-gpu"}, [0.25, 0.25, 0.4]),
+        ({"profile": "paper", "qwen": shares(0.15, 0.35, 0.4)}, [0.15, 0.35, 0.4]),
+        ({"profile": "single-gpu", "qwen": {"generator": {"tensor_parallel": 2}}}, [0.25, 0.25, 2]),
+        ({"profile": "single-gpu", "service": {"reranker": {"gpus": 1}}}, [0.25, 1, 0.4]),
+    ],
+)
+def test_a_replica_reserves_the_memory_that_its_model_takes(values, reserved):
+    assert [options(role, Settings(**values))["ray_actor_options"]["num_gpus"] for role in ROLES] == reserved
+
+
 @pytest.mark.parametrize(
     ("values", "gpus"),
     [
         ({"profile": "lite"}, 0),
         ({"profile": "paper"}, 3),
-        ({"profile": "single-gpu"}, 0.99),
+        ({"profile": "single-gpu"}, 1),
+        ({"profile": "paper", "qwen": shares(0.15, 0.35, 0.4)}, 1),
+        ({"profile": "paper", "qwen": shares(0.6, 0.6, 0.6)}, 3),
+        ({"profile": "single-gpu", "service": {"generator": {"min_replicas": 2}}}, 2),
         ({"profile": "paper", "qwen": {"generator": {"tensor_parallel": 2}}}, 4),
-        ({"profile": "paper", "service": {"reranker": {"min_replicas": 3, "gpus": 0.5}}}, 3.5),
+        ({"profile": "paper", "service": {"reranker": {"min_replicas": 3, "gpus": 0.5}}}, 4),
     ],
 )
 def test_the_gpus_that_a_profile_needs(values, gpus):
