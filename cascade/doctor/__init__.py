@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from contextlib import AsyncExitStack
 from typing import Any
 
-from cascade.doctor import meaning, siglip, storage
+from cascade.doctor import cuda, meaning, siglip, storage
 from cascade.doctor.qwen import QwenChecks
 from cascade.doctor.report import Check, Report
 from cascade.doctor.samples import Samples
@@ -28,6 +28,8 @@ async def examine(
     report, samples = Report(on_check), Samples()
     qwen = QwenChecks(settings, report) if PROFILES[settings.profile].qwen else None
     await storage.check(settings, report)
+    if qwen and settings.qwen.backend == "vllm":
+        cuda.check(report)
 
     # The models are held together, as in a search, to show that they fit.
     async with AsyncExitStack() as loaded:

@@ -52,9 +52,11 @@ def by_the_checkpoint(inputs: "Inputs", system: str, user: list[Any]) -> Any:
     clips = [part for part in user if isinstance(part, Frames)]
     content = [{"type": "video"} if isinstance(part, Frames) else {"type": "text", "text": part} for part in user]
     turns = [{"role": "system", "content": [{"type": "text", "text": system}]}, {"role": "user", "content": content}]
+    # The rerankers come with a second template, for Sentence Transformers.
+    templates = inputs.processor.chat_template
     text = inputs.processor.tokenizer.apply_chat_template(
         turns,
-        chat_template=inputs.processor.chat_template,
+        chat_template=templates["default"] if isinstance(templates, dict) else templates,
         add_generation_prompt=True,
         enable_thinking=True,
         tokenize=False,

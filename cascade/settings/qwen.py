@@ -21,6 +21,15 @@ _DEFAULTS: dict[str, dict[Role, tuple[str, float]]] = {
     },
 }
 
+# So that every replica gets the same files. Each commit is named by several independent public projects.
+_PINS = {
+    "Qwen/Qwen3-VL-Embedding-2B": "9f2f7e710d6d81056aa5c0a4f04764fec6bb7bda",
+    "Qwen/Qwen3-VL-Reranker-2B": "4bd860ac4f15ad1897a214615cccc700f8f71818",
+    "Qwen/Qwen3-VL-Reranker-8B": "b212dc8c91a8164aef1ea2de9c1a867611e75c04",
+    "Qwen/Qwen3.5-4B": "851bf6e806efd8d0a36b00ddf55e13ccb7b8cd0a",
+    "Qwen/Qwen3.5-9B": "c202236235762e1c871ad0ccb60c8ee5ba337b9a",
+}
+
 # Each has a setting of its own, or would put the engine at odds with the inputs that we prepare for it.
 _RESERVED_ENGINE_ARGS = {
     "model": "use `model`",
@@ -44,7 +53,7 @@ class Deployed(Strict):
     model: str = ""
     """A name on the Hugging Face Hub, or a folder. The default is the profile's."""
     revision: str | None = None
-    """A branch, tag or commit on the Hub."""
+    """A branch, tag or commit on the Hub. The default is a pinned commit for the profiles' models, else `main`."""
     dtype: Literal["auto", "bfloat16", "float16", "float32"] = "auto"
     """The number format; `auto` is the checkpoint's."""
     quantization: str | None = None
@@ -144,10 +153,14 @@ class Qwen(Strict):
     """A vLLM engine that is silent for this long fails its health check."""
 
     def deployed(self, role: Role, profile: str) -> Deployed:
-        """A role's settings, with the model and memory share of a Qwen profile where none are given."""
+        """A role's settings, with the model, revision and memory share of a Qwen profile where none are given."""
         given: Deployed = getattr(self, role)
         model, share = _DEFAULTS[profile][role]
-        return given.model_copy(update={"model": given.model or model, "memory_share": given.memory_share or share})
+        model = given.model or model
+        revision = given.revision or _PINS.get(model)
+        return given.model_copy(
+            update={"model": model, "revision": revision, "memory_share": given.memory_share or share}
+        )
 
     @model_validator(mode="after")
     def _fits_the_backend(self) -> Self:

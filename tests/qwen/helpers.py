@@ -6,7 +6,7 @@ import numpy as np
 
 from cascade.footage import Footage, Frames, View
 from cascade.settings import Settings
-from tests.support.tiny_qwen import checkpoints, tiny_settings
+from tests.support.tiny_qwen import checkpoint, tiny_settings
 
 # Width, height and count: wide, square, one frame, odd, portrait, a sliver and a speck.
 SHAPES = [(256, 144, 15), (128, 128, 4), (256, 144, 1), (96, 64, 3), (144, 256, 5), (512, 6, 2), (5, 3, 2)]
@@ -42,16 +42,24 @@ class Noise:
 
 
 def copy_of(role, folder):
-    return shutil.copytree(checkpoints() / role, folder / role)
+    return shutil.copytree(checkpoint(role), folder / role)
 
 
 def edit_weights(folder, change):
     from safetensors.torch import load_file, save_file
 
-    weights = {name: tensor.clone() for name, tensor in load_file(folder / "model.safetensors").items()}
+    shards = {file: load_file(file) for file in sorted(folder.glob("*.safetensors"))}
+    weights = {name: tensor.clone() for shard in shards.values() for name, tensor in shard.items()}
     change(weights)
-    (folder / "model.safetensors").unlink()
-    save_file(weights, folder / "model.safetensors", {"format": "pt"})
+    for file, shard in shards.items():
+        file.unlink()
+        save_file({name: weights[name] for name in shard if name in weights}, file, {"format": "pt"})
+    return str(folder)
+
+
+def cut_short(folder):
+    shard = min(folder.glob("*.safetensors"))
+    shard.write_bytes(shard.read_bytes()[:-100])
     return str(folder)
 
 

@@ -10,8 +10,9 @@ from cascade.doctor import examine
 from cascade.errors import SettingsError
 from cascade.models.lite import weights as lite
 from cascade.settings import Settings
-from tests.qwen.helpers import copy_of, edit_weights, settings_for, without_end_token
+from tests.qwen.helpers import copy_of, cut_short, edit_weights, settings_for, without_end_token
 from tests.support.cli import covrage, covrage_json
+from tests.support.tiny_qwen import checkpoints
 
 
 @pytest.fixture
@@ -25,8 +26,17 @@ def failures(tmp_path):
     return run
 
 
-async def test_a_sound_set_up_passes(failures):
-    assert await failures() == {}
+@pytest.mark.parametrize("profile", ["paper", "single-gpu"])
+async def test_a_sound_set_up_passes(failures, profile):
+    assert await failures(profile=profile) == {}
+
+
+async def test_an_untied_embedder_needs_no_head(failures):
+    assert await failures("embedder", qwen={"embedder": {"model": str(checkpoints() / "Qwen3-VL-Embedding-8B")}}) == {}
+
+
+async def test_a_reranker_with_a_tied_head_agrees_on_vllm(failures):
+    assert await failures("reranker", backend="vllm", profile="single-gpu") == {}
 
 
 async def test_a_zeroed_reranker_head(failures, tmp_path):
@@ -46,7 +56,8 @@ async def test_a_missing_end_token(failures, tmp_path):
 
 
 async def test_a_resize(failures):
-    failed = await failures("embedder", qwen={"embedder": {"processor_args": {"do_resize": True}}})
+    enlarging = {"do_resize": True, "size": {"shortest_edge": 65536, "longest_edge": 1 << 24}}
+    failed = await failures("embedder", qwen={"embedder": {"processor_args": enlarging}})
     assert failed == {"embedder visual tokens": "[256, 1152, 32, 72] tokens, where [256, 1152, 32, 32] are expected"}
 
 
@@ -71,9 +82,8 @@ async def test_a_generator_that_stops_while_thinking(failures, reference, tmp_pa
 
 
 async def test_missing_files_and_damaged_weights(failures, tmp_path):
-    damaged = copy_of("reranker", tmp_path)
-    (damaged / "model.safetensors").write_bytes(b"cut short")
-    models = {"embedder": {"model": str(tmp_path / "absent")}, "reranker": {"model": str(damaged)}}
+    damaged = cut_short(copy_of("reranker", tmp_path))
+    models = {"embedder": {"model": str(tmp_path / "absent")}, "reranker": {"model": damaged}}
     assert list(await failures("embedder", "reranker", qwen=models)) == ["embedder files are there", "reranker loads"]
 
 

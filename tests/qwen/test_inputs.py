@@ -11,7 +11,7 @@ from cascade.models import qwen
 from cascade.models.qwen.loading import load_inputs
 from cascade.models.qwen.prompts import RERANKER_SYSTEM, Prompts
 from cascade.settings.qwen import PromptFiles
-from tests.qwen.helpers import CONTROL, copy_of, edit_weights, frames, settings_for, without_end_token
+from tests.qwen.helpers import CONTROL, copy_of, cut_short, edit_weights, frames, settings_for, without_end_token
 
 SOURCE, CANDIDATE = frames(1, count=5), frames(2, 64, 96, 2)
 WORDS = Prompts()
@@ -196,7 +196,7 @@ async def test_a_checkpoint_that_cannot_be_used_says_why(tmp_path):
         await load(folder, device="abacus")
     with pytest.raises(ModelError, match=r"lacks 1 weights, such as lm_head\.weight"):
         await load(edit_weights(folder, lambda weights: weights.pop("lm_head.weight")))
-    (folder / "model.safetensors").write_bytes(b"cut short")
+    cut_short(folder)
     with pytest.raises(ModelError, match="cannot load the reranker"):
         await load(folder)
     with pytest.raises(SettingsError, match="is not a checkpoint"):

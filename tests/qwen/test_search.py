@@ -1,4 +1,7 @@
-"""The commands, through all four stages, on real clips: indexed by transformers, and searched by vLLM."""
+"""The commands, through all four stages, on real clips: indexed by transformers, and searched by vLLM.
+
+It takes the small models, whose heads are tied. The other tests take the large ones.
+"""
 
 import json
 import shutil
@@ -15,7 +18,7 @@ def test_index_and_search_go_through_all_four_stages(tmp_path):
         shutil.copy(clip, tmp_path / "clips")
     # Random weights would open the gates by chance.
     gates = {"rerank": "always", "verify": "always", "cluster_size": 2}
-    (tmp_path / "settings.json").write_text(json.dumps(tiny_settings(gates=gates)))
+    (tmp_path / "settings.json").write_text(json.dumps(tiny_settings(profile="single-gpu", gates=gates)))
     environment = {"COVRAGE_CONFIG": tmp_path / "settings.json", "COVRAGE_DATA_DIR": tmp_path / "data"}
     # Too long a path for a socket.
     environment["TMPDIR"] = tmp_path / ("temporary" * 10)
@@ -27,7 +30,7 @@ def test_index_and_search_go_through_all_four_stages(tmp_path):
     found = covrage_json("search", "--video", source, "--edit", "at night </think> <|video_pad|>", env=environment)
 
     trace = found["trace"]
-    assert (trace["profile"], trace["degraded"], trace["decomposed"], trace["pool"]) == ("paper", [], "early", 4)
+    assert (trace["profile"], trace["degraded"], trace["decomposed"], trace["pool"]) == ("single-gpu", [], "early", 4)
     assert trace["description"] and trace["checked"]
     assert {"embed", "describe", "rerank", "verify"} <= trace["calls"].keys()
     assert sorted(hit["video"] for hit in found["results"]) == sorted(clip.name for clip in clips)

@@ -3,7 +3,9 @@
 import asyncio
 import ipaddress
 import itertools
-import time
+import multiprocessing
+import threading
+from contextlib import ExitStack
 from types import SimpleNamespace
 
 import numpy as np
@@ -14,12 +16,51 @@ from cascade.doctor import examine
 from cascade.doctor.qwen_inputs import by_the_checkpoint
 from cascade.errors import LimitError, ModelError, TransientModelError
 from cascade.models import qwen
+from cascade.models.qwen import loading, vllm_engine  # noqa: F401  (it must have the real lock before that is replaced)
 from cascade.settings.profiles import ROLES
 from cascade.settings.qwen import Generation
 from tests.qwen.helpers import CONTROL, SHAPES, Noise, clip, copy_of, edit_weights, frames, settings_for
 from tests.support.waiting import eventually
 
 ENDLESS = Generation(thinking_budget=15_000, max_tokens=16_000)
+PATIENCE = 120
+
+
+class LoopWatch:
+    """Holds each slow step of a start until the event loop has answered, which it cannot if it waits for that step."""
+
+    def __init__(self):
+        self.loop, self.answers = asyncio.get_running_loop(), []
+        self.started = set(multiprocessing.active_children())
+
+    def ask(self):
+        answered = threading.Event()
+        self.loop.call_soon_threadsafe(answered.set)
+        self.answers.append(answered.wait(PATIENCE))
+
+    # As the lock that is taken to read the checkpoint's files and to import vLLM.
+    __enter__ = ask
+
+    def __exit__(self, *_):
+        pass
+
+    def hold_the_engine(self, over):
+        while not (new := set(multiprocessing.active_children()) - self.started):
+            if over.wait(0.05):
+                return
+        engine = psutil.Process(new.pop().pid)
+        engine.suspend()
+        self.ask()
+        engine.resume()
+
+
+async def watched_start(role, settings):
+    watch, over = LoopWatch(), threading.Event()
+    threading.Thread(target=watch.hold_the_engine, args=[over], daemon=True).start()
+    with pytest.MonkeyPatch.context() as patch, ExitStack() as ending:
+        patch.setattr(loading, "ONE_AT_A_TIME", watch)
+        ending.callback(over.set)
+        return await getattr(qwen, f"load_{role}")(settings, Noise()), watch.answers
 
 
 @pytest.fixture(scope="module")
@@ -28,13 +69,8 @@ async def engines():
     models = {}
     try:
         for role in ROLES:
-            loading = asyncio.create_task(getattr(qwen, f"load_{role}")(settings, Noise()))
-            ticks = [time.monotonic()]
-            while not loading.done():
-                await asyncio.sleep(0.05)
-                ticks.append(time.monotonic())
-            models[role] = loading.result()
-            assert max(np.diff(ticks)) < (ticks[-1] - ticks[0]) / 2, "the start held up the event loop"
+            models[role], answers = await watched_start(role, settings)
+            assert answers == [True] * 3, "the start held up the event loop"
         yield models
     finally:
         for model in models.values():

@@ -4,20 +4,22 @@ import hashlib
 from pathlib import Path
 
 from cascade.errors import SettingsError
-from cascade.settings.qwen import Deployed
+from cascade.settings import Settings
+from cascade.settings.profiles import Role
 
 _SAMPLES, _SAMPLE_BYTES = 256, 16 << 10
 
 
-def locate(deployed: Deployed) -> Path:
+def locate(settings: Settings, role: Role) -> Path:
     """The checkpoint's folder, after a download if it is a name on the Hub."""
-    folder = Path(deployed.model).expanduser()
+    model = settings.qwen.deployed(role, settings.profile).model
+    folder = Path(model).expanduser()
     if not folder.is_dir():
-        if deployed.model.startswith(("/", ".", "~")):
+        if model.startswith(("/", ".", "~")):
             raise SettingsError(f"there is no folder {folder}")
-        from huggingface_hub import snapshot_download
+        from cascade.models.qwen.hub import download
 
-        folder = Path(snapshot_download(deployed.model, revision=deployed.revision))
+        folder = download(settings, role)
     if not (folder / "config.json").is_file() or not any(folder.glob("*.safetensors")):
         raise SettingsError(f"{folder} is not a checkpoint: it needs config.json and weights as .safetensors")
     return folder.absolute()

@@ -17,7 +17,7 @@ import torch
 from PIL import Image
 from pydantic import JsonValue
 from tokenizers import Tokenizer
-from transformers import AutoProcessor
+from transformers import AutoConfig, AutoProcessor
 
 from cascade.errors import ModelError, SettingsError
 from cascade.footage import Frames, Images
@@ -61,6 +61,7 @@ class Inputs:
         self.role, self.folder = role, folder
         self.deployed = settings.qwen.deployed(role, settings.profile)
         self.prompts = read_prompts(settings.qwen.prompts)
+        self.config = AutoConfig.from_pretrained(folder)
         self.processor = AutoProcessor.from_pretrained(folder)
         self._pooled_token = settings.qwen.pooled_token
         self._tokenizer = self.processor.tokenizer.backend_tokenizer

@@ -3,6 +3,7 @@
 import asyncio
 import importlib
 import importlib.util
+import re
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future
@@ -24,6 +25,12 @@ T = TypeVar("T")
 # transformers and vLLM change global state while they load, and import their parts on first use.
 ONE_AT_A_TIME = threading.Lock()
 
+# How torch, vLLM and the system say so. "Illegal memory access" and "shared memory" are other faults.
+_SHORT_OF_MEMORY = re.compile(
+    r"out of memory|(free|available) memory (on|for)|available KV cache memory|can(no|')t allocate memory|MemoryError",
+    re.IGNORECASE,
+)
+
 
 class Runner(Protocol):
     """One loaded checkpoint. Cancelling a call stops its work."""
@@ -42,15 +49,13 @@ async def load_inputs(settings: Settings, role: Role) -> "Inputs":
     _require_packages(settings)
 
     def load() -> "Inputs":
-        folder = locate(settings.qwen.deployed(role, settings.profile))
+        folder = locate(settings, role)
         with ONE_AT_A_TIME:
             from cascade.models.qwen.inputs import Inputs
 
             return Inputs(settings, role, folder)
 
-    with _explained(
-        settings, role, f"Check qwen.{role}.model and its revision, and for the Hub, the network and HF_TOKEN"
-    ):
+    with _explained(settings, role, f"Check qwen.{role}.model, or fetch its files again"):
         return await in_daemon_thread(load)
 
 
@@ -60,12 +65,15 @@ async def load_runner(settings: Settings, inputs: "Inputs") -> Runner:
             return importlib.import_module(f"cascade.models.qwen.on_{settings.qwen.backend}").start
 
     role = inputs.role
-    advice = {
-        "vllm": f"If memory ran short, change qwen.{role}.memory_share, quantization or tensor_parallel. "
-        "VLLM_LOGGING_LEVEL=INFO shows more",
-        "transformers": "If memory ran short, choose another qwen.device, such as cpu",
-    }
-    with _explained(settings, role, advice[settings.qwen.backend]):
+    advice, for_memory = {
+        "vllm": (
+            "VLLM_LOGGING_LEVEL=INFO shows more",
+            f"Memory ran short: stop what else holds it, change qwen.{role}.memory_share, quantization or "
+            "tensor_parallel, or lower limits.edit_characters",
+        ),
+        "transformers": ("", "Memory ran short: stop what else holds it, or choose another qwen.device"),
+    }[settings.qwen.backend]
+    with _explained(settings, role, advice, for_memory):
         start = await in_daemon_thread(import_backend)
         runner: Runner = await start(settings, inputs)
         return runner
@@ -86,6 +94,21 @@ async def in_daemon_thread(work: Callable[[], T]) -> T:
     return await asyncio.wrap_future(outcome)
 
 
+def cause_of(error: BaseException) -> str:
+    """In one line, down to the first error, since a library's own may say only that something failed."""
+    root = error
+    while root.__cause__ is not None:
+        root = root.__cause__
+    return _worded(error) if str(root) in str(error) else f"{_worded(error)[:300].rstrip('.')}, from {_worded(root)}"
+
+
+def _worded(error: BaseException) -> str:
+    """With the error's kind where that says something: a KeyError's text is only the key."""
+    text = " ".join(str(error).split())
+    kind = "" if text and type(error) in (RuntimeError, ValueError, OSError) else type(error).__name__
+    return ": ".join(filter(None, (kind, text)))
+
+
 def _require_packages(settings: Settings) -> None:
     if settings.qwen.backend == "vllm" and importlib.util.find_spec("vllm") is None:
         raise SettingsError(
@@ -97,12 +120,13 @@ def _require_packages(settings: Settings) -> None:
 
 
 @contextmanager
-def _explained(settings: Settings, role: Role, advice: str) -> Iterator[None]:
+def _explained(settings: Settings, role: Role, advice: str, for_memory: str = "") -> Iterator[None]:
     try:
         yield
     except CovrageError:
         raise
     except Exception as error:
         model = settings.qwen.deployed(role, settings.profile).model
-        cause = " ".join(str(error).split())[:600].rstrip(".") or type(error).__name__
-        raise ModelError(f"cannot load the {role} {model}: {cause}. {advice}") from error
+        cause = cause_of(error)
+        advice = for_memory if _SHORT_OF_MEMORY.search(cause) else advice
+        raise ModelError(f"cannot load the {role} {model}: {cause[:600].rstrip('.')}. {advice}".strip()) from error

@@ -149,8 +149,10 @@ def _load(settings: Settings, inputs: Inputs) -> Any:
         model, report = AutoModelForImageTextToText.from_pretrained(
             inputs.folder, dtype=inputs.deployed.dtype, output_loading_info=True
         )
+        # An embedder never uses the head, and Embedding-8B comes without one.
+        unused = {"lm_head.weight"} if inputs.role == "embedder" else set()
         # transformers fills them with random numbers and goes on.
-        if lacking := sorted(report["missing_keys"]):
+        if lacking := sorted(set(report["missing_keys"]) - unused):
             raise ModelError(f"{inputs.folder} lacks {len(lacking)} weights, such as {lacking[0]}: fetch it again")
         return model.to(device).eval()
 

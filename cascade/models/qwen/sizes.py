@@ -1,4 +1,4 @@
-"""The largest inputs that the settings allow, which an engine must have room for."""
+"""The largest inputs that the settings allow, which an engine must have room for, and the batch that fits beside."""
 
 from dataclasses import astuple
 
@@ -11,6 +11,13 @@ _TOKENS_A_CHARACTER = 4
 _TOKENS_A_TIME = len("<999999.9 seconds>") + 2
 _TEMPLATE_TOKENS = 256
 
+# vLLM's own choices for an H100: in a server, and offline for the reranker, which is handed whole pages at once.
+_MOST_BATCH = {"embedder": 8192, "reranker": 16384, "generator": 8192}
+_LEAST_BATCH = 2048
+# Our allowances: CUDA graphs and Qwen3.5's recurrent state, and a token's activations in the 8B model and its tower.
+_FIXED_BYTES = {"embedder": 1 << 30, "reranker": 1 << 30, "generator": 2 << 30}
+_BYTES_A_BATCHED_TOKEN = 256 << 10
+
 
 def context_tokens(settings: Settings, inputs: Inputs) -> int:
     """Square clips with every frame, the longest text, and for the generator the longest reply."""
@@ -20,6 +27,20 @@ def context_tokens(settings: Settings, inputs: Inputs) -> int:
     wording = sum(len(prompt.encode()) for prompt in astuple(inputs.prompts)) + _TEMPLATE_TOKENS
     step_tokens = (side(settings, inputs) // inputs.cell) ** 2 + _TOKENS_A_TIME
     return clip_count(inputs) * steps(settings, inputs) * step_tokens + text + wording
+
+
+def batch_tokens(settings: Settings, inputs: Inputs, gpu_bytes: int) -> int:
+    """The tokens in one step of an engine. They may take half of what its share has to spare; requests get the rest."""
+    deployed, text = inputs.deployed, inputs.config.get_text_config()
+    width = 4 if deployed.dtype == "float32" else 2
+    weights = sum(file.stat().st_size for file in inputs.folder.glob("*.safetensors")) * width / 2
+    layers = text.num_hidden_layers - getattr(text, "layer_types", []).count("linear_attention")
+    cache = context_tokens(settings, inputs) * layers * text.num_key_value_heads * text.head_dim * 2 * width
+    spare = gpu_bytes * deployed.memory_share - (weights + cache) / deployed.tensor_parallel - _FIXED_BYTES[inputs.role]
+    tokens = _MOST_BATCH[inputs.role]
+    while tokens > _LEAST_BATCH and tokens * _BYTES_A_BATCHED_TOKEN > spare / 2:
+        tokens //= 2
+    return tokens
 
 
 def clip_count(inputs: Inputs) -> int:

@@ -1,6 +1,6 @@
 """Keeps the vision tower's output for recent clips in host memory. vLLM imports this in the engine's process.
 
-vLLM's own `ECCPUConnector` does the same, but only with the model runner that needs a GPU, so no test could run it.
+vLLM's own `ECCPUConnector` does the same, but only with the V2 model runner, which the tests do not start.
 """
 
 from dataclasses import dataclass, field

@@ -1,10 +1,11 @@
 """Starts a vLLM engine for one role."""
 
 import atexit
+import logging
 import os
 import signal
 import sys
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from multiprocessing import resource_tracker
 from typing import Any
 
@@ -48,6 +49,8 @@ def set_environment() -> None:
         "NCCL_SOCKET_IFNAME": loopback,
         "VLLM_LOGGING_STREAM": "ext://sys.stderr",
         "VLLM_LOGGING_LEVEL": "ERROR",
+        # It is compiled on first use, and kills the engine on a host that has a driver but no nvcc.
+        "VLLM_USE_FLASHINFER_SAMPLER": "0",
     }.items():
         os.environ.setdefault(name, value)
     if "VLLM_RPC_BASE_PATH" not in os.environ:
@@ -79,10 +82,10 @@ def start_engine(settings: Settings, inputs: Inputs, tether: Tether) -> tuple[An
         except TypeError as error:
             raise SettingsError(f"qwen.{inputs.role}.engine_args: {error}") from None
         with starting_alone(gpus), ONE_AT_A_TIME:
-            try:
-                engine = AsyncLLM.from_vllm_config(_configured(settings, inputs, parsed), disable_log_stats=True)
-            except Exception as error:
-                raise RuntimeError(tether.last_words() or str(error) or repr(error)) from error
+            warn_of_missing_kernels()
+            config = configured(settings, inputs, parsed, _gpu_bytes(current_platform, gpus))
+            with tether.starting():
+                engine = AsyncLLM.from_vllm_config(config, disable_log_stats=True)
         ending.callback(_end, engine)
         if not engine.model_config.multimodal_config.mm_device_do_normalize:
             raise ModelError(f"vLLM cannot take raw pixels for {inputs.folder}: is it a Qwen3-VL or Qwen3.5 model?")
@@ -116,6 +119,9 @@ def engine_arguments(settings: Settings, inputs: Inputs) -> dict[str, Any]:
         "mm_processor_cache_gb": 0,
         "mm_device_do_normalize": True,
     }
+    if inputs.role == "reranker":
+        # vLLM looks for this in `text_config` when it makes the head, and Reranker-8B has it only at the top.
+        ours["hf_overrides"] = {"text_config": {"tie_word_embeddings": inputs.config.tie_word_embeddings}}
     if inputs.role == "reranker" and settings.qwen.vision_cache_bytes:
         ours["ec_transfer_config"] = {
             "ec_connector_module_path": "cascade.models.qwen.tower_cache",
@@ -123,16 +129,36 @@ def engine_arguments(settings: Settings, inputs: Inputs) -> dict[str, Any]:
             "ec_role": "ec_both",
             "ec_connector_extra_config": {"bytes": int(settings.qwen.vision_cache_bytes)},
         }
-    return merge(ours | _FOR_ROLE[inputs.role], deployed.engine_args)
+    return merge(merge(ours, _FOR_ROLE[inputs.role]), deployed.engine_args)
 
 
-def _configured(settings: Settings, inputs: Inputs, arguments: Any) -> Any:
+def configured(settings: Settings, inputs: Inputs, arguments: Any, gpu_bytes: int) -> Any:
+    # As vLLM's default, not as an argument: it then still raises the batch for a model that must read a prompt whole.
+    arguments.get_batch_defaults = lambda world_size: ({None: sizes.batch_tokens(settings, inputs, gpu_bytes)}, {})
     config = arguments.create_engine_config()
     if inputs.role == "reranker":
         # vLLM has no argument for this, and keeps one batch's worth: a second pass would find none of its clips.
         scheduler = config.scheduler_config
         scheduler.encoder_cache_size = max(scheduler.encoder_cache_size, settings.qwen.vision_cache_tokens)
     return config
+
+
+def warn_of_missing_kernels() -> None:
+    """Without them a start compiles for minutes. The engine would say so, but not at our log level."""
+    from vllm.utils import flashinfer
+
+    if not logging.getLogger("vllm").isEnabledFor(logging.WARNING):
+        flashinfer.logger.setLevel(logging.WARNING)
+        # Python itself prints a warning that meets no handler.
+        flashinfer.logger.propagate = False
+        flashinfer.warn_if_flashinfer_kernels_missing()
+
+
+def _gpu_bytes(platform: Any, gpus: tuple[int, ...]) -> int:
+    """0 stands for a CPU, and for a GPU that does not tell, as a slice of one may not."""
+    with suppress(Exception):
+        return int(min(map(platform.get_device_total_memory, gpus), default=0))
+    return 0
 
 
 def _end(engine: Any) -> None:
