@@ -14,7 +14,7 @@ import sysconfig
 import tempfile
 from pathlib import Path
 
-from tests.support.components import ROOT
+from tests.support.components import ROOT, TOOLS
 
 PINS = Path(__file__).with_name("vllm-pins.txt")
 # The installed torch stays as it is. The others are large, or do not load beside a CPU torch, and are not needed.
@@ -37,15 +37,32 @@ def _obstacle():
     return None
 
 
-def _install():
-    pins = dict(line.split("==") for line in PINS.read_text().splitlines() if not line.startswith("#"))
-    if all(_version(package) == version for package, version in pins.items()):
-        return
+def _uv_install():
     uv = shutil.which("uv", path=Path(sys.executable).parent) or sys.exit("uv is not in this environment: run `make`")
     command = [uv, "pip", "install", "--python", sys.executable, "--compile-bytecode"]
     for variable, flag in (("PIP_FIND_LINKS", "--find-links"), ("PIP_INDEX_URL", "--default-index")):
         for place in os.environ.get(variable, "").split():
             command += [flag, place]
+    return command
+
+
+def triton_folder():
+    """The GPU image's Triton, fetched on first use. It is 700 MB, and stays apart: torch and vLLM would act on it."""
+    (pin,) = (line for line in (ROOT / "constraints-gpu.txt").read_text().split() if line.startswith("triton=="))
+    folder = TOOLS / pin.replace("==", "-")
+    if not folder.exists():
+        TOOLS.mkdir(exist_ok=True)
+        with tempfile.TemporaryDirectory(dir=TOOLS) as draft:
+            subprocess.run([*_uv_install(), "--quiet", "--no-deps", "--target", Path(draft, "all"), pin], check=True)
+            Path(draft, "all").rename(folder)
+    return folder
+
+
+def _install():
+    pins = dict(line.split("==") for line in PINS.read_text().splitlines() if not line.startswith("#"))
+    if all(_version(package) == version for package, version in pins.items()):
+        return
+    command = _uv_install()
     with tempfile.NamedTemporaryFile("w", suffix=".txt") as excludes:
         print(*LEFT_OUT, sep="\n", file=excludes, flush=True)
         command += ["--requirements", PINS, "--constraints", ROOT / "constraints.txt", "--excludes", excludes.name]
