@@ -34,7 +34,7 @@ class Deployment(Strict):
 
 class ModelDeployment(Deployment):
     gpus: float | None = Field(None, ge=0)
-    """GPUs that a replica reserves. The default is its model's `memory_share`, or 1 from 0.9 up; 0 for `lite`."""
+    """GPUs that a replica reserves. The default is its model's `memory_share`, or 1 from 0.9 up; 0 without Qwen."""
 
 
 class Service(Strict):
