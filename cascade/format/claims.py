@@ -6,7 +6,7 @@ A claim keeps unfinished files from being swept, and one that outlives its write
 import os
 import socket
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
@@ -17,6 +17,7 @@ from cascade.common.tasks import each
 from cascade.format.layout import DamageError, Generation, Record, Stored, Token, digest, new_token
 from cascade.storage.store import Store
 
+_BATCH = "batch"
 _held: set[str] = set()
 
 
@@ -32,13 +33,28 @@ class Claim(Stored):
     video: str
     content: Token | None = None
     """The folder that it protects."""
+    others: list[tuple[str, Token | None]] = []
+    """In the claim of a batch, the further videos and their folders."""
     token: Token = Field(default_factory=new_token)
     machine: str = Field(default_factory=_machine)
     process: int = Field(default_factory=os.getpid)
     time: float = Field(default_factory=time.time)
 
     def key(self, generation: Generation) -> str:
-        return f"{generation.folder}/claims/{digest(self.video)}.{self.content or 'none'}.{self.token}"
+        name = f"{_BATCH}.none" if self.others else f"{digest(self.video)}.{self.content or 'none'}"
+        return f"{generation.folder}/claims/{name}.{self.token}"
+
+    def singles(self) -> list["Claim"]:
+        """A claim for each of its videos, of the same writer."""
+        videos = [(self.video, self.content), *self.others]
+        return [self.model_copy(update={"video": video, "content": content, "others": []}) for video, content in videos]
+
+    @property
+    def is_held(self) -> bool:
+        return self.token in _held
+
+    def let_go(self) -> None:
+        _held.discard(self.token)
 
     @contextmanager
     def held(self) -> Iterator[None]:
@@ -46,12 +62,12 @@ class Claim(Stored):
         try:
             yield
         finally:
-            _held.discard(self.token)
+            self.let_go()
 
     def abandoned(self, after_seconds: float) -> bool:
         if self.machine == _machine():
             if self.process == os.getpid():
-                return self.token not in _held
+                return not self.is_held
             if not self._process_lives():
                 return True
         return time.time() - self.time > after_seconds
@@ -69,8 +85,15 @@ async def stake(store: Store, generation: Generation, claim: Claim) -> None:
     await store.swap(claim.key(generation), claim.encode(), None)
 
 
+async def claim_keys(store: Store, generation: Generation) -> list[str]:
+    return await store.keys(f"{generation.folder}/claims")
+
+
 async def read_claims(store: Store, generation: Generation) -> list[Claim]:
-    keys = await store.keys(f"{generation.folder}/claims")
+    return await _read(store, await claim_keys(store, generation))
+
+
+async def _read(store: Store, keys: list[str]) -> list[Claim]:
     claims = []
     for key, stored in zip(keys, await each(store.read, keys), strict=True):
         with suppress(DamageError):
@@ -86,18 +109,25 @@ async def sweep(store: Store, generation: Generation, video_digest: str, ignorin
     contents = await store.folders(f"{generation.folder}/content/{video_digest}")
     if not contents:
         return 0
-    claims = set(await store.keys(f"{generation.folder}/claims")) - {ignoring and ignoring.key(generation)}
-    kept = {key.rsplit(".", 2)[-2] for key in claims}
+    claims = set(await claim_keys(store, generation)) - {ignoring and ignoring.key(generation)}
+    batches = await _read(store, [key for key in claims if f"/claims/{_BATCH}." in key])
+    kept: set[str | None] = {key.rsplit(".", 2)[-2] for key in claims}
+    kept |= {single.content for batch in batches for single in batch.singles()}
     record_key = f"{generation.folder}/videos/{video_digest}.json"
     if stored := await store.read(record_key):
         kept.add(Record.decode(stored.data, record_key).content)
-    orphans = set(contents) - kept
+    orphans = [content for content in contents if content not in kept]
     for content in orphans:
         await store.delete_folder(f"{generation.folder}/content/{video_digest}/{content}")
     return len(orphans)
 
 
-async def release(store: Store, generation: Generation, claim: Claim) -> None:
-    """Ends a claim. The sweep comes first, so that a kill in between leaves the claim to ask for it again."""
-    await sweep(store, generation, digest(claim.video), ignoring=claim)
-    await store.delete(claim.key(generation))
+async def release(store: Store, generation: Generation, claim: Claim, tidy: Sequence[Claim] = ()) -> None:
+    """Ends a claim. The sweep comes first, so that a kill in between leaves the claim to ask for it again.
+
+    `tidy` are writers' claims, which end with it, for new videos that can have left nothing to sweep.
+    """
+    stored = {(single.video, single.content) for single in tidy}
+    videos = {single.video for single in claim.singles() if (single.video, single.content) not in stored}
+    await each(lambda video: sweep(store, generation, digest(video), ignoring=claim), videos)
+    await store.delete_all([ended.key(generation) for ended in (*tidy, claim)])

@@ -4,7 +4,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from cachetools import LRUCache
 
+from cascade.common.batching import Batcher
 from cascade.common.tasks import each
 from cascade.errors import ConflictError, NotFoundError
 from cascade.format.layout import DamageError, Generation, Manifest, Record, manifest_key
@@ -25,6 +27,7 @@ class Entry:
 class RecordStore:
     def __init__(self, store: Store) -> None:
         self.store = store
+        self._readers: LRUCache[str, Batcher[None, Generation]] = LRUCache(256)
 
     async def galleries(self) -> list[str]:
         names = await self.store.folders("galleries")
@@ -36,6 +39,14 @@ class RecordStore:
 
     async def current(self, gallery: str) -> Generation:
         return (await self.manifest(gallery)).current
+
+    async def current_shared(self, gallery: str) -> Generation:
+        """As `current`, but callers that come together share one read, which starts after they have come."""
+
+        async def read(callers: list[None]) -> list[Generation]:
+            return [await self.current(gallery)] * len(callers)
+
+        return await self._readers.setdefault(gallery, Batcher(read))(None)
 
     async def change_manifest(self, gallery: str, change: Callable[[Manifest], dict[str, object]]) -> Manifest:
         """Sets the fields that `change` gives, as one step against all other writers."""

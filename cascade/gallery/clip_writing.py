@@ -35,12 +35,13 @@ async def claimed(store: Store, generation: Generation, record: Record) -> Async
             await stake(store, generation, claim)
             yield claim
         finally:
-            await asyncio.shield(_release(store, generation, claim))
+            ending = [(generation, claim)] if claim.is_held else []
+            await asyncio.shield(_release(store, ending))
 
 
-async def _release(store: Store, generation: Generation, claim: Claim) -> None:
+async def _release(store: Store, ending: list[tuple[Generation, Claim]]) -> None:
     """If the store is away, the next write tries again, since no other process ends a living writer's claim."""
-    waiting = [*_to_release.pop(store, []), (generation, claim)]
+    waiting = _to_release.pop(store, []) + ending
     try:
         while waiting:
             # Sweeping needs the record, so the folder of a damaged one stays until it is removed.
@@ -59,7 +60,7 @@ def recording_date(scan: Scan) -> str | None:
     return scan.recorded.replace(tzinfo=None).isoformat(timespec="seconds") if scan.recorded else None
 
 
-async def write_from_file(parts: Parts, generation: Generation, record: Record, scan: Scan) -> Record:
+async def write_from_file(parts: Parts, generation: Generation, record: Record, scan: Scan) -> tuple[Record, Vector]:
     frames, embedder = generation.recipe.frames, await parts.models.embedder()
 
     def sample(number: int) -> Awaitable[Sample]:
@@ -85,8 +86,8 @@ def _probing(recipe: Recipe, seconds: float) -> Probing:
 
 async def write_clips(
     parts: Parts, generation: Generation, record: Record, sample_of: Callable[[int], Awaitable[Sample]]
-) -> Record:
-    """The record, with any warnings that decoding gave."""
+) -> tuple[Record, Vector]:
+    """The record, with any warnings that decoding gave, and its vectors."""
     warnings = dict.fromkeys(record.warnings)
 
     async def write(number: int) -> Vector:
@@ -94,9 +95,9 @@ async def write_clips(
         warnings.update(dict.fromkeys(sample.warnings))
         return await _write_clip(parts, generation, record, number, sample)
 
-    vectors = await each(write, range(len(record.clips)), _CLIPS_AT_ONCE)
-    await parts.record_store.put_vectors(generation, record, np.stack(vectors))
-    return record.model_copy(update={"warnings": list(warnings)})
+    vectors = np.stack(await each(write, range(len(record.clips)), _CLIPS_AT_ONCE))
+    await parts.record_store.put_vectors(generation, record, vectors)
+    return record.model_copy(update={"warnings": list(warnings)}), vectors
 
 
 async def _write_clip(parts: Parts, generation: Generation, record: Record, number: int, sample: Sample) -> Vector:

@@ -1,7 +1,7 @@
 """Adds one video: hash, scan, split, write its folder, and commit its record."""
 
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import UTC, datetime
 from typing import Any
 
@@ -9,7 +9,6 @@ from pydantic import JsonValue
 
 from cascade.errors import IdTakenError, NotFoundError
 from cascade.files.video_file import VideoFile
-from cascade.format.claims import Claim
 from cascade.format.layout import Generation, Link, Origin, Record, new_token
 from cascade.format.metadata import as_text, check_metadata
 from cascade.format.names import check_gallery, check_video_id
@@ -18,6 +17,7 @@ from cascade.format.settings_fit import check_fit
 from cascade.gallery.clip_writing import claimed, clips_of, recording_date, write_from_file
 from cascade.gallery.engine_parts import Parts
 from cascade.gallery.twins import TwinLostError, copy_twin, find_twin
+from cascade.milvus.commits import Commit
 from cascade.records import Added
 from cascade.settings.limits import Limits, SizeLimit
 from cascade.storage.store import is_bucket
@@ -63,9 +63,9 @@ async def add(parts: Parts, addition: Addition) -> Added:
 
 async def _attempt(parts: Parts, addition: Addition) -> Added | None:
     """None if another writer changed the id in a way that calls for a new start."""
-    generation = None
+    generation, entry = None, Entry(None, None)
     with suppress(NotFoundError):
-        generation = await parts.record_store.current(addition.gallery)
+        generation = await parts.record_store.current_shared(addition.gallery)
     if generation:
         check_fit(generation, await parts.recipe(), adding=True)
         entry = await parts.record_store.entry(generation, addition.video)
@@ -73,12 +73,12 @@ async def _attempt(parts: Parts, addition: Addition) -> Added | None:
             return await _update(parts, generation, entry, addition)
         if twin := await find_twin(parts, generation, addition.sha256):
             with suppress(TwinLostError):
-                return await _write_like(parts, generation, addition, twin)
+                return await _write_like(parts, generation, entry, addition, twin)
     # A gallery is made only once there is a good file for it.
     scan = await _scan(parts, addition.required_file())
     generation = generation or await parts.gateway.create(addition.gallery, await parts.recipe())
     check_fit(generation, await parts.recipe(), adding=True)
-    return await _write(parts, generation, addition, scan)
+    return await _write(parts, generation, entry, addition, scan)
 
 
 async def _scan(parts: Parts, file: VideoFile) -> Scan:
@@ -94,7 +94,7 @@ def _holds_the_same(entry: Entry, addition: Addition) -> bool:
     return entry.record is not None and entry.record.sha256 == addition.sha256
 
 
-async def _write(parts: Parts, generation: Generation, addition: Addition, scan: Scan) -> Added | None:
+async def _write(parts: Parts, generation: Generation, entry: Entry, addition: Addition, scan: Scan) -> Added | None:
     file = addition.required_file()
     record = Record(
         **_own_fields(addition),
@@ -110,22 +110,24 @@ async def _write(parts: Parts, generation: Generation, addition: Addition, scan:
         recorded=recording_date(scan),
     )
     async with claimed(parts.store, generation, record) as claim:
-        record = await write_from_file(parts, generation, record, scan)
+        record, vectors = await write_from_file(parts, generation, record, scan)
         if addition.link is None:
             await parts.store.put(generation.original_key(record), file.path)
-        return await _commit(parts, generation, addition, record, claim)
+        return await _commit(parts, generation, addition, Commit(record, entry, claim, vectors))
 
 
-async def _write_like(parts: Parts, generation: Generation, addition: Addition, twin: Record) -> Added | None:
+async def _write_like(
+    parts: Parts, generation: Generation, entry: Entry, addition: Addition, twin: Record
+) -> Added | None:
     """Takes the frames and vectors of a video with the same bytes, so nothing is decoded or embedded."""
     record = twin.model_copy(update=_own_fields(addition))
     borrows = addition.link is None and addition.file is None and twin.link is None
     upload = addition.required_file() if addition.link is None and not borrows else None
     async with claimed(parts.store, generation, record) as claim:
-        await copy_twin(parts, generation, twin, record, with_original=borrows)
+        vectors = await copy_twin(parts, generation, twin, record, with_original=borrows)
         if upload:
             await parts.store.put(generation.original_key(record), upload.path)
-        return await _commit(parts, generation, addition, record, claim)
+        return await _commit(parts, generation, addition, Commit(record, entry, claim, vectors))
 
 
 def _own_fields(addition: Addition) -> dict[str, Any]:
@@ -135,15 +137,17 @@ def _own_fields(addition: Addition) -> dict[str, Any]:
     return {"id": addition.video, "added": datetime.now(UTC), "metadata": {}, **tokens, **places}
 
 
-async def _commit(
-    parts: Parts, generation: Generation, addition: Addition, record: Record, claim: Claim
-) -> Added | None:
+async def _commit(parts: Parts, generation: Generation, addition: Addition, commit: Commit) -> Added | None:
     if addition.file:
         addition.file.check_unchanged()
-    while not _holds_the_same(entry := await parts.record_store.entry(generation, addition.video), addition):
-        record = record.model_copy(update={"metadata": _metadata(entry, addition)})
-        if await parts.gateway.commit(generation, record, entry, claim):
+    entry = commit.previous
+    while not _holds_the_same(entry, addition):
+        record = commit.record.model_copy(update={"metadata": _metadata(entry, addition)})
+        if await parts.gateway.commit(generation, replace(commit, record=record, previous=entry)):
+            if entry.record is None:
+                commit.claim.let_go()
             return Added(outcome="replaced" if entry.record else "added", video=record.info())
+        entry = await parts.record_store.entry(generation, addition.video)
     return None
 
 
@@ -166,7 +170,7 @@ async def _update(parts: Parts, generation: Generation, entry: Entry, addition: 
     async with claimed(parts.store, generation, record) as claim:
         if upload:
             await parts.store.put(generation.original_key(record), upload.path)
-        if not await parts.gateway.commit(generation, record, entry, claim):
+        if not await parts.gateway.commit(generation, Commit(record, entry, claim)):
             return None
     return Added(outcome="updated" if relabelled else "unchanged", video=record.info())
 

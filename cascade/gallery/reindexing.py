@@ -22,6 +22,7 @@ from cascade.gallery.engine_parts import Parts
 from cascade.gallery.originals import Originals
 from cascade.milvus import trash
 from cascade.records import Problem, Reindexed
+from cascade.roles import Vector
 from cascade.settings.video import Splitting
 from cascade.video import Sample, split
 
@@ -127,11 +128,11 @@ class _Run:
             return
         record = old.model_copy(update={"content": new_token()})
         async with claimed(self._parts.store, self._new, record):
-            record = await self._embed(old, record)
+            record, _ = await self._embed(old, record)
             await self._store(record, entry)
         self._embedded += 1
 
-    async def _embed(self, old: Record, record: Record) -> Record:
+    async def _embed(self, old: Record, record: Record) -> tuple[Record, Vector]:
         parts = self._parts
         try:
             async with self._originals.local(self._old, old) as path:

@@ -7,6 +7,7 @@ from cascade.common.tasks import each
 from cascade.errors import NotFoundError
 from cascade.format.layout import DamageError, Generation, Record, features_key, pack_key, thumbnail_key
 from cascade.gallery.engine_parts import Parts
+from cascade.roles import Vector
 
 
 class TwinLostError(Exception):
@@ -23,7 +24,10 @@ async def find_twin(parts: Parts, generation: Generation, sha256: str) -> Record
     return min(twins, key=lambda twin: twin.link is not None, default=None)
 
 
-async def copy_twin(parts: Parts, generation: Generation, twin: Record, record: Record, *, with_original: bool) -> None:
+async def copy_twin(
+    parts: Parts, generation: Generation, twin: Record, record: Record, *, with_original: bool
+) -> Vector:
+    """Fills the record's folder, and gives its vectors."""
     store = parts.store
 
     async def copy_clip(number: int) -> None:
@@ -36,7 +40,8 @@ async def copy_twin(parts: Parts, generation: Generation, twin: Record, record: 
 
     try:
         await each(copy_clip, range(len(twin.clips)), 8)
-        await parts.record_store.put_vectors(generation, record, await parts.record_store.vectors(generation, twin))
+        vectors = await parts.record_store.vectors(generation, twin)
+        await parts.record_store.put_vectors(generation, record, vectors)
         if with_original:
             with scratch_folder() as folder:
                 await store.download(generation.original_key(twin), folder / "original")
@@ -46,3 +51,4 @@ async def copy_twin(parts: Parts, generation: Generation, twin: Record, record: 
             raise TwinLostError
     except (NotFoundError, DamageError):
         raise TwinLostError from None
+    return vectors

@@ -1,7 +1,7 @@
 """One generation's collection in Milvus."""
 
 import json
-from collections.abc import AsyncIterator, Iterable, Sequence
+from collections.abc import AsyncIterator, Iterable, Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -104,12 +104,13 @@ class Collection:
         found = await self._query(f"key in {json.dumps(list(heads))}", ["revision"], strong)
         return {row["key"]: row["revision"] for row in found}
 
-    async def shows(self, head: str, revision: str | None) -> bool:
-        """Whether, after all earlier writes, a head has this revision and no other, or for None, is gone."""
-        if (await self.revisions([head], strong=True)).get(head) != revision:
-            return False
+    async def not_showing(self, wanted: Mapping[str, str | None]) -> set[str]:
+        """The heads that, after all earlier writes, do not have this revision and no other, or for None, are there."""
+        shown = await self.revisions(list(wanted), strong=True)
         # A server can hold two rows with one key. Only counting tells.
-        return self.milvus.is_lite or await self._count(f'key == "{head}"') <= 1
+        if not self.milvus.is_lite and await self._count(f"key in {json.dumps(list(wanted))}") > len(shown):
+            return set(wanted)
+        return {head for head, revision in wanted.items() if shown.get(head) != revision}
 
     async def page(self, after: str, limit: int, fields: list[str], where: str = "", strong: bool = False) -> list[Row]:
         """The rows with the next keys."""

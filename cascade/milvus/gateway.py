@@ -5,17 +5,20 @@ import json
 import logging
 from collections.abc import AsyncIterator, Coroutine
 from contextlib import asynccontextmanager, suppress
+from functools import partial
 from typing import Any, TypeVar
 
 from cascade.common import tasks
+from cascade.common.batching import Batcher
 from cascade.errors import ConflictError, NotFoundError, StorageError
 from cascade.format.claims import Claim
-from cascade.format.layout import DamageError, Generation, LostIndexError, Manifest, Recipe, Record, manifest_key
+from cascade.format.layout import DamageError, Generation, LostIndexError, Manifest, Recipe, manifest_key
 from cascade.format.names import check_video_id
 from cascade.format.origins import PAGE, KnownPage, Lookup
-from cascade.format.record_store import Entry, RecordStore
+from cascade.format.record_store import RecordStore
 from cascade.milvus import rows, trash
 from cascade.milvus.collection import Collection
+from cascade.milvus.commits import Commit, claim_of, commit_all
 from cascade.milvus.connection import Milvus, MilvusError, NoCollectionError
 from cascade.milvus.known_keys import KnownKeys, Sample
 from cascade.milvus.nearest import Mask, nearest
@@ -44,6 +47,7 @@ class Gateway:
         self._openings: dict[str, asyncio.Task[None]] = {}
         self._recoveries: dict[str, Recovery] = {}
         self._emptying: asyncio.Task[None] | None = None
+        self._commits: dict[str, Batcher[Commit, bool | None]] = {}
         self._upgrades: dict[str, asyncio.Task[None]] = {}
         self._keys = KnownKeys()
         self._running: set[asyncio.Task[Any]] = set()
@@ -81,9 +85,14 @@ class Gateway:
         await self._store.swap(manifest_key(gallery), manifest.encode(), None)
         return await self._record_store.current(gallery)
 
-    async def commit(self, generation: Generation, record: Record, previous: Entry, claim: Claim) -> bool:
-        """Stores a record and makes it searchable. False, with nothing done, if the id no longer holds `previous`."""
-        return await asyncio.shield(self._spawn(self._commit(generation, record, previous, claim)))
+    async def commit(self, generation: Generation, commit: Commit) -> bool:
+        """Stores a record and makes it searchable. False, with nothing done, if the id holds another by now."""
+        if generation.id not in self._commits:
+            self._commits[generation.id] = Batcher(partial(self._commit_all, generation), self._spawn)
+        if (stored := await self._commits[generation.id](commit)) is None:
+            video = commit.record.id
+            raise StorageError(f"adding {video!r} was taken for abandoned (store.abandoned_seconds); try again")
+        return stored
 
     async def confirm(self, generation: Generation, video: str, revision: str) -> None:
         """Makes sure that a stored revision is searchable: its writer may have died before that."""
@@ -219,40 +228,32 @@ class Gateway:
                 if manifest.next:
                     await self._sync(manifest.next).collection.drop()
 
-    async def _commit(self, generation: Generation, record: Record, previous: Entry, claim: Claim) -> bool:
-        async with self._changing(generation, record.id, record.content) as sync:
-            # Without the writer's claim, its folder may have been swept.
-            if await self._store.read(claim.key(generation)):
-                stored = await self._store.swap(generation.record_key(record.id), record.encode(), previous.tag)
-                # The call may be the repeat of one whose gateway died.
-                if not stored and (await self._record_store.entry(generation, record.id)).record != record:
-                    return False
-                await sync.settle(record.id, prune=previous.record is not None and len(previous.record.clips) > 1)
-                return True
-        raise StorageError(f"adding {record.id!r} was taken for abandoned (store.abandoned_seconds); try again")
+    async def _commit_all(self, generation: Generation, batch: list[Commit]) -> list[bool | None]:
+        async with self._changing(generation, claim_of(batch)) as (sync, tidy):
+            outcomes = await commit_all(self._record_store, sync, batch)
+            tidy += [it.claim for it, stored in zip(batch, outcomes, strict=True) if stored and not it.previous.record]
+        return outcomes
 
     async def _remove(self, generation: Generation, video: str) -> None:
-        async with self._changing(generation, video) as sync:
+        async with self._changing(generation, Claim(video=video)) as (sync, _):
             await self._store.delete(generation.record_key(video))
             await sync.settle(video)
 
     @asynccontextmanager
-    async def _changing(
-        self, generation: Generation, video: str, content: str | None = None
-    ) -> AsyncIterator[StoreSync]:
+    async def _changing(self, generation: Generation, claim: Claim) -> AsyncIterator[tuple[StoreSync, list[Claim]]]:
         def disturb(manifest: Manifest) -> dict[str, object]:
             _require_current(manifest, generation)
             return {"quiet": None}
 
         # A removal goes ahead of unfinished writes, as it may be what lets them finish.
-        async with self._using(generation, writing=content is not None) as sync:
+        async with self._using(generation, writing=claim.content is not None) as sync:
             # Refused before anything changes, if Milvus is down or has lost the collection.
             if not await sync.collection.exists():
                 raise NoCollectionError
             try:
-                async with sync.changing(video, content):
+                async with sync.changing(claim) as tidy:
                     try:
-                        yield sync
+                        yield sync, tidy
                     finally:
                         await self._record_store.change_manifest(generation.gallery, disturb)
             except BaseException as error:

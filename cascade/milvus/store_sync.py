@@ -2,8 +2,9 @@
 
 import logging
 from collections import Counter
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Sequence
 from contextlib import asynccontextmanager, suppress
+from functools import partial
 
 from cascade.common.tasks import each
 from cascade.errors import StorageError
@@ -13,6 +14,7 @@ from cascade.format.record_store import RecordStore
 from cascade.milvus.collection import Collection
 from cascade.milvus.rows import OUTDATED, Row, head_key, rows_of, video_id
 from cascade.records import Problem, Repaired
+from cascade.roles import Vector
 
 log = logging.getLogger(__name__)
 _BATCH = 512
@@ -28,13 +30,26 @@ class StoreSync:
         self._record_store, self._store, self._patience = record_store, record_store.store, patience
 
     @asynccontextmanager
-    async def changing(self, video: str, content: str | None = None) -> AsyncIterator[None]:
-        """If the work inside does not end well, the claim stays, and `recover` finishes it."""
-        claim = Claim(video=video, content=content)
+    async def changing(self, claim: Claim) -> AsyncIterator[list[Claim]]:
+        """If the work inside does not end well, the claim stays, and `recover` finishes it.
+
+        The list takes the claims that `release` calls tidy.
+        """
+        tidy: list[Claim] = []
         with claim.held():
             await stake(self._store, self.generation, claim)
-            yield
-            await release(self._store, self.generation, claim)
+            yield tidy
+            await release(self._store, self.generation, claim, tidy)
+
+    async def settle_together(self, written: Sequence[tuple[Record, Vector]]) -> set[str]:
+        """As `settle`, in one write to Milvus, for records that were just stored. Gives the videos still unsettled."""
+        if not written:
+            return set()
+        await self.collection.put(row for record, vectors in written for row in rows_of(record, vectors))
+        behind = await self.collection.not_showing({head_key(record.id): record.revision for record, _ in written})
+        now = await each(self._record, [record.id for record, _ in written])
+        overtaken = {record.id for (record, _), stored in zip(written, now, strict=True) if stored != record}
+        return overtaken | set(map(video_id, behind))
 
     async def settle(self, video: str, *, prune: bool = True) -> None:
         """Copies one video's state, inside `changing`. Once it returns, every search sees that state."""
@@ -42,7 +57,7 @@ class StoreSync:
         while True:
             await self._copy(video, record)
             # The writer waits for Milvus to catch up, so that searches need not.
-            shown = await self.collection.shows(head_key(video), record.revision if record else None)
+            shown = not await self.collection.not_showing({head_key(video): record.revision if record else None})
             # That write may have landed after a newer one of another writer's.
             copied, record = record, await self._record(video)
             if record == copied and shown:
@@ -55,7 +70,7 @@ class StoreSync:
 
     async def recover(self) -> int:
         """Finishes what interrupted writers began, and counts the orphans that it deletes."""
-        claims = await read_claims(self._store, self.generation)
+        claims = await self._single_claims()
         if not claims:
             return 0
         # Asked first: a writer that is dead by now can change nothing after the look at Milvus.
@@ -68,7 +83,7 @@ class StoreSync:
                 record = await self._record(video)
                 if not left and shown.get(head_key(video)) == (record and record.revision):
                     return 0
-                async with self.changing(video):
+                async with self.changing(Claim(video=video)):
                     # Before the sweep, so that a writer that was wrongly taken for dead can no longer commit.
                     await each(self._store.delete, [claim.key(self.generation) for claim in left])
                     await self.settle(video)
@@ -78,6 +93,15 @@ class StoreSync:
                 return 0
 
         return sum(await each(finish, {claim.video for claim in claims}, 8))
+
+    async def _single_claims(self) -> list[Claim]:
+        """An abandoned batch's claim is stored again as one for each video, so that each can be ended alone."""
+        claims = await read_claims(self._store, self.generation)
+        for batch in claims:
+            if batch.others and batch.abandoned(self._patience):
+                await each(partial(stake, self._store, self.generation), batch.singles())
+                await self._store.delete(batch.key(self.generation))
+        return [single for claim in claims for single in claim.singles()]
 
     async def restore(self, *, leave_claimed: bool = False) -> Repaired:
         """Compares all of Milvus with all of the store, and mends each difference, or those that `recover` will not."""
@@ -102,7 +126,7 @@ class StoreSync:
 
         claims = await read_claims(self._store, self.generation) if leave_claimed else []
         differing = {video_id(head) for (head, _), _ in shown.items() ^ stored.items()}
-        await each(mend, differing - {claim.video for claim in claims}, 8)
+        await each(mend, differing - {single.video for claim in claims for single in claim.singles()}, 8)
         # A damaged record is met twice, and the second time with its id.
         report.problems = list({problem.error: problem for problem in report.problems}.values())
         report.videos = len(records)
@@ -150,7 +174,7 @@ class StoreSync:
         return restored
 
     async def settle_alone(self, video: str) -> None:
-        async with self.changing(video):
+        async with self.changing(Claim(video=video)):
             await self.settle(video)
 
     async def _copy(self, video: str, record: Record | None) -> None:

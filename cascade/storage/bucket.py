@@ -2,7 +2,7 @@
 
 import asyncio
 import json
-from collections.abc import AsyncIterator, Iterator
+from collections.abc import AsyncIterator, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from datetime import timedelta
 from pathlib import Path
@@ -111,6 +111,15 @@ class BucketStore:
     async def delete(self, key: str) -> None:
         with suppress(NotFoundError), self._errors(key, RefusedWriteError):
             await self._objects.delete_async(key)
+
+    async def delete_all(self, keys: Sequence[str]) -> None:
+        try:
+            with self._errors(keys[0], RefusedWriteError):
+                await self._objects.delete_async(list(keys))
+        except NotFoundError:
+            # Some services stop at an object that is missing.
+            for key in keys:
+                await self.delete(key)
 
     async def delete_folder(self, folder: str) -> None:
         """A page at a time, until a listing finds nothing."""

@@ -6,7 +6,7 @@ import hashlib
 import os
 import shutil
 import uuid
-from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TypeVar
@@ -78,6 +78,10 @@ class FolderStore:
                 file.unlink(missing_ok=True)
 
         await self._run(key, delete)
+
+    async def delete_all(self, keys: Sequence[str]) -> None:
+        for key in keys:
+            await self.delete(key)
 
     async def delete_folder(self, folder: str) -> None:
         def delete(path: Path) -> None:

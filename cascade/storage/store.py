@@ -1,6 +1,6 @@
 """The object store: what galleries need of a folder or a bucket."""
 
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Protocol
@@ -49,6 +49,8 @@ class Store(Protocol):
 
     async def delete(self, key: str) -> None:
         """Succeeds if there is no such object."""
+
+    async def delete_all(self, keys: Sequence[str]) -> None: ...
 
     async def delete_folder(self, folder: str) -> None: ...
 

@@ -20,6 +20,7 @@ from tests.gallery.conftest import open_site
 from tests.gallery.helpers import SMALL, Watched, claims, content_folders, found, hits, listed
 from tests.gallery.writer import IDS
 from tests.support.components import ROOT
+from tests.support.videos import unlike_any_other
 
 KILLS = int(os.environ.get("TEST_KILLS", "2"))
 
@@ -27,6 +28,8 @@ KILLS = int(os.environ.get("TEST_KILLS", "2"))
 async def whole_state(site, gallery):
     """Each video's metadata, after checking that the store, the list and a search all say the same."""
     engine = site.engine()
+    # A write waits for recovery to end, however slow the machine.
+    await site.gateway.holders(await engine._parts.record_store.current(gallery), "0" * 64)
     shown = await hits(engine, gallery)
     videos = (await engine.videos(gallery=gallery)).videos
     stored, _ = await engine.clips(gallery)
@@ -93,7 +96,7 @@ async def test_stopping_at_every_step(decoder, clips, tmp_path, shared_milvus, c
         steps = itertools.count()
 
         async def die(method, _, last_step=last_step, steps=steps):
-            if method in ("put", "swap", "delete", "delete_folder", "read") and next(steps) >= last_step:
+            if method in ("put", "swap", "delete", "delete_all", "delete_folder", "read") and next(steps) >= last_step:
                 raise StorageError("dead")
 
         async with open_site(decoder, **values) as survivor, open_site(decoder, **values) as doomed:
@@ -111,6 +114,40 @@ async def test_stopping_at_every_step(decoder, clips, tmp_path, shared_milvus, c
         if finished:
             break
     assert seen == [old] * seen.count(old) + [new] * seen.count(new) and seen[0] == old and seen.count(new) > 2
+
+
+async def test_a_batch_that_stops_at_any_step_leaves_each_video_whole(decoder, clips, tmp_path, shared_milvus):
+    values, files = {"data_dir": tmp_path, "milvus": shared_milvus}, [clips("red", seconds=7), clips("blue")]
+    async with open_site(decoder, **values) as site:
+        await site.engine().add(clips("green", seconds=7), "0", metadata={"step": None})
+    for last_step in itertools.count():
+        steps, together = itertools.count(), asyncio.Barrier(2)
+
+        async def die(method, _, last_step=last_step, steps=steps):
+            if method in ("swap", "delete_all", "delete_folder") and next(steps) >= last_step:
+                raise StorageError("dead")
+
+        async def meet(method, _, together=together):
+            if method == "commit":
+                await together.wait()
+
+        async with open_site(decoder, **values) as doomed:
+            gateway = Gateway(doomed.engine().settings, Watched(doomed.store, die))
+            engine = doomed.engine(gateway=Watched(gateway, meet))
+            # One replaces a split video, and the other is new.
+            ids, metadata = ("0", f"new {last_step}"), {"step": last_step}
+            adds = (
+                engine.add(unlike_any_other(file, tmp_path), id, metadata=metadata, replace=True)
+                for file, id in zip(files, ids, strict=True)
+            )
+            outcomes = await asyncio.gather(*adds, return_exceptions=True)
+            acknowledged = {outcome.video.id for outcome in outcomes if not isinstance(outcome, StorageError)}
+            await gateway.close()
+            state = await whole_state(doomed, "default")
+        assert all(state[id] == metadata for id in acknowledged) and "0" in state
+        if acknowledged:
+            break
+    assert acknowledged == set(ids) and last_step > 3
 
 
 async def test_clips_without_their_head_are_never_shown(site, name, clips):

@@ -65,7 +65,7 @@ async def test_deletes_that_fail_stop_no_start_and_no_read(decoder, clips, tmp_p
     hangs = False
 
     async def no_deletes(method, arguments):
-        if method.startswith("delete") and not arguments[0].endswith("manifest.json"):
+        if method.startswith("delete") and "manifest.json" not in arguments[0]:
             await (asyncio.Event().wait() if hangs else asyncio.sleep(0))
             raise RefusedWriteError("access denied")
 
