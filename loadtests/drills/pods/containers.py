@@ -90,12 +90,12 @@ def volume(pod: Path, name: str, spec: Spec) -> Path:
 
 
 def memory(processes: list[psutil.Process]) -> int:
-    """The bytes that count against a limit, and that the kernel cannot take back. Shared ones count more than once."""
+    """The bytes that count against a limit, and that the kernel cannot take back."""
     total = 0
     for process in processes:
         with suppress(OSError):
-            status = Path(f"/proc/{process.pid}/status").read_text()
-            total += sum(map(int, re.findall(r"Rss(?:Anon|Shmem):\s+(\d+)", status))) << 10
+            rollup = Path(f"/proc/{process.pid}/smaps_rollup").read_text()
+            total += sum(map(int, re.findall(r"Pss_(?:Anon|Shmem): +(\d+)", rollup))) << 10
     return total
 
 

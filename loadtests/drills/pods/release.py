@@ -214,7 +214,8 @@ class Release:
             groups = {container.name: container.processes() for container in running}
             groups["s3"] = [found for found, title in titles(psutil.Process().children()).items() if "/weed " in title]
             self.peaks |= Counter({name: memory(processes) for name, processes in groups.items()})
-            time.sleep(0.5)
+            # Each sample walks all the page tables.
+            time.sleep(2)
 
 
 def _leave_the_network() -> None:
