@@ -21,7 +21,20 @@ ONLY_BY_NAME = {"pods"}
 
 def drills() -> dict[str, tuple["Stage", "Drill"]]:
     """Those with the same stage share one service."""
-    from loadtests.drills import disk, install, interrupts, kills, limits, models, node, overload, storage, transfers
+    from loadtests.drills import (
+        checkpoints,
+        disk,
+        gpu_runner,
+        install,
+        interrupts,
+        kills,
+        limits,
+        models,
+        node,
+        overload,
+        storage,
+        transfers,
+    )
     from loadtests.drills.pods import pods
 
     return {
@@ -43,6 +56,8 @@ def drills() -> dict[str, tuple["Stage", "Drill"]]:
         "interrupts": (nullcontext, interrupts.interrupts),
         "install": (nullcontext, install.install),
         "client": (nullcontext, install.client),
+        "checkpoints": (nullcontext, checkpoints.checkpoints),
+        "gpu-runner": (nullcontext, gpu_runner.gpu_runner),
         "pods": (nullcontext, pods),
     }
 
