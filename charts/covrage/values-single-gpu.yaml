@@ -1,10 +1,11 @@
 # Three small models that share one GPU with 40 GB or more.
 profile: single-gpu
 
+# Each reserves its `settings.qwen.<role>.memory_share`.
 deployments:
-  embedder: {maxReplicas: 1, gpus: 0.33, workers: models}
-  reranker: {maxReplicas: 1, gpus: 0.33, workers: models}
-  generator: {maxReplicas: 1, gpus: 0.33, workers: models}
+  embedder: {maxReplicas: 1, gpus: 0.25, workers: models}
+  reranker: {maxReplicas: 1, gpus: 0.25, workers: models}
+  generator: {maxReplicas: 1, gpus: 0.4, workers: models}
 
 workers:
   cpu: {cpus: 3, memory: 8Gi}

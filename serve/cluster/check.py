@@ -9,7 +9,9 @@ from urllib.parse import urlsplit
 from cascade.common.urls import BUCKET_SCHEMES
 from cascade.errors import ForbiddenError
 from cascade.results import Answer
+from cascade.settings import Settings
 from cascade.settings.api import Api
+from cascade.settings.profiles import PROFILES
 from serve.cluster.kube import Cluster, Object, dig
 from serve.cluster.needs import Pods, clients_needed, pods_needed, secrets_needed, volumes_needed
 from serve.cluster.nodes import free_nodes, place
@@ -43,6 +45,7 @@ def check(cluster: Cluster, install: Install) -> list[Finding]:
         ("crd", _crds),
         ("operator", _operator),
         ("capacity", _capacity),
+        ("capacity", _shares),
         ("storage", _storage),
         ("references", _references),
     ):
@@ -138,6 +141,16 @@ def _capacity(cluster: Cluster, install: Install) -> Iterator[_Said]:
             yield _Said("warning", f"{name}: {fault}")
         if install.values["upgradeStrategy"] == "NewCluster" and place(_ray_pods(wanted), nodes, gpu):
             yield _Said("warning", "a second Ray cluster would not fit, so a new image needs upgradeStrategy=None")
+
+
+def _shares(_: Cluster, install: Install) -> Iterator[_Said]:
+    """Only a warning, as the first chart's even shares are safe with one replica of each role on a GPU."""
+    name = install.values["profile"]
+    qwen = Settings(**install.values["settings"], profile=name).qwen
+    for role in PROFILES[name].roles if PROFILES[name].qwen else ():
+        gpus, share = float(install.values["deployments"][role]["gpus"]), qwen.deployed(role, name).memory_share
+        if 0 < gpus < share:
+            yield _Said("warning", f"deployments.{role}.gpus is {gpus:g}, and its model takes {share:g} of a GPU")
 
 
 def _ray_pods(wanted: list[Pods]) -> list[Pods]:
