@@ -5,6 +5,7 @@ from hypothesis import strategies as st
 
 from cascade.models.lite import colours
 from cascade.models.lite.edits import parse
+from cascade.search.legibility import edit_warnings
 
 
 @pytest.mark.parametrize(
@@ -58,3 +59,17 @@ def test_pixels_and_words_agree_on_a_colour(name, rgb):
 
 def test_a_colour_inside_another_word_does_not_count():
     assert not colours.in_words("a hundred tired blackberries").any()
+
+
+@pytest.mark.parametrize("edit", ["雪の中で", "собака", "كلب", "make it 红色", "ｄｏｇ", "🐈", "🐈 ➡️ 🐕!", "?!"])
+def test_an_edit_that_lite_cannot_read_gets_a_warning_that_names_siglip(edit):
+    (warning,) = edit_warnings(edit, "lite")
+    assert "siglip" in warning
+    assert edit_warnings(edit, "siglip") == edit_warnings(edit, "paper") == []
+
+
+@pytest.mark.parametrize(
+    "edit", [None, "a café", "a cafe\u0301", "phở", "5 µm at 20°, the 2º", "a cat 🐈", "it’s “red”"]
+)
+def test_english_as_people_type_it_gets_none(edit):
+    assert edit_warnings(edit, "lite") == []
