@@ -21,7 +21,7 @@ from transformers import AutoConfig, AutoProcessor
 
 from cascade.errors import ModelError, SettingsError
 from cascade.footage import Frames, Images
-from cascade.models.qwen.checkpoint import weights_digest
+from cascade.models.checkpoints import weights_digest
 from cascade.models.qwen.prompts import RERANKER_SYSTEM, SLOT, read_prompts
 from cascade.settings import Settings
 from cascade.settings.profiles import Role
