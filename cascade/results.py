@@ -101,4 +101,4 @@ class SearchResult(Answer):
     results: list[Hit]
     trace: Trace
     warnings: list[str] = []
-    """Why the filter may not mean what was meant, such as a key that no video has. Only in the final ranking."""
+    """What may be misread: a filter's key that no video has, or an edit's script. Only in the final ranking."""

@@ -22,6 +22,7 @@ from cascade.milvus.nearest import Mask
 from cascade.queries import Group, Query
 from cascade.results import SearchResult
 from cascade.roles import Candidate, Source, Vector
+from cascade.search.legibility import edit_warnings
 from cascade.search.lookahead import Lookahead
 from cascade.search.method import search
 from cascade.search.steps import Job
@@ -89,6 +90,7 @@ class Searcher:
             index = GalleryIndex(parts.gateway, generation, expression, mask, query.group)
             result = await search(job, index, models, lookahead=self._lookahead, on_ranking=on_ranking)
             result.warnings = await check.warnings((hit.metadata for hit in result.results), deadline)
+            result.warnings += edit_warnings(edit, settings.profile)
             return result
 
     async def _generation(self, gallery: str) -> Generation:

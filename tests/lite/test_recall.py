@@ -60,6 +60,12 @@ async def test_text_alone(engine, text, clip):
     assert (await engine.search(Query(edit=text))).results[0].id == clip
 
 
+async def test_an_edit_in_another_script_is_answered_with_a_warning(engine):
+    english, japanese = [await engine.search(Query(edit=edit)) for edit in ("in the snow", "雪の中で")]
+    assert english.warnings == []
+    assert japanese.results and "siglip" in japanese.warnings[0]
+
+
 async def test_a_source_alone_finds_its_like(engine):
     white_swan, black_swan = "c003.mp4", "c039.mp4"
     assert (await engine.search(Query(video_id=white_swan))).results[0].id == black_swan
