@@ -1,5 +1,6 @@
 """The profile's quality on real clips, through the real index and search."""
 
+import re
 from pathlib import Path
 
 import pytest
@@ -7,8 +8,11 @@ import pytest
 from cascade.engine import Engine
 from cascade.queries import Query
 from cascade.settings import Settings
-from tests.support.components import outside_data
+from tests.support.components import ROOT, outside_data
 from tests.support.lite import indexed_clips, triplets
+
+FRESH = Path(__file__).with_name("fresh.csv")
+"""Model-labelled, without sight of the profile's code. Never tune on it."""
 
 
 @pytest.fixture(scope="module")
@@ -30,12 +34,17 @@ def recall(found, depth):
     return 100 * sum(rank <= depth for rank in found) / len(found)
 
 
-@pytest.mark.parametrize("file", [None, Path(__file__).with_name("held-out.csv")], ids=["tuned on", "held out"])
+@pytest.mark.parametrize("file", [None, FRESH], ids=["tuned on", "fresh"])
 async def test_recall_meets_the_targets_and_reranking_earns_its_place(engine, file):
     embedding, final = await ranks(engine, file, policy="fast"), await ranks(engine, file)
     assert recall(final, 1) >= 60
     assert recall(final, 5) >= 88
     assert recall(final, 1) > recall(embedding, 1)
+    if file == FRESH:
+        row = re.search(r"^\|[^|]*\| 90 \|(.*)\|$", (ROOT / "docs" / "lite.md").read_text("utf-8"), re.MULTILINE)
+        measured = [recall(found, depth) for depth in (1, 5) for found in (embedding, final)]
+        # bfloat16, or another processor's rounding, may move a query or two.
+        assert measured == pytest.approx([float(cell.strip("* ")) for cell in row[1].split("|")], abs=200 / 90 + 0.1)
 
 
 async def test_the_paper_policy_reranks_with_the_source_too(engine):
