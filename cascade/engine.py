@@ -144,8 +144,7 @@ class Engine:
 
     async def remove(self, video_id: str, *, gallery: str = "default") -> None:
         """A linked original stays where it is."""
-        generation = await self._parts.record_store.current(gallery)
-        await self._parts.gateway.remove(generation, video_id)
+        await ingest.remove(self._parts, gallery, video_id)
 
     async def video(self, video_id: str, *, gallery: str = "default") -> VideoInfo:
         return (await self._parts.record_store.record(await self._parts.record_store.current(gallery), video_id)).info()

@@ -40,6 +40,11 @@ class Claim(Stored):
     process: int = Field(default_factory=os.getpid)
     time: float = Field(default_factory=time.time)
 
+    @classmethod
+    def of_all(cls, folders: Sequence[tuple[str, str | None]]) -> "Claim":
+        (video, content), *others = folders
+        return cls(video=video, content=content, others=others)
+
     def key(self, generation: Generation) -> str:
         name = f"{_BATCH}.none" if self.others else f"{digest(self.video)}.{self.content or 'none'}"
         return f"{generation.folder}/claims/{name}.{self.token}"
@@ -129,5 +134,11 @@ async def release(store: Store, generation: Generation, claim: Claim, tidy: Sequ
     """
     stored = {(single.video, single.content) for single in tidy}
     videos = {single.video for single in claim.singles() if (single.video, single.content) not in stored}
-    await each(lambda video: sweep(store, generation, digest(video), ignoring=claim), videos)
+
+    async def sweep_one(video: str) -> None:
+        # Sweeping needs the record, so the folder of a damaged one stays until it is removed.
+        with suppress(DamageError):
+            await sweep(store, generation, digest(video), ignoring=claim)
+
+    await each(sweep_one, videos)
     await store.delete_all([ended.key(generation) for ended in (*tidy, claim)])

@@ -48,6 +48,10 @@ class DamageError(StorageError):
     """The store answers, but what it holds cannot be used."""
 
 
+class SupersededError(ConflictError):
+    """The gallery has another generation by now."""
+
+
 class LostIndexError(StorageError):
     """Milvus answers, but no longer has the gallery's collection."""
 
@@ -77,7 +81,10 @@ class Generation(Stored):
         return generation_folder(self.gallery, self.id)
 
     def record_key(self, video: str) -> str:
-        return f"{self.folder}/videos/{digest(video)}.json"
+        return self.record_key_of(digest(video))
+
+    def record_key_of(self, video_digest: str) -> str:
+        return f"{self.folder}/videos/{video_digest}.json"
 
     def content_folder(self, record: "Record") -> str:
         return self.content_of(record.id, record.content)
@@ -109,7 +116,9 @@ class Manifest(Stored):
     next: Generation | None = None
     """What an unfinished re-indexing is building."""
     quiet: Token | None = None
-    """Set by re-indexing before its last pass, and cleared by any write, which tells it to look again."""
+    """Set by re-indexing before it catches up, and changed by any write, which tells it to look again."""
+    closing: float | None = None
+    """Until this time, new writes wait, so that re-indexing can catch up with them and switch."""
 
 
 class Link(Stored):

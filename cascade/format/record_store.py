@@ -1,6 +1,6 @@
 """Reads and writes manifests and records, which are the truth about galleries."""
 
-from collections.abc import Callable
+from collections.abc import AsyncIterator, Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,7 +13,7 @@ from cascade.format.layout import DamageError, Generation, Manifest, Record, man
 from cascade.format.names import check_gallery, check_video_id
 from cascade.records import Problem
 from cascade.roles import Vector
-from cascade.storage.store import Store, Tag
+from cascade.storage.store import Store, Tag, name_pages
 
 
 @dataclass(frozen=True)
@@ -57,7 +57,9 @@ class RecordStore:
                 return changed
 
     async def entry(self, generation: Generation, video: str) -> Entry:
-        key = generation.record_key(video)
+        return await self.entry_at(generation.record_key(video))
+
+    async def entry_at(self, key: str) -> Entry:
         stored = await self.store.read(key)
         return Entry(Record.decode(stored.data, key), stored.tag) if stored else Entry(None, None)
 
@@ -67,18 +69,23 @@ class RecordStore:
             return record
         raise NotFoundError(f"the gallery {generation.gallery} has no video {video!r}")
 
-    async def records(self, generation: Generation) -> tuple[list[Record], list[Problem]]:
-        """All that can be read, by id, and what is wrong with the others."""
-        records, problems = [], []
+    async def pages(self, generation: Generation, problems: list[Problem]) -> AsyncIterator[list[Record]]:
+        """All that can be read, in no order. `problems` is given what is wrong with the others."""
 
-        async def read(key: str) -> None:
+        async def read(name: str) -> Record | None:
             try:
-                if stored := await self.store.read(key):
-                    records.append(Record.decode(stored.data, key))
+                return (await self.entry_at(key := f"{generation.folder}/videos/{name}")).record
             except DamageError as error:
                 problems.append(Problem(id=key, error=str(error)))
+                return None
 
-        await each(read, await self.store.keys(f"{generation.folder}/videos"))
+        async for names in name_pages(self.store, f"{generation.folder}/videos"):
+            yield [record for record in await each(read, names) if record]
+
+    async def records(self, generation: Generation) -> tuple[list[Record], list[Problem]]:
+        """All at once, by id."""
+        problems: list[Problem] = []
+        records = [record async for page in self.pages(generation, problems) for record in page]
         return sorted(records, key=lambda record: record.id), problems
 
     async def vectors(self, generation: Generation, record: Record) -> Vector:

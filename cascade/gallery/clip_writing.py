@@ -2,7 +2,7 @@
 
 import asyncio
 from collections.abc import AsyncIterator, Awaitable, Callable
-from contextlib import asynccontextmanager, suppress
+from contextlib import asynccontextmanager
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -12,7 +12,7 @@ from cascade.common.vectors import unit
 from cascade.errors import ModelError, StorageError
 from cascade.footage import Footage, Probing
 from cascade.format.claims import Claim, release, stake
-from cascade.format.layout import DamageError, Generation, Recipe, Record, features_key, pack_key, thumbnail_key
+from cascade.format.layout import Generation, Recipe, Record, features_key, pack_key, thumbnail_key
 from cascade.gallery.engine_parts import Parts
 from cascade.roles import Vector
 from cascade.storage.store import Store
@@ -44,9 +44,7 @@ async def _release(store: Store, ending: list[tuple[Generation, Claim]]) -> None
     waiting = _to_release.pop(store, []) + ending
     try:
         while waiting:
-            # Sweeping needs the record, so the folder of a damaged one stays until it is removed.
-            with suppress(DamageError):
-                await release(store, *waiting[-1])
+            await release(store, *waiting[-1])
             waiting.pop()
     except StorageError:
         _to_release.setdefault(store, []).extend(waiting)

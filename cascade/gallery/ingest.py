@@ -1,4 +1,4 @@
-"""Adds one video: hash, scan, split, write its folder, and commit its record."""
+"""Adds one video: hash, scan, split, write its folder, and commit its record. Or removes one."""
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -9,7 +9,7 @@ from pydantic import JsonValue
 
 from cascade.errors import IdTakenError, NotFoundError
 from cascade.files.video_file import VideoFile
-from cascade.format.layout import Generation, Link, Origin, Record, new_token
+from cascade.format.layout import Generation, Link, Origin, Record, SupersededError, new_token
 from cascade.format.metadata import as_text, check_metadata
 from cascade.format.names import check_gallery, check_video_id
 from cascade.format.record_store import Entry
@@ -56,6 +56,25 @@ async def add(parts: Parts, addition: Addition) -> Added:
     check_gallery(addition.gallery)
     check_video_id(addition.video)
     check_metadata({} if addition.metadata is None else addition.metadata, parts.settings.limits)
+    # A write that a re-indexing overtakes is done again in the new generation.
+    with suppress(SupersededError):
+        return await _add(parts, addition)
+    return await _add(parts, addition)
+
+
+async def remove(parts: Parts, gallery: str, video: str) -> None:
+    generation = await parts.record_store.current(gallery)
+    try:
+        await parts.gateway.remove(generation, video)
+    except (SupersededError, NotFoundError) as error:
+        if (current := await parts.record_store.current(gallery)) == generation:
+            raise
+        # The new generation may have taken the removal over already.
+        with suppress(*[NotFoundError] if isinstance(error, SupersededError) else []):
+            await parts.gateway.remove(current, video)
+
+
+async def _add(parts: Parts, addition: Addition) -> Added:
     while not (added := await _attempt(parts, addition)):
         pass
     return added

@@ -1,37 +1,38 @@
 """Builds a gallery anew with the settings in use, beside the old one, which serves until the last step."""
 
-from collections.abc import Callable
+import time
+from collections.abc import AsyncIterator, Callable
+from contextlib import suppress
+from functools import partial
+from itertools import count
 
 from cascade.common.tasks import each
-from cascade.errors import ConflictError, InputError, NotFoundError
-from cascade.format.claims import sweep
+from cascade.errors import ConflictError, CovrageError, InputError, NotFoundError
+from cascade.format.changes import CLOSING_SECONDS, NOTED, notes_folder
+from cascade.format.claims import read_claims
 from cascade.format.layout import (
     DamageError,
     Generation,
     Manifest,
-    Record,
     digest,
     new_token,
-    pack_key,
-    thumbnail_key,
 )
-from cascade.format.record_store import Entry
-from cascade.format.settings_fit import has_packs
-from cascade.gallery.clip_writing import claimed, clips_of, recording_date, write_clips, write_from_file
+from cascade.gallery.carrying import Carrier
 from cascade.gallery.engine_parts import Parts
 from cascade.gallery.originals import Originals
 from cascade.milvus import trash
 from cascade.records import Problem, Reindexed
-from cascade.roles import Vector
 from cascade.settings.video import Splitting
-from cascade.video import Sample, split
+from cascade.storage.store import name_pages
 
 OnProgress = Callable[[int, int], None]
 """Is told how many videos of how many are done."""
 
 _VIDEOS_AT_ONCE = 3
 _PASSES = 10
-_FROM_FRAMES = "re-indexed from its stored frames, since the original was missing"
+# After this many tries at a switch that writes got in the way of, new writes are made to wait.
+_POLITE_TRIES = 3
+_CARRIED_TOGETHER = 32
 
 
 async def reindex(parts: Parts, originals: Originals, gallery: str, on_progress: OnProgress | None) -> Reindexed:
@@ -40,7 +41,7 @@ async def reindex(parts: Parts, originals: Originals, gallery: str, on_progress:
     for _ in range(_PASSES):
         if report := await run.one_pass():
             return report
-    raise ConflictError(f"the gallery {gallery} kept changing; pause the writers and run reindex again to finish")
+    raise ConflictError(f"an older covrage keeps writing to {gallery}; stop it, and run reindex again to finish")
 
 
 async def _begin(parts: Parts, gallery: str) -> tuple[Generation, Generation]:
@@ -69,100 +70,103 @@ class _Run:
     def __init__(
         self, parts: Parts, originals: Originals, old: Generation, new: Generation, on_progress: OnProgress | None
     ) -> None:
-        self._parts, self._originals, self._old, self._new = parts, originals, old, new
+        self._parts, self._old, self._new = parts, old, new
+        self._carrier = Carrier(parts, originals, old, new, lambda: self._change_manifest(lambda _: {}))
         self._on_progress = on_progress or (lambda done, total: None)
-        self._embedded = 0
+        self._problems: dict[str, Problem] = {}
 
     async def one_pass(self) -> Reindexed | None:
-        """None if the gallery was written to meanwhile. The next pass then does only what changed."""
-        quiet = new_token()
-        await self._change_manifest(lambda _: {"quiet": quiet})
-        records, problems = await self._parts.record_store.records(self._old)
-        problems += await self._copy_all(records)
-        problems = problems or (await self._parts.gateway.repair(self._new)).problems
-        if not problems:
-            await trash.mark(self._parts.store, self._old)
-            switch: dict[str, object] = {"current": self._new, "ready": True, "next": None, "quiet": None}
-            manifest = await self._change_manifest(lambda now: switch if now.quiet == quiet else {})
-            if manifest.next:
-                return None
-            await self._parts.gateway.empty_trash()
-        elif (await self._change_manifest(lambda _: {})).quiet != quiet:
-            # A video that was removed meanwhile is no problem.
+        """None if a writer left no note of what it changed, so that only another pass can find it."""
+        self._problems.clear()
+        await self._change_manifest(lambda _: {"quiet": NOTED})
+        await self._carry_all()
+        # A video that was removed meanwhile is no problem.
+        await self._catch_up(in_milvus=False, closing=False)
+        problems = [*self._problems.values()] or (await self._parts.gateway.repair(self._new)).problems
+        if not problems and not await self._switch() and not self._problems:
             return None
-        return Reindexed(finished=not problems, videos=len(records), embedded=self._embedded, problems=problems)
+        problems = problems or [*self._problems.values()]
+        videos = await self._count(self._old if problems else self._new)
+        return Reindexed(finished=not problems, videos=videos, embedded=self._carrier.embedded, problems=problems)
 
-    async def _copy_all(self, records: list[Record]) -> list[Problem]:
-        problems: list[Problem] = []
-        done = 0
+    async def _carry_all(self) -> None:
+        done, total = 0, await self._count(self._old)
 
-        async def copy(record: Record) -> None:
+        async def carry(video_digest: str) -> None:
             nonlocal done
-            try:
-                await self._copy(record)
-            except (InputError, NotFoundError, DamageError) as error:
-                problems.append(Problem(id=record.id, error=str(error)))
+            await self._carry(video_digest)
             done += 1
-            self._on_progress(done, len(records))
+            self._on_progress(min(done, total), total)
 
-        self._on_progress(0, len(records))
-        await each(copy, records, _VIDEOS_AT_ONCE)
-        copied, _ = await self._parts.record_store.records(self._new)
-        for video in {record.id for record in copied} - {record.id for record in records}:
-            await self._change_manifest(lambda _: {})
-            await self._parts.store.delete(self._new.record_key(video))
-            await sweep(self._parts.store, self._new, digest(video))
-        return problems
+        self._on_progress(0, total)
+        # First, for what an interrupted run had carried over and has since been removed.
+        async for digests in self._digests(self._new):
+            kept = await each(lambda it: self._parts.store.read(self._old.record_key_of(it)), digests)
+            await each(self._carry, [it for it, stored in zip(digests, kept, strict=True) if not stored])
+        async for digests in self._digests(self._old):
+            await each(carry, digests, _VIDEOS_AT_ONCE)
 
-    async def _copy(self, old: Record) -> None:
-        entry = await self._parts.record_store.entry(self._new, old.id)
-        if (made := entry.record) and made.sha256 == old.sha256 and (made.link is None) == (old.link is None):
-            if made.revision != old.revision:
-                kept = {
-                    "content": made.content,
-                    "clips": made.clips,
-                    "warnings": made.warnings,
-                    "recorded": made.recorded,
-                }
-                await self._store(old.model_copy(update=kept), entry)
-            return
-        record = old.model_copy(update={"content": new_token()})
-        async with claimed(self._parts.store, self._new, record):
-            record, _ = await self._embed(old, record)
-            await self._store(record, entry)
-        self._embedded += 1
-
-    async def _embed(self, old: Record, record: Record) -> tuple[Record, Vector]:
-        parts = self._parts
+    async def _switch(self) -> bool:
+        """The manifest changes only if no write has come since the catching up began."""
+        await trash.mark(self._parts.store, self._old)
         try:
-            async with self._originals.local(self._old, old) as path:
-                if old.link is None:
-                    await parts.store.put(self._new.original_key(record), path)
-                scan = await parts.decoder.scan(path)
-                clips = await clips_of(parts, self._new, scan)
-                found = {"clips": clips, "warnings": list(scan.warnings), "recorded": recording_date(scan)}
-                fresh = record.model_copy(update=found)
-                return await write_from_file(parts, self._new, fresh, scan)
-        except NotFoundError:
-            if not self._may_keep_clips(old) or not has_packs(self._old.recipe, self._new.recipe):
-                raise
-        record = record.model_copy(update={"warnings": [*record.warnings, _FROM_FRAMES]})
-        return await write_clips(parts, self._new, record, lambda number: self._stored_sample(old, number))
+            for tries in count():
+                quiet = new_token()
+                if not (await self._change_manifest(partial(_listening, quiet))).quiet:
+                    return False
+                await self._catch_up(in_milvus=True, closing=tries >= _POLITE_TRIES)
+                if self._problems:
+                    return False
+                if not (await self._change_manifest(partial(_switched, quiet))).next:
+                    break
+        finally:
+            with suppress(CovrageError):
+                await self._change_manifest(lambda _: {"closing": None})
+        await self._parts.gateway.empty_trash()
+        return True
 
-    def _may_keep_clips(self, old: Record) -> bool:
-        """Shots cannot be found without the original, and the clips that it has are better than none."""
-        lengths = self._new.recipe.splitting
-        return lengths == self._old.recipe.splitting or split(old.duration, lengths) == old.clips
+    async def _catch_up(self, *, in_milvus: bool, closing: bool) -> None:
+        """Carries over the videos that writers have noted so far, and those of writers that may have died first."""
+        store, folder = self._parts.store, notes_folder(self._old)
 
-    async def _stored_sample(self, old: Record, number: int) -> Sample:
-        get, key = self._parts.store.get, self._old.clip_key(old.id, old.content, number)
-        packs = {view.pack: await get(pack_key(key, view)) for view in self._new.recipe.frames.views}
-        return Sample(packs=packs, thumbnail=await get(thumbnail_key(key)), warnings=())
+        async def hold_writers() -> None:
+            if closing:
+                await self._change_manifest(lambda _: {"closing": time.time() + CLOSING_SECONDS})
 
-    async def _store(self, record: Record, entry: Entry) -> None:
-        # Another run may have finished, after which the new generation is the writers'.
-        await self._change_manifest(lambda _: {})
-        await self._parts.store.swap(self._new.record_key(record.id), record.encode(), entry.tag)
+        async def carry_all(digests: set[str]) -> None:
+            waiting = sorted(digests)
+            for start in range(0, len(waiting), _CARRIED_TOGETHER):
+                await hold_writers()
+                videos = await each(self._carry, waiting[start : start + _CARRIED_TOGETHER], _VIDEOS_AT_ONCE)
+                if in_milvus:
+                    damaged = await self._parts.gateway.settle(self._new, list(filter(None, videos)))
+                    self._problems |= {digest(problem.id): problem for problem in damaged}
+
+        await hold_writers()
+        # Claims before notes, as a writer leaves its note before it ends its claim.
+        await carry_all({digest(one.video) for claim in await read_claims(store, self._old) for one in claim.singles()})
+        async for names in name_pages(store, folder):
+            keys = [f"{folder}/{name}" for name in names]
+            await carry_all({it for note in await each(store.read, keys) if note for it in note.data.decode().split()})
+            await store.delete_all(keys)
+
+    async def _carry(self, video_digest: str) -> str | None:
+        """The video's id, unless neither generation has it."""
+        ids: list[str] = []
+        self._problems.pop(video_digest, None)
+        try:
+            await self._carrier.carry(video_digest, ids.append)
+        except (InputError, NotFoundError, DamageError) as error:
+            name = ids[0] if ids else self._old.record_key_of(video_digest)
+            self._problems[video_digest] = Problem(id=name, error=str(error))
+        return ids[0] if ids else None
+
+    async def _count(self, generation: Generation) -> int:
+        return sum([len(digests) async for digests in self._digests(generation)])
+
+    async def _digests(self, generation: Generation) -> AsyncIterator[list[str]]:
+        async for names in name_pages(self._parts.store, f"{generation.folder}/videos"):
+            yield [name.removesuffix(".json") for name in names]
 
     async def _change_manifest(self, change: Callable[[Manifest], dict[str, object]]) -> Manifest:
         def if_still_ours(manifest: Manifest) -> dict[str, object]:
@@ -171,3 +175,12 @@ class _Run:
             return change(manifest)
 
         return await self._parts.record_store.change_manifest(self._new.gallery, if_still_ours)
+
+
+def _listening(quiet: str, manifest: Manifest) -> dict[str, object]:
+    return {"quiet": manifest.quiet and quiet}
+
+
+def _switched(quiet: str, manifest: Manifest) -> dict[str, object]:
+    switch = {"current": manifest.next, "ready": True, "next": None, "quiet": None, "closing": None}
+    return {**switch} if manifest.quiet == quiet else {}

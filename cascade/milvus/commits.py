@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from cascade.common.tasks import each
 from cascade.format.claims import Claim, claim_keys
 from cascade.format.layout import Record
-from cascade.format.record_store import Entry, RecordStore
+from cascade.format.record_store import Entry
 from cascade.milvus.store_sync import StoreSync
 from cascade.roles import Vector
 
@@ -23,13 +23,12 @@ class Commit:
 
 def claim_of(batch: Sequence[Commit]) -> Claim:
     """Protects the folders while their records are stored, even if their writers give up or die."""
-    first, *others = ((commit.record.id, commit.record.content) for commit in batch)
-    return Claim(video=first[0], content=first[1], others=list(others))
+    return Claim.of_all([(commit.record.id, commit.record.content) for commit in batch])
 
 
-async def commit_all(records: RecordStore, sync: StoreSync, batch: Sequence[Commit]) -> list[bool | None]:
+async def commit_all(sync: StoreSync, batch: Sequence[Commit]) -> list[bool | None]:
     """For each, whether it was stored, or None if its writer's claim has been ended. The batch must be claimed."""
-    store, generation = records.store, sync.generation
+    records, store, generation = sync.records, sync.records.store, sync.generation
     # Without the writer's claim, its folder may have been swept.
     claimed = set(await claim_keys(store, generation))
 

@@ -11,12 +11,21 @@ from typing import Any, TypeVar
 from cascade.common import tasks
 from cascade.common.batching import Batcher
 from cascade.errors import ConflictError, NotFoundError, StorageError
+from cascade.format.changes import announce, give_way
 from cascade.format.claims import Claim
-from cascade.format.layout import DamageError, Generation, LostIndexError, Manifest, Recipe, manifest_key
+from cascade.format.layout import (
+    DamageError,
+    Generation,
+    LostIndexError,
+    Manifest,
+    Recipe,
+    SupersededError,
+    manifest_key,
+)
 from cascade.format.names import check_video_id
 from cascade.format.origins import PAGE, KnownPage, Lookup
 from cascade.format.record_store import RecordStore
-from cascade.milvus import rows, trash
+from cascade.milvus import repairing, rows, trash
 from cascade.milvus.collection import Collection
 from cascade.milvus.commits import Commit, claim_of, commit_all
 from cascade.milvus.connection import Milvus, MilvusError, NoCollectionError
@@ -25,7 +34,7 @@ from cascade.milvus.nearest import Mask, nearest
 from cascade.milvus.recovery import PATIENCE_SECONDS, Recovery
 from cascade.milvus.store_sync import StoreSync
 from cascade.queries import Group
-from cascade.records import Repaired
+from cascade.records import Problem, Repaired
 from cascade.roles import Candidate, Vector
 from cascade.settings import Settings
 from cascade.storage.store import RefusedWriteError, Store
@@ -118,7 +127,7 @@ class Gateway:
         """Gives rows that lack them the built-in keys and the origin. It goes on if its caller leaves."""
         async with self._using(generation) as sync:
             if generation.id not in self._upgrades or tasks.failed(self._upgrades[generation.id]):
-                self._upgrades[generation.id] = self._spawn(sync.upgrade())
+                self._upgrades[generation.id] = self._spawn(repairing.upgrade(sync))
             await asyncio.shield(self._upgrades[generation.id])
 
     async def known(self, generation: Generation, lookup: Lookup) -> KnownPage:
@@ -173,18 +182,25 @@ class Gateway:
         """Makes Milvus agree with the store, from nothing if need be, and deletes orphans."""
         await self.start()
         sync = self._sync(generation)
-        orphans = await sync.sweep()
+        orphans = await repairing.sweep_all(sync)
         try:
-            report = await sync.restore()
+            report = await repairing.restore(sync)
         except MilvusError:
             if self._milvus.lite is None:
                 raise
             self._milvus.lite.suspect = True
             await self.start()
-            report = await sync.restore()
-        await sync.upgrade()
+            report = await repairing.restore(sync)
+        await repairing.upgrade(sync)
         report.orphans = orphans + await sync.recover() + await self.empty_trash()
         return report
+
+    async def settle(self, generation: Generation, videos: list[str]) -> list[Problem]:
+        """Makes Milvus show these videos as the store has them, in a generation that is still being built."""
+        await self.start()
+        if not await (sync := self._sync(generation)).collection.exists():
+            return (await repairing.restore(sync)).problems
+        return await sync.settle_all(videos)
 
     async def empty_trash(self) -> int:
         return await trash.empty(self._record_store, self._milvus)
@@ -224,13 +240,13 @@ class Gateway:
             # Whoever uses such a gallery is told what is wrong with it.
             with suppress(ConflictError, DamageError):
                 manifest = await self._record_store.manifest(gallery)
-                await self._sync(manifest.current).restore(leave_claimed=True)
+                await repairing.restore(self._sync(manifest.current), leave_claimed=True)
                 if manifest.next:
                     await self._sync(manifest.next).collection.drop()
 
     async def _commit_all(self, generation: Generation, batch: list[Commit]) -> list[bool | None]:
         async with self._changing(generation, claim_of(batch)) as (sync, tidy):
-            outcomes = await commit_all(self._record_store, sync, batch)
+            outcomes = await commit_all(sync, batch)
             tidy += [it.claim for it, stored in zip(batch, outcomes, strict=True) if stored and not it.previous.record]
         return outcomes
 
@@ -241,21 +257,19 @@ class Gateway:
 
     @asynccontextmanager
     async def _changing(self, generation: Generation, claim: Claim) -> AsyncIterator[tuple[StoreSync, list[Claim]]]:
-        def disturb(manifest: Manifest) -> dict[str, object]:
-            _require_current(manifest, generation)
-            return {"quiet": None}
-
         # A removal goes ahead of unfinished writes, as it may be what lets them finish.
         async with self._using(generation, writing=claim.content is not None) as sync:
             # Refused before anything changes, if Milvus is down or has lost the collection.
             if not await sync.collection.exists():
                 raise NoCollectionError
             try:
+                _require_current(await give_way(self._record_store, generation.gallery), generation)
                 async with sync.changing(claim) as tidy:
                     try:
                         yield sync, tidy
                     finally:
-                        await self._record_store.change_manifest(generation.gallery, disturb)
+                        videos = [single.video for single in claim.singles()]
+                        _require_current(await announce(self._record_store, generation, videos), generation)
             except BaseException as error:
                 self._recoveries[generation.id].write_failed()
                 if isinstance(error, ConflictError | NotFoundError) and not await sync.collection.exists():
@@ -312,4 +326,4 @@ class Gateway:
 
 def _require_current(manifest: Manifest, generation: Generation) -> None:
     if manifest.current.id != generation.id:
-        raise ConflictError(f"the gallery {generation.gallery} was re-indexed or made anew meanwhile; try again")
+        raise SupersededError(f"the gallery {generation.gallery} was re-indexed or made anew meanwhile; try again")

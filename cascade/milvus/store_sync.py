@@ -1,23 +1,24 @@
 """Makes Milvus show what the store holds. Any number of processes may do so at once, for the same videos."""
 
+import json
 import logging
 from collections import Counter
-from collections.abc import AsyncIterator, Sequence
+from collections.abc import AsyncIterator, Iterable, Sequence
 from contextlib import asynccontextmanager, suppress
 from functools import partial
 
 from cascade.common.tasks import each
-from cascade.errors import StorageError
+from cascade.errors import NotFoundError, StorageError
+from cascade.format.changes import announce
 from cascade.format.claims import Claim, read_claims, release, stake, sweep
 from cascade.format.layout import DamageError, Generation, Record, digest
 from cascade.format.record_store import RecordStore
 from cascade.milvus.collection import Collection
-from cascade.milvus.rows import OUTDATED, Row, head_key, rows_of, video_id
-from cascade.records import Problem, Repaired
+from cascade.milvus.rows import head_key, rows_of, video_id
+from cascade.records import Problem
 from cascade.roles import Vector
 
 log = logging.getLogger(__name__)
-_BATCH = 512
 # Milvus 2.3 can pass over a deletion that races with others, so each write is read back and repeated if need be.
 _ATTEMPTS = 10
 
@@ -27,7 +28,7 @@ class StoreSync:
         self, record_store: RecordStore, generation: Generation, collection: Collection, patience: float
     ) -> None:
         self.generation, self.collection = generation, collection
-        self._record_store, self._store, self._patience = record_store, record_store.store, patience
+        self.records, self._store, self._patience = record_store, record_store.store, patience
 
     @asynccontextmanager
     async def changing(self, claim: Claim) -> AsyncIterator[list[Claim]]:
@@ -87,6 +88,7 @@ class StoreSync:
                     # Before the sweep, so that a writer that was wrongly taken for dead can no longer commit.
                     await each(self._store.delete, [claim.key(self.generation) for claim in left])
                     await self.settle(video)
+                    await self._announce(video)
                     return await sweep(self._store, self.generation, digest(video))
             except DamageError as error:
                 log.warning("%s", error)
@@ -103,86 +105,55 @@ class StoreSync:
                 await self._store.delete(batch.key(self.generation))
         return [single for claim in claims for single in claim.singles()]
 
-    async def restore(self, *, leave_claimed: bool = False) -> Repaired:
-        """Compares all of Milvus with all of the store, and mends each difference, or those that `recover` will not."""
-        report = Repaired()
-        if not await self.collection.exists():
-            report.restored = await self._rebuild()
-        await self.collection.create(self.generation.recipe.dimension)
-        await self.collection.load()
-        shown = Counter([(row["video"], row["revision"]) async for row in self.collection.scan(["video", "revision"])])
-        records, report.problems = await self._record_store.records(self.generation)
-        stored = {(head_key(record.id), record.revision): len(record.clips) for record in records}
-        known = {record.id for record in records}
-
-        async def mend(video: str) -> None:
-            try:
-                await self.settle_alone(video)
-            except DamageError as error:
-                report.problems.append(Problem(id=video, error=str(error)))
-            else:
-                report.restored += video in known
-                report.removed += video not in known
-
-        claims = await read_claims(self._store, self.generation) if leave_claimed else []
-        differing = {video_id(head) for (head, _), _ in shown.items() ^ stored.items()}
-        await each(mend, differing - {single.video for claim in claims for single in claim.singles()}, 8)
-        # A damaged record is met twice, and the second time with its id.
-        report.problems = list({problem.error: problem for problem in report.problems}.values())
-        report.videos = len(records)
-        return report
-
-    async def upgrade(self) -> None:
-        """Writes outdated rows again from their records. Each is a write of its own, so a kill loses nothing."""
-
-        async def one(head: Row) -> None:
-            with suppress(DamageError):
-                await self.settle_alone(video_id(head["key"]))
-
-        after = head_key("")
-        while heads := await self.collection.page(after, _BATCH, ["key"], OUTDATED):
-            await each(one, heads, 8)
-            after = heads[-1]["key"]
-
-    async def sweep(self) -> int:
-        """Deletes every folder that no record or claim names."""
-
-        async def one(video_digest: str) -> int:
-            with suppress(DamageError):
-                return await sweep(self._store, self.generation, video_digest)
-            return 0
-
-        return sum(await each(one, await self._store.folders(f"{self.generation.folder}/content")))
-
-    async def _rebuild(self) -> int:
-        async def read(record: Record) -> list[Row]:
-            # The comparison that follows meets a damaged video again, and reports it.
-            with suppress(DamageError):
-                return list(rows_of(record, await self._record_store.vectors(self.generation, record)))
-            return []
-
-        draft, restored = self.collection.draft(), 0
-        await draft.drop()
-        await draft.create(self.generation.recipe.dimension)
-        records, _ = await self._record_store.records(self.generation)
-        for start in range(0, len(records), _BATCH):
-            videos = await each(read, records[start : start + _BATCH])
-            await draft.put(row for video in videos for row in video)
-            restored += sum(map(bool, videos))
-        await draft.flush()
-        await draft.rename_to(self.collection)
-        return restored
-
     async def settle_alone(self, video: str) -> None:
         async with self.changing(Claim(video=video)):
             await self.settle(video)
+
+    async def settle_all(self, videos: Sequence[str]) -> list[Problem]:
+        """As `settle_alone`, with one write to Milvus for those that are stored. Gives those that are damaged."""
+        damaged: dict[str, Problem] = {}
+        written: dict[str, tuple[Record, Vector]] = {}
+
+        async def read(video: str) -> None:
+            # `settle` tells damage from a video that is being replaced.
+            with suppress(DamageError):
+                if record := await self._record(video):
+                    written[video] = record, await self.records.vectors(self.generation, record)
+
+        async def settle(video: str) -> None:
+            try:
+                await self.settle(video)
+            except DamageError as error:
+                damaged[video] = Problem(id=video, error=str(error))
+
+        if not videos:
+            return []
+        async with self.changing(Claim.of_all([(video, None) for video in videos])):
+            await each(read, videos)
+            alone = await self.settle_together(list(written.values())) | set(videos) - written.keys()
+            wanted = {(head_key(video), record.revision) for video, (record, _) in written.items()}
+            alone |= {video_id(head) for head, _ in (await self.rows_shown(written)).keys() - wanted}
+            await each(settle, alone, 8)
+        return list(damaged.values())
+
+    async def rows_shown(self, videos: Iterable[str]) -> Counter[tuple[str, str]]:
+        """How many rows Milvus has of each revision, by the video's head."""
+        where = f"video in {json.dumps([head_key(video) for video in videos] or ['none'])}"
+        return Counter(
+            [(row["video"], row["revision"]) async for row in self.collection.scan(["video", "revision"], where)]
+        )
+
+    async def _announce(self, video: str) -> None:
+        """Its writer may have died before it could."""
+        with suppress(NotFoundError):
+            await announce(self.records, self.generation, [video])
 
     async def _copy(self, video: str, record: Record | None) -> None:
         if record is None:
             await self.collection.delete([head_key(video)])
             return
         try:
-            await self.collection.put(rows_of(record, await self._record_store.vectors(self.generation, record)))
+            await self.collection.put(rows_of(record, await self.records.vectors(self.generation, record)))
         except DamageError:
             # Its vectors also vanish when another writer replaces it.
             if await self._record(video) == record:
@@ -199,4 +170,4 @@ class StoreSync:
             await self.collection.delete(past)
 
     async def _record(self, video: str) -> Record | None:
-        return (await self._record_store.entry(self.generation, video)).record
+        return (await self.records.entry(self.generation, video)).record

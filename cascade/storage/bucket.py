@@ -108,6 +108,17 @@ class BucketStore:
             listing = await self._objects.list_with_delimiter_async(folder)
         return sorted(prefix.rstrip("/").rpartition("/")[2] for prefix in listing["common_prefixes"])
 
+    async def names(self, folder: str, after: str, limit: int) -> list[str]:
+        names: set[str] = set()
+        with self._errors():
+            async for page in self._objects.list(
+                folder, offset=f"{folder}/{after}" if after else None, chunk_size=1000
+            ):
+                names |= {found["path"].removeprefix(f"{folder}/").partition("/")[0] for found in page} - {after}
+                if len(names) >= limit:
+                    break
+        return sorted(names)[:limit]
+
     async def delete(self, key: str) -> None:
         with suppress(NotFoundError), self._errors(key, RefusedWriteError):
             await self._objects.delete_async(key)

@@ -3,6 +3,7 @@
 import asyncio
 import fcntl
 import hashlib
+import heapq
 import os
 import shutil
 import uuid
@@ -71,6 +72,12 @@ class FolderStore:
 
     async def folders(self, folder: str) -> list[str]:
         return await self._run(folder, lambda path: sorted(one.name for one in self._entries(path) if one.is_dir()))
+
+    async def names(self, folder: str, after: str, limit: int) -> list[str]:
+        def page(path: Path) -> list[str]:
+            return heapq.nsmallest(limit, (entry.name for entry in self._entries(path) if entry.name > after))
+
+        return await self._run(folder, page)
 
     async def delete(self, key: str) -> None:
         def delete(file: Path) -> None:
@@ -144,12 +151,12 @@ class FolderStore:
             with suppress(FileNotFoundError):
                 folder.mkdir(exist_ok=True)
 
-    def _entries(self, folder: Path) -> list[os.DirEntry[str]]:
+    def _entries(self, folder: Path) -> Iterator[os.DirEntry[str]]:
         try:
-            return [entry for entry in os.scandir(folder) if not entry.name.startswith(".")]
+            with os.scandir(folder) as entries:
+                yield from (entry for entry in entries if not entry.name.startswith("."))
         except FileNotFoundError:
             self._require_root()
-            return []
 
     @contextmanager
     def _lock(self) -> Iterator[None]:

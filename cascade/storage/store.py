@@ -7,6 +7,8 @@ from typing import Protocol
 
 from cascade.errors import StorageError
 
+PAGE = 1000
+
 Tag = str
 """Names one state of an object."""
 
@@ -47,6 +49,9 @@ class Store(Protocol):
     async def folders(self, folder: str) -> list[str]:
         """The names of the folders directly in a folder, sorted."""
 
+    async def names(self, folder: str, after: str, limit: int) -> list[str]:
+        """The next names of objects or folders directly in a folder, sorted. No name may begin another."""
+
     async def delete(self, key: str) -> None:
         """Succeeds if there is no such object."""
 
@@ -56,6 +61,14 @@ class Store(Protocol):
 
     async def check(self) -> None:
         """Raises unless the store can be reached."""
+
+
+async def name_pages(store: Store, folder: str) -> AsyncIterator[list[str]]:
+    """All of `Store.names`, in memory that does not grow with the folder."""
+    after = ""
+    while names := await store.names(folder, after, PAGE):
+        yield names
+        after = names[-1]
 
 
 def is_bucket(place: str) -> bool:

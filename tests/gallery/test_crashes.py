@@ -17,32 +17,12 @@ from cascade.milvus.gateway import Gateway
 from cascade.milvus.lite import Lite
 from cascade.milvus.rows import rows_of
 from tests.gallery.conftest import open_site
-from tests.gallery.helpers import SMALL, Watched, claims, content_folders, found, hits, listed
+from tests.gallery.helpers import SMALL, Watched, found, hits, listed, whole_state
 from tests.gallery.writer import IDS
 from tests.support.components import ROOT
 from tests.support.videos import unlike_any_other
 
 KILLS = int(os.environ.get("TEST_KILLS", "2"))
-
-
-async def whole_state(site, gallery):
-    """Each video's metadata, after checking that the store, the list and a search all say the same."""
-    engine = site.engine()
-    # A write waits for recovery to end, however slow the machine.
-    await site.gateway.holders(await engine._parts.record_store.current(gallery), "0" * 64)
-    shown = await hits(engine, gallery)
-    videos = (await engine.videos(gallery=gallery)).videos
-    stored, _ = await engine.clips(gallery)
-    assert [clip.id for clip in stored] == [clip.id for video in videos for clip in video.clips]
-    assert (await engine.gallery(gallery)).clips == len(stored)
-    assert len({hit.id for hit in shown}) == len(shown)
-    assert {hit.video for hit in shown} == {video.id for video in videos}
-    assert all((hit.id, hit.metadata) in [(clip.id, clip.metadata) for clip in stored] for hit in shown)
-    for clip in stored:
-        await engine.frames(clip.id, gallery=gallery)
-    assert len(await content_folders(site.store, gallery)) == len(videos)
-    assert await claims(site.store, gallery) == []
-    return {video.id: video.metadata for video in videos}
 
 
 async def write_until_killed(values, gallery, seed, files):

@@ -22,7 +22,12 @@ async def test_repair_rebuilds_a_lost_collection_with_no_model(site, name, clips
     engine = site.engine()
     files = clips("red"), clips("red"), clips("blue"), clips("red", "green", "blue", seconds=5)
     await asyncio.gather(*(engine.add(file, f"v{n}", gallery=name, metadata={"n": n}) for n, file in enumerate(files)))
-    before = [await hits(engine, name), await hits(engine, name, "blue", filter={"n": {"$gt": 0}})]
+
+    async def answers():
+        both = await hits(engine, name), await hits(engine, name, "blue", filter={"n": {"$gt": 0}})
+        return {(n, hit.id, str(hit.metadata)): hit.similarity for n, found in enumerate(both) for hit in found}
+
+    before = await answers()
 
     generation = await engine._parts.record_store.current(name)
     await Collection.of(site.gateway._milvus, generation.id).drop()
@@ -39,7 +44,8 @@ async def test_repair_rebuilds_a_lost_collection_with_no_model(site, name, clips
     site.model.calls.clear()
     report = await engine.repair(name)
     assert (report.videos, report.restored, report.problems, site.model.calls) == (4, 4, [], [])
-    assert [await hits(engine, name), await hits(engine, name, "blue", filter={"n": {"$gt": 0}})] == before
+    # The last bit of a similarity depends on where its row lies.
+    assert await answers() == pytest.approx(before, abs=1e-6)
     assert (await engine.repair(name)).restored == 0
 
 

@@ -1,10 +1,13 @@
 import asyncio
+import itertools
 import shutil
 
 import pytest
 
 from cascade.errors import ConflictError, ModelError
-from tests.gallery.helpers import VIEWS, Watched, found, hits, listed, read
+from cascade.format.changes import NOTED, notes_folder
+from tests.gallery.helpers import VIEWS, Watched, found, hits, listed, read, whole_state
+from tests.support.videos import unlike_any_other
 
 OTHER_FRAMES = {stage: {**view, "size": 32} for stage, view in VIEWS.items()}
 
@@ -95,3 +98,49 @@ async def test_a_write_that_the_switch_overtakes_is_not_acknowledged(three, clip
         await engine.add(clips("yellow"), "late")
     assert sorted(await found(engine, "default")) == ["blue", "green", "red"]
     assert len({key.split("/")[2] for key in await three.store.keys("galleries")}) == 2
+
+
+async def test_reindexing_finishes_under_writes_that_never_pause_and_loses_none(site, name, clips, tmp_path):
+    """Every try at a switch finds a write that is newer than its catching up, until writers are made to wait."""
+    writer, expected, written = site.engine(), {}, asyncio.Event()
+    await writer.add(clips("red"), "first", gallery=name)
+    old = await writer._parts.record_store.current(name)
+
+    async def write(lane):
+        for turn in itertools.count():
+            video, file = f"{lane}.{turn % 3}", unlike_any_other(clips("blue", seconds=7 if turn % 2 else 2), tmp_path)
+            if turn % 4 == 3 and video in expected:
+                await writer.remove(video, gallery=name)
+                del expected[video]
+            else:
+                await writer.add(file, video, gallery=name, metadata={"turn": turn}, replace=True)
+                expected[video] = {"turn": turn}
+            written.set()
+            if reindexing.done():
+                return
+
+    async def lose_the_race(method, arguments):
+        manifest = await writer._parts.record_store.manifest(name)
+        if method == "names" and arguments[0].endswith("/changes") and not manifest.closing:
+            while (await writer._parts.record_store.manifest(name)).quiet not in (NOTED, None):
+                written.clear()
+                await written.wait()
+
+    reindexing = asyncio.create_task(site.engine(store=Watched(site.store, lose_the_race)).reindex(name))
+    report, *_ = await asyncio.gather(reindexing, write("a"), write("b"))
+    assert report.finished and await writer._parts.record_store.current(name) != old
+    assert await whole_state(site, name) == {"first": {}, **expected}
+
+
+async def test_a_write_of_a_release_that_leaves_no_note_is_carried_over(three, clips):
+    writer, written = three.engine(), []
+
+    async def write_once(method, arguments):
+        if method == "swap" and arguments[0].startswith("trash/") and not written:
+            written.append(await writer.add(clips("yellow"), "late"))
+            records = writer._parts.record_store
+            await three.store.delete_folder(notes_folder(await records.current("default")))
+            await records.change_manifest("default", lambda _: {"quiet": None})
+
+    assert (await three.engine(store=Watched(three.store, write_once)).reindex()).videos == 4
+    assert await listed(writer, "default") == ["blue", "green", "late", "red"]

@@ -8,6 +8,7 @@ import pytest
 from cascade.errors import InputError, NotFoundError
 from cascade.settings import Settings
 from cascade.storage.opening import open_store
+from cascade.storage.store import name_pages
 
 
 @pytest.fixture(params=["folder", "s3"])
@@ -47,3 +48,11 @@ async def test_folders_end_at_a_slash(store, tmp_path):
 def test_a_web_address_is_no_store():
     with pytest.raises(InputError, match="neither a folder nor a bucket"):
         open_store(Settings(store={"url": "http://127.0.0.1/store"}))
+
+
+async def test_names_come_in_pages(site, name, monkeypatch):
+    monkeypatch.setattr("cascade.storage.store.PAGE", 2)
+    for key in ("a/1", "a/2", "a/3", "b.json", "c/1/x", "d/1", "e.json"):
+        await site.store.put(f"{name}/{key}", b"")
+    await site.store.put(f"{name}x/f", b"")
+    assert [names async for names in name_pages(site.store, name)] == [["a", "b.json"], ["c", "d"], ["e.json"]]

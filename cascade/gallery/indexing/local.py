@@ -57,7 +57,7 @@ class LocalDestination:
     async def remove(self, video: Known) -> bool:
         if (link := await self._link(video)) and link.origin().place == video.place:
             with suppress(NotFoundError):
-                await self._parts.gateway.remove(await self._parts.record_store.current(self._gallery), video.id)
+                await ingest.remove(self._parts, self._gallery, video.id)
                 return True
         return False
 

@@ -1,0 +1,37 @@
+"""How writers tell a running re-indexing what they have changed, and give way while it switches."""
+
+import asyncio
+import time
+from collections.abc import Iterable
+
+from cascade.errors import OverloadedError
+from cascade.format.layout import Generation, Manifest, digest, new_token
+from cascade.format.record_store import RecordStore
+
+NOTED = "0" * 32
+"""A manifest's `quiet` after a write that left a note. A release that leaves no notes sets it to null."""
+CLOSING_SECONDS = 30
+_WRITERS_WAIT_SECONDS = 20
+
+
+def notes_folder(generation: Generation) -> str:
+    return f"{generation.folder}/changes"
+
+
+async def announce(records: RecordStore, generation: Generation, videos: Iterable[str]) -> Manifest:
+    """Call it after changing their records. If the manifest still names the generation, no switch loses the change."""
+    manifest = await records.manifest(generation.gallery)
+    if manifest.next is None or manifest.current.id != generation.id:
+        return manifest
+    await records.store.put(f"{notes_folder(generation)}/{new_token()}", " ".join(map(digest, videos)).encode())
+    return await records.change_manifest(generation.gallery, lambda now: {"quiet": now.quiet and NOTED})
+
+
+async def give_way(records: RecordStore, gallery: str) -> Manifest:
+    """Only so that the switch can come. It is safe without this, whatever the clocks say."""
+    limit = time.monotonic() + _WRITERS_WAIT_SECONDS
+    while ((manifest := await records.manifest(gallery)).closing or 0) > time.time():
+        if time.monotonic() > limit:
+            raise OverloadedError(f"re-indexing is catching up with the writes to {gallery}; try again shortly")
+        await asyncio.sleep(0.2)
+    return manifest
