@@ -16,6 +16,14 @@ _PAGE = 4096
 _BATCH_BYTES = 8 << 20
 # Lite searches rows that it has not flushed about fifty times more slowly.
 _UNFLUSHED_ROWS = 128
+_GRAPH, _LISTS = {"M": 32, "efConstruction": 256}, {"nlist": 1024}
+_SHAPES: dict[str, Mapping[str, object]] = {
+    "HNSW": _GRAPH,
+    "HNSW_SQ": {**_GRAPH, "sq_type": "SQ8"},
+    "IVF_SQ8": _LISTS,
+    "IVF_RABITQ": _LISTS,
+}
+_SCALAR_INDEXES = {"video": "Trie", "sha256": "Trie", "number": "STL_SORT"}
 
 
 class Collection:
@@ -46,16 +54,20 @@ class Collection:
             schema.add_field(name, DataType.VARCHAR, max_length=length)
         for name in (*rows.WHOLE_FIELDS, *rows.REAL_FIELDS):
             schema.add_field(name, DataType.INT64 if name in rows.WHOLE_FIELDS else DataType.DOUBLE)
+        settings, is_lite = self.milvus.settings, self.milvus.is_lite
+        mapped = {"mmap.enabled": "true"} if settings.mmap and not is_lite else {}
         if not await self.exists():
             # One shard applies writes in their order, which the head of a video relies on.
-            await self._call("create_collection", schema=schema, num_shards=1)
-        if not await self._call("list_indexes"):
+            await self._call("create_collection", schema=schema, num_shards=1, properties=mapped)
+        if "vector" not in await self._call("list_indexes"):
             index = MilvusClient.prepare_index_params()
-            kind = "FLAT" if self.milvus.is_lite else self.milvus.settings.index
-            shape = {"M": 32, "efConstruction": 256} if kind == "HNSW" else {}
+            for field, kind in () if is_lite else _SCALAR_INDEXES.items():
+                index.add_index(field, index_type=kind)
+            kind = "FLAT" if is_lite else settings.index
             # The vectors have length 1, so the inner product is the cosine.
-            index.add_index("vector", index_type=kind, metric_type="IP", params=shape)
-            await self._call("create_index", index)
+            index.add_index("vector", index_type=kind, metric_type="IP", params=_SHAPES.get(kind, {}))
+            # There is nothing to build yet.
+            await self._call("create_index", index, sync=False)
 
     async def load(self) -> None:
         await self._call("load_collection")
@@ -88,13 +100,16 @@ class Collection:
             await self._write("delete", len(page), filter=f"key in {json.dumps(page)}")
 
     async def search(self, vector: Vector, limit: int, expression: str) -> list[Row]:
+        # Each kind of index reads its own, and the collection's may not be the one in the settings.
+        breadth = max(limit, self.milvus.settings.breadth)
+        effort = {"ef": breadth, "search_list": breadth, "nprobe": min(max(breadth // 4, 1), _LISTS["nlist"])}
         found = await self._call(
             "search",
             [vector],
             filter=expression,
             limit=limit,
             output_fields=rows.HIT_FIELDS,
-            search_params={"metric_type": "IP", "params": {"ef": max(limit, self.milvus.settings.breadth)}},
+            search_params={"metric_type": "IP", "params": effort},
             consistency_level=self.milvus.settings.consistency,
         )
         return [{**hit["entity"], "similarity": hit["distance"]} for hit in found[0]]

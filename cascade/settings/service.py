@@ -15,7 +15,10 @@ class Deployment(Strict):
     concurrency: int = Field(16, ge=1)
     """Calls that one replica takes at once."""
     target: float | None = Field(None, gt=0)
-    """Calls for each replica, running or queued, that autoscaling aims at. The default is half of `concurrency`."""
+    """Calls for each replica, running or queued, that autoscaling aims at; for the reranker, five pairs count as one.
+
+    The default is half of `concurrency`.
+    """
     queue: int = Field(256, ge=1)
     """Calls that each calling replica may hold back when all replicas are full. Any more are refused."""
     cpus: float = Field(1, ge=0)

@@ -38,10 +38,12 @@ class Milvus(Strict):
     """The server's API key, or user:password."""
     database: str = ""
     """The server's database, if not its default one."""
-    index: Literal["HNSW", "FLAT"] = "HNSW"
-    """The index of a new collection on a server: approximate or exact. Milvus Lite is always exact."""
+    index: Literal["HNSW", "FLAT", "HNSW_SQ", "IVF_SQ8", "IVF_RABITQ", "DISKANN", "AUTOINDEX"] = "HNSW"
+    """The index of a new collection on a server. Milvus Lite is always exact, as `FLAT` is."""
+    mmap: bool = False
+    """Have a server map a new collection from its disk, instead of holding it in memory. It needs Milvus 2.4."""
     breadth: int = Field(512, ge=1, le=32768)
-    """How many neighbours an HNSW search keeps in view (`ef`). More is slower and misses less."""
+    """How many neighbours a search keeps in view, or a quarter as many IVF lists. More is slower and misses less."""
     consistency: Literal["Bounded", "Strong"] = "Bounded"
     """`Strong` is needed only where Milvus keeps several replicas of a collection in memory."""
     seconds: float = Field(20, gt=0)

@@ -21,6 +21,7 @@ gates: {}
 settings: {}
 
 # Ray Serve scales each deployment between its bounds, aiming at `target` calls in progress for each replica.
+# For the reranker, five pairs count as one call.
 # `cpus` and `gpus` are what one replica reserves. Models run in the `workers` group they name, the rest in `cpu`.
 deployments:
   api: {minReplicas: 1, maxReplicas: 4, target: 32, cpus: 0.5}

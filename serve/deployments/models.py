@@ -83,6 +83,9 @@ class ModelReplica(Replica):
         finally:
             self._held_for_ingestion -= 1
 
+    async def record_autoscaling_stats(self) -> dict[str, int]:
+        return {"items": self._workload.items}
+
     async def check_health(self) -> None:
         metrics().caches(self.name, self._caches)
         metrics().worked(self.name, *self._workload.take_totals())

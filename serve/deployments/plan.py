@@ -42,6 +42,7 @@ def options(name: str, settings: Settings) -> dict[str, Any]:
             # Ray's own ten seconds would add that long to every change.
             "metrics_interval_s": 1,
             "look_back_period_s": max(size.upscale_seconds, 2),
+            **({"policy": {"policy_function": "serve.deployments.autoscaling.on_pairs"}} if name == "reranker" else {}),
         },
         "max_ongoing_requests": size.concurrency,
         "max_queued_requests": size.queue,

@@ -1,6 +1,7 @@
 """From settings to Ray's options and arguments, with no cluster."""
 
 import json
+from types import SimpleNamespace
 
 import pytest
 from ray.serve.config import AutoscalingConfig
@@ -10,6 +11,7 @@ from cascade.errors import SettingsError
 from cascade.settings import Settings
 from cascade.settings.profiles import ROLES
 from serve.deployments.arguments import public_args, refuse_secrets, secret_names, secret_variables
+from serve.deployments.autoscaling import on_pairs
 from serve.deployments.plan import least_resources, options, serve_config
 
 pytestmark = pytest.mark.filterwarnings("ignore:The `metrics_interval_s` field")
@@ -114,3 +116,14 @@ def test_the_variables_that_nodes_need_are_named():
 def test_a_secret_among_the_arguments_is_refused(section):
     with pytest.raises(SettingsError, match=f"set COVRAGE_{section.upper()}__"):
         refuse_secrets({section: SECRETS[section]}, Settings(**SECRETS))
+
+
+@pytest.mark.parametrize("replicas", [1, 2, 5])
+def test_the_same_pairs_ask_for_the_same_rerankers_however_they_are_spread(replicas):
+    context = SimpleNamespace(
+        aggregated_metrics={"items": dict.fromkeys(range(replicas), 40 / replicas)},
+        total_queued_requests=4 * replicas,
+        current_num_replicas=replicas,
+        config=SimpleNamespace(get_target_ongoing_requests=lambda: 4),
+    )
+    assert on_pairs(context) == (3, {})

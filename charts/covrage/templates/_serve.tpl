@@ -44,6 +44,9 @@ applications:
           downscale_delay_s: {{ $.Values.autoscaling.downSeconds }}
           metrics_interval_s: 1
           look_back_period_s: {{ max $.Values.autoscaling.upSeconds 2 }}
+          {{- if eq $name "reranker" }}
+          policy: {policy_function: serve.deployments.autoscaling.on_pairs}
+          {{- end }}
         {{- if and (float64 .gpus) (lt (float64 .gpus) 1.0) }}
         # Memory shares add up for one replica of each role on a GPU, not for two of the largest.
         max_replicas_per_node: 1
