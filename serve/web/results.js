@@ -93,14 +93,15 @@ function progress({ results, trace }) {
   return `${count(results.length, "clip")} in ${seconds(trace.seconds.total)}${results.length ? `, ${how}` : ""}`;
 }
 
-function remarks(place, { results, trace }) {
+function remarks(place, { results, trace, warnings }) {
   if (trace.ranking !== "final") return null;
+  const doubts = warnings.map(sentence);
   if (!results.length && place.filter) {
     const actions = { "Search without the filter": () => go({ ...place, filter: "" }) };
     return notice(
       "empty",
       "No clip matches the filter",
-      ["Loosen it, or check its keys against the videos’ metadata."],
+      doubts.length ? doubts : ["Loosen it, or check its keys against the videos’ metadata."],
       actions,
     );
   }
@@ -109,11 +110,11 @@ function remarks(place, { results, trace }) {
       "A source never finds itself. Add more videos, or pick another gallery.",
     ]);
   }
-  if (!trace.degraded.length) return null;
+  if (!trace.degraded.length) return doubts.length ? notice("warning", "Check this search", doubts) : null;
   // One cause a stage: a verifier that is down fails on each clip in the same way.
   const causes = new Map(trace.degraded.map(({ stage, detail }) => [stage, `${STAGES[stage]}: ${detail}`]));
   const lines = [...[...causes.values()].map(sentence), "This is the best order that the other stages could give."];
-  return notice("warning", "Part of the search did not finish", lines, { "Try again": () => runSearch(place) });
+  return notice("warning", "Part of the search did not finish", [...lines, ...doubts], { "Try again": () => runSearch(place) });
 }
 
 function lostFile({ upload }) {

@@ -100,8 +100,9 @@ async def test_a_write_that_the_switch_overtakes_is_not_acknowledged(three, clip
     assert len({key.split("/")[2] for key in await three.store.keys("galleries")}) == 2
 
 
-async def test_reindexing_finishes_under_writes_that_never_pause_and_loses_none(site, name, clips, tmp_path):
+async def test_reindexing_finishes_under_writes_that_never_pause_and_loses_none(new_site, name, clips, tmp_path):
     """Every try at a switch finds a write that is newer than its catching up, until writers are made to wait."""
+    site = await new_site()
     writer, expected, written = site.engine(), {}, asyncio.Event()
     await writer.add(clips("red"), "first", gallery=name)
     old = await writer._parts.record_store.current(name)
