@@ -1,6 +1,7 @@
 """Sends an `Order` on time, whatever the answers. `loadtests.sending` starts this, as Locust patches its process."""
 
 import os
+import secrets
 import time
 from collections import Counter
 from pathlib import Path
@@ -81,7 +82,9 @@ def _options(request: Request) -> dict[str, Any]:
     gallery = f"/v1/galleries/{quote(request.gallery, safe='')}"
     video = request.file and request.file.read_bytes()
     if request.way == "ingest":
-        return {"method": "PUT", "url": f"{gallery}/videos/{request.video_id}", "data": video}
+        # A copy of a video in the gallery would cost no decoding and no model call. Decoders skip a `free` box.
+        unique = b"\0\0\0\x18free" + secrets.token_bytes(16)
+        return {"method": "PUT", "url": f"{gallery}/videos/{request.video_id}", "data": (video or b"") + unique}
     search = {"method": "POST", "url": f"{gallery}/search"}
     if request.way == "upload":
         return {**search, "data": {"edit": request.edit}, "files": {"video": ("source", video)}}

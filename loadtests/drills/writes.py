@@ -46,7 +46,7 @@ class History:
     async def audit(self, run: Run, backend: Engine | AsyncClient, *, colours: bool = True) -> None:
         """The list, the counts, a search and the stored files must all show one allowed state of each video."""
         videos = {video.id: video for video in (await backend.videos(gallery=GALLERY)).videos}
-        hits = (await backend.search(Query(edit="red", top=100, policy="fast"), gallery=GALLERY)).results
+        hits = (await backend.search(Query(edit="red", top=100, policy="fast", group="none"), gallery=GALLERY)).results
         counts = await backend.gallery(GALLERY)
         for name, allowed in self.allowed.items():
             state = videos[name].metadata if name in videos else None
