@@ -12,9 +12,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal
 
-import numpy as np
 import torch
-from PIL import Image
 from pydantic import JsonValue
 from tokenizers import Tokenizer
 from transformers import AutoConfig, AutoProcessor
@@ -22,7 +20,9 @@ from transformers import AutoConfig, AutoProcessor
 from cascade.errors import ModelError, SettingsError
 from cascade.footage import Frames, Images
 from cascade.models.checkpoints import weights_digest
-from cascade.models.qwen.prompts import RERANKER_SYSTEM, SLOT, read_prompts
+from cascade.models.qwen import chats
+from cascade.models.qwen.chats import Chat
+from cascade.models.qwen.prompts import read_prompts
 from cascade.settings import Settings
 from cascade.settings.profiles import Role
 
@@ -90,7 +90,7 @@ class Inputs:
         step = self.frames_per_step
         order = [min(index, len(frames.times) - 1) for index in range(-(-len(frames.times) // step) * step)]
         options = {**_AS_GIVEN, "cap_pixels_per_frame": False, **self.deployed.processor_args}
-        pixels = torch.from_numpy(self._fit(frames.images)[order]).permute(0, 3, 1, 2)
+        pixels = torch.from_numpy(chats.fit(frames.images, self.cell)[order]).permute(0, 3, 1, 2)
         made = self.processor.video_processor(
             videos=[pixels], do_sample_frames=False, input_data_format="channels_first", **options
         )
@@ -103,7 +103,7 @@ class Inputs:
 
     def pictures(self, images: Images) -> list[Visual]:
         options = {**_AS_GIVEN, "input_data_format": "channels_last", **self.deployed.processor_args}
-        fitted = self._fit(images)
+        fitted = chats.fit(images, self.cell)
         made = self.processor.image_processor(images=list(torch.tensor(fitted)), **options)
         patches, grids = made["pixel_values"].chunk(len(fitted)), made["image_grid_thw"].split(1)
         tokens = (self.token("<|image_pad|>"),) * (len(patches[0]) // self._merged)
@@ -123,27 +123,19 @@ class Inputs:
         return ((by_channel - mean) / deviation).flatten(1)
 
     def for_gallery(self, visual: Visual) -> Prompt:
-        """A gallery clip or a probe. An empty instruction is sent, which is not the same as leaving it out."""
-        return self._chat(self.prompts.gallery, [visual])
+        return self._chat(chats.for_gallery(self.prompts, visual))
 
     def for_query(self, source: Visual | None, text: str | None) -> Prompt:
-        if source is None:
-            return self._chat(self.prompts.text_query, [text or ""])
-        return self._chat(self.prompts.composed_query if text else self.prompts.video_query, [source, text or ""])
+        return self._chat(chats.for_query(self.prompts, source, text))
 
     def for_score(self, text: str, source: Visual | None, candidate: Visual) -> Prompt:
-        """All that a query's candidates share comes first, so the engine computes it once."""
-        query: list[Part] = [text] if source is None else [source, text]
-        return self._chat(
-            RERANKER_SYSTEM, [f"<Instruct>: {self.prompts.rerank}<Query>:", *query, "\n<Document>:", candidate]
-        )
+        return self._chat(chats.for_score(self.prompts, text, source, candidate))
 
     def for_description(self, source: Visual, edit: str, timestamps: bool) -> Prompt:
-        return self._ask(self.prompts.describe, self.prompts.describe_input, timestamps, edit, source=source)
+        return self._ask(chats.for_description(self.prompts, source, edit, timestamps))
 
     def for_verdict(self, source: Visual, edit: str, candidate: Visual, timestamps: bool) -> Prompt:
-        system, layout = self.prompts.verify, self.prompts.verify_input
-        return self._ask(system, layout, timestamps, edit, source=source, candidate=candidate)
+        return self._ask(chats.for_verdict(self.prompts, source, edit, candidate, timestamps))
 
     def answer(self, generated: Sequence[int]) -> str:
         """What follows the thinking. Only the control token closes it, not text that spells one."""
@@ -176,24 +168,14 @@ class Inputs:
         }
 
     def fitted(self, side: int) -> int:
-        return max(1, round(side / self.cell)) * self.cell
+        return chats.fitted(side, self.cell)
 
-    def _fit(self, images: Images) -> Images:
-        height, width = map(self.fitted, images.shape[1:3])
-        if (height, width) == images.shape[1:3]:
-            return images
-        resized = (Image.fromarray(image).resize((width, height), Image.Resampling.BICUBIC) for image in images)
-        return np.stack([np.asarray(image) for image in resized])
+    def _ask(self, chat: Chat[Visual]) -> Prompt:
+        return self._chat(chat, opening=[self.token("<think>"), "\n"])
 
-    def _ask(self, system: str, layout: str, timestamps: bool, edit: str, **clips: Visual) -> Prompt:
-        slots: dict[str, Part] = {"edit": edit.strip(), **clips}
-        user = [slots[piece] if place % 2 else piece for place, piece in enumerate(SLOT.split(layout))]
-        noted = f"{system}\n\n{self.prompts.timestamps_note}".strip() if timestamps else system
-        return self._chat(noted, user, opening=[self.token("<think>"), "\n"])
-
-    def _chat(self, system: str, user: Iterable[Part], opening: Iterable[Part] = ()) -> Prompt:
-        parts: list[Part] = [self._turn, f"system\n{system}", self._end_turn, "\n"]
-        parts += [self._turn, "user\n", *user, self._end_turn, "\n"]
+    def _chat(self, chat: Chat[Visual], opening: Iterable[Part] = ()) -> Prompt:
+        parts: list[Part] = [self._turn, f"system\n{chat.system}", self._end_turn, "\n"]
+        parts += [self._turn, "user\n", *chat.user, self._end_turn, "\n"]
         parts += [self._turn, "assistant\n", *opening, *self._ending]
         prompt = Prompt([], [])
         # Neighbouring texts are tokenised as one, as they would be in a whole prompt.

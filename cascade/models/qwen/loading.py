@@ -31,6 +31,22 @@ _SHORT_OF_MEMORY = re.compile(
     re.IGNORECASE,
 )
 
+# What makes vLLM play each role, in this process or as a server.
+FOR_ROLE: dict[str, dict[str, Any]] = {
+    "embedder": {"runner": "pooling"},
+    "reranker": {
+        "runner": "pooling",
+        # Makes a one-score head from the rows for "yes" and "no".
+        "hf_overrides": {
+            "architectures": ["Qwen3VLForSequenceClassification"],
+            "classifier_from_token": ["no", "yes"],
+            "is_original_qwen3_reranker": True,
+        },
+    },
+    # The parser is what enforces a thinking budget. The checkpoint's sampling defaults give way to ours.
+    "generator": {"reasoning_parser": "qwen3", "generation_config": "vllm"},
+}
+
 
 class Runner(Protocol):
     """One loaded checkpoint. Cancelling a call stops its work."""

@@ -14,28 +14,13 @@ from cascade.errors import ModelError, SettingsError
 from cascade.models.qwen import sizes
 from cascade.models.qwen.gpus import Gpus, starting_alone
 from cascade.models.qwen.inputs import Inputs
-from cascade.models.qwen.loading import ONE_AT_A_TIME
+from cascade.models.qwen.loading import FOR_ROLE, ONE_AT_A_TIME
 from cascade.models.qwen.tether import Tether
 from cascade.settings import Settings
 from cascade.settings.layers import merge
 
 _GPUS = Gpus()
 _EXIT_SECONDS = 10
-
-_FOR_ROLE: dict[str, dict[str, Any]] = {
-    "embedder": {"runner": "pooling"},
-    "reranker": {
-        "runner": "pooling",
-        # Makes a one-score head from the rows for "yes" and "no".
-        "hf_overrides": {
-            "architectures": ["Qwen3VLForSequenceClassification"],
-            "classifier_from_token": ["no", "yes"],
-            "is_original_qwen3_reranker": True,
-        },
-    },
-    # The parser is what enforces a thinking budget. The checkpoint's sampling defaults give way to ours.
-    "generator": {"reasoning_parser": "qwen3", "generation_config": "vllm"},
-}
 
 
 def set_environment() -> None:
@@ -129,7 +114,7 @@ def engine_arguments(settings: Settings, inputs: Inputs) -> dict[str, Any]:
             "ec_role": "ec_both",
             "ec_connector_extra_config": {"bytes": int(settings.qwen.vision_cache_bytes)},
         }
-    return merge(merge(ours, _FOR_ROLE[inputs.role]), deployed.engine_args)
+    return merge(merge(ours, FOR_ROLE[inputs.role]), deployed.engine_args)
 
 
 def configured(settings: Settings, inputs: Inputs, arguments: Any, gpu_bytes: int) -> Any:

@@ -1,0 +1,62 @@
+"""What each call shows a model, whatever stands for its clips: patches in this process, or pictures for a server."""
+
+from dataclasses import dataclass
+from typing import Generic, TypeVar
+
+import numpy as np
+from PIL import Image
+
+from cascade.footage import Images
+from cascade.models.qwen.prompts import RERANKER_SYSTEM, SLOT, Prompts
+
+V = TypeVar("V")
+
+
+@dataclass(frozen=True)
+class Chat(Generic[V]):
+    system: str
+    user: list[str | V]
+
+
+def for_gallery(prompts: Prompts, visual: V) -> Chat[V]:
+    """A gallery clip or a probe. An empty instruction is sent, which is not the same as leaving it out."""
+    return Chat(prompts.gallery, [visual])
+
+
+def for_query(prompts: Prompts, source: V | None, text: str | None) -> Chat[V]:
+    if source is None:
+        return Chat(prompts.text_query, [text or ""])
+    return Chat(prompts.composed_query if text else prompts.video_query, [source, text or ""])
+
+
+def for_score(prompts: Prompts, text: str, source: V | None, candidate: V) -> Chat[V]:
+    """All that a query's candidates share comes first, so the engine computes it once."""
+    query: list[str | V] = [text] if source is None else [source, text]
+    return Chat(RERANKER_SYSTEM, [f"<Instruct>: {prompts.rerank}<Query>:", *query, "\n<Document>:", candidate])
+
+
+def for_description(prompts: Prompts, source: V, edit: str, timestamps: bool) -> Chat[V]:
+    return _ask(prompts, prompts.describe, prompts.describe_input, timestamps, edit, source=source)
+
+
+def for_verdict(prompts: Prompts, source: V, edit: str, candidate: V, timestamps: bool) -> Chat[V]:
+    return _ask(prompts, prompts.verify, prompts.verify_input, timestamps, edit, source=source, candidate=candidate)
+
+
+def fitted(side: int, cell: int) -> int:
+    return max(1, round(side / cell)) * cell
+
+
+def fit(images: Images, cell: int) -> Images:
+    """With each side at the nearest multiple of `cell`."""
+    height, width = (fitted(side, cell) for side in images.shape[1:3])
+    if (height, width) == images.shape[1:3]:
+        return images
+    resized = (Image.fromarray(image).resize((width, height), Image.Resampling.BICUBIC) for image in images)
+    return np.stack([np.asarray(image) for image in resized])
+
+
+def _ask(prompts: Prompts, system: str, layout: str, timestamps: bool, edit: str, **clips: V) -> Chat[V]:
+    slots: dict[str, str | V] = {"edit": edit.strip(), **clips}
+    user = [slots[piece] if place % 2 else piece for place, piece in enumerate(SLOT.split(layout))]
+    return Chat(f"{system}\n\n{prompts.timestamps_note}".strip() if timestamps else system, user)
