@@ -89,6 +89,8 @@ class Trace(Answer):
     degraded: list[Degradation] = []
     left_out: list[Stage] = []
     """Stages that this profile has no model for."""
+    remote: dict[str, str] = {}
+    """The roles that are sent to a model server, each with its model's name."""
     gates: list[Gate] = []
     """Each gate that was consulted, in order."""
     calls: dict[str, int] = {}

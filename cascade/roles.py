@@ -17,6 +17,8 @@ from cascade.footage import Footage, Images, View
 Vector = NDArray[np.float32]
 SOURCE = "found_at"
 """The key of a fingerprint that says where the model came from. It is remembered, and not compared."""
+PROBES = "probes"
+"""The key of a fingerprint that holds a server's vectors for fixed inputs. They may differ by rounding."""
 
 
 @dataclass(frozen=True)

@@ -6,14 +6,12 @@ import random
 import re
 from collections.abc import AsyncIterator
 from contextlib import aclosing, asynccontextmanager, suppress
-from datetime import UTC, datetime
-from email.utils import parsedate_to_datetime
 from typing import Any, BinaryIO, TypeVar
 
 import httpx
 from pydantic import TypeAdapter, ValidationError
 
-from cascade.common.urls import WEB_SCHEMES, is_loopback
+from cascade.common.urls import WEB_SCHEMES, is_loopback, retry_after
 from cascade.errors import CovrageError, InputError, SettingsError, UnavailableError
 from covrage.problems import ProblemDetails
 
@@ -139,12 +137,8 @@ def _wait_asked_for(response: httpx.Response) -> float | None:
     """Seconds, or None unless the server invites another try, and soon enough to wait for."""
     if response.status_code not in (httpx.codes.TOO_MANY_REQUESTS, httpx.codes.SERVICE_UNAVAILABLE):
         return None
-    asked = response.headers.get("retry-after", "")
-    try:
-        seconds = int(asked) if asked.isdigit() else (parsedate_to_datetime(asked) - datetime.now(UTC)).total_seconds()
-    except (ValueError, TypeError):
-        return None
-    return max(seconds, 0) if seconds <= _LONGEST_WAIT else None
+    seconds = retry_after(response.headers.get("retry-after", ""))
+    return seconds if seconds is not None and seconds <= _LONGEST_WAIT else None
 
 
 def _cause(error: Exception) -> str:

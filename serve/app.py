@@ -5,8 +5,8 @@ from typing import Any
 from ray import serve
 from ray.serve.config import RequestRouterConfig
 
-from cascade.settings import Settings
-from cascade.settings.profiles import PROFILES, ROLES
+from cascade.settings import Settings, profile_of
+from cascade.settings.profiles import ROLES
 from serve.deployments.api import ApiReplica
 from serve.deployments.arguments import public_args, refuse_secrets
 from serve.deployments.gallery import GalleryReplica
@@ -36,7 +36,7 @@ def application(settings: Settings) -> serve.Application:
         return serve.deployment(replica, **options(name, settings), **_conduct(name, settings)).bind(args, *more)
 
     gallery = bind(GalleryReplica, "gallery")
-    models = {name: bind(ModelReplica, name) for name in PROFILES[settings.profile].roles}
+    models = {name: bind(ModelReplica, name) for name in profile_of(settings).roles}
     base = {"gallery": gallery, "embedder": models["embedder"]}
     cascade = bind(CascadeReplica, "cascade", base | models)
     ingestion = bind(IngestionReplica, "ingestion", base)

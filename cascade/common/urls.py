@@ -1,6 +1,9 @@
-"""The kinds of URL, and which hosts are this machine."""
+"""The kinds of URL, which hosts are this machine, and when a host wants to be asked again."""
 
 import ipaddress
+import re
+from datetime import UTC, datetime
+from email.utils import parsedate_to_datetime
 
 WEB_SCHEMES = ("http", "https")
 BUCKET_SCHEMES = ("s3", "gs", "az")
@@ -11,3 +14,13 @@ def is_loopback(host: str) -> bool:
         return ipaddress.ip_address(host).is_loopback
     except ValueError:
         return host.lower() == "localhost"
+
+
+def retry_after(header: str) -> float | None:
+    """The seconds that a `Retry-After` asks for, as a number or as a date."""
+    if re.fullmatch(r"[0-9]+(\.[0-9]+)?", header):
+        return float(header)
+    try:
+        return max((parsedate_to_datetime(header) - datetime.now(UTC)).total_seconds(), 0)
+    except (ValueError, TypeError, OverflowError):
+        return None

@@ -1,9 +1,14 @@
-"""The one check that every model's vectors pass."""
+"""The one check that every model's vectors pass, and whether two sets of them come from one model."""
+
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from cascade.errors import ModelError
+
+# Another batch, GPU or number format stays above this.
+_SAME_MODEL = 0.995
 
 
 def unit(values: ArrayLike) -> NDArray[np.float32]:
@@ -14,3 +19,12 @@ def unit(values: ArrayLike) -> NDArray[np.float32]:
         raise ModelError("the model gave an empty, zero or non-finite vector")
     scaled: NDArray[np.float32] = vectors / lengths
     return scaled
+
+
+def alike(first: Any, second: Any) -> bool:
+    """Whether two lists of vectors differ only by rounding. What is no such list is like nothing."""
+    try:
+        ours, theirs = unit(first), unit(second)
+    except (ModelError, ValueError, TypeError):
+        return False
+    return ours.shape == theirs.shape and bool(((ours * theirs).sum(axis=-1) >= _SAME_MODEL).all())

@@ -4,14 +4,14 @@ from collections.abc import Callable, Sequence
 from contextlib import AsyncExitStack
 from typing import Any
 
-from cascade.doctor import cuda, meaning, siglip, storage
+from cascade.doctor import cuda, meaning, servers, siglip, storage
 from cascade.doctor.qwen import QwenChecks
 from cascade.doctor.report import Check, Report
 from cascade.doctor.samples import Samples
 from cascade.errors import SettingsError
-from cascade.models import Family, family
+from cascade.models import Family, loader_of
 from cascade.models.siglip.embedder import DualEmbedder
-from cascade.settings import Settings
+from cascade.settings import Settings, profile_of
 from cascade.settings.profiles import PROFILES, Role
 
 __all__ = ["Check", "examine"]
@@ -28,12 +28,15 @@ async def examine(
     report, samples = Report(on_check), Samples()
     qwen = QwenChecks(settings, report) if PROFILES[settings.profile].qwen else None
     await storage.check(settings, report)
-    if qwen and settings.qwen.backend == "vllm":
+    if qwen and settings.qwen.backend == "vllm" and set(chosen) - settings.remote.models.keys():
         cuda.check(report)
 
     # The models are held together, as in a search, to show that they fit.
     async with AsyncExitStack() as loaded:
         for role in chosen:
+            if role in settings.remote.models:
+                await servers.check(settings, role, samples, report)
+                continue
             if qwen and not await qwen.check_inputs(role):
                 continue
             model = await _load(settings, role, models, samples, report)
@@ -51,7 +54,7 @@ async def examine(
 
 
 def _chosen(settings: Settings, roles: Sequence[str]) -> list[Role]:
-    present = PROFILES[settings.profile].roles
+    present = profile_of(settings).roles
     if others := set(roles).difference(present):
         raise SettingsError(f"the {settings.profile} profile has no {min(others)}; it has {', '.join(present)}")
     return [role for role in present if role in roles or not roles]
@@ -60,6 +63,6 @@ def _chosen(settings: Settings, roles: Sequence[str]) -> list[Role]:
 async def _load(settings: Settings, role: Role, models: Family | None, samples: Samples, report: Report) -> Any:
     model = None
     with report.checking(f"{role} loads", "Mend the cause named here, then run the doctor again.") as check:
-        model = await getattr(models or family(settings), f"load_{role}")(settings, samples)
+        model = await loader_of(role, settings, models)(settings, samples)
         check.detail = f"on {settings.qwen.backend}" if PROFILES[settings.profile].qwen else "on the CPU"
     return model

@@ -1,8 +1,11 @@
 """Whether the settings in use fit a gallery."""
 
+import operator
+
+from cascade.common.vectors import alike
 from cascade.errors import OtherSettingsError
 from cascade.format.layout import Generation, Recipe
-from cascade.roles import SOURCE, Space
+from cascade.roles import PROBES, SOURCE, Space
 from cascade.settings import Settings
 from cascade.settings.video import Lengths
 
@@ -21,11 +24,7 @@ def recipe_of(settings: Settings, space: Space) -> Recipe:
 def check_fit(generation: Generation, wanted: Recipe, *, adding: bool = False) -> None:
     """Raises unless vectors made by `wanted` can be compared with the gallery's, and its stages find their frames."""
     stored = generation.recipe
-    differences = [
-        f"the model's {key}"
-        for key in sorted({*stored.model, *wanted.model} - {SOURCE})
-        if stored.model.get(key) != wanted.model.get(key)
-    ]
+    differences = [f"the model's {key}" for key in model_differences(stored, wanted)]
     same = {
         "the vectors' length": stored.dimension == wanted.dimension,
         "frames.embed": stored.frames.embed == wanted.frames.embed,
@@ -39,6 +38,18 @@ def check_fit(generation: Generation, wanted: Recipe, *, adding: bool = False) -
             f"the gallery {generation.gallery} was indexed with other settings (profile {stored.profile}), which "
             f"differ in {', '.join(differences)}; use those, or run `covrage reindex --gallery {generation.gallery}`"
         )
+
+
+def model_differences(stored: Recipe, wanted: Recipe) -> list[str]:
+    return [
+        key
+        for key in sorted({*stored.model, *wanted.model} - {SOURCE})
+        if not (alike if key == PROBES else operator.eq)(stored.model.get(key), wanted.model.get(key))
+    ]
+
+
+def same_recipe(stored: Recipe, wanted: Recipe) -> bool:
+    return not model_differences(stored, wanted) and stored.model_copy(update={"model": wanted.model}) == wanted
 
 
 def _splits_as_wished(stored: Recipe, wanted: Recipe) -> bool:

@@ -33,6 +33,7 @@ class Parts:
 
     async def recipe(self) -> Recipe:
         """The recipe of the settings and the embedder in use."""
-        if self._recipe is None:
+        # A server's model can change while this process runs.
+        if self._recipe is None or "embedder" in self.settings.remote.models:
             self._recipe = recipe_of(self.settings, await (await self.models.embedder()).space())
         return self._recipe

@@ -17,6 +17,7 @@ from cascade.format.layout import (
     digest,
     new_token,
 )
+from cascade.format.settings_fit import same_recipe
 from cascade.gallery.carrying import Carrier
 from cascade.gallery.engine_parts import Parts
 from cascade.gallery.originals import Originals
@@ -52,7 +53,7 @@ async def _begin(parts: Parts, gallery: str) -> tuple[Generation, Generation]:
         kept = before.current.recipe
         at_shots = kept.splitting.has_usual_windows if kept.at_shots is None else kept.at_shots
         recipe = recipe.model_copy(update={"splitting": kept.splitting, "at_shots": at_shots})
-    if before.next and before.next.recipe == recipe:
+    if before.next and same_recipe(before.next.recipe, recipe):
         return before.current, before.next
     if before.next:
         await trash.mark(parts.store, before.next)

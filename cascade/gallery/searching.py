@@ -86,11 +86,14 @@ class Searcher:
                     raise
                 raise DeadlineError(NO_RANKING_YET) from None
             seconds = deadline and deadline - asyncio.get_running_loop().time()
-            job = Job(source, edit, policy, settings.profile, settings.frames, query.top, seconds)
+            job = Job(
+                source, edit, policy, settings.profile, settings.frames, query.top, seconds, settings.remote.models
+            )
             index = GalleryIndex(parts.gateway, generation, expression, mask, query.group)
             result = await search(job, index, models, lookahead=self._lookahead, on_ranking=on_ranking)
             result.warnings = await check.warnings((hit.metadata for hit in result.results), deadline)
-            result.warnings += edit_warnings(edit, settings.profile)
+            if "embedder" not in settings.remote.models:
+                result.warnings += edit_warnings(edit, settings.profile)
             return result
 
     async def _generation(self, gallery: str) -> Generation:

@@ -1,10 +1,13 @@
 """Loads the models of a profile, one role at a time, so that each can have a process and a GPU to itself."""
 
+from collections.abc import Awaitable, Callable
+from functools import partial
 from typing import Any, Protocol
 
 from cascade.footage import FrameLoader
 from cascade.roles import Describer, Embedder, Reranker, Verifier
-from cascade.settings import Settings
+from cascade.settings import Settings, profile_of
+from cascade.settings.profiles import Role
 
 
 class Loaded(Protocol):
@@ -48,3 +51,26 @@ def family(settings: Settings) -> Family:
     from cascade.models import qwen
 
     return qwen
+
+
+def loader_of(
+    role: Role, settings: Settings, models: Family | None
+) -> Callable[[Settings, FrameLoader], Awaitable[Any]]:
+    """A role's server comes first, then `models`, then the profile's family. It may import that family."""
+    if role not in settings.remote.models:
+        load: Callable[[Settings, FrameLoader], Awaitable[Any]] = getattr(models or family(settings), f"load_{role}")
+        return load
+    from cascade.models import servers
+
+    return partial(servers.load, role)
+
+
+def identity_of(settings: Settings, models: Family | None = None) -> dict[str, Any]:
+    """All that shapes the answers of the family's models and of the servers."""
+    profile = profile_of(settings)
+    own = (models or family(settings)).identity(settings) if set(profile.roles) - profile.remote.keys() else {}
+    if not profile.remote:
+        return own
+    from cascade.models import servers
+
+    return {**own, "remote": servers.identity(settings)}

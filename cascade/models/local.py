@@ -1,18 +1,15 @@
 """Where an engine gets its models, and the case where they live in this process."""
 
 import asyncio
-from collections.abc import Awaitable, Callable
-from typing import Any, Protocol, TypeVar
+from typing import Any, Protocol
 
 from cascade.common.tasks import failed
 from cascade.footage import FrameLoader
-from cascade.models import Family, Loaded, family
+from cascade.models import Family, loader_of
 from cascade.policy import Policy
 from cascade.roles import Embedder, Models
-from cascade.settings import Settings
-from cascade.settings.profiles import PROFILES
-
-L = TypeVar("L", bound=Loaded)
+from cascade.settings import Settings, profile_of
+from cascade.settings.profiles import Role
 
 
 class ModelSource(Protocol):
@@ -32,21 +29,20 @@ class LocalModels:
         self._one_at_a_time = asyncio.Lock()
 
     async def embedder(self) -> Embedder:
-        return await self._load("embedder", lambda models: models.load_embedder(self._settings, self._loader))
+        embedder: Embedder = await self._load("embedder")
+        return embedder
 
     async def for_policy(self, policy: Policy, has_source: bool) -> Models:
-        profile = PROFILES[self._settings.profile]
+        profile = profile_of(self._settings)
         embedder = await self.embedder()
         reranks = profile.reranks and policy.rerank != "off"
         describes = profile.describes and policy.describe != "off" and (reranks or policy.embed_description)
         verifies = profile.verifies and policy.verify != "off" and reranks
         reranker = generator = None
         if reranks:
-            reranker = await self._load("reranker", lambda models: models.load_reranker(self._settings, self._loader))
+            reranker = await self._load("reranker")
         if has_source and (describes or verifies):
-            generator = await self._load(
-                "generator", lambda models: models.load_generator(self._settings, self._loader)
-            )
+            generator = await self._load("generator")
         return Models(embedder, reranker, generator if describes else None, generator if verifies else None)
 
     async def close(self) -> None:
@@ -57,14 +53,14 @@ class LocalModels:
             if not isinstance(model, BaseException):
                 await model.close()
 
-    async def _load(self, role: str, load: Callable[[Family], Awaitable[L]]) -> L:
-        async def in_turn() -> L:
+    async def _load(self, role: Role) -> Any:
+        async def in_turn() -> Any:
             async with self._one_at_a_time:
-                return await load(self._family or await asyncio.to_thread(family, self._settings))
+                load = await asyncio.to_thread(loader_of, role, self._settings, self._family)
+                return await load(self._settings, self._loader)
 
         task = self._loading.get(role)
         if task is None or failed(task):
             task = self._loading[role] = asyncio.create_task(in_turn())
         # One query's deadline must not end a load that others wait for.
-        model: L = await asyncio.shield(task)
-        return model
+        return await asyncio.shield(task)

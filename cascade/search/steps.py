@@ -20,6 +20,7 @@ from cascade.search import gates
 from cascade.search.lookahead import Lookahead
 from cascade.search.progress import Progress
 from cascade.search.replies import read_description, read_scores, read_verdict
+from cascade.settings.profiles import Role
 
 T = TypeVar("T")
 log = logging.getLogger(__name__)
@@ -40,6 +41,8 @@ class Job:
     top: int = 10
     seconds: float | None = None
     """Time until the deadline."""
+    remote: dict[Role, str] = field(default_factory=dict)
+    """The roles that a model server answers, each with its model's name."""
 
 
 class Steps:

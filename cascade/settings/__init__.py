@@ -13,8 +13,9 @@ from cascade.policy import PRESETS, Policy, PolicyName
 from cascade.settings.api import Api
 from cascade.settings.layers import merge, read_layers
 from cascade.settings.limits import Limits
-from cascade.settings.profiles import PROFILES, ProfileName
+from cascade.settings.profiles import PROFILES, Profile, ProfileName
 from cascade.settings.qwen import Qwen
+from cascade.settings.remote import Remote
 from cascade.settings.retries import Retries
 from cascade.settings.service import Service
 from cascade.settings.siglip import Siglip
@@ -54,6 +55,7 @@ class Settings(Strict):
     milvus: Milvus = Milvus()
     qwen: Qwen = Qwen()
     siglip: Siglip = Siglip()
+    remote: Remote = Remote()
     api: Api = Api()
     service: Service = Service()
 
@@ -66,7 +68,7 @@ class Settings(Strict):
 
     def policy_named(self, name: PolicyName | None = None) -> Policy:
         """The profile's thresholds, then `gates`, then what defines the named policy."""
-        profile = PROFILES[self.profile]
+        profile = profile_of(self)
         name = name or self.policy or profile.policy
         return Policy.model_validate({**profile.gates, **self.gates, **PRESETS[name], "name": name})
 
@@ -93,6 +95,11 @@ class Settings(Strict):
         if "name" in gates:
             raise ValueError("name: unknown key; choose a policy with `policy`")
         return Policy.model_validate(gates).model_dump(exclude_unset=True)
+
+
+def profile_of(settings: Settings) -> Profile:
+    """The profile as it runs, with the roles that model servers add or take over."""
+    return PROFILES[settings.profile].with_servers(settings.remote.models)
 
 
 def with_values(settings: Settings, **values: Any) -> Settings:

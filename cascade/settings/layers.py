@@ -87,6 +87,9 @@ def _parse(file: Path, text: str) -> dict[str, Any]:
             case _:
                 values = _from_yaml(file, text)
     except (ValueError, yaml.YAMLError) as error:
+        # YAML's errors quote the lines around the fault, which may hold a key.
+        for mark in filter(None, (getattr(error, name, None) for name in ("context_mark", "problem_mark"))):
+            mark.buffer = None
         raise SettingsError(f"{file} is malformed: {' '.join(str(error).split())}") from None
     if not isinstance(values, dict | None):
         raise SettingsError(f"{file} must hold keys and values, such as `profile: lite`")

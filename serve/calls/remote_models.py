@@ -7,8 +7,7 @@ from ray.serve.handle import DeploymentHandle
 
 from cascade.policy import Policy
 from cascade.roles import Models
-from cascade.settings import Settings
-from cascade.settings.profiles import PROFILES
+from cascade.settings import Settings, profile_of
 from serve.calls.remote import Remote
 from serve.calls.remote_roles import RemoteEmbedder, RemoteGenerator, RemoteReranker
 
@@ -17,7 +16,7 @@ class RemoteModels:
     """A `ModelSource`. For a query, the generator is never waited for. Batch work waits for room and for replicas."""
 
     def __init__(self, settings: Settings, handles: Mapping[str, DeploymentHandle], *, batch: bool = False) -> None:
-        self._profile = PROFILES[settings.profile]
+        self._profile = profile_of(settings)
         insist = settings.retries.call_seconds if batch else 0
         patience = max(settings.service.replacement_seconds, insist)
         # A replica keeps the time limit itself, unless its whole process has frozen.

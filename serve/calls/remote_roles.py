@@ -10,7 +10,7 @@ from tenacity import AsyncRetrying, retry_if_exception_type, stop_after_delay, w
 from cascade.common.tasks import start, together
 from cascade.errors import CovrageError, OverloadedError
 from cascade.footage import Footage, Images
-from cascade.roles import Embedding, Space, Vector
+from cascade.roles import PROBES, Embedding, Space, Vector
 from cascade.search.replies import read_scores
 from serve.calls.workload import Reply
 
@@ -49,8 +49,9 @@ class RemoteEmbedder(_Role):
     _space: Space | None = None
 
     async def space(self) -> Space:
-        # Another embedder means another deployment of the whole application, so this cannot go stale.
-        self._space = self._space or await self._call("space")
+        # Another embedder means another deployment of the whole application, unless it is a server's.
+        if self._space is None or PROBES in self._space.fingerprint:
+            self._space = cast(Space, await self._call("space"))
         return self._space
 
     async def embed_query(self, source: Footage | None, text: str | None) -> Vector:

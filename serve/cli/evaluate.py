@@ -133,10 +133,12 @@ async def _models(load: Load, ray: str | None) -> AsyncIterator[tuple[Settings, 
         for name in settings.model_fields_set & theirs.keys():
             if getattr(settings, name) != theirs[name]:
                 raise SettingsError(f"the cluster runs {deployed.profile} with models of its own; leave out `{name}`")
+        if settings.remote.models not in ({}, deployed.remote.models):
+            raise SettingsError(f"the cluster runs {deployed.profile} with models of its own; leave out `remote`")
         settings = load(deployed.profile)
         if settings.frames == PROFILES[deployed.profile].frames:
             theirs["frames"] = deployed.frames
-        yield settings.model_copy(update={**theirs, "service": deployed.service}), models
+        yield settings.model_copy(update={**theirs, "service": deployed.service, "remote": deployed.remote}), models
 
 
 def _print_counts(plan: "Plan", as_json: bool) -> None:

@@ -218,6 +218,8 @@ def _print(result: SearchResult, places: dict[str, str]) -> None:
     out.print(printable(f"\nProfile {trace.profile}, policy {trace.policy}: {describe_route(trace)}"))
     if trace.description:
         out.print(printable(f"Description: {trace.description}"))
+    if trace.remote:
+        out.print(printable(f"On model servers: {', '.join(map(' '.join, trace.remote.items()))}"))
     if trace.left_out:
         out.print(f"Left out of this profile: {', '.join(trace.left_out)}")
     for degradation in trace.degraded:

@@ -12,8 +12,7 @@ from urllib.parse import urlsplit
 from cascade.common.urls import is_loopback
 from cascade.errors import SettingsError, UnavailableError
 from cascade.models.local import ModelSource
-from cascade.settings import Settings
-from cascade.settings.profiles import PROFILES
+from cascade.settings import Settings, profile_of
 from cascade.settings.service import Service
 from serve.deployments import APP
 from serve.deployments.plan import least_resources
@@ -83,7 +82,7 @@ async def cluster_models(address: str) -> AsyncIterator[tuple[Settings, ModelSou
         try:
             cascade = Remote(serve.get_deployment_handle("cascade", APP), Service(), patience=60)
             settings = Settings.model_validate(await cascade.call("deployed_settings"))
-            roles = PROFILES[settings.profile].roles
+            roles = profile_of(settings).roles
             handles: dict[str, Any] = {role: serve.get_deployment_handle(role, APP) for role in roles}
             yield settings, RemoteModels(settings, handles, batch=True)
         finally:

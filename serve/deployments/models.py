@@ -6,7 +6,7 @@ import json
 import logging
 import pkgutil
 from collections.abc import Awaitable, Callable, Sequence
-from typing import Any
+from typing import Any, cast
 
 from ray import serve
 from tenacity import retry, retry_if_exception_type, stop_after_delay, wait_exponential
@@ -14,8 +14,9 @@ from tenacity import retry, retry_if_exception_type, stop_after_delay, wait_expo
 from cascade.errors import CovrageError, ModelError, OverloadedError, TransientModelError
 from cascade.footage import Footage, FrameLoader
 from cascade.format.frame_loader import frame_loader
-from cascade.models import Loaded, family
+from cascade.models import Loaded, identity_of, loader_of
 from cascade.settings import Settings
+from cascade.settings.profiles import Role
 from serve.calls.workload import Reply, Workload
 from serve.deployments.health import Health, retire
 from serve.deployments.replica import Replica
@@ -47,10 +48,12 @@ class ModelReplica(Replica):
     async def __init__(self, args: dict[str, Any]) -> None:  # type: ignore[misc]
         super().__init__(args)
         service = self.settings.service
-        models = pkgutil.resolve_name(service.family) if service.family else family(self.settings)
+        models = pkgutil.resolve_name(service.family) if service.family else None
         loader = frame_loader(self.settings)
-        self._model = await _load_patiently(getattr(models, f"load_{self.name}"), self.settings, loader)
-        identity = json.dumps(models.identity(self.settings), sort_keys=True, default=str)
+        self._model = await _load_patiently(
+            loader_of(cast(Role, self.name), self.settings, models), self.settings, loader
+        )
+        identity = json.dumps(identity_of(self.settings, models), sort_keys=True, default=str)
         self._identity = hashlib.sha256(identity.encode()).hexdigest()[:16]
         self._workload = Workload()
         self._health = Health(self._model, self.settings)

@@ -4,7 +4,7 @@ from collections import Counter
 from typing import Any
 
 from cascade.errors import SettingsError
-from cascade.settings import Settings
+from cascade.settings import Settings, profile_of
 from cascade.settings.profiles import PROFILES, ROLES
 from cascade.settings.service import Deployment
 from serve.deployments import APP
@@ -22,7 +22,7 @@ _WHOLE_GPU = 0.9
 
 
 def deployment_names(settings: Settings) -> list[str]:
-    return [*CPU_DEPLOYMENTS, *PROFILES[settings.profile].roles]
+    return [*CPU_DEPLOYMENTS, *profile_of(settings).roles]
 
 
 def options(name: str, settings: Settings) -> dict[str, Any]:
@@ -87,7 +87,7 @@ def serve_config(settings: Settings, host: str, port: int) -> dict[str, Any]:
 
 
 def _gpus(name: str, settings: Settings) -> float:
-    if name not in ROLES:
+    if name not in ROLES or name in settings.remote.models:
         return 0
     given: float | None = getattr(settings.service, name).gpus
     if given is not None:

@@ -44,7 +44,7 @@ def reported(benchmark: Benchmark | None) -> dict[str, Any] | None:
 
 
 def prompts_from_files(settings: Settings) -> list[str]:
-    if not PROFILES[settings.profile].qwen:
+    if not PROFILES[settings.profile].qwen and not settings.remote.models:
         return []
     from cascade.models.qwen import replaced_prompts
 
@@ -57,6 +57,7 @@ def differences(plan: Plan, settings: Settings, policy: Policy, unscored: int) -
     frames = [name for name, view in settings.frames if view != getattr(FramePolicy(), name)]
     sentences = {
         f"The profile is {settings.profile}, so the models are not the paper's.": settings.profile != "paper",
+        f"Model servers answered as: {', '.join(settings.remote.models)}.": settings.remote.models,
         "A model, its number format or its sampling is not the paper's.": _models_differ(settings),
         _prompts(prompts_from_files(settings)): PROFILES[settings.profile].qwen,
         f"The policy differs: {', '.join(gates)}.": gates,

@@ -19,10 +19,9 @@ from cascade.evaluation.running.trial import Outcome, Trials
 from cascade.evaluation.running.workspace import Workspace
 from cascade.evaluation.tuning.replay import Setup
 from cascade.evaluation.tuning.thresholds import opened
-from cascade.models import family
+from cascade.models import family, identity_of
 from cascade.models.local import ModelSource
-from cascade.settings import Settings
-from cascade.settings.profiles import PROFILES
+from cascade.settings import Settings, profile_of
 
 T = TypeVar("T")
 OnProgress = Callable[[str, int, int], None]
@@ -150,13 +149,16 @@ def _runnable(evaluation: Evaluation) -> Sequence[Triplet]:
 
 
 def _setup(settings: Settings) -> Setup:
-    left_out = PROFILES[settings.profile].left_out
-    return Setup(profile=settings.profile, policy=settings.policy_named(), left_out=left_out)
+    profile, policy = profile_of(settings), settings.policy_named()
+    return Setup(profile=settings.profile, policy=policy, left_out=profile.left_out, remote=profile.remote)
 
 
 def _identity(settings: Settings, workspace: Workspace) -> list[object]:
-    models = family(settings)
     # Another release may prepare a model's input differently under the same settings.
-    files = resources.files(cast(ModuleType, models)).iterdir()
-    code = {file.name: zlib.crc32(file.read_bytes()) for file in files if file.is_file()}
-    return [workspace.gallery, settings.profile, settings.service.family, models.identity(settings), code]
+    code = [_checksums(cast(ModuleType, family(settings)))]
+    code += [_checksums(f"cascade.models.{name}") for name in ("qwen", "servers") if settings.remote.models]
+    return [workspace.gallery, settings.profile, settings.service.family, identity_of(settings), *code]
+
+
+def _checksums(package: ModuleType | str) -> dict[str, int]:
+    return {file.name: zlib.crc32(file.read_bytes()) for file in resources.files(package).iterdir() if file.is_file()}

@@ -23,10 +23,10 @@ from cascade.footage import Footage, Frames, View
 from cascade.format import layout
 from cascade.format.frame_loader import StoreLoader
 from cascade.format.record_store import RecordStore
-from cascade.format.settings_fit import check_fit, recipe_of
+from cascade.format.settings_fit import check_fit, model_differences, recipe_of
 from cascade.models.local import LocalModels, ModelSource
 from cascade.policy import Policy
-from cascade.roles import Candidate, Models, Vector
+from cascade.roles import PROBES, Candidate, Models, Vector
 from cascade.settings import Settings
 from cascade.settings.storage import Milvus, Store
 from cascade.settings.video import Splitting
@@ -120,10 +120,14 @@ class Workspace:
         recipe = recipe_of(self._settings, await (await self._models.embedder()).space())
         frames = [recipe.frames.embed.model_dump(), recipe.frames.probe.model_dump()]
         packs = sorted({view.pack for view in recipe.frames.views})
-        self.gallery = digest(videos, recipe.profile, recipe.dimension, recipe.model, frames, packs)[:32]
+        model = {key: value for key, value in recipe.model.items() if key != PROBES}
+        self.gallery = digest(videos, recipe.profile, recipe.dimension, model, frames, packs)[:32]
         # Our own copy comes first: earlier answers are kept under its key.
         with suppress(NotFoundError):
-            self._known.append((self._own, await self._own.record_store.current(self.gallery)))
+            # Probes vary by rounding, so they cannot be part of a name. Each model behind a server's takes the next.
+            while model_differences((own := await self._own.record_store.current(self.gallery)).recipe, recipe):
+                self.gallery = digest(self.gallery)[:32]
+            self._known.append((self._own, own))
         try:
             users = Shelf(self._users_settings)
             for name in await users.record_store.galleries():

@@ -120,7 +120,7 @@ def write_policy(file: Path, policy: Policy) -> None:
 
 def _check_made_under(baseline: Policy, records: Sequence[Record]) -> None:
     setups = [record.recorded_with for record in records if record.recorded_with]
-    if len(profiles := sorted({setup.profile for setup in setups})) > 1:
+    if len(profiles := sorted({" with ".join([setup.profile, *setup.remote.values()]) for setup in setups})) > 1:
         raise InputError(f"the records are of different profiles ({', '.join(profiles)}); tune each by itself")
     for name in _SHAPE_THE_ANSWERS:
         if others := {getattr(setup.policy, name) for setup in setups} - {getattr(baseline, name)}:

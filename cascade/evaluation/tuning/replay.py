@@ -19,6 +19,7 @@ from cascade.roles import Candidate, Models, Vector
 from cascade.search.method import search
 from cascade.search.replies import read_description
 from cascade.search.steps import Job
+from cascade.settings.profiles import Role
 
 T = TypeVar("T")
 
@@ -38,6 +39,8 @@ class Setup(BaseModel):
     policy: Policy
     left_out: list[Stage] = []
     """Stages that the profile has no model for."""
+    remote: dict[Role, str] = {}
+    """The roles that a model server answered, each with its model's name."""
 
 
 class Record(BaseModel):

@@ -1,0 +1,33 @@
+"""Roles on model servers: the Qwen models on vLLM, and any vision chat model. No server is asked until it is needed."""
+
+from dataclasses import asdict
+from typing import Any
+
+from cascade.footage import FrameLoader
+from cascade.models.qwen.prompts import read_prompts
+from cascade.models.servers.embedder import ServedEmbedder
+from cascade.models.servers.generator import ServedGenerator
+from cascade.models.servers.reranker import ServedReranker
+from cascade.models.servers.served import Served
+from cascade.settings import Settings
+from cascade.settings.profiles import Role
+
+_KINDS: dict[Role, type[Served]] = {
+    "embedder": ServedEmbedder,
+    "reranker": ServedReranker,
+    "generator": ServedGenerator,
+}
+
+
+async def load(role: Role, settings: Settings, loader: FrameLoader) -> Served:
+    return _KINDS[role](settings, loader)
+
+
+def identity(settings: Settings) -> dict[str, Any]:
+    """The settings that shape the servers' answers, as JSON."""
+    shaping = {"url", "model", "api", "extra_body"}
+    return {
+        **{role: getattr(settings.remote, role).model_dump(include=shaping) for role in settings.remote.models},
+        "generation": settings.qwen.generation.model_dump(),
+        "prompts": asdict(read_prompts(settings.qwen.prompts)),
+    }

@@ -1,0 +1,48 @@
+"""The `vllm serve` line for each role."""
+
+import json
+import shlex
+from pathlib import Path
+from urllib.parse import urlsplit
+
+from cascade.models.qwen.loading import FOR_ROLE
+from cascade.models.servers.served import FAMILIES
+from cascade.settings import Settings
+from cascade.settings.layers import merge, read_file
+from cascade.settings.profiles import PROFILES, Role
+from cascade.settings.remote import Server
+
+# The processor's cache gives an empty answer for a clip whose last request was cancelled.
+_FOR_ALL = "--trust-request-mm-kwargs --mm-processor-cache-gb 0 --max-model-len 16384"
+
+
+def serve_line(settings: Settings, role: Role) -> str:
+    """For a shell. It serves the checkpoint that the settings name, or else the profile's."""
+    server: Server = getattr(settings.remote, role)
+    model = settings.qwen.deployed(role, settings.profile if PROFILES[settings.profile].qwen else "single-gpu").model
+    if "/" in server.model and FAMILIES[role].search(server.model) and not getattr(settings.qwen, role).model:
+        model = server.model
+    folder = Path(model).expanduser()
+    arguments = {**FOR_ROLE[role], "port": urlsplit(server.url or "").port}
+    if server.model != model:
+        arguments["served_model_name"] = server.model
+    template = ""
+    if role == "reranker":
+        # The checkpoint has two templates, and vLLM picks neither.
+        fetched = f'"$(hf download --quiet {shlex.quote(model)} chat_template.jinja)"'
+        file = shlex.quote(str(folder / "chat_template.jinja")) if folder.is_dir() else fetched
+        template = f" --chat-template {file}"
+        if not _is_tied(folder):
+            arguments = merge(arguments, {"hf_overrides": {"text_config": {"tie_word_embeddings": False}}})
+    words = ["vllm", "serve", str(folder) if folder.is_dir() else model]
+    for name, value in arguments.items():
+        text = value if isinstance(value, str) else json.dumps(value, separators=(",", ":"))
+        words += [f"--{name.replace('_', '-')}", text] if value else []
+    return f"{shlex.join(words)} {_FOR_ALL}{template}"
+
+
+def _is_tied(folder: Path) -> bool:
+    """vLLM looks for this in `text_config`, where Reranker-8B does not have it."""
+    if (folder / "config.json").is_file():
+        return bool(read_file(folder / "config.json").get("tie_word_embeddings"))
+    return "8B" not in folder.name

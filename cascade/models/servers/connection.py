@@ -1,0 +1,133 @@
+"""Requests to one role's server: a bounded number at once, tried again where that can help, and safe to quote."""
+
+import asyncio
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from typing import Any
+from urllib.parse import urlsplit
+
+import httpx
+
+from cascade.common.urls import is_loopback, retry_after
+from cascade.errors import ModelError, TransientModelError
+from cascade.models.retries import Postponed, with_retries
+from cascade.settings import Settings
+from cascade.settings.profiles import Role
+from cascade.settings.remote import Server
+
+Json = dict[str, Any]
+
+_CONNECT_SECONDS = 10
+# vLLM closes a connection that has been idle for five.
+_IDLE_SECONDS = 3
+_QUOTED = 300
+_MAY_PASS = {408, 429, 500, 502, 503, 504}
+# llama.cpp answers 500 to media that it cannot take.
+_NEVER_PASSES = re.compile(r"not supported|mmproj|failed to (load|decode) (image|audio|video)", re.IGNORECASE)
+
+
+class Refusal(ModelError):
+    """An answer that another try would not change."""
+
+    status = 0
+    said = ""
+
+
+class Connection:
+    def __init__(self, settings: Settings, role: Role) -> None:
+        self.server: Server = getattr(settings.remote, role)
+        self.name = f"the {role}'s server"
+        self.outages = 0
+        """Tries that failed as they do while a server restarts."""
+        self._role, self._retries = role, settings.retries
+        self._url = self.server.url or ""
+        self._key = self.server.key.get_secret_value() if self.server.key else ""
+        self._places = asyncio.Semaphore(self.server.concurrency)
+        # Redirects are not followed, so that frames go only where the user said.
+        self._http = httpx.AsyncClient(
+            headers={"Authorization": f"Bearer {self._key}"} if self._key else None,
+            timeout=httpx.Timeout(None, connect=_CONNECT_SECONDS),
+            limits=httpx.Limits(max_connections=None, max_keepalive_connections=None, keepalive_expiry=_IDLE_SECONDS),
+            trust_env=not is_loopback(urlsplit(self._url).hostname or ""),
+        )
+
+    async def close(self) -> None:
+        await self._http.aclose()
+
+    async def get(self, route: str) -> Json:
+        return await self._request("GET", route, None, None)
+
+    async def post(self, route: str, body: Json, seconds: float | None = None) -> Json:
+        """Cancelling this closes the connection, which tells a server to stop its work."""
+        whole = {"model": self.server.model, **body, **self.server.extra_body}
+        return await self._request("POST", route, {k: v for k, v in whole.items() if v is not None}, seconds)
+
+    @contextmanager
+    def reading(self, wanted: str) -> Iterator[None]:
+        """For taking an answer apart, whose shape is the server's to get wrong."""
+        try:
+            yield
+        except (LookupError, TypeError, ValueError, AttributeError, ArithmeticError):
+            raise ModelError(f"{self.name} answered without {wanted}") from None
+
+    def quote(self, text: str) -> str:
+        """A server's words may repeat the key, or all the pixels."""
+        text = " ".join((text.replace(self._key, "[key]") if self._key else text).split())
+        return text if len(text) <= _QUOTED else f"{text[: _QUOTED // 2]} ... {text[-_QUOTED // 2 :]}"
+
+    async def _request(self, method: str, route: str, body: Json | None, seconds: float | None) -> Json:
+        # vLLM has this one route beside /v1, not under it.
+        base = self._url.removesuffix("/v1") if route == "classify" else self._url
+        # A request keeps its place while it waits to try again, so a busy server is sent no more meanwhile.
+        async with self._places:
+            return await with_retries(lambda: self._try(method, f"{base}/{route}", body), self._retries, seconds)
+
+    async def _try(self, method: str, url: str, body: Json | None) -> Json:
+        try:
+            response = await self._http.request(method, url, json=body)
+        except httpx.RequestError as error:
+            self.outages += 1
+            cause = self.quote(str(error) or type(error).__name__)
+            raise TransientModelError(f"{self.name} cannot be reached: {cause}") from None
+        answer = None
+        with suppress(ValueError, RecursionError):
+            answer = response.json()
+        fault = _fault_in(answer)
+        if response.is_success and not fault:
+            if isinstance(answer, dict):
+                return answer
+            raise self._refusal(response.status_code, f"this is not a model's JSON: {response.text}")
+        fields = fault if isinstance(fault, dict) else {"message": fault}
+        said = str(fields.get("message") or response.text or response.reason_phrase)
+        status = response.status_code
+        if response.is_success:
+            # OpenRouter has sent its 200 by the time that its provider fails.
+            status = int(code) if re.fullmatch(r"[45][0-9][0-9]", code := str(fields.get("code"))) else 502
+        if status not in _MAY_PASS or (status == 500 and _NEVER_PASSES.search(said)):
+            raise self._refusal(status, said)
+        self.outages += status >= 500
+        wait = retry_after(response.headers.get("retry-after", "")) or 0
+        raise Postponed.by(wait, f"{self.name} answered {status}: {self.quote(said)}")
+
+    def _refusal(self, status: int, said: str) -> Refusal:
+        setting = f"remote.{self._role}"
+        if status == 401:
+            # Some servers repeat a part of the key.
+            cause = f"check {setting}.key"
+        elif 300 <= status < 400:
+            cause = f"a redirect, which is not followed; put the final address in {setting}.url"
+        elif status in (200, 404):
+            cause = f"{self.quote(said).rstrip('.')}; check {setting}.url and {setting}.model"
+        else:
+            cause = self.quote(said)
+        refusal = Refusal(f"{self.name} answered {status}: {cause}")
+        refusal.status, refusal.said = status, "" if status == 401 else self.quote(said)
+        return refusal
+
+
+def _fault_in(answer: Any) -> Any:
+    if not isinstance(answer, dict):
+        return None
+    choices = answer.get("choices")
+    return answer.get("error") or (_fault_in(choices[0]) if choices and isinstance(choices, list) else None)

@@ -1,0 +1,67 @@
+"""What the roles on a server have in common."""
+
+import asyncio
+import re
+from contextlib import suppress
+
+from cascade.common.caches import LoadingCache
+from cascade.footage import Footage, FrameLoader, Frames
+from cascade.models.qwen.prompts import read_prompts
+from cascade.models.servers.chatting import Chatting
+from cascade.models.servers.connection import Connection, Json, Refusal
+from cascade.models.servers.messages import Clip
+from cascade.settings import Settings
+from cascade.settings.profiles import Role
+
+_CACHE_BYTES = 128 << 20
+FAMILIES: dict[Role, re.Pattern[str]] = {
+    "embedder": re.compile("qwen3-vl-embedding", re.IGNORECASE),
+    "reranker": re.compile("qwen3-vl-reranker", re.IGNORECASE),
+    "generator": re.compile(r"qwen3[._]5", re.IGNORECASE),
+}
+"""The names of each role's Qwen models."""
+
+
+class Served:
+    role: Role
+
+    def __init__(self, settings: Settings, loader: FrameLoader) -> None:
+        self.connection = Connection(settings, self.role)
+        self.chatting = Chatting(self.connection)
+        self.prompts = read_prompts(settings.qwen.prompts)
+        self.caches: dict[str, LoadingCache[Clip]] = {"prepared": LoadingCache(_CACHE_BYTES, lambda clip: clip.size)}
+        self._settings, self._loader = settings, loader
+        self._api = "vllm" if self.role == "embedder" else self.connection.server.api
+
+    async def check_health(self) -> None:
+        """A server that is down fails its calls. A new replica would not mend it."""
+
+    async def close(self) -> None:
+        await self.connection.close()
+
+    async def on_vllm(self) -> bool:
+        """Whether this is the role's Qwen model on vLLM, or else a chat model."""
+        if self._api == "auto":
+            cards = await self._cards()
+            self._api = "vllm" if cards and await self._is_qwen(cards) else "chat"
+        return self._api == "vllm"
+
+    async def encode(self, frames: Frames) -> Clip:
+        return await asyncio.to_thread(Clip.as_video if await self.on_vllm() else Clip.as_pictures, frames)
+
+    async def _clip(self, footage: Footage) -> Clip:
+        async def prepare() -> Clip:
+            return await self.encode(await self._loader.frames(footage))
+
+        # Outside the load, which goes on when its callers are cancelled.
+        await self.on_vllm()
+        return await self.caches["prepared"].get(footage.cache_key, prepare)
+
+    async def _cards(self) -> list[Json]:
+        """The models that a vLLM server lists. Any other server gives none."""
+        with suppress(Refusal, LookupError, TypeError):
+            return [card for card in (await self.connection.get("models"))["data"] if card["owned_by"] == "vllm"]
+        return []
+
+    async def _is_qwen(self, cards: list[Json]) -> bool:
+        return any(FAMILIES[self.role].search(f"{card.get('id')} {card.get('root')}") for card in cards)
