@@ -18,6 +18,7 @@ policy: ""
 gates: {}
 
 # Any other setting of docs/settings.md, such as `limits: {top: 100}`. No secrets. A change restarts every replica.
+# A role under `remote` runs on a model server, and gets no GPU whatever `deployments` says: docs/model-servers.md.
 settings: {}
 
 # Ray Serve scales each deployment between its bounds, aiming at `target` calls in progress for each replica.

@@ -70,9 +70,12 @@ def _bundled(values: Values) -> dict[str, Values]:
 
 def _by_group(values: Values) -> dict[str, dict[str, Values]]:
     unused = set(ROLES).difference(PROFILES[values["profile"]].roles)
+    remote = [role for role, server in values["settings"].get("remote", {}).items() if server.get("url")]
     groups: dict[str, dict[str, Values]] = {}
     for name, deployment in values["deployments"].items():
-        if name not in unused:
+        if name in remote:
+            groups.setdefault("cpu", {})[name] = {**deployment, "gpus": 0}
+        elif name not in unused:
             groups.setdefault(deployment.get("workers", "cpu"), {})[name] = deployment
     return groups
 

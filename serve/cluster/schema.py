@@ -19,6 +19,7 @@ _NOT_IN_SETTINGS = {
     *("profile", "policy", "gates", "server", "api_key", "api.read_keys", "api.write_keys"),
     *("milvus.uri", "milvus.token", "store.url", "store.options", "store.source_options", "service.pinned"),
     *(f"qwen.{role}.gpus" for role in ROLES),
+    *(f"remote.{role}.key" for role in ROLES),
     *(
         f"service.{name}.{key}"
         for name in (*ROLES, *CPU_DEPLOYMENTS)
@@ -198,6 +199,10 @@ def _rule(why: str, when: Schema, *then: Schema) -> Schema:
     return {"description": why, "if": when, "then": {"allOf": list(then)}}
 
 
+def _gpus_unless_remote(role: str, gpus: Schema) -> Schema:
+    return {"if": _at(f"settings.remote.{role}.url", _FILLED), "else": _at(f"deployments.{role}.gpus", gpus)}
+
+
 def _combinations() -> list[Schema]:
     rules = []
     for server, kind, key in (
@@ -216,14 +221,14 @@ def _combinations() -> list[Schema]:
             _rule(
                 f"the {name} profile uses no GPU: start from values-no-gpu.yaml",
                 _at("profile", _one_of(name)),
-                *(_at(f"deployments.{role}.gpus", _one_of(0)) for role in PROFILES[name].roles),
+                *(_gpus_unless_remote(role, _one_of(0)) for role in PROFILES[name].roles),
             )
             for name in on_cpus
         ),
         _rule(
             "on vLLM, each model needs a GPU or a share of one",
             {"not": {"anyOf": [_at("profile", _one_of(*on_cpus)), *off_vllm]}},
-            *(_at(f"deployments.{role}.gpus", _POSITIVE) for role in ROLES),
+            *(_gpus_unless_remote(role, _POSITIVE) for role in ROLES),
         ),
         _rule("an Ingress needs ingress.host", _at("ingress.enabled", _one_of(True)), _at("ingress.host", _FILLED)),
         _rule(

@@ -10,7 +10,7 @@ from serve.cluster.needs import clients_needed, pods_needed, volumes_needed
 from serve.cluster.values import read_install
 from serve.deployments.arguments import refuse_secrets
 from serve.deployments.plan import deployment_names, options
-from tests.chart.helm import CHART, IMAGE, VARIANTS, Rendered, helm, render
+from tests.chart.helm import CHART, FILES, IMAGE, VARIANTS, Rendered, helm, render
 from tests.chart.pods import environment, ray_resources
 
 every_variant = pytest.mark.parametrize("variant", VARIANTS)
@@ -169,3 +169,25 @@ def test_a_new_chart_version_alone_restarts_nothing(tmp_path):
     before, after = render("paper"), Rendered(helm("template", "demo", chart, "-n", "video", *IMAGE).stdout)
     for kind in ("RayService", "StatefulSet"):
         assert [found["spec"] for found in after.all(kind)] == [found["spec"] for found in before.all(kind)]
+
+
+@pytest.mark.parametrize(
+    ("variant", "roles", "gpu_groups"),
+    [
+        ("paper", "reranker", {"embedder", "generator"}),
+        ("paper", "embedder reranker generator", set()),
+        ("no-gpu", "reranker generator", set()),
+    ],
+)
+def test_a_role_on_a_model_server_gets_no_gpu(variant, roles, gpu_groups):
+    given = [f"settings.remote.{role}.{it}" for role in roles.split() for it in ("url=http://models.test", "model=m")]
+    rendered = render(variant, *given)
+    settings = Settings(**application(rendered)["args"])
+    assert sorted(deployments(rendered)) == sorted(deployment_names(settings))
+    for role in roles.split():
+        assert deployments(rendered)[role]["ray_actor_options"]["num_gpus"] == 0
+        assert f"covrage-{role}" in ray_resources(rendered)["cpu"]
+    assert set(rendered.ray_pods) == {"head", "cpu", *gpu_groups}
+    assert rendered.ray_pods["cpu"]["spec"]["containers"][0]["image"].endswith("-gpu" if gpu_groups else "-cpu")
+    needed = pods_needed(read_install([FILES[variant]], given).values)
+    assert {pods.name for pods in needed if "nvidia.com/gpu" in pods.requests} == {f"workers.{it}" for it in gpu_groups}

@@ -23,6 +23,7 @@ REFUSED = {
     "gates.verify=sometimes": "verify",
     "settings.limits.tpo=5": "tpo",
     "settings.milvus.token=hunter2": "token",
+    "settings.remote.generator.key=hunter2": "key",
     "settings.service.reranker.max_replicas=9": "max_replicas",
     "store.bucket.options.secret_access_key=hunter2": "secret_access_key",
     "image.repository=example/covrage:latest": "repository",

@@ -3,6 +3,13 @@
 {{- $deployments := deepCopy .Values.deployments -}}
 {{- if eq .Values.profile "lite" }}{{ $deployments = omit $deployments "generator" }}{{ end -}}
 {{- if eq .Values.profile "siglip" }}{{ $deployments = omit $deployments "reranker" "generator" }}{{ end -}}
+{{- /* A role on a model server keeps a replica that prepares its frames, among the other CPU work. */ -}}
+{{- range $name, $server := .Values.settings.remote -}}
+  {{- if ($server).url -}}
+    {{- $_ := set $deployments $name (mergeOverwrite (deepCopy (get $.Values.deployments $name)) (dict "workers" "cpu")) -}}
+    {{- $_ := set (get $deployments $name) "gpus" 0 -}}
+  {{- end -}}
+{{- end -}}
 {{- range $name, $deployment := $deployments -}}
   {{- $_ := set $deployment "resource" (printf "covrage-%s" (ternary $name "cpu" (hasKey $deployment "workers"))) -}}
   {{- $_ := set $deployment "workers" ($deployment.workers | default "cpu") -}}
