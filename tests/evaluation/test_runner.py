@@ -23,6 +23,7 @@ from cascade.policy import Policy
 from cascade.roles import Candidate
 from cascade.settings import Settings
 from tests.support.roles import ColourModels
+from tests.support.videos import unlike_any_other
 
 FRAMES = {stage: {"size": 32, "budget": 2} for stage in ("embed", "rerank", "describe", "verify")}
 GATES = {"page_size": 2, "cluster_margin": 0.9, "verify_floor": 0.0}
@@ -202,7 +203,7 @@ async def test_missing_and_broken_videos_are_counted_and_a_users_gallery_is_only
         stored = {file: file.stat().st_mtime_ns for file in (bench.data / "store" / "galleries").rglob("*")}
         (bench.videos / "purple.mp4").unlink()
         (bench.videos / "orange.mp4").write_text("not a video")
-        shutil.copy(bench.videos / "black.mp4", bench.videos / "white.mp4")
+        unlike_any_other(bench.videos / "black.mp4", tmp_path).replace(bench.videos / "white.mp4")
         evaluation = await bench.run()
         assert stored == {file: file.stat().st_mtime_ns for file in (bench.data / "store" / "galleries").rglob("*")}
 
