@@ -23,9 +23,8 @@ def colours(tmp_path_factory):
         # One is long enough that a gallery would split it.
         write_video(
             folder / f"{name}.mp4",
-            [np.full((36, 64, 3), colour, np.uint8)] * 4,
+            [np.full((36, 64, 3), colour, np.uint8)] * (70 if name == "green" else 4),
             rate=1,
-            ticks=[0, 1, 2, 70 if name == "green" else 3],
         )
     (folder / "queries.csv").write_text(QUERIES)
     return folder

@@ -197,7 +197,7 @@ async def test_an_unresolved_generation_is_retried_up_to_ten_times(bench, unclea
 async def test_missing_and_broken_videos_are_counted_and_a_users_gallery_is_only_read(colours, tmp_path):
     bench = Bench(shutil.copytree(colours, tmp_path / "videos"), tmp_path / "data")
     users = ColourModels(frame_loader(bench.settings()))
-    async with Engine.open(bench.settings(), users) as engine:
+    async with Engine.open(bench.settings(splitting={"method": "windows"}), users) as engine:
         for name in ("red.mp4", "blue.mp4", "green.mp4", "white.mp4"):
             await engine.add(bench.videos / name, name)
         stored = {file: file.stat().st_mtime_ns for file in (bench.data / "store" / "galleries").rglob("*")}
