@@ -210,12 +210,8 @@ class AsyncClient:
     async def start_import(
         self, sources: Sequence[ImportSource | str], *, gallery: str = "default", replace: bool = False
     ) -> ImportStatus:
-        """Has the server fetch and add URLs, bucket prefixes or its own folders, in the background."""
-        try:
-            request = ImportRequest(sources=[sources] if isinstance(sources, str) else [*sources], replace=replace)
-        except ValidationError as error:
-            raise InputError(explain(error)) from None
-        with body_of(request.model_dump(), None) as body:
+        """Adds bucket prefixes and folders, in the background. A server reads its own folders, and also URLs."""
+        with body_of(import_request(sources, replace=replace).model_dump(), None) as body:
             return await self._ask(ImportStatus, "POST", f"{gallery_path(gallery)}/imports", **body)
 
     @checked
@@ -247,6 +243,13 @@ class AsyncClient:
     async def check(self) -> None:
         """Raises at once unless a search would work."""
         await self._ask(Health, "GET", "/readyz", retry=False)
+
+
+def import_request(sources: Sequence[ImportSource | str], **options: bool) -> ImportRequest:
+    try:
+        return ImportRequest(sources=[sources] if isinstance(sources, str) else [*sources], **options)
+    except ValidationError as error:
+        raise InputError(explain(error)) from None
 
 
 @contextmanager

@@ -1,13 +1,17 @@
 """What the HTTP API and its client say to each other, beyond the library's own queries and results."""
 
-from datetime import datetime
 from importlib.metadata import version
 from typing import TYPE_CHECKING, Any, Literal, Self
 
-from pydantic import Field, JsonValue
+from pydantic import JsonValue
 
 from cascade.common.schema import Strict
 from cascade.format.origins import SentPlace, Sha256, Stamp
+from cascade.jobs.messages import ImportRequest as ImportRequest
+from cascade.jobs.messages import ImportSource as ImportSource
+from cascade.jobs.messages import ImportStatus as ImportStatus
+from cascade.jobs.messages import ImportSummary as ImportSummary
+from cascade.jobs.messages import ItemError as ItemError
 from cascade.policy import PRESETS
 from cascade.queries import Query
 from cascade.results import Answer
@@ -18,7 +22,6 @@ if TYPE_CHECKING:
 EVENT_STREAM = "text/event-stream"
 
 Scope = Literal["read", "write"]
-ImportState = Literal["queued", "running", "cancelling", "done", "cancelled"]
 
 
 class SearchRequest(Query):
@@ -40,57 +43,6 @@ class CopyRequest(Strict):
     """Where the caller found the file, as digests."""
     stamp: Stamp = ""
     """Changes whenever that file does."""
-
-
-class ImportSource(Strict):
-    url: str = Field(min_length=1, max_length=8192)
-    """A video's URL; or an object, a prefix, a server file or a server folder."""
-    id: str | None = None
-    """The video's id; by default, its file name. Under a prefix or folder, it goes before each relative path."""
-    metadata: dict[str, JsonValue] | None = None
-    """Given to each video from this source."""
-
-
-class ImportRequest(Strict):
-    sources: list[ImportSource | str] = Field(min_length=1)
-    """A text stands for a source with only a `url`."""
-    replace: bool = False
-    """Replace a video whose id holds other content, instead of reporting it."""
-
-
-class ItemError(Answer):
-    url: str
-    """Without its query, which may hold a signature."""
-    id: str | None
-    """Null if the source could not be listed."""
-    type: str
-    """As in a problem document."""
-    detail: str
-
-
-class ImportSummary(Answer):
-    id: str
-    gallery: str
-    state: ImportState = "queued"
-    """`done` means that every item was tried: see `failed`."""
-    created: datetime
-    updated: datetime
-    total: int | None = None
-    """Null until the prefixes and folders are listed."""
-    succeeded: int = 0
-    """Videos that are searchable now, whether new or unchanged."""
-    failed: int = 0
-    paused: str | None = None
-    """Why it is waiting. It goes on by itself once that has passed."""
-
-    @property
-    def finished(self) -> bool:
-        return self.state in ("done", "cancelled")
-
-
-class ImportStatus(ImportSummary):
-    errors: list[ItemError] = []
-    """The first 10,000 failures."""
 
 
 class ServerInfo(Answer):

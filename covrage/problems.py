@@ -6,6 +6,7 @@ from typing import Self
 from pydantic import ConfigDict
 
 from cascade import errors
+from cascade.common.escaping import escaped as escaped
 from cascade.results import Answer
 
 MEDIA_TYPE = "application/problem+json"
@@ -91,6 +92,5 @@ class ProblemDetails(Answer):
         return kind(self.detail)
 
 
-def escaped(text: str) -> str:
-    """A file name that is not UTF-8 can reach a message, and JSON could not hold it."""
-    return text.encode(errors="backslashreplace").decode()
+def type_of(error: errors.CovrageError) -> str:
+    return ProblemDetails.of(error).type

@@ -5,8 +5,12 @@ from contextlib import asynccontextmanager
 
 from fastapi import FastAPI
 
+from cascade.jobs.import_run import Ingest, Means
+from cascade.jobs.import_store import ImportStore
+from cascade.jobs.imports import Imports
 from cascade.settings import Settings
 from cascade.storage.opening import open_store
+from covrage.problems import type_of
 from serve.api import galleries, imports, media, openapi, origins, page, search, server
 from serve.api.backend import Backend
 from serve.api.context import AskText, Context
@@ -15,7 +19,7 @@ from serve.api.keys import Keys
 from serve.api.problems import documented, handle_errors
 from serve.api.work import Slots
 from serve.fetching.fetcher import Fetcher
-from serve.jobs import Importer, Imports, ImportStore, Ingest, Means
+from serve.fetching.importer import Importer
 
 __all__ = ["Backend", "create_app"]
 
@@ -33,11 +37,12 @@ def create_app(
     `metrics` gives Prometheus text. `policy` names the default policy, where that can change while the app runs.
     """
     fetcher, ingest = Fetcher(settings), ingest or Importer(settings, backend)
+    means = Means(settings, ImportStore(open_store(settings)), fetcher, ingest, lambda: backend.check(), type_of)
     context = Context(
         settings=settings,
         backend=backend,
         fetcher=fetcher,
-        imports=Imports(Means(settings, ImportStore(open_store(settings)), fetcher, ingest, lambda: backend.check())),
+        imports=Imports(means),
         keys=Keys(settings.api),
         searches=Slots(settings.api.max_searches, "searches at once"),
         uploads=Slots(settings.api.max_uploads, "uploads at once"),

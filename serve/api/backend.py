@@ -13,7 +13,7 @@ from cascade.gallery.media import Media
 from cascade.queries import Query
 from cascade.records import Added, GalleryInfo, Original, Reindexed, Repaired, VideoInfo, VideoPage
 from cascade.results import SearchResult
-from serve.jobs.importer import Adder
+from serve.fetching.importer import Adder
 
 
 class Backend(Adder, Protocol):

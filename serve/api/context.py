@@ -10,6 +10,7 @@ from fastapi.security import APIKeyCookie, HTTPAuthorizationCredentials, HTTPBea
 
 from cascade.errors import ForbiddenError
 from cascade.format.names import check_gallery
+from cascade.jobs.imports import Imports
 from cascade.settings import Settings
 from covrage.messages import Scope
 from serve.api.backend import Backend
@@ -17,7 +18,6 @@ from serve.api.bodies import Body
 from serve.api.keys import COOKIE, Keys
 from serve.api.work import Slots
 from serve.fetching.fetcher import Fetcher
-from serve.jobs import Imports
 
 AskText = Callable[[], Awaitable[str]]
 

@@ -3,10 +3,11 @@
 from typing import Any
 
 from cascade.engine import Engine
+from cascade.jobs.import_store import Item
 from cascade.records import Added, Reindexed
 from serve.calls.uploads import Upload
 from serve.deployments.engines import EngineReplica, Handles
-from serve.jobs import Importer, Item
+from serve.fetching.importer import Importer
 
 
 class IngestionReplica(EngineReplica):

@@ -1,15 +1,12 @@
 """Reads the bucket prefixes of the allow-list, and no others."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 
 from cascade.common.urls import BUCKET_SCHEMES
-from cascade.errors import InputError, NotFoundError, StorageError
 from cascade.files.discovery import Found, find
+from cascade.files.places import callers_fault, not_allowed, scheme_of
 from cascade.settings import Settings
 from cascade.storage.bucket import open_object
-from serve.fetching.places import PassingFetchError, not_allowed, scheme_of
 from serve.fetching.spool import check_size, save
 
 
@@ -25,13 +22,13 @@ class Buckets:
 
     async def find(self, place: str) -> list[Found]:
         self.check(place)
-        with _callers_fault():
+        with callers_fault():
             return await find([place], self._settings)
 
     async def download(self, place: str, path: Path, limit: int) -> None:
         self.check(place)
         bucket, key = open_object(place, self._settings.store)
-        with _callers_fault():
+        with callers_fault():
             size = await bucket.size(key)
             check_size(size, limit)
             await save(bucket.stream(key, 0, size), path, limit)
@@ -39,14 +36,3 @@ class Buckets:
 
 def _segments(place: str) -> list[str]:
     return place.rstrip("/").split("/")
-
-
-@contextmanager
-def _callers_fault() -> Iterator[None]:
-    """A source that cannot be read does not mean that this server's own storage is down."""
-    try:
-        yield
-    except NotFoundError as error:
-        raise InputError(str(error)) from None
-    except StorageError as error:
-        raise PassingFetchError(str(error)) from None

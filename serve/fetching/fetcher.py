@@ -7,10 +7,10 @@ from typing import Protocol
 from cascade.common.urls import BUCKET_SCHEMES, WEB_SCHEMES
 from cascade.errors import LimitError
 from cascade.files.discovery import Found
+from cascade.files.places import not_allowed, scheme_of, shown
 from cascade.settings import Settings
 from serve.fetching.buckets import Buckets
 from serve.fetching.folders import Folders
-from serve.fetching.places import not_allowed, scheme_of, shown
 from serve.fetching.web import Resolver, Web, resolve
 
 

@@ -10,8 +10,8 @@ from typing import BinaryIO
 
 from cascade.errors import InputError
 from cascade.files.discovery import Found, find
+from cascade.files.places import not_allowed, scheme_of
 from cascade.settings import Settings
-from serve.fetching.places import not_allowed, scheme_of
 from serve.fetching.spool import CHUNK, check_size, save
 
 

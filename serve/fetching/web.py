@@ -16,8 +16,8 @@ import httpx
 from cascade.common.urls import WEB_SCHEMES, is_loopback
 from cascade.errors import ForbiddenError, InputError
 from cascade.files.discovery import Found
+from cascade.files.places import PassingFetchError, not_allowed, scheme_of, shown
 from cascade.settings.api import Api
-from serve.fetching.places import PassingFetchError, not_allowed, scheme_of, shown
 from serve.fetching.spool import check_size, save
 
 Address = ipaddress.IPv4Address | ipaddress.IPv6Address

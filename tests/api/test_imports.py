@@ -7,15 +7,16 @@ import httpx
 import pytest
 
 from cascade.errors import ForbiddenError, InputError, LimitError, ModelError, NotFoundError, OverloadedError
+from cascade.jobs.import_run import Means, Run
+from cascade.jobs.import_store import ImportStore
 from cascade.queries import Query
 from cascade.storage.bucket import BucketStore
 from cascade.storage.opening import open_store
 from cascade.storage.store import RefusedWriteError
 from covrage.blocking import Client
 from covrage.messages import ImportRequest, ImportSource
+from covrage.problems import type_of
 from serve.fetching.fetcher import Fetcher
-from serve.jobs import ImportStore, Means
-from serve.jobs.import_run import Run
 from tests.api.sites import problem
 from tests.support.api import Hold
 from tests.support.s3 import s3_server
@@ -174,7 +175,7 @@ async def test_replicas_that_start_together_do_not_both_take_an_import(host, own
     settings, ingest = host.settings(**own), Counting(held_from=99)
     import_store = ImportStore(open_store(settings))
     name = (await import_store.create("default", ImportRequest(sources=urls(site, 20)))).id
-    means = Means(settings, import_store, Fetcher(settings), ingest, host.engine.check)
+    means = Means(settings, import_store, Fetcher(settings), ingest, host.engine.check, type_of)
     runs = [Run(name, means, asyncio.Semaphore(2)) for _ in range(6)]
     await asyncio.gather(*(run.take_turn() for run in runs))
     assert (len(ingest.done), ingest.done.total()) == (20, 20)

@@ -51,12 +51,34 @@ def test_local_use_and_the_client_answer_alike(either, gallery, clips, tmp_path)
         list(either.stream("blue", gallery=gallery))
 
 
+def test_a_local_import_goes_on_when_the_data_is_opened_again(tmp_path, clips, monkeypatch):
+    (tmp_path / "in").mkdir()
+    for colour in ("red", "blue"):
+        (tmp_path / "in" / f"{colour}.mp4").write_bytes(clips[colour].read_bytes())
+    (tmp_path / "in" / "broken.mp4").write_text("not a video")
+    settings = covrage.Settings(data_dir=tmp_path / "data")
+    models = ColourModels(frame_loader(settings))
+    monkeypatch.chdir(tmp_path)
+    with covrage.Library(settings, models) as library:
+        with pytest.raises(covrage.InputError, match="only a server"):
+            library.start_import(["http://127.0.0.1/a.mp4"])
+        cancelled = library.cancel_import(library.start_import(["in"], gallery="other").id)
+        started = library.start_import([covrage.ImportSource(url="in", id="card", metadata={"year": 2024})])
+        assert not library.import_status(started.id).finished
+    monkeypatch.chdir(tmp_path / "data")
+    with covrage.Library(settings, models) as library:
+        status = library.wait_for_import(started.id)
+        assert (status.succeeded, [error.id for error in status.errors]) == (2, ["card/broken.mp4"])
+        assert library.search("blue", filter={"year": 2024}).results[0].id == "card/blue.mp4"
+        assert [(it.id, it.state) for it in library.imports()] == [(started.id, "done"), (cancelled.id, "cancelled")]
+
+
 def test_every_method_is_on_all_three(library):
     assert (covrage.Client, covrage.AsyncClient) == (serve.client.Client, serve.client.AsyncClient)
     for kind in (covrage.Library, covrage.Client, covrage.AsyncClient):
         assert [name for name in dir(kind) if not name.startswith("_")] == METHODS
     local = library._background.target
-    assert [name for name in METHODS if name != "close" and "import" not in name and not hasattr(local, name)] == []
+    assert [name for name in METHODS if name != "close" and not hasattr(local, name)] == []
 
 
 def test_every_argument_is_checked():

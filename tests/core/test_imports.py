@@ -19,6 +19,7 @@ cascade.search cascade.storage cascade.video
 cascade.format
 cascade.files cascade.milvus cascade.models
 cascade.gallery
+cascade.jobs
 cascade.engine
 cascade.doctor cascade.evaluation
 covrage

@@ -8,10 +8,10 @@ from contextlib import asynccontextmanager, suppress
 from cascade.errors import LimitError, NotFoundError, OverloadedError
 from cascade.format.metadata import check_metadata
 from cascade.format.names import check_gallery, check_video_id
-from covrage.messages import ImportRequest, ImportStatus
-from serve.jobs.import_plans import sources_of
-from serve.jobs.import_run import Means, Run
-from serve.jobs.import_store import State, age_of
+from cascade.jobs.import_plans import sources_of
+from cascade.jobs.import_run import Means, Run
+from cascade.jobs.import_store import State, age_of
+from cascade.jobs.messages import ImportRequest, ImportStatus
 
 log = logging.getLogger(__name__)
 

@@ -10,8 +10,8 @@ from datetime import UTC, datetime
 from pydantic import BaseModel, JsonValue
 
 from cascade.errors import NotFoundError
+from cascade.jobs.messages import ImportRequest, ImportStatus, ItemError
 from cascade.storage.store import Store
-from covrage.messages import ImportRequest, ImportStatus, ItemError
 
 _ID = re.compile("[0-9a-f]{32}")
 _MOST_ERRORS = 10_000
@@ -73,20 +73,21 @@ class State(BaseModel):
 
 
 class ImportStore:
-    def __init__(self, store: Store) -> None:
-        self._store = store
+    def __init__(self, store: Store, queue: str = "open") -> None:
+        """Only those who share a `queue` take over each other's work."""
+        self._store, self._open = store, f"imports/{queue}"
 
     async def create(self, gallery: str, request: ImportRequest) -> ImportStatus:
         now = datetime.now(UTC)
         # Ids sort by age.
         name = f"{int(now.timestamp() * 1000):012x}{secrets.token_hex(10)}"
         state = State(status=ImportStatus(id=name, gallery=gallery, created=now, updated=now))
-        await self._store.put(f"imports/open/{name}/request.json", _dump(request))
+        await self._store.put(f"{self._open}/{name}/request.json", _dump(request))
         await self._store.put(_state_key(name), _dump(state))
         return state.status
 
     async def unfinished(self) -> list[str]:
-        return await self._store.folders("imports/open")
+        return await self._store.folders(self._open)
 
     async def newest(self, count: int) -> list[ImportStatus]:
         names = (await self._store.folders("imports/all"))[::-1][:count]
@@ -110,20 +111,20 @@ class ImportStore:
                 return changed
 
     async def request(self, name: str) -> ImportRequest:
-        return ImportRequest.model_validate_json(await self._store.get(f"imports/open/{name}/request.json"))
+        return ImportRequest.model_validate_json(await self._store.get(f"{self._open}/{name}/request.json"))
 
     async def plan(self, name: str) -> Plan | None:
-        stored = await self._store.read(f"imports/open/{name}/plan.json")
+        stored = await self._store.read(f"{self._open}/{name}/plan.json")
         return Plan.model_validate_json(stored.data) if stored else None
 
     async def settle_plan(self, name: str, plan: Plan) -> Plan:
         """The first plan written stands."""
-        first = await self._store.swap(f"imports/open/{name}/plan.json", _dump(plan), None)
+        first = await self._store.swap(f"{self._open}/{name}/plan.json", _dump(plan), None)
         return plan if first else await self.plan(name) or plan
 
     async def close(self, name: str) -> None:
         """Keeps the report, and forgets the sources, whose URLs may be signed."""
-        await self._store.delete_folder(f"imports/open/{name}")
+        await self._store.delete_folder(f"{self._open}/{name}")
 
 
 def age_of(name: str) -> float:

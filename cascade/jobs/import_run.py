@@ -7,23 +7,31 @@ import time
 import uuid
 from collections.abc import Awaitable, Callable, Iterator
 from dataclasses import dataclass
-from typing import TypeVar
+from functools import partial
+from typing import Protocol, TypeVar
 
+from cascade.common.escaping import escaped
 from cascade.errors import CovrageError, OverloadedError, UnavailableError
+from cascade.files.discovery import Found
+from cascade.files.places import PassingFetchError
+from cascade.jobs.import_plans import TypeOf, item_error, make_plan, sources_of
+from cascade.jobs.import_store import Entry, ImportStore, Item, Plan, State
+from cascade.jobs.messages import ImportRequest, ItemError
 from cascade.records import Added
 from cascade.settings import Settings
 from cascade.storage.store import RefusedWriteError
-from covrage.messages import ImportRequest, ItemError
-from covrage.problems import escaped
-from serve.fetching.fetcher import Fetcher
-from serve.fetching.places import PassingFetchError
-from serve.jobs.import_plans import item_error, make_plan, sources_of
-from serve.jobs.import_store import Entry, ImportStore, Item, Plan, State
 
 log = logging.getLogger(__name__)
 
 T = TypeVar("T")
 Ingest = Callable[[Item], Awaitable[Added]]
+
+
+class Finder(Protocol):
+    def check(self, place: str) -> None:
+        """Refuses a place that may not be read."""
+
+    async def find(self, place: str) -> list[Found]: ...
 
 
 @dataclass(frozen=True)
@@ -32,9 +40,10 @@ class Means:
 
     settings: Settings
     import_store: ImportStore
-    fetcher: Fetcher
+    fetcher: Finder
     ingest: Ingest
     check_ready: Callable[[], Awaitable[None]]
+    type_of: TypeOf
 
 
 class Run:
@@ -111,7 +120,8 @@ class Run:
                 workers.create_task(self._drain(waiting))
 
     async def _make_plan(self, request: ImportRequest) -> Plan:
-        plan = await make_plan(request, lambda place: self._patiently(self._means.fetcher.find, place), self._settings)
+        find = partial(self._patiently, self._means.fetcher.find)
+        plan = await make_plan(request, find, self._settings, self._means.type_of)
         return await self._import_store.settle_plan(self._name, plan)
 
     def _waiting(self, request: ImportRequest, entries: list[Entry]) -> Iterator[tuple[int, Item]]:
@@ -131,7 +141,7 @@ class Run:
         try:
             await self._patiently(self._means.ingest, item)
         except CovrageError as error:
-            return item_error(item.place, item.id, error)
+            return item_error(item.place, item.id, error, self._means.type_of)
         return None
 
     async def _patiently(self, call: Callable[..., Awaitable[T]], argument: object) -> T:

@@ -4,28 +4,32 @@ import asyncio
 from collections.abc import Awaitable, Callable
 from pathlib import PurePosixPath
 
+from cascade.common.escaping import escaped
 from cascade.errors import CovrageError, IdTakenError, InputError, LimitError
 from cascade.files.discovery import Found
+from cascade.files.places import shown
 from cascade.format.names import check_video_id, encode
+from cascade.jobs.import_store import Entry, Plan
+from cascade.jobs.messages import ImportRequest, ImportSource, ItemError
 from cascade.settings import Settings
-from covrage.messages import ImportRequest, ImportSource, ItemError
-from covrage.problems import ProblemDetails, escaped
-from serve.fetching.places import shown
-from serve.jobs.import_store import Entry, Plan
+
+TypeOf = Callable[[CovrageError], str]
+"""Names an error as a problem document does."""
 
 
 def sources_of(request: ImportRequest) -> list[ImportSource]:
     return [ImportSource.model_construct(url=each) if isinstance(each, str) else each for each in request.sources]
 
 
-def item_error(place: str, video_id: str | None, error: CovrageError) -> ItemError:
-    problem = ProblemDetails.of(error)
+def item_error(place: str, video_id: str | None, error: CovrageError, type_of: TypeOf) -> ItemError:
     return ItemError(
-        url=escaped(shown(place)), id=video_id and escaped(video_id), type=problem.type, detail=problem.detail
+        url=escaped(shown(place)), id=video_id and escaped(video_id), type=type_of(error), detail=escaped(str(error))
     )
 
 
-async def make_plan(request: ImportRequest, find: Callable[[str], Awaitable[list[Found]]], settings: Settings) -> Plan:
+async def make_plan(
+    request: ImportRequest, find: Callable[[str], Awaitable[list[Found]]], settings: Settings, type_of: TypeOf
+) -> Plan:
     plan, most = Plan(), settings.api.import_items
     places: dict[str, str] = {}
     for number, source in enumerate(sources_of(request)):
@@ -40,7 +44,7 @@ async def make_plan(request: ImportRequest, find: Callable[[str], Awaitable[list
                     f"its {len(videos):,} videos take the import over the limit of {most:,} (api.import_items)"
                 )
         except CovrageError as error:
-            plan.errors.append(item_error(source.url, None, error))
+            plan.errors.append(item_error(source.url, None, error, type_of))
             continue
         for found in videos:
             video_id = _id_of(found, source)
@@ -48,7 +52,7 @@ async def make_plan(request: ImportRequest, find: Callable[[str], Awaitable[list
                 _reserve(places, video_id, found)
                 plan.entries.append(Entry(source=number, place=found.place, id=video_id))
             except CovrageError as error:
-                plan.errors.append(item_error(found.place, video_id, error))
+                plan.errors.append(item_error(found.place, video_id, error, type_of))
     return plan
 
 

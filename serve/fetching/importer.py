@@ -6,11 +6,11 @@ from typing import Protocol
 from pydantic import JsonValue
 
 from cascade.format.layout import Origin
+from cascade.jobs.import_store import Item
 from cascade.records import Added
 from cascade.settings import Settings
 from serve.fetching.fetcher import Fetcher
 from serve.fetching.spool import scratch_file
-from serve.jobs.import_store import Item
 
 
 class Adder(Protocol):

@@ -1,9 +1,11 @@
 """What the three kinds of place (web, bucket, server folder) have in common."""
 
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 from cascade.common.urls import WEB_SCHEMES
-from cascade.errors import ForbiddenError, InputError
+from cascade.errors import ForbiddenError, InputError, NotFoundError, StorageError
 
 
 class PassingFetchError(InputError):
@@ -24,3 +26,14 @@ def shown(place: str) -> str:
 
 def not_allowed(place: str) -> ForbiddenError:
     return ForbiddenError(f"{shown(place)} is not within the server's allow-list, api.fetch_from")
+
+
+@contextmanager
+def callers_fault() -> Iterator[None]:
+    """A source that cannot be read does not mean that this server's own storage is down."""
+    try:
+        yield
+    except NotFoundError as error:
+        raise InputError(str(error)) from None
+    except StorageError as error:
+        raise PassingFetchError(str(error)) from None

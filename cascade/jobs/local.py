@@ -1,0 +1,39 @@
+"""What imports read when no server stands between: any folder or bucket that the caller can read."""
+
+import socket
+from pathlib import Path
+
+from cascade.common.urls import BUCKET_SCHEMES
+from cascade.errors import InputError
+from cascade.files.discovery import Found, find
+from cascade.files.places import callers_fault, scheme_of, shown
+from cascade.format.layout import digest
+from cascade.settings import Settings
+from cascade.storage.store import is_bucket
+
+
+class OwnPlaces:
+    def __init__(self, settings: Settings) -> None:
+        self._settings = settings
+
+    def check(self, place: str) -> None:
+        if "\0" in place or scheme_of(place) not in ("", "file", *BUCKET_SCHEMES):
+            raise InputError(f"{shown(place)} is not a file, a folder or a bucket; only a server fetches from the web")
+
+    async def find(self, place: str) -> list[Found]:
+        with callers_fault():
+            return await find([place], self._settings)
+
+
+def absolute(place: str) -> str:
+    """An import may be resumed from another working directory."""
+    return (
+        place
+        if scheme_of(place) not in ("", "file")
+        else str(Path(place.removeprefix("file://")).expanduser().absolute())
+    )
+
+
+def own_queue(settings: Settings) -> str:
+    """A server, or another machine with the same bucket, cannot read this machine's files."""
+    return f"local-{digest(socket.gethostname())}" if is_bucket(settings.store.url or "") else "local"

@@ -1,0 +1,62 @@
+"""What a caller asks of a job, and is told about it."""
+
+from datetime import datetime
+from typing import Literal
+
+from pydantic import Field, JsonValue
+
+from cascade.common.schema import Strict
+from cascade.results import Answer
+
+ImportState = Literal["queued", "running", "cancelling", "done", "cancelled"]
+
+
+class ImportSource(Strict):
+    url: str = Field(min_length=1, max_length=8192)
+    """A video's URL; or an object, a prefix, a server file or a server folder."""
+    id: str | None = None
+    """The video's id; by default, its file name. Under a prefix or folder, it goes before each relative path."""
+    metadata: dict[str, JsonValue] | None = None
+    """Given to each video from this source."""
+
+
+class ImportRequest(Strict):
+    sources: list[ImportSource | str] = Field(min_length=1)
+    """A text stands for a source with only a `url`."""
+    replace: bool = False
+    """Replace a video whose id holds other content, instead of reporting it."""
+
+
+class ItemError(Answer):
+    url: str
+    """Without its query, which may hold a signature."""
+    id: str | None
+    """Null if the source could not be listed."""
+    type: str
+    """As in a problem document."""
+    detail: str
+
+
+class ImportSummary(Answer):
+    id: str
+    gallery: str
+    state: ImportState = "queued"
+    """`done` means that every item was tried: see `failed`."""
+    created: datetime
+    updated: datetime
+    total: int | None = None
+    """Null until the prefixes and folders are listed."""
+    succeeded: int = 0
+    """Videos that are searchable now, whether new or unchanged."""
+    failed: int = 0
+    paused: str | None = None
+    """Why it is waiting. It goes on by itself once that has passed."""
+
+    @property
+    def finished(self) -> bool:
+        return self.state in ("done", "cancelled")
+
+
+class ImportStatus(ImportSummary):
+    errors: list[ItemError] = []
+    """The first 10,000 failures."""
