@@ -17,7 +17,7 @@ from cascade.format.layout import Link, Origin, thumbnail_key
 from cascade.format.metadata import check_metadata
 from cascade.format.names import check_gallery, check_video_id
 from cascade.format.origins import KnownPage, Lookup
-from cascade.gallery import browsing, cuts, ingest, reindexing
+from cascade.gallery import browsing, cuts, ingest, reindexing, relabelling
 from cascade.gallery.engine_parts import Parts
 from cascade.gallery.indexing.local import LocalDestination
 from cascade.gallery.media import Media
@@ -28,7 +28,7 @@ from cascade.gallery.sources import find_clip
 from cascade.milvus.gateway import Gateway
 from cascade.models.local import LocalModels, ModelSource
 from cascade.queries import Query
-from cascade.records import Added, GalleryInfo, Original, Reindexed, Repaired, VideoInfo, VideoPage
+from cascade.records import Added, GalleryInfo, GalleryKeys, Original, Reindexed, Repaired, VideoInfo, VideoPage
 from cascade.results import SearchResult
 from cascade.roles import Candidate, Source, Vector
 from cascade.search.lookahead import Lookahead
@@ -149,9 +149,27 @@ class Engine:
     async def video(self, video_id: str, *, gallery: str = "default") -> VideoInfo:
         return (await self._parts.record_store.record(await self._parts.record_store.current(gallery), video_id)).info()
 
-    async def videos(self, *, gallery: str = "default", after: str | None = None, limit: int = 100) -> VideoPage:
-        """A page of videos, in the order of their ids."""
-        return await browsing.videos(self._parts, gallery, after, limit)
+    async def videos(
+        self,
+        *,
+        gallery: str = "default",
+        after: str | None = None,
+        limit: int = 100,
+        filter: dict[str, JsonValue] | None = None,
+        name: str = "",
+    ) -> VideoPage:
+        """A page of videos, in the order of their ids. `name` is text that an id must hold, in either case."""
+        return await browsing.videos(self._parts, gallery, after, limit, filter, name)
+
+    async def metadata_keys(self, *, gallery: str = "default") -> GalleryKeys:
+        """The keys that a filter can use, with their common values."""
+        return await self._parts.gateway.key_values(await self._parts.record_store.current(gallery))
+
+    async def update_metadata(
+        self, video_id: str, metadata: dict[str, JsonValue] | None, *, gallery: str = "default"
+    ) -> VideoInfo:
+        """Merges `metadata` into what the video has. A None removes its key, and None alone removes them all."""
+        return await relabelling.relabel(self._parts, gallery, video_id, metadata)
 
     async def galleries(self) -> list[GalleryInfo]:
         return await browsing.galleries(self._parts)

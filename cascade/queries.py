@@ -23,6 +23,12 @@ class Query(Strict):
     """Where the source ends."""
     top: int = Field(10, ge=1)
     """How many results."""
+    offset: int = Field(0, ge=0)
+    """How many results of the same ranking to skip."""
+    min_similarity: float | None = Field(None, ge=-1, le=1)
+    """Leave out the hits whose similarity is lower."""
+    min_relevance: float | None = Field(None, ge=0, le=1)
+    """If the reranker ran, leave out the hits that it scored lower or did not reach."""
     filter: dict[str, JsonValue] | None = None
     """Conditions on the results' metadata."""
     policy: PolicyName | None = None

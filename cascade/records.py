@@ -57,6 +57,29 @@ class VideoPage(Answer):
     videos: list[VideoInfo]
     next: str | None
     """Pass as `after` for the next page; null on the last."""
+    warnings: list[str] = []
+    """What may be misread, such as a filter's key that no video has."""
+
+
+KeyKind = Literal["text", "number", "date", "boolean", "list"]
+
+
+class KeyInfo(Answer):
+    key: str
+    """As a filter names it. The built-in keys begin with `$`."""
+    kind: KeyKind
+    """That of most of its values, or `list` if any video has a list there."""
+    values: list[str | bool | int | float]
+    """Up to 50, the most common first."""
+    min: int | float | str | None = None
+    """Of numbers or dates."""
+    max: int | float | str | None = None
+
+
+class GalleryKeys(Answer):
+    keys: list[KeyInfo]
+    complete: bool
+    """False if these come from a sample of a large gallery, or if it has too many keys to list."""
 
 
 class GalleryInfo(Answer):

@@ -104,3 +104,7 @@ class SearchResult(Answer):
     trace: Trace
     warnings: list[str] = []
     """What may be misread: a filter's key that no video has, or an edit's script. Only in the final ranking."""
+    weak: bool = False
+    """Even the best hit is a weak match. Always false where no threshold is set."""
+    more: bool = False
+    """A larger `offset` gives more."""

@@ -30,7 +30,8 @@ _HOMES = {
     "StorageError ModelError TransientModelError",
     "cascade.footage": "Frames",
     "cascade.queries": "Query",
-    "cascade.records": "Added ClipInfo GalleryInfo Original Problem Reindexed Repaired VideoInfo VideoPage",
+    "cascade.records": "Added ClipInfo GalleryInfo GalleryKeys KeyInfo Original Problem Reindexed Repaired VideoInfo "
+    "VideoPage",
     "cascade.results": "Degradation Gate Hit SearchResult Trace",
     "cascade.settings": "Settings",
     "covrage.blocking": "Client",

@@ -28,7 +28,7 @@ KINDS: dict[str, tuple[tuple[Any, ...], str]] = {
     **dict.fromkeys(("start", "end"), ((Real, _NONE), "a number of seconds")),
     "query": ((str, Query, _NONE), "the edit's text or a Query"),
     "video": ((str, PathLike, _NONE), "a path"),
-    "metadata": ((Mapping, _NONE), "a dict"),
+    **dict.fromkeys(("metadata", "filter"), ((Mapping, _NONE), "a dict")),
     "limit": ((Integral,), "a whole number"),
     "sources": ((Iterable,), "a list"),
 }
@@ -46,6 +46,9 @@ class QueryFields(TypedDict, total=False):
     start: float | None
     end: float | None
     top: int
+    offset: int
+    min_similarity: float | None
+    min_relevance: float | None
     filter: dict[str, JsonValue] | None
     policy: PolicyName | None
     deadline_ms: int | None

@@ -62,6 +62,8 @@ class Blocking:
     add = _blocking(AsyncClient.add)
     video = _blocking(AsyncClient.video)
     videos = _blocking(AsyncClient.videos)
+    metadata_keys = _blocking(AsyncClient.metadata_keys)
+    update_metadata = _blocking(AsyncClient.update_metadata)
     remove = _blocking(AsyncClient.remove)
     galleries = _blocking(AsyncClient.galleries)
     gallery = _blocking(AsyncClient.gallery)

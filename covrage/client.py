@@ -18,7 +18,7 @@ from pydantic import JsonValue, ValidationError
 from cascade.errors import InputError, UnavailableError, VideoError, explain
 from cascade.footage import Frames, ViewName
 from cascade.queries import Query
-from cascade.records import Added, GalleryInfo, Original, Reindexed, Repaired, VideoInfo, VideoPage
+from cascade.records import Added, GalleryInfo, GalleryKeys, Original, Reindexed, Repaired, VideoInfo, VideoPage
 from cascade.results import SearchResult
 from covrage.arguments import QueryFields, checked, query_of, require
 from covrage.connection import Connection, events
@@ -130,10 +130,31 @@ class AsyncClient:
         return await self._ask(VideoInfo, "GET", video_path(gallery, video_id))
 
     @checked
-    async def videos(self, *, gallery: str = "default", after: str | None = None, limit: int = 100) -> VideoPage:
-        return await self._ask(
-            VideoPage, "GET", f"{gallery_path(gallery)}/videos", params={"after": after, "limit": limit}
-        )
+    async def videos(
+        self,
+        *,
+        gallery: str = "default",
+        after: str | None = None,
+        limit: int = 100,
+        filter: dict[str, JsonValue] | None = None,
+        name: str = "",
+    ) -> VideoPage:
+        """A page of videos, in the order of their ids. `name` is text that an id must hold, in either case."""
+        params = {"after": after, "limit": limit, "filter": _json(filter) if filter else None, "name": name or None}
+        return await self._ask(VideoPage, "GET", f"{gallery_path(gallery)}/videos", params=params)
+
+    @checked
+    async def metadata_keys(self, *, gallery: str = "default") -> GalleryKeys:
+        """The keys that a filter can use, with their common values."""
+        return await self._ask(GalleryKeys, "GET", f"{gallery_path(gallery)}/keys")
+
+    @checked
+    async def update_metadata(
+        self, video_id: str, metadata: dict[str, JsonValue] | None, *, gallery: str = "default"
+    ) -> VideoInfo:
+        """Merges `metadata` into what the video has. A None removes its key, and None alone removes them all."""
+        with body_of({"metadata": metadata}, None) as body:
+            return await self._ask(VideoInfo, "PATCH", video_path(gallery, video_id), **body)
 
     @checked
     async def remove(self, video_id: str, *, gallery: str = "default") -> None:

@@ -74,8 +74,8 @@ class Local:
         finally:
             search.cancel()
 
-    async def videos(self, *, gallery: str = "default", after: str | None = None, limit: int = 100) -> VideoPage:
-        return await self._engine.videos(gallery=gallery, after=after, limit=int(limit))
+    async def videos(self, *, limit: int = 100, **options: Any) -> VideoPage:
+        return await self._engine.videos(limit=int(limit), **options)
 
     async def download(
         self, video_id: str, destination: File, *, gallery: str = "default", playable: bool = False

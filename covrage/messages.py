@@ -31,6 +31,11 @@ class SearchRequest(Query):
     """A source for the server to fetch: a URL, an object in a bucket or a path, within its allow-list."""
 
 
+class VideoPatch(Strict):
+    metadata: dict[str, JsonValue] | None
+    """A JSON merge patch: objects are merged, a null removes its key, and any other value replaces what was there."""
+
+
 class CopyRequest(Strict):
     """A video whose bytes the gallery stores already, under this id or another."""
 

@@ -103,6 +103,15 @@ def ordinal(value: str | float) -> str:
     return f"{bits:016x}{remainder + 0x800:03x}"
 
 
+def from_ordinal(text: str, like: str | float) -> str | float:
+    """The short text, or the small number, that has this ordinal."""
+    if isinstance(like, str):
+        return bytes.fromhex(text[1:]).decode(errors="ignore")
+    bits = int(text[:16], 16)
+    (number,) = struct.unpack(">d", struct.pack(">Q", bits ^ (1 << 63 if bits >> 63 else (1 << 64) - 1)))
+    return int(number) if number.is_integer() else float(number)
+
+
 def check_scalar(value: object, what: str) -> None:
     if isinstance(value, str):
         encode(value, what)

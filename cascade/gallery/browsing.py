@@ -9,9 +9,10 @@ from cascade.errors import ConflictError, InputError, LimitError, NotFoundError
 from cascade.footage import Frames, ViewName
 from cascade.format.frame_loader import StoreLoader
 from cascade.format.layout import DamageError, LostIndexError
-from cascade.format.names import check_video_id, encode
+from cascade.format.names import MAX_ID_BYTES, check_video_id, encode
 from cascade.format.origins import KnownPage, Lookup
 from cascade.gallery.engine_parts import Parts
+from cascade.gallery.filter_check import FilterCheck
 from cascade.gallery.sources import StoredClip, find_clip
 from cascade.records import GalleryInfo, VideoPage
 from cascade.roles import Candidate, Vector
@@ -39,16 +40,20 @@ async def galleries(parts: Parts) -> list[GalleryInfo]:
     return found
 
 
-async def videos(parts: Parts, name: str, after: str | None, limit: int) -> VideoPage:
+async def videos(parts: Parts, name: str, after: str | None, limit: int, conditions: object, text: str) -> VideoPage:
     if not 1 <= limit <= MAX_PAGE:
         raise LimitError(f"a page holds from 1 to {MAX_PAGE:,} videos, not {limit:,}")
     if after:
         check_video_id(after)
+    if len(encode(text, "the name")) > MAX_ID_BYTES:
+        raise LimitError(f"the name is longer than an id can be, which is {MAX_ID_BYTES:,} bytes")
     generation = await parts.record_store.current(name)
-    ids = await parts.gateway.video_ids(generation, after or "", limit + 1)
+    check = FilterCheck(parts.gateway, generation, conditions, parts.settings.limits.filter_depth)
+    ids = await parts.gateway.video_ids(generation, after or "", limit + 1, await check.expression(), text)
     entries = await each(lambda video: parts.record_store.entry(generation, video), ids[:limit])
     page = [entry.record.info() for entry in entries if entry.record]
-    return VideoPage(videos=page, next=ids[limit - 1] if len(ids) > limit else None)
+    warnings = await check.warnings(video.metadata for video in page)
+    return VideoPage(videos=page, next=ids[limit - 1] if len(ids) > limit else None, warnings=warnings)
 
 
 async def known(parts: Parts, name: str, lookup: Lookup) -> KnownPage:

@@ -8,7 +8,7 @@ from typing import Any
 from cascade.errors import CovrageError
 from cascade.format.layout import Generation
 from cascade.format.metadata import BUILT_IN_KEYS
-from cascade.milvus.filters import Use, as_operator, compile_filter, suggestion, uses
+from cascade.milvus.filters import Use, as_operator, compile_filter, has_built_in_key, suggestion, uses
 from cascade.milvus.gateway import Gateway
 from cascade.milvus.known_keys import SAMPLE, Keys, Kind, Sample, keys_of, kind
 
@@ -26,6 +26,8 @@ class FilterCheck:
 
     async def expression(self) -> str:
         """A table's column names are stored in lower case. So a key that no video has as spelled is read that way."""
+        if has_built_in_key(self._conditions):
+            await self._gateway.upgrade(self._generation)
         for key in sorted({use.key for use in self._uses if use.key != use.key.lower()})[:_MOST_KEYS]:
             if not await self._gateway.has_key(self._generation, key):
                 self._lowered.add(key)

@@ -22,8 +22,9 @@ def check_query(query: Query, limits: Limits, *, has_file: bool) -> None:
             f"the edit has {len(edit):,} characters, and the limit is {limits.edit_characters:,} "
             "(limits.edit_characters)"
         )
-    if query.top > limits.top:
-        raise LimitError(f"top is {query.top:,}, and the limit is {limits.top:,} (limits.top)")
+    for name, count in (("top", query.top), ("offset", query.offset)):
+        if count > limits.top:
+            raise LimitError(f"{name} is {count:,}, and the limit is {limits.top:,} (limits.top)")
     encode(edit, "the edit")
     if query.video_id is not None:
         check_video_id(video_of(query.video_id))

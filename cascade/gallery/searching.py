@@ -15,8 +15,8 @@ from cascade.gallery import sources
 from cascade.gallery.engine_parts import Parts
 from cascade.gallery.filter_check import FilterCheck
 from cascade.gallery.originals import Originals
+from cascade.gallery.paging import Page
 from cascade.gallery.query_checks import check_query
-from cascade.milvus.filters import has_built_in_key
 from cascade.milvus.gateway import Gateway
 from cascade.milvus.nearest import Mask
 from cascade.queries import Group, Query
@@ -74,8 +74,6 @@ class Searcher:
                     generation = await self._generation(gallery)
                     source, mask = await self._source(generation, query, video, files)
                     check_fit(generation, await parts.recipe())
-                    if has_built_in_key(query.filter):
-                        await parts.gateway.upgrade(generation)
                     check = FilterCheck(parts.gateway, generation, query.filter, settings.limits.filter_depth)
                     expression = await check.expression()
                     # Without an edit, only the embedder is needed.
@@ -86,12 +84,14 @@ class Searcher:
                     raise
                 raise DeadlineError(NO_RANKING_YET) from None
             seconds = deadline and deadline - asyncio.get_running_loop().time()
+            page = Page(query, policy.max_pool, settings.limits.top, None)
             job = Job(
-                source, edit, policy, settings.profile, settings.frames, query.top, seconds, settings.remote.models
+                source, edit, policy, settings.profile, settings.frames, page.depth, seconds, settings.remote.models
             )
             index = GalleryIndex(parts.gateway, generation, expression, mask, query.group)
-            result = await search(job, index, models, lookahead=self._lookahead, on_ranking=on_ranking)
-            result.warnings = await check.warnings((hit.metadata for hit in result.results), deadline)
+            announce = on_ranking and (lambda ranking: on_ranking(page.of(ranking)))
+            result = page.of(await search(job, index, models, lookahead=self._lookahead, on_ranking=announce))
+            result.warnings += await check.warnings((hit.metadata for hit in result.results), deadline)
             if "embedder" not in settings.remote.models:
                 result.warnings += edit_warnings(edit, settings.profile)
             return result

@@ -25,16 +25,17 @@ from cascade.format.layout import (
 from cascade.format.names import check_video_id
 from cascade.format.origins import PAGE, KnownPage, Lookup
 from cascade.format.record_store import RecordStore
-from cascade.milvus import repairing, rows, trash
+from cascade.milvus import listing, repairing, rows, trash
 from cascade.milvus.collection import Collection
 from cascade.milvus.commits import Commit, claim_of, commit_all
 from cascade.milvus.connection import Milvus, MilvusError, NoCollectionError
+from cascade.milvus.key_values import KeyValues
 from cascade.milvus.known_keys import KnownKeys, Sample
 from cascade.milvus.nearest import Mask, nearest
 from cascade.milvus.recovery import PATIENCE_SECONDS, Recovery
 from cascade.milvus.store_sync import StoreSync
 from cascade.queries import Group
-from cascade.records import Problem, Repaired
+from cascade.records import GalleryKeys, Problem, Repaired
 from cascade.roles import Candidate, Vector
 from cascade.settings import Settings
 from cascade.storage.store import RefusedWriteError, Store
@@ -58,7 +59,7 @@ class Gateway:
         self._emptying: asyncio.Task[None] | None = None
         self._commits: dict[str, Batcher[Commit, bool | None]] = {}
         self._upgrades: dict[str, asyncio.Task[None]] = {}
-        self._keys = KnownKeys()
+        self._keys, self._key_values = KnownKeys(), KeyValues()
         self._running: set[asyncio.Task[Any]] = set()
         self._starting: asyncio.Task[None] | None = None
 
@@ -152,10 +153,15 @@ class Gateway:
             page = await sync.collection.page(rows.head_key(""), 8, ["key"], f'sha256 == "{sha256}"')
         return [rows.video_id(row["key"]) for row in page]
 
-    async def video_ids(self, generation: Generation, after: str, limit: int) -> list[str]:
+    async def video_ids(
+        self, generation: Generation, after: str, limit: int, expression: str = "", text: str = ""
+    ) -> list[str]:
         async with self._using(generation) as sync:
-            page = await sync.collection.page(rows.head_key(after), limit, ["key"])
-        return [rows.video_id(row["key"]) for row in page]
+            return await listing.video_ids(sync.collection, after, limit, expression, text)
+
+    async def key_values(self, generation: Generation) -> GalleryKeys:
+        async with self._using(generation) as sync:
+            return await self._key_values.of(sync.collection)
 
     async def sample_keys(self, generation: Generation) -> Sample:
         async with self._using(generation) as sync:

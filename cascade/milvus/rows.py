@@ -58,10 +58,15 @@ def rows_of(record: Record, vectors: Vector) -> Iterator[Row]:
         yield row if number else row | head
 
 
+def folders(video: str) -> list[str]:
+    """Each folder that an id lies in, from the top down."""
+    names = video.split("/")[:-1][:_FOLDER_DEPTH]
+    return ["/".join(names[:depth]) for depth in range(1, len(names) + 1)]
+
+
 def _built_in(record: Record) -> dict[str, Any]:
-    names = record.id.split("/")[:-1][:_FOLDER_DEPTH]
     known = {
-        "$folder": ["/".join(names[:depth]) for depth in range(1, len(names) + 1)] or "",
+        "$folder": folders(record.id) or "",
         "$duration": record.duration,
         "$width": record.width,
         "$height": record.height,

@@ -33,7 +33,7 @@ class Limits(Strict):
     edit_characters: int = Field(4000, gt=0)
     """The longest edit."""
     top: int = Field(1000, gt=0, le=4000)
-    """The most results."""
+    """The most results, and the largest `offset`."""
     metadata_bytes: ByteSize = ByteSize(16 << 10)
     """The largest metadata of one video, as JSON."""
     filter_depth: int = Field(8, gt=0, le=64)

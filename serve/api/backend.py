@@ -11,7 +11,7 @@ from cascade.format.layout import Origin
 from cascade.format.origins import KnownPage, Lookup
 from cascade.gallery.media import Media
 from cascade.queries import Query
-from cascade.records import Added, GalleryInfo, Original, Reindexed, Repaired, VideoInfo, VideoPage
+from cascade.records import Added, GalleryInfo, GalleryKeys, Original, Reindexed, Repaired, VideoInfo, VideoPage
 from cascade.results import SearchResult
 from serve.fetching.importer import Adder
 
@@ -43,7 +43,15 @@ class Backend(Adder, Protocol):
 
     async def video(self, video_id: str, *, gallery: str) -> VideoInfo: ...
 
-    async def videos(self, *, gallery: str, after: str | None, limit: int) -> VideoPage: ...
+    async def videos(
+        self, *, gallery: str, after: str | None, limit: int, filter: dict[str, JsonValue] | None, name: str
+    ) -> VideoPage: ...
+
+    async def metadata_keys(self, *, gallery: str) -> GalleryKeys: ...
+
+    async def update_metadata(
+        self, video_id: str, metadata: dict[str, JsonValue] | None, *, gallery: str
+    ) -> VideoInfo: ...
 
     async def remove(self, video_id: str, *, gallery: str) -> None: ...
 

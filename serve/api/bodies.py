@@ -20,6 +20,7 @@ from serve.api.forms import TEXT_BYTES, Form
 from serve.fetching.spool import check_size, save
 
 JSON = "application/json"
+MERGE_PATCH = "application/merge-patch+json"
 MULTIPART = "multipart/form-data"
 Model = TypeVar("Model", bound=BaseModel)
 
@@ -32,7 +33,7 @@ class Body:
         self.media_type = media_type.decode("latin-1").lower()
 
     async def json(self, model: type[Model], limit: int = TEXT_BYTES) -> Model:
-        if self.media_type != JSON:
+        if self.media_type != JSON and (self._request.method, self.media_type) != ("PATCH", MERGE_PATCH):
             raise HTTPException(HTTPStatus.UNSUPPORTED_MEDIA_TYPE, f"send JSON with `Content-Type: {JSON}`")
         data = b"".join([chunk async for chunk in self._chunks(limit, "the JSON body")])
         try:

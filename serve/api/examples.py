@@ -2,7 +2,7 @@
 
 from datetime import UTC, datetime
 
-from cascade.records import Added, ClipInfo, GalleryInfo, Original, VideoInfo, VideoPage
+from cascade.records import Added, ClipInfo, GalleryInfo, GalleryKeys, KeyInfo, Original, VideoInfo, VideoPage
 from cascade.results import Gate, Hit, SearchResult, Trace
 from covrage.messages import ImportStatus, ItemError
 
@@ -17,6 +17,7 @@ SEARCHES = {
         "value": {"video_url": "https://media.example.com/clips/dog.mp4", "start": 2, "end": 8, "edit": "at night"},
     },
 }
+PATCHES = {"merge": {"summary": "Set one key and remove another", "value": {"metadata": {"year": 2025, "draft": None}}}}
 IMPORTS = {
     "prefix": {"summary": "Every video under a bucket prefix", "value": {"sources": ["s3://footage/dogs/"]}},
     "urls": {
@@ -57,6 +58,7 @@ ANSWERS = (
     ),
     Added(outcome="added", video=_VIDEO),
     VideoPage(videos=[_VIDEO], next=None),
+    GalleryKeys(keys=[KeyInfo(key="year", kind="number", values=[2024, 2023], min=2023, max=2024)], complete=True),
     GalleryInfo(name="default", profile="paper", videos=120, clips=134),
     ImportStatus(
         id="019ca9441e00c3a1f07be25d4a9c6e11",

@@ -15,8 +15,9 @@ from cascade.format.metadata import check_metadata
 from cascade.format.names import check_video_id
 from cascade.format.origins import SentPlace, Stamp
 from cascade.gallery.browsing import MAX_PAGE
-from cascade.records import Added, GalleryInfo, Reindexed, Repaired, VideoInfo, VideoPage
+from cascade.records import Added, GalleryInfo, GalleryKeys, Reindexed, Repaired, VideoInfo, VideoPage
 from cascade.settings.limits import Limits
+from covrage.messages import VideoPatch
 from serve.api import openapi
 from serve.api.bodies import MULTIPART, Body, json_object
 from serve.api.context import READ, WRITE, Gallery, Given, Unread
@@ -86,9 +87,18 @@ async def list_videos(
     given: Given,
     after: Annotated[str | None, Query(description="`next` from the page before.")] = None,
     limit: Annotated[int, Query(ge=1, le=MAX_PAGE, description="The most videos on the page.")] = 100,
+    filter: Annotated[str, Query(description="Conditions as in a search, as JSON.", examples=['{"year": 2024}'])] = "",
+    name: Annotated[str, Query(description="Text that the id must hold, in either case. It has no wildcards.")] = "",
 ) -> VideoPage:
-    """One page of a gallery's videos."""
-    return await given.backend.videos(gallery=gallery, after=after, limit=limit)
+    """One page of a gallery's videos, in the order of their ids."""
+    conditions = json_object("filter", filter) if filter else None
+    return await given.backend.videos(gallery=gallery, after=after, limit=limit, filter=conditions, name=name)
+
+
+@router.get("/{gallery}/keys", dependencies=[READ], responses=documented(404, 409))
+async def list_metadata_keys(gallery: Gallery, given: Given) -> GalleryKeys:
+    """The keys that a filter can use, with their common values. In a large gallery they come from a sample."""
+    return await given.backend.metadata_keys(gallery=gallery)
 
 
 @router.put(
@@ -126,6 +136,15 @@ async def add_video(
 async def get_video(gallery: Gallery, video_id: VideoId, given: Given) -> VideoInfo:
     """A video's record, with its clips."""
     return await given.backend.video(video_id, gallery=gallery)
+
+
+@router.patch(
+    _VIDEO, dependencies=[WRITE], responses=documented(404, 408, 409, 413, 415), openapi_extra=openapi.PATCH_BODY
+)
+async def update_metadata(gallery: Gallery, video_id: VideoId, body: Unread, given: Given) -> VideoInfo:
+    """Changes a video's metadata, and answers once filters see the change. No video is read."""
+    patch = await body.json(VideoPatch)
+    return await given.backend.update_metadata(video_id, patch.metadata, gallery=gallery)
 
 
 @router.delete(_VIDEO, dependencies=[WRITE], status_code=_NO_ANSWER, responses=documented(404, 409))

@@ -6,10 +6,10 @@ from fastapi import FastAPI
 from pydantic.json_schema import models_json_schema
 
 from cascade.format.origins import Lookup
-from covrage.messages import EVENT_STREAM, CopyRequest, ImportRequest, SearchRequest
+from covrage.messages import EVENT_STREAM, CopyRequest, ImportRequest, SearchRequest, VideoPatch
 from covrage.problems import ProblemDetails
-from serve.api.bodies import JSON, MULTIPART
-from serve.api.examples import ANSWERS, IMPORTS, SEARCHES
+from serve.api.bodies import JSON, MERGE_PATCH, MULTIPART
+from serve.api.examples import ANSWERS, IMPORTS, PATCHES, SEARCHES
 
 Responses = dict[int | str, dict[str, Any]]
 
@@ -52,6 +52,9 @@ VIDEO_BODY = _body(
         MULTIPART: _form({"metadata": _json_text("A JSON object. Left out, stored metadata is kept.")}, ["video"]),
     }
 )
+PATCH_BODY = _body(
+    {kind: {"schema": {"$ref": _SCHEMAS + "VideoPatch"}, "examples": PATCHES} for kind in (JSON, MERGE_PATCH)}
+)
 LOOKUP_BODY = _body({JSON: {"schema": {"$ref": _SCHEMAS + "Lookup"}}})
 COPY_BODY = _body({JSON: {"schema": {"$ref": _SCHEMAS + "CopyRequest"}}})
 IMPORT_BODY = _body({JSON: {"schema": {"$ref": _SCHEMAS + "ImportRequest"}, "examples": IMPORTS}})
@@ -80,7 +83,7 @@ def complete(app: FastAPI, *, needs_key: bool) -> None:
     schemas = app.openapi()["components"]["schemas"]
     _, own = models_json_schema(
         [
-            *((model, "validation") for model in (SearchRequest, ImportRequest, Lookup, CopyRequest)),
+            *((model, "validation") for model in (SearchRequest, ImportRequest, Lookup, CopyRequest, VideoPatch)),
             (ProblemDetails, "serialization"),
         ],
         ref_template=_SCHEMAS + "{model}",

@@ -21,6 +21,7 @@ from cascade.settings.layers import merge, nest, read_file
 
 GalleryOption = Annotated[str, typer.Option("--gallery", "-g", help="The gallery's name.")]
 JsonOption = Annotated[bool, typer.Option("--json", help="Print only JSON on standard output.")]
+FilterOption = Annotated[str | None, typer.Option("--filter", metavar="JSON", help="Conditions on metadata.")]
 ConfigOption = Annotated[Path | None, typer.Option("--config", help="A settings file: YAML, TOML or JSON.")]
 ProfileOption = Annotated[str | None, typer.Option("--profile", help="lite, siglip, paper or single-gpu.")]
 PolicyOption = Annotated[str | None, typer.Option("--policy", help="paper, grounded, fast, or a policy file.")]
@@ -70,6 +71,18 @@ def _policy_layer(policy: str) -> dict[str, Any]:
     if others := layer.keys() - {"policy", "gates"}:
         raise SettingsError(f"{policy} may hold only `policy` and `gates`, not {', '.join(sorted(map(str, others)))}")
     return layer
+
+
+def read_json(text: str | None, what: str) -> Any:
+    try:
+        return None if text is None else json.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{what} takes JSON, such as '{{\"year\": 2024}}': {error}") from None
+
+
+def print_warnings(warnings: Iterable[str]) -> None:
+    for warning in warnings:
+        err.print(printable(f"warning: {warning}"))
 
 
 def output_file(given: Path | None, source: Path, settings: Settings, ending: str = "") -> Path:

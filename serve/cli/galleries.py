@@ -3,7 +3,7 @@
 import asyncio
 import json
 import sys
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -13,6 +13,7 @@ from cascade.settings import Settings
 from serve.cli.backend import open_backend
 from serve.cli.common import (
     ConfigOption,
+    FilterOption,
     GalleryOption,
     JsonOption,
     ProfileOption,
@@ -22,8 +23,10 @@ from serve.cli.common import (
     out,
     print_json,
     print_table,
+    print_warnings,
     printable,
     progress,
+    read_json,
 )
 
 app = typer.Typer()
@@ -33,17 +36,21 @@ _PAGE = 500
 
 @app.command("list")
 def list_videos(
+    conditions: FilterOption = None,
+    name: Annotated[str, typer.Option(metavar="TEXT", help="Only ids that hold this text.", show_default=False)] = "",
     gallery: GalleryOption = "default",
     as_json: JsonOption = False,
     config: ConfigOption = None,
     assignments: SetOption = None,
 ) -> None:
     """List a gallery's videos."""
-    videos = asyncio.run(_videos(load_settings(config, assignments), gallery))
+    videos = asyncio.run(_videos(load_settings(config, assignments), gallery, read_json(conditions, "--filter"), name))
     if as_json:
         print_json(videos)
     elif videos:
         print_table(("id", "seconds", "size", "clips", "metadata"), map(_row, videos))
+    elif conditions or name:
+        out.print(f"No video in the gallery {gallery} matches.")
     else:
         out.print(f"The gallery {gallery} has no videos. `covrage index FOLDER` adds some.")
 
@@ -138,18 +145,19 @@ def reindex(
     _fail_with(report.problems)
 
 
-async def _videos(settings: Settings, gallery: str) -> list[VideoInfo]:
+async def _videos(settings: Settings, gallery: str, conditions: Any, name: str) -> list[VideoInfo]:
     async with open_backend(settings) as backend:
         try:
-            page = await backend.videos(gallery=gallery, limit=_PAGE)
+            page = await backend.videos(gallery=gallery, limit=_PAGE, filter=conditions, name=name)
         except NotFoundError:
             # Nobody named this one, so it is no mistake that it has not been made yet.
             if gallery == "default":
                 return []
             raise
+        print_warnings(page.warnings)
         videos = page.videos
         while page.next is not None:
-            page = await backend.videos(gallery=gallery, after=page.next, limit=_PAGE)
+            page = await backend.videos(gallery=gallery, after=page.next, limit=_PAGE, filter=conditions, name=name)
             videos += page.videos
         return videos
 

@@ -1,11 +1,10 @@
 """`covrage search`."""
 
 import asyncio
-import json
 import os
 from contextlib import suppress
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 from pydantic import ValidationError
@@ -18,6 +17,7 @@ from cascade.settings import Settings
 from cascade.storage.store import is_bucket
 from serve.cli.common import (
     ConfigOption,
+    FilterOption,
     GalleryOption,
     JsonOption,
     PolicyOption,
@@ -28,8 +28,10 @@ from serve.cli.common import (
     out,
     print_json,
     print_table,
+    print_warnings,
     printable,
     progress,
+    read_json,
 )
 from serve.cli.routes import describe_route
 from serve.handover.times import clock, read_time
@@ -55,7 +57,10 @@ def search(
     ] = None,
     end: Annotated[str | None, typer.Option(metavar="TIME", help="Where the source ends.")] = None,
     top: Annotated[int, typer.Option(help="How many results.")] = 10,
-    conditions: Annotated[str | None, typer.Option("--filter", metavar="JSON", help="Conditions on metadata.")] = None,
+    offset: Annotated[int, typer.Option(help="How many results of the same ranking to skip.")] = 0,
+    min_similarity: Annotated[float | None, typer.Option(help="Leave out hits with a lower similarity.")] = None,
+    min_relevance: Annotated[float | None, typer.Option(help="Leave out hits with a lower relevance, or none.")] = None,
+    conditions: FilterOption = None,
     group: Annotated[
         Group, typer.Option(help="One hit for identical files (content), for each video (video), or every clip (none).")
     ] = "content",
@@ -91,7 +96,10 @@ def search(
             start=read_time(start, "--start"),
             end=read_time(end, "--end"),
             top=top,
-            filter=_read_filter(conditions),
+            offset=offset,
+            min_similarity=min_similarity,
+            min_relevance=min_relevance,
+            filter=read_json(conditions, "--filter"),
             policy=settings.policy,
             deadline_ms=deadline_ms,
             group=group,
@@ -130,9 +138,8 @@ async def _search(
         result = await backend.search(query, video, gallery=gallery)
         places = await _places(backend, gallery, result.results)
         if not as_json:
-            _print(result, places)
-        for warning in result.warnings:
-            err.print(printable(f"warning: {warning}"))
+            _print(query, result, places)
+        print_warnings(result.warnings)
         saved = await _save(backend, gallery, query, result.results, folder, timeline) if folder or timeline else None
     if as_json:
         print_json({**dict(result), "saved": saved} if saved else result)
@@ -177,13 +184,6 @@ async def _save(
     return saver.saved
 
 
-def _read_filter(text: str | None) -> Any:
-    try:
-        return None if text is None else json.loads(text)
-    except (ValueError, RecursionError) as error:
-        raise InputError(f"--filter takes JSON, such as '{{\"year\": 2024}}': {error}") from None
-
-
 def _print_saved(saved: "Saved") -> None:
     files = [*saved.clips.values(), *filter(None, (saved.picture, saved.timeline))]
     out.print(printable("\n  ".join(["\nSaved:", *map(str, files)]) if files else "\nNothing was saved."))
@@ -208,13 +208,17 @@ def _copies(clips: list[str]) -> str | None:
     return video_of(clips[0]) + more if clips else None
 
 
-def _print(result: SearchResult, places: dict[str, str]) -> None:
+def _print(query: Query, result: SearchResult, places: dict[str, str]) -> None:
     trace = result.trace
     if rows := [_row(hit, places.get(hit.video)) for hit in result.results]:
         columns = [name for name in rows[0] if any(row[name] is not None for row in rows)]
         print_table(columns, ([row[name] for name in columns] for row in rows))
+    elif query.offset or query.min_similarity is not None or query.min_relevance is not None:
+        out.print("No clip is left after the filter, the thresholds and the offset.")
     else:
         out.print("No clip is left after the filter and masking the source.")
+    if result.weak:
+        out.print("\nEven the best hit is a weak match. The gallery may not hold what you asked for.")
     out.print(printable(f"\nProfile {trace.profile}, policy {trace.policy}: {describe_route(trace)}"))
     if trace.description:
         out.print(printable(f"Description: {trace.description}"))

@@ -185,7 +185,7 @@ def test_unknown_routes_methods_and_parameters_are_problems(http):
     assert "limit" in problem(http.get("/v1/galleries/default/videos?limit=0"), 422)
     answer = http.post("/v1/galleries/default/videos/red.mp4")
     problem(answer, 405)
-    assert answer.headers["allow"] == "DELETE, GET, PUT"
+    assert answer.headers["allow"] == "DELETE, GET, PATCH, PUT"
 
 
 def test_the_page_needs_no_key_and_only_its_own_files_are_served(keyed, tmp_path, monkeypatch):

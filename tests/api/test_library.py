@@ -42,6 +42,10 @@ def test_local_use_and_the_client_answer_alike(either, gallery, clips, tmp_path)
     either.download("red", tmp_path / "red.mp4", gallery=gallery)
     assert (tmp_path / "red.mp4").read_bytes() == clips["red"].read_bytes()
     assert either.videos(gallery=gallery, limit=1).next == "blue"
+    assert either.search("blue", gallery=gallery, offset=1, min_similarity=-1).results[0].id == "red"
+    assert either.update_metadata("red", {"year": 2024}, gallery=gallery).metadata == {"is": "red", "year": 2024}
+    assert [video.id for video in either.videos(gallery=gallery, filter={"year": 2024}, name="E").videos] == ["red"]
+    assert either.metadata_keys(gallery=gallery).keys[-1].values == [2024]
     assert either.frames("red", gallery=gallery).images.shape[-1] == 3
     assert (either.info().profile, either.info().version) == ("paper", covrage.__version__)
     with pytest.raises(covrage.IdTakenError):

@@ -7,6 +7,7 @@ import pytest
 from cascade.errors import ConflictError, NotFoundError
 from covrage.blocking import Client
 from tests.api.sites import problem, raw_request, status_on
+from tests.support.cli import covrage
 from tests.support.videos import CONFORMANCE
 from tests.support.waiting import until
 
@@ -159,3 +160,30 @@ def test_a_disconnect_stops_ingestion(host, url, client, clips, gallery):
         until(lambda: embedder.cancelled)
     with pytest.raises(NotFoundError):
         client.video("a", gallery=gallery)
+
+
+def test_a_patch_is_json_that_holds_metadata(host, http, gallery, clips):
+    host.call(host.engine.add, clips["red"], "a/b", gallery=gallery, metadata={"old": 1})
+    path, merge = f"/v1/galleries/{gallery}/videos/a/b", {"Content-Type": "application/merge-patch+json"}
+    assert http.patch(path, content='{"metadata": {"old": null, "new": 2}}', headers=merge).json()["metadata"] == {
+        "new": 2
+    }
+    assert "new: unknown key" in problem(http.patch(path, json={"new": 3}), 422)
+    problem(http.patch(path, content='{"metadata": {"new": NaN}}', headers=merge), 422)
+    problem(http.patch(path, content="{}"), 415)
+    assert "filter is not JSON" in problem(http.get(f"/v1/galleries/{gallery}/videos?filter=new"), 422)
+
+
+def test_the_commands_change_and_list_by_metadata(host, url, gallery, clips):
+    def run(*arguments):
+        return covrage(*arguments, "--gallery", gallery, env={"COVRAGE_SERVER": url}).stdout
+
+    for colour in ("red", "green", "blue"):
+        host.call(host.engine.add, clips[colour], colour, gallery=gallery, metadata={"year": 2020})
+    assert run("update", "red", '{"year": 2024}') == 'red: {"year": 2024}\n'
+    assert run("keys").splitlines()[-1].split() == ["year", "number", "2020", "to", "2024"]
+    assert [line.split()[0] for line in run("list", "--filter", '{"year": 2020}', "--name", "r").splitlines()] == [
+        "id",
+        "green",
+    ]
+    assert "No clip is left" in run("search", "red", "--offset", "1", "--min-similarity", "0.5")

@@ -25,7 +25,7 @@ PYTHON = {
     "cascade.queries": "Query",
     "cascade.settings": "Settings",
     "cascade.results": "SearchResult Hit Trace Gate Degradation",
-    "cascade.records": "Added ClipInfo Original VideoInfo VideoPage GalleryInfo",
+    "cascade.records": "Added ClipInfo Original VideoInfo VideoPage GalleryInfo GalleryKeys KeyInfo",
     "cascade.errors": "CovrageError InputError SettingsError VideoError LimitError NotFoundError ConflictError "
     "AuthenticationError ForbiddenError UnavailableError OverloadedError DeadlineError StorageError ModelError "
     "TransientModelError IdTakenError OtherSettingsError",
