@@ -90,7 +90,7 @@ def test_the_cookie_opens_pictures_and_playback_only(keyed, operations):
     cookie = keyed.post("/v1/session", headers=bearer(WRITE)).headers["set-cookie"]
     assert WRITE not in cookie and "HttpOnly" in cookie and "SameSite=strict" in cookie and "Secure" not in cookie
     opened = [path for method, path in operations if keyed.request(method, path).status_code != 401]
-    assert opened == ["/v1/galleries/absent/media", "/v1/galleries/absent/thumbnail"]
+    assert opened == [f"/v1/galleries/absent/{route}" for route in ("clip", "media", "thumbnail")]
     assert keyed.get(THUMBNAIL).status_code == 200
     keyed.delete("/v1/session")
     assert keyed.get(THUMBNAIL).status_code == 401
