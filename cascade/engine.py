@@ -134,6 +134,10 @@ class Engine:
         addition = ingest.Addition(gallery, video_id, None, sha256, None, metadata, replace, origin)
         return await ingest.add((await self._for(gallery))._parts, addition)
 
+    async def add_found(self, addition: ingest.Addition) -> Added:
+        """For an `index` that runs beside this process, and has hashed the file itself."""
+        return await ingest.add((await self._for(addition.gallery))._parts, addition)
+
     async def known(self, lookup: Lookup, *, gallery: str) -> KnownPage:
         """Where videos were found, for `index` to compare with what is there now."""
         return await browsing.known(self._parts, gallery, lookup)

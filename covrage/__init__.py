@@ -37,7 +37,7 @@ _HOMES = {
     "covrage.blocking": "Client",
     "covrage.client": "AsyncClient",
     "covrage.library": "Library open",
-    "covrage.messages": "ImportSource ImportStatus ImportSummary ItemError ServerInfo",
+    "covrage.messages": "ClipLinks ImportSource ImportStatus ImportSummary ItemError Links ServerInfo",
 }
 _HOME_OF = {name: home for home, names in _HOMES.items() for name in names.split()}
 

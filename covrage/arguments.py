@@ -29,8 +29,8 @@ KINDS: dict[str, tuple[tuple[Any, ...], str]] = {
     "query": ((str, Query, _NONE), "the edit's text or a Query"),
     "video": ((str, PathLike, _NONE), "a path"),
     **dict.fromkeys(("metadata", "filter"), ((Mapping, _NONE), "a dict")),
-    "limit": ((Integral,), "a whole number"),
-    "sources": ((Iterable,), "a list"),
+    **dict.fromkeys(("limit", "seconds"), ((Integral,), "a whole number")),
+    **dict.fromkeys(("sources", "ids"), ((Iterable,), "a list")),
 }
 
 

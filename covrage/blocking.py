@@ -71,6 +71,7 @@ class Blocking:
     repair = _blocking(AsyncClient.repair)
     reindex = _blocking(AsyncClient.reindex)
     thumbnail = _blocking(AsyncClient.thumbnail)
+    links = _blocking(AsyncClient.links)
     frames = _blocking(AsyncClient.frames)
     download = _blocking(AsyncClient.download)
     save_clip = _blocking(AsyncClient.save_clip)

@@ -29,6 +29,7 @@ from covrage.messages import (
     ImportSource,
     ImportStatus,
     ImportSummary,
+    Links,
     ServerInfo,
     StageFrames,
 )
@@ -183,6 +184,15 @@ class AsyncClient:
     async def thumbnail(self, clip_id: str, *, gallery: str = "default") -> bytes:
         """A JPEG."""
         return await self._connection.read("GET", f"{gallery_path(gallery)}/thumbnail", params={"id": clip_id})
+
+    @checked
+    async def links(self, ids: Sequence[str], *, gallery: str = "default", seconds: int = 900) -> Links:
+        """For each clip, URLs that a page can show for a while without a key."""
+        with body_of({"ids": [ids] if isinstance(ids, str) else [*ids], "seconds": seconds}, None) as body:
+            signed = await self._ask(Links, "POST", f"{gallery_path(gallery)}/links", **body)
+        for link in signed.links:
+            link.thumbnail, link.clip, link.media = map(self._connection.url, (link.thumbnail, link.clip, link.media))
+        return signed
 
     @checked
     async def frames(self, clip_id: str, stage: ViewName = "embed", *, gallery: str = "default") -> Frames:

@@ -42,7 +42,7 @@ class Connection:
         await self._http.aclose()
 
     def url(self, path: str) -> str:
-        return self._name.rstrip("/") + path
+        return self._name.rstrip("/") + path if path.startswith("/") else path
 
     async def ask(self, answer: type[T], method: str, path: str, **options: Any) -> T:
         return self.parse(answer, await self.read(method, path, **options))

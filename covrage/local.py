@@ -4,7 +4,7 @@ import asyncio
 from collections.abc import AsyncGenerator, AsyncIterator, Callable, Sequence
 from contextlib import AsyncExitStack, asynccontextmanager
 from pathlib import Path
-from typing import Any, Unpack
+from typing import Any, NoReturn, Unpack
 
 from cascade.common import tasks
 from cascade.engine import Engine
@@ -123,6 +123,9 @@ class Local:
             return await self._engine.add(
                 path, item.id, gallery=item.gallery, metadata=item.metadata, replace=item.replace, copy=True
             )
+
+    async def links(self, *_: Any, **__: Any) -> NoReturn:
+        raise InputError("links lead to a server, so only covrage.Client signs them; here, use thumbnail or save_clip")
 
     async def info(self) -> ServerInfo:
         return ServerInfo.of(self._engine.settings, needs_key=False, scope="write", fetches=True)

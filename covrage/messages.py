@@ -1,9 +1,10 @@
 """What the HTTP API and its client say to each other, beyond the library's own queries and results."""
 
+from datetime import datetime
 from importlib.metadata import version
 from typing import TYPE_CHECKING, Any, Literal, Self
 
-from pydantic import JsonValue
+from pydantic import Field, JsonValue
 
 from cascade.common.schema import Strict
 from cascade.format.origins import SentPlace, Sha256, Stamp
@@ -68,6 +69,29 @@ class ServerInfo(Answer):
     def of(cls, settings: "Settings", **given: Any) -> Self:
         known = {"version": version("covrage"), "profile": settings.profile, "policy": settings.policy_named().name}
         return cls(**known | given, policies=[*PRESETS], limits=settings.limits.model_dump())
+
+
+class LinkRequest(Strict):
+    ids: list[str] = Field(max_length=1000)
+    """Of clips or videos."""
+    seconds: int = Field(900, ge=1, le=86_400)
+    """How long the links are good for."""
+
+
+class ClipLinks(Answer):
+    """Each is a path on this server. The clients make it a whole URL."""
+
+    id: str
+    thumbnail: str
+    clip: str
+    """The clip alone, as an MP4 that is cut for each request."""
+    media: str
+    """The whole video, in which a player can seek."""
+
+
+class Links(Answer):
+    links: list[ClipLinks]
+    expires: datetime
 
 
 class Session(Answer):

@@ -26,6 +26,7 @@ from cascade.search.legibility import edit_warnings
 from cascade.search.lookahead import Lookahead
 from cascade.search.method import search
 from cascade.search.steps import Job
+from cascade.settings import weak_similarity
 
 OnRanking = Callable[[SearchResult], None]
 
@@ -84,7 +85,7 @@ class Searcher:
                     raise
                 raise DeadlineError(NO_RANKING_YET) from None
             seconds = deadline and deadline - asyncio.get_running_loop().time()
-            page = Page(query, policy.max_pool, settings.limits.top, None)
+            page = Page(query, policy.max_pool, settings.limits.top, weak_similarity(settings, has_source=source is not None))
             job = Job(
                 source, edit, policy, settings.profile, settings.frames, page.depth, seconds, settings.remote.models
             )
@@ -105,7 +106,7 @@ class Searcher:
         self, generation: Generation, query: Query, video: Path | None, files: AsyncExitStack
     ) -> tuple[Source | None, Mask]:
         if video is not None:
-            return await sources.from_file(self._parts, video, query)
+            return await sources.from_file(self._parts, generation, video, query)
         if query.video_id is not None:
             return await sources.from_gallery(self._parts, self._originals, generation, query, files)
         return None, Mask()

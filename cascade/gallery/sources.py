@@ -64,10 +64,10 @@ async def from_gallery(
             return StoredClip.of(generation, record, place), Mask(record.sha256, clip_start, clip_end)
     _check_length(parts, start, end)
     scan = await files.enter_async_context(originals.scanned(generation, record))
-    return await _file_source(parts, scan, start, end, record.sha256), mask
+    return await _file_source(parts, generation, scan, start, end, record.sha256), mask
 
 
-async def from_file(parts: Parts, path: Path, query: Query) -> tuple[Source, Mask]:
+async def from_file(parts: Parts, generation: Generation, path: Path, query: Query) -> tuple[Source, Mask]:
     limits = parts.settings.limits
     file = VideoFile.at(path, limits.size("query_bytes"))
     # The limit is on the clip, which may be cut from a longer file.
@@ -80,12 +80,24 @@ async def from_file(parts: Parts, path: Path, query: Query) -> tuple[Source, Mas
     content = await file.sha256()
     # Otherwise its frames could be remembered under the hash of other content.
     file.check_unchanged()
-    return await _file_source(parts, scan, start, end, content), Mask(content, start, end)
+    return await _file_source(parts, generation, scan, start, end, content), Mask(content, start, end)
 
 
-async def _file_source(parts: Parts, scan: Scan, start: float, end: float, content: str) -> Source:
+async def _file_source(
+    parts: Parts, generation: Generation, scan: Scan, start: float, end: float, content: str
+) -> Source:
     frames, prober = parts.settings.frames, await parts.models.embedder()
-    return FileSource(parts.decoder, scan, start, end, frames, prober, content=content, recent=parts.recent_sources)
+    return FileSource(
+        parts.decoder,
+        scan,
+        start,
+        end,
+        frames,
+        prober,
+        content=content,
+        recent=parts.recent_sources,
+        gallery=generation.gallery,
+    )
 
 
 def _range(query: Query, duration: float) -> tuple[float, float]:

@@ -11,6 +11,10 @@ from typing import Any
 from cascade.errors import StorageError
 
 
+class HeldError(StorageError):
+    """Another process has the data."""
+
+
 class Lite:
     """Its lock file is empty after a clean stop. Anything else in it means that the data may be torn."""
 
@@ -61,7 +65,7 @@ class Lite:
         try:
             fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:
-            raise StorageError(
+            raise HeldError(
                 f"another covrage process{f' ({owner[-1]})' if owner else ''} is using the data in {data_dir}, and "
                 "Milvus Lite allows only one; wait for it, or if it is a server, set COVRAGE_SERVER to its URL"
             ) from None

@@ -21,6 +21,7 @@ from cascade.settings.service import Service
 from cascade.settings.siglip import Siglip
 from cascade.settings.storage import Milvus, Store
 from cascade.settings.video import Decoding, Splitting
+from cascade.settings.weak import Weak
 
 
 @dataclass(frozen=True)
@@ -47,6 +48,7 @@ class Settings(Strict):
     """The key that the CLI sends to that server."""
 
     frames: FramePolicy = FramePolicy()
+    weak: Weak = Weak()
     limits: Limits = Limits()
     retries: Retries = Retries()
     decoding: Decoding = Decoding()
@@ -100,6 +102,15 @@ class Settings(Strict):
 def profile_of(settings: Settings) -> Profile:
     """The profile as it runs, with the roles that model servers add or take over."""
     return PROFILES[settings.profile].with_servers(settings.remote.models)
+
+
+def weak_similarity(settings: Settings, *, has_source: bool) -> float | None:
+    """The profile's threshold holds only for its own embedder."""
+    if has_source:
+        return settings.weak.source
+    if settings.weak.text is not None or "embedder" in settings.remote.models:
+        return settings.weak.text
+    return PROFILES[settings.profile].weak_text
 
 
 def with_values(settings: Settings, **values: Any) -> Settings:

@@ -2,10 +2,10 @@
 
 import re
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal, Self
 from urllib.parse import urlsplit
 
-from pydantic import AfterValidator, BeforeValidator, Field, IPvAnyNetwork, SecretStr
+from pydantic import AfterValidator, BeforeValidator, Field, IPvAnyNetwork, SecretStr, model_validator
 
 from cascade.common.schema import Strict
 from cascade.common.urls import BUCKET_SCHEMES, WEB_SCHEMES, is_loopback
@@ -34,7 +34,34 @@ def _usable_place(place: str) -> str:
     return place
 
 
-_Keys = Annotated[tuple[Annotated[SecretStr, AfterValidator(_usable_key)], ...], BeforeValidator(_split)]
+def _usable_galleries(name: str) -> str:
+    if not re.fullmatch(r"[A-Za-z0-9][A-Za-z0-9._-]{0,63}\*?|\*", name):
+        raise ValueError("must be a gallery's name, or the start of one followed by *")
+    return name
+
+
+def _usable_origin(origin: str) -> str:
+    """As a browser writes it."""
+    found = re.fullmatch(r"(https?)://([a-z0-9._-]+|\[[0-9a-f:]+\])(:[0-9]{1,5})?/?", origin.lower())
+    if not found:
+        raise ValueError("must be like https://app.example.com or http://localhost:3000, with no path or wildcard")
+    scheme, host, port = found.groups("")
+    return f"{scheme}://{host}{'' if (scheme, port) in (('http', ':80'), ('https', ':443')) else port}"
+
+
+_Key = Annotated[SecretStr, AfterValidator(_usable_key)]
+_Keys = Annotated[tuple[_Key, ...], BeforeValidator(_split)]
+
+
+class GalleryKey(Strict):
+    key: _Key
+    galleries: Annotated[tuple[Annotated[str, AfterValidator(_usable_galleries)], ...], BeforeValidator(_split)] = (
+        Field(min_length=1)
+    )
+    """Names, or prefixes that end in `*`."""
+    scope: Literal["read", "write"] = "read"
+    per_minute: int | None = Field(None, ge=1)
+    """Requests on one API replica; more get 429."""
 
 
 class Api(Strict):
@@ -42,6 +69,10 @@ class Api(Strict):
     """Keys that may search and read. In a variable, lists are separated by commas."""
     write_keys: _Keys = ()
     """Keys that may also add, import and remove."""
+    gallery_keys: tuple[GalleryKey, ...] = ()
+    """Keys for some galleries only, each with `key`, `galleries`, `scope` and `per_minute`. In a variable, JSON."""
+    origins: Annotated[tuple[Annotated[str, AfterValidator(_usable_origin)], ...], BeforeValidator(_split)] = ()
+    """Other origins whose pages may call the API, such as https://app.example.com."""
     allow_unauthenticated: bool = False
     """Listen beyond loopback without keys, so that anyone who reaches the port may read and delete everything."""
     hosts: Annotated[tuple[str, ...], BeforeValidator(_split)] = ()
@@ -71,9 +102,16 @@ class Api(Strict):
     import_lease_seconds: float = Field(30, gt=0)
     """How long an import waits for a silent replica before another takes it over."""
 
+    @model_validator(mode="after")
+    def _one_meaning_each(self) -> Self:
+        held = [entry.key for entry in self.gallery_keys]
+        if len({*held} - {*self.read_keys, *self.write_keys}) < len(held):
+            raise ValueError("a key in gallery_keys is also given elsewhere, so its rights are unclear")
+        return self
+
     @property
     def has_keys(self) -> bool:
-        return bool(self.read_keys or self.write_keys)
+        return bool(self.read_keys or self.write_keys or self.gallery_keys)
 
     def check_listening(self, host: str) -> None:
         """Refuses to open the API to a network by accident."""

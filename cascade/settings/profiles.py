@@ -18,6 +18,8 @@ class Profile:
     gates: dict[str, Any] = field(default_factory=dict)
     """The thresholds that differ from the paper's."""
     frames: FramePolicy = field(default_factory=FramePolicy)
+    weak_text: float | None = None
+    """The default of `weak.text`, where one has been measured."""
     reranks: bool = True
     describes: bool = True
     verifies: bool = True
@@ -60,6 +62,7 @@ PROFILES: dict[str, Profile] = {
         # Its reranker does harm without the source, so it sees the source under the `paper` policy too.
         gates={"bypass_margin": 0.05, "rerank_query": "grounded"},
         frames=_FEW_FRAMES,
+        weak_text=0.15,
         describes=False,
         verifies=False,
         qwen=False,

@@ -40,10 +40,15 @@ class FileSource:
         *,
         content: str = "",
         recent: RecentSources | None = None,
+        gallery: str = "",
     ) -> None:
-        """`content` is the file's hash, by which it is known in `recent`."""
+        """`content` is the file's hash, by which it is known in `recent`.
+
+        Galleries share nothing of a source, as a quick answer would tell one what another was searched with.
+        """
         self._decoder, self._frames, self._prober = decoder, frames, prober
-        self._clip, self._name = (scan, start, end), (content, start, end)
+        self._clip, self._name = (scan, start, end), (gallery, content, start, end)
+        self._salt = gallery.encode()
         self._recent = recent or RecentSources(0)
         self._packs: dict[str, bytes] = {}
 
@@ -53,7 +58,7 @@ class FileSource:
             if view.pack not in self._packs:
                 self._packs[view.pack] = self._recent.packs.get((self._name, view.pack)) or await self._decode(view)
         pack = self._packs[view.pack]
-        return Footage("", hashlib.sha256(pack).hexdigest(), view, pack)
+        return Footage("", hashlib.sha256(self._salt + pack).hexdigest(), view, pack)
 
     async def _decode(self, view: View) -> bytes:
         alike = [other for other in self._frames.views if other.selection == view.selection]

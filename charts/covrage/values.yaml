@@ -90,6 +90,8 @@ credentials:
   # keys write-keys, read-keys (each a comma-separated list) and auth_token (Ray's), and for the bundled servers
   # milvus-password, s3-access-key, s3-secret-key and redis-password.
   existingSecret: ""
+  # A Secret whose key gallery-keys holds the setting api.gallery_keys as JSON: keys for some galleries only.
+  galleryKeysSecret: ""
 
 huggingFace:
   # For gated or private models: a token, or a Secret with the key `token`.

@@ -3,7 +3,8 @@
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 
-from fastapi import FastAPI
+from fastapi import Depends, FastAPI
+from starlette.middleware.cors import CORSMiddleware
 
 from cascade.jobs.import_run import Ingest, Means
 from cascade.jobs.import_store import ImportStore
@@ -11,12 +12,13 @@ from cascade.jobs.imports import Imports
 from cascade.settings import Settings
 from cascade.storage.opening import open_store
 from covrage.problems import type_of
-from serve.api import galleries, imports, media, openapi, origins, page, search, server
+from serve.api import galleries, imports, links, media, openapi, origins, page, reference, search, server
 from serve.api.backend import Backend
 from serve.api.context import AskText, Context
 from serve.api.front import Front
 from serve.api.keys import Keys
 from serve.api.problems import documented, handle_errors
+from serve.api.slips import refuse_slips
 from serve.api.work import Slots
 from serve.fetching.fetcher import Fetcher
 from serve.fetching.importer import Importer
@@ -31,10 +33,12 @@ def create_app(
     ingest: Ingest | None = None,
     metrics: AskText | None = None,
     policy: AskText | None = None,
+    owner_key: str | None = None,
 ) -> FastAPI:
     """`ingest` fetches and adds one imported video, by default in this process.
 
     `metrics` gives Prometheus text. `policy` names the default policy, where that can change while the app runs.
+    `owner_key` is for the commands of the user who runs the server, on its machine.
     """
     fetcher, ingest = Fetcher(settings), ingest or Importer(settings, backend)
     means = Means(settings, ImportStore(open_store(settings)), fetcher, ingest, lambda: backend.check(), type_of)
@@ -43,7 +47,7 @@ def create_app(
         backend=backend,
         fetcher=fetcher,
         imports=Imports(means),
-        keys=Keys(settings.api),
+        keys=Keys(settings.api, owner_key),
         searches=Slots(settings.api.max_searches, "searches at once"),
         uploads=Slots(settings.api.max_uploads, "uploads at once"),
         cuts=Slots(settings.api.max_cuts, "cuts at once"),
@@ -69,11 +73,21 @@ def create_app(
         responses=documented(403, 422),
     )
     app.state.context = context
-    for routes in (search, galleries, origins, media, imports, server):
-        app.include_router(routes.router, responses=documented(401, 429, 503))
+    for routes in (search, galleries, origins, media, links, imports, server):
+        app.include_router(routes.router, dependencies=[Depends(refuse_slips)], responses=documented(401, 429, 503))
     app.include_router(server.unguarded)
     app.include_router(page.router)
+    app.include_router(reference.router)
     app.add_middleware(Front, api=settings.api)
+    if settings.api.origins:
+        # Outermost, so that a page can read every refusal. Cookies stay with their own origin.
+        app.add_middleware(
+            CORSMiddleware,
+            allow_origins=settings.api.origins,
+            allow_methods=["*"],
+            allow_headers=["Authorization", "If-None-Match", "If-Range", "Range", "X-Request-ID"],
+            expose_headers=["Content-Disposition", "Content-Range", "ETag", "Location", "Retry-After", "X-Request-ID"],
+        )
     handle_errors(app)
     openapi.complete(app, needs_key=settings.api.has_keys)
     return app

@@ -9,6 +9,7 @@ from pydantic import JsonValue
 from cascade.footage import Frames, ViewName
 from cascade.format.layout import Origin
 from cascade.format.origins import KnownPage, Lookup
+from cascade.gallery.ingest import Addition
 from cascade.gallery.media import Media
 from cascade.queries import Query
 from cascade.records import Added, GalleryInfo, GalleryKeys, Original, Reindexed, Repaired, VideoInfo, VideoPage
@@ -38,6 +39,8 @@ class Backend(Adder, Protocol):
         replace: bool,
         origin: Origin | None,
     ) -> Added: ...
+
+    async def add_found(self, addition: Addition) -> Added: ...
 
     async def known(self, lookup: Lookup, *, gallery: str) -> KnownPage: ...
 

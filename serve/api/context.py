@@ -1,28 +1,31 @@
 """What the routes are given, and who may call them."""
 
+import json
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import AsyncExitStack
 from dataclasses import dataclass
 from typing import Annotated
 
 from fastapi import Depends, Path, Request
-from fastapi.security import APIKeyCookie, HTTPAuthorizationCredentials, HTTPBearer
+from fastapi.security import APIKeyCookie, APIKeyQuery, HTTPAuthorizationCredentials, HTTPBearer
 
-from cascade.errors import ForbiddenError
+from cascade.errors import AuthenticationError, ForbiddenError
 from cascade.format.names import check_gallery
 from cascade.jobs.imports import Imports
 from cascade.settings import Settings
-from covrage.messages import Scope
 from serve.api.backend import Backend
 from serve.api.bodies import Body
-from serve.api.keys import COOKIE, Keys
+from serve.api.keys import ANY_MEDIA, COOKIE, Grant, Keys
 from serve.api.work import Slots
 from serve.fetching.fetcher import Fetcher
 
 AskText = Callable[[], Awaitable[str]]
 
+SIGNATURE = "signature"
+
 _bearer = HTTPBearer(auto_error=False, scheme_name="key", description="A read key or a write key.")
 _cookie = APIKeyCookie(name=COOKIE, auto_error=False, scheme_name="cookie", description="From `POST /v1/session`.")
+_signature = APIKeyQuery(name=SIGNATURE, auto_error=False, scheme_name="link", description="From the `links` route.")
 
 
 @dataclass(frozen=True)
@@ -55,21 +58,70 @@ async def _key(credentials: Annotated[HTTPAuthorizationCredentials | None, Depen
 Key = Annotated[str | None, Depends(_key)]
 
 
-async def may_read(given: Given, key: Key) -> Scope:
-    return given.keys.scope_of(key)
+async def _caller(request: Request, given: Given, key: Key) -> Grant:
+    return _admit(request, given.keys.grant_of(key))
 
 
-async def may_write(given: Given, key: Key) -> None:
-    if given.keys.scope_of(key) != "write":
+Caller = Annotated[Grant, Depends(_caller)]
+"""Any key. A route that takes this alone must itself keep other galleries from it."""
+
+
+async def may_read(request: Request, caller: Caller) -> None:
+    _require_gallery(request, caller)
+
+
+async def may_write(request: Request, caller: Caller) -> None:
+    if caller.scope != "write":
         raise ForbiddenError("this API key may only read; use a write key")
+    _require_gallery(request, caller)
 
 
-async def may_look(given: Given, key: Key, cookie: Annotated[str | None, Depends(_cookie)]) -> None:
-    if key is not None or not given.keys.accepts_cookie(cookie):
-        given.keys.scope_of(key)
+async def may_look(
+    request: Request,
+    given: Given,
+    key: Key,
+    cookie: Annotated[str | None, Depends(_cookie)],
+    signature: Annotated[str | None, Depends(_signature)],
+) -> None:
+    api, route = given.settings.api, request.scope["route"].path.rpartition("/")[2]
+    if signature and api.has_keys:
+        query = [pair for pair in request.query_params.multi_items() if pair[0] != SIGNATURE]
+        if not (grant := given.keys.signer_of(signature, address(request.path_params["gallery"], route, query))):
+            raise AuthenticationError("this link has expired, was changed, or was signed by a key that is gone")
+    else:
+        grant = (key is None and given.keys.signer_of(cookie, ANY_MEDIA)) or given.keys.grant_of(key)
+    # One page of results is dozens of thumbnails, and a player asks for many ranges.
+    _require_gallery(request, _admit(request, grant, counted=route not in ("thumbnail", "media")))
+    # An <img> sends no Origin, and a server without keys has nothing to sign with.
+    referrer = request.headers.get("referer", "")
+    invited = bool(signature) if api.has_keys else any(referrer.startswith(f"{origin}/") for origin in api.origins)
+    request.scope["embeddable"] = invited
 
 
-async def _gallery(gallery: Annotated[str, Path(description="The gallery's name.", examples=["default"])]) -> str:
+def address(gallery: str, route: str, query: list[tuple[str, str]]) -> str:
+    """What a link is signed for."""
+    return json.dumps([gallery, route, query])
+
+
+def _admit(request: Request, grant: Grant, *, counted: bool = True) -> Grant:
+    request.scope["held"] = grant.is_held
+    if grant.rate and counted:
+        grant.rate.spend()
+    return grant
+
+
+def _require_gallery(request: Request, grant: Grant) -> None:
+    """Before anything is looked up, so that the answer is the same whether or not the gallery exists."""
+    gallery = request.path_params.get("gallery")
+    if grant.is_held and (gallery is None or not grant.covers(gallery)):
+        raise ForbiddenError(f"this API key is only for the galleries {', '.join(grant.galleries)}")
+
+
+async def _gallery(
+    gallery: Annotated[
+        str, Path(description="The gallery's name.", openapi_examples={"default": {"value": "default"}})
+    ],
+) -> str:
     check_gallery(gallery)
     return gallery
 

@@ -43,6 +43,8 @@ class Front:
             nonlocal started
             if message["type"] == "http.response.start":
                 started, outgoing = True, MutableHeaders(scope=message)
+                if scope.get("embeddable"):
+                    outgoing["Cross-Origin-Resource-Policy"] = "cross-origin"
                 for name, value in added.items():
                     outgoing.setdefault(name, value)
             await send(message)
@@ -64,8 +66,8 @@ class Front:
         by_address = self._api.allow_unauthenticated and _is_address(name)
         if not (is_loopback(name) or by_address or name in self._hosts):
             raise ForbiddenError(f"this server has no keys, and api.hosts does not name the host {host!r}")
-        if origin is not None and origin.lower().partition("://")[2] != host:
-            raise ForbiddenError(f"this server has no keys, so it refuses requests from the origin {origin!r}")
+        if origin is not None and origin.lower().partition("://")[2] != host and origin not in self._api.origins:
+            raise ForbiddenError(f"this server has no keys, and api.origins does not name the origin {origin!r}")
 
 
 def _check_encoding(scope: Scope) -> None:

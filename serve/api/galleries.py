@@ -20,7 +20,7 @@ from cascade.settings.limits import Limits
 from covrage.messages import VideoPatch
 from serve.api import openapi
 from serve.api.bodies import MULTIPART, Body, json_object
-from serve.api.context import READ, WRITE, Gallery, Given, Unread
+from serve.api.context import READ, WRITE, Caller, Gallery, Given, Unread
 from serve.api.problems import documented
 from serve.api.work import while_connected
 from serve.fetching.spool import scratch_file
@@ -50,10 +50,10 @@ async def _video_id(
 VideoId = Annotated[str, Depends(_video_id)]
 
 
-@router.get("", dependencies=[READ], responses=documented(409))
-async def list_galleries(given: Given) -> list[GalleryInfo]:
-    """Every gallery, by name."""
-    return await given.backend.galleries()
+@router.get("", responses=documented(409))
+async def list_galleries(given: Given, caller: Caller) -> list[GalleryInfo]:
+    """Every gallery that the key may see, by name."""
+    return [gallery for gallery in await given.backend.galleries() if caller.covers(gallery.name)]
 
 
 @router.get("/{gallery}", dependencies=[READ], responses=documented(404, 409))

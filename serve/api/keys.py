@@ -1,51 +1,104 @@
-"""API keys, and the cookie that stands in for one where a browser cannot send a header."""
+"""API keys and what each may do, and the signatures that stand in for one where a browser cannot send a header."""
 
 import hashlib
 import hmac
+import math
 import re
 import time
+from dataclasses import dataclass
 
-from cascade.errors import AuthenticationError
+from cascade.errors import AuthenticationError, OverloadedError
 from cascade.settings.api import Api
 from covrage.messages import Scope
 
 COOKIE = "covrage_media"
 COOKIE_SECONDS = 12 * 3600
+ANY_MEDIA = "media"
+"""What a cookie is signed for. A link is signed for its own address."""
+
+
+class RateError(OverloadedError):
+    def __init__(self, per_minute: int, seconds: int) -> None:
+        super().__init__(f"this API key is limited to {per_minute} requests a minute; try again in {seconds} s")
+        self.headers = {"Retry-After": str(seconds)}
+
+
+class Rate:
+    """A minute's requests may come at once, and are earned back evenly."""
+
+    def __init__(self, per_minute: int) -> None:
+        self._per_minute, self._left, self._counted = per_minute, float(per_minute), time.monotonic()
+
+    def spend(self) -> None:
+        now, per_second = time.monotonic(), self._per_minute / 60
+        self._left, self._counted = min(self._left + (now - self._counted) * per_second, self._per_minute), now
+        if self._left < 1:
+            raise RateError(self._per_minute, math.ceil((1 - self._left) / per_second))
+        self._left -= 1
+
+
+@dataclass(frozen=True)
+class Grant:
+    """What a caller may do."""
+
+    scope: Scope
+    galleries: tuple[str, ...] = ("*",)
+    rate: Rate | None = None
+    is_owner: bool = False
+    """The user who runs this server, at its machine. No other caller may name its files."""
+
+    @property
+    def is_held(self) -> bool:
+        """It is for some galleries only."""
+        return "*" not in self.galleries
+
+    def covers(self, gallery: str) -> bool:
+        return any(gallery.startswith(name[:-1]) if name[-1] == "*" else gallery == name for name in self.galleries)
 
 
 class Keys:
-    def __init__(self, api: Api) -> None:
-        scopes: dict[str, Scope] = {key.get_secret_value(): "read" for key in api.read_keys}
-        scopes.update({key.get_secret_value(): "write" for key in api.write_keys})
-        self._scopes = {_digest(key): scope for key, scope in scopes.items()}
+    def __init__(self, api: Api, owner_key: str | None = None) -> None:
+        grants = {key.get_secret_value(): Grant("read") for key in api.read_keys}
+        grants |= {key.get_secret_value(): Grant("write") for key in api.write_keys}
+        for held in api.gallery_keys:
+            rate = Rate(held.per_minute) if held.per_minute else None
+            grants[held.key.get_secret_value()] = Grant(held.scope, held.galleries, rate)
+        if owner_key:
+            grants[owner_key] = Grant("write", is_owner=True)
+        self._grants, self._needed = {_digest(key): grant for key, grant in grants.items()}, api.has_keys
 
-    def scope_of(self, key: str | None) -> Scope:
-        if not self._scopes:
-            return "write"
+    def grant_of(self, key: str | None) -> Grant:
+        # Digests are of one length, and all are compared, so that the time taken tells nothing.
+        digest = _digest(key or "")
+        if matches := [grant for known, grant in self._grants.items() if hmac.compare_digest(known, digest)]:
+            return matches[0]
+        if not self._needed:
+            return Grant("write")
         if key is None:
             raise AuthenticationError("this server needs an API key, sent as `Authorization: Bearer KEY`")
-        # Digests are of one length, and all are compared, so that the time taken tells nothing.
-        digest = _digest(key)
-        matches = [scope for known, scope in self._scopes.items() if hmac.compare_digest(known, digest)]
-        if not matches:
-            raise AuthenticationError("the API key is not one that this server knows")
-        return matches[0]
+        raise AuthenticationError("the API key is not one that this server knows")
 
-    def accepts_cookie(self, cookie: str | None) -> bool:
-        found = re.fullmatch(r"([0-9]{1,12})\.[0-9a-f]{64}", cookie or "")
+    def signer_of(self, signature: str | None, what: str) -> Grant | None:
+        """The rights of the key that signed this, unless it has expired."""
+        found = re.fullmatch(r"([0-9]{1,12})\.[0-9a-f]{64}", signature or "")
         if not found or int(found[1]) < time.time():
-            return False
-        return sum(hmac.compare_digest(_signed(known, int(found[1])), found[0]) for known in self._scopes) > 0
+            return None
+        signed = {_signed(known, what, int(found[1])): grant for known, grant in self._grants.items()}
+        return next(iter([grant for text, grant in signed.items() if hmac.compare_digest(text, found[0])]), None)
+
+
+def sign(key: str, what: str, expires: int) -> str:
+    """Signed by the key itself: every replica can check it, and it dies with the key."""
+    return _signed(_digest(key), what, expires)
 
 
 def cookie_for(key: str, seconds: int = COOKIE_SECONDS) -> str:
-    """Signed by the key itself: every replica can check it, and it dies with the key."""
-    return _signed(_digest(key), int(time.time()) + seconds)
+    return sign(key, ANY_MEDIA, int(time.time()) + seconds)
 
 
 def _digest(key: str) -> bytes:
     return hashlib.sha256(key.encode()).digest()
 
 
-def _signed(secret: bytes, expires: int) -> str:
-    return f"{expires}.{hmac.digest(secret, f'media until {expires}'.encode(), 'sha256').hex()}"
+def _signed(secret: bytes, what: str, expires: int) -> str:
+    return f"{expires}.{hmac.digest(secret, f'{what} until {expires}'.encode(), 'sha256').hex()}"

@@ -20,7 +20,7 @@ from cascade.records import Original
 from cascade.storage.folder import FolderStore
 from covrage.messages import Frame, StageFrames
 from serve.api import openapi
-from serve.api.context import LOOK, READ, Gallery, Given, Held
+from serve.api.context import LOOK, READ, Caller, Gallery, Given, Held
 from serve.api.problems import documented
 from serve.api.work import while_connected
 from serve.handover.names import stem_of
@@ -109,10 +109,12 @@ async def get_clip(
 
 
 @router.get("/original", dependencies=[READ], responses=documented(404, 409))
-async def get_original(request: Request, gallery: Gallery, video_id: VideoId, given: Given) -> Original:
+async def get_original(request: Request, gallery: Gallery, video_id: VideoId, given: Given, caller: Caller) -> Original:
     """What an editing program needs to know of a video's file. Its `url` is a path on this server."""
     with given.cuts.take():
         found = await while_connected(request, given.backend.original(video_id, gallery=gallery))
+    if caller.is_owner:
+        return found
     asked = urlencode({"id": video_of(video_id), "original": "true"}, quote_via=quote)
     return found.model_copy(update={"url": f"/v1/galleries/{gallery}/media?{asked}"})
 

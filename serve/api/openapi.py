@@ -6,7 +6,7 @@ from fastapi import FastAPI
 from pydantic.json_schema import models_json_schema
 
 from cascade.format.origins import Lookup
-from covrage.messages import EVENT_STREAM, CopyRequest, ImportRequest, SearchRequest, VideoPatch
+from covrage.messages import EVENT_STREAM, CopyRequest, ImportRequest, LinkRequest, SearchRequest, VideoPatch
 from covrage.problems import ProblemDetails
 from serve.api.bodies import JSON, MERGE_PATCH, MULTIPART
 from serve.api.examples import ANSWERS, IMPORTS, PATCHES, SEARCHES
@@ -55,6 +55,7 @@ VIDEO_BODY = _body(
 PATCH_BODY = _body(
     {kind: {"schema": {"$ref": _SCHEMAS + "VideoPatch"}, "examples": PATCHES} for kind in (JSON, MERGE_PATCH)}
 )
+LINKS_BODY = _body({JSON: {"schema": {"$ref": _SCHEMAS + "LinkRequest"}, "example": {"ids": ["dogs/snow.mp4"]}}})
 LOOKUP_BODY = _body({JSON: {"schema": {"$ref": _SCHEMAS + "Lookup"}}})
 COPY_BODY = _body({JSON: {"schema": {"$ref": _SCHEMAS + "CopyRequest"}}})
 IMPORT_BODY = _body({JSON: {"schema": {"$ref": _SCHEMAS + "ImportRequest"}, "examples": IMPORTS}})
@@ -83,7 +84,10 @@ def complete(app: FastAPI, *, needs_key: bool) -> None:
     schemas = app.openapi()["components"]["schemas"]
     _, own = models_json_schema(
         [
-            *((model, "validation") for model in (SearchRequest, ImportRequest, Lookup, CopyRequest, VideoPatch)),
+            *(
+                (model, "validation")
+                for model in (SearchRequest, ImportRequest, Lookup, CopyRequest, VideoPatch, LinkRequest)
+            ),
             (ProblemDetails, "serialization"),
         ],
         ref_template=_SCHEMAS + "{model}",

@@ -2,15 +2,16 @@
 
 from fastapi import APIRouter, Request
 
-from cascade.errors import InputError
+from cascade.errors import ForbiddenError, InputError
 from cascade.format.layout import Origin
 from cascade.format.origins import SENT, KnownPage, Lookup
 from cascade.records import Added
 from covrage.messages import CopyRequest
 from serve.api import openapi
-from serve.api.context import WRITE, Gallery, Given, Unread
+from serve.api.context import WRITE, Caller, Gallery, Given, Unread
 from serve.api.problems import documented
 from serve.api.work import while_connected
+from serve.beside import FoundFile
 
 router = APIRouter(prefix="/v1/galleries/{gallery}", tags=["indexing"])
 
@@ -20,9 +21,11 @@ _LOOKUP_BYTES = 16 << 20
 @router.post(
     "/origins", dependencies=[WRITE], responses=documented(404, 408, 409, 413, 415), openapi_extra=openapi.LOOKUP_BODY
 )
-async def find_origins(gallery: Gallery, body: Unread, given: Given) -> KnownPage:
+async def find_origins(gallery: Gallery, body: Unread, given: Given, caller: Caller) -> KnownPage:
     """The size, hash and origin of videos. Places on the server itself are left out."""
     lookup = await body.json(Lookup, _LOOKUP_BYTES)
+    if caller.is_owner:
+        return await given.backend.known(lookup, gallery=gallery)
     if lookup.under is not None and not lookup.under.startswith(SENT):
         raise InputError(f"under: only places that begin with {SENT} can be looked up")
     page = await given.backend.known(lookup, gallery=gallery)
@@ -42,3 +45,11 @@ async def add_copy(request: Request, gallery: Gallery, body: Unread, given: Give
         asked.sha256, asked.id, gallery=gallery, metadata=asked.metadata, replace=asked.replace, origin=origin
     )
     return await while_connected(request, adding)
+
+
+@router.post("/found", dependencies=[WRITE], include_in_schema=False)
+async def add_found(request: Request, gallery: Gallery, body: Unread, given: Given, caller: Caller) -> Added:
+    if not caller.is_owner:
+        raise ForbiddenError("only the commands of the user who runs this server may name its files; upload the video")
+    found = await body.json(FoundFile)
+    return await while_connected(request, given.backend.add_found(found.addition(gallery)))

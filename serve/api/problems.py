@@ -11,7 +11,7 @@ from starlette.requests import ClientDisconnect
 from starlette.routing import Match
 from starlette.types import Scope
 
-from cascade.errors import CovrageError, InputError
+from cascade.errors import CovrageError, InputError, StorageError
 from covrage.problems import MEDIA_TYPE, ProblemDetails
 
 log = logging.getLogger(__name__)
@@ -23,7 +23,7 @@ _HEADERS: dict[int, dict[str, str]] = {
 }
 _MEANINGS = {
     401: "The key is missing or unknown.",
-    403: "The key's scope, the Host or Origin header, or the allow-list does not permit this.",
+    403: "The key's scope or galleries, the Host or Origin header, or the allow-list does not permit this.",
     404: "There is no such gallery, video, clip or import.",
     408: "The deadline passed before there was a ranking, or the upload stalled.",
     409: "The request is at odds with what is stored.",
@@ -31,7 +31,7 @@ _MEANINGS = {
     415: "The body's media type is not one of those listed.",
     416: "The range begins after the end.",
     422: "The input cannot be used, or is over a limit.",
-    429: "Too much is in progress. Try again after Retry-After.",
+    429: "Too much is in progress, or the key is over its rate. Try again after Retry-After.",
     503: "The embedder, Milvus or the store is not working. Try again after Retry-After.",
 }
 _CLIENT_CLOSED_REQUEST = 499
@@ -52,6 +52,10 @@ def documented(*statuses: int) -> dict[int | str, dict[str, Any]]:
 def problem_of(error: Exception, scope: Scope) -> ProblemDetails:
     if isinstance(error, RequestValidationError):
         error = InputError("; ".join(f"{found['loc'][-1]}: {found['msg']}" for found in error.errors()))
+    if isinstance(error, StorageError) and scope.get("held"):
+        # The store and Milvus hold every gallery, and their errors can name any.
+        log.warning("request %s failed: %s", scope["request_id"], error)
+        error = StorageError(f"Milvus or the store failed; the server's log has request {scope['request_id']}")
     if isinstance(error, HTTPException):
         problem = ProblemDetails(
             title=HTTPStatus(error.status_code).phrase, status=error.status_code, detail=error.detail

@@ -4,14 +4,13 @@ import asyncio
 import logging
 from http import HTTPStatus
 from importlib.metadata import version
-from typing import Annotated
 
 from fastapi import APIRouter, Request, Response
 from fastapi.responses import PlainTextResponse
 
 from cascade.errors import NotFoundError, UnavailableError
-from covrage.messages import Health, Scope, ServerInfo, Session
-from serve.api.context import READ, Given, Key
+from covrage.messages import Health, ServerInfo, Session
+from serve.api.context import READ, Caller, Given, Key
 from serve.api.keys import COOKIE, COOKIE_SECONDS, cookie_for
 from serve.api.problems import documented
 
@@ -25,16 +24,16 @@ unguarded = APIRouter(tags=["server"])
 
 
 @router.get("/v1/info")
-async def get_info(given: Given, scope: Annotated[Scope, READ]) -> ServerInfo:
+async def get_info(given: Given, caller: Caller) -> ServerInfo:
     """The profile, the limits and what the caller may do. 401 tells a page to ask for a key."""
     settings = given.settings
     policy = await given.policy() if given.policy else settings.policy_named().name
-    api = settings.api
+    api, scope = settings.api, caller.scope
     return ServerInfo.of(settings, policy=policy, needs_key=api.has_keys, scope=scope, fetches=bool(api.fetch_from))
 
 
-@router.post("/v1/session", dependencies=[READ])
-async def open_session(request: Request, response: Response, given: Given, key: Key) -> Session:
+@router.post("/v1/session")
+async def open_session(request: Request, response: Response, given: Given, key: Key, _: Caller) -> Session:
     """Sets a cookie that is good for thumbnails and media only, as `<img>` and `<video>` cannot send a key."""
     if key is not None and given.settings.api.has_keys:
         # The origin still says https where a proxy has ended TLS.

@@ -2,15 +2,19 @@
 
 import asyncio
 from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager
+from contextlib import AsyncExitStack, asynccontextmanager, suppress
 from typing import TYPE_CHECKING
 
 from cascade.errors import CovrageError
 from cascade.settings import Settings
+from serve.cli.common import err, printable
+from serve.notice import read_notice
 
 if TYPE_CHECKING:
     from cascade.engine import Engine
     from covrage.client import AsyncClient
+
+_TURN_SECONDS = 0.25
 
 
 @asynccontextmanager
@@ -22,10 +26,32 @@ async def open_backend(settings: Settings) -> AsyncIterator["Engine | AsyncClien
         async with AsyncClient(settings.server, key) as client:
             yield client
     else:
-        from cascade.engine import Engine
+        async with AsyncExitStack() as closing:
+            yield await _take_turn(settings, closing)
 
-        async with Engine.open(settings) as engine:
-            yield engine
+
+async def _take_turn(settings: Settings, closing: AsyncExitStack) -> "Engine | AsyncClient":
+    """Milvus Lite has one owner. If that is `covrage serve`, it does the work; any other is waited for."""
+    from cascade.engine import Engine
+    from cascade.milvus.lite import HeldError
+
+    said = ""
+    while True:
+        notice = read_notice(settings)
+        if notice and notice.url:
+            from serve.beside import Beside
+
+            notice.require_fit(settings)
+            err.print(f"Using the server at {notice.url}, which has this data open.")
+            return await closing.enter_async_context(Beside(notice, settings))
+        if not notice:
+            with suppress(HeldError):
+                return await closing.enter_async_context(Engine.open(settings))
+        other = "`covrage serve` to start or stop" if notice else "another covrage process to finish"
+        if other != said:
+            err.print(printable(f"Waiting for {other} with the data in {settings.data_dir} (Ctrl-C gives up) ..."))
+            said = other
+        await asyncio.sleep(_TURN_SECONDS)
 
 
 def remembered(settings: Settings, gallery: str | None = None) -> Settings:

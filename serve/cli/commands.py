@@ -5,11 +5,39 @@ from typing import Annotated
 import typer
 
 import covrage
-from serve.cli import cluster, demo, doctor, evaluate, frames, galleries, index, metadata, replay, search, server, tune
+from serve.cli import (
+    cluster,
+    demo,
+    doctor,
+    evaluate,
+    frames,
+    galleries,
+    index,
+    links,
+    metadata,
+    replay,
+    search,
+    server,
+    tune,
+)
 from serve.cli.common import command_line, out
 
 app = command_line("Composed video search: give a clip and an edit, get the clips that show the result.")
-for module in (demo, index, search, galleries, metadata, frames, evaluate, replay, tune, server, doctor, cluster):
+for module in (
+    demo,
+    index,
+    search,
+    galleries,
+    metadata,
+    links,
+    frames,
+    evaluate,
+    replay,
+    tune,
+    server,
+    doctor,
+    cluster,
+):
     app.add_typer(module.app)
 
 

@@ -88,14 +88,13 @@ def index(
 
 @asynccontextmanager
 async def _destination(settings: Settings, gallery: str, copy: bool) -> AsyncIterator[Destination]:
-    from covrage.client import AsyncClient
     from covrage.uploading import ServerDestination
 
     async with open_backend(settings) as backend:
-        if isinstance(backend, AsyncClient):
-            yield ServerDestination(backend, gallery)
-        else:
+        if hasattr(backend, "destination"):
             yield await backend.destination(gallery, copy=copy)
+        else:
+            yield ServerDestination(backend, gallery)
 
 
 async def _run(indexing: Indexing, total: int, metadata: dict[str, dict[str, Any]]) -> None:

@@ -57,6 +57,7 @@ def secrets_needed(values: Values) -> list[str]:
     names = [
         *values["image"]["pullSecrets"],
         *(values[key]["existingSecret"] for key in ("credentials", "huggingFace")),
+        values["credentials"].get("galleryKeysSecret"),
         values["store"].get("sources", {}).get("existingSecret"),
     ]
     names += [values[key].get(values[key]["type"], {}).get("existingSecret") for key in ("milvus", "store", "redis")]

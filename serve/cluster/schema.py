@@ -16,7 +16,7 @@ Schema = dict[str, Any]
 
 # Secrets, and what the chart sets from values of their own.
 _NOT_IN_SETTINGS = {
-    *("profile", "policy", "gates", "server", "api_key", "api.read_keys", "api.write_keys"),
+    *("profile", "policy", "gates", "server", "api_key", "api.read_keys", "api.write_keys", "api.gallery_keys"),
     *("milvus.uri", "milvus.token", "store.url", "store.options", "store.source_options", "service.pinned"),
     *(f"qwen.{role}.gpus" for role in ROLES),
     *(f"remote.{role}.key" for role in ROLES),
@@ -72,7 +72,7 @@ def values_schema() -> Schema:
         serviceAccount=_map(annotations=_LABELS),
         upgradeStrategy=_one_of("NewCluster", "None"),
         disruptionBudgets=_map(enabled=_FLAG, protectSinglePods=_FLAG),
-        credentials=_map(existingSecret=_TEXT),
+        credentials=_map(existingSecret=_TEXT, galleryKeysSecret=_TEXT),
         huggingFace=_map(token=_TEXT, existingSecret=_TEXT),
         modelCache=_map(enabled=_FLAG, volume=_volume("ReadWriteMany", "ReadWriteOnce")),
         **_servers(),

@@ -1,6 +1,7 @@
 """A replica of the HTTP API."""
 
 import asyncio
+import os
 from contextlib import suppress
 from functools import partial
 from typing import Any
@@ -19,6 +20,7 @@ from serve.deployments.engines import EngineReplica, Handles
 from serve.flow import ReplicaEnd
 from serve.logs import RequestLog
 from serve.metrics import cluster_metrics
+from serve.notice import OWNER_KEY
 
 _POLICY_SECONDS = 2
 
@@ -35,7 +37,14 @@ class ApiReplica(EngineReplica):
     def __serve_build_asgi_app__(self) -> FastAPI:
         backend = RayBackend(Engine(self.settings, **self.parts), self.remotes)
         ingest = partial(self.remotes["ingestion"].call, "ingest")
-        app = create_app(self.settings, backend, ingest=ingest, metrics=cluster_metrics, policy=self._policy)
+        app = create_app(
+            self.settings,
+            backend,
+            ingest=ingest,
+            metrics=cluster_metrics,
+            policy=self._policy,
+            owner_key=os.environ.get(OWNER_KEY),
+        )
         # Innermost, so that a refusal has passed the API's own checks and carries a request id.
         app.user_middleware.append(Middleware(self._unless_stopping))
         app.add_middleware(RequestLog)

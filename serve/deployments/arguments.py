@@ -68,7 +68,13 @@ def _secrets(settings: Settings) -> Iterator[tuple[Place, Any]]:
 def _is_secret(place: Place, value: Any) -> bool:
     if place[:-1] in (("store", "options"), ("store", "source_options")):
         return bool(CREDENTIAL.search(place[-1]))
-    return any(isinstance(part, SecretStr) for part in (value if isinstance(value, tuple) else [value]))
+    return _holds_secret(value)
+
+
+def _holds_secret(value: Any) -> bool:
+    if isinstance(value, tuple | dict):
+        return any(map(_holds_secret, value.values() if isinstance(value, dict) else value))
+    return isinstance(value, SecretStr)
 
 
 def _holder(values: Any, place: Place) -> Any:

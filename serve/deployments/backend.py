@@ -9,6 +9,7 @@ from typing import Any, cast
 
 from cascade.engine import Engine
 from cascade.errors import DeadlineError, OverloadedError
+from cascade.gallery.ingest import Addition
 from cascade.queries import Query
 from cascade.records import Added, Reindexed
 from cascade.results import SearchResult
@@ -46,6 +47,9 @@ class RayBackend:
 
     async def add(self, path: Path, video_id: str, **options: Any) -> Added:
         return cast(Added, await self._remotes["ingestion"].call("add", Upload.of(path), video_id, **options))
+
+    async def add_found(self, addition: Addition) -> Added:
+        return cast(Added, await self._remotes["ingestion"].call("add_found", addition))
 
     async def add_copy(self, sha256: str, video_id: str, **options: Any) -> Added:
         return cast(Added, await self._remotes["ingestion"].call("add_copy", sha256, video_id, **options))

@@ -3,6 +3,7 @@
 from typing import Any
 
 from cascade.engine import Engine
+from cascade.gallery.ingest import Addition
 from cascade.jobs.import_store import Item
 from cascade.records import Added, Reindexed
 from serve.calls.uploads import Upload
@@ -19,6 +20,9 @@ class IngestionReplica(EngineReplica):
     async def add(self, upload: Upload, video_id: str, **options: Any) -> Added:
         async with upload.here() as path:
             return await self._engine.add(path, video_id, **options)
+
+    async def add_found(self, addition: Addition) -> Added:
+        return await self._engine.add_found(addition)
 
     async def add_copy(self, sha256: str, video_id: str, **options: Any) -> Added:
         return await self._engine.add_copy(sha256, video_id, **options)

@@ -66,7 +66,7 @@ def test_the_openapi_document_asks_for_a_key_exactly_where_one_is_needed(http, k
 
 def test_a_read_key_cannot_change_anything(keyed, operations):
     for method, path in operations:
-        writes = method != "GET" and not path.endswith(("/search", "/session"))
+        writes = method != "GET" and not path.endswith(("/search", "/session", "/links"))
         assert (keyed.request(method, path, headers=bearer(READ)).status_code == 403) == writes, (method, path)
         assert keyed.request(method, path, headers=bearer(WRITE)).status_code not in (401, 403)
 
@@ -186,6 +186,14 @@ def test_unknown_routes_methods_and_parameters_are_problems(http):
     answer = http.post("/v1/galleries/default/videos/red.mp4")
     problem(answer, 405)
     assert answer.headers["allow"] == "DELETE, GET, PATCH, PUT"
+
+
+def test_a_slip_for_a_parameter_is_refused_and_others_are_ignored(http):
+    for slip, meant in {"fliter": "filter", "Limit": "limit", "nmae": "name", "filters": "filter"}.items():
+        assert f"{slip!r}; did you mean {meant!r}" in problem(http.get(f"/v1/galleries/default/videos?{slip}=1"), 422)
+    assert http.head("/v1/galleries/default/media?id=red.mp4&orignal=true").status_code == 422
+    assert http.get("/v1/galleries/default/videos?_=1&utm_source=a&page=2&v=3").status_code == 200
+    assert http.get(f"{THUMBNAIL}&sid=7&t=1").status_code == 200
 
 
 def test_the_page_needs_no_key_and_only_its_own_files_are_served(keyed, tmp_path, monkeypatch):

@@ -16,6 +16,7 @@ from cascade.errors import NotFoundError
 from cascade.queries import Query
 from covrage.blocking import Client
 from tests.api.sites import problem, raw_request, status_on
+from tests.support.cli import covrage, covrage_json
 from tests.support.components import ROOT, missing
 from tests.support.waiting import until
 
@@ -71,6 +72,13 @@ def test_schemathesis_finds_no_5xx_and_no_mismatch(service, remote, clips, tmp_p
     done = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True)
     assert done.returncode == 0, done.stdout + done.stderr
     assert int(re.search(r"(\d+) generated", done.stdout)[1]) > 500
+
+
+def test_a_command_on_the_same_data_uses_the_service(remote, clips, tmp_path_factory):
+    env = {"COVRAGE_DATA_DIR": next(tmp_path_factory.getbasetemp().glob("service[0-9]")) / "data"}
+    assert covrage_json("index", clips["red"], "--gallery", "api-beside", env=env)["added"] == 1
+    assert str(clips["red"]) in covrage("search", "red", "--gallery", "api-beside", env=env).stdout
+    remote.drop("api-beside")
 
 
 def test_rankings_stream_through_the_proxy(remote, clips):

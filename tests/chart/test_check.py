@@ -147,6 +147,7 @@ def test_a_broken_cluster(healthy, damage, complaint):
         ("workers.reranker.nodeSelector.pool=large", "1 node: not matched by nodeSelector or affinity"),
         ("workers.reranker.runtimeClassName=nvidia", "there is no RuntimeClass nvidia"),
         ("store.sources.existingSecret=footage", "there is no Secret footage"),
+        ("credentials.galleryKeysSecret=tenants", "there is no Secret tenants"),
         ("deployments.reranker.gpus=0.5", "warning capacity: deployments.reranker.gpus is 0.5, and its model takes"),
         ("image.repository=", "warning references: image.repository is not set"),
     ],

@@ -83,3 +83,9 @@ def test_sources_get_their_own_options_and_secret_and_nothing_of_the_bundled_sto
     args = rendered.serve_config["applications"][0]["args"]
     refuse_secrets(args, settings := Settings.load(**args))
     assert settings.store.source_options == {"region": "eu-west-1", "aws_access_key_id": "theirs"}
+
+
+def test_gallery_keys_come_from_their_own_secret():
+    rendered = render("paper", "credentials.galleryKeysSecret=tenants")
+    named = {it["name"]: it for it in rendered.ray_pods["cpu"]["spec"]["containers"][0]["env"]}
+    assert named["COVRAGE_API__GALLERY_KEYS"]["valueFrom"]["secretKeyRef"] == {"name": "tenants", "key": "gallery-keys"}

@@ -40,6 +40,7 @@ PYTHON = {
 INTERNAL = {
     "Engine.__init__",
     "Engine.add_copy",
+    "Engine.add_found",
     "Engine.known",
     "Engine.destination",
     "Engine.clips",

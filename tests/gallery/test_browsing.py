@@ -54,6 +54,16 @@ async def test_thresholds_leave_out_weaker_hits(engine):
     assert len(unscored.results) == len(whole) and "min_relevance was not applied" in unscored.warnings[0]
 
 
+async def test_a_result_is_weak_by_its_best_hit_and_only_where_a_threshold_is_set(site, engine):
+    first, second, *_ = (await search(engine)).results
+    between = site.engine(weak={"text": (first.similarity + second.similarity) / 2})
+    assert not (await search(between, offset=1)).weak
+    assert (await search(between, filter={"$folder": "home"})).weak
+    assert not (await search(between, filter={"$folder": "home"}, video_id=C)).weak
+    assert (await search(site.engine(weak={"source": 1}), video_id=C)).weak
+    assert not (await search(engine, filter={"$folder": "home"})).weak
+
+
 async def test_a_list_is_narrowed_by_filter_and_name(engine, monkeypatch):
     async def ids(**options):
         pages = [await engine.videos(gallery=NAME, limit=1, **options)]

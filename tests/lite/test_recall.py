@@ -1,6 +1,8 @@
 """The profile's quality on real clips, through the real index and search."""
 
+import csv
 import re
+from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -13,6 +15,8 @@ from tests.support.lite import indexed_clips, triplets
 
 FRESH = Path(__file__).with_name("fresh.csv")
 """Model-labelled, without sight of the profile's code. Never tune on it."""
+SUBJECTS = Path(__file__).with_name("subjects.csv")
+"""Model-labelled subjects that the clips do and do not show. Only the half `fit` may be tuned on."""
 
 
 @pytest.fixture(scope="module")
@@ -45,6 +49,15 @@ async def test_recall_meets_the_targets_and_reranking_earns_its_place(engine, fi
         measured = [recall(found, depth) for depth in (1, 5) for found in (embedding, final)]
         # bfloat16, or another processor's rounding, may move a query or two.
         assert measured == pytest.approx([float(cell.strip("* ")) for cell in row[1].split("|")], abs=200 / 90 + 0.1)
+
+
+async def test_weak_results_are_mostly_those_whose_subject_is_absent(engine):
+    rows = [row for row in csv.DictReader(SUBJECTS.read_text("utf-8").splitlines()) if row["half"] == "test"]
+    wrong = Counter()
+    for row in rows:
+        wrong[row["shown"]] += (await engine.search(Query(edit=row["text"]))).weak == (row["shown"] == "yes")
+    told = re.findall(r"^\| The subject is .*\| (\d+) of 40", (ROOT / "docs" / "lite.md").read_text("utf-8"), re.M)
+    assert [wrong["yes"], wrong["no"]] == pytest.approx([int(count) for count in told], abs=2)
 
 
 async def test_the_paper_policy_reranks_with_the_source_too(engine):

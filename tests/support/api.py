@@ -68,9 +68,11 @@ class Host:
             delattr(self.model, method)
 
     @contextmanager
-    def serve(self, backend=None, ingest=None, metrics=None, **overrides):
+    def serve(self, backend=None, ingest=None, metrics=None, owner_key=None, **overrides):
         """The URL of one more API replica, with its own settings."""
-        app = create_app(self.settings(**overrides), backend or self.engine, ingest=ingest, metrics=metrics)
+        app = create_app(
+            self.settings(**overrides), backend or self.engine, ingest=ingest, metrics=metrics, owner_key=owner_key
+        )
         server = uvicorn.Server(uvicorn.Config(app, log_config=None, timeout_graceful_shutdown=10))
         with socket.create_server(("127.0.0.1", 0)) as listener:
             serving = self._portal.start_task_soon(server.serve, [listener])

@@ -3,6 +3,9 @@
 {{- $credentials := include "covrage.credentials" . -}}
 {{ include "covrage.secretEnv" (list "COVRAGE_API__WRITE_KEYS" $credentials "write-keys") }}
 {{ include "covrage.secretEnv" (list "COVRAGE_API__READ_KEYS" $credentials "read-keys") }}
+{{- with .Values.credentials.galleryKeysSecret }}
+{{ include "covrage.secretEnv" (list "COVRAGE_API__GALLERY_KEYS" . "gallery-keys") }}
+{{- end }}
 {{- if eq .Values.milvus.type "bundled" }}
 {{ include "covrage.secretEnv" (list "BUNDLED_MILVUS_PASSWORD" $credentials "milvus-password") }}
 - {name: COVRAGE_MILVUS__TOKEN, value: "root:$(BUNDLED_MILVUS_PASSWORD)"}

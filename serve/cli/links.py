@@ -1,0 +1,47 @@
+"""`covrage links`."""
+
+import asyncio
+from typing import Annotated
+
+import typer
+
+from cascade.errors import InputError
+from covrage.messages import Links
+from serve.cli.backend import open_backend
+from serve.cli.common import (
+    ConfigOption,
+    GalleryOption,
+    JsonOption,
+    SetOption,
+    load_settings,
+    out,
+    print_json,
+    printable,
+)
+
+app = typer.Typer()
+
+
+@app.command()
+def links(
+    ids: Annotated[list[str], typer.Argument(metavar="ID...", help="Clips' or videos' ids.")],
+    seconds: Annotated[int, typer.Option(help="How long the links are good for.")] = 900,
+    gallery: GalleryOption = "default",
+    as_json: JsonOption = False,
+    config: ConfigOption = None,
+    assignments: SetOption = None,
+) -> None:
+    """Have a server sign URLs that show a clip for a while without a key."""
+
+    async def ask() -> Links:
+        async with open_backend(load_settings(config, assignments)) as backend:
+            if not hasattr(backend, "links"):
+                raise InputError("links lead to a server: run `covrage serve`, or set COVRAGE_SERVER")
+            return await backend.links(ids, gallery=gallery, seconds=seconds)
+
+    signed = asyncio.run(ask())
+    if as_json:
+        print_json(signed)
+        return
+    for link in signed.links:
+        out.print(printable(f"{link.id}\n  thumbnail: {link.thumbnail}\n  clip: {link.clip}\n  media: {link.media}"))

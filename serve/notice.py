@@ -1,0 +1,117 @@
+"""The file by which `covrage serve` tells the commands on the same data where it is.
+
+Only its user can read the file, which holds a key that is made for each run. The server keeps it locked, so one that a
+killed server left behind counts for nothing.
+"""
+
+import fcntl
+import os
+import secrets
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from typing import Any, Self
+
+from pydantic import BaseModel, ValidationError
+from tenacity import Retrying, retry_if_exception_type, stop_after_delay, wait_fixed
+
+from cascade.errors import SettingsError, StorageError
+from cascade.settings import Settings
+from cascade.settings.layers import merge
+from serve.deployments.arguments import public_args
+
+OWNER_KEY = "LOCAL_COVRAGE_OWNER_KEY"
+"""The variable that takes the key to the API's replicas."""
+_FILE = "server.json"
+# The settings that change what is stored or answered.
+_SHAPING = ("gates", "weak", "frames", "splitting", "qwen", "siglip", "remote", "store")
+
+
+class Notice(BaseModel):
+    url: str = ""
+    """Empty while the server starts or stops."""
+    key: str = ""
+    settings: dict[str, Any] = {}
+
+    def require_fit(self, settings: Settings) -> None:
+        """A command's own settings would otherwise be ignored in silence."""
+        if not self.key:
+            raise StorageError(
+                f"the server at {self.url} has this data open, on a disk that cannot keep a key private; "
+                "set COVRAGE_SERVER to that URL"
+            )
+        asked, names = public_args(settings), [*_SHAPING, *settings.model_fields_set & {"profile"}]
+        both = merge(self.settings, asked)
+        if others := [name for name in names if both.get(name) != self.settings.get(name)]:
+            raise SettingsError(
+                f"the server at {self.url} has this data open, with another setting of {' and '.join(others)}; "
+                "leave that out here, or stop the server"
+            )
+
+
+class Board:
+    """The server's side. With a Milvus server the commands need no help, and nothing is written."""
+
+    def __init__(self, settings: Settings) -> None:
+        self.key = secrets.token_hex(24)
+        self._settings, self._path = settings, settings.data_dir / _FILE
+        self._file: int | None = None
+
+    def __enter__(self) -> Self:
+        if self._settings.milvus.uri is None:
+            self._settings.data_dir.mkdir(parents=True, exist_ok=True)
+            self._file = os.open(self._path, os.O_RDWR | os.O_CREAT, 0o600)
+            # A command holds the lock for a moment when it looks.
+            retry = Retrying(
+                retry=retry_if_exception_type(BlockingIOError),
+                wait=wait_fixed(0.05),
+                stop=stop_after_delay(2),
+                reraise=True,
+            )
+            try:
+                retry(fcntl.flock, self._file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                os.close(self._file)
+                raise StorageError(f"another `covrage serve` is using the data in {self._settings.data_dir}") from None
+            os.ftruncate(self._file, 0)
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._file is not None:
+            os.close(self._file)
+
+    @contextmanager
+    def showing(self, url: str) -> Iterator[None]:
+        if self._file is None:
+            yield
+            return
+        here = url.replace("//0.0.0.0:", "//127.0.0.1:").replace("//[::]:", "//[::1]:")
+        notice = Notice(url=here, key=self.key, settings=public_args(self._settings))
+        # Neither a full disk, nor one that keeps no permissions, stops the server.
+        with suppress(OSError):
+            os.fchmod(self._file, 0o600)
+        if os.fstat(self._file).st_mode & 0o077:
+            notice = Notice(url=here, settings=notice.settings)
+        with suppress(OSError):
+            os.pwrite(self._file, notice.model_dump_json().encode(), 0)
+        try:
+            yield
+        finally:
+            os.ftruncate(self._file, 0)
+
+
+def read_notice(settings: Settings) -> Notice | None:
+    """None unless a server has this data open."""
+    if settings.milvus.uri is not None:
+        return None
+    try:
+        file = (settings.data_dir / _FILE).open("rb")
+    except OSError:
+        return None
+    with file:
+        try:
+            fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
+        except BlockingIOError:
+            with suppress(ValidationError):
+                return Notice.model_validate_json(file.read())
+            return Notice()
+    return None
