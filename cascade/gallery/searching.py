@@ -85,7 +85,9 @@ class Searcher:
                     raise
                 raise DeadlineError(NO_RANKING_YET) from None
             seconds = deadline and deadline - asyncio.get_running_loop().time()
-            page = Page(query, policy.max_pool, settings.limits.top, weak_similarity(settings, has_source=source is not None))
+            page = Page(
+                query, policy.max_pool, settings.limits.top, weak_similarity(settings, has_source=source is not None)
+            )
             job = Job(
                 source, edit, policy, settings.profile, settings.frames, page.depth, seconds, settings.remote.models
             )

@@ -167,3 +167,5 @@ async def test_identical_sources_are_decoded_once_and_others_are_not_mistaken_fo
     assert await footage(end=3) != alone and len(prober.batches) == 4
     small = RecentSources(10)
     assert [await footage(recent=small) for _ in range(2)] == [alone] * 2 and len(prober.batches) == 6
+    elsewhere = FileSource(decoder, plain, 0, 4, POLICY, prober, content="a", recent=recent, gallery="other")
+    assert (await elsewhere.footage(POLICY.rerank)).key != alone.key and len(prober.batches) == 7
