@@ -39,7 +39,7 @@ RATE, CLIP_SECONDS = 25, 10
 # popular hits it.
 CLIPS, POPULAR, WARM_UP = 120, 40, 20
 PAGE, PAGES_AT_ONCE, ROUNDS = 5, 4, 3
-TARGET, SAME_SCORE = 2.0, 1e-3
+TARGET, SAME_SCORE = 3.0, 1e-3
 
 Score = Callable[[str, Sequence[int]], Awaitable[Sequence[float]]]
 

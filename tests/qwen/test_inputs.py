@@ -2,12 +2,15 @@
 
 import shutil
 
+import numpy as np
 import pytest
+from PIL import Image
 
 from cascade.doctor.qwen_inputs import by_the_checkpoint
 from cascade.errors import ModelError, SettingsError
 from cascade.footage import Frames
 from cascade.models import qwen
+from cascade.models.qwen import chats
 from cascade.models.qwen.loading import load_inputs
 from cascade.models.qwen.prompts import RERANKER_SYSTEM, Prompts
 from cascade.settings.qwen import PromptFiles
@@ -204,3 +207,13 @@ async def test_a_checkpoint_that_cannot_be_used_says_why(tmp_path):
     shutil.rmtree(folder)
     with pytest.raises(SettingsError, match="there is no folder"):
         await load(folder)
+
+
+@pytest.mark.parametrize("shape", [(144, 256), (150, 250), (20, 47)])
+def test_frames_are_resized_as_in_the_galleries_that_pillow_made(shape):
+    blots = np.random.default_rng(0).integers(0, 256, (2, 9, 16, 3), np.uint8)
+    images = np.stack([Image.fromarray(blot).resize(shape[::-1], Image.Resampling.BILINEAR) for blot in blots])
+    fitted = chats.fit(images, 32)
+    wanted = [Image.fromarray(image).resize(fitted.shape[2:0:-1], Image.Resampling.BICUBIC) for image in images]
+    assert fitted.shape != images.shape
+    assert np.abs(fitted.astype(int) - np.stack(wanted)).max() <= 2

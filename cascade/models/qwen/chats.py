@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from typing import Generic, TypeVar
 
 import numpy as np
-from PIL import Image
 
 from cascade.footage import Images
 from cascade.models.qwen.prompts import RERANKER_SYSTEM, SLOT, Prompts
@@ -52,8 +51,13 @@ def fit(images: Images, cell: int) -> Images:
     height, width = (fitted(side, cell) for side in images.shape[1:3])
     if (height, width) == images.shape[1:3]:
         return images
-    resized = (Image.fromarray(image).resize((width, height), Image.Resampling.BICUBIC) for image in images)
-    return np.stack([np.asarray(image) for image in resized])
+    # Here, since a process that only calls servers may never need it.
+    import torch
+
+    # The filter is Pillow's, but for rounding, at a tenth of the cost.
+    planes = torch.tensor(images).permute(0, 3, 1, 2)
+    resized = torch.nn.functional.interpolate(planes, (height, width), mode="bicubic", antialias=True)
+    return np.ascontiguousarray(resized.permute(0, 2, 3, 1).numpy())
 
 
 def _ask(prompts: Prompts, system: str, layout: str, timestamps: bool, edit: str, **clips: V) -> Chat[V]:
