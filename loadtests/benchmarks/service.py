@@ -3,7 +3,7 @@
 import asyncio
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -42,7 +42,8 @@ class Simulation:
     def url(self) -> str:
         return f"http://127.0.0.1:{self.port}"
 
-    def resize(self, rerankers: int, *, lookahead: bool = True) -> None:
+    def resize(self, rerankers: int, *, lookahead: bool = True, beside: Sequence[dict[str, Any]] = ()) -> None:
+        """`beside` are other applications to run."""
         service: dict[str, Any] = {name: {"max_replicas": 1} for name in deployment_names(Settings(profile="paper"))}
         service["reranker"] = {"min_replicas": rerankers, "max_replicas": rerankers}
         for role in ("embedder", "reranker", "generator"):
@@ -53,6 +54,7 @@ class Simulation:
         for deployment in config["applications"][0]["deployments"]:
             if "user_config" in deployment:
                 deployment["user_config"]["lookahead"] = lookahead
+        config["applications"] += beside
         self.cluster.deploy(config)
         until(lambda: len(self.cluster.replicas("reranker")) == rerankers)
         until(lambda: httpx.get(f"{self.url}/readyz", trust_env=False, timeout=60).is_success)

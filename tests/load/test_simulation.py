@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from cascade.footage import Footage, FramePolicy
-from loadtests.benchmarks.latency import covered
+from loadtests.benchmarks.overhead import stretches
 from loadtests.capacity import calls_of_mix
 from loadtests.mixes import MIXES
 from loadtests.report import Routing
@@ -45,4 +45,5 @@ async def test_a_replica_takes_one_item_at_a_time_and_sixteen_generations():
 
 
 def test_time_in_which_models_overlap_counts_once():
-    assert covered(np.array([[0, 2, 0], [1.5, 3, 0], [1.6, 1.7, 0], [5, 9, 0], [20, 30, 0]]), 1, 6) == 3
+    work = np.array([[0, 2, 0], [1.5, 3, 0], [1.6, 1.7, 0], [5, 9, 0], [5.001, 5.5, 0], [20, 30, 0]])
+    assert stretches(work, 1, 6) == [(2, 1), (1, 2)]
