@@ -30,6 +30,8 @@ from loadtests.benchmarks.scaling_parts import InstantModel
 FRAMES = FramePolicy()
 ROUNDS = 3
 EVEN_TARGET, INGESTION_TARGET = 1.5, 3.0
+# Without B-frames an exact decoder can skip nothing, so all sides do the same work in FFmpeg.
+FLOOR_TARGET = 0.95
 
 
 async def ours(decoder: Decoder, path: Path, views: Sequence[View]) -> tuple[float, Scan, Sample]:
@@ -103,9 +105,11 @@ async def compare(figures: Figures, others: Executor, name: str, path: Path) -> 
 
     for what, times in seconds.items():
         figures.add(f"{name}: {what}", median(times), "CPU s")
+    with av.open(str(path)) as container:
+        even_target = EVEN_TARGET if container.streams.video[0].codec_context.has_b_frames else FLOOR_TARGET
     for task, library, target in (
-        ("even frames", "decord", EVEN_TARGET),
-        ("even frames", "torchcodec", EVEN_TARGET),
+        ("even frames", "decord", even_target),
+        ("even frames", "torchcodec", even_target),
         ("ingestion", "decord", INGESTION_TARGET),
     ):
         ratio = median(seconds[f"{task}, {library}"]) / median(seconds[f"{task}, covrage"])
