@@ -46,7 +46,8 @@ TODAY = Code(Path(__file__).parents[2])
 @contextmanager
 def released() -> Iterator[Code]:
     """Taken from git, and compiled, so that no measurement pays for that."""
-    command = ["git", "-C", str(TODAY.folder), "archive", RELEASE, "cascade", "serve", "loadtests", "tests/support"]
+    folders = "cascade", "serve", "loadtests", "tests/__init__.py", "tests/support", "tests/service"
+    command = ["git", "-C", str(TODAY.folder), "archive", RELEASE, *folders]
     archive = subprocess.run(command, capture_output=True)
     if archive.returncode:
         sys.exit(f"this needs a clone whose history holds {RELEASE}: {archive.stderr.decode(errors='replace').strip()}")

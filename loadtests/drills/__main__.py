@@ -33,10 +33,13 @@ def drills() -> dict[str, tuple["Stage", "Drill"]]:
         models,
         node,
         overload,
+        soak,
         storage,
         transfers,
+        upgrade,
     )
     from loadtests.drills.pods import pods
+    from loadtests.drills.site import open_site
 
     return {
         "replicas": (limits.with_limits, models.replicas),
@@ -47,6 +50,7 @@ def drills() -> dict[str, tuple["Stage", "Drill"]]:
         "transfers": (limits.with_limits, transfers.transfers),
         "limits": (limits.with_limits, limits.limits),
         "repair": (limits.with_limits, storage.repair),
+        "soak": (open_site, soak.soak),
         "milvus": (storage.on_servers, storage.restart_milvus),
         "bucket": (storage.on_servers, storage.bucket),
         "engines": (models.on_vllm, models.engines),
@@ -58,6 +62,7 @@ def drills() -> dict[str, tuple["Stage", "Drill"]]:
         "interrupts": (nullcontext, interrupts.interrupts),
         "install": (nullcontext, install.install),
         "client": (nullcontext, install.client),
+        "upgrade": (nullcontext, upgrade.upgrade),
         "checkpoints": (nullcontext, checkpoints.checkpoints),
         "gpu-runner": (nullcontext, gpu_runner.gpu_runner),
         "pods": (nullcontext, pods),

@@ -47,7 +47,7 @@ class Service:
         command = [str(covrage), "serve", f"--port={self._port}", f"--config={self._config}"]
         with self._log.open("w") as log:
             self._process = process = subprocess.Popen(
-                command, env=self._env, stdout=log, stderr=log, start_new_session=True
+                command, cwd=self._run.folder, env=self._env, stdout=log, stderr=log, start_new_session=True
             )
         seconds = await until(
             lambda: process.poll() is not None or "Ready at" in self._log.read_text(), "the service", _START_SECONDS
