@@ -123,7 +123,10 @@ class Milvus:
         with self._connecting:
             if self._client is None:
                 from pymilvus import MilvusClient
+                from pymilvus.client.utils import SciPyHelper
 
+                # Its first search imports scipy.sparse past Python's import lock, which two at once would break.
+                SciPyHelper.is_scipy_sparse(None)
                 # It logs a traceback for each error that it also raises.
                 logging.getLogger("pymilvus").setLevel(logging.CRITICAL)
                 self._client = MilvusClient(

@@ -2,6 +2,8 @@
 
 import asyncio
 import os
+import subprocess
+import sys
 
 import pytest
 
@@ -56,3 +58,23 @@ async def test_names_come_in_pages(site, name, monkeypatch):
         await site.store.put(f"{name}/{key}", b"")
     await site.store.put(f"{name}x/f", b"")
     assert [names async for names in name_pages(site.store, name)] == [["a", "b.json"], ["c", "d"], ["e.json"]]
+
+
+_FIRST_CALL = """
+import asyncio, sys
+from cascade.milvus.connection import Milvus
+from cascade.settings import Settings
+
+async def main():
+    milvus = Milvus(Settings(data_dir=sys.argv[1]))
+    await milvus.take_folder()
+    await milvus.call("list_collections")
+    print("scipy.sparse._csr" in sys.modules)
+    await milvus.close()
+
+asyncio.run(main())
+"""
+
+
+def test_pymilvus_has_made_its_unguarded_import_before_any_search(tmp_path):
+    assert subprocess.check_output([sys.executable, "-c", _FIRST_CALL, tmp_path], text=True) == "True\n"
