@@ -64,11 +64,14 @@ class ServerInfo(Answer):
     """Whether `video_url` and imports have an allow-list."""
     limits: dict[str, int | float]
     """The `limits` settings, in bytes, seconds and counts."""
+    remote: dict[str, str] = {}
+    """The roles that are sent to a model server, each with its model's name."""
 
     @classmethod
     def of(cls, settings: "Settings", **given: Any) -> Self:
         known = {"version": version("covrage"), "profile": settings.profile, "policy": settings.policy_named().name}
-        return cls(**known | given, policies=[*PRESETS], limits=settings.limits.model_dump())
+        remote = {str(role): model for role, model in settings.remote.models.items()}
+        return cls(**known | given, policies=[*PRESETS], limits=settings.limits.model_dump(), remote=remote)
 
 
 class LinkRequest(Strict):

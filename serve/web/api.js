@@ -40,6 +40,7 @@ export const openSession = () => json("v1/session", { method: "POST" });
 export const closeSession = () => request("v1/session", { method: "DELETE" });
 export const galleries = () => json("v1/galleries");
 export const videos = (gallery, query, signal) => json(route(gallery, "videos", query), { signal });
+export const keys = (gallery, signal) => json(route(gallery, "keys"), { signal });
 export const frames = (gallery, id, stage, signal) => json(route(gallery, "frames", { id, stage }), { signal });
 export const thumbnailUrl = (gallery, id) => route(gallery, "thumbnail", edition ? { id, edition } : { id });
 export const mediaUrl = (gallery, id) => route(gallery, "media", edition ? { id, edition } : { id });
@@ -58,10 +59,18 @@ export async function remove(gallery, id) {
   edition += 1;
 }
 
+/** A clip, or a range of a video, as a file. */
+export async function cut(gallery, part, signal) {
+  const response = await request(route(gallery, "clip", part), { signal });
+  const [, name = "clip.mp4"] = response.headers.get("Content-Disposition")?.match(/UTF-8''(.+)/) ?? [];
+  const blob = await response.blob().catch(() => Promise.reject(unreachable()));
+  return { name: decodeURIComponent(name), blob };
+}
+
 /** Each ranking as it is ready, the final one last. */
-export async function* search({ gallery, source, file, edit, start, end, filter, policy, top }, signal) {
+export async function* search({ gallery, source, file, edit, start, end, filter, policy, top, offset }, signal) {
   if (file) await checkFile(file, server.limits.query_bytes);
-  const body = form({ video_id: source, edit, start, end, filter, policy, top, video: file });
+  const body = form({ video_id: source, edit, start, end, filter, policy, top, offset, video: file });
   const headers = { Accept: "text/event-stream" };
   const response = await request(route(gallery, "search"), { method: "POST", body, headers, signal });
   let finished = false;

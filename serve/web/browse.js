@@ -1,33 +1,52 @@
-// A gallery's videos, a page at a time. A split video shows as its clips.
+// A gallery's videos, a page at a time, by folder, name and filter. A split video shows as its clips.
 
 import { server, videos } from "./api.js";
 import { arrange, placeholders } from "./arrange.js";
 import { card } from "./card.js";
+import { conditionsOf } from "./conditions.js";
 import { $, button, element, text } from "./dom.js";
+import { drawFolders } from "./folders.js";
 import { count } from "./format.js";
 import { galleryNamed } from "./galleries.js";
 import { failure, notice } from "./notice.js";
+import { amend, go, here } from "./place.js";
 import { openAdding } from "./uploads.js";
+import { updateViewer } from "./viewer.js";
 
 const PAGE = 24;
 const MAX_PAGE = 1000;
 // A long video has thousands of clips, which would bury the others.
 const FIRST_CLIPS = 3;
+const TYPING_MS = 250;
 
 const list = $("browse-list");
 let shown = {};
 
-/** Keeps what is loaded if the gallery is the same, so that going back returns to the same spot. */
-export function browse(gallery) {
-  if (shown.gallery === gallery) return;
+/** Keeps what is loaded if the same is asked for, so that going back returns to the same spot. */
+export function browse({ gallery, folder, filter, name }) {
+  if ($("name").value.trim() !== name) $("name").value = name;
+  const asked = JSON.stringify([gallery, folder, filter, name]);
+  if (shown.asked === asked) return drawFolders();
   shown.loading?.abort();
-  shown = { gallery, videos: [], next: null, items: new Map(), clips: new Map() };
-  $("browse-title").textContent = gallery;
+  const narrowing = Object.entries({ name, filter: within(folder, filter) }).filter(([, value]) => value);
+  const reel = { gallery, list, clips: () => shown.videos.flatMap(clipsOf) };
+  shown = { asked, gallery, narrowing, reel, videos: [], next: null, items: new Map(), clips: new Map() };
+  drawFolders([]);
   $("browse-status").textContent = "Loading…";
   $("browse-more").hidden = true;
   list.replaceChildren(...placeholders(8));
   load();
 }
+
+function within(folder, filter) {
+  const conditions = conditionsOf(filter);
+  // The server says what is wrong with a filter that cannot be read.
+  if (!folder || !conditions) return filter;
+  const inFolder = { $folder: folder };
+  return JSON.stringify(conditions.size ? { $and: [inFolder, Object.fromEntries(conditions)] } : inFolder);
+}
+
+const clipsOf = (video) => video.clips.map((clip) => ({ ...clip, video: video.id, metadata: video.metadata }));
 
 /** Reads again as much as is shown. */
 export function reload(gallery) {
@@ -47,7 +66,7 @@ async function load(query = {}) {
   const { signal } = (shown.loading = new AbortController());
   $("browse-notice").replaceChildren();
   try {
-    const page = await videos(shown.gallery, { limit: PAGE, ...query }, signal);
+    const page = await videos(shown.gallery, { limit: PAGE, ...Object.fromEntries(shown.narrowing), ...query }, signal);
     const place = list.children.length;
     shown.videos = query.after ? [...shown.videos, ...page.videos] : page.videos;
     shown.next = page.next;
@@ -66,7 +85,7 @@ function draw() {
   shown.items = new Map();
   for (const video of shown.videos) {
     const clips = video.clips.length > FIRST_CLIPS + 1 ? (shown.clips.get(video.id) ?? FIRST_CLIPS) : Infinity;
-    video.clips.slice(0, clips).forEach((clip, number) => {
+    clipsOf(video).slice(0, clips).forEach((clip, number) => {
       const key = JSON.stringify([clip.id, video.sha256, video.metadata]);
       shown.items.set(key, earlier.get(key) ?? clipCard(video, clip, number));
     });
@@ -74,13 +93,23 @@ function draw() {
   }
   arrange(list, [...shown.items.values()]);
   $("browse-more").hidden = !shown.next;
-  $("browse-notice").replaceChildren(
-    ...(shown.videos.length || shown.next ? [] : [emptiness("This gallery is empty")]),
-  );
+  $("browse-notice").replaceChildren(...(shown.videos.length || shown.next ? [] : [nothing()]));
+  drawFolders(shown.videos.map(({ id }) => id));
   drawCounts();
+  updateViewer();
+}
+
+function nothing() {
+  if (!shown.narrowing.length) return emptiness("This gallery is empty");
+  const showAll = () => (go({ gallery: shown.gallery }), $("browse-title").focus());
+  return notice("empty", "No video matches", ["Try another name, folder or filter."], { "Show all videos": showAll });
 }
 
 export function drawCounts() {
+  if (shown.narrowing?.length) {
+    $("browse-status").textContent = `${shown.next ? "The first " : ""}${count(shown.videos.length, "video")}`;
+    return;
+  }
   const totals = galleryNamed(shown.gallery);
   if (!totals || totals.error) return;
   const clips = totals.clips > totals.videos ? ` in ${count(totals.clips, "clip")}` : "";
@@ -97,7 +126,7 @@ export function emptiness(title) {
 }
 
 function clipCard(video, clip, number) {
-  const item = card(shown.gallery, { ...clip, video: video.id, metadata: video.metadata });
+  const item = card(shown.reel, [clip]);
   if (video.clips.length > 1) item.querySelector(".facts").textContent = `Clip ${number + 1} of ${video.clips.length}`;
   return item;
 }
@@ -120,3 +149,10 @@ function focusAt(place) {
 }
 
 $("browse-more").onclick = () => load({ after: shown.next });
+
+let typing;
+$("name").oninput = () => {
+  clearTimeout(typing);
+  const find = () => $("browse").hidden || amend({ name: $("name").value.trim() }, { replace: Boolean(here().name) });
+  typing = setTimeout(find, TYPING_MS);
+};

@@ -19,7 +19,13 @@ export function button(label, onclick, className = "") {
 
 export const fromTemplate = (id) => $(id).content.firstElementChild.cloneNode(true);
 
-/** For what one module tells the others: "locked", "moved", "source", "added" and "removed". */
+export function icon(name) {
+  const made = fromTemplate("icon");
+  made.firstElementChild.setAttribute("href", `#i-${name}`);
+  return made;
+}
+
+/** For what one module tells the others: "locked", "moved", "source", "keys", "added" and "removed". */
 export const announce = (name, detail) => document.dispatchEvent(new CustomEvent(name, { detail }));
 export const on = (name, handle) => document.addEventListener(name, (event) => handle(event.detail));
 

@@ -1,6 +1,7 @@
 // Numbers, times and ids as people read them.
 
-export const count = (number, noun) => `${number.toLocaleString("en")} ${noun}${number === 1 ? "" : "s"}`;
+export const count = (number, noun, plural = `${noun}s`) =>
+  `${number.toLocaleString("en")} ${number === 1 ? noun : plural}`;
 
 export const seconds = (time) => (time < 1 ? `${Math.ceil(time * 1000)} ms` : `${time.toFixed(1)} s`);
 
@@ -16,6 +17,12 @@ export function clock(time) {
   return `${hours ? `${hours}:${two(minutes)}` : minutes}:${two(whole % 60)}`;
 }
 
+/** To a tenth of a second. */
+export function exactClock(time) {
+  const tenths = Math.round(time * 10);
+  return `${clock(Math.floor(tenths / 10))}.${tenths % 10}`;
+}
+
 export function bytes(size) {
   const power = Math.min(Math.floor(Math.log2(size || 1) / 10), 4);
   return `${Number((size / 1024 ** power).toFixed(1))} ${["bytes", "KiB", "MiB", "GiB", "TiB"][power]}`;
@@ -27,11 +34,17 @@ export function clipOf(id) {
   return { id, video, start: Number(start ?? 0), end: end && Number(end) };
 }
 
-export const isPart = (clip) => clip.id !== clip.video;
+export const isPart = (clip) => clip.id !== clip.video || Boolean(clip.marked);
 
-export const span = (clip) => `${clock(clip.start)}–${clock(clip.end)}`;
+export const span = (clip) => `${clock(clip.start)}–${clip.end ? clock(clip.end) : "end"}`;
 
 export const clipName = (clip) => (isPart(clip) ? `${clip.video}, ${span(clip)}` : clip.video);
 
-export const metadataPairs = (metadata) =>
-  Object.entries(metadata).map(([key, value]) => [key, typeof value === "string" ? value : JSON.stringify(value)]);
+const plain = (value) => (typeof value === "string" ? value : JSON.stringify(value));
+
+export const metadataPairs = (metadata) => Object.entries(metadata).map(([key, value]) => [key, plain(value)]);
+
+export const metadataLine = (metadata) =>
+  Object.entries(metadata)
+    .map(([key, value]) => `${key}: ${[value].flat().map(plain).join(", ")}`)
+    .join(" · ");

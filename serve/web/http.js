@@ -1,6 +1,7 @@
 // Requests with the API key, and their failures. URLs are relative, so the page works under a proxy's prefix.
 
 import { announce } from "./dom.js";
+import { recall, store } from "./storage.js";
 
 const STORED_KEY = "covrage-key";
 
@@ -14,20 +15,11 @@ export class Problem extends Error {
 
 export const unreachable = () => new Problem(0, "the connection to the server failed");
 
-// A browser that is set to keep no site data throws on any use of its storage.
-function withStorage(use) {
-  try {
-    return use(sessionStorage);
-  } catch {
-    return null;
-  }
-}
-
-export let key = withStorage((storage) => storage.getItem(STORED_KEY));
+export let key = recall("sessionStorage", STORED_KEY);
 
 export function setKey(given) {
   key = given;
-  withStorage((storage) => (given ? storage.setItem(STORED_KEY, given) : storage.removeItem(STORED_KEY)));
+  store("sessionStorage", STORED_KEY, given);
 }
 
 /** Keeps the digits of integers that a JavaScript number would round, such as ids in metadata. */

@@ -1,16 +1,19 @@
 // Starts the page, and shows the part of it that the URL asks for.
 
 import { server } from "./api.js";
+import { showBanner } from "./banner.js";
 import { browse, drawCounts, dropVideo, emptiness, reload } from "./browse.js";
 import { $, on } from "./dom.js";
 import "./drops.js";
+import { showFilter } from "./filters.js";
 import { firstGallery, galleryNamed, loadGalleries } from "./galleries.js";
+import { loadKeys } from "./keys.js";
 import { failure, notice } from "./notice.js";
 import { go, here, isSearch, remember } from "./place.js";
-import { pauseWithin } from "./player.js";
 import { fillQuery, setUpQuery } from "./query.js";
 import { runSearch, stopSearch } from "./results.js";
 import { connect, setUpSession } from "./session.js";
+import { closeViewer } from "./viewer.js";
 
 async function start() {
   $("page-notice").replaceChildren(notice("empty", "Connecting…", []));
@@ -24,13 +27,13 @@ async function start() {
     return;
   }
   $("add").hidden = server.scope !== "write";
-  $("lite").hidden = server.profile !== "lite";
+  showBanner();
   setUpQuery();
   reload(here().gallery);
   show();
 }
 
-function show() {
+function show(amended) {
   if (!here().gallery && firstGallery()) remember({ ...here(), gallery: firstGallery() }, { replace: true });
   const place = here();
   const exists = Boolean(galleryNamed(place.gallery));
@@ -41,12 +44,14 @@ function show() {
   $("query").hidden = !exists;
   $("results").hidden = !searching;
   $("browse").hidden = !exists || searching;
-  pauseWithin($("browse"));
+  closeViewer();
   stopSearch();
   if (!exists) return;
-  fillQuery(place);
+  loadKeys(place.gallery);
+  if (amended) showFilter(place.filter);
+  else fillQuery(place);
   if (searching) runSearch(place);
-  else browse(place.gallery);
+  else browse(place);
 }
 
 function noGallery(name) {
@@ -57,9 +62,15 @@ function noGallery(name) {
 }
 
 // If this fails, the counts stay as they were until the next change.
-const recount = () => loadGalleries().then(drawCounts, () => {});
+function recount() {
+  const counted = () => {
+    drawCounts();
+    if (galleryNamed(here().gallery)) loadKeys(here().gallery, true);
+  };
+  return loadGalleries().then(counted, () => {});
+}
 
-on("moved", () => server.limits && show());
+on("moved", (how) => server.limits && show(how?.amended));
 on("added", async ({ gallery }) => {
   const isNew = !galleryNamed(gallery);
   await recount();
@@ -70,5 +81,9 @@ on("removed", ({ gallery, video }) => {
   dropVideo(gallery, video);
   recount();
 });
+// A click on the backdrop has the dialog itself as its target. So has a drag that ends there, hence the press.
+for (const dialog of [$("why"), $("viewer")]) {
+  dialog.onpointerdown = (press) => (dialog.onclick = ({ target }) => target === dialog && press.target === dialog && dialog.close());
+}
 setUpSession(start);
 start();

@@ -2,7 +2,7 @@
 
 import { announce } from "./dom.js";
 
-const FIELDS = ["gallery", "source", "upload", "edit", "start", "end", "filter", "policy", "top"];
+const FIELDS = ["gallery", "source", "upload", "edit", "start", "end", "filter", "policy", "top", "folder", "name"];
 
 // A URL cannot hold a file. It holds the name, as `upload`, and the history entry holds a key to this map.
 const files = new Map();
@@ -28,6 +28,12 @@ export function go(place) {
   remember(place);
   announce("moved");
   scrollTo(0, 0);
+}
+
+/** Changes some fields. The page stays where it is scrolled to, and a search that is being typed stays too. */
+export function amend(fields, options) {
+  remember({ ...here(), ...fields }, options);
+  announce("moved", { amended: true });
 }
 
 addEventListener("popstate", () => announce("moved"));

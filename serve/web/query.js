@@ -1,10 +1,11 @@
 // The search form: the source, the edit and the options.
 
 import { server } from "./api.js";
-import { $, announce, on, requireJsonObject } from "./dom.js";
-import { clipName, clipOf, isPart } from "./format.js";
+import { $, announce, on } from "./dom.js";
+import { showFilter } from "./filters.js";
+import { clipName, clipOf } from "./format.js";
 import { go, here, isSearch } from "./place.js";
-import { filePlayer, player } from "./player.js";
+import { isPhoto, preview } from "./preview.js";
 
 export const DEFAULT_TOP = 12;
 
@@ -16,7 +17,7 @@ const POLICIES = {
 };
 
 let chosen = {};
-let previewUrl;
+let previewed = [];
 
 export function setUpQuery() {
   const options = server.policies.map((name) => new Option(name, name));
@@ -27,50 +28,54 @@ export function setUpQuery() {
 
 export function fillQuery(place) {
   for (const name of FIELDS) $(name).value = place[name];
+  showFilter(place.filter);
   showSource(place);
   showOptions();
 }
 
 function showSource({ gallery, source = "", file }) {
-  const same = gallery === chosen.gallery && source === chosen.source && file === chosen.file;
   chosen = { gallery, source, file };
-  if (same) return;
-  const clip = clipOf(source);
+  const { start, end } = file ? {} : typed();
+  const subject = [gallery, source, file, start, end];
+  if (subject.every((part, place) => part === previewed[place])) return;
+  previewed = subject;
+  const range = (start || end) && { marked: true, start: Number(start), end: Number(end) || undefined };
+  const clip = { ...clipOf(source), ...range };
   const present = Boolean(source || file);
-  URL.revokeObjectURL(previewUrl);
-  previewUrl = file && URL.createObjectURL(file);
-  $("source-picture").replaceChildren(
-    ...(file ? [filePlayer(previewUrl, file.name)] : source ? [player(gallery, clip)] : []),
-  );
+  $("source-picture").replaceChildren(...(present ? [preview(gallery, clip, file)] : []));
   $("source-name").textContent = $("source-name").title = file?.name ?? clipName(clip);
   $("source-choose").hidden = present;
   $("source-picture").hidden = $("source-line").hidden = !present;
-  $("range").hidden = !present || isPart(clip);
-  $("edit-label").textContent = present ? "What should be different?" : "Pick a source clip, or describe what to find";
+  $("range").hidden = !present || clip.id !== clip.video || Boolean(file && isPhoto(file));
+  $("edit-label").textContent = present ? "What should be different?" : "Describe what to find, or pick a source";
   $("edit").placeholder = present ? "the same, but at night" : "a dog running in the snow";
 }
 
 function showOptions() {
-  requireJsonObject($("filter"));
-  const { filter, policy, top, start, end } = typed();
-  const set = [filter && "filtered", policy, top && `top ${top}`, (start || end) && "part of the source"];
+  const { policy, top, start, end } = typed();
+  const set = [policy, top && `top ${top}`, (start || end) && "part of the source"];
   $("options-set").textContent = set.filter(Boolean).join(" · ");
   $("policy-hint").textContent = POLICIES[policy || server.policy] ?? "";
 }
 
 const typed = () => Object.fromEntries(FIELDS.map((name) => [name, $(name).value.trim()]));
 
-function changeSource(source) {
-  $("start").value = $("end").value = "";
+function openOptions(open) {
+  $("options").hidden = !open;
+  $("options-toggle").ariaExpanded = open;
+}
+
+function changeSource({ start = "", end = "", ...source }) {
+  [$("start").value, $("end").value] = [start, end];
   showSource({ gallery: here().gallery, ...source });
   showOptions();
   $("edit").focus();
 }
 
-on("source", ({ source, file, refines }) => {
+on("source", ({ source, file, start, end, refines }) => {
   // The last edit led to this clip; it does not describe the next step.
   if (refines) $("edit").value = "";
-  changeSource({ source, file });
+  changeSource({ source, file, start, end });
   // A file is sent with each search, so it waits for its edit.
   if (source || typed().edit) $("query").requestSubmit();
 });
@@ -81,7 +86,14 @@ $("query").onsubmit = (event) => {
   if (!place.file && !isSearch(place)) $("edit").focus();
   go(place);
 };
-$("query").addEventListener("invalid", () => ($("options").open = true), true);
+$("query").addEventListener("invalid", () => (openOptions(true), ($("expert").open = true)), true);
+// Enter in a key's control applies it, and must not also start a search that has not been typed.
+$("keys").onkeydown = (event) => {
+  if (event.key !== "Enter" || !event.target.matches("input")) return;
+  event.preventDefault();
+  event.target.dispatchEvent(new Event("change", { bubbles: true }));
+};
+$("options-toggle").onclick = () => openOptions($("options").hidden);
 $("options").oninput = showOptions;
 $("source-choose").onclick = () => $("source-file").click();
 $("source-file").onchange = ({ target }) => {

@@ -1,15 +1,15 @@
 // Runs a search, and shows each ranking as it arrives.
 
 import { search, server } from "./api.js";
-import { arrange, placeholders } from "./arrange.js";
-import { card } from "./card.js";
-import { $, text } from "./dom.js";
+import { placeholders } from "./arrange.js";
+import { $ } from "./dom.js";
 import { count, seconds, sentence } from "./format.js";
+import { hitGrid } from "./hits.js";
 import { failure, notice } from "./notice.js";
 import { go, here } from "./place.js";
 import { DEFAULT_TOP } from "./query.js";
-import { STAGES, VERDICTS } from "./route.js";
-import { explain, updateExplanation } from "./why.js";
+import { STAGES } from "./route.js";
+import { updateExplanation } from "./why.js";
 
 const list = $("results-list");
 let running;
@@ -19,28 +19,32 @@ export function stopSearch() {
   running?.abort();
   list.replaceChildren();
   $("results-status").textContent = "";
+  $("results-more").hidden = $("grouping-field").hidden = true;
+  $("more-notice").replaceChildren();
   $("why").close();
 }
 
 export async function runSearch(place) {
   stopSearch();
   const { signal } = (running = new AbortController());
-  const top = place.top || Math.min(DEFAULT_TOP, server.limits.top);
-  const entries = new Map();
+  const top = Number(place.top) || Math.min(DEFAULT_TOP, server.limits.top);
+  const draw = hitGrid(place);
+  let shown = 0;
   Object.assign($("share"), { hidden: Boolean(place.upload), textContent: "Copy link" });
   if (place.upload && !place.file) return report("", lostFile(place));
   list.append(...placeholders(8));
   report(place.file ? "Sending the clip and searching…" : "Searching…", null, true);
   try {
-    for await (const ranking of search({ ...place, top }, signal)) {
-      draw(place, ranking, entries);
+    for await (const ranking of search({ ...place, top: place.top || top }, signal)) {
+      shown = draw([ranking]);
       updateExplanation(ranking);
       report(progress(ranking), remarks(place, ranking), ranking.trace.ranking !== "final");
+      if (ranking.trace.ranking === "final") offerMore({ ...place, top }, [ranking], draw, signal);
     }
   } catch (problem) {
     if (signal.aborted) return;
-    if (!entries.size) list.replaceChildren();
-    const title = entries.size ? "The search broke off, so this order is not final" : "The search failed";
+    if (!shown) list.replaceChildren();
+    const title = shown ? "The search broke off, so this order is not final" : "The search failed";
     report(
       "",
       failure(title, problem, () => runSearch(place)),
@@ -55,45 +59,40 @@ function report(status, remark, working = false) {
   $("results-notice").replaceChildren(...(remark ? [remark] : []));
 }
 
-function draw(place, ranking, entries) {
-  const items = ranking.results.map((hit) => {
-    const entry = entries.get(hit.id) ?? {};
-    entry.item ??= card(place.gallery, hit, () => explain(place, entry.hit, entry.ranking));
-    entries.set(hit.id, Object.assign(entry, { hit, ranking }));
-    entry.item.dataset.rank = hit.rank;
-    entry.item.querySelector(".facts").replaceChildren(...facts(hit));
-    return entry.item;
-  });
-  // A clip that falls out of the top while someone watches it or has the focus on it stays, at the end.
-  const left = [...list.children].filter((item) => !items.includes(item) && inUse(item));
-  for (const item of left) {
-    delete item.dataset.rank;
-    item.querySelector(".facts").textContent = `No longer in the top ${items.length}`;
-  }
-  arrange(list, [...items, ...left]);
+function offerMore(place, pages, draw, signal) {
+  const more = $("results-more");
+  const offset = pages.reduce((sum, { results }) => sum + results.length, 0);
+  const top = Math.min(place.top, server.limits.top - offset);
+  Object.assign(more, { hidden: !pages.at(-1).more || top < 1, ariaDisabled: false, textContent: "Show more results" });
+  more.onclick = async () => {
+    Object.assign(more, { onclick: null, ariaDisabled: true, textContent: "Searching…" });
+    $("more-notice").replaceChildren();
+    let page;
+    try {
+      // Only the final order of a later page is shown, since an earlier one would repeat hits from above.
+      for await (page of search({ ...place, top, offset }, signal));
+    } catch (problem) {
+      if (signal.aborted) return;
+      offerMore(place, pages, draw, signal);
+      return $("more-notice").replaceChildren(failure("No more results could be loaded", problem));
+    }
+    const [before, all] = [list.children.length, [...pages, page]];
+    $("results-status").textContent = progress(pages[0], draw(all));
+    if (document.activeElement === more) (list.children[before] ?? list.lastElementChild).querySelector("button").focus();
+    offerMore(place, all, draw, signal);
+    if (page.trace.degraded.length) $("more-notice").replaceChildren(remarks(place, { ...page, weak: false }));
+  };
 }
 
-const inUse = (item) => item.contains(document.activeElement) || item.querySelector("video")?.paused === false;
-
-function facts(hit) {
-  const score =
-    hit.relevance === null ? `Similarity ${hit.similarity.toFixed(2)}` : `Relevance ${hit.relevance.toFixed(2)}`;
-  const rise = hit.ranks.embedding - hit.rank;
-  const parts = [text("span", "", score)];
-  if (rise) parts.push(text("span", rise > 0 ? "rise" : "fall", `${rise > 0 ? "up" : "down"} ${Math.abs(rise)}`));
-  if (hit.verdict) parts.push(text("span", `badge verdict-${hit.verdict}`, VERDICTS[hit.verdict]));
-  return parts;
-}
-
-function progress({ results, trace }) {
+function progress({ results, trace }, shown = results.length) {
   if (trace.ranking === "embedding") return "First ranking. Looking more closely…";
   if (trace.ranking === "reranked") return "Reranked. Checking the closest matches…";
   const checked = results.some(({ verdict }) => verdict && verdict !== "failed");
   const how = checked ? "reranked and checked" : trace.pool ? "reranked" : "by similarity";
-  return `${count(results.length, "clip")} in ${seconds(trace.seconds.total)}${results.length ? `, ${how}` : ""}`;
+  return `${count(shown, "clip")} in ${seconds(trace.seconds.total)}${results.length ? `, ${how}` : ""}`;
 }
 
-function remarks(place, { results, trace, warnings }) {
+function remarks(place, { results, trace, warnings, weak }) {
   if (trace.ranking !== "final") return null;
   const doubts = warnings.map(sentence);
   if (!results.length && place.filter) {
@@ -110,6 +109,9 @@ function remarks(place, { results, trace, warnings }) {
       "A source never finds itself. Add more videos, or pick another gallery.",
     ]);
   }
+  if (weak && !trace.degraded.length) {
+    return notice("warning weak", "No good match", ["These are only the nearest clips. Try other words.", ...doubts]);
+  }
   if (!trace.degraded.length) return doubts.length ? notice("warning", "Check this search", doubts) : null;
   // One cause a stage: a verifier that is down fails on each clip in the same way.
   const causes = new Map(trace.degraded.map(({ stage, detail }) => [stage, `${STAGES[stage]}: ${detail}`]));
@@ -125,7 +127,7 @@ function lostFile({ upload }) {
 }
 
 $("to-gallery").onclick = () => {
-  go({ gallery: here().gallery });
+  go({ gallery: here().gallery, filter: here().filter });
   $("browse-title").focus();
 };
 $("share").onclick = async () => {

@@ -2,9 +2,11 @@
 
 import { thumbnailUrl } from "./api.js";
 import { $, element, text } from "./dom.js";
-import { clipName, count, metadataPairs, seconds } from "./format.js";
+import { clipName, clipOf, count, metadataPairs, seconds } from "./format.js";
 import { clearFrames, offerFrames } from "./frames.js";
 import { STAGES, VERDICTS, route } from "./route.js";
+
+const WEAK = " Even the best clip of this search is a weak match.";
 
 let shown;
 
@@ -26,8 +28,9 @@ function draw(place, hit, ranking) {
   shown = { place, hit };
   const { trace } = ranking;
   const picture = Object.assign(element("img"), { src: thumbnailUrl(place.gallery, hit.id), alt: "" });
-  const words = Object.assign(text("p", "", summary(hit, trace)), { id: "why-summary" });
+  const words = Object.assign(text("p", "", summary(hit, trace) + (ranking.weak ? WEAK : "")), { id: "why-summary" });
   const pairs = metadataPairs(hit.metadata).flatMap(([key, value]) => [text("dt", "", key), text("dd", "", value)]);
+  if (hit.copies.length) pairs.push(text("dt", "", "Copies"), text("dd", "", hit.copies.map((id) => clipOf(id).video).join(", ")));
   $("why-text").replaceChildren(
     element(
       "div",
@@ -66,14 +69,10 @@ function ranks(hit, trace) {
   );
 }
 
-function cost({ profile, policy, calls, seconds: times }) {
+function cost({ profile, policy, remote, calls, seconds: times }) {
   const stages = Object.keys(STAGES).filter((stage) => stage in times);
   const spent = stages.map((stage) => `${STAGES[stage].toLowerCase()} ${seconds(times[stage])}`).join(", ");
   const total = Object.values(calls).reduce((sum, number) => sum + number, 0);
-  return `Profile ${profile}, policy ${policy}. ${count(total, "model call")} in ${seconds(times.total)}: ${spent}.`;
+  const served = Object.entries(remote).map(([role, model]) => ` The ${role} is ${model}, on a model server.`);
+  return `Profile ${profile}, policy ${policy}.${served.join("")} ${count(total, "model call")} in ${seconds(times.total)}: ${spent}.`;
 }
-
-// A click on the backdrop has the dialog itself as its target.
-$("why").onclick = ({ target }) => {
-  if (target === $("why")) $("why").close();
-};
