@@ -22,6 +22,7 @@ function words({ profile, remote }) {
 export function showBanner() {
   const said = words(server);
   $("banner-text").textContent = said;
+  $("banner-advice").hidden = Object.keys(server.remote).length > 0;
   // It comes back if the models change.
   $("banner").hidden = !said || recall("localStorage", DISMISSED) === said;
 }

@@ -6,7 +6,7 @@ import { card } from "./card.js";
 import { conditionsOf } from "./conditions.js";
 import { $, button, element, text } from "./dom.js";
 import { drawFolders } from "./folders.js";
-import { count } from "./format.js";
+import { count, sentence } from "./format.js";
 import { galleryNamed } from "./galleries.js";
 import { failure, notice } from "./notice.js";
 import { amend, go, here } from "./place.js";
@@ -30,7 +30,7 @@ export function browse({ gallery, folder, filter, name }) {
   shown.loading?.abort();
   const narrowing = Object.entries({ name, filter: within(folder, filter) }).filter(([, value]) => value);
   const reel = { gallery, list, clips: () => shown.videos.flatMap(clipsOf) };
-  shown = { asked, gallery, narrowing, reel, videos: [], next: null, items: new Map(), clips: new Map() };
+  shown = { asked, gallery, narrowing, reel, videos: [], next: null, doubts: [], items: new Map(), clips: new Map() };
   drawFolders([]);
   $("browse-status").textContent = "Loading…";
   $("browse-more").hidden = true;
@@ -69,7 +69,7 @@ async function load(query = {}) {
     const page = await videos(shown.gallery, { limit: PAGE, ...Object.fromEntries(shown.narrowing), ...query }, signal);
     const place = list.children.length;
     shown.videos = query.after ? [...shown.videos, ...page.videos] : page.videos;
-    shown.next = page.next;
+    Object.assign(shown, { next: page.next, doubts: page.warnings.map(sentence) });
     draw();
     if (query.after) focusAt(place);
   } catch (problem) {
@@ -93,7 +93,8 @@ function draw() {
   }
   arrange(list, [...shown.items.values()]);
   $("browse-more").hidden = !shown.next;
-  $("browse-notice").replaceChildren(...(shown.videos.length || shown.next ? [] : [nothing()]));
+  const doubts = shown.doubts.length ? [notice("warning", "Check this filter", shown.doubts)] : [];
+  $("browse-notice").replaceChildren(...(shown.videos.length || shown.next ? doubts : [nothing()]));
   drawFolders(shown.videos.map(({ id }) => id));
   drawCounts();
   updateViewer();
@@ -102,7 +103,8 @@ function draw() {
 function nothing() {
   if (!shown.narrowing.length) return emptiness("This gallery is empty");
   const showAll = () => (go({ gallery: shown.gallery }), $("browse-title").focus());
-  return notice("empty", "No video matches", ["Try another name, folder or filter."], { "Show all videos": showAll });
+  const lines = shown.doubts.length ? shown.doubts : ["Try another name, folder or filter."];
+  return notice("empty", "No video matches", lines, { "Show all videos": showAll });
 }
 
 export function drawCounts() {

@@ -14,7 +14,9 @@ export function card(reel, [clip, ...moments], item = fromTemplate("card")) {
   const { gallery, explain } = reel;
   const write = (selector, words) => Object.assign(item.querySelector(selector), { textContent: words, title: words });
   item.dataset.video = clip.video;
-  write("h3", clip.video);
+  const [, path, file] = clip.video.match(/^(.*\/)?(.*)$/s);
+  write(".path", path ?? "");
+  write(".file", file);
   write(".metadata", metadataLine(clip.metadata));
   const picture = item.querySelector(".picture");
   if (!picture.querySelector(".poster")) picture.prepend(fromTemplate("poster"));

@@ -2,6 +2,7 @@
 
 import { boundsOf, isValue, keyName, valueName } from "./conditions.js";
 import { element, text } from "./dom.js";
+import { inOrder } from "./format.js";
 
 // With more values than this, typing is quicker than a menu.
 const MENU = 30;
@@ -52,7 +53,7 @@ function range({ key, kind, min, max }) {
 const rounded = (limit) => (typeof limit === "number" ? Number(limit.toFixed(2)) : "");
 
 function menu({ key, kind, values }) {
-  const choices = kind === "boolean" ? [true, false] : values;
+  const choices = kind === "boolean" ? [true, false] : values.toSorted((one, other) => inOrder(valueName(one), valueName(other)));
   const option = (value) => new Option(valueName(value), JSON.stringify(value));
   const select = element("select", "", new Option("Any", ""), ...choices.map(option));
   select.ariaLabel = keyName(key);

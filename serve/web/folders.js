@@ -1,6 +1,7 @@
 // The way through a gallery's folders: where the user is, and what lies below.
 
 import { $, button, element, icon, on, text } from "./dom.js";
+import { inOrder } from "./format.js";
 import { keysOf } from "./keys.js";
 import { amend, here } from "./place.js";
 
@@ -28,7 +29,7 @@ export function drawFolders(shownIds = ids) {
   const prefix = folder && `${folder}/`;
   const paths = [...listed.map((path) => `${path}/`), ...ids].filter((path) => path.startsWith(prefix));
   const below = new Set(paths.map((path) => path.slice(prefix.length).match(/^([^/]+)\//)?.[1]).filter(Boolean));
-  const names = [...below].sort(new Intl.Collator("en", { numeric: true }).compare);
+  const names = [...below].sort(inOrder);
   // Drawing the same buttons again would take the focus from one.
   const drawing = JSON.stringify([prefix, names]);
   if ($("folders").dataset.drawing === drawing) return;

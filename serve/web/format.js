@@ -3,6 +3,8 @@
 export const count = (number, noun, plural = `${noun}s`) =>
   `${number.toLocaleString("en")} ${number === 1 ? noun : plural}`;
 
+export const inOrder = new Intl.Collator("en", { numeric: true }).compare;
+
 export const seconds = (time) => (time < 1 ? `${Math.ceil(time * 1000)} ms` : `${time.toFixed(1)} s`);
 
 /** A message that begins with a file's name keeps its case. */

@@ -47,7 +47,7 @@ function showSource({ gallery, source = "", file }) {
   $("source-choose").hidden = present;
   $("source-picture").hidden = $("source-line").hidden = !present;
   $("range").hidden = !present || clip.id !== clip.video || Boolean(file && isPhoto(file));
-  $("edit-label").textContent = present ? "What should be different?" : "Describe what to find, or pick a source";
+  $("edit-label").textContent = present ? "What should be different?" : "What are you looking for?";
   $("edit").placeholder = present ? "the same, but at night" : "a dog running in the snow";
 }
 
@@ -83,8 +83,9 @@ on("source", ({ source, file, start, end, refines }) => {
 $("query").onsubmit = (event) => {
   event.preventDefault();
   const place = { ...chosen, ...typed() };
-  if (!place.file && !isSearch(place)) $("edit").focus();
-  go(place);
+  if (place.file || isSearch(place)) return go(place);
+  if (document.activeElement !== $("filter")) $("edit").focus();
+  go({ ...place, folder: here().folder, name: here().name });
 };
 $("query").addEventListener("invalid", () => (openOptions(true), ($("expert").open = true)), true);
 // Enter in a key's control applies it, and must not also start a search that has not been typed.

@@ -27,7 +27,7 @@ export function stopSearch() {
 export async function runSearch(place) {
   stopSearch();
   const { signal } = (running = new AbortController());
-  const top = Number(place.top) || Math.min(DEFAULT_TOP, server.limits.top);
+  const top = place.top || Math.min(DEFAULT_TOP, server.limits.top);
   const draw = hitGrid(place);
   let shown = 0;
   Object.assign($("share"), { hidden: Boolean(place.upload), textContent: "Copy link" });
@@ -35,7 +35,7 @@ export async function runSearch(place) {
   list.append(...placeholders(8));
   report(place.file ? "Sending the clip and searching…" : "Searching…", null, true);
   try {
-    for await (const ranking of search({ ...place, top: place.top || top }, signal)) {
+    for await (const ranking of search({ ...place, top }, signal)) {
       shown = draw([ranking]);
       updateExplanation(ranking);
       report(progress(ranking), remarks(place, ranking), ranking.trace.ranking !== "final");
@@ -62,15 +62,14 @@ function report(status, remark, working = false) {
 function offerMore(place, pages, draw, signal) {
   const more = $("results-more");
   const offset = pages.reduce((sum, { results }) => sum + results.length, 0);
-  const top = Math.min(place.top, server.limits.top - offset);
-  Object.assign(more, { hidden: !pages.at(-1).more || top < 1, ariaDisabled: false, textContent: "Show more results" });
+  Object.assign(more, { hidden: !pages.at(-1).more, ariaDisabled: false, textContent: "Show more results" });
   more.onclick = async () => {
     Object.assign(more, { onclick: null, ariaDisabled: true, textContent: "Searching…" });
     $("more-notice").replaceChildren();
     let page;
     try {
       // Only the final order of a later page is shown, since an earlier one would repeat hits from above.
-      for await (page of search({ ...place, top, offset }, signal));
+      for await (page of search({ ...place, offset }, signal));
     } catch (problem) {
       if (signal.aborted) return;
       offerMore(place, pages, draw, signal);
