@@ -83,7 +83,9 @@ on("removed", ({ gallery, video }) => {
 });
 // A click on the backdrop has the dialog itself as its target. So has a drag that ends there, hence the press.
 for (const dialog of [$("why"), $("viewer")]) {
-  dialog.onpointerdown = (press) => (dialog.onclick = ({ target }) => target === dialog && press.target === dialog && dialog.close());
+  let pressed;
+  dialog.addEventListener("pointerdown", ({ target }) => (pressed = target));
+  dialog.addEventListener("click", ({ target }) => target === dialog && pressed === dialog && dialog.close());
 }
 setUpSession(start);
 start();

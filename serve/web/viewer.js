@@ -62,13 +62,13 @@ function show(next) {
   );
   const url = mediaUrl(reel.gallery, clip.video);
   video.poster = thumbnailUrl(reel.gallery, clip.id);
-  if (video.error || video.getAttribute("src") !== url) {
+  if (video.readyState && !video.error && video.getAttribute("src").startsWith(`${url}#`)) rewind();
+  else {
     // The controls are off until the video's length is known, and would drop the focus.
     if (document.activeElement.closest("#viewer fieldset")) video.focus();
     note("Loading. Some formats are converted first, which can take a while.");
-    video.src = url;
+    video.src = `${url}#t=${clip.start}`;
   }
-  rewind();
   if (video.paused) togglePlay();
 }
 

@@ -48,6 +48,7 @@ class Tab:
         self._provoked = []
         self.results = page.locator("#results-list .card")
         self.videos = page.locator("#browse-list .card")
+        self.player = page.locator("#viewer")
         self.why = page.get_by_role("dialog", name="Why this result")
 
     def provokes(self, *failures):
@@ -97,13 +98,27 @@ class Tab:
         return self.results.locator("h3").all_text_contents()
 
     def play(self, name):
-        """The clip's video element, once it has shown a picture and its time runs."""
+        """Opens a clip in the player, and gives the video element once it has shown a picture and its time runs."""
         self.button(f"Play {name}").click()
-        video = self.page.locator("video:focus").element_handle()
+        return self.playing()
+
+    def playing(self):
+        video = self.player.locator("video")
         self.until(
             lambda: video.evaluate("v => v.videoWidth > 0 && v.played.length && v.played.end(0) > v.played.start(0)")
         )
         return video
+
+    def close_player(self):
+        self.button("Close the player").click()
+
+    def open_advanced(self):
+        self.button("Filters").click()
+        self.page.get_by_text("Advanced").click()
+
+    def asked(self, field):
+        """A field of the page's link."""
+        return self.page.evaluate("field => new URLSearchParams(location.search).get(field)", field)
 
     def has_pictures(self, part):
         pictures = part.locator("img")

@@ -1,8 +1,10 @@
+import numpy as np
 import pytest
 
 from tests.support.api import api_host, colour_clip
 from tests.support.browser import Tab, chromium
 from tests.support.roles import COLOURS
+from tests.support.videos import write_video
 
 
 # Not for the session: while Playwright runs, this thread's event loop is taken, and async tests need it.
@@ -45,6 +47,30 @@ def host(tmp_path_factory, clips):
         for year, (colour, path) in enumerate(clips.items(), 2020):
             host.call(host.engine.add, path, f"{colour}.mp4", metadata={"year": year})
         yield host
+
+
+@pytest.fixture(scope="package")
+def archive(host, clips, tmp_path_factory):
+    """A gallery with folders, metadata of each kind, a copy and a long video. Gives the long video's clips."""
+    shots = ["red", "blue", "white", "blue", "black"]
+    frames = [np.full((72, 128, 3), COLOURS[colour], np.uint8) for colour in shots for _ in range(40)]
+    reel = write_video(tmp_path_factory.mktemp("reel") / "reel.mp4", frames, rate=2)
+    for name, colour, metadata in [
+        (
+            "trips/2023/Lake.mp4",
+            "green",
+            {"camera": "front", "year": 2023, "day": "2023-06-01", "tags": ["dog", "sun"]},
+        ),
+        (
+            "trips/2024/field.mp4",
+            "yellow",
+            {"camera": "rear", "year": 2024, "day": "2024-02-13T18:30:00", "kept": True},
+        ),
+        ("trips/dusk.mp4", "purple", {"camera": "front", "year": 2024, "tags": ["dog"], "kept": False}),
+        ("work/lake copy.mp4", "green", {}),
+    ]:
+        host.call(host.engine.add, clips[colour], name, gallery="archive", metadata=metadata)
+    return host.call(host.engine.add, reel, "reel.mp4", gallery="archive").video.clips
 
 
 @pytest.fixture(scope="package")

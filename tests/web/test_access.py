@@ -1,25 +1,12 @@
-"""The keyboard, a phone's width, both colour schemes, and the check that guards every test."""
+"""The keyboard, a phone's width, both colour schemes, axe, and the check that guards every test."""
 
 import pytest
+from axe_playwright_python.sync_playwright import Axe
 from playwright.sync_api import expect
 
 SEARCH = "/?gallery=default&source=red.mp4&edit=blue"
-# WCAG's ratio for every visible text, against the first opaque background behind it.
-FAINT_TEXTS = """() => {
-  const channels = (colour) => colour.match(/[\\d.]+/g).map(Number);
-  const linear = (c) => (c <= 10 ? c / 255 / 12.92 : ((c / 255 + 0.055) / 1.055) ** 2.4);
-  const light = ([r, g, b]) => 0.2126 * linear(r) + 0.7152 * linear(g) + 0.0722 * linear(b) + 0.05;
-  const behind = (node) => {
-    const colour = channels(getComputedStyle(node).backgroundColor);
-    return colour.length === 3 ? colour : behind(node.parentElement);
-  };
-  const hasText = (node) => [...node.childNodes].some((child) => child.nodeType === 3 && child.data.trim());
-  return [...document.body.querySelectorAll("*")].filter((node) => node.checkVisibility() && hasText(node))
-    .filter((node) => {
-      const ratio = light(channels(getComputedStyle(node).color)) / light(behind(node));
-      return Math.max(ratio, 1 / ratio) < 4.5;
-    }).map((node) => node.textContent);
-}"""
+GRAVE = ("serious", "critical")
+PHONE = {"width": 360, "height": 640}
 OVERFLOWS = "all => all.filter((node) => node.scrollWidth > node.clientWidth).map((node) => node.id || node.tagName)"
 
 
@@ -42,7 +29,9 @@ def test_the_keyboard_alone_picks_searches_plays_and_explains(tab, url):
     assert tab.finished()[0] == "green.mp4"
     tab_to(tab, tab.button("Play green.mp4"))
     keys.press("Enter")
-    tab.until(lambda: page.locator("video:focus").evaluate("v => v.currentTime > 0"))
+    tab.playing()
+    keys.press("Escape")
+    expect(tab.button("Play green.mp4")).to_be_focused()
     tab_to(tab, tab.button("Why this result: green.mp4"))
     keys.press("Enter")
     tab_to(tab, tab.button("Reranking"))
@@ -50,22 +39,77 @@ def test_the_keyboard_alone_picks_searches_plays_and_explains(tab, url):
     expect(tab.button("Reranking")).to_have_attribute("aria-pressed", "true")
 
 
-@pytest.mark.parametrize(("scheme", "is_dark"), [("light", False), ("dark", True)])
-def test_it_fits_a_phone_with_readable_contrast_and_named_controls(new_tab, url, scheme, is_dark):
-    tab = new_tab(viewport={"width": 360, "height": 740}, color_scheme=scheme)
+def faults(tab):
+    """What axe finds that is serious or worse, and what is wider than its place."""
+    # To preload, axe would add a style element, which the page's policy forbids.
+    found = Axe().run(tab.page, options={"resultTypes": ["violations"], "preload": False}).response["violations"]
+    serious = [(fault["id"], node["html"]) for fault in found for node in fault["nodes"] if node["impact"] in GRAVE]
+    return serious + tab.page.locator("html, .panel, .card, dialog, #why-body").evaluate_all(OVERFLOWS)
+
+
+@pytest.mark.parametrize(("scheme", "viewport"), [("light", PHONE), ("dark", {"width": 1280, "height": 720})])
+def test_axe_finds_nothing_serious_and_nothing_overflows(new_tab, url, archive, scheme, viewport):
+    tab = new_tab(viewport=viewport, color_scheme=scheme)
     page = tab.page
-    page.goto(url + SEARCH)
-    tab.finished()
+    page.goto(url + '/?gallery=archive&folder=trips&filter={"camera":"front"}')
+    expect(tab.videos).to_have_count(2)
     tab.button("Add videos").click()
-    page.get_by_text("Filter and policy").click()
-    controls = [line.strip() for line in page.locator("body").aria_snapshot().splitlines()]
-    kinds = ("- button", "- textbox", "- combobox", "- spinbutton")
-    assert [line for line in controls if line.startswith(kinds) and '"' not in line] == []
-    tab.button("Why this result: blue.mp4").click()
+    tab.open_advanced()
+    expect(page.get_by_label("day from")).to_be_visible()
+    assert faults(tab) == []
+    assert page.evaluate("getComputedStyle(document.body).backgroundColor.match(/\\d+/)[0] < 128") == (scheme == "dark")
+
+    page.goto(url + "/?gallery=archive&source=trips/dusk.mp4&edit=blue&top=6")
+    tab.finished()
+    assert faults(tab) == []
+    tab.results.first.locator(".poster").first.click()
+    tab.playing()
+    assert faults(tab) == []
+    tab.button("Why this result").click()
     expect(tab.why.locator(".strip")).to_have_count(2)
-    assert page.locator("html, .panel, .card, #why-body").evaluate_all(OVERFLOWS) == []
-    assert page.evaluate(FAINT_TEXTS) == []
-    assert page.evaluate("getComputedStyle(document.body).backgroundColor.match(/\\d+/)[0] < 128") == is_dark
+    assert faults(tab) == []
+
+    page.locator("#why-title").evaluate("title => title.after(new Image(9, 9))")
+    assert "image-alt" in [name for name, _ in faults(tab)]
+
+
+def test_a_phone_shows_the_first_result_whole_and_the_banner_can_be_dismissed(new_tab, host):
+    tab = new_tab(viewport=PHONE)
+    banner = tab.page.get_by_text("Small CPU models are answering")
+    with host.serve(profile="lite") as url:
+        tab.page.goto(url + SEARCH)
+        tab.finished()
+        expect(banner).to_be_visible()
+        expect(tab.results.first.locator(".match")).to_be_in_viewport(ratio=1)
+        tab.button("Dismiss this note").click()
+        tab.page.reload()
+        tab.finished()
+        expect(banner).to_be_hidden()
+        expect(tab.results.first).to_be_in_viewport(ratio=1)
+        tab.page.close()
+
+
+@pytest.mark.parametrize(
+    ("roles", "words"),
+    [
+        (["generator"], "A small CPU model embeds and reranks. On a model server, big describes and verifies."),
+        (
+            ["reranker", "generator"],
+            "A small CPU model embeds. On a model server, big reranks, describes and verifies.",
+        ),
+        (["embedder", "reranker"], ""),
+    ],
+)
+def test_the_banner_says_which_roles_are_on_a_model_server(tab, host, roles, words):
+    # Only the API has these settings, so nothing calls the server.
+    with host.serve(
+        profile="lite", remote={role: {"url": "http://127.0.0.1/v1", "model": "big"} for role in roles}
+    ) as url:
+        tab.page.goto(url)
+        expect(tab.videos).to_have_count(8)
+        expect(tab.page.locator("#banner-text")).to_have_text(words)
+        expect(tab.page.locator("#banner")).to_be_visible(visible=bool(words))
+        tab.page.close()
 
 
 def test_a_breach_of_the_content_security_policy_would_fail_a_test(tab, url):

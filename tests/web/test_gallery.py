@@ -42,15 +42,9 @@ def test_a_large_gallery_comes_in_pages_and_a_long_video_as_clips(tab, host, url
 
     tab.videos.nth(1).get_by_text("Use as source").click()
     tab.finished()
-    assert tab.page.evaluate("new URLSearchParams(location.search).get('source')") == parts[1].id
+    assert tab.asked("source") == parts[1].id
     tab.page.go_back()
     expect(tab.videos.last).to_contain_text("red.mp4")
-
-    name = tab.videos.nth(1).locator(".poster").get_attribute("aria-label").removeprefix("Play ")
-    video = tab.play(name)
-    video.evaluate("v => { v.playbackRate = 16; }")
-    tab.until(lambda: video.evaluate("v => v.paused"))
-    assert parts[1].end <= video.evaluate("v => v.currentTime") < 100
 
 
 def test_a_dropped_folder_is_added_with_its_paths_and_metadata(tab, host, url, gallery, clips, tmp_path):
@@ -108,6 +102,7 @@ def test_a_file_over_the_limit_is_refused_before_it_is_sent(tab, host, clips):
         tab.drag("Add to default", clips["red"])
         expect(tab.page.locator("#uploads")).to_contain_text("the limit is 100 bytes")
         assert not [url for url in tab.urls if "/videos/" in url]
+        tab.page.close()
 
 
 def test_removing_asks_first_and_never_reaches_another_route(tab, host, url, gallery, clips):
@@ -129,15 +124,19 @@ def test_removing_asks_first_and_never_reaches_another_route(tab, host, url, gal
     assert stored(host, gallery) == {}
 
 
-def test_a_video_whose_file_is_gone_says_so_in_place(tab, host, url, gallery, clips, tmp_path):
+def test_a_video_whose_file_is_gone_says_so_in_the_player(tab, host, url, gallery, clips, tmp_path):
     linked = shutil.copy(clips["blue"], tmp_path / "linked.mp4")
     host.call(host.engine.add, linked, "linked.mp4", gallery=gallery)
     linked.unlink()
     tab.provokes(404)
     tab.page.goto(f"{url}/?gallery={gallery}")
     tab.button("Play linked.mp4").click()
-    expect(tab.videos.first.get_by_role("status")).to_contain_text(re.compile("linked.mp4.*Press play to try again"))
-    expect(tab.button("Play linked.mp4")).to_be_focused()
+    expect(tab.page.locator("#viewer-note")).to_contain_text("linked.mp4")
+    tab.button("Download").click()
+    expect(tab.page.locator("#viewer-status")).to_contain_text(re.compile("It was not downloaded.*linked.mp4"))
+    shutil.copy(clips["blue"], linked)
+    tab.button("Try again").click()
+    tab.playing()
 
 
 def test_markup_in_a_name_edit_description_or_metadata_shows_as_text(tab, host, url, gallery, clips, tmp_path):
@@ -156,7 +155,11 @@ def test_markup_in_a_name_edit_description_or_metadata_shows_as_text(tab, host, 
     page.reload()
     tab.finished()
     expect(page.locator("#edit")).to_have_value(MARKUP)
-    tab.button("Why this result: green.mp4").click()
+    tab.button("Filters").click()
+    expect(page.get_by_role("combobox", name=MARKUP).locator("option")).to_have_text(["Any", MARKUP])
+    tab.play("green.mp4")
+    expect(tab.player).to_contain_text(f"{MARKUP}: {MARKUP}")
+    tab.button("Why this result").click()
     expect(tab.why.locator("blockquote")).to_have_text(f"A clip that is {MARKUP}")
     expect(tab.why.locator("dt, dd")).to_have_text([MARKUP, MARKUP])
     expect(page.locator("b, img[src=x]")).to_have_count(0)

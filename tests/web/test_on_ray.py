@@ -39,17 +39,27 @@ def upload_search_play_and_refine(tab, clips, long_video):
     expect(tab.videos).to_have_count(6)
     assert tab.has_pictures(tab.videos.first)
 
+    page.get_by_label("Find by name").fill("RED")
+    expect(tab.videos.locator("h3")).to_have_text(["red.mp4"])
+    tab.button("Filters").click()
+    expect(page.get_by_label("Length in seconds to")).to_have_attribute("placeholder", "62")
+
     tab.drag("Search with this clip", clips["green"])
     expect(page.locator("#source-name")).to_have_text("green.mp4")
     tab.search("make it blue")
     assert tab.finished()[0] == "blue.mp4"
     assert tab.has_pictures(tab.results.first)
     assert tab.play("blue.mp4").evaluate("v => v.played.start(0)") == 0
+    with page.expect_download() as download:
+        tab.button("Download").click()
+    assert download.value.suggested_filename == "blue.mp4"
+    tab.close_player()
 
     later_clip = tab.results.get_by_role("button", name=re.compile(r"^Play long\.avi, 0:[1-9]")).first
     name = later_clip.get_attribute("aria-label").removeprefix("Play ")
     start = int(re.search(r"0:(\d+)", name)[1])
     assert tab.play(name).evaluate("v => v.played.start(0)") == pytest.approx(start, abs=0.6)
+    tab.close_player()
 
     tab.button("Use as source: blue.mp4").click()
     expect(page.locator("#edit")).to_be_focused()
@@ -72,6 +82,7 @@ def test_without_keys(tab, service, clips, long_video):
     expect(tab.button("Forget key")).to_be_hidden()
     upload_search_play_and_refine(tab, clips, long_video)
     assert all(url.startswith((service.url, "data:", "blob:")) for url in tab.urls)
+    tab.page.close()
     with Client(service.url) as client:
         client.drop("web")
 
@@ -97,6 +108,7 @@ def test_with_keys(tab, new_tab, keyed, clips, long_video):
     reader.enter_key(READ)
     assert reader.finished() == found
     reader.play("red.mp4")
+    reader.close_player()
     reader.button("Browse the gallery").click()
     expect(reader.videos).to_have_count(6)
     expect(reader.page.get_by_role("button", name=re.compile("^(Add|Remove)"))).to_have_count(0)

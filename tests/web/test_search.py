@@ -3,11 +3,12 @@
 import re
 
 import pytest
+from PIL import Image
 from playwright.sync_api import expect
 
 from cascade.errors import ModelError
 from cascade.queries import Query
-from tests.support.roles import ColourModel
+from tests.support.roles import COLOURS, ColourModel
 
 SEARCH = "/?gallery=default&source=red.mp4&edit=blue"
 COUNT_MOVES = """
@@ -42,7 +43,7 @@ def answer(host, **query):
 
 
 @pytest.mark.parametrize("motion", ["no-preference", "reduce"])
-def test_the_first_ranking_reorders_around_playback_and_focus(new_tab, host, url, contrary, motion):
+def test_the_first_ranking_reorders_around_the_focus(new_tab, host, url, contrary, motion):
     final = [hit.id for hit in answer(host).results]
     tab = new_tab(reduced_motion=motion)
     tab.page.add_init_script(COUNT_MOVES)
@@ -50,22 +51,29 @@ def test_the_first_ranking_reorders_around_playback_and_focus(new_tab, host, url
         tab.page.goto(url + SEARCH)
         expect(tab.page.locator("#results-status")).to_contain_text("First ranking")
         expect(tab.results.first).to_contain_text("blue.mp4")
-        video = tab.play("blue.mp4")
-        video.evaluate("v => { v.loop = true; }")
         tab.button("Why this result: white.mp4").focus()
     assert tab.finished() == final and final[-1] == "blue.mp4"
-    expect(tab.results.last).to_contain_text("down 6")
     expect(tab.button("Why this result: white.mp4")).to_be_focused()
-    assert video.evaluate("v => v.isConnected && !v.paused")
     assert (tab.page.evaluate("moves") > 0) == (motion == "no-preference")
 
 
-def test_a_clip_that_falls_out_of_the_top_stays_while_it_is_watched(tab, host, url, contrary):
+def test_a_clip_that_falls_out_of_the_top_stays_while_it_has_the_focus(tab, host, url, contrary):
     with host.holding("score"):
         tab.page.goto(url + SEARCH + "&top=2")
-        tab.play("blue.mp4")
+        tab.button("Play blue.mp4").focus()
     assert tab.finished()[2:] == ["blue.mp4"]
     expect(tab.results.last).to_contain_text("No longer in the top 2")
+
+
+def test_the_player_keeps_its_clip_when_the_ranking_changes(tab, host, url, contrary):
+    with host.holding("score"):
+        tab.page.goto(url + SEARCH)
+        video = tab.play("blue.mp4")
+        expect(tab.player).to_contain_text("1 of 7")
+    expect(tab.player).to_contain_text("7 of 7")
+    assert video.evaluate("v => v.src.includes('blue.mp4') && v.played.length")
+    tab.page.mouse.click(2, 2)
+    expect(tab.player).to_be_hidden()
 
 
 def test_a_new_search_cancels_the_one_before(tab, host, url):
@@ -84,7 +92,7 @@ def test_filter_policy_and_range_are_in_the_link_and_the_history(tab, new_tab, h
     page.goto(url + "/?gallery=default")
     tab.button("Use as source: red.mp4").click()
     assert len(tab.finished()) == 7
-    page.get_by_text("Filter and policy").click()
+    tab.open_advanced()
     page.locator("#filter").fill('{"year": {"$gte": 2026}}')
     page.locator("#policy").select_option("fast")
     page.get_by_label("Source from").fill("1.5")
@@ -99,7 +107,8 @@ def test_filter_policy_and_range_are_in_the_link_and_the_history(tab, new_tab, h
     other = new_tab()
     other.page.goto(page.evaluate("navigator.clipboard.readText()"))
     assert other.finished() == ["white.mp4", "black.mp4"]
-    expect(other.page.locator("#options-set")).to_have_text("filtered · fast · part of the source")
+    expect(other.page.locator("#options-set")).to_have_text("fast · part of the source")
+    expect(other.page.locator("#chips")).to_have_text("year: from 2026")
 
     page.go_back()
     expect(tab.results).to_have_count(7)
@@ -122,7 +131,7 @@ def test_the_edit_waits_while_another_source_is_picked(tab, url):
 
 def test_a_file_comes_back_with_the_history_and_is_asked_for_after_a_reload(tab, url, clips):
     tab.page.goto(url + "/?gallery=default")
-    tab.choose("Choose a source clip", clips["red"])
+    tab.choose("Choose a clip or photo", clips["red"])
     tab.search("blue")
     found = tab.finished()
     expect(tab.button("Copy link")).to_be_hidden()
@@ -133,6 +142,19 @@ def test_a_file_comes_back_with_the_history_and_is_asked_for_after_a_reload(tab,
     expect(tab.page.locator("#results-notice")).to_contain_text("A link cannot carry “red.mp4”")
     tab.choose("Choose the clip", clips["red"])
     assert tab.finished() == found
+
+
+def test_a_photo_has_a_preview_and_one_that_the_browser_cannot_show_is_still_searched(tab, url, tmp_path):
+    for ending in ("png", "tiff"):
+        Image.new("RGB", (90, 120), COLOURS["orange"]).save(tmp_path / f"photo.{ending}")
+    tab.page.goto(url + "/?gallery=default")
+    tab.choose("Choose a clip or photo", tmp_path / "photo.png")
+    assert tab.has_pictures(tab.page.locator("#source"))
+    expect(tab.page.get_by_alt_text("photo.png")).to_be_visible()
+    tab.drag("Search with this", tmp_path / "photo.tiff")
+    expect(tab.page.locator("#source")).to_contain_text("No preview")
+    tab.search("")
+    assert tab.finished()[0] == "orange.mp4"
 
 
 def test_why_shows_the_route_gates_description_verdicts_ranks_and_frames(tab, host, url):
@@ -206,7 +228,7 @@ def test_failures_and_empty_answers_say_what_to_do(tab, url, failing):
     tab.button("Try again").click()
     assert len(tab.finished()) == 7
 
-    page.get_by_text("Filter and policy").click()
+    tab.open_advanced()
     page.locator("#filter").fill("year=1")
     assert "Write a JSON object" in page.locator("#filter").evaluate("field => field.validationMessage")
     page.locator("#filter").fill('{"year": {"$near": 1}}')
