@@ -28,7 +28,7 @@ function place(part, { start, end }) {
 /** Marks `clip`, and hints at where its `siblings` lie. */
 export function mark(clip, siblings) {
   Object.assign(range, { start: clip.start, end: clip.end ?? Infinity, moved: Boolean(clip.marked) });
-  others = siblings;
+  [others, stopsAtEnd] = [siblings, false];
   draw();
 }
 
@@ -80,7 +80,7 @@ function drawTime() {
 }
 
 function follow() {
-  if (video.paused || video.seeking) return drawTime();
+  if (video.paused || video.seeking || !length()) return drawTime();
   if (video.currentTime < stopTime()) stopsAtEnd = true;
   else if (stopsAtEnd) {
     video.pause();
