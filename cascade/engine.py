@@ -17,14 +17,17 @@ from cascade.format.layout import Link, Origin, thumbnail_key
 from cascade.format.metadata import check_metadata
 from cascade.format.names import check_gallery, check_video_id
 from cascade.format.origins import KnownPage, Lookup
-from cascade.gallery import browsing, cuts, ingest, reindexing, relabelling
+from cascade.gallery import browsing, cuts, ingest, relabelling
 from cascade.gallery.engine_parts import Parts
 from cascade.gallery.indexing.local import LocalDestination
 from cascade.gallery.media import Media
 from cascade.gallery.originals import Originals
+from cascade.gallery.reindexing import OnProgress
 from cascade.gallery.remembering import settings_for
 from cascade.gallery.searching import OnRanking, Searcher
 from cascade.gallery.sources import find_clip
+from cascade.jobs import dropping, reindexing, repairing
+from cascade.jobs.work import Work
 from cascade.milvus.gateway import Gateway
 from cascade.models.local import LocalModels, ModelSource
 from cascade.queries import Query
@@ -183,16 +186,19 @@ class Engine:
 
     async def drop(self, name: str) -> None:
         """Deletes a gallery with all that it stores."""
-        await self._parts.gateway.drop(name)
+        await dropping.drop(Work.alone("drop", name, self._parts), await self._parts.record_store.current(name))
 
     async def repair(self, gallery: str = "default") -> Repaired:
         """Makes Milvus agree with the store, and deletes orphans. It needs no model."""
-        return await self._parts.gateway.repair(await self._parts.record_store.current(gallery))
+        return await repairing.repair(Work.alone("repair", gallery, self._parts))
 
-    async def reindex(self, gallery: str = "default", *, on_progress: reindexing.OnProgress | None = None) -> Reindexed:
+    async def reindex(self, gallery: str = "default", *, on_progress: OnProgress | None = None) -> Reindexed:
         """Embeds every video again with the settings in use. An interrupted run goes on where it stopped."""
-        engine = await self._for(gallery)
-        return await reindexing.reindex(engine._parts, engine._originals, gallery, on_progress)
+        return await reindexing.reindex(Work.alone("reindex", gallery, await self.parts_for(gallery), on_progress))
+
+    async def parts_for(self, gallery: str) -> Parts:
+        """For jobs in the background. The three methods above run the same code while their caller waits."""
+        return (await self._for(gallery))._parts
 
     async def thumbnail(self, clip_id: str, *, gallery: str = "default") -> bytes:
         """A JPEG. A video's id stands for its first clip."""

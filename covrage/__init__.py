@@ -37,7 +37,8 @@ _HOMES = {
     "covrage.blocking": "Client",
     "covrage.client": "AsyncClient",
     "covrage.library": "Library open",
-    "covrage.messages": "ClipLinks ImportSource ImportStatus ImportSummary ItemError Links ServerInfo",
+    "covrage.messages": "ClipLinks ImportSource ImportStatus ImportSummary ItemError JobStatus JobSummary Links "
+    "ServerInfo",
 }
 _HOME_OF = {name: home for home, names in _HOMES.items() for name in names.split()}
 

@@ -21,7 +21,7 @@ _TEXT, _FILE = ((str,), "text"), ((str, PathLike), "a path")
 _FUNCTION = (Callable, _NONE), "a function"
 # An argument means the same in every method that has it. Switches are left out: any value is true or false.
 KINDS: dict[str, tuple[tuple[Any, ...], str]] = {
-    **dict.fromkeys(("video_id", "clip_id", "import_id", "gallery", "name", "stage"), _TEXT),
+    **dict.fromkeys(("video_id", "clip_id", "import_id", "job_id", "kind", "gallery", "name", "stage"), _TEXT),
     **dict.fromkeys(("after", "video_url"), ((str, _NONE), "text")),
     **dict.fromkeys(("path", "destination"), _FILE),
     **dict.fromkeys(("on_ranking", "on_progress"), _FUNCTION),

@@ -81,6 +81,10 @@ class Blocking:
     wait_for_import = _blocking(AsyncClient.wait_for_import)
     cancel_import = _blocking(AsyncClient.cancel_import)
     imports = _blocking(AsyncClient.imports)
+    start_job = _blocking(AsyncClient.start_job)
+    job = _blocking(AsyncClient.job)
+    cancel_job = _blocking(AsyncClient.cancel_job)
+    jobs = _blocking(AsyncClient.jobs)
     info = _blocking(AsyncClient.info)
     check = _blocking(AsyncClient.check)
 

@@ -8,7 +8,7 @@ from collections.abc import AsyncGenerator, Callable, Iterator, Sequence
 from contextlib import aclosing, contextmanager
 from numbers import Real
 from pathlib import Path
-from typing import Any, BinaryIO, Self, Unpack
+from typing import Any, BinaryIO, Self, Unpack, get_args
 from urllib.parse import quote
 
 import httpx
@@ -17,6 +17,7 @@ from pydantic import JsonValue, ValidationError
 
 from cascade.errors import InputError, UnavailableError, VideoError, explain
 from cascade.footage import Frames, ViewName
+from cascade.jobs.messages import GalleryJobKind, JobList, JobStatus, JobSummary
 from cascade.queries import Query
 from cascade.records import Added, GalleryInfo, GalleryKeys, Original, Reindexed, Repaired, VideoInfo, VideoPage
 from cascade.results import SearchResult
@@ -239,10 +240,17 @@ class AsyncClient:
 
     @checked
     async def start_import(
-        self, sources: Sequence[ImportSource | str], *, gallery: str = "default", replace: bool = False
+        self,
+        sources: Sequence[ImportSource | str],
+        *,
+        gallery: str = "default",
+        replace: bool = False,
+        link: bool = False,
+        prune: bool = False,
     ) -> ImportStatus:
         """Adds bucket prefixes and folders, in the background. A server reads its own folders, and also URLs."""
-        with body_of(import_request(sources, replace=replace).model_dump(), None) as body:
+        request = import_request(sources, replace=replace, link=link, prune=prune)
+        with body_of(request.model_dump(exclude_defaults=True), None) as body:
             return await self._ask(ImportStatus, "POST", f"{gallery_path(gallery)}/imports", **body)
 
     @checked
@@ -268,6 +276,25 @@ class AsyncClient:
         """The newest first."""
         return await self._ask(list[ImportSummary], "GET", "/v1/imports", params={"limit": limit})
 
+    @checked
+    async def start_job(self, kind: GalleryJobKind, gallery: str = "default") -> JobStatus:
+        """As `reindex`, `repair` or `drop`, without waiting for the end."""
+        method, path = ("DELETE", "") if job_kind(kind) == "drop" else ("POST", f"/{kind}")
+        return await self._ask(JobStatus, method, gallery_path(gallery) + path, headers={"Prefer": "respond-async"})
+
+    @checked
+    async def job(self, job_id: str, *, gallery: str = "default") -> JobStatus:
+        return await self._ask(JobStatus, "GET", f"{gallery_path(gallery)}/jobs/{_segment(job_id)}")
+
+    @checked
+    async def cancel_job(self, job_id: str, *, gallery: str = "default") -> JobStatus:
+        return await self._ask(JobStatus, "DELETE", f"{gallery_path(gallery)}/jobs/{_segment(job_id)}")
+
+    @checked
+    async def jobs(self, gallery: str = "default") -> list[JobSummary]:
+        """The newest 20 and any older one that is unfinished, the newest first."""
+        return (await self._ask(JobList, "GET", f"{gallery_path(gallery)}/jobs")).jobs
+
     async def info(self) -> ServerInfo:
         return await self._ask(ServerInfo, "GET", "/v1/info")
 
@@ -281,6 +308,12 @@ def import_request(sources: Sequence[ImportSource | str], **options: bool) -> Im
         return ImportRequest(sources=[sources] if isinstance(sources, str) else [*sources], **options)
     except ValidationError as error:
         raise InputError(explain(error)) from None
+
+
+def job_kind(kind: GalleryJobKind) -> GalleryJobKind:
+    if kind not in get_args(GalleryJobKind):
+        raise InputError(f"a job's kind is reindex, repair or drop, not {kind!r}; `start_import` starts an import")
+    return kind
 
 
 @contextmanager

@@ -1,50 +1,56 @@
 """An engine in this process, made to answer as the async client does."""
 
 import asyncio
-from collections.abc import AsyncGenerator, AsyncIterator, Callable, Sequence
-from contextlib import AsyncExitStack, asynccontextmanager
+from collections.abc import AsyncGenerator, AsyncIterator, Callable, Collection, Sequence
+from contextlib import asynccontextmanager, suppress
 from pathlib import Path
-from typing import Any, NoReturn, Unpack
+from typing import Any, NoReturn, Unpack, cast
 
 from cascade.common import tasks
 from cascade.engine import Engine
-from cascade.errors import InputError
-from cascade.files.discovery import Found, fetched
-from cascade.files.places import callers_fault
+from cascade.errors import CovrageError, InputError
+from cascade.jobs.board import Board
+from cascade.jobs.crew import Crew, here
 from cascade.jobs.import_plans import sources_of
-from cascade.jobs.import_run import Means
-from cascade.jobs.import_store import ImportStore, Item
-from cascade.jobs.imports import Imports
+from cascade.jobs.job_store import JobStore
 from cascade.jobs.local import OwnPlaces, absolute, own_queue
+from cascade.jobs.means import Means
+from cascade.jobs.messages import GalleryJobKind, JobKind, JobStatus, JobSummary
+from cascade.jobs.runner import Runner
 from cascade.models.local import ModelSource
 from cascade.queries import Query
-from cascade.records import Added, VideoPage
+from cascade.records import Reindexed, Repaired, VideoPage
 from cascade.results import SearchResult
 from cascade.settings import Settings
 from cascade.storage.opening import open_store
+from cascade.storage.store import RefusedWriteError
 from covrage.arguments import QueryFields, query_of
-from covrage.client import File, import_request, whole_file
+from covrage.client import File, import_request, job_kind, whole_file
 from covrage.messages import ImportSource, ImportStatus, ImportSummary, ServerInfo
 from covrage.problems import type_of
 
 
 @asynccontextmanager
-async def open_local(settings: Settings, models: ModelSource | None) -> AsyncIterator["Local"]:
+async def open_local(
+    settings: Settings, models: ModelSource | None, resumes: Collection[JobKind] = ("import", "drop")
+) -> AsyncIterator["Local"]:
+    """A re-indexing or a repair goes on only when it is asked for again, as these settings may not be its own."""
     async with Engine.open(settings, models) as engine:
-        local = Local(engine, models)
-        async with local.background.running():
+        local = Local(engine, models, resumes)
+        async with local.runner.running():
             yield local
 
 
 class Local:
     """The engine answers whatever is not here."""
 
-    def __init__(self, engine: Engine, models: ModelSource | None) -> None:
-        self._engine = engine
-        self.made_from = engine.settings, models
-        settings = engine.settings
-        stored = ImportStore(open_store(settings), own_queue(settings))
-        self.background = Imports(Means(settings, stored, OwnPlaces(settings), self._ingest, engine.check, type_of))
+    def __init__(self, engine: Engine, models: ModelSource | None, resumes: Collection[JobKind]) -> None:
+        self._engine, settings = engine, engine.settings
+        self.made_from = settings, models
+        job_store, places = JobStore(open_store(settings), own_queue(settings)), OwnPlaces(settings)
+        crew = Crew(here(engine.parts_for, places), lambda: settings.api.import_concurrency)
+        self.runner = Runner(Means(settings, job_store, places, engine.parts_for, crew, engine.check, type_of), resumes)
+        self._board = Board(settings, job_store, places, self.runner.take)
 
     def __getattr__(self, method: str) -> Any:
         return getattr(self._engine, method)
@@ -86,18 +92,45 @@ class Local:
                 await asyncio.to_thread(file.write, chunk)
 
     async def drop(self, name: str) -> None:
-        await self.background.cancel_into(name)
-        await self._engine.drop(name)
+        try:
+            await self._finish("drop", name)
+        except RefusedWriteError:
+            # A full disk has no room for a job, and this is how room is made.
+            await self._engine.drop(name)
+
+    async def repair(self, gallery: str = "default") -> Repaired:
+        return cast(Repaired, await self._finish("repair", gallery))
+
+    async def reindex(self, gallery: str = "default") -> Reindexed:
+        return cast(Reindexed, await self._finish("reindex", gallery))
+
+    async def start_job(self, kind: GalleryJobKind, gallery: str = "default") -> JobStatus:
+        return await self._board.start(job_kind(kind), gallery)
+
+    async def job(self, job_id: str, *, gallery: str = "default") -> JobStatus:
+        return await self._board.job(gallery, job_id)
+
+    async def cancel_job(self, job_id: str, *, gallery: str = "default") -> JobStatus:
+        return await self._board.cancel(gallery, job_id)
+
+    async def jobs(self, gallery: str = "default") -> list[JobSummary]:
+        return (await self._board.jobs(gallery, 20)).jobs
 
     async def start_import(
-        self, sources: Sequence[ImportSource | str], *, gallery: str = "default", replace: bool = False
+        self,
+        sources: Sequence[ImportSource | str],
+        *,
+        gallery: str = "default",
+        replace: bool = False,
+        link: bool = False,
+        prune: bool = False,
     ) -> ImportStatus:
-        request = import_request(sources, replace=replace)
+        request = import_request(sources, replace=replace, link=link, prune=prune)
         whole = [source.model_copy(update={"url": absolute(source.url)}) for source in sources_of(request)]
-        return await self.background.start(gallery, request.model_copy(update={"sources": whole}))
+        return await self._board.start_import(gallery, request.model_copy(update={"sources": whole}))
 
     async def import_status(self, import_id: str) -> ImportStatus:
-        return await self.background.status(import_id)
+        return await self._board.import_status(import_id)
 
     async def wait_for_import(
         self, import_id: str, on_progress: Callable[[ImportStatus], None] | None = None
@@ -109,20 +142,23 @@ class Local:
         return status
 
     async def cancel_import(self, import_id: str) -> ImportStatus:
-        return await self.background.cancel(import_id)
+        return await self._board.cancel_import(import_id)
 
     async def imports(self, limit: int = 20) -> list[ImportSummary]:
         if not 1 <= limit <= 100:
             raise InputError("limit must be from 1 to 100")
-        return [ImportSummary(**dict(status)) for status in await self.background.newest(int(limit))]
+        return [ImportSummary(**dict(status)) for status in await self._board.imports(int(limit))]
 
-    async def _ingest(self, item: Item) -> Added:
-        async with AsyncExitStack() as held:
-            with callers_fault():
-                path = await held.enter_async_context(fetched(Found(item.id, item.place), self._engine.settings))
-            return await self._engine.add(
-                path, item.id, gallery=item.gallery, metadata=item.metadata, replace=item.replace, copy=True
-            )
+    async def _finish(self, kind: GalleryJobKind, gallery: str) -> object:
+        """Ctrl-C cancels the job too."""
+        job = await self._board.start(kind, gallery)
+        try:
+            return await self._board.outcome(job.id)
+        except asyncio.CancelledError:
+            await self.runner.leave(job.id)
+            with suppress(CovrageError):
+                await self._board.cancel(gallery, job.id)
+            raise
 
     async def links(self, *_: Any, **__: Any) -> NoReturn:
         raise InputError("links lead to a server, so only covrage.Client signs them; here, use thumbnail or save_clip")

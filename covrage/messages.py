@@ -13,6 +13,8 @@ from cascade.jobs.messages import ImportSource as ImportSource
 from cascade.jobs.messages import ImportStatus as ImportStatus
 from cascade.jobs.messages import ImportSummary as ImportSummary
 from cascade.jobs.messages import ItemError as ItemError
+from cascade.jobs.messages import JobStatus as JobStatus
+from cascade.jobs.messages import JobSummary as JobSummary
 from cascade.policy import PRESETS
 from cascade.queries import Query
 from cascade.results import Answer

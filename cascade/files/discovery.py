@@ -3,6 +3,7 @@
 import asyncio
 import os
 import re
+import sys
 from collections.abc import AsyncIterator, Iterable, Iterator, Sequence
 from contextlib import asynccontextmanager
 from dataclasses import dataclass, field, replace
@@ -28,6 +29,7 @@ _SYSTEM_FOLDER = re.compile(
     r"|recycler|network trash folder|system volume information|lost\+found",
     re.IGNORECASE,
 )
+IMPORT_PAGE = 10_000
 _CONTROL = re.compile(r"[\x00-\x1f\x7f]")
 
 
@@ -56,14 +58,25 @@ class Listing:
     """The visible files that are not named like videos."""
     passed_over: set[str] = field(default_factory=set)
     """The URLs of a bucket's other objects."""
+    next: str | None = None
+    """If this is only a page, the `after` of the next one."""
 
 
 async def survey(place: str | Path, settings: Settings, exclude: Sequence[str] = ()) -> Listing:
     """A file that is named is always taken."""
-    if is_bucket(place := str(place)):
-        return await _in_bucket(place, settings, exclude)
+    return await survey_page(str(place), settings, "", sys.maxsize, exclude)
+
+
+async def survey_page(
+    place: str, settings: Settings, after: str, limit: int = 0, exclude: Sequence[str] = ()
+) -> Listing:
+    """About `limit` of its files, whether videos or not."""
+    limit = limit or IMPORT_PAGE
+    if is_bucket(place):
+        return await _in_bucket(place, settings, exclude, after, limit)
     own = Path(settings.store.url or settings.data_dir / "store") / "galleries", settings.data_dir / "milvus"
-    return await asyncio.to_thread(_on_disk, Path(place.removeprefix("file://")).expanduser(), own, exclude)
+    path = Path(place.removeprefix("file://")).expanduser()
+    return await asyncio.to_thread(_on_disk, path, own, exclude, os.fsdecode(bytes.fromhex(after)), limit)
 
 
 async def find(places: Iterable[str | Path], settings: Settings, ignored: list[str] | None = None) -> list[Found]:
@@ -113,8 +126,8 @@ def _is_passed_over(path: str, exclude: Sequence[str]) -> bool:
     return False
 
 
-def _on_disk(path: Path, own: Iterable[Path], exclude: Sequence[str]) -> Listing:
-    listing = Listing(str(path.absolute()), path.is_dir())
+def _on_disk(path: Path, own: Iterable[Path], exclude: Sequence[str], after: str, limit: int) -> Listing:
+    listing, start = Listing(str(path.absolute()), path.is_dir()), after.split("/")
 
     def walk(folder: Path, prefix: str, seen: set[Path]) -> None:
         """`seen` ends loops of links, and keeps the store's own copies out."""
@@ -127,8 +140,13 @@ def _on_disk(path: Path, own: Iterable[Path], exclude: Sequence[str]) -> Listing
             listing.videos.append(Found(as_id(prefix or str(folder)), str(folder), error=cause))
             return
         for entry in entries:
-            if _is_passed_over(name := prefix + entry.name, exclude):
+            name = prefix + entry.name
+            if (after and (steps := name.split("/")) < start[: len(steps)]) or _is_passed_over(name, exclude):
                 continue
+            if len(listing.videos) + len(listing.ignored) >= limit:
+                # In hexadecimal, since a name need not be valid Unicode.
+                listing.next = listing.next or os.fsencode(name).hex()
+                return
             if os.path.isdir(entry):  # noqa: PTH112 - it is false, not an error, for a loop of links
                 walk(Path(entry), f"{name}/", seen | {real})
             elif is_video(name):
@@ -152,19 +170,24 @@ def _file(name: str, path: str) -> Found:
     return Found(as_id(name), path, facts.st_size, modified=facts.st_mtime_ns)
 
 
-async def _in_bucket(url: str, settings: Settings, exclude: Sequence[str]) -> Listing:
+async def _in_bucket(url: str, settings: Settings, exclude: Sequence[str], after: str, limit: int) -> Listing:
     from cascade.storage.bucket import open_object
+    from cascade.storage.odd_keys import is_odd
 
     bucket, prefix = open_object(url, settings.store)
     own = f"{(settings.store.url or '').rstrip('/')}/galleries/"
-    objects = await bucket.objects(prefix)
-    listing = Listing(f"{bucket.url}/{prefix}".rstrip("/"), bool(objects) or not prefix)
+    objects = await bucket.objects(prefix, after, limit)
+    listing = Listing(f"{bucket.url}/{prefix}".rstrip("/"), bool(objects or after) or not prefix)
+    listing.next = max(objects) if len(objects) >= limit else None
     for key, (size, etag) in sorted(objects.items()):
         name, place = key.removeprefix(prefix).lstrip("/"), f"{bucket.url}/{key}"
         steps = accumulate(name.split("/"), lambda above, step: f"{above}/{step}")
         hidden = place.startswith(own) or any(_is_passed_over(step, exclude) for step in steps)
         if not hidden and is_video(name):
-            listing.videos.append(Found(as_id(name), place, size, etag=etag))
+            odd = (
+                InputError("a key with `//` or a control character cannot be read; rename it") if is_odd(key) else None
+            )
+            listing.videos.append(Found(as_id(name), place, size, odd, etag=etag))
         else:
             listing.passed_over.add(place)
             listing.ignored += [] if hidden else [name]

@@ -29,30 +29,13 @@ def _machine() -> str:
     return f"{socket.gethostname()} {namespace}"
 
 
-class Claim(Stored):
-    video: str
-    content: Token | None = None
-    """The folder that it protects."""
-    others: list[tuple[str, Token | None]] = []
-    """In the claim of a batch, the further videos and their folders."""
+class Holder(Stored):
+    """A process at some work, which others may have to finish."""
+
     token: Token = Field(default_factory=new_token)
     machine: str = Field(default_factory=_machine)
     process: int = Field(default_factory=os.getpid)
     time: float = Field(default_factory=time.time)
-
-    @classmethod
-    def of_all(cls, folders: Sequence[tuple[str, str | None]]) -> "Claim":
-        (video, content), *others = folders
-        return cls(video=video, content=content, others=others)
-
-    def key(self, generation: Generation) -> str:
-        name = f"{_BATCH}.none" if self.others else f"{digest(self.video)}.{self.content or 'none'}"
-        return f"{generation.folder}/claims/{name}.{self.token}"
-
-    def singles(self) -> list["Claim"]:
-        """A claim for each of its videos, of the same writer."""
-        videos = [(self.video, self.content), *self.others]
-        return [self.model_copy(update={"video": video, "content": content, "others": []}) for video, content in videos]
 
     @property
     def is_held(self) -> bool:
@@ -84,6 +67,28 @@ class Claim(Stored):
             return process.status() != psutil.STATUS_ZOMBIE and process.create_time() < self.time + 5
         except psutil.Error as error:
             return not isinstance(error, psutil.NoSuchProcess)
+
+
+class Claim(Holder):
+    video: str
+    content: Token | None = None
+    """The folder that it protects."""
+    others: list[tuple[str, Token | None]] = []
+    """In the claim of a batch, the further videos and their folders."""
+
+    @classmethod
+    def of_all(cls, folders: Sequence[tuple[str, str | None]]) -> "Claim":
+        (video, content), *others = folders
+        return cls(video=video, content=content, others=others)
+
+    def key(self, generation: Generation) -> str:
+        name = f"{_BATCH}.none" if self.others else f"{digest(self.video)}.{self.content or 'none'}"
+        return f"{generation.folder}/claims/{name}.{self.token}"
+
+    def singles(self) -> list["Claim"]:
+        """A claim for each of its videos, of the same writer."""
+        videos = [(self.video, self.content), *self.others]
+        return [self.model_copy(update={"video": video, "content": content, "others": []}) for video, content in videos]
 
 
 async def stake(store: Store, generation: Generation, claim: Claim) -> None:

@@ -1,6 +1,6 @@
 """Reads and writes manifests and records, which are the truth about galleries."""
 
-from collections.abc import AsyncIterator, Callable
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -69,8 +69,8 @@ class RecordStore:
             return record
         raise NotFoundError(f"the gallery {generation.gallery} has no video {video!r}")
 
-    async def pages(self, generation: Generation, problems: list[Problem]) -> AsyncIterator[list[Record]]:
-        """All that can be read, in no order. `problems` is given what is wrong with the others."""
+    async def page(self, generation: Generation, names: list[str], problems: list[Problem]) -> list[Record]:
+        """Those of these files that can be read. `problems` is given what is wrong with the others."""
 
         async def read(name: str) -> Record | None:
             try:
@@ -79,13 +79,13 @@ class RecordStore:
                 problems.append(Problem(id=key, error=str(error)))
                 return None
 
-        async for names in name_pages(self.store, f"{generation.folder}/videos"):
-            yield [record for record in await each(read, names) if record]
+        return [record for record in await each(read, names) if record]
 
     async def records(self, generation: Generation) -> tuple[list[Record], list[Problem]]:
         """All at once, by id."""
         problems: list[Problem] = []
-        records = [record async for page in self.pages(generation, problems) for record in page]
+        pages = name_pages(self.store, f"{generation.folder}/videos")
+        records = [record async for names in pages for record in await self.page(generation, names, problems)]
         return sorted(records, key=lambda record: record.id), problems
 
     async def vectors(self, generation: Generation, record: Record) -> Vector:

@@ -1,36 +1,67 @@
 """Carries one video over from a gallery's generation into the one that re-indexing is building."""
 
-from collections.abc import Awaitable, Callable
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
 
-from cascade.errors import NotFoundError
+from cascade.common.escaping import escaped
+from cascade.common.tasks import each
+from cascade.errors import ConflictError, InputError, NotFoundError
 from cascade.format.claims import sweep
-from cascade.format.layout import Generation, Record, new_token, pack_key, thumbnail_key
+from cascade.format.layout import DamageError, Generation, Manifest, Record, new_token, pack_key, thumbnail_key
 from cascade.format.record_store import Entry
-from cascade.format.settings_fit import has_packs
+from cascade.format.settings_fit import check_fit, has_packs
 from cascade.gallery.clip_writing import claimed, clips_of, recording_date, write_clips, write_from_file
 from cascade.gallery.engine_parts import Parts
 from cascade.gallery.originals import Originals
+from cascade.records import Problem
 from cascade.roles import Vector
 from cascade.video import Sample, split
 
 _FROM_FRAMES = "re-indexed from its stored frames, since the original was missing"
 
 
-class Carrier:
-    def __init__(
-        self,
-        parts: Parts,
-        originals: Originals,
-        old: Generation,
-        new: Generation,
-        check_still_building: Callable[[], Awaitable[object]],
-    ) -> None:
-        """Another run may have finished, after which the new generation is the writers'."""
-        self._parts, self._originals, self._old, self._new = parts, originals, old, new
-        self._check_still_building = check_still_building
+@dataclass(frozen=True)
+class Carried:
+    video: str | None
+    """None if neither generation has it."""
+    embedded: int
+    problem: Problem | None
+
+
+async def carry(parts: Parts, old: Generation, new: Generation, video_digest: str) -> Carried:
+    carrier, problem = _Carrier(parts, old, new), None
+    try:
+        await carrier.carry(video_digest)
+    except (InputError, NotFoundError, DamageError) as error:
+        problem = Problem(id=carrier.video or old.record_key_of(video_digest), error=escaped(str(error)))
+    return Carried(carrier.video, carrier.embedded, problem)
+
+
+async def removed_since(parts: Parts, old: Generation, digests: list[str]) -> list[str]:
+    kept = await each(lambda video_digest: parts.store.read(old.record_key_of(video_digest)), digests)
+    return [video_digest for video_digest, stored in zip(digests, kept, strict=True) if not stored]
+
+
+async def change_manifest(parts: Parts, new: Generation, change: Callable[[Manifest], dict[str, object]]) -> Manifest:
+    """Only while `new` is being built. Another run may have finished, after which it is the writers'."""
+
+    def if_still_ours(manifest: Manifest) -> dict[str, object]:
+        if manifest.next != new:
+            raise ConflictError(f"another process has re-indexed {new.gallery}, or made it anew")
+        return change(manifest)
+
+    return await parts.record_store.change_manifest(new.gallery, if_still_ours)
+
+
+class _Carrier:
+    def __init__(self, parts: Parts, old: Generation, new: Generation) -> None:
+        self._parts, self._originals, self._old, self._new = parts, Originals(parts), old, new
+        self._check_still_building = partial(change_manifest, parts, new, lambda _: {})
+        self.video: str | None = None
         self.embedded = 0
 
-    async def carry(self, video_digest: str, on_id: Callable[[str], None]) -> None:
+    async def carry(self, video_digest: str) -> None:
         """Makes the new generation hold what the old one does, also if that is nothing."""
         old_key, new_key = (it.record_key_of(video_digest) for it in (self._old, self._new))
         while True:
@@ -39,7 +70,7 @@ class Carrier:
             old = (await self._parts.record_store.entry_at(old_key)).record
             if not (either := old or entry.record):
                 return
-            on_id(either.id)
+            self.video = either.id
             if old is None:
                 await self._check_still_building()
                 await self._parts.store.delete(new_key)
@@ -51,6 +82,8 @@ class Carrier:
         if (made := entry.record) and made.sha256 == old.sha256 and (made.link is None) == (old.link is None):
             kept = {name: getattr(made, name) for name in ("content", "clips", "warnings", "recorded")}
             return made.revision == old.revision or await self._store(old.model_copy(update=kept), entry)
+        # While a service is being updated, this replica may have another embedder than the one that began.
+        check_fit(self._new, await self._parts.recipe(), adding=False)
         record = old.model_copy(update={"content": new_token()})
         async with claimed(self._parts.store, self._new, record):
             record, _ = await self._embed(old, record)

@@ -12,6 +12,7 @@ from cascade.common.scratch import scratch_folder
 from cascade.errors import NotFoundError, StorageError, VideoError
 from cascade.files.links import path_of
 from cascade.files.video_file import VideoFile
+from cascade.format import playable_copies
 from cascade.format.layout import Generation, Link, Record
 from cascade.gallery.clip_writing import claimed, keep_scan
 from cascade.gallery.engine_parts import Parts
@@ -106,6 +107,7 @@ class Originals:
         async with self.local(generation, record) as path, claimed(store, generation, record):
             with scratch_folder() as folder:
                 await self._parts.decoder.playable(path, folder / "playable.mp4")
+                await playable_copies.note(store, generation, record)
                 await store.put(key, folder / "playable.mp4")
         return await store.size(key)
 

@@ -1,11 +1,13 @@
 """What imports read when no server stands between: any folder or bucket that the caller can read."""
 
 import socket
+from collections.abc import AsyncIterator
+from contextlib import AsyncExitStack, asynccontextmanager
 from pathlib import Path
 
 from cascade.common.urls import BUCKET_SCHEMES
 from cascade.errors import InputError
-from cascade.files.discovery import Found, find
+from cascade.files.discovery import Found, Listing, fetched, survey_page
 from cascade.files.places import callers_fault, scheme_of, shown
 from cascade.format.layout import digest
 from cascade.settings import Settings
@@ -20,9 +22,16 @@ class OwnPlaces:
         if "\0" in place or scheme_of(place) not in ("", "file", *BUCKET_SCHEMES):
             raise InputError(f"{shown(place)} is not a file, a folder or a bucket; only a server fetches from the web")
 
-    async def find(self, place: str) -> list[Found]:
+    async def find(self, place: str, after: str) -> Listing:
         with callers_fault():
-            return await find([place], self._settings)
+            return await survey_page(place, self._settings, after)
+
+    @asynccontextmanager
+    async def fetched(self, found: Found) -> AsyncIterator[Path]:
+        async with AsyncExitStack() as held:
+            with callers_fault():
+                path = await held.enter_async_context(fetched(found, self._settings))
+            yield path
 
 
 def absolute(place: str) -> str:

@@ -6,9 +6,15 @@ from typing import Literal
 from pydantic import Field, JsonValue
 
 from cascade.common.schema import Strict
+from cascade.records import Reindexed, Repaired
 from cascade.results import Answer
 
 ImportState = Literal["queued", "running", "cancelling", "done", "cancelled"]
+JobState = Literal[ImportState, "failed"]
+GalleryJobKind = Literal["reindex", "repair", "drop"]
+JobKind = Literal["import", GalleryJobKind]
+
+FINISHED = ("done", "cancelled", "failed")
 
 
 class ImportSource(Strict):
@@ -25,6 +31,10 @@ class ImportRequest(Strict):
     """A text stands for a source with only a `url`."""
     replace: bool = False
     """Replace a video whose id holds other content, instead of reporting it."""
+    link: bool = False
+    """Leave the originals in their bucket or folder, instead of copying them into the store."""
+    prune: bool = False
+    """Then remove the linked videos from under these prefixes and folders whose originals are no longer there."""
 
 
 class ItemError(Answer):
@@ -49,14 +59,51 @@ class ImportSummary(Answer):
     succeeded: int = 0
     """Videos that are searchable now, whether new or unchanged."""
     failed: int = 0
+    removed: int = 0
+    """Videos that `prune` took out."""
     paused: str | None = None
     """Why it is waiting. It goes on by itself once that has passed."""
 
     @property
     def finished(self) -> bool:
-        return self.state in ("done", "cancelled")
+        return self.state in FINISHED
 
 
 class ImportStatus(ImportSummary):
     errors: list[ItemError] = []
     """The first 10,000 failures."""
+
+
+class JobSummary(Answer):
+    id: str
+    gallery: str
+    kind: JobKind
+    state: JobState
+    """`done` means that it came to its end: see `failed`. An import is never in the state `failed`."""
+    created: datetime
+    updated: datetime
+    done: int
+    """Videos that it has dealt with, those that failed among them."""
+    total: int | None
+    """Null until they are counted."""
+    failed: int
+    paused: str | None
+    """Why it is waiting. It goes on by itself once that has passed."""
+    error: str | None = None
+    """What ended it, in the state `failed`."""
+
+    @property
+    def finished(self) -> bool:
+        return self.state in FINISHED
+
+
+class JobStatus(JobSummary):
+    report: Reindexed | Repaired | None = None
+    """Of a re-indexing or a repair that is done."""
+    errors: list[ItemError] = []
+    """An import's first 10,000 failures."""
+
+
+class JobList(Answer):
+    jobs: list[JobSummary]
+    """The newest first."""

@@ -3,7 +3,7 @@
 import asyncio
 import json
 import logging
-from collections.abc import AsyncIterator, Coroutine
+from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine
 from contextlib import asynccontextmanager, suppress
 from functools import partial
 from typing import Any, TypeVar
@@ -35,7 +35,7 @@ from cascade.milvus.nearest import Mask, nearest
 from cascade.milvus.recovery import PATIENCE_SECONDS, Recovery
 from cascade.milvus.store_sync import StoreSync
 from cascade.queries import Group
-from cascade.records import GalleryKeys, Problem, Repaired
+from cascade.records import GalleryKeys, Problem
 from cascade.roles import Candidate, Vector
 from cascade.settings import Settings
 from cascade.storage.store import RefusedWriteError, Store
@@ -176,30 +176,21 @@ class Gateway:
         async with self._using(generation) as sync:
             return await sync.collection.counts()
 
-    async def drop(self, gallery: str) -> None:
+    async def at_milvus(self, generation: Generation, step: Callable[..., Awaitable[T]], *args: Any) -> T:
+        """The part of a job that needs Milvus. `step` is a module's function, which is given a `StoreSync` first."""
         await self.start()
-        manifest = await self._record_store.manifest(gallery)
-        for generation in filter(None, (manifest.current, manifest.next)):
-            await trash.mark(self._store, generation)
-        await self._store.delete(manifest_key(gallery))
-        await self.empty_trash()
-
-    async def repair(self, generation: Generation) -> Repaired:
-        """Makes Milvus agree with the store, from nothing if need be, and deletes orphans."""
-        await self.start()
-        sync = self._sync(generation)
-        orphans = await repairing.sweep_all(sync)
         try:
-            report = await repairing.restore(sync)
-        except MilvusError:
-            if self._milvus.lite is None:
+            return await step(self._sync(generation), *args)
+        except MilvusError as error:
+            if self._milvus.lite is None or isinstance(error, NoCollectionError):
                 raise
-            self._milvus.lite.suspect = True
-            await self.start()
-            report = await repairing.restore(sync)
-        await repairing.upgrade(sync)
-        report.orphans = orphans + await sync.recover() + await self.empty_trash()
-        return report
+        self._milvus.lite.suspect = True
+        await self.start()
+        return await step(self._sync(generation), *args)
+
+    async def drop_index(self, generation: str) -> None:
+        await self.start()
+        await trash.drop_index(self._milvus, generation)
 
     async def settle(self, generation: Generation, videos: list[str]) -> list[Problem]:
         """Makes Milvus show these videos as the store has them, in a generation that is still being built."""
@@ -208,8 +199,8 @@ class Gateway:
             return (await repairing.restore(sync)).problems
         return await sync.settle_all(videos)
 
-    async def empty_trash(self) -> int:
-        return await trash.empty(self._record_store, self._milvus)
+    async def _empty_trash(self) -> None:
+        await trash.empty(self._record_store, self._milvus)
 
     async def _start(self) -> None:
         await self._milvus.take_folder()
@@ -230,7 +221,7 @@ class Gateway:
     async def _empty_trash_patiently(self, tried: asyncio.Event) -> None:
         while True:
             try:
-                await self.empty_trash()
+                await self._empty_trash()
                 return
             except RefusedWriteError as error:
                 log.warning("a dropped gallery cannot be deleted yet: %s", error)
@@ -281,7 +272,7 @@ class Gateway:
                 if isinstance(error, ConflictError | NotFoundError) and not await sync.collection.exists():
                     # The generation is gone, and this write may have put files back into its folder.
                     await trash.mark(self._store, generation)
-                    await self.empty_trash()
+                    await self._empty_trash()
                 raise
 
     @asynccontextmanager

@@ -96,11 +96,11 @@ class Api(Strict):
     max_imports: int = Field(32, ge=1)
     """Unfinished imports; more get 429."""
     import_items: int = Field(100_000, ge=1)
-    """The most videos in one import."""
+    """The most sources in one import. A prefix or a folder is one, whatever it holds."""
     import_concurrency: int = Field(4, ge=1)
-    """Imported videos in progress for one API replica. Raise it with the number of ingestion replicas."""
+    """Steps of jobs, such as imported videos, in progress at once. On Ray, more replicas raise it."""
     import_lease_seconds: float = Field(30, gt=0)
-    """How long an import waits for a silent replica before another takes it over."""
+    """How long a job waits for a silent replica before another takes it over."""
 
     @model_validator(mode="after")
     def _one_meaning_each(self) -> Self:

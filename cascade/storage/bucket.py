@@ -8,12 +8,13 @@ from datetime import timedelta
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from obstore.exceptions import AlreadyExistsError, BaseError, PreconditionError
+from obstore.exceptions import AlreadyExistsError, BaseError, InvalidPathError, PreconditionError
 from obstore.exceptions import NotFoundError as ObjectNotFoundError
-from obstore.store import from_url
+from obstore.store import S3Store, from_url
 
 from cascade.errors import InputError, NotFoundError, SettingsError, StorageError
 from cascade.settings.storage import Store as StoreSettings
+from cascade.storage.odd_keys import list_s3
 from cascade.storage.store import RefusedWriteError, Tag, Versioned
 
 _SCHEMES = ("s3", "s3a", "gs", "az", "abfs", "abfss")
@@ -94,14 +95,26 @@ class BucketStore:
             async for chunk in (await self._objects.get_async(key)).stream(min_chunk_size=_CHUNK):
                 await asyncio.to_thread(sink.write, chunk)
 
-    async def objects(self, folder: str) -> dict[str, Facts]:
-        """Each object under a folder, by key."""
+    async def objects(self, folder: str, after: str, limit: int) -> dict[str, Facts]:
+        """The next objects under a folder, by key. Fewer than `limit` are the last."""
+        found: dict[str, Facts] = {}
         with self._errors():
-            pages = self._objects.list(folder or None, chunk_size=1000)
-            return {found["path"]: Facts.of(found) async for page in pages for found in page}
+            try:
+                async for page in self._objects.list(folder or None, offset=after or None, chunk_size=1000):
+                    found |= {one["path"]: Facts.of(one) for one in page}
+                    if len(found) >= limit:
+                        break
+            except (InvalidPathError, ValueError):
+                if not isinstance(self._objects, S3Store):
+                    raise
+                listed = await asyncio.to_thread(list_s3, self._objects, folder, after, limit)
+                return {one["Key"]: Facts(one["Size"], one["ETag"].strip('"')) for one in listed}
+        return found
 
     async def keys(self, folder: str) -> list[str]:
-        return sorted(await self.objects(folder))
+        with self._errors():
+            pages = self._objects.list(folder or None, chunk_size=1000)
+            return sorted([found["path"] async for page in pages for found in page])
 
     async def folders(self, folder: str) -> list[str]:
         with self._errors():
@@ -131,6 +144,17 @@ class BucketStore:
             # Some services stop at an object that is missing.
             for key in keys:
                 await self.delete(key)
+
+    async def delete_names(self, folder: str, names: Sequence[str]) -> None:
+        """One listing for them all, as they are neighbours."""
+        doomed, last = set(names), max(names)
+        with self._errors(kind=RefusedWriteError):
+            async for page in self._objects.list(folder, offset=f"{folder}/{min(names)[:-1]}", chunk_size=1000):
+                named = {one["path"]: one["path"].removeprefix(f"{folder}/").partition("/")[0] for one in page}
+                if keys := [key for key, name in named.items() if name in doomed]:
+                    await self.delete_all(keys)
+                if max(named.values()) > last:
+                    return
 
     async def delete_folder(self, folder: str) -> None:
         """A page at a time, until a listing finds nothing."""

@@ -90,12 +90,17 @@ class FolderStore:
         for key in keys:
             await self.delete(key)
 
+    async def delete_names(self, folder: str, names: Sequence[str]) -> None:
+        def delete(path: Path) -> None:
+            for name in names:
+                _remove(path / name)
+            self._require_root()
+
+        await self._run(folder, delete)
+
     async def delete_folder(self, folder: str) -> None:
         def delete(path: Path) -> None:
-            while path.exists():
-                # Another process may be deleting it too.
-                with suppress(FileNotFoundError):
-                    shutil.rmtree(path)
+            _remove(path)
             self._require_root()
             with suppress(OSError):
                 if path.parent != self.root:
@@ -170,6 +175,13 @@ class FolderStore:
 
     def _failure(self, error: OSError) -> StorageError:
         return StorageError(f"the store at {self.root} failed: {error.strerror or error}")
+
+
+def _remove(path: Path) -> None:
+    while path.exists():
+        # Another process may be deleting it too.
+        with suppress(FileNotFoundError):
+            shutil.rmtree(path) if path.is_dir() else path.unlink()
 
 
 async def _to_the_end(write: Awaitable[T]) -> T:

@@ -57,18 +57,26 @@ class Store(Protocol):
 
     async def delete_all(self, keys: Sequence[str]) -> None: ...
 
+    async def delete_names(self, folder: str, names: Sequence[str]) -> None:
+        """Deletes a page of `names`, objects and folders alike."""
+
     async def delete_folder(self, folder: str) -> None: ...
 
     async def check(self) -> None:
         """Raises unless the store can be reached."""
 
 
-async def name_pages(store: Store, folder: str) -> AsyncIterator[list[str]]:
+async def name_pages(store: Store, folder: str, after: str = "") -> AsyncIterator[list[str]]:
     """All of `Store.names`, in memory that does not grow with the folder."""
-    after = ""
-    while names := await store.names(folder, after, PAGE):
-        yield names
+    # A folder on a disk is read whole for each call, so several pages are asked for at once.
+    while names := await store.names(folder, after, 10 * PAGE):
+        for start in range(0, len(names), PAGE):
+            yield names[start : start + PAGE]
         after = names[-1]
+
+
+async def count_names(store: Store, folder: str) -> int:
+    return sum([len(names) async for names in name_pages(store, folder)])
 
 
 def is_bucket(place: str) -> bool:

@@ -16,6 +16,7 @@ from cascade.engine import Engine
 from cascade.format.layout import Record, new_token
 from cascade.format.record_store import RecordStore
 from cascade.format.settings_fit import recipe_of
+from cascade.milvus import repairing
 from cascade.milvus.collection import Collection
 from cascade.milvus.connection import Milvus
 from cascade.milvus.gateway import Gateway
@@ -72,7 +73,7 @@ async def fill(settings: Settings, gallery: str, vectors: Vector) -> None:
             await store.put(generation.record_key(record.id), record.encode())
 
         await each(write, range(len(videos)))
-        await gateway.repair(generation)
+        await gateway.at_milvus(generation, repairing.restore)
         await load_index(Collection.of(milvus, generation.id), len(vectors))
     finally:
         await gateway.close()

@@ -88,7 +88,7 @@ def _limits(site: Site) -> list[Limit]:
         return Path(write_video(folder / "limit.mp4", frames, rate=1, options={"preset": "ultrafast"}))
 
     return [
-        Limit("videos in an import", settings.api.import_items, start_import),
+        Limit("sources of an import", settings.api.import_items, start_import),
         Limit("characters of an edit", stated.edit_characters, lambda size: search(edit="é" * size)),
         Limit("results", stated.top, lambda size: search(top=size)),
         Limit("depth of a filter", stated.filter_depth, lambda size: search(filter=_nested(size))),

@@ -1,18 +1,20 @@
 """The HTTP API, over any `Backend`."""
 
-from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager
+from collections.abc import AsyncIterator, Callable
+from contextlib import asynccontextmanager, nullcontext
 
 from fastapi import Depends, FastAPI
 from starlette.middleware.cors import CORSMiddleware
 
-from cascade.jobs.import_run import Ingest, Means
-from cascade.jobs.import_store import ImportStore
-from cascade.jobs.imports import Imports
+from cascade.jobs.board import Board
+from cascade.jobs.crew import Crew, Perform, here
+from cascade.jobs.job_store import JobStore
+from cascade.jobs.means import Means
+from cascade.jobs.runner import Runner
 from cascade.settings import Settings
 from cascade.storage.opening import open_store
 from covrage.problems import type_of
-from serve.api import galleries, imports, links, media, openapi, origins, page, reference, search, server
+from serve.api import galleries, imports, jobs, links, media, openapi, origins, page, reference, search, server
 from serve.api.backend import Backend
 from serve.api.context import AskText, Context
 from serve.api.front import Front
@@ -21,7 +23,6 @@ from serve.api.problems import documented, handle_errors
 from serve.api.slips import refuse_slips
 from serve.api.work import Slots
 from serve.fetching.fetcher import Fetcher
-from serve.fetching.importer import Importer
 
 __all__ = ["Backend", "create_app"]
 
@@ -30,23 +31,26 @@ def create_app(
     settings: Settings,
     backend: Backend,
     *,
-    ingest: Ingest | None = None,
+    offer: Callable[[str], None] | None = None,
+    perform: Perform | None = None,
     metrics: AskText | None = None,
     policy: AskText | None = None,
     owner_key: str | None = None,
 ) -> FastAPI:
-    """`ingest` fetches and adds one imported video, by default in this process.
+    """`offer` hands a job to another process. Without it jobs are held here, and `perform` may do their steps.
 
     `metrics` gives Prometheus text. `policy` names the default policy, where that can change while the app runs.
     `owner_key` is for the commands of the user who runs the server, on its machine.
     """
-    fetcher, ingest = Fetcher(settings), ingest or Importer(settings, backend)
-    means = Means(settings, ImportStore(open_store(settings)), fetcher, ingest, lambda: backend.check(), type_of)
+    fetcher, job_store = Fetcher(settings), JobStore(open_store(settings))
+    parts_for = lambda gallery: backend.parts_for(gallery)  # noqa: E731
+    crew = Crew(perform or here(parts_for, fetcher), lambda: settings.api.import_concurrency)
+    runner = Runner(Means(settings, job_store, fetcher, parts_for, crew, lambda: backend.check(), type_of))
     context = Context(
         settings=settings,
         backend=backend,
         fetcher=fetcher,
-        imports=Imports(means),
+        board=Board(settings, job_store, fetcher, offer or runner.take),
         keys=Keys(settings.api, owner_key),
         searches=Slots(settings.api.max_searches, "searches at once"),
         uploads=Slots(settings.api.max_uploads, "uploads at once"),
@@ -57,7 +61,7 @@ def create_app(
 
     @asynccontextmanager
     async def lifespan(_: FastAPI) -> AsyncIterator[None]:
-        async with context.imports.running():
+        async with nullcontext() if offer else runner.running():
             yield
 
     app = FastAPI(
@@ -73,7 +77,7 @@ def create_app(
         responses=documented(403, 422),
     )
     app.state.context = context
-    for routes in (search, galleries, origins, media, links, imports, server):
+    for routes in (search, galleries, origins, media, links, imports, jobs, server):
         app.include_router(routes.router, dependencies=[Depends(refuse_slips)], responses=documented(401, 429, 503))
     app.include_router(server.unguarded)
     app.include_router(page.router)
@@ -85,7 +89,7 @@ def create_app(
             CORSMiddleware,
             allow_origins=settings.api.origins,
             allow_methods=["*"],
-            allow_headers=["Authorization", "If-None-Match", "If-Range", "Range", "X-Request-ID"],
+            allow_headers=["Authorization", "If-None-Match", "If-Range", "Prefer", "Range", "X-Request-ID"],
             expose_headers=["Content-Disposition", "Content-Range", "ETag", "Location", "Retry-After", "X-Request-ID"],
         )
     handle_errors(app)

@@ -9,15 +9,15 @@ from pydantic import JsonValue
 from cascade.footage import Frames, ViewName
 from cascade.format.layout import Origin
 from cascade.format.origins import KnownPage, Lookup
+from cascade.gallery.engine_parts import Parts
 from cascade.gallery.ingest import Addition
 from cascade.gallery.media import Media
 from cascade.queries import Query
-from cascade.records import Added, GalleryInfo, GalleryKeys, Original, Reindexed, Repaired, VideoInfo, VideoPage
+from cascade.records import Added, GalleryInfo, GalleryKeys, Original, VideoInfo, VideoPage
 from cascade.results import SearchResult
-from serve.fetching.importer import Adder
 
 
-class Backend(Adder, Protocol):
+class Backend(Protocol):
     """A path is a temporary file, gone when the call returns. A call is cancelled if its client disconnects."""
 
     async def search(
@@ -28,6 +28,18 @@ class Backend(Adder, Protocol):
         gallery: str,
         on_ranking: Callable[[SearchResult], None] | None = None,
     ) -> SearchResult: ...
+
+    async def add(
+        self,
+        path: Path,
+        video_id: str,
+        *,
+        gallery: str,
+        metadata: dict[str, JsonValue] | None,
+        replace: bool,
+        copy: bool,
+        origin: Origin | None = None,
+    ) -> Added: ...
 
     async def add_copy(
         self,
@@ -64,9 +76,7 @@ class Backend(Adder, Protocol):
 
     async def drop(self, name: str) -> None: ...
 
-    async def repair(self, gallery: str) -> Repaired: ...
-
-    async def reindex(self, gallery: str) -> Reindexed: ...
+    async def parts_for(self, gallery: str) -> Parts: ...
 
     async def thumbnail(self, clip_id: str, *, gallery: str) -> bytes: ...
 

@@ -11,7 +11,7 @@ from fastapi.security import APIKeyCookie, APIKeyQuery, HTTPAuthorizationCredent
 
 from cascade.errors import AuthenticationError, ForbiddenError
 from cascade.format.names import check_gallery
-from cascade.jobs.imports import Imports
+from cascade.jobs.board import Board
 from cascade.settings import Settings
 from serve.api.backend import Backend
 from serve.api.bodies import Body
@@ -33,7 +33,7 @@ class Context:
     settings: Settings
     backend: Backend
     fetcher: Fetcher
-    imports: Imports
+    board: Board
     keys: Keys
     searches: Slots
     uploads: Slots

@@ -15,7 +15,7 @@ from cascade.format.metadata import check_metadata
 from cascade.format.names import check_video_id
 from cascade.format.origins import SentPlace, Stamp
 from cascade.gallery.browsing import MAX_PAGE
-from cascade.records import Added, GalleryInfo, GalleryKeys, Reindexed, Repaired, VideoInfo, VideoPage
+from cascade.records import Added, GalleryInfo, GalleryKeys, VideoInfo, VideoPage
 from cascade.settings.limits import Limits
 from covrage.messages import VideoPatch
 from serve.api import openapi
@@ -60,25 +60,6 @@ async def list_galleries(given: Given, caller: Caller) -> list[GalleryInfo]:
 async def get_gallery(gallery: Gallery, given: Given) -> GalleryInfo:
     """A gallery's profile and counts."""
     return await given.backend.gallery(gallery)
-
-
-@router.delete("/{gallery}", dependencies=[WRITE], status_code=_NO_ANSWER, responses=documented(404, 409))
-async def drop_gallery(gallery: Gallery, given: Given) -> None:
-    """Deletes a gallery and all that is stored for it, and cancels the imports into it."""
-    await given.imports.cancel_into(gallery)
-    await given.backend.drop(gallery)
-
-
-@router.post("/{gallery}/repair", dependencies=[WRITE], responses=documented(404, 409))
-async def repair_gallery(gallery: Gallery, given: Given) -> Repaired:
-    """Brings Milvus into line with the object store, with no model."""
-    return await given.backend.repair(gallery)
-
-
-@router.post("/{gallery}/reindex", dependencies=[WRITE], responses=documented(404, 409))
-async def reindex_gallery(gallery: Gallery, given: Given) -> Reindexed:
-    """Embeds the gallery again with the server's models, and answers when that is done."""
-    return await given.backend.reindex(gallery)
 
 
 @router.get("/{gallery}/videos", dependencies=[READ], responses=documented(404, 409))

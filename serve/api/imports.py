@@ -29,7 +29,7 @@ async def start_import(response: Response, gallery: Gallery, body: Unread, given
 
     If any source is outside the allow-list, nothing is started.
     """
-    status = await given.imports.start(gallery, await body.json(ImportRequest, _REQUEST_BYTES))
+    status = await given.board.start_import(gallery, await body.json(ImportRequest, _REQUEST_BYTES))
     response.headers["Location"] = f"/v1/imports/{status.id}"
     return status
 
@@ -39,16 +39,16 @@ async def list_imports(
     given: Given, limit: Annotated[int, Query(ge=1, le=100, description="The most imports.")] = 20
 ) -> list[ImportSummary]:
     """The newest imports, without their errors."""
-    return [*await given.imports.newest(limit)]
+    return [*await given.board.imports(limit)]
 
 
 @router.get("/imports/{id}", dependencies=[READ], responses=documented(404))
 async def get_import(name: ImportId, given: Given) -> ImportStatus:
     """An import's progress and per-item errors."""
-    return await given.imports.status(name)
+    return await given.board.import_status(name)
 
 
 @router.delete("/imports/{id}", dependencies=[WRITE], responses=documented(404))
 async def cancel_import(name: ImportId, given: Given) -> ImportStatus:
     """Stops an import. The videos added so far stay, and so does the report."""
-    return await given.imports.cancel(name)
+    return await given.board.cancel_import(name)

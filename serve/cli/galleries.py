@@ -8,7 +8,7 @@ from typing import Annotated, Any
 import typer
 
 from cascade.errors import InputError, NotFoundError
-from cascade.records import GalleryInfo, Problem, Reindexed, Repaired, VideoInfo
+from cascade.records import GalleryInfo, Problem, VideoInfo
 from cascade.settings import Settings
 from serve.cli.backend import open_backend
 from serve.cli.common import (
@@ -25,9 +25,9 @@ from serve.cli.common import (
     print_table,
     print_warnings,
     printable,
-    progress,
     read_json,
 )
+from serve.cli.jobs import run_job
 
 app = typer.Typer()
 
@@ -100,7 +100,7 @@ def drop(
         raise InputError("dropping a gallery cannot be undone; add --yes")
     if not yes:
         typer.confirm(f"Delete the gallery {printable(name)} for good?", abort=True, err=True)
-    asyncio.run(_drop(settings, name))
+    asyncio.run(run_job(settings, "drop", name))
     if as_json:
         print_json({"dropped": name})
     else:
@@ -115,7 +115,7 @@ def repair(
     assignments: SetOption = None,
 ) -> None:
     """Rebuild a gallery's Milvus index from the store, with no model, and delete orphaned files."""
-    report = asyncio.run(_repair(load_settings(config, assignments), gallery))
+    report = asyncio.run(run_job(load_settings(config, assignments), "repair", gallery))
     if as_json:
         print_json(report)
     else:
@@ -135,7 +135,7 @@ def reindex(
     assignments: SetOption = None,
 ) -> None:
     """Embed a gallery again with the present profile and settings. An interrupted run goes on where it stopped."""
-    report = asyncio.run(_reindex(load_settings(config, assignments, profile), gallery))
+    report = asyncio.run(run_job(load_settings(config, assignments, profile), "reindex", gallery))
     if as_json:
         print_json(report)
     elif report.finished:
@@ -182,30 +182,6 @@ async def _remove(settings: Settings, gallery: str, ids: list[str]) -> tuple[lis
 async def _galleries(settings: Settings) -> list[GalleryInfo]:
     async with open_backend(settings) as backend:
         return await backend.galleries()
-
-
-async def _drop(settings: Settings, name: str) -> None:
-    async with open_backend(settings) as backend:
-        await backend.drop(name)
-
-
-async def _repair(settings: Settings, gallery: str) -> Repaired:
-    async with open_backend(settings) as backend:
-        return await backend.repair(gallery)
-
-
-async def _reindex(settings: Settings, gallery: str) -> Reindexed:
-    if settings.server:
-        async with open_backend(settings) as backend:
-            return await backend.reindex(gallery)
-    from cascade.engine import Engine
-
-    async with Engine.open(settings) as engine:
-        with progress() as bar:
-            task = bar.add_task("Re-indexing", total=None)
-            return await engine.reindex(
-                gallery, on_progress=lambda done, total: bar.update(task, completed=done, total=total)
-            )
 
 
 def _fail_with(problems: list[Problem]) -> None:

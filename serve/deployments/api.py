@@ -3,7 +3,6 @@
 import asyncio
 import os
 from contextlib import suppress
-from functools import partial
 from typing import Any
 
 from fastapi import FastAPI
@@ -36,11 +35,10 @@ class ApiReplica(EngineReplica):
 
     def __serve_build_asgi_app__(self) -> FastAPI:
         backend = RayBackend(Engine(self.settings, **self.parts), self.remotes)
-        ingest = partial(self.remotes["ingestion"].call, "ingest")
         app = create_app(
             self.settings,
             backend,
-            ingest=ingest,
+            offer=backend.offer,
             metrics=cluster_metrics,
             policy=self._policy,
             owner_key=os.environ.get(OWNER_KEY),

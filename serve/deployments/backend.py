@@ -4,14 +4,16 @@ import asyncio
 import time
 from collections.abc import Callable, Mapping
 from contextlib import suppress
+from contextvars import Context
 from pathlib import Path
 from typing import Any, cast
 
+from cascade.common.tasks import start
 from cascade.engine import Engine
 from cascade.errors import DeadlineError, OverloadedError
 from cascade.gallery.ingest import Addition
 from cascade.queries import Query
-from cascade.records import Added, Reindexed
+from cascade.records import Added
 from cascade.results import SearchResult
 from serve.calls.remote import Remote
 from serve.calls.uploads import Upload
@@ -25,6 +27,7 @@ class RayBackend:
 
     def __init__(self, engine: Engine, remotes: Mapping[str, Remote]) -> None:
         self._engine, self._remotes = engine, remotes
+        self._offers: dict[str, asyncio.Task[Any]] = {}
 
     def __getattr__(self, method: str) -> Any:
         return getattr(self._engine, method)
@@ -54,8 +57,11 @@ class RayBackend:
     async def add_copy(self, sha256: str, video_id: str, **options: Any) -> Added:
         return cast(Added, await self._remotes["ingestion"].call("add_copy", sha256, video_id, **options))
 
-    async def reindex(self, gallery: str) -> Reindexed:
-        return cast(Reindexed, await self._remotes["ingestion"].call("reindex", gallery))
+    def offer(self, job: str) -> None:
+        """If the call is lost, an ingestion replica finds the job at its next look."""
+        if job not in self._offers:
+            self._offers[job] = start(self._remotes["ingestion"].call("take", job), context=Context())
+            self._offers[job].add_done_callback(lambda _: self._offers.pop(job))
 
     async def check(self) -> None:
         """The later stages are left out: without them a search still answers, marked as degraded."""

@@ -1,21 +1,38 @@
-"""A replica that decodes videos and adds them to galleries."""
+"""A replica that decodes videos and adds them to galleries. It also holds jobs, and does their steps."""
 
+from contextlib import AsyncExitStack
+from functools import partial
 from typing import Any
+
+from ray import serve
 
 from cascade.engine import Engine
 from cascade.gallery.ingest import Addition
-from cascade.jobs.import_store import Item
-from cascade.records import Added, Reindexed
+from cascade.jobs.crew import Crew, here
+from cascade.jobs.job_store import JobStore
+from cascade.jobs.means import Means
+from cascade.jobs.runner import Runner
+from cascade.records import Added
+from covrage.problems import type_of
+from serve.calls.remote import Remote
 from serve.calls.uploads import Upload
 from serve.deployments.engines import EngineReplica, Handles
-from serve.fetching.importer import Importer
+from serve.fetching.fetcher import Fetcher
 
 
 class IngestionReplica(EngineReplica):
-    def __init__(self, args: dict[str, Any], handles: Handles) -> None:
+    async def __init__(self, args: dict[str, Any], handles: Handles) -> None:  # type: ignore[misc]
         super().__init__(args, handles, batch=True)
-        self._engine = Engine(self.settings, **self.parts)
-        self._importer = Importer(self.settings, self._engine)
+        self._engine = engine = Engine(self.settings, **self.parts)
+        self._context, service = serve.get_replica_context(), self.settings.service
+        own = serve.get_deployment_handle(self.name, self._context.app_name, _check_exists=False)
+        self._all = Remote(own, service, service.replacement_seconds)
+        fetcher, crew = Fetcher(self.settings), Crew(partial(self._all.call, "perform"), self._width)
+        self.perform = here(engine.parts_for, fetcher)
+        job_store = JobStore(self.parts["store"])
+        self._runner = Runner(Means(self.settings, job_store, fetcher, engine.parts_for, crew, self._ready, type_of))
+        self._closing = AsyncExitStack()
+        await self._closing.enter_async_context(self._runner.running())
 
     async def add(self, upload: Upload, video_id: str, **options: Any) -> Added:
         async with upload.here() as path:
@@ -27,8 +44,23 @@ class IngestionReplica(EngineReplica):
     async def add_copy(self, sha256: str, video_id: str, **options: Any) -> Added:
         return await self._engine.add_copy(sha256, video_id, **options)
 
-    async def ingest(self, item: Item) -> Added:
-        return await self._importer(item)
+    async def take(self, job: str) -> None:
+        self._runner.take(job)
 
-    async def reindex(self, gallery: str) -> Reindexed:
-        return await self._engine.reindex(gallery)
+    async def __del__(self) -> None:
+        if hasattr(self, "_closing"):
+            await self._closing.aclose()
+        await super().__del__()
+
+    def _width(self) -> int:
+        """A step for each place on an ingestion replica, and one waiting, which is what makes Ray add replicas."""
+        places = len(self._all.pool.replicas) * (self._context._deployment_config.max_ongoing_requests + 1)
+        embedders = max(len(self.remotes["embedder"].pool.replicas), 1)
+        return max(
+            min(places, embedders * self.settings.service.embedder.concurrency), self.settings.api.import_concurrency
+        )
+
+    async def _ready(self) -> None:
+        for remote in (self._all, *self.remotes.values()):
+            remote.require_replica()
+        await self._engine.check()

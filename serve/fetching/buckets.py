@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from cascade.common.urls import BUCKET_SCHEMES
-from cascade.files.discovery import Found, find
+from cascade.files.discovery import Listing, survey_page
 from cascade.files.places import callers_fault, not_allowed, scheme_of
 from cascade.settings import Settings
 from cascade.storage.bucket import open_object
@@ -20,10 +20,10 @@ class Buckets:
         if ".." in segments or not any(segments[: len(prefix)] == prefix for prefix in self._prefixes):
             raise not_allowed(place)
 
-    async def find(self, place: str) -> list[Found]:
+    async def find(self, place: str, after: str) -> Listing:
         self.check(place)
         with callers_fault():
-            return await find([place], self._settings)
+            return await survey_page(place, self._settings, after)
 
     async def download(self, place: str, path: Path, limit: int) -> None:
         self.check(place)

@@ -1,16 +1,19 @@
 """The one way in which the server reads a place that a caller names."""
 
 import asyncio
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
 from pathlib import Path
 from typing import Protocol
 
 from cascade.common.urls import BUCKET_SCHEMES, WEB_SCHEMES
 from cascade.errors import LimitError
-from cascade.files.discovery import Found
+from cascade.files.discovery import Found, Listing
 from cascade.files.places import not_allowed, scheme_of, shown
 from cascade.settings import Settings
 from serve.fetching.buckets import Buckets
 from serve.fetching.folders import Folders
+from serve.fetching.spool import scratch_file
 from serve.fetching.web import Resolver, Web, resolve
 
 
@@ -19,15 +22,15 @@ class Reader(Protocol):
 
     def check(self, place: str) -> object: ...
 
-    async def find(self, place: str) -> list[Found]:
-        """The video at a place, or those under it."""
+    async def find(self, place: str, after: str) -> Listing:
+        """The video at a place, or a page of those under it."""
 
     async def download(self, place: str, path: Path, limit: int) -> None: ...
 
 
 class Fetcher:
     def __init__(self, settings: Settings, resolver: Resolver = resolve) -> None:
-        self._seconds = settings.api.fetch_seconds
+        self._seconds, self._limit = settings.api.fetch_seconds, settings.limits.size("video_bytes")
         self._readers: dict[str, Reader] = {
             **dict.fromkeys(WEB_SCHEMES, Web(settings.api, resolver)),
             **dict.fromkeys(BUCKET_SCHEMES, Buckets(settings)),
@@ -37,8 +40,14 @@ class Fetcher:
     def check(self, place: str) -> None:
         self._reader(place).check(place)
 
-    async def find(self, place: str) -> list[Found]:
-        return await self._reader(place).find(place)
+    async def find(self, place: str, after: str) -> Listing:
+        return await self._reader(place).find(place, after)
+
+    @asynccontextmanager
+    async def fetched(self, found: Found) -> AsyncIterator[Path]:
+        with scratch_file() as path:
+            await self.download(found.place, path, self._limit)
+            yield path
 
     async def download(self, place: str, path: Path, limit: int) -> None:
         try:

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import BinaryIO
 
 from cascade.errors import InputError
-from cascade.files.discovery import Found, find
+from cascade.files.discovery import Found, Listing, survey_page
 from cascade.files.places import not_allowed, scheme_of
 from cascade.settings import Settings
 from serve.fetching.spool import CHUNK, check_size, save
@@ -26,9 +26,11 @@ class Folders:
             raise not_allowed(place)
         return Path(os.path.realpath(place))
 
-    async def find(self, place: str) -> list[Found]:
+    async def find(self, place: str, after: str) -> Listing:
         await asyncio.to_thread(self.check, place)
-        return await asyncio.to_thread(self._confined, Path(place), await find([place], self._settings))
+        listing = await survey_page(place, self._settings, after)
+        listing.videos = await asyncio.to_thread(self._confined, Path(place), listing.videos)
+        return listing
 
     def _holds(self, path: Path) -> bool:
         return any(Path(os.path.realpath(path)).is_relative_to(os.path.realpath(root)) for root in self._roots)

@@ -1,14 +1,22 @@
 import asyncio
+import json
+import os
 import shutil
 import time
 from collections import Counter
 
+import boto3
 import httpx
 import pytest
 
 from cascade.errors import ForbiddenError, InputError, LimitError, ModelError, NotFoundError, OverloadedError
-from cascade.jobs.import_run import Means, Run
-from cascade.jobs.import_store import ImportStore
+from cascade.files import discovery
+from cascade.jobs import import_plans
+from cascade.jobs.crew import Crew
+from cascade.jobs.job_store import JobStore
+from cascade.jobs.means import Means
+from cascade.jobs.state import State
+from cascade.jobs.turn import Turn
 from cascade.queries import Query
 from cascade.storage.bucket import BucketStore
 from cascade.storage.opening import open_store
@@ -90,19 +98,81 @@ def test_urls_and_folders_are_imported_and_each_failure_is_reported(host, own, s
     assert not any(b"hunter2" in file.read_bytes() for file in (tmp_path / "store").rglob("*.json"))
 
 
-async def test_a_bucket_prefix_is_imported_with_the_state_in_a_bucket_too(host, clips, gallery):
+@pytest.fixture
+def small_pages(monkeypatch):
+    for module in (discovery, import_plans):
+        monkeypatch.setattr(module, "IMPORT_PAGE", 2)
+
+
+async def test_a_bucket_prefix_is_imported_with_the_state_in_a_bucket_too(host, clips, gallery, small_pages):
     with s3_server() as s3:
         store = host.settings(store=s3.store_settings()).store
         footage = s3.bucket()
         for key, colour in {"dogs/a/r?d #1%.mp4": "red", "dogs/blue.mp4": "blue", "dogs2/green.mp4": "green"}.items():
             await BucketStore(footage, store).put(key, clips[colour])
+        keys = {"aws_access_key_id": "testing", "aws_secret_access_key": "testing", "region_name": "us-east-1"}
+        objects = boto3.client("s3", endpoint_url=s3.endpoint, **keys)
+        for key in ("dogs/b//x.txt", "dogs/b//y.mp4", "dogs/c.txt"):
+            objects.put_object(Bucket=footage.removeprefix("s3://"), Key=key, Body=b"0")
         with host.serve(store=dict(store), api={"fetch_from": [f"{footage}/dogs/"]}) as url, Client(url) as client:
             status = client.wait_for_import(client.start_import([f"{footage}/dogs"], gallery=gallery).id)
             found = client.search(Query(edit="red"), gallery=gallery, video_url=f"{footage}/dogs/blue.mp4")
             with pytest.raises(InputError, match="absent"):
                 client.search(Query(), gallery=gallery, video_url=f"{footage}/dogs/absent.mp4")
-    assert (status.total, status.succeeded) == (2, 2)
+    assert (status.total, status.succeeded, [error.id for error in status.errors]) == (3, 2, ["b//y.mp4"])
     assert [hit.id for hit in found.results] == ["a/r?d #1%.mp4"]
+
+
+def test_a_linked_folder_is_paged_through_synced_and_pruned(host, own, clips, gallery, tmp_path, small_pages, site):
+    folder, own["api"]["import_items"] = tmp_path / "clips", 1
+    names = {"a/b/red.mp4": "red", "a/green.mp4": "green", "a.mp4": "blue", "z/yellow.mp4": "yellow"}
+    for name, colour in names.items():
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
+        shutil.copy(clips[colour], folder / name)
+    with host.serve(**own) as url, Client(url) as client:
+
+        def imported(metadata=None, **options):
+            source = ImportSource(url=str(folder), metadata=metadata)
+            status = client.wait_for_import(client.start_import([source], gallery=gallery, link=True, **options).id)
+            videos = {video.id: video.metadata for video in client.videos(gallery=gallery).videos}
+            return (status.succeeded, status.failed, status.removed), videos
+
+        assert imported({"n": 1}) == ((4, 0, 0), {name: {"n": 1} for name in names})
+        assert host.call(host.engine.link, "a.mp4", gallery=gallery) == (folder / "a.mp4").as_uri()
+        # With its size and time as they were, a file is not read.
+        before = (folder / "a.mp4").stat()
+        (folder / "a.mp4").write_bytes(b"0" * before.st_size)
+        os.utime(folder / "a.mp4", ns=(before.st_atime_ns, before.st_mtime_ns))
+        (folder / "a/green.mp4").rename(folder / "moved.mp4")
+        (folder / "a/b/red.mp4").unlink()
+        assert imported()[0] == (3, 0, 0)
+        assert imported(prune=True) == ((3, 0, 2), {name: {"n": 1} for name in ("a.mp4", "moved.mp4", "z/yellow.mp4")})
+        shutil.rmtree(folder)
+        folder.mkdir()
+        assert imported(prune=True)[0] == (0, 1, 0)
+        with pytest.raises(InputError, match="cannot be linked"):
+            client.start_import(urls(site, 1), link=True)
+
+
+def test_an_import_that_the_first_release_left_unfinished_is_finished(host, own, site, tmp_path):
+    name, ingest, when = f"{int(time.time() * 1000):012x}{'0' * 20}", Counting(held_from=99), "2026-01-01T00:00:00Z"
+    error = {"url": "/absent", "id": None, "type": "urn:covrage:problem:input", "detail": "there are no videos there"}
+    status = {"id": name, "gallery": "default", "state": "running", "created": when, "updated": when}
+    status |= {"total": 5, "succeeded": 2, "failed": 1, "errors": [error]}
+    entries = [{"source": number, "place": url, "id": f"{number}.mp4"} for number, url in enumerate(urls(site, 4))]
+    for key, content in {
+        f"all/{name}/state": {"status": status, "owner": "gone", "lease_ends": 0, "done_below": 1, "done_above": [2]},
+        f"open/{name}/request": {"sources": [*urls(site, 4), "/absent"], "replace": False},
+        f"open/{name}/plan": {"entries": entries, "errors": [error]},
+    }.items():
+        (file := tmp_path / "store" / "imports" / f"{key}.json").parent.mkdir(parents=True, exist_ok=True)
+        file.write_text(json.dumps(content))
+    with host.serve(ingest=ingest, **own) as url, Client(url) as client:
+        done = client.wait_for_import(name)
+        assert [it.id for it in client.imports()] == [name]
+        until(lambda: not list((tmp_path / "store").rglob("request.json")))
+    assert (done.state, done.total, done.succeeded, done.failed, len(done.errors)) == ("done", 5, 4, 1, 1)
+    assert sorted(ingest.done) == ["1.mp4", "3.mp4"]
 
 
 def test_a_bad_request_starts_nothing(host, own, site, http):
@@ -173,17 +243,17 @@ def test_after_a_restart_one_of_several_replicas_goes_on_where_it_stopped(host, 
 
 async def test_replicas_that_start_together_do_not_both_take_an_import(host, own, site):
     settings, ingest = host.settings(**own), Counting(held_from=99)
-    import_store = ImportStore(open_store(settings))
-    name = (await import_store.create("default", ImportRequest(sources=urls(site, 20)))).id
-    means = Means(settings, import_store, Fetcher(settings), ingest, host.engine.check, type_of)
-    runs = [Run(name, means, asyncio.Semaphore(2)) for _ in range(6)]
-    await asyncio.gather(*(run.take_turn() for run in runs))
+    job_store, state = JobStore(open_store(settings)), State.new("import", "default")
+    await job_store.create(state, ImportRequest(sources=urls(site, 20)))
+    crew, engine = Crew(lambda item: ingest(item.found), lambda: 2), host.engine
+    means = Means(settings, job_store, Fetcher(settings), engine.parts_for, crew, engine.check, type_of)
+    await asyncio.gather(*(Turn(state.status.id, means).take() for _ in range(6)))
     assert (len(ingest.done), ingest.done.total()) == (20, 20)
 
 
 async def test_a_replica_that_lost_its_lease_stops_and_a_dead_ones_lease_runs_out(host, own, site):
     own["api"]["import_lease_seconds"] = 3
-    import_store, ingest = ImportStore(open_store(host.settings(**own))), Counting(held_from=2)
+    job_store, ingest = JobStore(open_store(host.settings(**own))), Counting(held_from=2)
 
     def held_by_a_dead_replica(seconds):
         return lambda state: state.model_copy(update={"owner": "dead", "lease_ends": time.time() + seconds})
@@ -191,11 +261,11 @@ async def test_a_replica_that_lost_its_lease_stops_and_a_dead_ones_lease_runs_ou
     with host.serve(ingest=ingest, **own) as url, Client(url) as client:
         name = client.start_import(urls(site, 6)).id
         until(lambda: client.import_status(name).succeeded == 2)
-        await import_store.change(name, held_by_a_dead_replica(3600))
+        await job_store.change(name, held_by_a_dead_replica(3600))
         until(lambda: ingest.hold.cancelled == ingest.hold.started >= 2)
         ingest.hold.release()
-        assert ((await import_store.state(name)).owner, ingest.done.total()) == ("dead", 2)
-        await import_store.change(name, held_by_a_dead_replica(0.2))
+        assert ((await job_store.state(name)).owner, ingest.done.total()) == ("dead", 2)
+        await job_store.change(name, held_by_a_dead_replica(0.2))
         assert client.wait_for_import(name).succeeded == 6
     assert set(ingest.done.values()) == {1}
 
@@ -221,7 +291,7 @@ def test_a_full_queue_is_waited_out_and_other_failures_get_a_few_tries(host, own
 
 def test_an_outage_of_the_service_fails_no_item(host, own, site):
     class Starting:
-        refusals = 20
+        refusals, parts_for = 20, host.engine.parts_for
 
         async def check(self):
             if self.refusals:
@@ -256,10 +326,11 @@ def test_refused_writes_pause_an_import_until_they_are_taken(host, own, site):
 
 def test_dropping_a_gallery_cancels_the_imports_into_it(host, own, site, clips, gallery):
     ingest, own["api"]["import_concurrency"] = Counting(), 4
-    with host.serve(ingest=ingest, **own) as url, Client(url) as client:
+    with host.serve(ingest=ingest, api=own["api"]) as url, Client(url) as client:
         client.add(clips["red"], "red", gallery=gallery)
         doomed, other = (client.start_import(urls(site, 2), gallery=name).id for name in (gallery, "other"))
         until(lambda: ingest.hold.started == 4)
         client.drop(gallery)
         assert (client.wait_for_import(doomed).state, ingest.hold.cancelled) == ("cancelled", 2)
         assert client.import_status(other).state == "running"
+        client.cancel_import(other)

@@ -87,7 +87,7 @@ def test_every_method_is_on_all_three(library):
 
 def test_every_argument_is_checked():
     names = {name for method in METHODS for name in inspect.signature(getattr(Blocking, method)).parameters}
-    assert names - KINDS.keys() == {"self", "fields", "replace", "playable"}
+    assert names - KINDS.keys() == {"self", "fields", "replace", "playable", "link", "prune"}
     assert QueryFields.__annotations__.keys() == covrage.Query.model_fields.keys()
 
 

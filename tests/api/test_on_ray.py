@@ -120,3 +120,11 @@ def test_refusals_cross_the_proxy_as_problems(service, remote):
     for video_id in ("..", "a/../b", "100%25 ?#東京"):
         with pytest.raises(NotFoundError, match=re.escape(video_id)):
             remote.video(video_id, gallery="api")
+
+
+def test_jobs_run_on_the_ingestion_replica(remote, clips):
+    remote.add(clips["blue"], "blue", gallery=(name := "api-jobs"))
+    assert (remote.repair(name).videos, remote.reindex(name).embedded) == (1, 1)
+    assert remote.search("blue", gallery=name).results
+    remote.drop(name)
+    assert [(job.kind, job.done) for job in remote.jobs(name)] == [("drop", 1), ("reindex", 1), ("repair", 1)]

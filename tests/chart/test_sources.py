@@ -19,7 +19,7 @@ async def test_a_source_is_read_from_its_own_endpoint_and_else_from_the_stores(t
     async def read(url, **more):
         store = {"url": f"{own}/store", "options": ours.options, **more}
         buckets = Buckets(Settings(store=store, api={"fetch_from": [url]}))
-        (found,) = await buckets.find(url)
+        (found,) = (await buckets.find(url, "")).videos
         await buckets.download(found.place, copy := tmp_path / url.removeprefix("s3://"), 10)
         return copy.read_bytes()
 

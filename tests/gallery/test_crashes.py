@@ -172,12 +172,12 @@ async def test_lite_is_rebuilt_if_a_crash_tore_its_files(decoder, clips, tmp_pat
 
 async def test_an_interrupted_drop_is_finished(decoder, clips, tmp_path):
     async def die(method, _):
-        if method == "delete_folder":
+        if method == "delete_names":
             raise StorageError("dead")
 
     async with open_site(decoder, data_dir=tmp_path) as site:
-        gateway = Gateway(site.engine().settings, Watched(site.store, die))
-        engine = site.engine(gateway=gateway)
+        gateway = Gateway(site.engine().settings, dying := Watched(site.store, die))
+        engine = site.engine(gateway=gateway, store=dying)
         await engine.add(clips("red"), "v")
         with pytest.raises(StorageError):
             await engine.drop("default")

@@ -73,8 +73,11 @@ async def test_deletes_that_fail_stop_no_start_and_no_read(decoder, clips, tmp_p
         for gallery in ("default", "dropped"):
             await site.engine().add(clips("red"), "kept", gallery=gallery)
     async with open_site(decoder, data_dir=tmp_path) as site:
-        gateway = Gateway(site.engine().settings, Watched(site.store, no_deletes))
-        for write in (site.engine(gateway=gateway).add(clips("blue"), "new"), gateway.drop("dropped")):
+        gateway = Gateway(site.engine().settings, refusing := Watched(site.store, no_deletes))
+        for write in (
+            site.engine(gateway=gateway).add(clips("blue"), "new"),
+            site.engine(gateway=gateway, store=refusing).drop("dropped"),
+        ):
             with pytest.raises(StorageError, match="access denied"):
                 await write
         await gateway.close()

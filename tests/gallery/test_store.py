@@ -58,6 +58,9 @@ async def test_names_come_in_pages(site, name, monkeypatch):
         await site.store.put(f"{name}/{key}", b"")
     await site.store.put(f"{name}x/f", b"")
     assert [names async for names in name_pages(site.store, name)] == [["a", "b.json"], ["c", "d"], ["e.json"]]
+    assert await site.store.names(name, "a", 2) == ["b.json", "c"]
+    await site.store.delete_names(name, ["b.json", "c"])
+    assert await site.store.names(name, "", 9) == ["a", "d", "e.json"]
 
 
 _FIRST_CALL = """

@@ -148,7 +148,7 @@ async def test_originals_are_served_by_range(site, name, clips, tmp_path):
     store.stream = site.store.stream
     engine = site.engine(store=store)
     copies = await asyncio.gather(*(engine.media("odd", gallery=name) for _ in range(3)))
-    assert store.calls.count("put") == 1
+    assert store.calls.count("put") == 2  # The copy, and the note of its age.
     (tmp_path / "copy.mp4").write_bytes(await read(copies[0]))
     assert (await site.decoder.scan(tmp_path / "copy.mp4")).plays_in_browsers
     assert (

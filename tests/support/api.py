@@ -12,9 +12,12 @@ from anyio.from_thread import start_blocking_portal
 
 from cascade.engine import Engine
 from cascade.format.frame_loader import frame_loader
+from cascade.jobs.crew import here
+from cascade.jobs.import_items import Item
 from cascade.settings import Settings
 from cascade.settings.layers import merge
 from serve.api import create_app
+from serve.fetching.fetcher import Fetcher
 from tests.support.roles import COLOURS, ColourModels
 from tests.support.videos import write_video
 from tests.support.waiting import until
@@ -70,9 +73,13 @@ class Host:
     @contextmanager
     def serve(self, backend=None, ingest=None, metrics=None, owner_key=None, **overrides):
         """The URL of one more API replica, with its own settings."""
-        app = create_app(
-            self.settings(**overrides), backend or self.engine, ingest=ingest, metrics=metrics, owner_key=owner_key
-        )
+        settings = self.settings(**overrides)
+        really = here(self.engine.parts_for, Fetcher(settings))
+
+        def perform(task):
+            return ingest(task.found) if ingest and isinstance(task, Item) else really(task)
+
+        app = create_app(settings, backend or self.engine, perform=perform, metrics=metrics, owner_key=owner_key)
         server = uvicorn.Server(uvicorn.Config(app, log_config=None, timeout_graceful_shutdown=10))
         with socket.create_server(("127.0.0.1", 0)) as listener:
             serving = self._portal.start_task_soon(server.serve, [listener])

@@ -1,0 +1,89 @@
+"""Takes a turn at each job that no process holds."""
+
+import asyncio
+import logging
+import time
+from collections.abc import AsyncIterator, Collection
+from contextlib import asynccontextmanager
+from contextvars import Context
+from typing import get_args
+
+from cascade.errors import NotFoundError
+from cascade.jobs.expiry import expire
+from cascade.jobs.means import Means
+from cascade.jobs.messages import JobKind
+from cascade.jobs.state import began
+from cascade.jobs.turn import Turn
+
+log = logging.getLogger(__name__)
+
+_HALF_CREATED_SECONDS = 600
+_EXPIRY_SECONDS = 6 * 3600
+
+
+class Runner:
+    def __init__(self, means: Means, resumes: Collection[JobKind] = get_args(JobKind)) -> None:
+        """Jobs of other kinds than `resumes` are taken only when that is asked for."""
+        self._means, self._job_store, self._resumes = means, means.job_store, resumes
+        self._turns: dict[str, asyncio.Task[None]] = {}
+        # Not that of the request which asks for a turn, as the turn outlives it.
+        self._context = Context()
+
+    @asynccontextmanager
+    async def running(self) -> AsyncIterator[None]:
+        """On the way out each job is saved and released, for another process or the next start."""
+        watchers = [asyncio.create_task(it()) for it in (self._watch, self._expire) if self._resumes]
+        try:
+            yield
+        finally:
+            await _stop(*watchers, *self._turns.values())
+
+    def take(self, name: str) -> None:
+        if name not in self._turns:
+            self._turns[name] = asyncio.create_task(self._take_turn(name), context=self._context.copy())
+            self._turns[name].add_done_callback(lambda _: self._turns.pop(name))
+
+    async def leave(self, name: str) -> None:
+        if name in self._turns:
+            await _stop(self._turns[name])
+
+    async def _watch(self) -> None:
+        while True:
+            try:
+                names = [name for name in await self._job_store.unfinished() if name not in self._turns]
+                left = {
+                    state.status.id
+                    for state in await self._job_store.states(names)
+                    if not state.status.finished and (state.is_held or state.status.kind not in self._resumes)
+                }
+                for name in names:
+                    if name not in left:
+                        self.take(name)
+            except Exception as error:
+                log.warning("cannot look for unfinished jobs: %s", error)
+            await asyncio.sleep(self._means.settings.api.import_lease_seconds / 3)
+
+    async def _expire(self) -> None:
+        while True:
+            try:
+                await expire(self._job_store, time.time())
+            except Exception as error:
+                log.warning("cannot delete old jobs and playable copies: %s", error)
+            await asyncio.sleep(_EXPIRY_SECONDS)
+
+    async def _take_turn(self, name: str) -> None:
+        try:
+            try:
+                await Turn(name, self._means).take()
+            except NotFoundError:
+                # A process died between the writes that create a job, before it had answered.
+                if time.time() - began(name) > _HALF_CREATED_SECONDS:
+                    await self._job_store.close(name)
+        except Exception as error:
+            log.warning("job %s was interrupted, and will be resumed: %r", name, error)
+
+
+async def _stop(*tasks: asyncio.Task[None]) -> None:
+    for task in tasks:
+        task.cancel()
+    await asyncio.gather(*tasks, return_exceptions=True)

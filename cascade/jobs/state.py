@@ -1,0 +1,107 @@
+"""All that is stored of a job: how far it has come, who holds it, and where to go on."""
+
+import math
+import secrets
+import time
+from datetime import UTC, datetime
+from typing import Self
+
+from pydantic import BaseModel
+
+from cascade import errors
+from cascade.common.escaping import escaped
+from cascade.format.claims import Holder
+from cascade.jobs.messages import FINISHED, ImportStatus, ItemError, JobKind, JobState, JobStatus
+from cascade.records import Reindexed, Repaired
+
+MOST_ERRORS = 10_000
+
+
+class Progress(BaseModel):
+    id: str
+    gallery: str
+    kind: JobKind = "import"
+    state: JobState = "queued"
+    created: datetime
+    updated: datetime
+    total: int | None = None
+    succeeded: int = 0
+    failed: int = 0
+    removed: int = 0
+    paused: str | None = None
+    errors: list[ItemError] = []
+    report: Reindexed | Repaired | None = None
+    error: str | None = None
+
+    @property
+    def finished(self) -> bool:
+        return self.state in FINISHED
+
+
+class State(BaseModel):
+    status: Progress
+    error_class: str = ""
+    owner: str | None = None
+    holder: Holder | None = None
+    """The owner's process. On its own machine, nobody waits for the lease of one that has died."""
+    lease_ends: float = 0
+
+    generation: str | None = None
+    """What the checkpoints below are about."""
+    marks: dict[str, str] = {}
+    """For each stage that has begun, the key up to which it is done."""
+    handled: dict[str, int] = {}
+    """For each stage, the videos up to its mark."""
+    mended: Repaired = Repaired()
+    embedded: int = 0
+
+    done_below: int = 0
+    done_above: set[int] = set()
+    """An import's items finish out of order."""
+    failed_sizes: set[int] = set()
+
+    @classmethod
+    def new(cls, kind: JobKind, gallery: str) -> Self:
+        now = datetime.now(UTC)
+        # Ids sort by age.
+        name = f"{int(now.timestamp() * 1000):012x}{secrets.token_hex(10)}"
+        return cls(status=Progress(id=name, gallery=gallery, kind=kind, created=now, updated=now))
+
+    @property
+    def is_held(self) -> bool:
+        died = self.holder and self.holder.token == self.owner and self.holder.abandoned(math.inf)
+        return self.lease_ends > time.time() and not died
+
+    def is_done(self, number: int) -> bool:
+        return number < self.done_below or number in self.done_above
+
+    def record(self, number: int, error: ItemError | None) -> None:
+        self.done_above.add(number)
+        while self.done_below in self.done_above:
+            self.done_above.remove(self.done_below)
+            self.done_below += 1
+        self.status.succeeded += not error
+        self.status.failed += bool(error)
+        if error and len(self.status.errors) < MOST_ERRORS:
+            self.status.errors.append(error)
+
+    def fail(self, error: errors.CovrageError) -> None:
+        self.status.state, self.status.error = "failed", escaped(str(error))
+        self.error_class = next(kind.__name__ for kind in type(error).__mro__ if kind.__module__ == errors.__name__)
+
+    def failure(self) -> errors.CovrageError:
+        kind: type[errors.CovrageError] = getattr(errors, self.error_class, errors.CovrageError)
+        return kind(self.status.error)
+
+    def as_import(self) -> ImportStatus:
+        return ImportStatus(**dict(self.status))
+
+    def as_job(self) -> JobStatus:
+        status = self.status
+        done = status.succeeded + (status.failed if status.kind == "import" else 0)
+        state = "queued" if status.state == "running" and not self.is_held else status.state
+        return JobStatus(**{**dict(status), "done": done, "state": state})
+
+
+def began(name: str) -> float:
+    return int(name[:12], 16) / 1000

@@ -1,0 +1,73 @@
+"""Work on a whole gallery, which goes on in the background."""
+
+import re
+from http import HTTPStatus
+from typing import Annotated, Any
+
+from fastapi import APIRouter, Header, Path, Query, Response
+
+from cascade.jobs.messages import GalleryJobKind, JobList, JobStatus
+from cascade.records import Reindexed, Repaired
+from cascade.storage.store import RefusedWriteError
+from serve.api.context import READ, WRITE, Context, Gallery, Given
+from serve.api.problems import documented
+
+router = APIRouter(prefix="/v1/galleries/{gallery}", tags=["jobs"])
+
+JobId = Annotated[str, Path(alias="id", description="As given when the job was started.")]
+Prefer = Annotated[str | None, Header(description="`respond-async`: answer 202 at once, and not when done.")]
+
+_STARTED = {202: {"model": JobStatus, "description": "The job, which `Location` names."}, **documented(404, 409)}
+_AT_ONCE = re.compile(r"(^|,)\s*respond-async\s*($|[,;])", re.IGNORECASE)
+
+
+@router.delete("", dependencies=[WRITE], status_code=HTTPStatus.NO_CONTENT, responses=_STARTED, response_model=None)
+async def drop_gallery(gallery: Gallery, given: Given, prefer: Prefer = None) -> Any:
+    """Cancels a gallery's jobs, and deletes it with all that is stored for it."""
+    try:
+        return await _run("drop", gallery, given, prefer)
+    except RefusedWriteError:
+        # A full store has no room for a job, and this is how room is made.
+        return await given.backend.drop(gallery)
+
+
+@router.post("/repair", dependencies=[WRITE], responses=_STARTED, response_model=Repaired)
+async def repair_gallery(gallery: Gallery, given: Given, prefer: Prefer = None) -> Any:
+    """Brings Milvus into line with the object store, with no model."""
+    return await _run("repair", gallery, given, prefer)
+
+
+@router.post("/reindex", dependencies=[WRITE], responses=_STARTED, response_model=Reindexed)
+async def reindex_gallery(gallery: Gallery, given: Given, prefer: Prefer = None) -> Any:
+    """Embeds the gallery again with the server's models."""
+    return await _run("reindex", gallery, given, prefer)
+
+
+@router.get("/jobs", dependencies=[READ])
+async def list_jobs(
+    gallery: Gallery,
+    given: Given,
+    limit: Annotated[int, Query(ge=1, le=100, description="The most jobs, besides older unfinished ones.")] = 20,
+) -> JobList:
+    """A gallery's imports, re-indexings, repairs and drops, also once it is dropped."""
+    return await given.board.jobs(gallery, limit)
+
+
+@router.get("/jobs/{id}", dependencies=[READ], responses=documented(404))
+async def get_job(gallery: Gallery, name: JobId, given: Given) -> JobStatus:
+    """A job's progress, and its report once it is done."""
+    return await given.board.job(gallery, name)
+
+
+@router.delete("/jobs/{id}", dependencies=[WRITE], responses=documented(404))
+async def cancel_job(gallery: Gallery, name: JobId, given: Given) -> JobStatus:
+    """Stops a job. What it has done stays done."""
+    return await given.board.cancel(gallery, name)
+
+
+async def _run(kind: GalleryJobKind, gallery: str, given: Context, prefer: str | None) -> Any:
+    job = await given.board.start(kind, gallery)
+    if not _AT_ONCE.search(prefer or ""):
+        return await given.board.outcome(job.id)
+    headers = {"Location": f"/v1/galleries/{gallery}/jobs/{job.id}", "Preference-Applied": "respond-async"}
+    return Response(job.model_dump_json(), HTTPStatus.ACCEPTED, headers, "application/json")
