@@ -58,7 +58,7 @@ def test_the_guides_curl_examples_print_what_it_says(run_example, tmp_path):
 
 
 def test_the_guides_python_examples_print_what_it_says(run_example):
-    assert {language for language, _, _ in BLOCKS} == {"bash", "python"}
+    assert {language for language, _, _ in BLOCKS} == {"bash", "python", "sh"}  # The last installs.
     codes, printed = zip(*[(code, output) for language, code, output in BLOCKS if language == "python"], strict=True)
     assert run_example(sys.executable, "-c", "".join(codes)) == "".join(printed)
 
