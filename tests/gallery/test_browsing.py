@@ -103,12 +103,18 @@ async def test_keys_have_their_kinds_and_values_that_a_filter_finds(engine):
 
 
 async def test_a_large_gallerys_keys_come_from_a_sample_of_all_its_folders(site, clips, name, monkeypatch):
-    engine = site.engine()
-    await engine.add(clips("red"), "0/0", gallery=name)
-    await asyncio.gather(*(engine.add(clips("red"), f"{n // 20}/{n}", gallery=name) for n in range(1, 40)))
+    engine, when = site.engine(), {"creation_time": "2021-07-04T10:00:00Z"}
+    dated = clips("yellow", seconds=1, ending="mov", configure=lambda stream: stream.container.metadata.update(when))
+    await engine.add(dated, "0/0", gallery=name)
+    await asyncio.gather(*(engine.add(dated, f"{n // 20}/{n}", gallery=name) for n in range(1, 40)))
     monkeypatch.setattr(key_values, "SAMPLE", 20)
     answer = await engine.metadata_keys(gallery=name)
     assert (answer.complete, sorted(answer.keys[0].values)) == (False, ["0", "1"])
+    assert (answer.keys[-1].key, answer.keys[-1].kind, answer.keys[-1].min[:16]) == (
+        "$recorded",
+        "date",
+        "2021-07-04T10:00",
+    )
 
 
 async def test_metadata_is_merged_with_no_file_and_no_model(site, clips, name, tmp_path):
