@@ -2,14 +2,14 @@
 
 import json
 from collections.abc import AsyncIterator, Awaitable, Callable
-from contextlib import AsyncExitStack
+from contextlib import AsyncExitStack, suppress
 from dataclasses import dataclass
 from typing import Annotated
 
 from fastapi import Depends, Path, Request
 from fastapi.security import APIKeyCookie, APIKeyQuery, HTTPAuthorizationCredentials, HTTPBearer
 
-from cascade.errors import AuthenticationError, ForbiddenError
+from cascade.errors import AuthenticationError, ForbiddenError, NotFoundError
 from cascade.format.names import check_gallery
 from cascade.jobs.board import Board
 from cascade.settings import Settings
@@ -22,6 +22,7 @@ from serve.fetching.fetcher import Fetcher
 AskText = Callable[[], Awaitable[str]]
 
 SIGNATURE = "signature"
+_IMPORT, _JOB = "/v1/imports/{id}", "/v1/galleries/{gallery}/jobs/{id}"
 
 _bearer = HTTPBearer(auto_error=False, scheme_name="key", description="A read key or a write key.")
 _cookie = APIKeyCookie(name=COOKIE, auto_error=False, scheme_name="cookie", description="From `POST /v1/session`.")
@@ -66,14 +67,18 @@ Caller = Annotated[Grant, Depends(_caller)]
 """Any key. A route that takes this alone must itself keep other galleries from it."""
 
 
-async def may_read(request: Request, caller: Caller) -> None:
-    _require_gallery(request, caller)
+async def may_read(request: Request, given: Given, caller: Caller) -> None:
+    route, gallery = request.scope["route"].path, request.path_params.get("gallery")
+    if route != _IMPORT:
+        _require_gallery(request, caller)
+    if caller.is_held and route in (_IMPORT, _JOB):
+        await _require_own_job(given, caller, gallery, request.path_params["id"])
 
 
-async def may_write(request: Request, caller: Caller) -> None:
+async def may_write(request: Request, given: Given, caller: Caller) -> None:
     if caller.scope != "write":
         raise ForbiddenError("this API key may only read; use a write key")
-    _require_gallery(request, caller)
+    await may_read(request, given, caller)
 
 
 async def may_look(
@@ -115,6 +120,15 @@ def _require_gallery(request: Request, grant: Grant) -> None:
     gallery = request.path_params.get("gallery")
     if grant.is_held and (gallery is None or not grant.covers(gallery)):
         raise ForbiddenError(f"this API key is only for the galleries {', '.join(grant.galleries)}")
+
+
+async def _require_own_job(given: Context, grant: Grant, gallery: str | None, name: str) -> None:
+    """Another gallery's job is as one that never was."""
+    with suppress(NotFoundError):
+        job = await (given.board.job(gallery, name) if gallery else given.board.import_status(name))
+        if grant.covers(job.gallery):
+            return
+    raise NotFoundError(f"there is no such import or other job as {name!r}")
 
 
 async def _gallery(

@@ -65,9 +65,9 @@ def test_no_route_tells_of_another_gallery_or_changes_it(host, keyed, imports):
     operations = [(method.upper(), path) for path in paths for method in paths[path]]
     for method, path in [*operations, ("HEAD", "/v1/galleries/{gallery}/media")]:
         if "{gallery}" in path:
-            refusal = ask(method, path, THEIRS, ODD)
-            assert refusal[0] == 403 and refusal == ask(method, path, "absent", ODD), (method, path)
-            assert ask(method, path, "ours-absent", ODD)[0] not in (401, 403), (method, path)
+            refusal = ask(method, path, THEIRS, "blue.mp4")
+            assert refusal[0] == 403 and refusal == ask(method, path, "absent", "blue.mp4"), (method, path)
+            assert ask(method, path, "ours-absent", "blue.mp4")[0] not in (401, 403), (method, path)
         # Another gallery's job is as one that never was, also under a gallery of the key's own.
         if "{id}" in path or "{gallery}" not in path:
             assert ask(method, path, "ours", imports[THEIRS]) == ask(method, path, "ours", "0" * 32), (method, path)
@@ -80,6 +80,8 @@ def test_a_key_does_what_its_scope_allows_in_its_galleries(keyed, clips, imports
         assert [gallery.name for gallery in ours.galleries()] == ["ours", "ours-2"]
         assert THEIRS in [gallery.name for gallery in every.galleries()]
         assert ours.add(clips["green"], "new", gallery="ours-3").outcome == "added"
+        started = ours.start_import([str(clips["blue"])], gallery="ours-3")
+        assert ours.wait_for_import(started.id).succeeded == ours.job(started.id, gallery="ours-3").done == 1
         ours.drop("ours-3")
     assert keyed.post("/v1/galleries/ours/search", json={"edit": "red"}, headers=bearer(READER)).status_code == 200
     assert "only read" in problem(keyed.delete("/v1/galleries/ours", headers=bearer(READER)), 403)
