@@ -80,9 +80,11 @@ class Board:
         return JobList(jobs=[JobSummary(**dict(state.as_job())) for state in states])
 
     async def job(self, gallery: str, name: str) -> JobStatus:
-        if (state := await self._job_store.state(name)).status.gallery != gallery:
-            raise NotFoundError(f"the gallery {gallery} has no job {name!r}")
-        return state.as_job()
+        """Another gallery's job is as one that never was."""
+        for state in await self._job_store.states([name]):
+            if state.status.gallery == gallery:
+                return state.as_job()
+        raise NotFoundError(f"the gallery {gallery} has no job {name!r}")
 
     async def cancel(self, gallery: str, name: str) -> JobStatus:
         await self.job(gallery, name)

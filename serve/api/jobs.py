@@ -53,13 +53,13 @@ async def list_jobs(
     return await given.board.jobs(gallery, limit)
 
 
-@router.get("/jobs/{id}", dependencies=[READ], responses=documented(404))
+@router.get("/jobs/{id:path}", dependencies=[READ], responses=documented(404))
 async def get_job(gallery: Gallery, name: JobId, given: Given) -> JobStatus:
     """A job's progress, and its report once it is done."""
     return await given.board.job(gallery, name)
 
 
-@router.delete("/jobs/{id}", dependencies=[WRITE], responses=documented(404))
+@router.delete("/jobs/{id:path}", dependencies=[WRITE], responses=documented(404))
 async def cancel_job(gallery: Gallery, name: JobId, given: Given) -> JobStatus:
     """Stops a job. What it has done stays done."""
     return await given.board.cancel(gallery, name)
