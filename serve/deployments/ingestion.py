@@ -8,7 +8,7 @@ from ray import serve
 
 from cascade.engine import Engine
 from cascade.gallery.ingest import Addition
-from cascade.jobs.crew import Crew, here
+from cascade.jobs.crew import Crew, Task, here
 from cascade.jobs.job_store import JobStore
 from cascade.jobs.means import Means
 from cascade.jobs.runner import Runner
@@ -27,8 +27,8 @@ class IngestionReplica(EngineReplica):
         self._context, service = serve.get_replica_context(), self.settings.service
         own = serve.get_deployment_handle(self.name, self._context.app_name, _check_exists=False)
         self._all = Remote(own, service, service.replacement_seconds)
-        fetcher, crew = Fetcher(self.settings), Crew(partial(self._all.call, "perform"), self._width)
-        self.perform = here(engine.parts_for, fetcher)
+        fetcher, crew = Fetcher(self.settings), Crew(partial(self._all.call, "ingest"), self._width)
+        self._perform = here(engine.parts_for, fetcher)
         job_store = JobStore(self.parts["store"])
         self._runner = Runner(Means(self.settings, job_store, fetcher, engine.parts_for, crew, self._ready, type_of))
         self._closing = AsyncExitStack()
@@ -43,6 +43,9 @@ class IngestionReplica(EngineReplica):
 
     async def add_copy(self, sha256: str, video_id: str, **options: Any) -> Added:
         return await self._engine.add_copy(sha256, video_id, **options)
+
+    async def ingest(self, task: Task) -> Any:
+        return await self._perform(task)
 
     async def take(self, job: str) -> None:
         self._runner.take(job)
