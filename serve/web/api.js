@@ -45,6 +45,17 @@ export const frames = (gallery, id, stage, signal) => json(route(gallery, "frame
 export const thumbnailUrl = (gallery, id) => route(gallery, "thumbnail", edition ? { id, edition } : { id });
 export const mediaUrl = (gallery, id) => route(gallery, "media", edition ? { id, edition } : { id });
 
+export const jobs = (gallery, signal) => json(route(gallery, "jobs", { limit: 5 }), { signal });
+export const job = ({ gallery, id }) => json(route(gallery, `jobs/${id}`));
+export const cancelJob = ({ gallery, id }) => json(route(gallery, `jobs/${id}`), { method: "DELETE" });
+export const startReindex = (gallery) =>
+  json(route(gallery, "reindex"), { method: "POST", headers: { Prefer: "respond-async" } });
+
+export function startImport(gallery, source) {
+  const headers = { "Content-Type": "application/json" };
+  return json(route(gallery, "imports"), { method: "POST", headers, body: JSON.stringify({ sources: [source] }) });
+}
+
 export async function add({ gallery, id, file, metadata, replace = false }, signal, onProgress) {
   await checkFile(file, server.limits.video_bytes);
   signal.throwIfAborted();

@@ -11,16 +11,20 @@ const FIRST_KEYS = 10;
 
 const json = $("filter");
 let controls = new Map();
-let [drawn, showsAll] = [undefined, false];
+let drawn, drawnFor;
+let showsAll = false;
 
 export function showFilter(filter) {
   json.value = filter;
-  if (drawn !== keysOf(here().gallery)) makeControls();
+  // New keys come as videos are added, and wait while a control is in use.
+  const inUse = drawnFor === here().gallery && $("keys").contains(document.activeElement);
+  if (drawn !== keysOf(here().gallery) && !inUse) makeControls();
   draw();
 }
 
 function makeControls() {
-  drawn = keysOf(here().gallery);
+  drawnFor = here().gallery;
+  drawn = keysOf(drawnFor);
   const { keys = [], complete } = drawn ?? {};
   // A built-in key that is the same for every video narrows nothing.
   const varies = ({ values, min, max }) => values.length > 1 || min !== max;

@@ -7,6 +7,8 @@ import { $, on } from "./dom.js";
 import "./drops.js";
 import { showFilter } from "./filters.js";
 import { firstGallery, galleryNamed, loadGalleries } from "./galleries.js";
+import "./importing.js";
+import { watchJobs } from "./jobs.js";
 import { loadKeys } from "./keys.js";
 import { failure, notice } from "./notice.js";
 import { go, here, isSearch, remember } from "./place.js";
@@ -27,6 +29,7 @@ async function start() {
     return;
   }
   $("add").hidden = server.scope !== "write";
+  $("import-form").hidden = !server.fetches;
   showBanner();
   setUpQuery();
   reload(here().gallery);
@@ -46,6 +49,7 @@ function show(amended) {
   $("browse").hidden = !exists || searching;
   closeViewer();
   stopSearch();
+  watchJobs(place.gallery || "default");
   if (!exists) return;
   loadKeys(place.gallery);
   if (amended) showFilter(place.filter);
@@ -58,7 +62,7 @@ function noGallery(name) {
   const other = firstGallery();
   if (!other) return emptiness("There are no videos yet");
   const actions = { [`Open ${other}`]: () => go({ gallery: other }) };
-  return notice("empty", `There is no gallery named “${name}”`, ["Check the link, or pick another gallery."], actions);
+  return notice("empty", `There is no gallery named “${name}”`, ["It appears once a video is added to it. Or check the link."], actions);
 }
 
 // If this fails, the counts stay as they were until the next change.
@@ -76,6 +80,14 @@ on("added", async ({ gallery }) => {
   await recount();
   reload(gallery);
   if (isNew) go({ gallery });
+});
+on("progressed", async ({ gallery, kind, state }) => {
+  const existed = Boolean(galleryNamed(gallery));
+  await recount();
+  reload(gallery);
+  // A search that the old models' gallery had refused can run now.
+  const refused = kind === "reindex" && state === "done" && $("results-notice").querySelector(".error");
+  if (refused || existed !== Boolean(galleryNamed(gallery))) show(existed);
 });
 on("removed", ({ gallery, video }) => {
   dropVideo(gallery, video);

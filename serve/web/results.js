@@ -5,6 +5,7 @@ import { placeholders } from "./arrange.js";
 import { $ } from "./dom.js";
 import { count, seconds, sentence } from "./format.js";
 import { hitGrid } from "./hits.js";
+import { reindex } from "./jobs.js";
 import { failure, notice } from "./notice.js";
 import { go, here } from "./place.js";
 import { DEFAULT_TOP } from "./query.js";
@@ -44,6 +45,7 @@ export async function runSearch(place) {
   } catch (problem) {
     if (signal.aborted) return;
     if (!shown) list.replaceChildren();
+    if (problem.code === "other-settings" && server.scope === "write") return report("", otherModels(place, problem));
     const title = shown ? "The search broke off, so this order is not final" : "The search failed";
     report(
       "",
@@ -109,13 +111,21 @@ function remarks(place, { results, trace, warnings, weak }) {
     ]);
   }
   if (weak && !trace.degraded.length) {
-    return notice("warning weak", "No good match", ["These are only the nearest clips. Try other words.", ...doubts]);
+    return notice("warning weak", "There may be no good match", ["Even the nearest clips scored low.", ...doubts]);
   }
   if (!trace.degraded.length) return doubts.length ? notice("warning", "Check this search", doubts) : null;
   // One cause a stage: a verifier that is down fails on each clip in the same way.
   const causes = new Map(trace.degraded.map(({ stage, detail }) => [stage, `${STAGES[stage]}: ${detail}`]));
   const lines = [...[...causes.values()].map(sentence), "This is the best order that the other stages could give."];
   return notice("warning", "Part of the search did not finish", [...lines, ...doubts], { "Try again": () => runSearch(place) });
+}
+
+function otherModels({ gallery }, problem) {
+  const start = () => reindex(gallery).catch((refusal) => report("", failure("It was not re-indexed", refusal, start)));
+  const cost = "Re-indexing embeds every video again with this server’s models, which can take long.";
+  return notice("error", "This gallery was made with other settings", [sentence(problem.message), cost], {
+    "Re-index the gallery": start,
+  });
 }
 
 function lostFile({ upload }) {

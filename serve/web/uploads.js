@@ -29,7 +29,7 @@ export function openAdding() {
   $("add-form").querySelector("button").focus();
 }
 
-function closeAdding() {
+export function closeAdding() {
   showPanel(false);
   $("add").focus();
   $("add-metadata").value = "";
@@ -87,6 +87,8 @@ function advance() {
     ([state, word]) => inState(state).length && `${inState(state).length} ${word}`,
   );
   $("upload-status").textContent = tallies.filter(Boolean).join(", ");
+  const ended = uploads.length - inState("sending").length - inState("waiting").length;
+  Object.assign($("upload-progress"), { hidden: !busy() || uploads.length < 2, max: uploads.length, value: ended });
 }
 
 async function send(upload) {

@@ -43,7 +43,8 @@ def clips(tmp_path_factory):
 def host(tmp_path_factory, clips):
     """An engine whose stages a test can hold up or break. It reranks and verifies every search that has a source."""
     gates = {"bypass_margin": 2, "cluster_margin": 2}
-    with api_host(tmp_path_factory.mktemp("web"), gates=gates) as host:
+    api = {"fetch_from": [str(clips["red"].parent)]}
+    with api_host(tmp_path_factory.mktemp("web"), gates=gates, api=api, weak={"text": 0.6}) as host:
         for year, (colour, path) in enumerate(clips.items(), 2020):
             host.call(host.engine.add, path, f"{colour}.mp4", metadata={"year": year})
         yield host

@@ -1,13 +1,12 @@
 """The keyboard, a phone's width, both colour schemes, axe, and the check that guards every test."""
 
 import pytest
-from axe_playwright_python.sync_playwright import Axe
 from playwright.sync_api import expect
 
+from tests.web.faults import faults
+
 SEARCH = "/?gallery=default&source=red.mp4&edit=blue"
-GRAVE = ("serious", "critical")
 PHONE = {"width": 360, "height": 640}
-OVERFLOWS = "all => all.filter((node) => node.scrollWidth > node.clientWidth).map((node) => node.id || node.tagName)"
 
 
 def tab_to(tab, control):
@@ -37,14 +36,6 @@ def test_the_keyboard_alone_picks_searches_plays_and_explains(tab, url):
     tab_to(tab, tab.button("Reranking"))
     keys.press("Space")
     expect(tab.button("Reranking")).to_have_attribute("aria-pressed", "true")
-
-
-def faults(tab):
-    """What axe finds that is serious or worse, and what is wider than its place."""
-    # To preload, axe would add a style element, which the page's policy forbids.
-    found = Axe().run(tab.page, options={"resultTypes": ["violations"], "preload": False}).response["violations"]
-    serious = [(fault["id"], node["html"]) for fault in found for node in fault["nodes"] if node["impact"] in GRAVE]
-    return serious + tab.page.locator("html, .panel, .card, dialog, #why-body").evaluate_all(OVERFLOWS)
 
 
 @pytest.mark.parametrize(("scheme", "viewport"), [("light", PHONE), ("dark", {"width": 1280, "height": 720})])

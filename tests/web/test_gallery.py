@@ -55,7 +55,9 @@ def test_a_dropped_folder_is_added_with_its_paths_and_metadata(tab, host, url, g
     tab.page.goto(f"{url}/?gallery={gallery}")
     tab.button("Add videos").click()
     tab.page.get_by_role("textbox", name="Metadata").fill('{"serial": 12345678901234567}')
-    tab.drag(f"Add to {gallery}", tmp_path)
+    with host.holding("embed_clip"):
+        tab.drag(f"Add to {gallery}", tmp_path)
+        expect(tab.page.get_by_label("Progress of all uploads")).to_have_attribute("max", "2")
     expect(tab.page.locator("#upload-status")).to_have_text("2 done")
     expect(tab.videos.locator("h3")).to_have_text(["b%41.mp4", "day 1/a#1?.mp4", "red.mp4"])
     assert stored(host, gallery)["b%41.mp4"].metadata == {"serial": 12345678901234567}

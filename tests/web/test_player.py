@@ -34,7 +34,7 @@ def test_it_plays_the_moment_marks_its_place_and_steps_with_the_arrow_keys(tab, 
     assert clip.start > 0 and video.evaluate("v => v.played.start(0)") == pytest.approx(clip.start, abs=0.6)
     assert marked(tab) == pytest.approx([clip.start, clip.end], abs=0.3)
     expect(tab.page.locator("#other-moments span")).to_have_count(len(archive) - 1)
-    video.evaluate("(v, time) => { v.currentTime = time; }", clip.end - 1)
+    video.evaluate("(v, time) => { v.currentTime = time; v.play(); }", clip.end - 1)
     tab.until(lambda: video.evaluate("v => v.paused && !v.seeking"))
     assert video.evaluate("v => v.currentTime") == pytest.approx(clip.start)
 

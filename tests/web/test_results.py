@@ -6,6 +6,7 @@ from playwright.sync_api import expect
 
 from cascade.errors import ModelError
 from cascade.queries import Query
+from tests.web.faults import faults
 
 
 def test_the_hits_of_one_video_share_a_card_and_copies_are_folded(tab, url, archive):
@@ -56,3 +57,22 @@ def test_a_card_has_one_measure_in_words_and_the_figures_are_under_why(tab, url)
     expect(facts.first).to_have_text("Verified match")
     tab.button("Why this result: blue.mp4").click()
     expect(tab.why).to_contain_text(re.compile(r"Similarity 0\.\d+.*Relevance [01]\.\d+"))
+
+
+def test_a_weak_match_looks_like_one(tab, url):
+    def look():
+        tab.finished()
+        return tab.results.first.evaluate(
+            "card => [getComputedStyle(card).boxShadow, getComputedStyle(card.querySelector('img')).filter]"
+        )
+
+    tab.page.goto(url + "/?gallery=default&edit=a+wedding&top=2")
+    highlight, fading = look()
+    assert highlight == "none" and fading != "none"
+    expect(tab.page.locator("#results-notice")).to_contain_text("There may be no good match")
+    expect(tab.results.locator(".facts")).to_have_text(["Weak match"] * 2)
+    assert faults(tab) == []
+    tab.search("blue")
+    highlight, fading = look()
+    assert highlight != "none" and fading == "none"
+    expect(tab.page.locator("#results-notice")).to_be_empty()
