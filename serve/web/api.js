@@ -70,13 +70,17 @@ export async function remove(gallery, id) {
   edition += 1;
 }
 
-/** A clip, or a range of a video, as a file. */
-export async function cut(gallery, part, signal) {
-  const response = await request(route(gallery, "clip", part), { signal });
-  const [, name = "clip.mp4"] = response.headers.get("Content-Disposition")?.match(/UTF-8''(.+)/) ?? [];
+async function download(url, otherName, signal) {
+  const response = await request(url, { signal });
+  const [, name] = response.headers.get("Content-Disposition")?.match(/UTF-8''(.+)/) ?? [];
   const blob = await response.blob().catch(() => Promise.reject(unreachable()));
-  return { name: decodeURIComponent(name), blob };
+  return { name: name ? decodeURIComponent(name) : otherName, blob };
 }
+
+/** A clip, or a range of a video, as a file. */
+export const cut = (gallery, part, signal) => download(route(gallery, "clip", part), "clip.mp4", signal);
+export const original = (gallery, id, signal) =>
+  download(route(gallery, "media", { id, original: true }), id.split("/").at(-1), signal);
 
 /** Each ranking as it is ready, the final one last. */
 export async function* search({ gallery, source, file, edit, start, end, filter, policy, top, offset }, signal) {

@@ -85,10 +85,12 @@ function draw() {
   shown.items = new Map();
   for (const video of shown.videos) {
     const clips = video.clips.length > FIRST_CLIPS + 1 ? (shown.clips.get(video.id) ?? FIRST_CLIPS) : Infinity;
-    clipsOf(video).slice(0, clips).forEach((clip, number) => {
-      const key = JSON.stringify([clip.id, video.sha256, video.metadata]);
-      shown.items.set(key, earlier.get(key) ?? clipCard(video, clip, number));
-    });
+    clipsOf(video)
+      .slice(0, clips)
+      .forEach((clip, number) => {
+        const key = JSON.stringify([clip.id, video.sha256, video.metadata]);
+        shown.items.set(key, earlier.get(key) ?? clipCard(video, clip, number));
+      });
     if (clips < video.clips.length) shown.items.set(video, moreClips(video, clips));
   }
   arrange(list, [...shown.items.values()]);

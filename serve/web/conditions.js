@@ -48,6 +48,7 @@ export function valueName(value) {
 
 export function inWords(key, condition) {
   const [low, high] = (boundsOf(condition) ?? []).map((bound) => (bound === undefined ? "" : valueName(bound)));
-  const range = low && high ? (low === high ? low : `${low} to ${high}`) : low ? `from ${low}` : high && `up to ${high}`;
+  const range =
+    low && high ? (low === high ? low : `${low} to ${high}`) : low ? `from ${low}` : high && `up to ${high}`;
   return `${keyName(key)}: ${range || JSON.stringify(condition)}`;
 }

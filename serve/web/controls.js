@@ -35,8 +35,7 @@ function range({ key, kind, min, max }) {
       { ariaLabel: `${keyName(key)} ${side}` },
     ),
   );
-  const fits = (bound) =>
-    bound === undefined || (isDate ? /^\d{4}-\d\d-\d\d$/.test(bound) : typeof bound === "number");
+  const fits = (bound) => bound === undefined || (isDate ? /^\d{4}-\d\d-\d\d$/.test(bound) : typeof bound === "number");
   return {
     parts: [ends[0], text("span", "quiet", "to"), ends[1]],
     read() {
@@ -53,7 +52,8 @@ function range({ key, kind, min, max }) {
 const rounded = (limit) => (typeof limit === "number" ? Number(limit.toFixed(2)) : "");
 
 function menu({ key, kind, values }) {
-  const choices = kind === "boolean" ? [true, false] : values.toSorted((one, other) => inOrder(valueName(one), valueName(other)));
+  const choices =
+    kind === "boolean" ? [true, false] : values.toSorted((one, other) => inOrder(valueName(one), valueName(other)));
   const option = (value) => new Option(valueName(value), JSON.stringify(value));
   const select = element("select", "", new Option("Any", ""), ...choices.map(option));
   select.ariaLabel = keyName(key);

@@ -28,12 +28,21 @@ function makeControls() {
   const { keys = [], complete } = drawn ?? {};
   // A built-in key that is the same for every video narrows nothing.
   const varies = ({ values, min, max }) => values.length > 1 || min !== max;
-  const offered = [...keys.filter(({ key }) => key[0] !== "$"), ...keys.filter((one) => one.key[0] === "$" && varies(one))];
+  const offered = [
+    ...keys.filter(({ key }) => key[0] !== "$"),
+    ...keys.filter((one) => one.key[0] === "$" && varies(one)),
+  ];
   const change = (key) => (condition) => apply(withCondition(json.value, key, condition));
   controls = new Map(offered.map((one) => [one.key, control(one, complete, change(one.key))]));
   $("keys").replaceChildren(...[...controls.values()].map(({ field }) => field));
   const none = "These videos have no metadata to filter by.";
-  $("keys-note").textContent = !drawn ? "" : !complete ? "These keys and values are from part of the gallery." : offered.length ? "" : none;
+  $("keys-note").textContent = !drawn
+    ? ""
+    : !complete
+      ? "These keys and values are from part of the gallery."
+      : offered.length
+        ? ""
+        : none;
 }
 
 function draw() {

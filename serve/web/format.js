@@ -38,6 +38,9 @@ export function clipOf(id) {
 
 export const isPart = (clip) => clip.id !== clip.video || Boolean(clip.marked);
 
+/** A photo is stored as a video of one frame. */
+export const isStill = (clip) => !isPart(clip) && clip.end < 0.05;
+
 export const span = (clip) => `${clock(clip.start)}–${clip.end ? clock(clip.end) : "end"}`;
 
 export const clipName = (clip) => (isPart(clip) ? `${clip.video}, ${span(clip)}` : clip.video);

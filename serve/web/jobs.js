@@ -50,7 +50,9 @@ async function look() {
 
 function draw(listed) {
   // What had ended before the user came is no news.
-  watched.over ??= new Set(listed.filter(({ id, state }) => ENDINGS[state] && !watched.rows.has(id)).map(({ id }) => id));
+  watched.over ??= new Set(
+    listed.filter(({ id, state }) => ENDINGS[state] && !watched.rows.has(id)).map(({ id }) => id),
+  );
   for (const job of listed.filter(({ id }) => !watched.over.has(id)).reverse()) {
     const row = rowOf(job);
     const [ended, advanced] = [Boolean(ENDINGS[job.state]), job.done > Number(row.dataset.done ?? 0)];
@@ -90,7 +92,11 @@ function fill(row, job, ended) {
   const dismiss = () => (row.remove(), $("gallery").focus());
   const cancel = () => cancelJob(job).then(look, (problem) => write(".refusal", sentence(problem.message)));
   const label = ended ? "Dismiss" : "Cancel";
-  Object.assign(part("button"), { textContent: label, ariaLabel: `${label}: ${noun}`, onclick: ended ? dismiss : cancel });
+  Object.assign(part("button"), {
+    textContent: label,
+    ariaLabel: `${label}: ${noun}`,
+    onclick: ended ? dismiss : cancel,
+  });
   part("button").hidden = !ended && (server.scope !== "write" || job.kind === "drop");
   part("details").hidden = !(ended && job.failed);
   part("details").ontoggle = () => listFailures(part("details ul"), job);

@@ -62,7 +62,12 @@ function noGallery(name) {
   const other = firstGallery();
   if (!other) return emptiness("There are no videos yet");
   const actions = { [`Open ${other}`]: () => go({ gallery: other }) };
-  return notice("empty", `There is no gallery named “${name}”`, ["It appears once a video is added to it. Or check the link."], actions);
+  return notice(
+    "empty",
+    `There is no gallery named “${name}”`,
+    ["It appears once a video is added to it. Or check the link."],
+    actions,
+  );
 }
 
 // If this fails, the counts stay as they were until the next change.

@@ -27,5 +27,10 @@ export const mayPass = ({ status }) => !status || status >= 500 || [401, 408, 42
 export function failure(title, problem, retry) {
   const request = problem.requestId ? ` Look for request ${problem.requestId}.` : "";
   const advice = ADVICE[problem.status] ?? `If it happens again, the server’s log has the cause.${request}`;
-  return notice("error", title, [sentence(problem.message), advice], retry && mayPass(problem) ? { "Try again": retry } : {});
+  return notice(
+    "error",
+    title,
+    [sentence(problem.message), advice],
+    retry && mayPass(problem) ? { "Try again": retry } : {},
+  );
 }

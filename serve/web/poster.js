@@ -2,7 +2,7 @@
 
 import { thumbnailUrl } from "./api.js";
 import { fromTemplate } from "./dom.js";
-import { clipName, clock, isPart, span } from "./format.js";
+import { clipName, clock, isPart, isStill, span } from "./format.js";
 
 export const poster = (gallery, clip, onclick) => paint(fromTemplate("poster"), gallery, clip, onclick);
 
@@ -11,6 +11,7 @@ export function paint(frame, gallery, clip, onclick) {
   Object.assign(frame, { onclick, ariaLabel: `Play ${clipName(clip)}` });
   if (frame.dataset.clip === clip.id) return frame;
   frame.dataset.clip = clip.id;
+  frame.classList.toggle("still", isStill(clip));
   const picture = frame.querySelector("img");
   picture.onerror = () => (picture.hidden = true);
   // A wide picture fills the frame; an upright one would lose too much.

@@ -28,7 +28,8 @@ function filePreview(file) {
   const shown = file.type.startsWith("image/")
     ? Object.assign(element("img"), { alt: file.name })
     : Object.assign(element("video"), { controls: true, playsInline: true, preload: "metadata", ariaLabel: file.name });
-  const giveUp = () => shown.replaceWith(element("p", "", "No preview.", text("span", "roomy", " You can still search.")));
+  const giveUp = () =>
+    shown.replaceWith(element("p", "", "No preview.", text("span", "roomy", " You can still search.")));
   shown.onerror = giveUp;
   shown.onloadedmetadata = () => shown.videoWidth || giveUp();
   shown.src = objectUrl;

@@ -79,7 +79,8 @@ function offerMore(place, pages, draw, signal) {
     }
     const [before, all] = [list.children.length, [...pages, page]];
     $("results-status").textContent = progress(pages[0], draw(all));
-    if (document.activeElement === more) (list.children[before] ?? list.lastElementChild).querySelector("button").focus();
+    if (document.activeElement === more)
+      (list.children[before] ?? list.lastElementChild).querySelector("button").focus();
     offerMore(place, all, draw, signal);
     if (page.trace.degraded.length) $("more-notice").replaceChildren(remarks(place, { ...page, weak: false }));
   };
@@ -117,7 +118,9 @@ function remarks(place, { results, trace, warnings, weak }) {
   // One cause a stage: a verifier that is down fails on each clip in the same way.
   const causes = new Map(trace.degraded.map(({ stage, detail }) => [stage, `${STAGES[stage]}: ${detail}`]));
   const lines = [...[...causes.values()].map(sentence), "This is the best order that the other stages could give."];
-  return notice("warning", "Part of the search did not finish", [...lines, ...doubts], { "Try again": () => runSearch(place) });
+  return notice("warning", "Part of the search did not finish", [...lines, ...doubts], {
+    "Try again": () => runSearch(place),
+  });
 }
 
 function otherModels({ gallery }, problem) {

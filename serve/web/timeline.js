@@ -38,7 +38,7 @@ export function rewind() {
 
 /** Moves the range's "start" or "end". Past the other end, it takes that along and keeps the length. */
 export function moveMark(side, time) {
-  if (!length()) return;
+  if (length() < SHORTEST) return;
   const [at, kept] = [Math.round(time * 100) / 100, range.end - range.start];
   if (side === "start") {
     range.start = Math.max(Math.min(at, length() - SHORTEST), 0);
@@ -98,9 +98,13 @@ function followEachFrame() {
 
 function drawState() {
   $("play").ariaLabel = video.paused ? "Play" : "Pause";
-  $("play").querySelector("use").setAttribute("href", video.paused ? "#i-play" : "#i-pause");
+  $("play")
+    .querySelector("use")
+    .setAttribute("href", video.paused ? "#i-play" : "#i-pause");
   $("mute").ariaPressed = video.muted;
-  $("mute").querySelector("use").setAttribute("href", video.muted ? "#i-muted" : "#i-sound");
+  $("mute")
+    .querySelector("use")
+    .setAttribute("href", video.muted ? "#i-muted" : "#i-sound");
   followEachFrame();
 }
 
@@ -116,7 +120,10 @@ seek.oninput = () => (video.currentTime = seek.valueAsNumber);
 for (const [side, handle] of Object.entries(handles)) {
   handle.oninput = () => {
     const time = handle.valueAsNumber;
-    moveMark(side, side === "start" ? Math.min(time, range.end - 2 * SHORTEST) : Math.max(time, range.start + 2 * SHORTEST));
+    moveMark(
+      side,
+      side === "start" ? Math.min(time, range.end - 2 * SHORTEST) : Math.max(time, range.start + 2 * SHORTEST),
+    );
     video.pause();
     video.currentTime = side === "start" ? range.start : stopTime() - EARLY;
   };

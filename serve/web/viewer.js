@@ -1,8 +1,8 @@
 // The large player. It steps through a list of clips, and hands over the marked range as a file or as a source.
 
-import { cut, mediaUrl, thumbnailUrl } from "./api.js";
+import { cut, mediaUrl, original, thumbnailUrl } from "./api.js";
 import { $, announce, element } from "./dom.js";
-import { clipOf, isPart, metadataLine, sentence } from "./format.js";
+import { clipOf, isPart, isStill, metadataLine, sentence } from "./format.js";
 import { request } from "./http.js";
 import { mark, moveMark, range, rewind, togglePlay } from "./timeline.js";
 
@@ -55,6 +55,7 @@ function show(next) {
   clip = next;
   saving?.abort();
   $("viewer-status").textContent = "";
+  dialog.classList.toggle("photo", isStill(clip));
   updateViewer();
   mark(
     clip,
@@ -104,7 +105,9 @@ $("viewer-download").onclick = async () => {
   $("viewer-status").className = "quiet";
   $("viewer-status").textContent = range.moved || isPart(clip) ? "Cutting the clip…" : "Preparing the clip…";
   try {
-    const { name, blob } = await cut(reel.gallery, marked(), signal);
+    const { name, blob } = await (isStill(clip)
+      ? original(reel.gallery, clip.id, signal)
+      : cut(reel.gallery, marked(), signal));
     const link = Object.assign(element("a"), { href: URL.createObjectURL(blob), download: name });
     link.click();
     URL.revokeObjectURL(link.href);

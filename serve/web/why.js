@@ -30,7 +30,8 @@ function draw(place, hit, ranking) {
   const picture = Object.assign(element("img"), { src: thumbnailUrl(place.gallery, hit.id), alt: "" });
   const words = Object.assign(text("p", "", summary(hit, trace) + (ranking.weak ? WEAK : "")), { id: "why-summary" });
   const pairs = metadataPairs(hit.metadata).flatMap(([key, value]) => [text("dt", "", key), text("dd", "", value)]);
-  if (hit.copies.length) pairs.push(text("dt", "", "Copies"), text("dd", "", hit.copies.map((id) => clipOf(id).video).join(", ")));
+  if (hit.copies.length)
+    pairs.push(text("dt", "", "Copies"), text("dd", "", hit.copies.map((id) => clipOf(id).video).join(", ")));
   $("why-text").replaceChildren(
     element(
       "div",

@@ -2,6 +2,7 @@
 
 import av
 import pytest
+from PIL import Image
 from playwright.sync_api import expect
 
 BLUE = "/?gallery=archive&edit=blue"
@@ -95,3 +96,14 @@ def test_the_marked_range_is_downloaded_and_becomes_the_next_source(tab, url, ar
     tab.play("the source")
     assert marked(tab) == pytest.approx([5, 12], abs=0.3)
     assert video.evaluate("v => v.played.start(0)") == pytest.approx(5, abs=0.6)
+
+
+def test_a_photo_has_no_timeline_and_is_downloaded_as_it_was_added(tab, host, url, tmp_path):
+    Image.new("RGB", (90, 120), "orange").save(photo := tmp_path / "photo.png")
+    host.call(host.engine.add, photo, "2024/photo.png", gallery="photos")
+    tab.page.goto(url + "/?gallery=photos")
+    tab.button("Play 2024/photo.png").click()
+    with tab.page.expect_download() as download:
+        tab.button("Download").click()
+    assert (download.value.suggested_filename, download.value.path().read_bytes()) == ("photo.png", photo.read_bytes())
+    expect(tab.page.locator("#timeline")).to_be_hidden()
