@@ -17,15 +17,17 @@ from cascade.format.layout import Link, Origin, thumbnail_key
 from cascade.format.metadata import check_metadata
 from cascade.format.names import check_gallery, check_video_id
 from cascade.format.origins import KnownPage, Lookup
-from cascade.gallery import browsing, cuts, ingest, relabelling
+from cascade.gallery import browsing, cuts
 from cascade.gallery.engine_parts import Parts
 from cascade.gallery.indexing.local import LocalDestination
 from cascade.gallery.media import Media
 from cascade.gallery.originals import Originals
 from cascade.gallery.reindexing import OnProgress
 from cascade.gallery.remembering import settings_for
-from cascade.gallery.searching import OnRanking, Searcher
-from cascade.gallery.sources import find_clip
+from cascade.gallery.searching import OnRanking
+from cascade.gallery.searching.searcher import Searcher
+from cascade.gallery.searching.sources import find_clip
+from cascade.gallery.writing import ingest, relabelling
 from cascade.jobs import dropping, reindexing, repairing
 from cascade.jobs.work import Work
 from cascade.milvus.gateway import Gateway

@@ -12,7 +12,7 @@ from cascade.format.layout import Link, Origin
 from cascade.format.origins import KnownPage, Lookup, Sha256
 from cascade.format.record_store import RecordStore
 from cascade.gallery.indexing.local import Linking
-from cascade.gallery.ingest import Addition
+from cascade.gallery.writing.ingest import Addition
 from cascade.records import Added
 from cascade.settings import Settings
 from cascade.storage.opening import open_store

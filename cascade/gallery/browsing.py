@@ -12,8 +12,8 @@ from cascade.format.layout import DamageError, LostIndexError
 from cascade.format.names import MAX_ID_BYTES, check_video_id, encode
 from cascade.format.origins import KnownPage, Lookup
 from cascade.gallery.engine_parts import Parts
-from cascade.gallery.filter_check import FilterCheck
-from cascade.gallery.sources import StoredClip, find_clip
+from cascade.gallery.searching.filter_check import FilterCheck
+from cascade.gallery.searching.sources import StoredClip, find_clip
 from cascade.records import GalleryInfo, VideoPage
 from cascade.roles import Candidate, Vector
 from cascade.storage.store import RefusedWriteError

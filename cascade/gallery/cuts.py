@@ -6,7 +6,7 @@ from pathlib import Path
 from cascade.errors import InputError, LimitError
 from cascade.gallery.engine_parts import Parts
 from cascade.gallery.originals import Originals
-from cascade.gallery.sources import find_clip
+from cascade.gallery.searching.sources import find_clip
 from cascade.records import Original
 from cascade.settings.limits import Limits
 

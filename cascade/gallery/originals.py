@@ -14,9 +14,9 @@ from cascade.files.links import path_of
 from cascade.files.video_file import VideoFile
 from cascade.format import playable_copies
 from cascade.format.layout import Generation, Link, Record
-from cascade.gallery.clip_writing import claimed, keep_scan
 from cascade.gallery.engine_parts import Parts
 from cascade.gallery.media import Media
+from cascade.gallery.writing.clip_writing import claimed, keep_scan
 from cascade.storage.bucket import BucketStore, open_object
 from cascade.storage.folder import FolderStore
 from cascade.storage.store import Store, is_bucket

@@ -15,10 +15,10 @@ from cascade.files.places import scheme_of
 from cascade.files.video_file import VideoFile
 from cascade.format.layout import Link, Record
 from cascade.format.origins import Known
-from cascade.gallery import ingest
 from cascade.gallery.engine_parts import Parts
 from cascade.gallery.indexing.destination import all_known
 from cascade.gallery.indexing.local import LocalDestination
+from cascade.gallery.writing import ingest
 from cascade.jobs.crew import Places
 from cascade.storage.bucket import open_object
 from cascade.storage.store import is_bucket

@@ -12,8 +12,8 @@ from cascade.format.changes import CLOSING_SECONDS, NOTED, notes_folder
 from cascade.format.claims import read_claims
 from cascade.format.layout import Generation, Manifest, Recipe, digest, new_token
 from cascade.format.settings_fit import same_recipe
-from cascade.gallery.carrying import carry, change_manifest, removed_since
 from cascade.gallery.engine_parts import Parts
+from cascade.gallery.writing.carrying import carry, change_manifest, removed_since
 from cascade.jobs.dropping import empty_trash
 from cascade.jobs.repairing import mend
 from cascade.jobs.state import MOST_ERRORS

@@ -10,8 +10,8 @@ from cascade.footage import Frames, ViewName
 from cascade.format.layout import Origin
 from cascade.format.origins import KnownPage, Lookup
 from cascade.gallery.engine_parts import Parts
-from cascade.gallery.ingest import Addition
 from cascade.gallery.media import Media
+from cascade.gallery.writing.ingest import Addition
 from cascade.queries import Query
 from cascade.records import Added, GalleryInfo, GalleryKeys, Original, VideoInfo, VideoPage
 from cascade.results import SearchResult

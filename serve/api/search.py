@@ -10,7 +10,7 @@ from fastapi.responses import StreamingResponse
 from pydantic import BaseModel, ValidationError
 
 from cascade.errors import InputError, explain
-from cascade.gallery.query_checks import check_query
+from cascade.gallery.searching.query_checks import check_query
 from cascade.queries import Query
 from cascade.results import SearchResult
 from covrage.messages import EVENT_STREAM, SearchRequest

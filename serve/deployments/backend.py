@@ -11,7 +11,7 @@ from typing import Any, cast
 from cascade.common.tasks import start
 from cascade.engine import Engine
 from cascade.errors import DeadlineError, OverloadedError
-from cascade.gallery.ingest import Addition
+from cascade.gallery.writing.ingest import Addition
 from cascade.queries import Query
 from cascade.records import Added
 from cascade.results import SearchResult

@@ -7,7 +7,7 @@ from typing import Any
 from ray import serve
 
 from cascade.engine import Engine
-from cascade.gallery.ingest import Addition
+from cascade.gallery.writing.ingest import Addition
 from cascade.jobs.crew import Crew, Task, here
 from cascade.jobs.job_store import JobStore
 from cascade.jobs.means import Means

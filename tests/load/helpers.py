@@ -3,7 +3,7 @@ import sys
 
 import numpy as np
 
-from cascade.gallery.sources import StoredClip
+from cascade.gallery.searching.sources import StoredClip
 from cascade.policy import Policy
 from cascade.roles import Candidate, Models
 from cascade.search.method import search

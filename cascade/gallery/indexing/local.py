@@ -12,9 +12,10 @@ from cascade.files.video_file import VideoFile
 from cascade.format.layout import Link
 from cascade.format.origins import Known, KnownPage, Lookup
 from cascade.format.record_store import RecordStore
-from cascade.gallery import browsing, ingest
+from cascade.gallery import browsing
 from cascade.gallery.engine_parts import Parts
 from cascade.gallery.indexing.destination import Offer
+from cascade.gallery.writing import ingest
 from cascade.records import Added
 from cascade.settings.limits import Limits
 from cascade.storage.store import is_bucket

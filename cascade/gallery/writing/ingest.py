@@ -14,9 +14,9 @@ from cascade.format.metadata import as_text, check_metadata
 from cascade.format.names import check_gallery, check_video_id
 from cascade.format.record_store import Entry
 from cascade.format.settings_fit import check_fit
-from cascade.gallery.clip_writing import claimed, clips_of, recording_date, write_from_file
 from cascade.gallery.engine_parts import Parts
-from cascade.gallery.twins import TwinLostError, copy_twin, find_twin
+from cascade.gallery.writing.clip_writing import claimed, clips_of, recording_date, write_from_file
+from cascade.gallery.writing.twins import TwinLostError, copy_twin, find_twin
 from cascade.milvus.commits import Commit
 from cascade.records import Added
 from cascade.settings.limits import Limits, SizeLimit

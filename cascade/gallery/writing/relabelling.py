@@ -9,8 +9,8 @@ from cascade.errors import InputError, NotFoundError
 from cascade.format.layout import SupersededError, new_token
 from cascade.format.metadata import as_text, check_metadata, facets
 from cascade.format.names import check_video_id
-from cascade.gallery.clip_writing import claimed
 from cascade.gallery.engine_parts import Parts
+from cascade.gallery.writing.clip_writing import claimed
 from cascade.milvus.commits import Commit
 from cascade.records import VideoInfo
 

@@ -11,9 +11,9 @@ from cascade.format.claims import sweep
 from cascade.format.layout import DamageError, Generation, Manifest, Record, new_token, pack_key, thumbnail_key
 from cascade.format.record_store import Entry
 from cascade.format.settings_fit import check_fit, has_packs
-from cascade.gallery.clip_writing import claimed, clips_of, recording_date, write_clips, write_from_file
 from cascade.gallery.engine_parts import Parts
 from cascade.gallery.originals import Originals
+from cascade.gallery.writing.clip_writing import claimed, clips_of, recording_date, write_clips, write_from_file
 from cascade.records import Problem
 from cascade.roles import Vector
 from cascade.video import Sample, split

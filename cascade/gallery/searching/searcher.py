@@ -1,7 +1,7 @@
 """One query against one gallery: check it, find its source, and hand it to the cascade."""
 
 import asyncio
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import AsyncExitStack
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,12 +11,12 @@ from cachetools import TTLCache
 from cascade.errors import NO_RANKING_YET, ConflictError, DeadlineError, NotFoundError
 from cascade.format.layout import Generation
 from cascade.format.settings_fit import check_fit
-from cascade.gallery import sources
 from cascade.gallery.engine_parts import Parts
-from cascade.gallery.filter_check import FilterCheck
 from cascade.gallery.originals import Originals
-from cascade.gallery.paging import Page
-from cascade.gallery.query_checks import check_query
+from cascade.gallery.searching import OnRanking, sources
+from cascade.gallery.searching.filter_check import FilterCheck
+from cascade.gallery.searching.paging import Page
+from cascade.gallery.searching.query_checks import check_query
 from cascade.milvus.gateway import Gateway
 from cascade.milvus.nearest import Mask
 from cascade.queries import Group, Query
@@ -27,8 +27,6 @@ from cascade.search.lookahead import Lookahead
 from cascade.search.method import search
 from cascade.search.steps import Job
 from cascade.settings import weak_similarity
-
-OnRanking = Callable[[SearchResult], None]
 
 
 @dataclass(frozen=True)
