@@ -1,0 +1,92 @@
+"""The peak memory of a repair, a re-indexing and a drop, in a gallery and in one ten times as large.
+
+python -m loadtests.benchmarks.job_memory [--videos N]
+
+Each job has a process of its own, a folder and a Milvus server. The repair rebuilds Milvus from nothing. The
+re-indexing passes over every video, but finds all except one in a hundred carried over already.
+"""
+
+import argparse
+import asyncio
+import time
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any
+
+from cascade.engine import Engine
+from cascade.format.layout import Generation
+from cascade.jobs.messages import GalleryJobKind
+from cascade.settings import Settings
+from covrage.local import open_local
+from loadtests.benchmarks.bulk_add_worker import NoDecoder
+from loadtests.benchmarks.figures import Figures
+from loadtests.benchmarks.filling import write_videos
+from loadtests.benchmarks.meters import fresh_process, peak_megabytes
+from loadtests.benchmarks.scaling_parts import FLAT, InstantModel, add_growth, on_a_server
+
+KINDS: tuple[GalleryJobKind, ...] = ("repair", "reindex", "drop")
+DIMENSION = 64
+
+
+class _AtOnce(ThreadPoolExecutor):
+    """Handing each small read to a thread would take most of the benchmark's time."""
+
+    def submit(self, function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future[Any]:
+        done: Future[Any] = Future()
+        try:
+            done.set_result(function(*args, **kwargs))
+        except Exception as error:
+            done.set_exception(error)
+        return done
+
+
+async def _prepare(settings: Settings, kind: GalleryJobKind, videos: int) -> None:
+    original, store = settings.data_dir / "original.mp4", settings.data_dir / "store"
+    async with Engine.open(settings, InstantModel(DIMENSION)) as engine:
+        parts = await engine.parts_for("default")
+        if kind == "repair":
+            original.write_bytes(b"never decoded")
+            write_videos(store, await parts.gateway.create("default", await parts.recipe()), range(videos), original)
+        elif kind == "reindex":
+            new = Generation(gallery="default", recipe=await parts.recipe())
+            await parts.record_store.change_manifest("default", lambda _: {"next": new})
+            write_videos(store, new, (number for number in range(videos) if number % 100), original)
+
+
+async def _run(settings: Settings, kind: GalleryJobKind, videos: int) -> float:
+    asyncio.get_running_loop().set_default_executor(_AtOnce())
+    async with open_local(settings, InstantModel(DIMENSION), resumes=()) as library:
+        parts: Any = await library.parts_for("default")
+        parts.decoder = NoDecoder()
+        report = await getattr(library, kind)("default")
+        (job, *_), left = await library.jobs("default"), await library.galleries()
+        embedded = report.embedded if kind == "reindex" else videos // 100
+        if (job.done, job.failed, embedded, len(left)) != (videos, 0, videos // 100, kind != "drop"):
+            raise RuntimeError(f"the {kind} did not do its work: {job}, {report}")
+    return peak_megabytes()
+
+
+def _measure(settings: Settings, kind: GalleryJobKind, videos: int) -> tuple[float, float]:
+    began = time.process_time()
+    return asyncio.run(_run(settings, kind, videos)), time.process_time() - began
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--videos", type=int, default=10_000, help="in the smaller gallery")
+    figures, peaks, smaller = Figures(), dict[GalleryJobKind, list[float]](), parser.parse_known_args()[0].videos
+    with on_a_server() as settings:
+        for videos in (smaller, 10 * smaller):
+            for kind in KINDS:
+                asyncio.run(_prepare(settings, kind, videos))
+                with fresh_process() as process:
+                    megabytes, seconds = process.submit(_measure, settings, kind, videos).result()
+                peaks.setdefault(kind, []).append(megabytes)
+                figures.add(f"{kind} of {videos:,} videos: CPU time, at a peak of {megabytes:.0f} MB", seconds, "s")
+    for kind, (usual, tenfold) in peaks.items():
+        add_growth(figures, f"{kind}: peak memory", "MB", usual, tenfold, FLAT)
+    figures.exit_if_missed()
+
+
+if __name__ == "__main__":
+    main()
