@@ -6,7 +6,7 @@ from contextlib import suppress
 from typing import Any
 
 from cascade.milvus import rows
-from cascade.milvus.connection import Milvus, NoCollectionError
+from cascade.milvus.connection import Milvus, MilvusError, NoCollectionError
 from cascade.milvus.rows import Row
 from cascade.roles import Vector
 
@@ -60,14 +60,16 @@ class Collection:
             # One shard applies writes in their order, which the head of a video relies on.
             await self._call("create_collection", schema=schema, num_shards=1, properties=mapped)
         if "vector" not in await self._call("list_indexes"):
-            index = MilvusClient.prepare_index_params()
             for field, kind in () if is_lite else _SCALAR_INDEXES.items():
-                index.add_index(field, index_type=kind)
+                try:
+                    await self._index(field, index_type=kind)
+                except MilvusError as error:
+                    # They only save time, and not every server has these kinds.
+                    if "support" not in str(error):
+                        raise
             kind = "FLAT" if is_lite else settings.index
             # The vectors have length 1, so the inner product is the cosine.
-            index.add_index("vector", index_type=kind, metric_type="IP", params=_SHAPES.get(kind, {}))
-            # There is nothing to build yet.
-            await self._call("create_index", index, sync=False)
+            await self._index("vector", index_type=kind, metric_type="IP", params=_SHAPES.get(kind, {}))
 
     async def load(self) -> None:
         await self._call("load_collection")
@@ -158,6 +160,14 @@ class Collection:
     async def flush(self) -> None:
         self._unflushed = 0
         await self._call("flush")
+
+    async def _index(self, field: str, **options: Any) -> None:
+        from pymilvus import MilvusClient
+
+        index = MilvusClient.prepare_index_params()
+        index.add_index(field, **options)
+        # There is nothing to build yet.
+        await self._call("create_index", index, sync=False)
 
     async def _write(self, method: str, count: int, **options: Any) -> None:
         await self._call(method, **options)
