@@ -9,6 +9,7 @@ import pytest
 
 import covrage
 import serve.client
+from cascade.errors import OverloadedError
 from cascade.format.frame_loader import frame_loader
 from covrage.arguments import KINDS, QueryFields
 from covrage.blocking import Blocking
@@ -62,6 +63,7 @@ def test_a_local_import_goes_on_when_the_data_is_opened_again(tmp_path, clips, m
     (tmp_path / "in" / "broken.mp4").write_text("not a video")
     settings = covrage.Settings(data_dir=tmp_path / "data")
     models = ColourModels(frame_loader(settings))
+    models.model.failing["embed_clip"] = OverloadedError("busy, so that neither import can finish")
     monkeypatch.chdir(tmp_path)
     with covrage.Library(settings, models) as library:
         with pytest.raises(covrage.InputError, match="only a server"):
@@ -69,6 +71,7 @@ def test_a_local_import_goes_on_when_the_data_is_opened_again(tmp_path, clips, m
         cancelled = library.cancel_import(library.start_import(["in"], gallery="other").id)
         started = library.start_import([covrage.ImportSource(url="in", id="card", metadata={"year": 2024})])
         assert not library.import_status(started.id).finished
+    models.model.failing.clear()
     monkeypatch.chdir(tmp_path / "data")
     with covrage.Library(settings, models) as library:
         status = library.wait_for_import(started.id)
