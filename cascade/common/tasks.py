@@ -1,7 +1,7 @@
 """Concurrency that leaves nothing running, and no error unread."""
 
 import asyncio
-from collections.abc import Awaitable, Callable, Coroutine, Iterable
+from collections.abc import Awaitable, Callable, Coroutine, Iterable, Sized
 from typing import Any, TypeVar
 
 T = TypeVar("T")
@@ -19,7 +19,7 @@ async def each(work: Callable[[T], Awaitable[R]], items: Iterable[T], at_once: i
 
     try:
         async with asyncio.TaskGroup() as group:
-            for _ in range(at_once):
+            for _ in range(min(at_once, len(items)) if isinstance(items, Sized) else at_once):
                 group.create_task(worker())
     except ExceptionGroup as failures:
         raise failures.exceptions[0] from failures.exceptions[0].__cause__

@@ -116,17 +116,36 @@ async def sweep(store: Store, generation: Generation, video_digest: str, ignorin
 
     The order of the reads matters: a folder is claimed before it exists, and in the record before the claim ends.
     """
-    contents = await store.folders(f"{generation.folder}/content/{video_digest}")
-    if not contents:
+    if not (contents := await store.folders(f"{generation.folder}/content/{video_digest}")):
         return 0
+    return await _sweep(store, generation, video_digest, contents, await _claimed(store, generation, ignoring))
+
+
+async def sweep_all(store: Store, generation: Generation, video_digests: Sequence[str]) -> int:
+    """As `sweep`, with one look at the claims. A video with a damaged record is left alone."""
+    contents = await each(store.folders, [f"{generation.folder}/content/{it}" for it in video_digests])
+    claimed = await _claimed(store, generation, None)
+
+    async def one(video: tuple[str, list[str]]) -> int:
+        with suppress(DamageError):
+            return await _sweep(store, generation, *video, claimed)
+        return 0
+
+    return sum(await each(one, zip(video_digests, contents, strict=True)))
+
+
+async def _claimed(store: Store, generation: Generation, ignoring: Claim | None) -> set[str | None]:
     claims = set(await claim_keys(store, generation)) - {ignoring and ignoring.key(generation)}
     batches = await _read(store, [key for key in claims if f"/claims/{_BATCH}." in key])
-    kept: set[str | None] = {key.rsplit(".", 2)[-2] for key in claims}
-    kept |= {single.content for batch in batches for single in batch.singles()}
-    record_key = f"{generation.folder}/videos/{video_digest}.json"
-    if stored := await store.read(record_key):
-        kept.add(Record.decode(stored.data, record_key).content)
-    orphans = [content for content in contents if content not in kept]
+    return {*(key.rsplit(".", 2)[-2] for key in claims), *(one.content for it in batches for one in it.singles())}
+
+
+async def _sweep(
+    store: Store, generation: Generation, video_digest: str, contents: list[str], claimed: set[str | None]
+) -> int:
+    stored = await store.read(record_key := generation.record_key_of(video_digest))
+    kept = stored and Record.decode(stored.data, record_key).content
+    orphans = [content for content in contents if content != kept and content not in claimed]
     for content in orphans:
         await store.delete_folder(f"{generation.folder}/content/{video_digest}/{content}")
     return len(orphans)

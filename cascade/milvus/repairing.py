@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from cascade.common.tasks import each
-from cascade.format.claims import read_claims, sweep
+from cascade.format.claims import read_claims, sweep_all
 from cascade.format.layout import DamageError, Generation, Record
 from cascade.format.record_store import RecordStore
 from cascade.milvus.rows import OUTDATED, Row, head_key, rows_of, video_id
@@ -75,13 +75,7 @@ class Pages:
 
     async def sweep(self, video_digests: list[str]) -> Repaired:
         """Deletes the folders that no record or claim names."""
-
-        async def one(video_digest: str) -> int:
-            with suppress(DamageError):
-                return await sweep(self.records.store, self.generation, video_digest)
-            return 0
-
-        return Repaired(orphans=sum(await each(one, video_digests)))
+        return Repaired(orphans=await sweep_all(self.records.store, self.generation, video_digests))
 
 
 def added_up(first: Repaired, second: Repaired) -> Repaired:
