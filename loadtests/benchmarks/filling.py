@@ -1,6 +1,9 @@
 """Fills a gallery in a folder directly, at a small part of the cost of adding its videos."""
 
+# ruff: noqa: PTH103, PTH123 - paths would take most of the time
+
 import hashlib
+import os
 from collections.abc import Iterable
 from datetime import UTC, datetime
 from pathlib import Path
@@ -17,13 +20,17 @@ def write_videos(root: Path, generation: Generation, numbers: Iterable[int], ori
     shared = {"sha256": hashlib.sha256(content).hexdigest(), "size": len(content), "link": link, **shape}
     shared |= {"added": datetime.now(UTC), "metadata": {}, "clips": [(0, 0.5)], "warnings": []}
     vectors = synthetic(0, 1024, generation.recipe.dimension)
+    blank = Record.model_validate({"id": "@", "content": "0" * 32, "revision": "0" * 32, **shared}).encode()
+    os.makedirs(f"{root}/{generation.folder}/videos", exist_ok=True)
     for number in numbers:
         token = digest(video := f"video-{number}")[:32]
-        record = Record.model_validate({"id": video, "content": token, "revision": token, **shared})
+        os.makedirs(f"{root}/{(clip := generation.clip_key(video, token, 0))}")
         for key, data in {
-            thumbnail_key(generation.clip_key(video, token, 0)): b"",
-            generation.vectors_key(record): vectors[number % len(vectors)].tobytes(),
-            generation.record_key(video): record.encode(),
+            thumbnail_key(clip): b"",
+            f"{generation.content_of(video, token)}/vectors.f32": vectors[number % len(vectors)].tobytes(),
+            generation.record_key(video): blank.replace(b'"@"', f'"{video}"'.encode()).replace(
+                b"0" * 32, token.encode()
+            ),
         }.items():
-            (root / key).parent.mkdir(parents=True, exist_ok=True)
-            (root / key).write_bytes(data)
+            with open(f"{root}/{key}", "wb") as file:
+                file.write(data)

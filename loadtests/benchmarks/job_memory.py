@@ -1,9 +1,9 @@
 """The peak memory of a repair, a re-indexing and a drop, in a gallery and in one ten times as large.
 
-python -m loadtests.benchmarks.job_memory [--videos N]
+python -m loadtests.benchmarks.job_memory [--videos N] [repair] [reindex] [drop]
 
-Each job has a process of its own, a folder and a Milvus server. The repair rebuilds Milvus from nothing. The
-re-indexing passes over every video, but finds all except one in a hundred carried over already.
+Each job has a process of its own, a folder and a Milvus server. Milvus has nothing of the gallery at the start, so
+the repair rebuilds it. The re-indexing passes over every video, but finds all except 1 in 100 carried over already.
 """
 
 import argparse
@@ -11,6 +11,9 @@ import asyncio
 import time
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
+from itertools import product
+from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 from cascade.engine import Engine
@@ -44,10 +47,9 @@ async def _prepare(settings: Settings, kind: GalleryJobKind, videos: int) -> Non
     original, store = settings.data_dir / "original.mp4", settings.data_dir / "store"
     async with Engine.open(settings, InstantModel(DIMENSION)) as engine:
         parts = await engine.parts_for("default")
-        if kind == "repair":
-            original.write_bytes(b"never decoded")
-            write_videos(store, await parts.gateway.create("default", await parts.recipe()), range(videos), original)
-        elif kind == "reindex":
+        original.write_bytes(b"never decoded")
+        write_videos(store, await parts.gateway.create("default", await parts.recipe()), range(videos), original)
+        if kind == "reindex":
             new = Generation(gallery="default", recipe=await parts.recipe())
             await parts.record_store.change_manifest("default", lambda _: {"next": new})
             write_videos(store, new, (number for number in range(videos) if number % 100), original)
@@ -74,15 +76,16 @@ def _measure(settings: Settings, kind: GalleryJobKind, videos: int) -> tuple[flo
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--videos", type=int, default=10_000, help="in the smaller gallery")
-    figures, peaks, smaller = Figures(), dict[GalleryJobKind, list[float]](), parser.parse_known_args()[0].videos
-    with on_a_server() as settings:
-        for videos in (smaller, 10 * smaller):
-            for kind in KINDS:
+    parser.add_argument("kinds", nargs="*")
+    figures, peaks, given = Figures(), dict[GalleryJobKind, list[float]](), parser.parse_args()
+    with on_a_server() as server:
+        for kind, videos in product(given.kinds or KINDS, (given.videos, 10 * given.videos)):
+            with TemporaryDirectory() as folder, fresh_process() as process:
+                settings = server.model_copy(update={"data_dir": Path(folder)})
                 asyncio.run(_prepare(settings, kind, videos))
-                with fresh_process() as process:
-                    megabytes, seconds = process.submit(_measure, settings, kind, videos).result()
-                peaks.setdefault(kind, []).append(megabytes)
-                figures.add(f"{kind} of {videos:,} videos: CPU time, at a peak of {megabytes:.0f} MB", seconds, "s")
+                megabytes, seconds = process.submit(_measure, settings, kind, videos).result()
+            peaks.setdefault(kind, []).append(megabytes)
+            figures.add(f"{kind} of {videos:,} videos: CPU time, at a peak of {megabytes:.0f} MB", seconds, "s")
     for kind, (usual, tenfold) in peaks.items():
         add_growth(figures, f"{kind}: peak memory", "MB", usual, tenfold, FLAT)
     figures.exit_if_missed()
