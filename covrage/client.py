@@ -4,7 +4,7 @@ import asyncio
 import base64
 import io
 import json
-from collections.abc import AsyncGenerator, Callable, Iterator, Sequence
+from collections.abc import AsyncGenerator, Awaitable, Callable, Iterator, Sequence
 from contextlib import aclosing, contextmanager
 from numbers import Real
 from pathlib import Path
@@ -261,11 +261,7 @@ class AsyncClient:
     async def wait_for_import(
         self, import_id: str, on_progress: Callable[[ImportStatus], None] | None = None
     ) -> ImportStatus:
-        while not (status := await self.import_status(import_id)).finished:
-            if on_progress:
-                on_progress(status)
-            await asyncio.sleep(0.5)
-        return status
+        return await follow(lambda: self.import_status(import_id), on_progress)
 
     @checked
     async def cancel_import(self, import_id: str) -> ImportStatus:
@@ -301,6 +297,16 @@ class AsyncClient:
     async def check(self) -> None:
         """Raises at once unless a search would work."""
         await self._ask(Health, "GET", "/readyz", retry=False)
+
+
+async def follow(
+    look: Callable[[], Awaitable[ImportStatus]], on_progress: Callable[[ImportStatus], None] | None
+) -> ImportStatus:
+    while not (status := await look()).finished:
+        if on_progress:
+            on_progress(status)
+        await asyncio.sleep(0.5)
+    return status
 
 
 def import_request(sources: Sequence[ImportSource | str], **options: bool) -> ImportRequest:

@@ -25,7 +25,7 @@ from cascade.settings import Settings
 from cascade.storage.opening import open_store
 from cascade.storage.store import RefusedWriteError
 from covrage.arguments import QueryFields, query_of
-from covrage.client import File, import_request, job_kind, whole_file
+from covrage.client import File, follow, import_request, job_kind, whole_file
 from covrage.messages import ImportSource, ImportStatus, ImportSummary, ServerInfo
 from covrage.problems import type_of
 
@@ -135,11 +135,7 @@ class Local:
     async def wait_for_import(
         self, import_id: str, on_progress: Callable[[ImportStatus], None] | None = None
     ) -> ImportStatus:
-        while not (status := await self.import_status(import_id)).finished:
-            if on_progress:
-                on_progress(status)
-            await asyncio.sleep(0.2)
-        return status
+        return await follow(lambda: self.import_status(import_id), on_progress)
 
     async def cancel_import(self, import_id: str) -> ImportStatus:
         return await self._board.cancel_import(import_id)

@@ -48,7 +48,7 @@ class Notice(BaseModel):
             )
 
 
-class Board:
+class NoticeFile:
     """The server's side. With a Milvus server the commands need no help, and nothing is written."""
 
     def __init__(self, settings: Settings) -> None:

@@ -29,10 +29,11 @@ from cascade.milvus import listing, repairing, rows, trash
 from cascade.milvus.collection import Collection
 from cascade.milvus.commits import Commit, claim_of, commit_all
 from cascade.milvus.connection import Milvus, MilvusError, NoCollectionError
-from cascade.milvus.key_values import KeyValues
+from cascade.milvus.key_values import key_values
 from cascade.milvus.known_keys import KnownKeys, Sample
 from cascade.milvus.nearest import Mask, nearest
 from cascade.milvus.recovery import PATIENCE_SECONDS, Recovery
+from cascade.milvus.sample_cache import SampleCache
 from cascade.milvus.store_sync import StoreSync
 from cascade.queries import Group
 from cascade.records import GalleryKeys, Problem
@@ -59,7 +60,7 @@ class Gateway:
         self._emptying: asyncio.Task[None] | None = None
         self._commits: dict[str, Batcher[Commit, bool | None]] = {}
         self._upgrades: dict[str, asyncio.Task[None]] = {}
-        self._keys, self._key_values = KnownKeys(), KeyValues()
+        self._keys, self._key_values = KnownKeys(), SampleCache(key_values, seconds=60)
         self._running: set[asyncio.Task[Any]] = set()
         self._starting: asyncio.Task[None] | None = None
 

@@ -6,8 +6,6 @@ from collections.abc import Iterator
 from itertools import chain
 from typing import Any
 
-from cachetools import TTLCache
-
 from cascade.format.metadata import BUILT_IN, BUILT_IN_KEYS, extremes, from_ordinal, values_by_path
 from cascade.milvus import rows
 from cascade.milvus.collection import Collection
@@ -29,25 +27,14 @@ _FACETS = {key: extremes(BUILT_IN + key, like)[0] for key, like in _MEASURES.ite
 _FIELDS = ["key", "metadata", *_FACETS.values()]
 
 
-class KeyValues:
-    def __init__(self) -> None:
-        # A write from here outdates a small gallery's answer at once, and one from another process soon.
-        self._small: TTLCache[tuple[str, int], GalleryKeys] = TTLCache(64, ttl=5)
-        self._large: TTLCache[str, GalleryKeys] = TTLCache(64, ttl=60)
-
-    async def of(self, collection: Collection) -> GalleryKeys:
-        version = collection.name, collection.writes
-        if known := self._large.get(collection.name) or self._small.get(version):
-            return known
-        videos, _ = await collection.counts()
-        if videos <= SAMPLE:
-            found = self._small[version] = _summary(await collection.some("number == 0", _FIELDS, SAMPLE), whole=True)
-        else:
-            # A revision is a random token. The first rows would all be from the first folder.
-            drawn = f'number == 0 and revision < "{(SAMPLE << 32) // videos:08x}"'
-            found = _summary(await collection.some(drawn, _FIELDS, 2 * SAMPLE), whole=False)
-            self._large[collection.name] = found
-        return found
+async def key_values(collection: Collection) -> tuple[GalleryKeys, bool]:
+    """And whether they are of the whole gallery."""
+    videos, _ = await collection.counts()
+    if videos <= SAMPLE:
+        return _summary(await collection.some("number == 0", _FIELDS, SAMPLE), whole=True), True
+    # A revision is a random token. The first rows would all be from the first folder.
+    drawn = f'number == 0 and revision < "{(SAMPLE << 32) // videos:08x}"'
+    return _summary(await collection.some(drawn, _FIELDS, 2 * SAMPLE), whole=False), False
 
 
 def _summary(heads: list[rows.Row], *, whole: bool) -> GalleryKeys:

@@ -10,6 +10,7 @@ from cachetools import TTLCache
 
 from cascade.format.metadata import Scalar, present, values_by_path
 from cascade.milvus.collection import Collection
+from cascade.milvus.sample_cache import SampleCache
 
 Kind = Literal["numbers", "ISO dates", "ISO dates with times", "other text", "true or false", "nothing"]
 Keys = dict[str, dict[Kind, Scalar]]
@@ -26,26 +27,16 @@ class Sample:
     """It has every video that has metadata."""
 
 
+async def _sample(collection: Collection) -> tuple[Sample, bool]:
+    rows = await collection.some('number == 0 and metadata != "{}"', ["metadata"], SAMPLE + 1)
+    whole = len(rows) <= SAMPLE
+    return Sample(keys_of(json.loads(row["metadata"]) for row in rows[:SAMPLE]), whole), whole
+
+
 class KnownKeys:
-    """Any query takes Milvus Lite a walk over its rows, so the answers for a large gallery are kept for a while."""
-
     def __init__(self) -> None:
-        # A write from here outdates a small gallery's sample at once, and one from another process soon.
-        self._small: TTLCache[tuple[str, int], Sample] = TTLCache(64, ttl=5)
-        self._large: TTLCache[str, Sample] = TTLCache(64, ttl=600)
+        self.sample = SampleCache(_sample, seconds=600).of
         self._held: TTLCache[tuple[str, str], bool] = TTLCache(4096, ttl=60)
-
-    async def sample(self, collection: Collection) -> Sample:
-        version = collection.name, collection.writes
-        if sample := self._large.get(collection.name) or self._small.get(version):
-            return sample
-        rows = await collection.some('number == 0 and metadata != "{}"', ["metadata"], SAMPLE + 1)
-        sample = Sample(keys_of(json.loads(row["metadata"]) for row in rows[:SAMPLE]), len(rows) <= SAMPLE)
-        if sample.whole:
-            self._small[version] = sample
-        else:
-            self._large[collection.name] = sample
-        return sample
 
     async def has(self, collection: Collection, key: str) -> bool:
         """Whether any video has the key, also beyond the sample."""

@@ -3,15 +3,10 @@
 from collections.abc import Callable, Collection, Iterator, Sequence
 from fractions import Fraction
 from itertools import chain
-from typing import TypeAlias
-
-import av
 
 from cascade.video.scans import Scan, Timeline
 from cascade.video.stills.frames import PictureFrames
-from cascade.video.streams.frames import StreamFrames
-
-Stamped: TypeAlias = tuple[int, av.VideoFrame]
+from cascade.video.streams.frames import Stamped, StreamFrames
 
 
 class Reader:

@@ -23,7 +23,7 @@ from serve.deployments.environment import NODE_ENVIRONMENT
 from serve.local import loopback
 from serve.local.claims import free_port, require_free_data
 from serve.local.leftovers import clear
-from serve.notice import OWNER_KEY, Board
+from serve.notice import OWNER_KEY, NoticeFile
 
 _READY_SECONDS = 20
 
@@ -80,16 +80,16 @@ def running(
     require_free_data(settings)
     port = free_port(host, port)
     with ExitStack() as stack:
-        board = stack.enter_context(Board(settings))
+        notice = stack.enter_context(NoticeFile(settings))
         # The usual temporary folder can have too long a path for Ray's sockets, and /tmp too little room for uploads.
         folders = [stack.enter_context(scratch_folder(parent)) for parent in ("/tmp", None)]
-        environment = {**_environment(settings, *folders), OWNER_KEY: board.key, **(env or {})}
+        environment = {**_environment(settings, *folders), OWNER_KEY: notice.key, **(env or {})}
         process = stack.enter_context(_host(environment, folders, log))
         args = {**public_args(settings), "data_dir": str(settings.data_dir)}
         started = _ask(process, {"args": args, "host": host, "port": port, "folders": list(map(str, folders))})
         stack.callback(_drain, process)
         _await_readiness(started["url"])
-        stack.enter_context(board.showing(started["url"]))
+        stack.enter_context(notice.showing(started["url"]))
         yield LocalService(started["url"], started["address"], environment["RAY_AUTH_TOKEN"], process)
 
 
