@@ -103,6 +103,11 @@ async def read_claims(store: Store, generation: Generation) -> list[Claim]:
     return await _read(store, await claim_keys(store, generation))
 
 
+async def read_others_claims(store: Store, generation: Generation) -> list[Claim]:
+    """Without those that this process is at work on, which are known by their keys."""
+    return await _read(store, [key for key in await claim_keys(store, generation) if key.split(".")[-1] not in _held])
+
+
 async def _read(store: Store, keys: list[str]) -> list[Claim]:
     claims = []
     for key, stored in zip(keys, await each(store.read, keys), strict=True):

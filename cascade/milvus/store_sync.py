@@ -10,7 +10,7 @@ from functools import partial
 from cascade.common.tasks import each
 from cascade.errors import NotFoundError, StorageError
 from cascade.format.changes import announce
-from cascade.format.claims import Claim, read_claims, release, stake, sweep
+from cascade.format.claims import Claim, read_others_claims, release, stake, sweep
 from cascade.format.layout import DamageError, Generation, Record, digest
 from cascade.format.record_store import RecordStore
 from cascade.milvus.collection import Collection
@@ -98,7 +98,7 @@ class StoreSync:
 
     async def _single_claims(self) -> list[Claim]:
         """An abandoned batch's claim is stored again as one for each video, so that each can be ended alone."""
-        claims = await read_claims(self._store, self.generation)
+        claims = await read_others_claims(self._store, self.generation)
         for batch in claims:
             if batch.others and batch.abandoned(self._patience):
                 await each(partial(stake, self._store, self.generation), batch.singles())
