@@ -1,5 +1,6 @@
 """A replica that decodes videos and adds them to galleries. It also holds jobs, and does their steps."""
 
+import os
 from contextlib import AsyncExitStack
 from functools import partial
 from typing import Any
@@ -19,18 +20,22 @@ from serve.calls.uploads import Upload
 from serve.deployments.engines import EngineReplica, Handles
 from serve.fetching.fetcher import Fetcher
 
+_NICENESS = 10
+
 
 class IngestionReplica(EngineReplica):
     async def __init__(self, args: dict[str, Any], handles: Handles) -> None:  # type: ignore[misc]
         super().__init__(args, handles, batch=True)
         self._engine = engine = Engine(self.settings, **self.parts)
-        self._context, service = serve.get_replica_context(), self.settings.service
-        own = serve.get_deployment_handle(self.name, self._context.app_name, _check_exists=False)
+        service = self.settings.service
+        own = serve.get_deployment_handle(self.name, serve.get_replica_context().app_name, _check_exists=False)
         self._all = Remote(own, service, service.replacement_seconds)
         fetcher, crew = Fetcher(self.settings), Crew(partial(self._all.call, "ingest"), self._width)
         self._perform = here(engine.parts_for, fetcher)
         job_store = JobStore(self.parts["store"])
         self._runner = Runner(Means(self.settings, job_store, fetcher, engine.parts_for, crew, self._ready, type_of))
+        # Where replicas share cores, searches go first. The decoding processes inherit this.
+        os.nice(_NICENESS)
         self._closing = AsyncExitStack()
         await self._closing.enter_async_context(self._runner.running())
 
@@ -57,7 +62,9 @@ class IngestionReplica(EngineReplica):
 
     def _width(self) -> int:
         """A step for each place on an ingestion replica, and one waiting, which is what makes Ray add replicas."""
-        places = len(self._all.pool.replicas) * (self._context._deployment_config.max_ongoing_requests + 1)
+        # Asked each time, as it can be changed in place.
+        each = serve.get_replica_context()._deployment_config.max_ongoing_requests
+        places = len(self._all.pool.replicas) * (each + 1)
         embedders = max(len(self.remotes["embedder"].pool.replicas), 1)
         return max(
             min(places, embedders * self.settings.service.embedder.concurrency), self.settings.api.import_concurrency
