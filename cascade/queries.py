@@ -24,7 +24,7 @@ class Query(Strict):
     top: int = Field(10, ge=1)
     """How many results."""
     offset: int = Field(0, ge=0)
-    """How many results of the same ranking to skip."""
+    """How many results of the same ranking to skip. Each page runs the search again."""
     min_similarity: float | None = Field(None, ge=-1, le=1)
     """Leave out the hits whose similarity is lower."""
     min_relevance: float | None = Field(None, ge=0, le=1)
@@ -32,7 +32,8 @@ class Query(Strict):
     filter: dict[str, JsonValue] | None = None
     """Conditions on the results' metadata."""
     policy: PolicyName | None = None
+    """`paper`, `grounded` or `fast`. The default is the server's."""
     deadline_ms: int | None = Field(None, ge=1, le=86_400_000)
-    """Answer with the best ranking so far after this long."""
+    """Answer with the best ranking so far after this long, counted from when the source has arrived."""
     group: Group = "content"
-    """`content`: one hit for identical files, which names its `copies`. `video`: each video's best clip only."""
+    """`content`: one hit for identical files. `video`: each video's best clip only. `none`: every clip."""

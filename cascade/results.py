@@ -33,7 +33,7 @@ class Hit(Answer):
     similarity: float
     """Cosine similarity to the query's embedding."""
     relevance: float | None = None
-    """The reranker's score, if the clip is in the scored head."""
+    """The reranker's score, if it reached the clip."""
     verdict: Verdict | None = None
     """The verifier's answer, if the scan reached the clip."""
     metadata: dict[str, JsonValue] = {}
@@ -74,19 +74,23 @@ class Trace(Answer):
     ranking: Ranking = "final"
     """Which ranking this is. A stream sends earlier ones first."""
     bypassed: bool = False
+    """The embedding order was clear enough to be the answer."""
     pool: int = 0
-    """The size of the scored head that stands."""
+    """How many of the leading clips have a reranker's score."""
     extra_pages: int = 0
-    """Pages after the first in the pass that stands."""
+    """The pages of candidates that this took, after the first."""
     grounded: bool = False
     """The reranker saw the source."""
     decomposed: Literal["early", "late"] | None = None
     """The route that gave a usable description."""
     description: str | None = None
+    """Its text, also if the pass that used it failed."""
     checked: list[str] = []
     """The clips that the verifier's in-order scan reached."""
     accepted: str | None = None
+    """The clip that got a yes."""
     degraded: list[Degradation] = []
+    """Each stage that failed or met the deadline, and why."""
     left_out: list[Stage] = []
     """Stages that this profile has no model for."""
     remote: dict[str, str] = {}
@@ -105,6 +109,6 @@ class SearchResult(Answer):
     warnings: list[str] = []
     """What may be misread: a filter's key that no video has, or an edit's script. Only in the final ranking."""
     weak: bool = False
-    """Even the best hit is a weak match. Always false where no threshold is set."""
+    """Even the best hit is a weak match. Only `lite` has a threshold, unless you set `weak.text`."""
     more: bool = False
     """A larger `offset` gives more."""

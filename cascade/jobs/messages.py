@@ -83,7 +83,7 @@ class JobSummary(Answer):
     created: datetime
     updated: datetime
     done: int
-    """Videos that it has dealt with, those that failed among them."""
+    """Videos that it has dealt with, failures included. A re-indexing fills Milvus after this has reached `total`."""
     total: int | None
     """Null until they are counted."""
     failed: int

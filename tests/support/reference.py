@@ -1,4 +1,4 @@
-"""Writes the reference parts of docs/cli.md and docs/settings.md from the code. Run by `make docs`."""
+"""Writes the reference parts of docs/cli.md, settings.md and routes.md from the code. Run by `make docs`."""
 
 import inspect
 import json
@@ -10,11 +10,14 @@ from pydantic_core import to_jsonable_python
 
 from cascade.policy import Policy
 from cascade.settings import Settings
+from serve.api import create_app
 from serve.cli.commands import app
 from tests.support.components import ROOT
 
 MARKER = "<!-- `make docs` writes the rest of this page from the code. -->\n"
 COMMON = {"--json", "--config", "--set", "--profile", "--gallery", "--policy"}
+SHAPES = ("SearchRequest", "SearchResult", "Hit", "Trace", "ImportRequest", "ImportSource", "JobStatus")
+RIGHTS = {"may_write": "write", "may_read": "read", "may_look": "read, cookie or link", "_caller": "read"}
 
 
 def commands(group=None, prefix=""):
@@ -93,8 +96,32 @@ def settings_page():
     return "".join(f"\n## {name}\n\n{table(header, without_repeats(rows))}" for name, rows in sections.items())
 
 
+def meaning(field):
+    choices = ", ".join(f"`{choice}`" for choice in field.get("enum", ()))
+    return field.get("description", "") + (f" One of {choices}." if choices else "")
+
+
+def routes_page():
+    service = create_app(Settings(), backend=None)
+    document, rows = service.openapi(), []
+    for route in service.routes:
+        for method, operation in document["paths"].get(getattr(route, "path_format", ""), {}).items():
+            if method.upper() in route.methods:
+                needs = {getattr(it.call, "__name__", "") for it in route.dependant.dependencies}
+                key = next((right for name, right in RIGHTS.items() if name in needs), "none")
+                asked = [f"`{it['name']}`" for it in operation.get("parameters", ()) if it["in"] == "query"]
+                path = route.path_format.replace("/v1/galleries/{gallery}", "{g}")
+                rows.append((f"`{method.upper()} {path}`", key, ", ".join(asked), operation.get("description")))
+    page = f"\n## Routes\n\n{table(('Route', 'Key', 'Parameters', 'Does'), rows)}"
+    for name in SHAPES:
+        known = document["components"]["schemas"][name]["properties"].items()
+        rows = ((f"`{key}`", shown(field.get("default")), meaning(field)) for key, field in known)
+        page += f"\n## {name}\n\n{table(('Field', 'Default', 'Meaning'), rows)}"
+    return page
+
+
 def pages():
-    for name, write in (("cli", cli_page), ("settings", settings_page)):
+    for name, write in (("cli", cli_page), ("settings", settings_page), ("routes", routes_page)):
         file = ROOT / "docs" / f"{name}.md"
         yield file, file.read_text("utf-8").partition(MARKER)[0] + MARKER + write()
 
