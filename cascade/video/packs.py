@@ -1,4 +1,17 @@
-"""Frames as bytes: a small header and one JPEG a frame. This is stored data; docs/video.md gives the layout."""
+"""Frames as bytes: one view of one clip, named `<selection>-<budget>-<size>.pack`. This is stored data.
+
+Format 1, little-endian:
+
+    4 bytes                     `CVFP`
+    uint16                      the format
+    3 x uint16                  the number of frames, their width and their height
+    float64                     the clip's length in seconds
+    count x (float64, uint32)   a frame's time in seconds, and the length of its JPEG
+    count x JPEG                in colour, at quality 90, back to back
+    uint32                      CRC-32 of all that precedes it
+
+Timestamps are drawn when a pack is read, so views with and without them share one.
+"""
 
 import io
 import itertools

@@ -1,7 +1,21 @@
 """The files of a tiny checkpoint, laid out as those of the published model that it stands for.
 
 They are written out here, and not by `save_pretrained`, which gives today's layout and hides what Qwen's files lack.
-docs/models.md says where each trait is known from.
+We have not seen the published files. These follow what other projects list, quote and log of them, chiefly
+cohere-ai/rcp-ndcg and vLLM's tests. The vocabularies and chat templates are imitations.
+
+- Embedding-2B has a tied head; the 8B's is untied and absent. Sentence Transformers' files set vLLM's pooling.
+- Reranker-2B is tied; the 8B is untied, which its `text_config` does not say. Both have a second chat template, and the
+  8B's `modules.json` names a folder that it lacks.
+- Qwen3.5-4B is tied and the 9B is not. Their shards are named `model.safetensors-...`, they have weights for
+  multi-token prediction, and they have no `generation_config.json`.
+
+Confirmed: the reranker's template and default instruction, in QwenLM/Qwen3-VL-Embedding; that Qwen3.5's prompt ends
+with `<think>` and a newline, in huggingface/trl's copy of its template.
+
+Second hand: that the embedder's tokenizer appends `<|endoftext|>`, which is pooled (rcp-ndcg, at the pinned commit);
+that its template adds the default instruction only when there is no system turn (two projects quote it); and the
+processors' size limits (rcp-ndcg), which do not apply since that resize is off.
 """
 
 import json

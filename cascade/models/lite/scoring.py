@@ -1,4 +1,23 @@
-"""The recipe: a clip's vector, a query's vector, and the reranker's closer look. docs/lite.md explains the weights."""
+"""The recipe: a clip's vector, a query's vector, and the reranker's closer look.
+
+The text model reads each ImageNet label with everyday words for it from `glosses.txt`. The mean over all labels is
+subtracted from every text vector.
+
+A clip is four blocks of fixed lengths:
+- Meaning: the labels' text vectors, weighted by the area of their patches, mixed with a ridge regression from patch
+  features to text vectors.
+- Texture: the mean patch feature.
+- Colours: the shares of 11 named colours, weighted towards the middle.
+- Popularity: how well it matches everyday words in general. Queries subtract it, so that no clip answers everything.
+
+An edit is split into what it wants, which is added to the meaning block, and what it takes away, which is subtracted.
+Words that name or imply a colour go to the colour block. The source's own vector is added, with less weight the more
+the edit names what the source shows: "on a sofa" leans on the source, and "replace the cat with a dog" keeps little.
+
+The reranker adds to the cosine, for each word of the edit, the log odds that the candidate's labels give that word. A
+near copy of the source gains little. Labels, texture and colours are stored with each clip, so `frames.rerank` affects
+only a source from outside the gallery.
+"""
 
 import re
 from collections.abc import Sequence

@@ -1,4 +1,9 @@
-"""The largest inputs that the settings allow, which an engine must have room for, and the batch that fits beside."""
+"""The largest inputs that the settings allow, which an engine must have room for, and the batch that fits beside.
+
+The estimates in docs/models.md follow from this. A token's cache is 112 KiB in the 2B models, 144 in Reranker-8B and
+32 in Qwen3.5, where only 8 of 32 layers have one. The longest inputs are 20,300, 19,400 and 25,000 tokens. The weights
+are the files' sizes as other projects list them, and for Reranker-8B two bytes for each of 8.8 billion parameters.
+"""
 
 from dataclasses import astuple
 
