@@ -81,10 +81,12 @@ def test_a_command_on_the_same_data_uses_the_service(remote, clips, tmp_path_fac
     remote.drop("api-beside")
 
 
-def test_rankings_stream_through_the_proxy(remote, clips):
-    # Two copies of one clip tie, so the first ranking cannot be taken for the answer.
-    for video_id in ("one", "two"):
-        remote.add(clips["blue"], video_id, gallery="api-stream")
+def test_rankings_stream_through_the_proxy(remote, clips, tmp_path):
+    # Two clips of the same pictures tie, so the first ranking cannot be taken for the answer. With the same bytes
+    # too, they would be one hit.
+    (padded := tmp_path / "padded.mp4").write_bytes(clips["blue"].read_bytes() + (8).to_bytes(4) + b"free")
+    for clip in (clips["blue"], padded):
+        remote.add(clip, clip.name, gallery="api-stream")
     rankings = list(remote.stream(Query(edit="a plain blue picture"), clips["green"], gallery="api-stream"))
     assert [ranking.trace.ranking for ranking in rankings] == ["embedding", "final"]
 
