@@ -11,7 +11,7 @@ demo: .venv/.product
 	$(BIN)/covrage demo
 
 test: .venv/.tests
-	$(BIN)/pytest --numprocesses 2 --durations 10 $(TESTS)
+	$(BIN)/pytest --numprocesses 2 --durations 10 -m 'not slow' $(TESTS)
 
 quick: lint .venv/.tests
 	$(BIN)/pytest --numprocesses 2 -m quick

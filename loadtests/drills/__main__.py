@@ -34,6 +34,7 @@ def drills() -> dict[str, tuple["Stage", "Drill"]]:
         models,
         node,
         overload,
+        slow_tests,
         soak,
         storage,
         transfers,
@@ -68,6 +69,7 @@ def drills() -> dict[str, tuple["Stage", "Drill"]]:
         "upgrade": (nullcontext, upgrade.upgrade),
         "checkpoints": (nullcontext, checkpoints.checkpoints),
         "gpu-runner": (nullcontext, gpu_runner.gpu_runner),
+        "slow-tests": (nullcontext, slow_tests.slow_tests),
         "pods": (nullcontext, pods),
     }
 

@@ -10,6 +10,7 @@ from tests.support.components import ROOT, outside_data
 from tests.support.lite import indexed_clips
 
 
+@pytest.mark.slow
 def test_the_triplets_give_the_documented_figures_and_can_be_tuned_on(tmp_path):
     records = tmp_path / "records.jsonl"
     arguments = ["--videos", outside_data("clips"), "--whole-folder", "--record", records, "--exhaustive"]

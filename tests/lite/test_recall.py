@@ -17,10 +17,24 @@ FRESH = Path(__file__).with_name("fresh.csv")
 """Model-labelled, without sight of the profile's code. Never tune on it."""
 SUBJECTS = Path(__file__).with_name("subjects.csv")
 """Model-labelled subjects that the clips do and do not show. Only the half `fit` may be tuned on."""
+FEW = ("c003.mp4", "c020.mp4", "c039.mp4", "c043.mp4", "c058.mp4")
 
 
-@pytest.fixture(scope="module")
-async def engine():
+@pytest.fixture(
+    scope="module", params=[pytest.param(FEW, id="few"), pytest.param((), id="all", marks=pytest.mark.slow)]
+)
+def names(request):
+    return request.param
+
+
+@pytest.fixture
+async def engine(names):
+    async with Engine.open(Settings(data_dir=indexed_clips(*names))) as opened:
+        yield opened
+
+
+@pytest.fixture
+async def whole():
     async with Engine.open(Settings(data_dir=indexed_clips())) as opened:
         yield opened
 
@@ -38,9 +52,10 @@ def recall(found, depth):
     return 100 * sum(rank <= depth for rank in found) / len(found)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("file", [None, FRESH], ids=["tuned on", "fresh"])
-async def test_recall_meets_the_targets_and_reranking_earns_its_place(engine, file):
-    embedding, final = await ranks(engine, file, policy="fast"), await ranks(engine, file)
+async def test_recall_meets_the_targets_and_reranking_earns_its_place(whole, file):
+    embedding, final = await ranks(whole, file, policy="fast"), await ranks(whole, file)
     assert recall(final, 1) >= 60
     assert recall(final, 5) >= 88
     assert recall(final, 1) > recall(embedding, 1)
@@ -51,11 +66,12 @@ async def test_recall_meets_the_targets_and_reranking_earns_its_place(engine, fi
         assert measured == pytest.approx([float(cell.strip("* ")) for cell in row[1].split("|")], abs=200 / 90 + 0.1)
 
 
-async def test_weak_results_are_mostly_those_whose_subject_is_absent(engine):
+@pytest.mark.slow
+async def test_weak_results_are_mostly_those_whose_subject_is_absent(whole):
     rows = [row for row in csv.DictReader(SUBJECTS.read_text("utf-8").splitlines()) if row["half"] == "test"]
     wrong = Counter()
     for row in rows:
-        wrong[row["shown"]] += (await engine.search(Query(edit=row["text"]))).weak == (row["shown"] == "yes")
+        wrong[row["shown"]] += (await whole.search(Query(edit=row["text"]))).weak == (row["shown"] == "yes")
     told = re.findall(r"^\| The subject is .*\| (\d+) of 40", (ROOT / "docs" / "lite.md").read_text("utf-8"), re.M)
     assert [wrong["yes"], wrong["no"]] == pytest.approx([int(count) for count in told], abs=2)
 

@@ -12,12 +12,12 @@ from tests.support.components import outside_data
 
 
 @cache
-def indexed_clips():
-    """A data folder whose `default` gallery holds them. It is shared: change nothing that is in it."""
+def indexed_clips(*names):
+    """A data folder whose `default` gallery holds these, or all. It is shared: change nothing that is in it."""
     clips = outside_data("clips")
     data = Path(tempfile.mkdtemp(prefix="lite-"))
     atexit.register(shutil.rmtree, data, ignore_errors=True)
-    covrage("index", clips, env={"COVRAGE_DATA_DIR": data})
+    covrage("index", *([clips / name for name in names] or [clips]), env={"COVRAGE_DATA_DIR": data})
     return data
 
 
