@@ -17,10 +17,12 @@ from unittest.mock import patch
 
 from cascade.errors import UnavailableError
 from cascade.format.frame_loader import frame_loader
+from cascade.format.layout import Generation
 from cascade.jobs.job_store import JobStore
 from cascade.jobs.messages import JobKind, JobStatus
 from cascade.milvus.rows import head_key
 from cascade.settings import Settings
+from cascade.storage.store import RefusedWriteError
 from covrage.local import Local, open_local
 from loadtests.drills.job_holder import file_of, start
 from loadtests.drills.run import Run, Stuck, until
@@ -162,8 +164,23 @@ async def refused_writes(bench: Bench) -> None:
         )
     parts = await library.parts_for("repair")
     generation = await parts.record_store.current("repair")
-    await parts.gateway.at_milvus(generation, lambda sync: sync.collection.delete([head_key(min(bench.imported))]))
+    lost = [head_key(min(bench.imported))]
+    await parts.gateway.at_milvus(generation, lambda sync: sync.collection.delete(lost))
+    # A search could otherwise still see the row.
+    await parts.gateway.at_milvus(generation, lambda sync: sync.collection.revisions(lost, strong=True))
+    # The quota reaches a new collection only at Milvus's next round, and so small a gallery would be written by then.
+    # So the re-indexing finds its collection there, as after an interrupted run.
+    new = Generation(gallery="reindex", recipe=await parts.recipe())
+    await parts.record_store.change_manifest("reindex", lambda _: {"next": new})
+    await parts.gateway.at_milvus(new, lambda sync: sync.collection.create(new.recipe.dimension))
     searched = [gallery for gallery in kinds if gallery != "drop"]
+
+    async def refusing() -> bool:
+        try:
+            await parts.gateway.at_milvus(new, lambda sync: sync.collection.delete([head_key("absent")]))
+        except UnavailableError as error:
+            return isinstance(error, RefusedWriteError)
+        return False
 
     async def rankings() -> list[list[str]]:
         found = [await library.search("red", gallery=it, policy="fast", top=100, group="none") for it in searched]
@@ -176,7 +193,9 @@ async def refused_writes(bench: Bench) -> None:
         return all(state.paused for state in states)
 
     before = await rankings()
+    run.require(before[2] == before[1][1:], f"the repair has no row to restore: {before}")
     await _restart(bench, _REFUSING)
+    await until(refusing, "Milvus to refuse writes")
     jobs = {kind: await start(library, kind, bench.folders, kind) for kind in kinds}
     seconds = await until(paused, "three jobs to pause", 90)
     await bench.ended(jobs.pop("drop"), "drop")
@@ -184,7 +203,7 @@ async def refused_writes(bench: Bench) -> None:
         run.note(f"{kind} paused: {(await library.job(jobs[kind], gallery=kind)).paused}")
     spent = bench.model.calls.count("embed_clip")
     for _ in range(20):
-        run.require(await rankings() == before, "a search changed while writes were refused")
+        run.require((now := await rankings()) == before, f"while writes were refused, {before} became {now}")
         await asyncio.sleep(0.5)
     spent = bench.model.calls.count("embed_clip") - spent
     run.require(not spent, f"paused jobs made {spent} model calls")
