@@ -72,7 +72,7 @@ def values_schema() -> Schema:
         serviceAccount=_map(annotations=_LABELS),
         upgradeStrategy=_one_of("NewCluster", "None"),
         disruptionBudgets=_map(enabled=_FLAG, protectSinglePods=_FLAG),
-        credentials=_map(existingSecret=_TEXT, galleryKeysSecret=_TEXT),
+        credentials=_map({"galleryKeysSecret": _TEXT}, existingSecret=_TEXT),
         huggingFace=_map(token=_TEXT, existingSecret=_TEXT),
         modelCache=_map(enabled=_FLAG, volume=_volume("ReadWriteMany", "ReadWriteOnce")),
         **_servers(),
