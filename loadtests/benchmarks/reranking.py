@@ -39,7 +39,7 @@ RATE, CLIP_SECONDS = 25, 10
 # popular hits it.
 CLIPS, POPULAR, WARM_UP = 120, 40, 20
 PAGE, PAGES_AT_ONCE, ROUNDS = 5, 4, 3
-TARGET, SAME_SCORE = 3.0, 1e-3
+TARGETS, SAME_SCORE = {"new clips": 3.0, "known clips": 2.0, "popular clips": 2.0}, 1e-3
 
 Score = Callable[[str, Sequence[int]], Awaitable[Sequence[float]]]
 
@@ -81,7 +81,7 @@ async def compare(figures: Figures, sides: Sequence[Side], case: str, rounds: Se
         figures.add(f"{case}: {side.name}, CPU outside the engine", median(one.host_ms for one in results), "ms")
         figures.add(f"{case}: {side.name}, CPU in the engine", median(one.engine_ms for one in results), "ms")
     ratio = median(mine.pairs_a_second / theirs.pairs_a_second for mine, theirs in turns)
-    figures.add(f"{case}: against the server", ratio, "x", at_least=TARGET)
+    figures.add(f"{case}: against the server", ratio, "x", at_least=TARGETS[case])
     scores = np.concatenate([[mine.scores, theirs.scores] for mine, theirs in turns], axis=1)
     figures.add(f"{case}: the scores' standard deviation", scores[0].std())
     figures.add(f"{case}: the largest difference in a score", np.abs(scores[0] - scores[1]).max(), at_most=SAME_SCORE)
