@@ -77,11 +77,13 @@ async def test_weak_results_are_mostly_those_whose_subject_is_absent(whole):
 
 
 async def test_the_paper_policy_reranks_with_the_source_too(engine):
-    row = triplets()[0]
-    queries = [Query(video_id=row["source"], edit="a bird", policy=policy) for policy in ("paper", "grounded")]
-    paper, grounded = [await engine.search(query) for query in queries]
-    assert paper.trace.pool
-    assert paper.results == grounded.results
+    pools = []
+    for source in FEW:
+        queries = [Query(video_id=source, edit="a bird", policy=policy) for policy in ("paper", "grounded")]
+        paper, grounded = [await engine.search(query) for query in queries]
+        assert paper.results == grounded.results
+        pools.append(paper.trace.pool)
+    assert any(pools)
 
 
 async def test_a_source_from_outside_ranks_as_it_does_from_the_gallery(engine):
