@@ -90,7 +90,8 @@ async def _use(user: User) -> None:
     # These two read files that the package must carry.
     (user.folder / "queries.csv").write_text(f"source,edit,target\n{source},make it blue,{found[0]}\n")
     await user.do(covrage, "eval", "queries.csv", "--videos", "clips")
-    await user.do(covrage.with_name("python"), "-c", "from serve.cluster.values import _DEFAULTS as d; d.read_text()")
+    defaults = "from serve.cluster.values import _DEFAULTS as d; d.read_text()"
+    await user.do(covrage.with_name("python"), "-P", "-c", defaults)
 
     async with user.started(covrage, "serve", "--port", "0") as process:
         await user.await_service(process)
