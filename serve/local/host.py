@@ -66,6 +66,7 @@ def _start(settings: Settings, host: str, port: int) -> dict[str, str]:
 @retry(retry=retry_if_exception_message(match=".*timed out during startup"), stop=stop_after_attempt(3), reraise=True)
 def _start_ray() -> str:
     import ray
+    from ray.job_config import JobConfig
 
     clear(os.getpid(), [])
     context = ray.init(
@@ -76,6 +77,8 @@ def _start_ray() -> str:
         object_store_memory=_OBJECT_STORE_BYTES,
         include_dashboard=False,
         logging_level=logging.ERROR,
+        # Otherwise Ray puts the current folder first on each worker's path, where a user's `serve.py` would hide ours.
+        job_config=JobConfig(_client_job=True),
     )
     return str(context.address_info["gcs_address"])
 

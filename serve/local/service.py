@@ -102,7 +102,8 @@ def _environment(settings: Settings, ray_folder: Path, scratch: Path) -> dict[st
         **loopback.environment(ray_folder),
         **secret_variables(settings),
         "TMPDIR": str(scratch),
-        "PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path)),
+        # The current folder may hold the module that `service.family` names.
+        "PYTHONPATH": os.pathsep.join(map(os.path.abspath, [*sys.path, os.curdir])),
     }
 
 

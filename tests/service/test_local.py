@@ -30,13 +30,18 @@ class Served:
     def __init__(self, folder):
         self.strings, self.data, self._log = Strings(folder), folder / "data", folder / "log"
         self.scratch = Path(tempfile.mkdtemp(dir=folder))
-        settings = ["service.family=tests.service.puppets", "gates.rerank=always", f"api.write_keys={KEY}"]
+        # It starts in an application's folder, which holds the models' module and a name of ours.
+        (folder / "my_models.py").write_text("from tests.service.puppets import *")
+        (folder / "serve.py").write_text("raise SystemExit('the application was imported')")
+        settings = ["service.family=my_models", "gates.rerank=always", f"api.write_keys={KEY}"]
         command = [COMMAND, "serve", "--port", "0", *(f"--set={setting}" for setting in settings)]
         env = {**os.environ, **self.strings.env, "COVRAGE_DATA_DIR": str(self.data), "TMPDIR": str(self.scratch)}
         # Nothing listens there, so any call between the service's own parts that used it would fail.
         env |= {"http_proxy": f"http://127.0.0.1:{free_port('127.0.0.1', 0)}", "no_proxy": ""}
         with self._log.open("w") as log:
-            self.process = subprocess.Popen(command, env=env, stdout=log, stderr=log, start_new_session=True)
+            self.process = subprocess.Popen(
+                command, cwd=folder, env=env, stdout=log, stderr=log, start_new_session=True
+            )
         self.started, self.ray_folders = set(), set()
 
     @property
