@@ -41,7 +41,6 @@ def drills() -> dict[str, tuple["Stage", "Drill"]]:
         upgrade,
     )
     from loadtests.drills.pods import pods
-    from loadtests.drills.site import open_site
 
     return {
         "replicas": (limits.with_limits, models.replicas),
@@ -52,7 +51,7 @@ def drills() -> dict[str, tuple["Stage", "Drill"]]:
         "transfers": (limits.with_limits, transfers.transfers),
         "limits": (limits.with_limits, limits.limits),
         "repair": (limits.with_limits, storage.repair),
-        "soak": (open_site, soak.soak),
+        "soak": (soak.with_small_caches, soak.soak),
         "milvus": (storage.on_servers, storage.restart_milvus),
         "bucket": (storage.on_servers, storage.bucket),
         "engines": (models.on_vllm, models.engines),

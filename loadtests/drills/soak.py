@@ -2,15 +2,22 @@
 
 import asyncio
 from collections import Counter
+from contextlib import AbstractAsyncContextManager
 
 import numpy as np
 
 from loadtests.drills.processes import MIB, memory, memory_cap, titles
-from loadtests.drills.site import Site
+from loadtests.drills.run import Run
+from loadtests.drills.site import Site, open_site
 
 _PARTS = 6
 _LEVEL = 0.02
 _CAP = 1024 * MIB
+
+
+def with_small_caches(run: Run) -> AbstractAsyncContextManager[Site]:
+    """These tiny clips would take hours to fill the usual cache of frames, and that would look like a leak."""
+    return open_site(run, {"store": {"cache_bytes": 4 * MIB}})
 
 
 async def soak(site: Site) -> None:
@@ -19,20 +26,19 @@ async def soak(site: Site) -> None:
     site.traffic.forget()
     async with memory_cap(run, site.service.processes, _CAP) as samples, site.load(searchers=4, writers=2):
         await asyncio.sleep(half)
-        midway = _by_title(site)
+        midway = memory(site.service.processes())
         await asyncio.sleep(half)
-        grown = (_by_title(site) - midway).most_common(3)
+        grown = _most_grown(site, midway)
     parts = [float(np.median(part)) / MIB for part in np.array_split(samples, _PARTS)]
     run.note(f"{2 * half} s: {site.traffic.summary()}")
     run.note(f"memory by sixth: {', '.join(f'{size:.0f}' for size in parts)} MiB")
-    run.note(f"the most growth in the second half: {', '.join(f'{name} {size // MIB} MiB' for name, size in grown)}")
+    run.note(f"the most growth in the second half: {', '.join(grown)}")
     run.require(parts[-1] <= parts[_PARTS // 2] * (1 + _LEVEL), f"memory grew by more than {_LEVEL:.0%}")
     await site.check_whole()
 
 
-def _by_title(site: Site) -> Counter[str]:
+def _most_grown(site: Site, before: Counter[int]) -> list[str]:
+    """By process id, since Ray changes a process's title with each call."""
     named = titles(site.service.processes())
-    sizes, found = memory(named), Counter[str]()
-    for process, title in named.items():
-        found[" ".join(word.rpartition("/")[2] for word in title.split()[:3])] += sizes[process.pid]
-    return found
+    names = {it.pid: " ".join(word.rpartition("/")[2] for word in title.split()[:4]) for it, title in named.items()}
+    return [f"{names[pid]} {size / MIB:.1f} MiB" for pid, size in (memory(named) - before).most_common(6)]
