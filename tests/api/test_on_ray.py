@@ -18,6 +18,7 @@ from covrage.blocking import Client
 from tests.api.sites import problem, raw_request, status_on
 from tests.support.cli import covrage, covrage_json
 from tests.support.components import ROOT, missing
+from tests.support.videos import unlike_any_other
 from tests.support.waiting import until
 
 GUIDE = (ROOT / "docs" / "api.md").read_text()
@@ -84,8 +85,7 @@ def test_a_command_on_the_same_data_uses_the_service(remote, clips, tmp_path_fac
 def test_rankings_stream_through_the_proxy(remote, clips, tmp_path):
     # Two clips of the same pictures tie, so the first ranking cannot be taken for the answer. With the same bytes
     # too, they would be one hit.
-    (padded := tmp_path / "padded.mp4").write_bytes(clips["blue"].read_bytes() + (8).to_bytes(4) + b"free")
-    for clip in (clips["blue"], padded):
+    for clip in (clips["blue"], unlike_any_other(clips["blue"], tmp_path)):
         remote.add(clip, clip.name, gallery="api-stream")
     rankings = list(remote.stream(Query(edit="a plain blue picture"), clips["green"], gallery="api-stream"))
     assert [ranking.trace.ranking for ranking in rankings] == ["embedding", "final"]
