@@ -1,6 +1,7 @@
 """A decoding process: runs one job at a time for the pool that started it."""
 
 import fcntl
+import gc
 import os
 import pickle
 import signal
@@ -149,11 +150,14 @@ def main() -> None:
     jobs, RemoteFile.ask = _Jobs(channel), channel.ask
     channel.receive()
     channel.send("ready")
+    gc.freeze()  # A collection then visits only what jobs have made.
     while True:
         if select([channel.socket], [], [], _TIDY_SECONDS)[0]:
             name, arguments = channel.receive()
             channel.send(*_outcome(getattr(jobs, name), arguments))
         jobs.readers.close_unused()
+        # PyAV's filter graphs refer to themselves, and Python's own schedule does not count FFmpeg's memory in them.
+        gc.collect()
 
 
 if __name__ == "__main__":

@@ -215,3 +215,16 @@ async def test_a_worker_stuck_in_native_code_dies_with_its_parent():
 def test_a_worker_imports_nothing_heavy():
     code = "import sys, cascade.video.worker; print({'torch', 'ray', 'pymilvus', 'cascade.settings'} & {*sys.modules})"
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "set()\n"
+
+
+async def test_a_worker_does_not_grow_with_the_videos_that_it_has_read(own):
+    decoder, worker = await own()
+
+    async def size_after(scans):
+        for _ in range(scans):
+            await decoder.scan(PLAIN)
+        memory = worker.memory_info()
+        return memory.rss - memory.shared
+
+    warm = await size_after(5)
+    assert await size_after(300) - warm < 1 << 20
