@@ -20,7 +20,7 @@ ONLY_BY_NAME = {"pods"}
 
 
 def drills() -> dict[str, tuple["Stage", "Drill"]]:
-    """Those with the same stage share one service."""
+    """Those with the same stage share one service. One that sets itself up has a folder of its own."""
     from loadtests.drills import (
         checkpoints,
         disk,
@@ -43,6 +43,7 @@ def drills() -> dict[str, tuple["Stage", "Drill"]]:
     from loadtests.drills.pods import pods
 
     return {
+        "soak": (soak.with_small_caches, soak.soak),
         "replicas": (limits.with_limits, models.replicas),
         "hang": (limits.with_limits, models.hang),
         "freeze": (limits.with_limits, models.freeze),
@@ -51,7 +52,6 @@ def drills() -> dict[str, tuple["Stage", "Drill"]]:
         "transfers": (limits.with_limits, transfers.transfers),
         "limits": (limits.with_limits, limits.limits),
         "repair": (limits.with_limits, storage.repair),
-        "soak": (soak.with_small_caches, soak.soak),
         "milvus": (storage.on_servers, storage.restart_milvus),
         "bucket": (storage.on_servers, storage.bucket),
         "engines": (models.on_vllm, models.engines),
@@ -87,13 +87,13 @@ def main() -> None:
     if unknown := set(given.name) - set(known):
         parser.error(f"no drill {', '.join(sorted(unknown))}; there are {', '.join(known)}")
 
-    stages: dict[Stage, list[Drill]] = {}
+    stages: dict[tuple[Stage, str], list[Drill]] = {}
     for name in given.name or (QUICK if given.quick else [name for name in known if name not in ONLY_BY_NAME]):
         stage, drill = known[name]
-        stages.setdefault(stage, []).append(partial(_announced, name, drill))
+        stages.setdefault((stage, name if stage is nullcontext else ""), []).append(partial(_announced, name, drill))
     print(f"{platform.system()} {platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}")
     options = {"quick": given.quick, "seeds": given.seeds or range(2 if given.quick else 20)}
-    if violations := [found for stage, its in stages.items() for found in perform(stage, its, **options)]:
+    if violations := [found for (stage, _), its in stages.items() for found in perform(stage, its, **options)]:
         sys.exit("\n".join([f"\n{len(violations)} violations:", *violations]))
     print("\nNo violations.")
 

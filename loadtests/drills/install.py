@@ -49,7 +49,7 @@ async def client(run: Run) -> None:
     async with server.started(Path(sys.executable).with_name("covrage"), "serve", "--port", "0") as process:
         await server.await_service(process)
         for name, place in (("clone", ROOT / "client"), ("git", f"git+{ROOT.as_uri()}#subdirectory=client")):
-            user = User(run, run.folder / f"client-{name}")
+            user = User(run, run.folder / name)
             pip = await _environment(user)
             seconds = await user.do(pip, "install", place)
             await user.do(pip, "freeze")
