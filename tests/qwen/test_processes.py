@@ -6,6 +6,7 @@ import multiprocessing
 import os
 import subprocess
 import sys
+import tempfile
 import time
 
 import psutil
@@ -97,8 +98,10 @@ async def test_a_cancelled_start_leaves_no_engine():
 
 
 def talk_and_wait(tether):
-    print("from the engine", flush=True)
-    time.sleep(600)
+    lock = multiprocessing.Lock()
+    with lock, tempfile.NamedTemporaryFile(prefix="rendezvous"):
+        print("from the engine", flush=True)
+        time.sleep(600)
 
 
 def hold_an_engine():
@@ -110,12 +113,15 @@ def hold_an_engine():
     engine.join()
 
 
-async def test_an_engine_needs_no_main_guard_keeps_off_standard_output_and_dies_with_a_killed_parent(tmp_path):
+async def test_an_engine_needs_no_main_guard_keeps_off_standard_output_and_dies_tidily_with_a_killed_parent(tmp_path):
     (tmp_path / "script.py").write_text(f"import {__name__} as m; m.hold_an_engine()")
-    command, env = [sys.executable, tmp_path / "script.py"], {**os.environ, "PYTHONPATH": str(ROOT)}
+    (sockets := tmp_path / "sockets").mkdir()
+    command = [sys.executable, tmp_path / "script.py"]
+    env = {**os.environ, "PYTHONPATH": str(ROOT), "TMPDIR": str(tmp_path), "VLLM_RPC_BASE_PATH": str(sockets)}
     with subprocess.Popen(command, env=env, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True) as parent:
         engine = psutil.Process(int(parent.stdout.readline()))
         assert parent.stderr.readline() == "from the engine\n"
         parent.kill()
-        assert parent.communicate(timeout=60)[0] == ""
+        assert parent.communicate(timeout=60) == ("", "")
+    assert [left.parent for left in tmp_path.rglob("rendezvous*")] == [sockets]
     await eventually(lambda: ended(engine))

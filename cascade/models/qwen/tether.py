@@ -6,10 +6,11 @@ import multiprocessing
 import os
 import re
 import signal
+import tempfile
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from multiprocessing import spawn
+from multiprocessing import spawn, util
 from multiprocessing.connection import Connection
 from multiprocessing.context import get_spawning_popen
 from multiprocessing.reduction import DupFd
@@ -22,6 +23,7 @@ from cascade.models.qwen.loading import cause_of
 
 _NAME = "tethered"
 _COUNTERS = Path("/proc/vmstat")
+_TIDY_SECONDS = 1
 
 
 class Tether(str):
@@ -116,8 +118,15 @@ def _hold_on(descriptor: Any) -> str:
         for worker in psutil.Process().children(recursive=True):
             with suppress(psutil.Error):
                 worker.kill()
+        # Python would report the engine's semaphores as leaked. Freeing them must not keep it alive.
+        tidying = threading.Thread(target=util._run_finalizers, args=[0])  # type: ignore[attr-defined]
+        with suppress(RuntimeError):  # No thread starts once Python is exiting.
+            tidying.start()
+            tidying.join(_TIDY_SECONDS)
         os._exit(1)
 
+    # An engine that is cut off deletes none of its temporary files, so they go where its sockets do.
+    tempfile.tempdir = os.environ.get("VLLM_RPC_BASE_PATH")
     # Standard output belongs to the command's answer.
     os.dup2(2, 1)
     # By then vLLM has tidied up, and unloading its modules would take seconds more.
