@@ -3,6 +3,7 @@
 import asyncio
 import re
 import time
+from statistics import median
 from typing import get_args
 
 from cascade.errors import StorageError
@@ -21,14 +22,29 @@ CLIPS, DIMENSION = 20_000, 2048
 # This build of the server accepts it, fails to build it, and tries again for ever.
 UNBUILDABLE = {"DISKANN"}
 GO_HEAP = re.compile(r"c[0-9a-f]{9}-")
-SETTLE_SECONDS = 5
+SETTLE_SECONDS, SETTLE_TRIES, STEADY_BYTES = 3, 40, 2 << 20
+ROUNDS = 3
 
 
 def server_bytes() -> int:
     """Its memory outside Go's heap, whose garbage would drown the index. Its own count for a segment is always 0."""
     (server,) = (process for process in family() if process.name() == "milvus")
-    time.sleep(SETTLE_SECONDS)
-    return sum(part.anonymous for part in server.memory_maps(grouped=False) if not GO_HEAP.match(part.addr))
+    before = 0
+    # It merges segments and builds their indexes in the background, and gives freed memory back late.
+    for _ in range(SETTLE_TRIES):
+        now = sum(part.anonymous for part in server.memory_maps(grouped=False) if not GO_HEAP.match(part.addr))
+        if abs(now - before) < STEADY_BYTES:
+            return now
+        before = now
+        time.sleep(SETTLE_SECONDS)
+    raise TimeoutError("the Milvus server's memory does not settle")
+
+
+def freed_by_release(settings: Settings, gallery: str) -> int:
+    asyncio.run(call(settings, gallery, "load_collection"))
+    loaded = server_bytes()
+    asyncio.run(call(settings, gallery, "release_collection"))
+    return loaded - server_bytes()
 
 
 async def call(settings: Settings, gallery: str, method: str) -> None:
@@ -54,9 +70,9 @@ def main() -> None:
                 print(f"{kind}: {error}")
                 continue
             figures.add(f"{kind}: recall@{TOP} in {CLIPS:,} clips", recall(search(settings, kind, DIMENSION), vectors))
-            loaded = server_bytes()
-            asyncio.run(call(settings, kind, "release_collection"))
-            figures.add(f"{kind}: memory for each clip", (loaded - server_bytes()) / CLIPS, "bytes")
+            sizes = [freed_by_release(settings, kind) / CLIPS for _ in range(ROUNDS)]
+            figures.add(f"{kind}: memory for each clip", median(sizes), "bytes")
+            figures.add(f"{kind}: the rounds differ by", max(sizes) - min(sizes), "bytes")
             asyncio.run(call(settings, kind, "drop_collection"))
 
 
