@@ -23,7 +23,7 @@ from cascade.gallery.indexing.local import LocalDestination
 from cascade.gallery.media import Media
 from cascade.gallery.originals import Originals
 from cascade.gallery.reindexing import OnProgress
-from cascade.gallery.remembering import settings_for
+from cascade.gallery.remembering import models_key, settings_for
 from cascade.gallery.searching import OnRanking
 from cascade.gallery.searching.searcher import Searcher
 from cascade.gallery.searching.sources import find_clip
@@ -61,7 +61,7 @@ class Engine:
         self._originals = Originals(self._parts)
         self._searcher = Searcher(self._parts, self._originals, lookahead)
         self._make_another: Callable[[Settings], Engine] | None = None
-        self._others: dict[tuple[str, str], Engine] = {(settings.profile, settings.siglip.model): self}
+        self._others: dict[tuple[str, str | None], Engine] = {models_key(settings): self}
 
     @classmethod
     @asynccontextmanager
@@ -258,6 +258,6 @@ class Engine:
                 settings = await settings_for(self.settings, self._parts.record_store, gallery)
         except TimeoutError:
             raise DeadlineError(NO_RANKING_YET) from None
-        if (key := (settings.profile, settings.siglip.model)) not in self._others:
+        if (key := models_key(settings)) not in self._others:
             self._others[key] = self._make_another(settings)
         return self._others[key]

@@ -41,7 +41,10 @@ class Notice(BaseModel):
             )
         asked, names = public_args(settings), [*_SHAPING, *settings.model_fields_set & {"profile"}]
         both = merge(self.settings, asked)
-        if others := [name for name in names if both.get(name) != self.settings.get(name)]:
+        others = [name for name in names if both.get(name) != self.settings.get(name)]
+        if settings.service.family not in (None, self.settings.get("service", {}).get("family")):
+            others.append("service.family")
+        if others:
             raise SettingsError(
                 f"the server at {self.url} has this data open, with another setting of {' and '.join(others)}; "
                 "leave that out here, or stop the server"

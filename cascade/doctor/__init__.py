@@ -1,18 +1,17 @@
 """Checks a set-up on its own hardware and weights."""
 
+import pkgutil
 from collections.abc import Callable, Sequence
 from contextlib import AsyncExitStack
-from typing import Any
 
-from cascade.doctor import cuda, meaning, servers, siglip, storage
-from cascade.doctor.qwen import QwenChecks
-from cascade.doctor.report import Check, Report
-from cascade.doctor.samples import Samples
+from cascade.doctor import storage
 from cascade.errors import SettingsError
 from cascade.models import Family, loader_of
-from cascade.models.siglip.embedder import DualEmbedder
+from cascade.models.checking import Checks
+from cascade.models.checking.report import Check, Report
+from cascade.models.checking.samples import Samples
 from cascade.settings import Settings, profile_of
-from cascade.settings.profiles import PROFILES, Role
+from cascade.settings.profiles import Role
 
 __all__ = ["Check", "examine"]
 
@@ -23,33 +22,31 @@ async def examine(
     on_check: Callable[[Check], None] = lambda check: None,
     models: Family | None = None,
 ) -> list[Check]:
-    """Runs every check that applies to `roles`, by default all of the profile's. A failed one stops no other."""
-    chosen = _chosen(settings, roles)
+    """Runs every check that applies to `roles`, by default all of the profile's. A failed one stops no other.
+
+    `models` loads the roles in place of their own families.
+    """
     report, samples = Report(on_check), Samples()
-    qwen = QwenChecks(settings, report) if PROFILES[settings.profile].qwen else None
+    paths = {role: profile_of(settings).models[role].checks for role in _chosen(settings, roles)}
     await storage.check(settings, report)
-    if qwen and settings.qwen.backend == "vllm" and set(chosen) - settings.remote.models.keys():
-        cuda.check(report)
+    checkers: dict[str, Checks] = {
+        path: pkgutil.resolve_name(path)(settings, samples, report) for path in dict.fromkeys(paths.values())
+    }
 
     # The models are held together, as in a search, to show that they fit.
     async with AsyncExitStack() as loaded:
-        for role in chosen:
-            if role in settings.remote.models:
-                await servers.check(settings, role, samples, report)
+        for role, path in paths.items():
+            if not await checkers[path].before_loading(role):
                 continue
-            if qwen and not await qwen.check_inputs(role):
-                continue
-            model = await _load(settings, role, models, samples, report)
-            if model is None:
-                continue
-            loaded.push_async_callback(model.close)
-            if qwen:
-                await qwen.check_outputs(model)
-            if isinstance(model, DualEmbedder):
-                await siglip.check(settings, model, samples, report)
-            await meaning.check(settings, role, model, samples, report)
-    if qwen:
-        await qwen.compare_with_transformers()
+            with report.checking(f"{role} loads", "Mend the cause named here, then run the doctor again.") as check:
+                load = getattr(models, f"load_{role}") if models else loader_of(role, settings)
+                model = await load(settings, samples)
+                check.detail = checkers[path].runs_on
+            if check.passed:
+                loaded.push_async_callback(model.close)
+                await checkers[path].when_loaded(role, model)
+    for checker in checkers.values():
+        await checker.after_closing()
     return report.checks
 
 
@@ -58,11 +55,3 @@ def _chosen(settings: Settings, roles: Sequence[str]) -> list[Role]:
     if others := set(roles).difference(present):
         raise SettingsError(f"the {settings.profile} profile has no {min(others)}; it has {', '.join(present)}")
     return [role for role in present if role in roles or not roles]
-
-
-async def _load(settings: Settings, role: Role, models: Family | None, samples: Samples, report: Report) -> Any:
-    model = None
-    with report.checking(f"{role} loads", "Mend the cause named here, then run the doctor again.") as check:
-        model = await loader_of(role, settings, models)(settings, samples)
-        check.detail = f"on {settings.qwen.backend}" if PROFILES[settings.profile].qwen else "on the CPU"
-    return model

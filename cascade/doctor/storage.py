@@ -1,7 +1,7 @@
 """Whether the store and Milvus can be reached."""
 
-from cascade.doctor.report import Report
 from cascade.milvus.gateway import Gateway
+from cascade.models.checking.report import Report
 from cascade.settings import Settings
 from cascade.storage.opening import open_store
 

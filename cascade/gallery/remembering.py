@@ -10,7 +10,7 @@ from cascade.settings.profiles import PROFILES
 async def settings_for(settings: Settings, record_store: RecordStore, gallery: str) -> Settings:
     """`settings` itself, unless the gallery fills in something that they leave open."""
     named = "profile" in settings.model_fields_set
-    if named and settings.profile != "siglip":
+    if named and PROFILES[settings.profile].embedder.section is None:
         return settings
     try:
         recipe = (await record_store.current(gallery)).recipe
@@ -19,9 +19,18 @@ async def settings_for(settings: Settings, record_store: RecordStore, gallery: s
     # A profile from a later release is refused like any other that differs.
     if not named and recipe.profile != settings.profile and recipe.profile in PROFILES:
         settings = with_values(settings, profile=recipe.profile)
-    if settings.profile == recipe.profile == "siglip" and "model" not in settings.siglip.model_fields_set:
-        return with_values(settings, siglip={"model": recipe.model.get(SOURCE, settings.siglip.model)})
-    return settings
+    section = PROFILES[settings.profile].embedder.section
+    if settings.profile != recipe.profile or section is None or SOURCE not in recipe.model:
+        return settings
+    if "model" in getattr(settings, section).model_fields_set:
+        return settings
+    return with_values(settings, **{section: {"model": recipe.model[SOURCE]}})
+
+
+def models_key(settings: Settings) -> tuple[str, str | None]:
+    """Equal for two results of `settings_for` that can share their loaded models."""
+    section = PROFILES[settings.profile].embedder.section
+    return settings.profile, section and getattr(settings, section).model
 
 
 async def settings_for_all(settings: Settings, record_store: RecordStore) -> Settings:

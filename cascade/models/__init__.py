@@ -1,9 +1,12 @@
 """Loads the models of a profile, one role at a time, so that each can have a process and a GPU to itself."""
 
+import pkgutil
+import sys
 from collections.abc import Awaitable, Callable
-from functools import partial
+from pathlib import Path
 from typing import Any, Protocol
 
+from cascade.errors import SettingsError
 from cascade.footage import FrameLoader
 from cascade.roles import Describer, Embedder, Reranker, Verifier
 from cascade.settings import Settings, profile_of
@@ -27,7 +30,7 @@ class LoadedGenerator(Describer, Verifier, Loaded, Protocol): ...
 
 
 class Family(Protocol):
-    """A package of models. `PROFILES` says which of the roles a profile has."""
+    """A module that loads models. It needs a loader only for the roles that `PROFILES` gives it."""
 
     def identity(self, settings: Settings) -> dict[str, Any]:
         """All that shapes the models' answers, found without loading them."""
@@ -39,38 +42,27 @@ class Family(Protocol):
     async def load_generator(self, settings: Settings, loader: FrameLoader) -> LoadedGenerator: ...
 
 
-def family(settings: Settings) -> Family:
-    if settings.profile == "lite":
-        from cascade.models import lite
-
-        return lite
-    if settings.profile == "siglip":
-        from cascade.models import siglip
-
-        return siglip
-    from cascade.models import qwen
-
-    return qwen
+def loader_of(role: Role, settings: Settings) -> Callable[[Settings, FrameLoader], Awaitable[Any]]:
+    """Imports the family of the model that fills the role."""
+    path = profile_of(settings).models[role].family
+    load: Callable[[Settings, FrameLoader], Awaitable[Any]] | None = getattr(_import(path), f"load_{role}", None)
+    if load is None:
+        raise SettingsError(f"the family {path} has no load_{role}, which the {settings.profile} profile needs")
+    return load
 
 
-def loader_of(
-    role: Role, settings: Settings, models: Family | None
-) -> Callable[[Settings, FrameLoader], Awaitable[Any]]:
-    """A role's server comes first, then `models`, then the profile's family. It may import that family."""
-    if role not in settings.remote.models:
-        load: Callable[[Settings, FrameLoader], Awaitable[Any]] = getattr(models or family(settings), f"load_{role}")
-        return load
-    from cascade.models import servers
-
-    return partial(servers.load, role)
+def identity_of(settings: Settings) -> dict[str, Any]:
+    """All that shapes the answers of the models in use, by family."""
+    families = {model.family for model in profile_of(settings).models.values()}
+    return {path: _import(path).identity(settings) for path in sorted(families)}
 
 
-def identity_of(settings: Settings, models: Family | None = None) -> dict[str, Any]:
-    """All that shapes the answers of the family's models and of the servers."""
-    profile = profile_of(settings)
-    own = (models or family(settings)).identity(settings) if set(profile.roles) - profile.remote.keys() else {}
-    if not profile.remote:
-        return own
-    from cascade.models import servers
-
-    return {**own, "remote": servers.identity(settings)}
+def _import(path: str) -> Family:
+    # A user's own family may lie in the current folder, where an installed command does not look.
+    if not path.startswith(f"{__name__}.") and (here := str(Path.cwd())) not in sys.path:
+        sys.path.append(here)
+    try:
+        family: Family = pkgutil.resolve_name(path)
+    except (ImportError, AttributeError, ValueError) as error:
+        raise SettingsError(f"cannot import the model family {path}: {error}") from error
+    return family

@@ -5,7 +5,7 @@ from typing import Any, Protocol
 
 from cascade.common.tasks import failed
 from cascade.footage import FrameLoader
-from cascade.models import Family, loader_of
+from cascade.models import loader_of
 from cascade.policy import Policy
 from cascade.roles import Embedder, Models
 from cascade.settings import Settings, profile_of
@@ -22,8 +22,8 @@ class ModelSource(Protocol):
 class LocalModels:
     """Loads each model on first need, so indexing or a `fast` search never pays for the large ones."""
 
-    def __init__(self, settings: Settings, loader: FrameLoader, models: Family | None = None) -> None:
-        self._settings, self._loader, self._family = settings, loader, models
+    def __init__(self, settings: Settings, loader: FrameLoader) -> None:
+        self._settings, self._loader = settings, loader
         self._loading: dict[str, asyncio.Task[Any]] = {}
         # Engines that share a GPU size their caches from its free memory, so they must start in turn.
         self._one_at_a_time = asyncio.Lock()
@@ -33,11 +33,11 @@ class LocalModels:
         return embedder
 
     async def for_policy(self, policy: Policy, has_source: bool) -> Models:
-        profile = profile_of(self._settings)
+        roles = profile_of(self._settings).roles
         embedder = await self.embedder()
-        reranks = profile.reranks and policy.rerank != "off"
-        describes = profile.describes and policy.describe != "off" and (reranks or policy.embed_description)
-        verifies = profile.verifies and policy.verify != "off" and reranks
+        reranks = "reranker" in roles and policy.rerank != "off"
+        describes = "generator" in roles and policy.describe != "off" and (reranks or policy.embed_description)
+        verifies = "generator" in roles and policy.verify != "off" and reranks
         reranker = generator = None
         if reranks:
             reranker = await self._load("reranker")
@@ -56,7 +56,7 @@ class LocalModels:
     async def _load(self, role: Role) -> Any:
         async def in_turn() -> Any:
             async with self._one_at_a_time:
-                load = await asyncio.to_thread(loader_of, role, self._settings, self._family)
+                load = await asyncio.to_thread(loader_of, role, self._settings)
                 return await load(self._settings, self._loader)
 
         task = self._loading.get(role)

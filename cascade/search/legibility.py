@@ -1,4 +1,4 @@
-"""Whether a profile can read an edit. One that cannot still answers, with clips that have nothing to do with it."""
+"""Warns of an edit that an English-only model cannot read. It still answers, with unrelated clips."""
 
 import unicodedata
 
@@ -6,13 +6,13 @@ _ADVICE = "The siglip profile reads many languages: `covrage reindex --profile s
 
 
 def edit_warnings(edit: str | None, profile: str) -> list[str]:
-    if not edit or profile != "lite":
+    if not edit:
         return []
     letters = [character for character in edit if character.isalpha()]
     if not all(map(_is_latin, letters)):
-        return [f"the lite profile reads only English, and the edit has words in another script. {_ADVICE}"]
+        return [f"the {profile} profile reads only English, and the edit has words in another script. {_ADVICE}"]
     if not letters:
-        return [f"the lite profile reads only English words, and the edit has none. {_ADVICE}"]
+        return [f"the {profile} profile reads only English words, and the edit has none. {_ADVICE}"]
     return []
 
 

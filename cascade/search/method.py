@@ -21,7 +21,7 @@ async def search(
     on_ranking: Callable[[SearchResult], None] | None = None,
 ) -> SearchResult:
     """The final ranking, or at the deadline, the best so far. `on_ranking` is given each earlier one."""
-    progress = Progress(job.profile, job.policy.name, job.top, on_ranking, job.remote)
+    progress = Progress(job.new_trace(), job.top, on_ranking)
     steps = Steps(job, index, models, lookahead or NoLookahead(), progress)
     try:
         async with asyncio.timeout(job.seconds) as deadline:

@@ -8,27 +8,13 @@ from typing import Literal
 from cascade.results import Degradation, Hit, Ranking, SearchResult, Stage, Trace, Verdict
 from cascade.roles import Candidate
 from cascade.search.gates import Decision
-from cascade.settings.profiles import PROFILES, Profile, Role
 
 
 class Progress:
     """The order changes only when a step has succeeded whole, so a failure or a deadline keeps the one before."""
 
-    def __init__(
-        self,
-        profile: str,
-        policy: str,
-        top: int,
-        on_ranking: Callable[[SearchResult], None] | None,
-        remote: dict[Role, str],
-    ) -> None:
-        self.trace = Trace(
-            profile=profile,
-            policy=policy,
-            left_out=PROFILES.get(profile, Profile()).with_servers(remote).left_out,
-            remote={str(role): model for role, model in remote.items()},
-            calls={"embed": 0, "describe": 0, "rerank": 0, "verify": 0},
-        )
+    def __init__(self, trace: Trace, top: int, on_ranking: Callable[[SearchResult], None] | None) -> None:
+        self.trace = trace
         self.stage: Stage = "embed"
         self.has_ranking = False
         self.candidates: Sequence[Candidate] = ()

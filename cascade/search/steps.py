@@ -14,7 +14,7 @@ from cascade.common.vectors import unit
 from cascade.errors import CovrageError, ModelError
 from cascade.footage import FramePolicy
 from cascade.policy import Policy
-from cascade.results import Stage, Verdict
+from cascade.results import Stage, Trace, Verdict
 from cascade.roles import Candidate, Index, Models, Source, Vector
 from cascade.search import gates
 from cascade.search.lookahead import Lookahead
@@ -43,6 +43,17 @@ class Job:
     """Time until the deadline."""
     remote: dict[Role, str] = field(default_factory=dict)
     """The roles that a model server answers, each with its model's name."""
+    left_out: Sequence[Stage] = ()
+    """The stages that the profile has no model for."""
+
+    def new_trace(self) -> Trace:
+        return Trace(
+            profile=self.profile,
+            policy=self.policy.name,
+            left_out=list(self.left_out),
+            remote={str(role): model for role, model in self.remote.items()},
+            calls={"embed": 0, "describe": 0, "rerank": 0, "verify": 0},
+        )
 
 
 class Steps:

@@ -1,6 +1,6 @@
 """One model for all settings."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Self
 
@@ -13,7 +13,7 @@ from cascade.policy import PRESETS, Policy, PolicyName
 from cascade.settings.api import Api
 from cascade.settings.layers import merge, read_layers
 from cascade.settings.limits import Limits
-from cascade.settings.profiles import PROFILES, Profile, ProfileName
+from cascade.settings.profiles import PROFILES, SERVER, Model, Profile, ProfileName
 from cascade.settings.qwen import Qwen
 from cascade.settings.remote import Remote
 from cascade.settings.retries import Retries
@@ -100,17 +100,23 @@ class Settings(Strict):
 
 
 def profile_of(settings: Settings) -> Profile:
-    """The profile as it runs, with the roles that model servers add or take over."""
-    return PROFILES[settings.profile].with_servers(settings.remote.models)
+    """The profile as it runs. `service.family` stands in for its models, and a server fills any role.
+
+    The frames stay the profile's, so a gallery needs no re-indexing when a later stage gets another model.
+    """
+    profile = PROFILES[settings.profile]
+    models = dict(profile.models)
+    if family := settings.service.family:
+        # A stand-in takes the place of the profile's model, so it keeps that model's thresholds and GPUs.
+        own: dict[str, Any] = {"family": family, "checks": Model.checks, "english_only": False, "download": None}
+        models = {role: replace(model, **own) for role, model in models.items()}
+    return replace(profile, models=models | dict.fromkeys(settings.remote.models, SERVER))
 
 
 def weak_similarity(settings: Settings, *, has_source: bool) -> float | None:
-    """The profile's threshold holds only for its own embedder."""
     if has_source:
         return settings.weak.source
-    if settings.weak.text is not None or "embedder" in settings.remote.models:
-        return settings.weak.text
-    return PROFILES[settings.profile].weak_text
+    return profile_of(settings).embedder.weak_text if settings.weak.text is None else settings.weak.text
 
 
 def with_values(settings: Settings, **values: Any) -> Settings:

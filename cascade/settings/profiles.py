@@ -1,7 +1,8 @@
-"""What each profile means for the cascade. Importing this loads no model."""
+"""The table of models and profiles. A profile names a model for each role. Importing this loads no model."""
 
-from dataclasses import dataclass, field, replace
-from typing import Any, Literal, Self, get_args
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, Literal, get_args
 
 from cascade.footage import FramePolicy, View
 from cascade.policy import PolicyName
@@ -11,63 +12,81 @@ ProfileName = Literal["lite", "paper", "single-gpu", "siglip"]
 Role = Literal["embedder", "reranker", "generator"]
 ROLES: tuple[Role, ...] = get_args(Role)
 
+_ROLE_OF_STAGE: dict[Stage, Role] = {"rerank": "reranker", "describe": "generator", "verify": "generator"}
+
+
+@dataclass(frozen=True)
+class Model:
+    """What can fill a role."""
+
+    family: str
+    """The import path of the `Family` that loads it and gives its identity."""
+    checks: str = "cascade.models.checking:Checks"
+    """The import path of the class that the doctor examines it with."""
+    gates: Mapping[Role, Mapping[str, Any]] = field(default_factory=dict)
+    """For each role, the thresholds that suit this model's scores better than the paper's do."""
+    needs_gpu: bool = False
+    english_only: bool = False
+    weak_text: float | None = None
+    """The default of `weak.text`, where one has been measured."""
+    section: str | None = None
+    """The section of the settings whose `model` names its checkpoint. A gallery remembers that name."""
+    download: str | None = None
+    """About how much its first run downloads."""
+
+
+LITE = Model(
+    "cascade.models.lite",
+    # Its reranker does harm without the source, so it sees the source under the `paper` policy too.
+    gates={"embedder": {"bypass_margin": 0.05}, "reranker": {"rerank_query": "grounded"}},
+    english_only=True,
+    weak_text=0.15,
+    download="440 MB",
+)
+SIGLIP = Model("cascade.models.siglip", "cascade.models.siglip.checks:SiglipChecks", section="siglip")
+QWEN = Model("cascade.models.qwen", "cascade.models.qwen.checks:QwenChecks", needs_gpu=True)
+SERVER = Model("cascade.models.servers", "cascade.models.servers.checks:ServerChecks")
+"""Whatever the role's server under `remote` answers with."""
+
 
 @dataclass(frozen=True)
 class Profile:
-    policy: PolicyName = "paper"
-    gates: dict[str, Any] = field(default_factory=dict)
-    """The thresholds that differ from the paper's."""
+    models: Mapping[Role, Model]
+    """Every profile has an embedder. The stages of a role that it lacks do not run."""
     frames: FramePolicy = field(default_factory=FramePolicy)
-    weak_text: float | None = None
-    """The default of `weak.text`, where one has been measured."""
-    reranks: bool = True
-    describes: bool = True
-    verifies: bool = True
-    qwen: bool = True
-    """Its models are the Qwen family's. The others run on the CPU."""
-    remote: dict[Role, str] = field(default_factory=dict)
-    """The roles that a model server answers, each with its model's name."""
+
+    @property
+    def embedder(self) -> Model:
+        return self.models["embedder"]
 
     @property
     def roles(self) -> list[Role]:
-        has = {"embedder": True, "reranker": self.reranks, "generator": self.describes or self.verifies}
-        return [role for role in ROLES if has[role]]
+        return [role for role in ROLES if role in self.models]
 
     @property
     def left_out(self) -> list[Stage]:
-        has: dict[Stage, bool] = {"rerank": self.reranks, "describe": self.describes, "verify": self.verifies}
-        return [stage for stage, present in has.items() if not present]
+        return [stage for stage, role in _ROLE_OF_STAGE.items() if role not in self.models]
 
-    def with_servers(self, remote: dict[Role, str]) -> Self:
-        """The frames stay the profile's, so a gallery needs no re-indexing for a later stage on a server."""
-        if self.qwen or not remote:
-            return replace(self, remote=remote)
-        reranks, generates = self.reranks or "reranker" in remote, "generator" in remote
-        # Only the source or a description of the result tells a reranker what the edit leaves alone.
-        policy: PolicyName = "paper" if generates or not reranks else "grounded"
-        gates = {name: value for name, value in self.gates.items() if _FITTED_TO[name] not in remote}
-        return replace(
-            self, policy=policy, gates=gates, remote=remote, reranks=reranks, describes=generates, verifies=generates
-        )
+    @property
+    def needs_gpu(self) -> bool:
+        return any(model.needs_gpu for model in self.models.values())
+
+    @property
+    def policy(self) -> PolicyName:
+        """Without a description of the result, only the source can tell a reranker what the edit leaves alone."""
+        return "grounded" if "reranker" in self.models and "generator" not in self.models else "paper"
+
+    @property
+    def gates(self) -> dict[str, Any]:
+        return {name: value for role, model in self.models.items() for name, value in model.gates.get(role, {}).items()}
 
 
-# A profile's threshold holds only for its own model in this role.
-_FITTED_TO: dict[str, Role] = {"bypass_margin": "embedder", "rerank_query": "reranker"}
 _FEW = View(selection="even", size=384, budget=4)
 _FEW_FRAMES = FramePolicy(embed=_FEW, rerank=_FEW, describe=_FEW, verify=_FEW)
 
 PROFILES: dict[str, Profile] = {
-    "lite": Profile(
-        policy="grounded",
-        # Its reranker does harm without the source, so it sees the source under the `paper` policy too.
-        gates={"bypass_margin": 0.05, "rerank_query": "grounded"},
-        frames=_FEW_FRAMES,
-        weak_text=0.15,
-        describes=False,
-        verifies=False,
-        qwen=False,
-    ),
-    "siglip": Profile(frames=_FEW_FRAMES, reranks=False, describes=False, verifies=False, qwen=False),
-    "paper": Profile(),
-    "single-gpu": Profile(),
+    "lite": Profile({"embedder": LITE, "reranker": LITE}, _FEW_FRAMES),
+    "siglip": Profile({"embedder": SIGLIP}, _FEW_FRAMES),
+    "paper": Profile(dict.fromkeys(ROLES, QWEN)),
+    "single-gpu": Profile(dict.fromkeys(ROLES, QWEN)),
 }

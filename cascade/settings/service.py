@@ -44,7 +44,7 @@ class Service(Strict):
     pinned: bool = True
     """Place each replica only on a node that declares its role's resource, such as `covrage-reranker`."""
     family: str | None = Field(None, pattern=r"^[\w.]+(:[\w.]+)?$")
-    """The import path of a model family to serve instead of the profile's: `module` or `module:object`."""
+    """The import path of a model family to use instead of the profile's: `module` or `module:object`."""
     lookahead: bool = True
     """Start later pages and verdicts early while replicas are idle. This never changes a ranking."""
     cache_bytes: ByteSize = ByteSize(64 << 20)

@@ -15,7 +15,7 @@ from typing import Any
 import httpx
 import psutil
 
-from cascade.models.qwen.prompts import RERANKER_SYSTEM, Prompts
+from cascade.models.chat.prompts import RERANKER_SYSTEM, Prompts
 from cascade.video import packs
 from loadtests.benchmarks.meters import family
 

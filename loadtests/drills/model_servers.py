@@ -14,7 +14,7 @@ from cascade.common.tasks import together
 from cascade.doctor import examine
 from cascade.engine import Engine
 from cascade.models import loader_of
-from cascade.models.qwen import chats
+from cascade.models.chat import chats
 from cascade.models.servers.messages import plain
 from cascade.queries import Query
 from cascade.settings import Settings
@@ -62,7 +62,7 @@ async def _both(servers: Servers, role: Role, backend: str, **fields: Any) -> As
     async with AsyncExitStack() as loaded:
         models = []
         for settings in (servers.with_fields(role, **fields), servers.settings(backend)):
-            models.append(await loader_of(role, settings, None)(settings, Noise()))
+            models.append(await loader_of(role, settings)(settings, Noise()))
             loaded.push_async_callback(models[-1].close)
         yield models
 

@@ -7,7 +7,7 @@ from ray.serve.handle import DeploymentHandle
 
 from cascade.policy import Policy
 from cascade.roles import Models
-from cascade.settings import Settings, profile_of
+from cascade.settings import Settings
 from serve.calls.remote import Remote
 from serve.calls.remote_roles import RemoteEmbedder, RemoteGenerator, RemoteReranker
 
@@ -16,7 +16,6 @@ class RemoteModels:
     """A `ModelSource`. For a query, the generator is never waited for. Batch work waits for room and for replicas."""
 
     def __init__(self, settings: Settings, handles: Mapping[str, DeploymentHandle], *, batch: bool = False) -> None:
-        self._profile = profile_of(settings)
         insist = settings.retries.call_seconds if batch else 0
         patience = max(settings.service.replacement_seconds, insist)
         # A replica keeps the time limit itself, unless its whole process has frozen.
@@ -40,6 +39,4 @@ class RemoteModels:
         return self.remote_embedder
 
     async def for_policy(self, policy: Policy, has_source: bool) -> Models:
-        describer = self.generator if self._profile.describes else None
-        verifier = self.generator if self._profile.verifies else None
-        return Models(self.remote_embedder, self.reranker, describer, verifier)
+        return Models(self.remote_embedder, self.reranker, self.generator, self.generator)

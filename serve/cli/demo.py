@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from cascade.errors import InputError
-from cascade.settings import Settings
+from cascade.settings import Settings, profile_of
 from serve.cli.common import (
     ConfigOption,
     JsonOption,
@@ -76,7 +76,8 @@ async def _tour(settings: Settings, clips: Path, picture: Path) -> tuple[list["E
     from serve.demo.clips import CLIPS
     from serve.demo.picture import draw
 
-    err.print("The first run downloads the models" + (" (440 MB)." if settings.profile == "lite" else "."))
+    size = profile_of(settings).embedder.download
+    err.print("The first run downloads the models" + (f" ({size})." if size else "."))
     async with open_backend(settings) as backend:
         with progress() as bar:
             task = bar.add_task("Making and indexing clips", total=len(CLIPS) + 1)

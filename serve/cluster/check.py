@@ -147,7 +147,7 @@ def _shares(_: Cluster, install: Install) -> Iterator[_Said]:
     """Only a warning, as the first chart's even shares are safe with one replica of each role on a GPU."""
     name = install.values["profile"]
     qwen = Settings(**install.values["settings"], profile=name).qwen
-    for role in PROFILES[name].roles if PROFILES[name].qwen else ():
+    for role in PROFILES[name].roles if PROFILES[name].needs_gpu else ():
         gpus, share = float(install.values["deployments"][role]["gpus"]), qwen.deployed(role, name).memory_share
         if 0 < gpus < share:
             yield _Said("warning", f"deployments.{role}.gpus is {gpus:g}, and its model takes {share:g} of a GPU")

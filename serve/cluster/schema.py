@@ -213,7 +213,7 @@ def _combinations() -> list[Schema]:
         chosen, address = _at(f"{server}.type", _one_of(kind)), _at(f"{server}.{kind}.{key}", _FILLED)
         rules.append(_rule(f"{server}.type={kind} needs {server}.{kind}.{key}", chosen, address))
         rules.append(_rule(f"{server}.{kind}.{key} is ignored unless {server}.type={kind}", address, chosen))
-    on_cpus = [name for name, profile in PROFILES.items() if not profile.qwen]
+    on_cpus = [name for name, profile in PROFILES.items() if not profile.needs_gpu]
     off_vllm = _at("settings.qwen.backend", _one_of("transformers")), _at("settings.service.family", _FILLED)
     return [
         *rules,

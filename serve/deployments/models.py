@@ -4,7 +4,6 @@ import asyncio
 import hashlib
 import json
 import logging
-import pkgutil
 from collections.abc import Awaitable, Callable, Sequence
 from typing import Any, cast
 
@@ -48,12 +47,9 @@ class ModelReplica(Replica):
     async def __init__(self, args: dict[str, Any]) -> None:  # type: ignore[misc]
         super().__init__(args)
         service = self.settings.service
-        models = pkgutil.resolve_name(service.family) if service.family else None
         loader = frame_loader(self.settings)
-        self._model = await _load_patiently(
-            loader_of(cast(Role, self.name), self.settings, models), self.settings, loader
-        )
-        identity = json.dumps(identity_of(self.settings, models), sort_keys=True, default=str)
+        self._model = await _load_patiently(loader_of(cast(Role, self.name), self.settings), self.settings, loader)
+        identity = json.dumps(identity_of(self.settings), sort_keys=True, default=str)
         self._identity = hashlib.sha256(identity.encode()).hexdigest()[:16]
         self._workload = Workload()
         self._health = Health(self._model, self.settings)

@@ -5,7 +5,7 @@ from typing import Any
 
 from cascade.errors import SettingsError
 from cascade.settings import Settings, profile_of
-from cascade.settings.profiles import PROFILES, ROLES
+from cascade.settings.profiles import ROLES
 from cascade.settings.service import Deployment
 from serve.deployments import APP
 from serve.deployments.arguments import public_args
@@ -92,7 +92,7 @@ def _gpus(name: str, settings: Settings) -> float:
     given: float | None = getattr(settings.service, name).gpus
     if given is not None:
         return given
-    if not PROFILES[settings.profile].qwen:
+    if not profile_of(settings).models[name].needs_gpu:
         return 0
     deployed = settings.qwen.deployed(name, settings.profile)
     shares_a_gpu = deployed.tensor_parallel == 1 and deployed.memory_share < _WHOLE_GPU

@@ -9,9 +9,9 @@ import numpy as np
 import pytest
 
 from cascade.common.vectors import unit
-from cascade.doctor.samples import pan
 from cascade.errors import ModelError
-from cascade.models import cpu
+from cascade.models import threads
+from cascade.models.checking.samples import pan
 from cascade.models.lite import image_model, text_model, weights
 
 
@@ -42,7 +42,7 @@ def test_a_picture_is_seen_as_transformers_sees_it_in_either_precision():
     labels, texture = (patches @ model.classifier.weight.T).softmax(-1).mean(0).numpy(), patches.mean(0).numpy()
 
     np.testing.assert_allclose(image_model.classify(image, torch.float32), [*labels, *texture], atol=1e-4)
-    fast = np.split(image_model.classify(image, cpu.fastest_type()), [image_model.LABELS])
+    fast = np.split(image_model.classify(image, threads.fastest_type()), [image_model.LABELS])
     assert unit(fast[0]) @ unit(labels) > 0.999
     assert unit(fast[1]) @ unit(texture) > 0.999
 
@@ -60,13 +60,13 @@ def test_damaged_weights_name_the_folder_to_delete(tmp_path, monkeypatch):
 def test_pictures_get_a_thread_each_and_the_programs_own_torch_keeps_its_threads():
     script = """
 import asyncio, threading, torch
-from cascade.models import cpu
+from cascade.models import threads
 torch.set_num_threads(3)
 both = threading.Barrier(2, timeout=60)
-def threads(_):
+def count(_):
     both.wait()
     return torch.get_num_threads()
-ours = asyncio.run(cpu.side_by_side(threads, range(2)))
+ours = asyncio.run(threads.map_in_threads(count, range(2)))
 print([*ours, torch.get_num_threads(), asyncio.run(asyncio.to_thread(torch.get_num_threads))])
 """
     done = subprocess.run(

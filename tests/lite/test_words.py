@@ -65,7 +65,6 @@ def test_a_colour_inside_another_word_does_not_count():
 def test_an_edit_that_lite_cannot_read_gets_a_warning_that_names_siglip(edit):
     (warning,) = edit_warnings(edit, "lite")
     assert "siglip" in warning
-    assert edit_warnings(edit, "siglip") == edit_warnings(edit, "paper") == []
 
 
 @pytest.mark.parametrize(

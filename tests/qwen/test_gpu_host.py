@@ -9,8 +9,9 @@ from types import SimpleNamespace
 
 import pytest
 
-from cascade.doctor import cuda, examine
+from cascade.doctor import examine
 from cascade.models.qwen import vllm_engine
+from cascade.models.qwen.checks import cuda
 from cascade.models.qwen.loading import load_inputs
 from cascade.models.qwen.sizes import batch_tokens
 from cascade.settings import Settings

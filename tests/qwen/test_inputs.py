@@ -6,13 +6,14 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from cascade.doctor.qwen_inputs import by_the_checkpoint
 from cascade.errors import ModelError, SettingsError
+from cascade.evaluation.reports.paper import prompts_from_files
 from cascade.footage import Frames
 from cascade.models import qwen
-from cascade.models.qwen import chats
+from cascade.models.chat import chats
+from cascade.models.chat.prompts import RERANKER_SYSTEM, Prompts
+from cascade.models.qwen.checks.inputs import by_the_checkpoint
 from cascade.models.qwen.loading import load_inputs
-from cascade.models.qwen.prompts import RERANKER_SYSTEM, Prompts
 from cascade.settings.qwen import PromptFiles
 from tests.qwen.helpers import CONTROL, copy_of, cut_short, edit_weights, frames, settings_for, without_end_token
 
@@ -160,7 +161,7 @@ async def test_every_prompt_can_be_replaced_from_a_file(tmp_path):
     assert inputs.fingerprint()["instruction"] == "[gallery]"
     assert [name for name in texts if seen.count(f"[{name}]") != 1] == []
     assert [visual.id for _, visual in verdict.visuals] == ["c", "s"]
-    assert qwen.replaced_prompts(settings) == list(texts)
+    assert prompts_from_files(settings) == list(texts)
     assert qwen.identity(settings) != qwen.identity(settings_for())
 
 

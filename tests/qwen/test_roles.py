@@ -5,10 +5,10 @@ import asyncio
 import numpy as np
 import pytest
 
-from cascade.doctor.qwen_inputs import by_the_checkpoint
 from cascade.errors import ModelError, TransientModelError
 from cascade.models import qwen
-from cascade.models.qwen.prompts import RERANKER_SYSTEM, Prompts
+from cascade.models.chat.prompts import RERANKER_SYSTEM, Prompts
+from cascade.models.qwen.checks.inputs import by_the_checkpoint
 from tests.qwen.helpers import Noise, clip, frames, settings_for
 from tests.support.waiting import eventually
 

@@ -5,7 +5,7 @@ import pytest
 
 from cascade.doctor import examine
 from cascade.models import servers
-from cascade.models.qwen.chats import Chat
+from cascade.models.chat.chats import Chat
 from tests.qwen.helpers import CONTROL, SHAPES, Noise, clip, frames, settings_for
 from tests.support.vllm_server import served
 
@@ -18,7 +18,7 @@ async def server(tmp_path_factory):
 
 @pytest.fixture
 async def remote(server):
-    model = await servers.load("embedder", settings_for(remote={"embedder": server}), Noise())
+    model = await servers.load_embedder(settings_for(remote={"embedder": server}), Noise())
     yield model
     await model.close()
 

@@ -13,10 +13,10 @@ import psutil
 import pytest
 
 from cascade.doctor import examine
-from cascade.doctor.qwen_inputs import by_the_checkpoint
 from cascade.errors import LimitError, ModelError, TransientModelError
 from cascade.models import qwen
 from cascade.models.qwen import loading, vllm_engine  # noqa: F401  (it must have the real lock before that is replaced)
+from cascade.models.qwen.checks.inputs import by_the_checkpoint
 from cascade.settings.profiles import ROLES
 from cascade.settings.qwen import Generation
 from tests.qwen.helpers import CONTROL, SHAPES, Noise, clip, copy_of, edit_weights, frames, settings_for

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from cascade.footage import Footage, Frames, View
-from cascade.models import servers
+from cascade.models import loader_of
 from cascade.settings import Settings
 from tests.support.model_server import model_server
 from tests.support.roles import COLOURS
@@ -41,7 +41,8 @@ async def load(server):
     async with AsyncExitStack() as loaded:
 
         async def load(role, retries=QUICK, **fields):
-            model = await servers.load(role, Settings(remote={role: server.role(**fields)}, retries=retries), Flat())
+            settings = Settings(remote={role: server.role(**fields)}, retries=retries)
+            model = await loader_of(role, settings)(settings, Flat())
             loaded.push_async_callback(model.close)
             return model
 

@@ -4,7 +4,7 @@ import pytest
 
 from cascade.doctor import examine
 from cascade.errors import ModelError
-from cascade.models.servers.judging import stated_score
+from cascade.models.chat.judging import stated_score
 from cascade.settings import Settings
 from tests.servers.conftest import clip
 from tests.support.model_server import colour_of, completion, error, pictures_in, text_of

@@ -5,7 +5,8 @@ import pytest
 from PIL import Image
 
 from cascade import doctor
-from cascade.doctor.samples import CAPTIONS, pan
+from cascade.models.checking.samples import CAPTIONS, pan
+from cascade.models.siglip import checks as siglip_checks
 from cascade.settings import Settings
 from tests.support import tiny_siglip
 
@@ -40,7 +41,7 @@ def taught(checkpoints, tmp_path_factory):
 
 
 async def test_weights_pass_by_meaning_and_random_ones_fail(checkpoints, taught, tmp_path, monkeypatch):
-    monkeypatch.setattr(doctor.siglip, "MANY_LANGUAGES", 100)
+    monkeypatch.setattr(siglip_checks, "MANY_LANGUAGES", 100)
     assert await failures(taught, tmp_path) == {}
     assert (await failures(checkpoints["siglip2"], tmp_path)).keys() == {MEANING, LANGUAGES}
 

@@ -8,9 +8,9 @@ import pytest
 from PIL import Image
 
 from cascade.common.vectors import unit
-from cascade.doctor.samples import Samples
 from cascade.errors import ModelError, SettingsError, StorageError
 from cascade.models import siglip
+from cascade.models.checking.samples import Samples
 from cascade.roles import SOURCE
 from cascade.settings import Settings
 from tests.support import tiny_siglip

@@ -78,3 +78,13 @@ def test_a_remembered_profile_brings_its_own_frames_under_those_that_were_set():
     given = {"frames": {"embed": {"budget": 4}}, "policy": "fast"}
     assert with_values(Settings(**given), profile="paper") == Settings(**given, profile="paper")
     assert with_values(Settings(), profile="paper").frames == Settings(profile="paper").frames != Settings().frames
+
+
+def test_a_family_answers_in_this_process_too(clips, tmp_path):
+    with covrage.open(tmp_path, service={"family": "tests.support.roles"}) as library:
+        for clip in clips:
+            library.add(clip, clip.stem.partition("-")[0])
+        result = library.search("синий, or blue")
+    assert (result.results[0].id, result.warnings) == ("blue", [])
+    with covrage.open(tmp_path) as library, pytest.raises(OtherSettingsError, match="the model's model"):
+        library.search("blue")

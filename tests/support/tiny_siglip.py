@@ -4,8 +4,8 @@ import io
 import json
 import string
 
-from cascade.doctor.samples import CAPTIONS
-from cascade.doctor.siglip import TRANSLATIONS
+from cascade.models.checking.samples import CAPTIONS
+from cascade.models.siglip.checks import TRANSLATIONS
 
 KINDS = ("siglip2", "naflex", "siglip", "clip")
 SENTENCES = [*CAPTIONS.values(), *(text for texts in TRANSLATIONS.values() for text in texts), string.printable[:94]]

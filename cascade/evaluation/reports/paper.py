@@ -7,8 +7,8 @@ from cascade.evaluation.inputs.plan import Plan
 from cascade.evaluation.metrics import CUTOFFS, RANKINGS
 from cascade.footage import FramePolicy
 from cascade.policy import Policy
-from cascade.settings import Settings
-from cascade.settings.profiles import PROFILES, ROLES
+from cascade.settings import Settings, profile_of
+from cascade.settings.profiles import PROFILES, QWEN, ROLES, SERVER
 from cascade.settings.qwen import Qwen
 
 # R@1, 5, 10 and 50 after each stage.
@@ -44,11 +44,8 @@ def reported(benchmark: Benchmark | None) -> dict[str, Any] | None:
 
 
 def prompts_from_files(settings: Settings) -> list[str]:
-    if not PROFILES[settings.profile].qwen and not settings.remote.models:
-        return []
-    from cascade.models.qwen import replaced_prompts
-
-    return replaced_prompts(settings)
+    is_prompted = any(model in (QWEN, SERVER) for model in profile_of(settings).models.values())
+    return [name for name, file in settings.qwen.prompts if file is not None] if is_prompted else []
 
 
 def differences(plan: Plan, settings: Settings, policy: Policy, unscored: int) -> list[str]:
@@ -59,7 +56,7 @@ def differences(plan: Plan, settings: Settings, policy: Policy, unscored: int) -
         f"The profile is {settings.profile}, so the models are not the paper's.": settings.profile != "paper",
         f"Model servers answered as: {', '.join(settings.remote.models)}.": settings.remote.models,
         "A model, its number format or its sampling is not the paper's.": _models_differ(settings),
-        _prompts(prompts_from_files(settings)): PROFILES[settings.profile].qwen,
+        _prompts(prompts_from_files(settings)): PROFILES[settings.profile].embedder is QWEN,
         f"The policy differs: {', '.join(gates)}.": gates,
         f"The frames differ for: {', '.join(frames)}.": frames,
         f"Only the first {len(plan.triplets):,} queries were kept, and a smaller gallery is easier.": plan.limited,

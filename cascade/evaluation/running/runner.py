@@ -5,10 +5,10 @@ import zlib
 from collections.abc import Awaitable, Callable, Sequence
 from contextlib import closing
 from dataclasses import dataclass, field, replace
-from importlib import resources
-from types import ModuleType
-from typing import TypeVar, cast
+from pathlib import Path
+from typing import TypeVar
 
+import cascade.models
 from cascade.common.tasks import each
 from cascade.errors import CovrageError, InputError, ModelError, NotFoundError
 from cascade.evaluation.inputs.annotations import Triplet
@@ -19,7 +19,7 @@ from cascade.evaluation.running.trial import Outcome, Trials
 from cascade.evaluation.running.workspace import Workspace
 from cascade.evaluation.tuning.replay import Setup
 from cascade.evaluation.tuning.thresholds import opened
-from cascade.models import family, identity_of
+from cascade.models import identity_of
 from cascade.models.local import ModelSource
 from cascade.settings import Settings, profile_of
 
@@ -150,15 +150,14 @@ def _runnable(evaluation: Evaluation) -> Sequence[Triplet]:
 
 def _setup(settings: Settings) -> Setup:
     profile, policy = profile_of(settings), settings.policy_named()
-    return Setup(profile=settings.profile, policy=policy, left_out=profile.left_out, remote=profile.remote)
+    return Setup(profile=settings.profile, policy=policy, left_out=profile.left_out, remote=settings.remote.models)
 
 
 def _identity(settings: Settings, workspace: Workspace) -> list[object]:
-    # Another release may prepare a model's input differently under the same settings.
-    code = [_checksums(cast(ModuleType, family(settings)))]
-    code += [_checksums(f"cascade.models.{name}") for name in ("qwen", "servers") if settings.remote.models]
-    return [workspace.gallery, settings.profile, settings.service.family, identity_of(settings), *code]
+    return [workspace.gallery, settings.profile, identity_of(settings), _code_checksums()]
 
 
-def _checksums(package: ModuleType | str) -> dict[str, int]:
-    return {file.name: zlib.crc32(file.read_bytes()) for file in resources.files(package).iterdir() if file.is_file()}
+def _code_checksums() -> list[int]:
+    """Another release may prepare a model's input differently under the same settings."""
+    files = sorted(Path(cascade.models.__file__).parent.rglob("*"))
+    return [zlib.crc32(file.read_bytes()) for file in files if file.is_file() and file.suffix != ".pyc"]

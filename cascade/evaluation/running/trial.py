@@ -41,9 +41,11 @@ class Trials:
 
     async def run(self, triplet: Triplet, source: Source) -> Outcome:
         """`triplet` names its videos by their ids in the gallery. Raises if the query cannot be embedded."""
-        policy = self.setup.policy
+        setup, policy = self.setup, self.setup.policy
         top = max(policy.max_pool, _KEPT_HITS)
-        job = Job(source, triplet.edit, policy, self.setup.profile, self.frames, top, remote=self.setup.remote)
+        job = Job(
+            source, triplet.edit, policy, setup.profile, self.frames, top, remote=setup.remote, left_out=setup.left_out
+        )
         index = ExactIndex(self.gallery, triplet.source, triplet.targets)
         recorder = Recorder(triplet.edit, self.models, self.answers)
         try:

@@ -26,7 +26,7 @@ from cascade.search.legibility import edit_warnings
 from cascade.search.lookahead import Lookahead
 from cascade.search.method import search
 from cascade.search.steps import Job
-from cascade.settings import weak_similarity
+from cascade.settings import profile_of, weak_similarity
 
 
 @dataclass(frozen=True)
@@ -66,6 +66,7 @@ class Searcher:
         self, query: Query, video: Path | None, gallery: str, deadline: float | None, on_ranking: OnRanking | None
     ) -> SearchResult:
         parts, settings = self._parts, self._parts.settings
+        profile = profile_of(settings)
         policy, edit = settings.policy_named(query.policy), (query.edit or "").strip() or None
         async with AsyncExitStack() as files:
             try:
@@ -87,13 +88,21 @@ class Searcher:
                 query, policy.max_pool, settings.limits.top, weak_similarity(settings, has_source=source is not None)
             )
             job = Job(
-                source, edit, policy, settings.profile, settings.frames, page.depth, seconds, settings.remote.models
+                source,
+                edit,
+                policy,
+                settings.profile,
+                settings.frames,
+                page.depth,
+                seconds,
+                remote=settings.remote.models,
+                left_out=profile.left_out,
             )
             index = GalleryIndex(parts.gateway, generation, expression, mask, query.group)
             announce = on_ranking and (lambda ranking: on_ranking(page.of(ranking)))
             result = page.of(await search(job, index, models, lookahead=self._lookahead, on_ranking=announce))
             result.warnings += await check.warnings((hit.metadata for hit in result.results), deadline)
-            if "embedder" not in settings.remote.models:
+            if profile.embedder.english_only:
                 result.warnings += edit_warnings(edit, settings.profile)
             return result
 

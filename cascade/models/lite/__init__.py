@@ -5,9 +5,7 @@ from pathlib import Path
 
 from pydantic import JsonValue
 
-from cascade.errors import ModelError
 from cascade.footage import FrameLoader
-from cascade.models import LoadedGenerator
 from cascade.models.lite.lite_roles import LiteEmbedder, LiteReranker
 from cascade.models.lite.text_model import on_model_thread
 from cascade.models.lite.vocabulary import FINGERPRINT, vocabulary
@@ -29,10 +27,6 @@ async def load_embedder(settings: Settings, loader: FrameLoader) -> LiteEmbedder
 async def load_reranker(settings: Settings, loader: FrameLoader) -> LiteReranker:
     await on_model_thread(_prepare)
     return LiteReranker(loader)
-
-
-async def load_generator(settings: Settings, loader: FrameLoader) -> LoadedGenerator:
-    raise ModelError("the lite profile has no describer or verifier")
 
 
 def _prepare() -> None:

@@ -10,7 +10,7 @@ from PIL import Image
 
 from cascade.common.vectors import unit
 from cascade.footage import Images
-from cascade.models import cpu
+from cascade.models import threads
 from cascade.models.lite.weights import IMAGE_MODEL, tensors
 from cascade.roles import Vector
 
@@ -27,7 +27,7 @@ class Seen(NamedTuple):
 
 
 async def see(images: Images) -> Seen:
-    mean = np.mean(await cpu.side_by_side(lambda image: classify(image, cpu.fastest_type()), images), axis=0)
+    mean = np.mean(await threads.map_in_threads(lambda image: classify(image, threads.fastest_type()), images), axis=0)
     return Seen(mean[:LABELS], unit(mean[LABELS:]))
 
 

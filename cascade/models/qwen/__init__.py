@@ -4,8 +4,8 @@ from dataclasses import asdict
 from typing import Any
 
 from cascade.footage import FrameLoader
+from cascade.models.chat.prompts import read_prompts
 from cascade.models.qwen.loading import load_inputs, load_runner
-from cascade.models.qwen.prompts import read_prompts
 from cascade.models.qwen.qwen_roles import QwenEmbedder, QwenGenerator, QwenReranker
 from cascade.settings import Settings
 from cascade.settings.profiles import ROLES
@@ -36,7 +36,3 @@ def identity(settings: Settings) -> dict[str, Any]:
         "generation": qwen.generation.model_dump(),
         "prompts": asdict(read_prompts(qwen.prompts)),
     }
-
-
-def replaced_prompts(settings: Settings) -> list[str]:
-    return [name for name, file in settings.qwen.prompts if file is not None]

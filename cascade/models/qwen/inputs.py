@@ -19,10 +19,10 @@ from transformers import AutoConfig, AutoProcessor
 
 from cascade.errors import ModelError, SettingsError
 from cascade.footage import Frames, Images
+from cascade.models.chat import chats
+from cascade.models.chat.chats import Chat
+from cascade.models.chat.prompts import read_prompts
 from cascade.models.checkpoints import weights_digest
-from cascade.models.qwen import chats
-from cascade.models.qwen.chats import Chat
-from cascade.models.qwen.prompts import read_prompts
 from cascade.settings import Settings
 from cascade.settings.profiles import Role
 

@@ -4,23 +4,23 @@ from dataclasses import asdict
 from typing import Any
 
 from cascade.footage import FrameLoader
-from cascade.models.qwen.prompts import read_prompts
+from cascade.models.chat.prompts import read_prompts
 from cascade.models.servers.embedder import ServedEmbedder
 from cascade.models.servers.generator import ServedGenerator
 from cascade.models.servers.reranker import ServedReranker
-from cascade.models.servers.served import Served
 from cascade.settings import Settings
-from cascade.settings.profiles import Role
-
-_KINDS: dict[Role, type[Served]] = {
-    "embedder": ServedEmbedder,
-    "reranker": ServedReranker,
-    "generator": ServedGenerator,
-}
 
 
-async def load(role: Role, settings: Settings, loader: FrameLoader) -> Served:
-    return _KINDS[role](settings, loader)
+async def load_embedder(settings: Settings, loader: FrameLoader) -> ServedEmbedder:
+    return ServedEmbedder(settings, loader)
+
+
+async def load_reranker(settings: Settings, loader: FrameLoader) -> ServedReranker:
+    return ServedReranker(settings, loader)
+
+
+async def load_generator(settings: Settings, loader: FrameLoader) -> ServedGenerator:
+    return ServedGenerator(settings, loader)
 
 
 def identity(settings: Settings) -> dict[str, Any]:

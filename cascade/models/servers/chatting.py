@@ -1,23 +1,11 @@
 """One turn with a chat model. Servers differ in the fields that they take, and in where they put the thinking."""
 
 import re
-from dataclasses import dataclass
 
+from cascade.models.chat.chats import Reply
 from cascade.models.servers.connection import Connection, Json, Refusal
 
 _BAD_REQUEST = (400, 422)
-
-
-@dataclass(frozen=True)
-class Reply:
-    text: str
-    """What follows the thinking."""
-    thinking: str
-    cut: bool
-    """It ran into the limit on tokens."""
-    tokens: list[Json]
-    """With their log-probabilities, if the server gave any."""
-    whole: Json
 
 
 class Chatting:

@@ -9,7 +9,7 @@ from cascade.models.qwen.loading import FOR_ROLE
 from cascade.models.servers.served import FAMILIES
 from cascade.settings import Settings
 from cascade.settings.layers import merge, read_file
-from cascade.settings.profiles import PROFILES, Role
+from cascade.settings.profiles import PROFILES, QWEN, Role
 from cascade.settings.remote import Server
 
 # The processor's cache gives an empty answer for a clip whose last request was cancelled.
@@ -19,7 +19,8 @@ _FOR_ALL = "--trust-request-mm-kwargs --mm-processor-cache-gb 0 --max-model-len 
 def serve_line(settings: Settings, role: Role) -> str:
     """For a shell. It serves the checkpoint that the settings name, or else the profile's."""
     server: Server = getattr(settings.remote, role)
-    model = settings.qwen.deployed(role, settings.profile if PROFILES[settings.profile].qwen else "single-gpu").model
+    profile = settings.profile if PROFILES[settings.profile].models.get(role) is QWEN else "single-gpu"
+    model = settings.qwen.deployed(role, profile).model
     if "/" in server.model and FAMILIES[role].search(server.model) and not getattr(settings.qwen, role).model:
         model = server.model
     folder = Path(model).expanduser()

@@ -10,8 +10,8 @@ from cascade.common.tasks import together
 from cascade.common.vectors import alike, unit
 from cascade.errors import ModelError
 from cascade.footage import Footage, Frames, Images
-from cascade.models.qwen import chats
-from cascade.models.qwen.chats import Chat
+from cascade.models.chat import chats
+from cascade.models.chat.chats import Chat
 from cascade.models.servers.connection import Json
 from cascade.models.servers.messages import Clip, for_vllm, messages, plain
 from cascade.models.servers.served import Served

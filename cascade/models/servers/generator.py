@@ -3,9 +3,8 @@
 from cascade.common.tasks import together
 from cascade.errors import ModelError
 from cascade.footage import Footage
-from cascade.models.qwen import chats
-from cascade.models.qwen.chats import Chat
-from cascade.models.servers.chatting import Reply
+from cascade.models.chat import chats
+from cascade.models.chat.chats import Chat, Reply
 from cascade.models.servers.messages import Clip, for_vllm, messages, plain
 from cascade.models.servers.served import Served
 from cascade.settings.qwen import Generation

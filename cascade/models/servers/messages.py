@@ -10,7 +10,7 @@ from typing import Self
 from PIL import Image
 
 from cascade.footage import Frames, Images
-from cascade.models.qwen.chats import Chat, fit
+from cascade.models.chat.chats import Chat, fit
 from cascade.models.servers.connection import Json
 from cascade.video.packs import jpeg
 

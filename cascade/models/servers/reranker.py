@@ -5,9 +5,8 @@ from collections.abc import Sequence
 from cascade.common.tasks import together
 from cascade.errors import ModelError
 from cascade.footage import Footage
-from cascade.models.qwen import chats
-from cascade.models.servers import judging
-from cascade.models.servers.chatting import Reply
+from cascade.models.chat import chats, judging
+from cascade.models.chat.chats import Reply
 from cascade.models.servers.connection import Json, Refusal
 from cascade.models.servers.messages import Clip, for_vllm, messages, plain
 from cascade.models.servers.served import Served

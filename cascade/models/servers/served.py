@@ -6,7 +6,7 @@ from contextlib import suppress
 
 from cascade.common.caches import LoadingCache
 from cascade.footage import Footage, FrameLoader, Frames
-from cascade.models.qwen.prompts import read_prompts
+from cascade.models.chat.prompts import read_prompts
 from cascade.models.servers.chatting import Chatting
 from cascade.models.servers.connection import Connection, Json, Refusal
 from cascade.models.servers.messages import Clip

@@ -4,9 +4,7 @@ import asyncio
 
 from pydantic import JsonValue
 
-from cascade.errors import ModelError
 from cascade.footage import FrameLoader
-from cascade.models import LoadedGenerator, LoadedReranker
 from cascade.models.siglip.checkpoint import fingerprint, is_folder, locate
 from cascade.models.siglip.embedder import DualEmbedder
 from cascade.models.siglip.towers import Towers
@@ -27,11 +25,3 @@ async def load_embedder(settings: Settings, loader: FrameLoader) -> DualEmbedder
         return DualEmbedder(Towers(folder), {**fingerprint(folder), SOURCE: source}, loader)
 
     return await asyncio.to_thread(load)
-
-
-async def load_reranker(settings: Settings, loader: FrameLoader) -> LoadedReranker:
-    raise ModelError("the siglip profile has no reranker")
-
-
-async def load_generator(settings: Settings, loader: FrameLoader) -> LoadedGenerator:
-    raise ModelError("the siglip profile has no describer or verifier")

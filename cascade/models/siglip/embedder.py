@@ -6,8 +6,8 @@ from pydantic import JsonValue
 from cascade.common.vectors import unit
 from cascade.errors import StorageError
 from cascade.footage import Footage, FrameLoader, Images
-from cascade.models.cpu import side_by_side
 from cascade.models.siglip.towers import Towers
+from cascade.models.threads import map_in_threads
 from cascade.roles import Embedding, Space, Vector
 
 
@@ -24,17 +24,17 @@ class DualEmbedder:
         return Embedding(vector, vector.astype("<f4").tobytes())
 
     async def embed_query(self, source: Footage | None, text: str | None) -> Vector:
-        parts = await side_by_side(self.towers.read, [text] if text else [])
+        parts = await map_in_threads(self.towers.read, [text] if text else [])
         if source:
             parts.append(await self._recall(source))
         return unit(np.mean(parts, axis=0))
 
     async def probe(self, images: Images) -> Vector:
-        return np.stack(await side_by_side(self.towers.see, images))
+        return np.stack(await map_in_threads(self.towers.see, images))
 
     async def check_health(self) -> None:
         """Waits for as long as all the model's threads are stuck."""
-        await side_by_side(str, [None])
+        await map_in_threads(str, [None])
 
     async def close(self) -> None:
         pass

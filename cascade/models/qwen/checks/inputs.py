@@ -2,10 +2,10 @@
 
 from typing import TYPE_CHECKING, Any
 
-from cascade.doctor.report import Check
-from cascade.doctor.samples import pan
 from cascade.footage import Frames
-from cascade.models.qwen.prompts import RERANKER_SYSTEM
+from cascade.models.chat.prompts import RERANKER_SYSTEM
+from cascade.models.checking.report import Check
+from cascade.models.checking.samples import pan
 
 if TYPE_CHECKING:
     from cascade.models.qwen.inputs import Inputs, Prompt

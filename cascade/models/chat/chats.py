@@ -1,12 +1,12 @@
 """What each call shows a model, whatever stands for its clips: patches in this process, or pictures for a server."""
 
 from dataclasses import dataclass
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 
 from cascade.footage import Images
-from cascade.models.qwen.prompts import RERANKER_SYSTEM, SLOT, Prompts
+from cascade.models.chat.prompts import RERANKER_SYSTEM, SLOT, Prompts
 
 V = TypeVar("V")
 
@@ -15,6 +15,18 @@ V = TypeVar("V")
 class Chat(Generic[V]):
     system: str
     user: list[str | V]
+
+
+@dataclass(frozen=True)
+class Reply:
+    text: str
+    """What follows the thinking."""
+    thinking: str
+    cut: bool
+    """It ran into the limit on tokens."""
+    tokens: list[dict[str, Any]]
+    """With their log-probabilities, if the server gave any."""
+    whole: dict[str, Any]
 
 
 def for_gallery(prompts: Prompts, visual: V) -> Chat[V]:

@@ -1,14 +1,15 @@
 """The checks of a role on a model server. What a server makes of frames shows in the tokens that it counts."""
 
+from typing import Any
+
 import numpy as np
 
-from cascade.doctor import meaning
-from cascade.doctor.report import Check, Report
-from cascade.doctor.samples import Samples, pan
 from cascade.footage import Frames, View
-from cascade.models import servers
-from cascade.models.qwen import chats
-from cascade.models.qwen.chats import Chat
+from cascade.models.chat import chats
+from cascade.models.chat.chats import Chat
+from cascade.models.checking import Checks, meaning
+from cascade.models.checking.report import Check, Report
+from cascade.models.checking.samples import Samples, pan
 from cascade.models.servers.commands import serve_line
 from cascade.models.servers.connection import Json
 from cascade.models.servers.embedder import ServedEmbedder
@@ -28,12 +29,11 @@ _CHARACTERS_A_TOKEN = 8
 _AS_PRINTED = "Start vLLM with the line above, and let no proxy or extra_body take fields out of the requests."
 
 
-async def check(settings: Settings, role: Role, samples: Samples, report: Report) -> None:
-    model = await servers.load(role, settings, samples)
-    try:
-        await _check(settings, model, samples, report)
-    finally:
-        await model.close()
+class ServerChecks(Checks):
+    runs_on = "as a client of its server"
+
+    async def when_loaded(self, role: Role, model: Any) -> None:
+        await _check(self.settings, model, self.samples, self.report)
 
 
 async def _check(settings: Settings, model: Served, samples: Samples, report: Report) -> None:
@@ -121,7 +121,7 @@ async def _check_generator(settings: Settings, model: ServedGenerator, samples: 
         said = [read_verdict(await model.verify(cat, "a cup of coffee instead", clip)) for clip in (coffee, rocket)]
         check.expect(said == ["yes", "no"], f"{said[0]} for the matching clip and {said[1]} for a wrong one")
 
-    if not profile_of(settings).reranks:
+    if "reranker" not in profile_of(settings).roles:
         with report.checking("generator is reached", "Set remote.reranker too; the same server will do.") as check:
             check.expect(
                 settings.policy_named().embed_description, "without a reranker, only gates.embed_description uses it"

@@ -1,11 +1,15 @@
 """What can go wrong with a dual encoder and raise no error. `meaning` checks the rest."""
 
+from typing import Any
+
 import numpy as np
 
-from cascade.doctor.report import Report
-from cascade.doctor.samples import CAPTIONS, Samples
+from cascade.models.checking import Checks
+from cascade.models.checking.report import Report
+from cascade.models.checking.samples import CAPTIONS, Samples
 from cascade.models.siglip.embedder import DualEmbedder
 from cascade.settings import Settings
+from cascade.settings.profiles import Role
 
 TRANSLATIONS = {
     "French": ("un chat tigré", "une tasse de café", "une fusée sur son pas de tir"),
@@ -16,7 +20,13 @@ MANY_LANGUAGES = 200_000
 _ADVICE = "The tokenizer's files may not be this checkpoint's own. Delete the checkpoint and fetch it again."
 
 
-async def check(settings: Settings, embedder: DualEmbedder, samples: Samples, report: Report) -> None:
+class SiglipChecks(Checks):
+    async def when_loaded(self, role: Role, model: Any) -> None:
+        await _check(self.settings, model, self.samples, self.report)
+        await super().when_loaded(role, model)
+
+
+async def _check(settings: Settings, embedder: DualEmbedder, samples: Samples, report: Report) -> None:
     tokenizer = embedder.towers.tokenizer
     with report.checking("text is laid out as in training", _ADVICE) as check:
         caption = CAPTIONS["rocket"]

@@ -3,9 +3,7 @@
 import math
 import re
 
-from cascade.models.qwen.chats import Chat
-from cascade.models.servers.chatting import Reply
-from cascade.models.servers.messages import Clip
+from cascade.models.chat.chats import Chat, Reply, V
 
 YES_OR_NO = "Reply with a single word: yes or no."
 A_SCORE = "Reply with a single whole number, from 0 (surely not) to 100 (surely yes), and nothing else."
@@ -22,10 +20,10 @@ _SCALE = re.compile(r"\b0\s*(?:to|-|–|and)\s*100\b")
 _SCORE = re.compile(r"(-?[0-9]*[.,]?[0-9]+)(?:\s*(?:/|out of)\s*([0-9]+))?")
 
 
-def question(text: str, source: Clip | None, candidate: Clip, form: str) -> Chat[Clip]:
+def question(text: str, source: V | None, candidate: V, form: str) -> Chat[V]:
     """The candidate comes last, so a server can keep what comes before it."""
-    shown: list[str | Clip] = ["Source video:", source, "\n"] if source else []
-    asked: list[str | Clip] = [f"Text: {text}\nCandidate video:", candidate, f"\nIs this the video wanted? {form}"]
+    shown: list[str | V] = ["Source video:", source, "\n"] if source else []
+    asked: list[str | V] = [f"Text: {text}\nCandidate video:", candidate, f"\nIs this the video wanted? {form}"]
     return Chat(_TASK + (_BY_SOURCE if source else _BY_TEXT), [*shown, *asked])
 
 

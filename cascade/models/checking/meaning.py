@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from cascade.doctor.report import Report
-from cascade.doctor.samples import CAPTIONS, Samples
+from cascade.models.checking.report import Report
+from cascade.models.checking.samples import CAPTIONS, Samples
 from cascade.roles import Embedder, Reranker
 from cascade.settings import Settings
 from cascade.settings.profiles import Role

@@ -7,9 +7,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from cascade.common.vectors import unit
-from cascade.doctor import qwen_inputs
-from cascade.doctor.report import Check, Report
-from cascade.doctor.samples import CAPTIONS, pan
+from cascade.models.checking import Checks
+from cascade.models.checking.report import Check, Report
+from cascade.models.checking.samples import CAPTIONS, Samples, pan
+from cascade.models.qwen.checks import cuda
+from cascade.models.qwen.checks.inputs import check_layout, check_visual_tokens
 from cascade.models.qwen.loading import load_inputs, load_runner
 from cascade.models.qwen.qwen_roles import QwenModel
 from cascade.settings import Settings
@@ -38,35 +40,43 @@ class _Answers:
     outputs: list[Any]
 
 
-class QwenChecks:
-    def __init__(self, settings: Settings, report: Report) -> None:
-        self._settings, self._report = settings, report
+class QwenChecks(Checks):
+    def __init__(self, settings: Settings, samples: Samples, report: Report) -> None:
+        super().__init__(settings, samples, report)
+        self.runs_on = f"on {settings.qwen.backend}"
         self._answers: list[_Answers] = []
+        self._needs_cuda_check = settings.qwen.backend == "vllm"
 
-    async def check_inputs(self, role: Role) -> bool:
-        """False if the model cannot be loaded."""
-        checking = self._report.checking
+    async def before_loading(self, role: Role) -> bool:
+        if self._needs_cuda_check:
+            self._needs_cuda_check = False
+            cuda.check(self.report)
+        checking = self.report.checking
         with checking(f"{role} files are there", f"Mend the cause named here, or change qwen.{role}.model.") as found:
-            inputs = await load_inputs(self._settings, role)
+            inputs = await load_inputs(self.settings, role)
             found.detail = str(inputs.folder)
         if not found.passed:
             return False
 
         advice = f"Frames are being resized. Empty qwen.{role}.processor_args, and use the published processor files."
         with checking(f"{role} visual tokens", advice) as check:
-            qwen_inputs.check_visual_tokens(inputs, check)
+            check_visual_tokens(inputs, check)
         advice = f"Use the checkpoint's published template and tokenizer, or an earlier qwen.{role}.revision."
         with checking(f"{role} prompt layout", advice) as check:
-            qwen_inputs.check_layout(inputs, check)
+            check_layout(inputs, check)
         if role != "embedder":
             return True
         with checking("embedder pooled token", "Fetch the checkpoint again, with its own tokenizer.json.") as check:
             inputs.check_pooled_token()
-            check.detail = self._settings.qwen.pooled_token
+            check.detail = self.settings.qwen.pooled_token
         return check.passed
 
-    async def check_outputs(self, model: QwenModel) -> None:
-        role, checking = model.inputs.role, self._report.checking
+    async def when_loaded(self, role: Role, model: Any) -> None:
+        await self._check_outputs(model)
+        await super().when_loaded(role, model)
+
+    async def _check_outputs(self, model: QwenModel) -> None:
+        role, checking = model.inputs.role, self.report.checking
         prompts = _prompts(model.inputs)
         if role == "generator":
             advice = (
@@ -84,25 +94,25 @@ class QwenChecks:
             f"weights again, take hf_overrides out of qwen.{role}.engine_args, and use the pinned version of vLLM."
         )
         with checking(f"{role} tells clips apart", advice) as check:
-            async with asyncio.timeout(self._settings.retries.call_seconds):
+            async with asyncio.timeout(self.settings.retries.call_seconds):
                 outputs = [await model.runner.pool(prompt) for prompt in prompts]
             self._answers.append(_Answers(model.inputs, prompts, outputs))
             spread = np.ptp(outputs[: len(CAPTIONS)], axis=0).max()
             check.expect(spread > _STUCK, f"its outputs for different clips differ by up to {spread:.2g}")
 
-    async def compare_with_transformers(self) -> None:
-        """Call this once the engines are closed: each reference takes their place on the GPU, alone."""
-        if self._settings.qwen.backend != "vllm":
+    async def after_closing(self) -> None:
+        """Compares vLLM's answers with transformers'. Each reference takes the engines' place on the GPU, alone."""
+        if self.settings.qwen.backend != "vllm":
             return
-        qwen = self._settings.qwen.model_copy(update={"backend": "transformers"})
+        qwen = self.settings.qwen.model_copy(update={"backend": "transformers"})
         for answers in self._answers:
             role = answers.inputs.role
             advice = (
                 f"Use the pinned versions of vLLM and transformers, and try without qwen.{role}.engine_args and "
                 "quantization. If the reference does not fit on one GPU, set qwen.device=cpu."
             )
-            with self._report.checking(f"{role} agrees with transformers", advice) as check:
-                reference = await load_runner(self._settings.model_copy(update={"qwen": qwen}), answers.inputs)
+            with self.report.checking(f"{role} agrees with transformers", advice) as check:
+                reference = await load_runner(self.settings.model_copy(update={"qwen": qwen}), answers.inputs)
                 try:
                     gap, measure = await _gap(reference, answers)
                 finally:
@@ -111,7 +121,7 @@ class QwenChecks:
                 check.expect(gap <= slack, f"{measure} is {gap:.2g}, and may be {slack:g}")
 
     async def _check_budget(self, model: QwenModel, prompt: "Prompt", check: Check) -> None:
-        generation, seconds = self._settings.qwen.generation, self._settings.retries.call_seconds
+        generation, seconds = self.settings.qwen.generation, self.settings.retries.call_seconds
         try:
             tokens = await asyncio.wait_for(model.runner.generate(prompt, generation), seconds)
         except TimeoutError:

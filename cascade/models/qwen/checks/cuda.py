@@ -8,7 +8,7 @@ import sysconfig
 import tempfile
 from pathlib import Path
 
-from cascade.doctor.report import Check, Report
+from cascade.models.checking.report import Check, Report
 
 DRIVER = "libcuda.so.1"
 

@@ -43,7 +43,7 @@ def _keep_torch_to_this_thread() -> None:
 _THREADS = ThreadPoolExecutor(_thread_count(), "torch", _keep_torch_to_this_thread)
 
 
-async def side_by_side(work: Callable[[T], R], items: Iterable[T]) -> list[R]:
+async def map_in_threads(work: Callable[[T], R], items: Iterable[T]) -> list[R]:
     return await together(asyncio.wrap_future(_THREADS.submit(work, item)) for item in items)
 
 
