@@ -72,6 +72,8 @@ class Footage:
     view: View
     pack: bytes | None = field(default=None, repr=False, compare=False)
     """The frame pack itself, for a clip that is not in the store."""
+    parts: tuple["Footage", ...] = field(default=(), repr=False, compare=False)
+    """The stored clips that `pack` was joined from. A model may read their features instead of the pixels."""
 
     @property
     def cache_key(self) -> str:

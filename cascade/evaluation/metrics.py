@@ -1,11 +1,12 @@
 """Ranks, retrieval metrics, and how sure they are."""
 
 import math
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+from cascade.format.names import video_of
 from cascade.results import Ranking, SearchResult
 
 CUTOFFS = (1, 5, 10, 50)
@@ -21,6 +22,7 @@ def target_ranks(
 ) -> dict[Ranking, int]:
     """The best target's rank after each stage. Exact ties take the best rank.
 
+    A rank counts videos, so several clips of one wrong video take one place.
     `result` must hold the whole scored head, and `similarities` every clip down to the nearest target.
     """
     scores = {hit.id: hit.relevance for hit in result.results if hit.relevance is not None}
@@ -32,8 +34,12 @@ def target_ranks(
     else:
         ahead = nearer | scores.keys()
     accepted = result.trace.accepted
-    final = 0 if accepted in targets else len(ahead | {accepted} if accepted else ahead)
-    return {"embedding": len(nearer) + 1, "reranked": len(ahead) + 1, "final": final + 1}
+    final = set() if accepted in targets else ahead | {accepted} if accepted else ahead
+    return {"embedding": _rank_after(nearer), "reranked": _rank_after(ahead), "final": _rank_after(final)}
+
+
+def _rank_after(clips: Iterable[str]) -> int:
+    return len(set(map(video_of, clips))) + 1
 
 
 def measure(ranks: Sequence[int]) -> dict[str, float]:

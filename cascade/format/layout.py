@@ -67,6 +67,8 @@ class Recipe(Stored):
     splitting: Lengths
     at_shots: bool | None = None
     """False if windows were asked for. None in a gallery from before there was a choice, which has windows too."""
+    short_videos: bool = False
+    """A video that is too short for windows is still split at its shots."""
 
 
 class Generation(Stored):

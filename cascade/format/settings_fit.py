@@ -7,10 +7,12 @@ from cascade.errors import OtherSettingsError
 from cascade.format.layout import Generation, Recipe
 from cascade.roles import PROBES, SOURCE, Space
 from cascade.settings import Settings
+from cascade.settings.profiles import PROFILES
 from cascade.settings.video import Lengths
 
 
 def recipe_of(settings: Settings, space: Space) -> Recipe:
+    short_videos = settings.splitting.short_videos
     return Recipe(
         profile=settings.profile,
         dimension=space.dimension,
@@ -18,6 +20,7 @@ def recipe_of(settings: Settings, space: Space) -> Recipe:
         frames=settings.frames,
         splitting=settings.splitting.lengths,
         at_shots=settings.splitting.at_shots,
+        short_videos=PROFILES[settings.profile].splits_short_videos if short_videos is None else short_videos,
     )
 
 
@@ -54,7 +57,11 @@ def same_recipe(stored: Recipe, wanted: Recipe) -> bool:
 
 def _splits_as_wished(stored: Recipe, wanted: Recipe) -> bool:
     """A gallery keeps its own splitting, so only a wish that is not the default can be at odds with it."""
-    return wanted.splitting in (stored.splitting, Lengths()) and bool(wanted.at_shots or not stored.at_shots)
+    return (
+        wanted.splitting in (stored.splitting, Lengths())
+        and bool(wanted.at_shots or not stored.at_shots)
+        and wanted.short_videos in (stored.short_videos, PROFILES[wanted.profile].splits_short_videos)
+    )
 
 
 def has_packs(stored: Recipe, wanted: Recipe) -> bool:

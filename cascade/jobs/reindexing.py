@@ -51,6 +51,9 @@ async def _recipe(parts: Parts, before: Manifest) -> Recipe:
         kept = before.current.recipe
         at_shots = kept.splitting.has_usual_windows if kept.at_shots is None else kept.at_shots
         recipe = recipe.model_copy(update={"splitting": kept.splitting, "at_shots": at_shots})
+        # Another profile brings its own way with short videos.
+        if kept.profile == recipe.profile:
+            recipe = recipe.model_copy(update={"short_videos": kept.short_videos})
     return recipe
 
 

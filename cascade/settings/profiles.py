@@ -54,6 +54,8 @@ class Profile:
     models: Mapping[Role, Model]
     """Every profile has an embedder. The stages of a role that it lacks do not run."""
     frames: FramePolicy = field(default_factory=FramePolicy)
+    splits_short_videos: bool = False
+    """The default of `splitting.short_videos`."""
 
     @property
     def embedder(self) -> Model:

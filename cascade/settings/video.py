@@ -26,7 +26,7 @@ class Lengths(Strict):
     enabled: bool = True
     """Off keeps every video whole, however long."""
     above_seconds: float = Field(60, gt=0)
-    """A video up to this long is one clip."""
+    """A video up to this long is one clip, unless `short_videos` is on."""
     clip_seconds: float = Field(20, ge=1)
     """About how long a window is."""
     overlap_seconds: float = Field(5, ge=0)
@@ -50,6 +50,8 @@ class Splitting(Lengths):
     method: Literal["shots", "windows"] | None = None
     """`shots` splits where the shot changes, and only a long shot into windows. `windows` ignores the picture. The
     default is `shots`, unless `clip_seconds` or `overlap_seconds` is set."""
+    short_videos: bool | None = None
+    """Split a video of up to `above_seconds` at its shots too, but never into windows. The default is on in `cpu`."""
 
     @property
     def at_shots(self) -> bool:
@@ -57,7 +59,7 @@ class Splitting(Lengths):
 
     @property
     def lengths(self) -> Lengths:
-        return Lengths(**self.model_dump(exclude={"method"}))
+        return Lengths(**self.model_dump(exclude={"method", "short_videos"}))
 
     @model_validator(mode="before")
     @classmethod

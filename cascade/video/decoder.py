@@ -16,7 +16,7 @@ from cascade.video.cutting.ranges import answering
 from cascade.video.cutting.spans import Timing, span_of
 from cascade.video.pool import Pool
 from cascade.video.scans import GALLERY_LIMITS, SECOND, LimitNames, Sample, Scan
-from cascade.video.shots.clips import Span, join_empty, split
+from cascade.video.shots.clips import SHORTEST_SHOT, Span, join_empty, split
 from cascade.video.shots.finding import find_clips
 
 if TYPE_CHECKING:
@@ -44,9 +44,10 @@ class Decoder:
         scan: Scan = await self._pool.run("scan", Path(path).absolute(), max_bytes, max_seconds, max_pixels, names)
         return scan
 
-    async def split(self, scan: Scan, lengths: "Lengths", *, at_shots: bool) -> list[Span]:
+    async def split(self, scan: Scan, lengths: "Lengths", *, at_shots: bool, short_videos: bool = False) -> list[Span]:
         """Each clip's start and end. Only finding shots decodes anything."""
-        if lengths.keeps_whole(scan.duration) or not at_shots:
+        has_room_for_a_cut = lengths.enabled and scan.duration >= 2 * SHORTEST_SHOT
+        if not at_shots or (lengths.keeps_whole(scan.duration) and not (short_videos and has_room_for_a_cut)):
             return join_empty(split(scan.duration, lengths), scan.track.timeline)
 
         def run(job: str, *arguments: object) -> Awaitable[Any]:

@@ -26,6 +26,8 @@ from PIL import Image, JpegImagePlugin
 from cascade.errors import ConflictError, StorageError
 from cascade.footage import Frames, Images
 from cascade.video.drawing import draw_timestamp
+from cascade.video.scans import SECOND
+from cascade.video.selection import evenly
 
 _MAGIC = b"CVFP"
 _FORMAT = 1
@@ -53,6 +55,17 @@ def join(jpegs: Sequence[bytes], times: Sequence[float], duration: float, size: 
     entries = (_ENTRY.pack(time, len(data)) for time, data in zip(times, jpegs, strict=True))
     body = b"".join([_HEADER.pack(_MAGIC, _FORMAT, len(jpegs), *size, duration), *entries, *jpegs])
     return body + _CHECKSUM.pack(zlib.crc32(body))
+
+
+def merge(packs: Sequence[bytes], starts: Sequence[float], budget: int) -> bytes:
+    """One pack for consecutive clips of a video, with at most `budget` of their frames. Nothing is decoded."""
+    frames: dict[float, bytes] = {}
+    for data, start in zip(packs, starts, strict=True):
+        jpegs, times, duration, size = parts(data)
+        frames |= {start + time: encoded for time, encoded in zip(times, jpegs, strict=True)}
+    moments = sorted(frames)
+    chosen = [moments[place] for place in evenly(np.round(np.array(moments) * SECOND).astype(np.int64), budget)]
+    return join([frames[moment] for moment in chosen], chosen, starts[-1] + duration, size)
 
 
 def unpack(data: bytes, timestamps: bool = False) -> Frames:

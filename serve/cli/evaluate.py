@@ -12,6 +12,7 @@ from rich.progress import TaskID
 from cascade.errors import InputError, ModelError, SettingsError
 from cascade.settings import Settings
 from cascade.settings.profiles import PROFILES
+from serve.cli.backend import remembered
 from serve.cli.common import (
     ConfigOption,
     JsonOption,
@@ -45,6 +46,9 @@ _LISTED = 5
 def evaluate(
     annotations: Annotated[Path, typer.Argument(help="A benchmark's annotations, or a source,edit,target table.")],
     videos: Annotated[str | None, typer.Option(help="The folder or bucket prefix that holds the videos.")] = None,
+    gallery: Annotated[
+        str | None, typer.Option("--gallery", "-g", help="Search this gallery as it is, instead of --videos.")
+    ] = None,
     whole_folder: Annotated[
         bool, typer.Option("--whole-folder", help="Search all its videos, not only targets.")
     ] = False,
@@ -64,20 +68,30 @@ def evaluate(
     assignments: SetOption = None,
 ) -> None:
     """Measure retrieval on annotated queries, by the paper's protocol. Run it again to resume."""
-    from cascade.evaluation.inputs.plan import make_plan
+    from cascade.evaluation.inputs.plan import make_plan, plan_on_gallery
 
     def load(of_profile: str | None) -> Settings:
-        return load_settings(config, assignments, of_profile or profile, policy)
+        settings = load_settings(config, assignments, of_profile or profile, policy)
+        return remembered(settings, gallery) if gallery and not ray else settings
+
+    def planned() -> "Plan":
+        if gallery:
+            return asyncio.run(plan_on_gallery(annotations, gallery, settings, limit))
+        return asyncio.run(make_plan(annotations, videos, settings, limit, whole_folder))
 
     settings = load(None)
+    if gallery and videos:
+        raise InputError("give either --videos or --gallery")
+    if gallery and settings.server:
+        raise SettingsError("eval reads a gallery from its store, not through a server's API: unset `server`")
     if check:
         if videos and "://" not in videos and not Path(videos).expanduser().is_dir():
             err.print(printable(f"{videos} is not a folder, so every video counts as missing."))
             videos = None
-        _print_counts(asyncio.run(make_plan(annotations, videos, settings, limit)), as_json)
+        _print_counts(planned(), as_json)
         return
-    if not videos:
-        raise InputError("give --videos with the folder that holds the videos, or --check to read the annotations only")
+    if not videos and not gallery:
+        raise InputError("give --videos with the folder that holds the videos, --gallery, or --check to read the table")
     if exhaustive and not record:
         raise InputError("--exhaustive needs --record FILE, to keep the answers in")
     if settings.server and not ray:
@@ -86,14 +100,14 @@ def evaluate(
     record, table = (file and output_file(file, annotations, settings) for file in (record, table))
     if len({file.resolve() for file in (report, record, table) if file}) < 1 + bool(record) + bool(table):
         raise InputError("--report, --record and --table must name different files")
-    plan = asyncio.run(make_plan(annotations, videos, settings, limit, whole_folder))
+    plan = planned()
 
     from cascade.evaluation.reports.report import write_queries, write_report
     from cascade.evaluation.reports.summary import summarise
     from cascade.evaluation.running.runner import Options
     from cascade.evaluation.tuning.replay import write_records
 
-    evaluation = asyncio.run(_evaluate(plan, load, Options(concurrency, exhaustive, fresh), ray))
+    evaluation = asyncio.run(_evaluate(plan, settings, load, Options(concurrency, exhaustive, fresh), ray))
     summary = {**summarise(evaluation), "report": report}
     if record:
         write_records(record, (outcome.record for outcome in evaluation.outcomes))
@@ -105,7 +119,7 @@ def evaluate(
         raise ModelError("a model failed on some videos or queries; run the command again to retry only those")
 
 
-async def _evaluate(plan: "Plan", load: Load, options: "Options", ray: str | None) -> "Evaluation":
+async def _evaluate(plan: "Plan", asked: Settings, load: Load, options: "Options", ray: str | None) -> "Evaluation":
     from cascade.evaluation.running import runner
 
     def show(phase: str, done: int, total: int) -> None:
@@ -114,15 +128,16 @@ async def _evaluate(plan: "Plan", load: Load, options: "Options", ray: str | Non
         bar.update(tasks[phase], completed=done, total=total)
 
     tasks: dict[str, TaskID] = {}
-    async with _models(load, ray) as (settings, models):
+    async with _models(asked, load, ray) as (settings, models):
         with progress() as bar:
             return await runner.evaluate(plan, settings, options, models, show)
 
 
 @asynccontextmanager
-async def _models(load: Load, ray: str | None) -> AsyncIterator[tuple[Settings, "ModelSource | None"]]:
+async def _models(
+    settings: Settings, load: Load, ray: str | None
+) -> AsyncIterator[tuple[Settings, "ModelSource | None"]]:
     """A cluster decides the models. The policy and frames stay the caller's, so an ablation needs no redeploying."""
-    settings = load(None)
     if ray is None:
         yield settings, None
         return
@@ -142,7 +157,7 @@ async def _models(load: Load, ray: str | None) -> AsyncIterator[tuple[Settings, 
 
 
 def _print_counts(plan: "Plan", as_json: bool) -> None:
-    if plan.folder and plan.missing:
+    if plan.place and plan.missing:
         err.print(printable(f"Missing: {', '.join(plan.missing[:_LISTED])}{', ...' * (len(plan.missing) > _LISTED)}"))
     if as_json:
         print_json(plan.counts())

@@ -66,6 +66,19 @@ def test_several_targets_in_a_cell(tmp_path, cell, targets):
     assert read(tmp_path, f"source,edit,target\ns,e,{cell}\n").triplets[0].targets == targets
 
 
+def test_a_row_with_no_source_is_a_text_query(tmp_path):
+    assert [it.source for it in read(tmp_path, "source,edit,target\ns,e,t\n ,a dog,t\n").triplets] == ["s", None]
+    assert read(tmp_path, "edit,target,kind\na dog,t,pets\n").triplets == [Triplet("1", None, "a dog", ("t",))]
+    as_in_msr_vtt = "key,vid_key,video_id,sentence\nret0,msr1,video1,a dog runs\n"
+    assert read(tmp_path, as_in_msr_vtt).triplets == [Triplet("1", None, "a dog runs", ("video1",))]
+
+
+@pytest.mark.parametrize(("column", "value"), [("start from", "a.mp4"), ("src", "17"), ("video_id", "17")])
+def test_sources_under_an_unknown_name_are_not_taken_for_none(tmp_path, column, value):
+    with pytest.raises(InputError, match=f"if '{column}' holds the sources"):
+        read(tmp_path, f"{column},edit,target\n{value},e,t\n")
+
+
 def test_several_targets_in_columns(tmp_path):
     triplets = read(tmp_path, "source,edit,Target 1,Target 2\ns,e,a,b\ns,f,c,\n").triplets
     assert [triplet.targets for triplet in triplets] == [("a", "b"), ("c",)]
@@ -75,7 +88,6 @@ def test_several_targets_in_columns(tmp_path):
     ("row", "cause"),
     [
         ("s,,t", "the edit is missing"),
-        (",e,t", "the source is missing"),
         ("s,e,[]", "the target is missing"),
         ("s,e,[a b]", "are not a list"),
         ('s,e,"1,002"', "without thousands separators"),

@@ -43,6 +43,8 @@ def test_a_running_clusters_models_answer(service, colours, tmp_path):
     ("arguments", "cause"),
     [
         ([], "give --videos"),
+        (["--gallery", "nowhere"], "there is no gallery named nowhere"),
+        (["--gallery", "a", "--videos", "."], "either --videos or --gallery"),
         (["--videos", "nowhere"], "nowhere is not a folder"),
         (["--videos", ".", "--record", "queries.csv"], "would destroy the input"),
     ],

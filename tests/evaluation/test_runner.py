@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 from cascade.engine import Engine
-from cascade.errors import CovrageError, ModelError, TransientModelError
-from cascade.evaluation.inputs.plan import make_plan
+from cascade.errors import CovrageError, ModelError, OtherSettingsError, TransientModelError
+from cascade.evaluation.inputs.plan import make_plan, plan_on_gallery
 from cascade.evaluation.metrics import target_ranks
 from cascade.evaluation.reports import display
 from cascade.evaluation.reports.report import write_queries, write_report
@@ -107,7 +107,7 @@ async def test_exhaustive_records_cover_every_threshold_and_change_no_figure(ben
 async def test_a_record_is_short_and_still_gives_a_deep_rank():
     angles = np.linspace(0.1, 3, 2500)
     vectors = np.stack([np.cos(angles), np.sin(angles)], axis=1).astype(np.float32)
-    gallery = ExactGallery([Candidate(str(number), "", "", 0) for number in range(2500)], vectors)
+    gallery = ExactGallery([Candidate(str(number), str(number), "", 0) for number in range(2500)], vectors)
     for target, kept in ((3, 200), (900, 900)):
         index = ExactIndex(gallery, "0", [str(target), "2400"])
         await index.nearest(np.array([1, 0], np.float32), 50)
@@ -217,6 +217,31 @@ async def test_missing_and_broken_videos_are_counted_and_a_users_gallery_is_only
         ["6", "7"],
     )
     assert "1 missing and 1 unreadable" in display.warnings(summary)[0]
+
+
+async def test_an_existing_gallery_is_measured_as_it_was_split_and_a_clip_counts_for_its_video(colours, tmp_path):
+    bench = Bench(colours, tmp_path / "data")
+    settings = bench.settings(splitting={"method": "windows"})
+    async with Engine.open(settings, ColourModels(frame_loader(settings))) as engine:
+        for name in ("red", "blue", "green"):
+            await engine.add(colours / f"{name}.mp4", f"all/{name}.mp4", gallery="mine")
+        assert len((await engine.video("all/green.mp4", gallery="mine")).clips) > 2
+    rows = ["source,edit,target", ",green,green", "green,make it red,red", ",green or blue,red", ",white,white"]
+    (queries := tmp_path / "queries.csv").write_text("\n".join(rows))
+    evaluation = await evaluate(await plan_on_gallery(queries, "mine", settings), settings, Options(), bench.models)
+
+    assert set(bench.model.calls) <= ASKED
+    assert [outcome.ranks["final"] for outcome in evaluation.outcomes] == [1, 1, 3]
+    assert list(evaluation.outcomes[1].record.similarities) == ["all/red.mp4", "all/blue.mp4"]
+    assert evaluation.unscored == {"4": "its target white: not in the gallery"}
+    summary = summarise(evaluation)
+    assert (summary["gallery"], summary["text_queries"]) == (3, 2)
+    write_report(tmp_path / "report.html", evaluation, summary)
+    assert "by text alone, with no source: 2" in Page((tmp_path / "report.html").read_text("utf-8")).text
+
+    bench.new_models("retrained")
+    with pytest.raises(OtherSettingsError):
+        await evaluate(evaluation.plan, settings, Options(), bench.models)
 
 
 async def test_a_folder_without_the_videos_is_refused_before_any_model_call(bench, tmp_path):

@@ -6,6 +6,7 @@ import pytest
 
 from cascade.errors import ConflictError
 from cascade.format.layout import manifest_key
+from cascade.queries import Query
 from cascade.settings.video import Decoding
 from cascade.video import Decoder
 from tests.gallery.conftest import open_site
@@ -65,6 +66,26 @@ async def test_a_new_gallery_splits_at_shots_and_keeps_short_videos_whole(site, 
     assert [clip.id for clip in short.video.clips] == ["short"]
     with pytest.raises(ConflictError, match="splitting"):
         await site.engine(splitting={"clip_seconds": 20}).add(edited, "other", gallery=name)
+
+
+async def test_short_videos_can_be_split_at_their_shots_and_one_shot_keeps_its_id(site, name, clips, tmp_path):
+    (advert := tmp_path / "advert.mp4").write_bytes(clips("red", "green", "blue", seconds=10).read_bytes())
+    added = await site.engine(splitting={"short_videos": True}).add(advert, "advert", gallery=name)
+    assert spans(added.video) == [(0, 10), (10, 20), (20, 30)]
+    # The gallery keeps this way of splitting, also through a re-indexing.
+    engine = site.engine()
+    assert (await engine.reindex(name)).finished
+    assert spans(await engine.video("advert", gallery=name)) == spans(added.video)
+    steady = await engine.add(clips("yellow", seconds=55), "steady", gallery=name)
+    assert [clip.id for clip in steady.video.clips] == ["steady"]
+
+    # The whole video is a source from its stored frames, so it needs no original.
+    advert.unlink()
+    assert [hit.id for hit in (await engine.search(Query(video_id="advert"), gallery=name)).results] == ["steady"]
+
+    await engine.add(clips("red"), "whole", gallery=f"{name}-whole")
+    with pytest.raises(ConflictError, match="splitting"):
+        await site.engine(splitting={"short_videos": True}).add(clips("blue"), "other", gallery=f"{name}-whole")
 
 
 async def test_an_older_gallery_keeps_its_windows_until_it_is_reindexed(site, name, edited, tmp_path):

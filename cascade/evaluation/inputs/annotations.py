@@ -8,15 +8,19 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal
 
-from cascade.files.tables import Row, read_table
+from cascade.files.tables import Row, read_table, squeezed
 from cascade.search.gates import count_words
 
 Benchmark = Literal["WebVid-CoVR", "Dense-WebVid-CoVR", "CoVR-R", "EgoCVR"]
 
 _SOURCE = ("source", "pth1", "video_source", "video_clip_id", "source_video", "source_file", "query_video")
-_EDIT = ("edit", "modification_text", "instruction", "modification", "edit_text")
+_CAPTION = ("sentence", "caption")
+_EDIT = ("edit", "modification_text", "instruction", "modification", "edit_text", *_CAPTION)
 _TARGET = ("target", "targets", "pth2", "video_target", "target_clip_ids", "target1", "target_video", "target_file")
+# MSR-VTT has a `video_id` for each `sentence`. In a table of edits, that name could as well be the source.
+_CAPTIONED = ("video_id",)
 _NUMBERED_TARGET = re.compile(r"\s*target[ _]?\d+\s*", re.IGNORECASE)
+_LIKE_A_SOURCE = re.compile("source|src|reference|video.?id", re.IGNORECASE)
 _ENDING = re.compile(r"\.[A-Za-z][A-Za-z0-9]{1,3}$")
 _ROUNDED_NUMBER = re.compile(r"\d[.,]\d+E\+\d+", re.IGNORECASE)
 _GROUPED_NUMBER = re.compile(r"[1-9]\d{0,2}([,.'\s]\d{3})+")
@@ -29,14 +33,15 @@ _DENSE_WORDS = 15
 @dataclass(frozen=True)
 class Triplet:
     id: str
-    source: str
+    source: str | None
+    """None for a search by text alone."""
     edit: str
     targets: tuple[str, ...]
     """Any of them is a right answer."""
 
     @property
     def videos(self) -> tuple[str, ...]:
-        return (self.source, *self.targets)
+        return self.targets if self.source is None else (self.source, *self.targets)
 
 
 @dataclass(frozen=True)
@@ -46,13 +51,35 @@ class Annotations:
 
 
 def read_annotations(file: Path) -> Annotations:
-    """Each row is one query."""
-    rows = read_table(file, _SOURCE, _EDIT, _TARGET)
+    """Each row is one query. A row with no source is a search by text alone."""
+    rows = read_table(file, _EDIT, _TARGET + _CAPTIONED)
     triplets = [
-        Triplet(name, _video(row, row.text(*_SOURCE)), row.text(*_EDIT), _targets(row))
+        Triplet(name, _source(row), row.text(*_EDIT), _targets(row))
         for name, row in zip(_query_ids(rows), rows, strict=True)
     ]
+    _check_no_source_is_overlooked(rows, triplets)
     return Annotations(triplets, _benchmark(rows[0], triplets))
+
+
+def _is_caption(row: Row) -> bool:
+    return row.get(*_CAPTION) is not None
+
+
+def _source(row: Row) -> str | None:
+    given = row.get(*_SOURCE)
+    return None if given is None or not str(given).strip() else _video(row, row.text(*_SOURCE))
+
+
+def _check_no_source_is_overlooked(rows: Sequence[Row], triplets: Sequence[Triplet]) -> None:
+    """Sources under a name that we do not know would turn every query into a text, with no error."""
+    if any(triplet.source for triplet in triplets):
+        return
+    known = set(map(squeezed, (*_SOURCE, *_EDIT, *_TARGET, *(_CAPTIONED if _is_caption(rows[0]) else ()))))
+    for name, value in rows[0].values.items():
+        if squeezed(name) in known or _NUMBERED_TARGET.fullmatch(name):
+            continue
+        if _LIKE_A_SOURCE.search(name) or (isinstance(value, str) and _ENDING.search(value) and " " not in value):
+            raise rows[0].error(f"there is no source column; if {name!r} holds the sources, name it source")
 
 
 def _query_ids(rows: Sequence[Row]) -> list[str]:
@@ -63,6 +90,8 @@ def _query_ids(rows: Sequence[Row]) -> list[str]:
 
 def _targets(row: Row) -> tuple[str, ...]:
     cells = [row.get(*_TARGET), *(value for name, value in row.values.items() if _NUMBERED_TARGET.fullmatch(name))]
+    if _is_caption(row) and not any(cells):
+        cells = [row.get(*_CAPTIONED)]
     names = [name for cell in cells if cell not in (None, "") for name in _listed(row, cell)]
     if not names:
         raise row.error("the target is missing")

@@ -28,10 +28,11 @@ class Table:
 
 
 def headline(summary: Summary) -> str:
+    texts = summary["text_queries"]
     return (
         f"{summary['queries']:,} of {summary['annotated']:,} queries scored against {summary['gallery']:,} videos, "
         f"with the {summary['profile']} profile and the {summary['policy']['name']} policy."
-    )
+    ) + (f" Queries by text alone, with no source: {texts:,}." if texts else "")
 
 
 def warnings(summary: Summary) -> list[str]:

@@ -61,12 +61,13 @@ def differences(plan: Plan, settings: Settings, policy: Policy, unscored: int) -
         f"The frames differ for: {', '.join(frames)}.": frames,
         f"Only the first {len(plan.triplets):,} queries were kept, and a smaller gallery is easier.": plan.limited,
         "The gallery holds the whole folder, not only the targets.": plan.whole_folder,
+        f"The gallery {plan.existing} was searched whole, and any clip of a target counts.": plan.existing,
         f"Queries that were not scored: {unscored:,}.": unscored,
         "EgoCVR's own protocol has a gallery for each query; this run has one of all targets.": (
             plan.benchmark == "EgoCVR"
         ),
         "The paper's CoVR-R figures are for its WebVid and Something-Something parts together.": (
-            plan.benchmark == "CoVR-R" and not any(t.source.endswith(".webm") for t in plan.triplets)
+            plan.benchmark == "CoVR-R" and not any((t.source or "").endswith(".webm") for t in plan.triplets)
         ),
     }
     return [sentence for sentence, applies in sentences.items() if applies]

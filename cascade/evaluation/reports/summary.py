@@ -23,6 +23,7 @@ def summarise(evaluation: Evaluation) -> Summary:
     return {
         "queries": len(outcomes),
         "annotated": len(plan.triplets),
+        "text_queries": sum(outcome.triplet.source is None for outcome in outcomes),
         "gallery": evaluation.gallery,
         "benchmark": plan.benchmark,
         **setup.model_dump(),

@@ -69,9 +69,10 @@ async def evaluate(
     on_progress: OnProgress = lambda phase, done, total: None,
 ) -> Evaluation:
     """In this process, unless `models` is given."""
-    evaluation = Evaluation(plan, settings, _setup(settings), unusable=dict.fromkeys(plan.missing, "not in the folder"))
+    absent = f"not in the {'gallery' if plan.existing else 'folder'}"
+    evaluation = Evaluation(plan, settings, _setup(settings), unusable=dict.fromkeys(plan.missing, absent))
     _runnable(evaluation)
-    async with Workspace.open(settings, plan.folder, models) as workspace:
+    async with Workspace.open(settings, plan, models) as workspace:
         gallery = await _ingest(evaluation, workspace, options, on_progress)
         with closing(Answers(workspace.folder / "answers.sqlite", _identity(settings, workspace))) as answers:
             if options.fresh:
@@ -83,24 +84,24 @@ async def evaluate(
             evaluation.asked, evaluation.reused = answers.asked, answers.reused
         for outcome in evaluation.failures[:PICTURED_FAILURES]:
             shown = {outcome.triplet.source, outcome.triplet.targets[0], *(hit.id for hit in outcome.leaders)}
-            evaluation.pictures |= {video: await workspace.thumbnail(video) for video in shown}
+            evaluation.pictures |= {video: await workspace.thumbnail(video) for video in shown if video}
     return evaluation
 
 
 async def _ingest(evaluation: Evaluation, workspace: Workspace, options: Options, report: OnProgress) -> ExactGallery:
     async def add(video: str) -> None:
         try:
-            await workspace.add(video, plan.files[video])
+            await workspace.add(video, plan.files.get(video))
         except (InputError, NotFoundError, ModelError) as error:
             evaluation.unusable[video] = str(error)
             evaluation.model_failed |= isinstance(error, ModelError)
 
     plan = evaluation.plan
-    await _phase("Videos", add, list(plan.files), options, report)
+    await _phase("Videos", add, list(plan.videos), options, report)
     _runnable(evaluation)
-    gallery = workspace.exact([video for video in plan.gallery if video not in evaluation.unusable])
-    evaluation.gallery = len(gallery.clips)
-    return gallery
+    searched = [video for video in plan.gallery if video not in evaluation.unusable]
+    evaluation.gallery = len(searched)
+    return workspace.exact(searched)
 
 
 async def _search(
@@ -108,7 +109,8 @@ async def _search(
 ) -> None:
     async def run(triplet: Triplet) -> None:
         try:
-            outcomes[triplet.id] = await trials.run(triplet, workspace.clips[triplet.source])
+            source = workspace.videos[triplet.source].source if triplet.source else None
+            outcomes[triplet.id] = await trials.run(triplet, source)
         except ModelError as error:
             evaluation.unscored[triplet.id], evaluation.model_failed = f"the embedder failed: {error}", True
 
@@ -133,18 +135,18 @@ async def _phase(
 
 
 def _runnable(evaluation: Evaluation) -> Sequence[Triplet]:
-    """The queries that have a source and a target, with their usable targets. It notes why the others cannot run."""
+    """The queries whose source and some target are usable, with those targets. It notes why the others cannot run."""
     runnable, unusable = [], evaluation.unusable
     for triplet in evaluation.plan.triplets:
         targets = tuple(target for target in triplet.targets if target not in unusable)
         if triplet.source in unusable or not targets:
             role, video = ("source", triplet.source) if triplet.source in unusable else ("target", triplet.targets[0])
-            evaluation.unscored[triplet.id] = f"its {role} {video}: {unusable[video]}"
+            evaluation.unscored[triplet.id] = f"its {role} {video}: {unusable[str(video)]}"
         else:
             runnable.append(replace(triplet, targets=targets))
     if not runnable:
         first, cause = next(iter(evaluation.unscored.items()))
-        raise CovrageError(f"no query has usable videos in {evaluation.plan.folder}; query {first} lacks {cause}")
+        raise CovrageError(f"no query has usable videos in {evaluation.plan.place}; query {first} lacks {cause}")
     return runnable
 
 

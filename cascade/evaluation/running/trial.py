@@ -39,7 +39,7 @@ class Trials:
     frames: FramePolicy
     exhaustive: bool
 
-    async def run(self, triplet: Triplet, source: Source) -> Outcome:
+    async def run(self, triplet: Triplet, source: Source | None) -> Outcome:
         """`triplet` names its videos by their ids in the gallery. Raises if the query cannot be embedded."""
         setup, policy = self.setup, self.setup.policy
         top = max(policy.max_pool, _KEPT_HITS)
@@ -57,7 +57,7 @@ class Trials:
             record = await self._record(triplet, index, recorder)
         finally:
             recorder.cancel()
-        ranks = target_ranks(result, record.similarities, triplet.targets)
+        ranks = target_ranks(result, record.similarities, record.targets)
         return Outcome(triplet, record, ranks, result.results[:_KEPT_HITS], result.trace, seconds, retries)
 
     async def _record(self, triplet: Triplet, index: ExactIndex, recorder: Recorder) -> Record:
@@ -65,7 +65,7 @@ class Trials:
             id=triplet.id,
             source=triplet.source,
             edit=triplet.edit,
-            targets=list(triplet.targets),
+            targets=index.targets,
             # With a clip to spare, a replay with a larger pool meets an unrecorded score and not the gallery's end.
             similarities=index.similarities(max(_RECORDED_CLIPS, self.setup.policy.max_pool + 1)),
             edit_scores=recorder.edit_scores,

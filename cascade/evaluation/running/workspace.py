@@ -14,19 +14,22 @@ import numpy as np
 
 from cascade.engine import Engine
 from cascade.errors import ConflictError, NotFoundError, StorageError
+from cascade.evaluation.inputs.plan import Plan
 from cascade.evaluation.running.answers import digest
 from cascade.evaluation.running.exact import ExactGallery
 from cascade.evaluation.running.inline import inline
 from cascade.files.discovery import Found, fetched
 from cascade.files.video_file import VideoFile
-from cascade.footage import Footage, Frames, View
+from cascade.footage import Footage, Frames
 from cascade.format import layout
 from cascade.format.frame_loader import StoreLoader
+from cascade.format.names import video_of
 from cascade.format.record_store import RecordStore
 from cascade.format.settings_fit import check_fit, model_differences, recipe_of
+from cascade.gallery.searching.sources import StoredClip, StoredVideo
 from cascade.models.local import LocalModels, ModelSource
 from cascade.policy import Policy
-from cascade.roles import PROBES, Candidate, Models, Vector
+from cascade.roles import PROBES, Candidate, Models, Source, Vector
 from cascade.settings import Settings
 from cascade.settings.storage import Milvus, Store
 from cascade.settings.video import Splitting
@@ -36,14 +39,11 @@ log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
-class Clip:
-    """A whole video, which can be a query's source."""
-
-    candidate: Candidate
-    vector: Vector
-
-    async def footage(self, view: View) -> Footage:
-        return self.candidate.footage(view)
+class Video:
+    clips: list[Candidate]
+    vectors: Vector
+    source: Source
+    """The whole video, for a query that starts from it."""
 
 
 class Shelf:
@@ -59,7 +59,7 @@ class Workspace:
 
     def __init__(self, settings: Settings, models: ModelSource | None, stack: AsyncExitStack) -> None:
         self.folder = settings.data_dir / "evaluation"
-        self.clips: dict[str, Clip] = {}
+        self.videos: dict[str, Video] = {}
         self.gallery = ""
         self._users_settings = settings
         own = {"store": Store(cache_bytes=settings.store.cache_bytes), "milvus": Milvus()}
@@ -79,15 +79,21 @@ class Workspace:
 
     @classmethod
     @asynccontextmanager
-    async def open(cls, settings: Settings, videos: str, models: ModelSource | None) -> AsyncIterator["Workspace"]:
+    async def open(cls, settings: Settings, plan: Plan, models: ModelSource | None) -> AsyncIterator["Workspace"]:
         """Models that are given may be on other machines, so they are sent the frames themselves."""
         async with AsyncExitStack() as stack:
             workspace = cls(settings, models, stack)
-            await workspace._start(videos)
+            await (workspace._use(plan.existing) if plan.existing else workspace._start(plan.folder))
             yield workspace
 
-    async def add(self, video: str, found: Found) -> None:
-        """Indexes a video, unless a gallery already holds its content under this id as one clip."""
+    async def add(self, video: str, found: Found | None) -> None:
+        """Indexes a file, unless a gallery already holds its content under this id as one clip.
+
+        Without a file, it takes the video as the plan's gallery holds it.
+        """
+        if found is None:
+            shelf, generation = self._known[0]
+            return await self._take(shelf, generation, await shelf.record_store.record(generation, video))
         async with fetched(found, self._users_settings) as file:
             content = await VideoFile.at(file, self._settings.limits.size("linked_bytes")).sha256()
             for shelf, generation in self._known:
@@ -99,15 +105,17 @@ class Workspace:
         return await self._take(self._own, generation, await self._own.record_store.record(generation, video))
 
     def exact(self, videos: Sequence[str]) -> ExactGallery:
-        clips = [self.clips[video] for video in videos]
-        return ExactGallery([clip.candidate for clip in clips], np.stack([clip.vector for clip in clips]))
+        held = [self.videos[video] for video in videos]
+        return ExactGallery([clip for it in held for clip in it.clips], np.concatenate([it.vectors for it in held]))
 
     async def models(self, policy: Policy) -> Models:
         models = await self._models.for_policy(policy, has_source=True)
         return inline(models, self._with_pack) if self._elsewhere else models
 
-    async def thumbnail(self, video: str) -> bytes:
-        key = self.clips[video].candidate.key
+    async def thumbnail(self, clip_id: str) -> bytes:
+        """A video's id stands for its first clip."""
+        clips = self.videos[video_of(clip_id)].clips
+        key = next((clip for clip in clips if clip.id == clip_id), clips[0]).key
         return await self._shelves[key].store.get(layout.thumbnail_key(key))
 
     async def frames(self, footage: Footage) -> Frames:
@@ -115,6 +123,13 @@ class Workspace:
 
     async def features(self, footage: Footage) -> bytes | None:
         return await self._shelves.get(footage.key, self._own).loader.features(footage)
+
+    async def _use(self, gallery: str) -> None:
+        users = Shelf(self._users_settings)
+        generation = await users.record_store.current(gallery)
+        check_fit(generation, recipe_of(self._settings, await (await self._models.embedder()).space()))
+        self._known.append((users, generation))
+        self.gallery = generation.id
 
     async def _start(self, videos: str) -> None:
         recipe = recipe_of(self._settings, await (await self._models.embedder()).space())
@@ -145,14 +160,14 @@ class Workspace:
             return self._opened
 
     async def _take(self, shelf: Shelf, generation: layout.Generation, record: layout.Record) -> None:
-        key, vectors = (
-            generation.clip_key(record.id, record.content, 0),
-            await shelf.record_store.vectors(generation, record),
-        )
-        self.clips[record.id] = Clip(Candidate(record.id, record.id, key, 0.0, *record.clips[0]), vectors[0])
-        self._shelves[key] = shelf
+        stored = [StoredClip.of(generation, record, number) for number in range(len(record.clips))]
+        clips = [Candidate(it.id, record.id, it.key, 0.0, *span) for it, span in zip(stored, record.clips, strict=True)]
+        source = stored[0] if len(stored) == 1 else StoredVideo(shelf.store, generation, record)
+        self.videos[record.id] = Video(clips, await shelf.record_store.vectors(generation, record), source)
+        self._shelves |= {clip.key: shelf for clip in clips}
 
     async def _with_pack(self, footage: Footage) -> Footage:
-        return replace(
-            footage, pack=await self._shelves[footage.key].store.get(layout.pack_key(footage.key, footage.view))
-        )
+        if footage.pack is not None:
+            return footage
+        pack = await self._shelves[footage.key].store.get(layout.pack_key(footage.key, footage.view))
+        return replace(footage, pack=pack)

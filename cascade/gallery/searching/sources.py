@@ -2,13 +2,14 @@
 
 import math
 from contextlib import AsyncExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
+from cascade.common.tasks import each
 from cascade.errors import InputError, LimitError, NotFoundError
 from cascade.files.video_file import VideoFile
 from cascade.footage import Footage, View
-from cascade.format.layout import Generation, Record
+from cascade.format.layout import Generation, Record, pack_key
 from cascade.format.names import video_of
 from cascade.format.record_store import RecordStore
 from cascade.gallery.engine_parts import Parts
@@ -16,7 +17,8 @@ from cascade.gallery.originals import Originals
 from cascade.milvus.nearest import Mask
 from cascade.queries import Query
 from cascade.roles import Source
-from cascade.video import FileSource, LimitNames, Scan
+from cascade.storage.store import Store
+from cascade.video import FileSource, LimitNames, Scan, packs
 
 # Times that went through a clip's id, or were typed from a table, still name that clip.
 _SAME_SECONDS = 0.011
@@ -35,6 +37,28 @@ class StoredClip:
 
     async def footage(self, view: View) -> Footage:
         return Footage(self.id, self.key, view)
+
+
+@dataclass(frozen=True)
+class StoredVideo:
+    """A whole video that is stored as several clips. It costs no decoding either, and needs no original."""
+
+    store: Store
+    generation: Generation
+    record: Record
+    _merged: dict[View, Footage] = field(default_factory=dict)
+
+    async def footage(self, view: View) -> Footage:
+        if view not in self._merged:
+            self._merged[view] = await self._merge(view)
+        return self._merged[view]
+
+    async def _merge(self, view: View) -> Footage:
+        clips = [StoredClip.of(self.generation, self.record, number) for number in range(len(self.record.clips))]
+        stored = await each(lambda clip: self.store.get(pack_key(clip.key, view)), clips)
+        pack = packs.merge(stored, [start for start, _ in self.record.clips], view.budget)
+        parts = tuple(Footage(clip.id, clip.key, view) for clip in clips)
+        return Footage(self.record.id, self.generation.content_folder(self.record), view, pack, parts)
 
 
 async def find_clip(record_store: RecordStore, generation: Generation, clip_id: str) -> tuple[Record, int | None]:
@@ -63,6 +87,8 @@ async def from_gallery(
         if abs(clip_start - start) < _SAME_SECONDS and abs(clip_end - end) < _SAME_SECONDS:
             return StoredClip.of(generation, record, place), Mask(record.sha256, clip_start, clip_end)
     _check_length(parts, start, end)
+    if (start, end) == (0, record.duration) and generation.recipe.short_videos:
+        return StoredVideo(parts.store, generation, record), mask
     scan = await files.enter_async_context(originals.scanned(generation, record))
     return await _file_source(parts, generation, scan, start, end, record.sha256), mask
 

@@ -51,7 +51,10 @@ async def _release(store: Store, ending: list[tuple[Generation, Claim]]) -> None
 
 
 async def clips_of(parts: Parts, generation: Generation, scan: Scan) -> list[tuple[float, float]]:
-    return await parts.decoder.split(scan, generation.recipe.splitting, at_shots=bool(generation.recipe.at_shots))
+    recipe = generation.recipe
+    return await parts.decoder.split(
+        scan, recipe.splitting, at_shots=bool(recipe.at_shots), short_videos=recipe.short_videos
+    )
 
 
 def recording_date(scan: Scan) -> str | None:

@@ -33,12 +33,17 @@ def join_empty(windows: Sequence[Span], timeline: Timeline) -> list[Span]:
 
 
 def at_shots(duration: float, changes: Iterable[float], stills: Sequence[Span], lengths: "Lengths") -> list[Span]:
-    """Of two changes that are too close, the one that is named first stays. `stills` are in order."""
-    bounds = [0.0, duration]
-    for time in map(_floor, chain(changes, *stills)):
+    """Of two changes that are too close, the one that is named first stays. `stills` are in order.
+
+    A short video is split only where its shot changes, so that one with a single shot stays whole.
+    """
+    bounds, is_short = [0.0, duration], lengths.keeps_whole(duration)
+    for time in map(_floor, changes if is_short else chain(changes, *stills)):
         place = bisect_left(bounds, time, 1, len(bounds) - 1)
         if min(time - bounds[place - 1], bounds[place] - time) >= SHORTEST_SHOT:
             bounds.insert(place, time)
+    if is_short:
+        return list(pairwise(bounds))
     clips = []
     for start, end in pairwise(bounds):
         middle = (start + end) / 2
