@@ -109,6 +109,6 @@ class SearchResult(Answer):
     warnings: list[str] = []
     """What may be misread: a filter's key that no video has, or an edit's script. Only in the final ranking."""
     weak: bool = False
-    """Even the best hit is a weak match. Only `lite` has a threshold, unless you set `weak.text`."""
+    """Even the best hit is a weak match. `cpu` and `siglip` judge any words, and `lite` a search by text alone."""
     more: bool = False
     """A larger `offset` gives more."""

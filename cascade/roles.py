@@ -19,6 +19,8 @@ SOURCE = "found_at"
 """The key of a fingerprint that says where the model came from. It is remembered, and not compared."""
 PROBES = "probes"
 """The key of a fingerprint that holds a server's vectors for fixed inputs. They may differ by rounding."""
+CONTEXT = "context_seconds"
+"""The key of a fingerprint that makes its embedder a `ContextEmbedder`. Clips this near in time are neighbours."""
 
 
 @dataclass(frozen=True)
@@ -35,6 +37,14 @@ class Embedding:
     vector: Vector
     features: bytes | None = None
     """Stored with the clip, for the same profile's later stages to read through `FrameLoader.features`."""
+
+
+@dataclass(frozen=True)
+class Neighbour:
+    """Another clip of the same video."""
+
+    vector: Vector
+    seconds: float
 
 
 @dataclass(frozen=True)
@@ -84,6 +94,16 @@ class Embedder(QueryEmbedder, Prober, Protocol):
     async def embed_clip(self, clip: Footage) -> Embedding: ...
 
 
+class ContextEmbedder(Embedder, Protocol):
+    async def add_context(self, clip: Embedding, neighbours: Sequence[Neighbour]) -> Embedding:
+        """What is stored for a clip, given what `embed_clip` made of it and of the clips around it."""
+
+
+class MatchJudge(Protocol):
+    async def is_weak_match(self, text: str, source: Footage | None, clip: Footage) -> bool:
+        """Whether the clip hardly shows what the text asks for."""
+
+
 class Reranker(Protocol):
     async def score(self, text: str, source: Footage | None, candidates: Sequence[Footage]) -> Sequence[float]:
         """Each candidate's relevance, from 0 to 1. `source` is given under the `grounded` policy."""
@@ -107,3 +127,4 @@ class Models:
     reranker: Reranker | None = None
     describer: Describer | None = None
     verifier: Verifier | None = None
+    judge: MatchJudge | None = None

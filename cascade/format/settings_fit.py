@@ -32,7 +32,7 @@ def check_fit(generation: Generation, wanted: Recipe, *, adding: bool = False) -
         "the vectors' length": stored.dimension == wanted.dimension,
         "frames.embed": stored.frames.embed == wanted.frames.embed,
         "frames.probe": stored.frames.probe == wanted.frames.probe,
-        "the later stages' frames": has_packs(stored, wanted),
+        "the later stages' frames": _has_packs(stored, wanted),
         "splitting": not adding or _splits_as_wished(stored, wanted),
     }
     differences += [what for what, agrees in same.items() if not agrees]
@@ -64,5 +64,5 @@ def _splits_as_wished(stored: Recipe, wanted: Recipe) -> bool:
     )
 
 
-def has_packs(stored: Recipe, wanted: Recipe) -> bool:
+def _has_packs(stored: Recipe, wanted: Recipe) -> bool:
     return {view.pack for view in wanted.frames.views} <= {view.pack for view in stored.frames.views}

@@ -1,6 +1,6 @@
 """What an engine is made of. In one process these are the things themselves; on Ray, some are handles."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 from cascade.format.layout import Recipe
@@ -20,6 +20,8 @@ class Parts:
     store: Store
     decoder: Decoder
     models: ModelSource
+    advised: set[str] = field(default_factory=set)
+    """The generations whose maker has been told of a better profile."""
     _recipe: Recipe | None = None
 
     @cached_property

@@ -1,13 +1,13 @@
 """Where an engine gets its models, and the case where they live in this process."""
 
 import asyncio
-from typing import Any, Protocol
+from typing import Any, Protocol, cast
 
 from cascade.common.tasks import failed
 from cascade.footage import FrameLoader
 from cascade.models import loader_of
 from cascade.policy import Policy
-from cascade.roles import Embedder, Models
+from cascade.roles import Embedder, MatchJudge, Models
 from cascade.settings import Settings, profile_of
 from cascade.settings.profiles import Role
 
@@ -33,7 +33,8 @@ class LocalModels:
         return embedder
 
     async def for_policy(self, policy: Policy, has_source: bool) -> Models:
-        roles = profile_of(self._settings).roles
+        profile = profile_of(self._settings)
+        roles = profile.roles
         embedder = await self.embedder()
         reranks = "reranker" in roles and policy.rerank != "off"
         describes = "generator" in roles and policy.describe != "off" and (reranks or policy.embed_description)
@@ -43,7 +44,8 @@ class LocalModels:
             reranker = await self._load("reranker")
         if has_source and (describes or verifies):
             generator = await self._load("generator")
-        return Models(embedder, reranker, generator if describes else None, generator if verifies else None)
+        judge = cast(MatchJudge, embedder) if profile.embedder.judges_matches else None
+        return Models(embedder, reranker, generator if describes else None, generator if verifies else None, judge)
 
     async def close(self) -> None:
         loading, self._loading = list(self._loading.values()), {}

@@ -1,14 +1,16 @@
-"""Runs small torch models on the CPU, a picture to a thread.
+"""Runs small models on the CPU, a picture or a text to a thread.
 
-Left to itself, torch spreads each operation over all cores and waits for the slowest, which on a busy machine takes
+Left to itself, a runtime spreads each operation over all cores and waits for the slowest, which on a busy machine takes
 many times as long as one thread does. Threads that each have a picture of their own never wait for each other.
 """
 
 import asyncio
 import os
+import sys
 import threading
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from typing import Any, TypeVar
 
 from cascade.common.tasks import together
@@ -17,6 +19,7 @@ T = TypeVar("T")
 R = TypeVar("R")
 
 _MOST_THREADS = 8
+_INDEXING_NICENESS = 10
 _starting = threading.Lock()
 
 
@@ -26,6 +29,33 @@ def _thread_count() -> int:
         return int(asked)
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     return min(cores or 1, _MOST_THREADS)
+
+
+class ModelThreads:
+    """Queries and indexing each have a thread a core, so that a query never queues behind a gallery's frames."""
+
+    def __init__(self, name: str, prepare_thread: Callable[[], None] = lambda: None) -> None:
+        def prepare_for_indexing() -> None:
+            prepare_thread()
+            _lower_priority()
+
+        self._for_queries = ThreadPoolExecutor(_thread_count(), f"{name}-query", prepare_thread)
+        self._for_indexing = ThreadPoolExecutor(_thread_count(), f"{name}-index", prepare_for_indexing)
+
+    async def map(self, work: Callable[[T], R], items: Iterable[T], *, indexing: bool = False) -> list[R]:
+        threads = self._for_indexing if indexing else self._for_queries
+        return await together(asyncio.wrap_future(threads.submit(work, item)) for item in items)
+
+    async def check_health(self) -> None:
+        """Waits for as long as all the threads for queries are stuck."""
+        await self.map(str, [None])
+
+
+def _lower_priority() -> None:
+    """Queries then get a core first. Only on Linux does a thread have a priority of its own."""
+    if sys.platform == "linux":
+        with suppress(OSError):
+            os.nice(_INDEXING_NICENESS)
 
 
 def _keep_torch_to_this_thread() -> None:
@@ -40,11 +70,7 @@ def _keep_torch_to_this_thread() -> None:
         undo.join()
 
 
-_THREADS = ThreadPoolExecutor(_thread_count(), "torch", _keep_torch_to_this_thread)
-
-
-async def map_in_threads(work: Callable[[T], R], items: Iterable[T]) -> list[R]:
-    return await together(asyncio.wrap_future(_THREADS.submit(work, item)) for item in items)
+TORCH_THREADS = ModelThreads("torch", _keep_torch_to_this_thread)
 
 
 def fastest_type() -> Any:

@@ -2,7 +2,7 @@
 
 import unicodedata
 
-_ADVICE = "The siglip profile reads many languages: `covrage reindex --profile siglip`"
+_ADVICE = "The cpu profile reads many languages: `covrage reindex --profile cpu`"
 
 
 def edit_warnings(edit: str | None, profile: str) -> list[str]:

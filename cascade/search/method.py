@@ -26,6 +26,8 @@ async def search(
     try:
         async with asyncio.timeout(job.seconds) as deadline:
             await _cascade(job, steps, progress)
+            if job.edit:
+                await steps.judge_first_hit(job.edit)
     except TimeoutError:
         if not deadline.expired():
             raise

@@ -23,6 +23,7 @@ class Progress:
         """The scored candidates, best first."""
         self.scores: list[float] = []
         """The head's scores."""
+        self.weak = False
         self._verdicts: dict[str, Verdict] = {}
         self._top = top
         self._on_ranking = on_ranking
@@ -32,6 +33,11 @@ class Progress:
     @property
     def similarities(self) -> list[float]:
         return [candidate.similarity for candidate in self.candidates[:2]]
+
+    @property
+    def first(self) -> Candidate | None:
+        """Before any verdict."""
+        return next(iter(self.head or self.candidates), None)
 
     def found(self, candidates: Sequence[Candidate]) -> None:
         self.candidates, self.has_ranking = candidates, True
@@ -96,4 +102,4 @@ class Progress:
         # The trace of an earlier ranking must not change as the query goes on.
         trace = self.trace if ranking == "final" else self.trace.model_copy(deep=True)
         trace.ranking, trace.seconds["total"] = ranking, time.perf_counter() - self._started
-        return SearchResult(results=hits, trace=trace)
+        return SearchResult(results=hits, trace=trace, weak=self.weak)

@@ -129,6 +129,19 @@ class Steps:
                 if self._progress.trace.accepted is not None:
                     return
 
+    async def judge_first_hit(self, edit: str) -> None:
+        """A verifier's yes needs no second opinion."""
+        first, judge = self._progress.first, self._models.judge
+        if judge is None or first is None or self._progress.trace.accepted is not None:
+            return
+        try:
+            with self._progress.waiting_for("embed"):
+                view = self._job.frames.embed
+                source = await self._job.source.footage(view) if self._job.source else None
+                self._progress.weak = await judge.is_weak_match(edit, source, first.footage(view))
+        except Exception as error:
+            self._failed("embed", "it is not known whether the first hit is weak", error)
+
     async def cancel_leftovers(self) -> None:
         for task in self._tasks:
             task.cancel()

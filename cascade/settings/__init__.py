@@ -13,7 +13,7 @@ from cascade.policy import PRESETS, Policy, PolicyName
 from cascade.settings.api import Api
 from cascade.settings.layers import merge, read_layers
 from cascade.settings.limits import Limits
-from cascade.settings.profiles import PROFILES, SERVER, Model, Profile, ProfileName
+from cascade.settings.profiles import LITE, PROFILES, SERVER, Profile, ProfileName
 from cascade.settings.qwen import Qwen
 from cascade.settings.remote import Remote
 from cascade.settings.retries import Retries
@@ -37,7 +37,7 @@ class Settings(Strict):
     data_dir: Path = Field(default_factory=lambda: user_data_path("covrage"))
     """The folder for local data."""
     profile: ProfileName = "lite"
-    """Which models answer. Unless it is set, a gallery is used with the profile that made it."""
+    """Which models answer. `cpu` is the best without a GPU. Unless it is set, a gallery keeps the one that made it."""
     policy: PolicyName | None = None
     """The policy of a query that names none. The default is the profile's."""
     gates: dict[str, Any] = {}
@@ -107,10 +107,13 @@ def profile_of(settings: Settings) -> Profile:
     profile = PROFILES[settings.profile]
     models = dict(profile.models)
     if family := settings.service.family:
-        # A stand-in takes the place of the profile's model, so it keeps that model's thresholds and GPUs.
-        own: dict[str, Any] = {"family": family, "checks": Model.checks, "english_only": False, "download": None}
-        models = {role: replace(model, **own) for role, model in models.items()}
+        models = {role: model.replaced_by(family) for role, model in models.items()}
     return replace(profile, models=models | dict.fromkeys(settings.remote.models, SERVER))
+
+
+def fell_back_on_lite(settings: Settings) -> bool:
+    """Whether lite's embedder is in use only because no profile was named."""
+    return "profile" not in settings.model_fields_set and profile_of(settings).embedder is LITE
 
 
 def weak_similarity(settings: Settings, *, has_source: bool) -> float | None:

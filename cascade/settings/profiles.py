@@ -8,7 +8,7 @@ from cascade.footage import FramePolicy, View
 from cascade.policy import PolicyName
 from cascade.results import Stage
 
-ProfileName = Literal["lite", "paper", "single-gpu", "siglip"]
+ProfileName = Literal["cpu", "lite", "paper", "single-gpu", "siglip"]
 Role = Literal["embedder", "reranker", "generator"]
 ROLES: tuple[Role, ...] = get_args(Role)
 
@@ -29,10 +29,16 @@ class Model:
     english_only: bool = False
     weak_text: float | None = None
     """The default of `weak.text`, where one has been measured."""
+    judges_matches: bool = False
+    """Its embedder is a `MatchJudge`, which says when the first hit is weak."""
     section: str | None = None
     """The section of the settings whose `model` names its checkpoint. A gallery remembers that name."""
     download: str | None = None
     """About how much its first run downloads."""
+
+    def replaced_by(self, family: str) -> "Model":
+        """A user's family takes this model's place, and so keeps its thresholds and its GPUs."""
+        return Model(family, gates=self.gates, needs_gpu=self.needs_gpu, weak_text=self.weak_text)
 
 
 LITE = Model(
@@ -43,7 +49,17 @@ LITE = Model(
     weak_text=0.15,
     download="440 MB",
 )
-SIGLIP = Model("cascade.models.siglip", "cascade.models.siglip.checks:SiglipChecks", section="siglip")
+SIGLIP = Model(
+    "cascade.models.siglip", "cascade.models.siglip.checks:SiglipChecks", judges_matches=True, section="siglip"
+)
+QUANTISED_SIGLIP = Model(
+    "cascade.models.cpu",
+    "cascade.models.siglip.checks:LanguageChecks",
+    gates={"embedder": {"bypass_margin": 0.05}, "reranker": {"rerank_query": "grounded"}},
+    judges_matches=True,
+    section="siglip",
+    download="1.5 GB",
+)
 QWEN = Model("cascade.models.qwen", "cascade.models.qwen.checks:QwenChecks", needs_gpu=True)
 SERVER = Model("cascade.models.servers", "cascade.models.servers.checks:ServerChecks")
 """Whatever the role's server under `remote` answers with."""
@@ -83,12 +99,17 @@ class Profile:
         return {name: value for role, model in self.models.items() for name, value in model.gates.get(role, {}).items()}
 
 
-_FEW = View(selection="even", size=384, budget=4)
-_FEW_FRAMES = FramePolicy(embed=_FEW, rerank=_FEW, describe=_FEW, verify=_FEW)
+def _even_frames(count: int) -> FramePolicy:
+    view = View(selection="even", size=384, budget=count)
+    return FramePolicy(embed=view, rerank=view, describe=view, verify=view)
+
 
 PROFILES: dict[str, Profile] = {
-    "lite": Profile({"embedder": LITE, "reranker": LITE}, _FEW_FRAMES),
-    "siglip": Profile({"embedder": SIGLIP}, _FEW_FRAMES),
+    "cpu": Profile(
+        {"embedder": QUANTISED_SIGLIP, "reranker": QUANTISED_SIGLIP}, _even_frames(8), splits_short_videos=True
+    ),
+    "lite": Profile({"embedder": LITE, "reranker": LITE}, _even_frames(4)),
+    "siglip": Profile({"embedder": SIGLIP}, _even_frames(4)),
     "paper": Profile(dict.fromkeys(ROLES, QWEN)),
     "single-gpu": Profile(dict.fromkeys(ROLES, QWEN)),
 }

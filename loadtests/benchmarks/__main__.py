@@ -7,8 +7,8 @@ import subprocess
 import sys
 from pathlib import Path
 
-# It needs a folder of real clips as an argument.
-_RUN_ALONE = {"lite_index"}
+# Each needs a folder of real clips as an argument.
+_RUN_ALONE = {"cpu_cost", "lite_index", "msrvtt"}
 
 
 def names() -> list[str]:

@@ -35,8 +35,9 @@ class SharedModels:
     async def for_policy(self, policy: Policy, has_source: bool) -> Models:
         models = await self._models.for_policy(policy, has_source)
         roles = _SharedRoles(models, self.caches)
-        present = (None if role is None else roles for role in (models.reranker, models.describer, models.verifier))
-        return Models(roles, *present)
+        return Models(
+            roles, models.reranker and roles, models.describer and roles, models.verifier and roles, models.judge
+        )
 
 
 class _SharedRoles:

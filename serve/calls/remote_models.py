@@ -7,7 +7,7 @@ from ray.serve.handle import DeploymentHandle
 
 from cascade.policy import Policy
 from cascade.roles import Models
-from cascade.settings import Settings
+from cascade.settings import Settings, profile_of
 from serve.calls.remote import Remote
 from serve.calls.remote_roles import RemoteEmbedder, RemoteGenerator, RemoteReranker
 
@@ -25,6 +25,7 @@ class RemoteModels:
             return Remote(handles[role], settings.service, patience, limit)
 
         self.remote_embedder = RemoteEmbedder(remote("embedder", patience), insist)
+        self._judge = self.remote_embedder if profile_of(settings).embedder.judges_matches else None
         self.reranker = self.generator = None
         if "reranker" in handles:
             self.reranker = RemoteReranker(remote("reranker", patience), insist)
@@ -39,4 +40,4 @@ class RemoteModels:
         return self.remote_embedder
 
     async def for_policy(self, policy: Policy, has_source: bool) -> Models:
-        return Models(self.remote_embedder, self.reranker, self.generator, self.generator)
+        return Models(self.remote_embedder, self.reranker, self.generator, self.generator, self._judge)

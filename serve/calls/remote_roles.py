@@ -10,7 +10,7 @@ from tenacity import AsyncRetrying, retry_if_exception_type, stop_after_delay, w
 from cascade.common.tasks import start, together
 from cascade.errors import CovrageError, OverloadedError
 from cascade.footage import Footage, Images
-from cascade.roles import PROBES, Embedding, Space, Vector
+from cascade.roles import PROBES, Embedding, Neighbour, Space, Vector
 from cascade.search.replies import read_scores
 from serve.calls.workload import Reply
 
@@ -59,6 +59,12 @@ class RemoteEmbedder(_Role):
 
     async def embed_clip(self, clip: Footage) -> Embedding:
         return cast(Embedding, await self._call("behind_queries", "embed_clip", clip))
+
+    async def add_context(self, clip: Embedding, neighbours: Sequence[Neighbour]) -> Embedding:
+        return cast(Embedding, await self._call("behind_queries", "add_context", clip, neighbours))
+
+    async def is_weak_match(self, text: str, source: Footage | None, clip: Footage) -> bool:
+        return cast(bool, await self._call("is_weak_match", text, source, clip))
 
     async def probe(self, images: Images) -> Vector:
         route = ("behind_queries", "probe") if self._insist_seconds else ("probe",)

@@ -23,7 +23,7 @@ GalleryOption = Annotated[str, typer.Option("--gallery", "-g", help="The gallery
 JsonOption = Annotated[bool, typer.Option("--json", help="Print only JSON on standard output.")]
 FilterOption = Annotated[str | None, typer.Option("--filter", metavar="JSON", help="Conditions on metadata.")]
 ConfigOption = Annotated[Path | None, typer.Option("--config", help="A settings file: YAML, TOML or JSON.")]
-ProfileOption = Annotated[str | None, typer.Option("--profile", help="lite, siglip, paper or single-gpu.")]
+ProfileOption = Annotated[str | None, typer.Option("--profile", help="cpu, lite, siglip, paper or single-gpu.")]
 PolicyOption = Annotated[str | None, typer.Option("--policy", help="paper, grounded, fast, or a policy file.")]
 SetOption = Annotated[
     list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="One setting, such as gates.verify=off.")

@@ -7,7 +7,7 @@ import typer
 import yaml
 
 from cascade.errors import SettingsError
-from cascade.settings import Settings
+from cascade.settings import Settings, fell_back_on_lite
 from serve.cli.backend import remembered
 from serve.cli.common import ConfigOption, PolicyOption, ProfileOption, SetOption, err, load_settings
 from serve.deployments.arguments import secret_names
@@ -50,6 +50,8 @@ def serve(
 
         settings = remembered(settings)
         err.print(f"Starting the {settings.profile} profile on {settings.data_dir} ...")
+        if fell_back_on_lite(settings):
+            err.print("No profile was named. For new galleries, `--profile cpu` finds the right clip far more often.")
         local.run(settings, host, port, on_ready=lambda url: err.print(f"Ready at {url} (Ctrl-C stops it)"))
 
 

@@ -66,7 +66,7 @@ both = threading.Barrier(2, timeout=60)
 def count(_):
     both.wait()
     return torch.get_num_threads()
-ours = asyncio.run(threads.map_in_threads(count, range(2)))
+ours = asyncio.run(threads.TORCH_THREADS.map(count, range(2)))
 print([*ours, torch.get_num_threads(), asyncio.run(asyncio.to_thread(torch.get_num_threads))])
 """
     done = subprocess.run(

@@ -103,7 +103,7 @@ async def test_text_alone(engine, text, clip):
 async def test_an_edit_in_another_script_is_answered_with_a_warning(engine):
     english, japanese = [await engine.search(Query(edit=edit)) for edit in ("in the snow", "雪の中で")]
     assert english.warnings == []
-    assert japanese.results and "siglip" in japanese.warnings[0]
+    assert japanese.results and "--profile cpu" in japanese.warnings[0]
 
 
 async def test_a_source_alone_finds_its_like(engine):

@@ -62,9 +62,9 @@ def test_a_colour_inside_another_word_does_not_count():
 
 
 @pytest.mark.parametrize("edit", ["雪の中で", "собака", "كلب", "make it 红色", "ｄｏｇ", "🐈", "🐈 ➡️ 🐕!", "?!"])
-def test_an_edit_that_lite_cannot_read_gets_a_warning_that_names_siglip(edit):
+def test_an_edit_that_lite_cannot_read_gets_a_warning_that_names_cpu(edit):
     (warning,) = edit_warnings(edit, "lite")
-    assert "siglip" in warning
+    assert "--profile cpu" in warning
 
 
 @pytest.mark.parametrize(

@@ -64,7 +64,7 @@ class Workspace:
         self._users_settings = settings
         own = {"store": Store(cache_bytes=settings.store.cache_bytes), "milvus": Milvus()}
         self._settings = settings.model_copy(
-            update={**own, "data_dir": self.folder, "splitting": Splitting(enabled=False)}
+            update={**own, "profile": settings.profile, "data_dir": self.folder, "splitting": Splitting(enabled=False)}
         )
         self._own = Shelf(self._settings)
         self._shelves: dict[str, Shelf] = {}

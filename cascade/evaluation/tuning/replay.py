@@ -117,7 +117,8 @@ class RecordedRoles:
     @property
     def models(self) -> Models:
         left_out = self._record.recorded_with.left_out if self._record.recorded_with else ()
-        return Models(self, *(None if stage in left_out else self for stage in ("rerank", "describe", "verify")))
+        reranker, describer, verifier = (None if it in left_out else self for it in ("rerank", "describe", "verify"))
+        return Models(self, reranker, describer, verifier)
 
     def job(self, policy: Policy, top: int | None = None) -> Job:
         record = self._record

@@ -13,6 +13,7 @@ class Page:
     """The most hits that the reranker can reorder."""
     last_offset: int
     weak_similarity: float | None
+    """Where there is one, it decides instead of the embedder's own judgement."""
 
     @property
     def depth(self) -> int:
@@ -44,5 +45,5 @@ class Page:
 
     def _is_weak(self, whole: SearchResult) -> bool:
         if self.weak_similarity is None or not whole.results:
-            return False
+            return whole.weak
         return whole.results[0].similarity < self.weak_similarity

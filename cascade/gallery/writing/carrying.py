@@ -7,10 +7,11 @@ from functools import partial
 from cascade.common.escaping import escaped
 from cascade.common.tasks import each
 from cascade.errors import ConflictError, InputError, NotFoundError
+from cascade.footage import View
 from cascade.format.claims import sweep
 from cascade.format.layout import DamageError, Generation, Manifest, Record, new_token, pack_key, thumbnail_key
 from cascade.format.record_store import Entry
-from cascade.format.settings_fit import check_fit, has_packs
+from cascade.format.settings_fit import check_fit
 from cascade.gallery.engine_parts import Parts
 from cascade.gallery.originals import Originals
 from cascade.gallery.writing.clip_writing import claimed, clips_of, recording_date, write_clips, write_from_file
@@ -103,7 +104,7 @@ class _Carrier:
                 fresh = record.model_copy(update=found)
                 return await write_from_file(parts, self._new, fresh, scan)
         except NotFoundError:
-            if not self._may_keep_clips(old) or not has_packs(self._old.recipe, self._new.recipe):
+            if not self._may_keep_clips(old) or not all(map(self._stored_view, self._new.recipe.frames.views)):
                 raise
         record = record.model_copy(update={"warnings": [*record.warnings, _FROM_FRAMES]})
         return await write_clips(parts, self._new, record, lambda number: self._stored_sample(old, number))
@@ -113,9 +114,19 @@ class _Carrier:
         lengths = self._new.recipe.splitting
         return lengths == self._old.recipe.splitting or split(old.duration, lengths) == old.clips
 
+    def _stored_view(self, wanted: View) -> View | None:
+        """The old view that can stand in for a new one. Fewer frames of the same kind are better than none."""
+        alike = [
+            view
+            for view in self._old.recipe.frames.views
+            if (view.selection, view.size) == (wanted.selection, wanted.size) and view.budget <= wanted.budget
+        ]
+        return max(alike, key=lambda view: view.budget, default=None)
+
     async def _stored_sample(self, old: Record, number: int) -> Sample:
         get, key = self._parts.store.get, self._old.clip_key(old.id, old.content, number)
-        packs = {view.pack: await get(pack_key(key, view)) for view in self._new.recipe.frames.views}
+        views = {view.pack: self._stored_view(view) or view for view in self._new.recipe.frames.views}
+        packs = {name: await get(pack_key(key, view)) for name, view in views.items()}
         return Sample(packs=packs, thumbnail=await get(thumbnail_key(key)), warnings=())
 
     async def _store(self, record: Record, entry: Entry) -> bool:

@@ -1,8 +1,10 @@
 """Writes a video's folder in the store: each clip's frame packs, thumbnail and features, and the vectors."""
 
 import asyncio
-from collections.abc import AsyncIterator, Awaitable, Callable
+from bisect import bisect_left, bisect_right
+from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
 from contextlib import asynccontextmanager
+from typing import cast
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -14,10 +16,11 @@ from cascade.footage import Footage, Probing
 from cascade.format.claims import Claim, release, stake
 from cascade.format.layout import Generation, Recipe, Record, features_key, pack_key, thumbnail_key
 from cascade.gallery.engine_parts import Parts
-from cascade.roles import Vector
+from cascade.roles import CONTEXT, ContextEmbedder, Embedding, Neighbour, Vector
 from cascade.storage.store import Store
 from cascade.video import Sample, Scan
 from cascade.video.cutting.kept_scans import is_worth_keeping, pack_scan
+from cascade.video.shots.clips import Span
 
 # One clip is decoded while another is embedded.
 _CLIPS_AT_ONCE = 3
@@ -91,17 +94,38 @@ async def write_clips(
     """The record, with any warnings that decoding gave, and its vectors."""
     warnings = dict.fromkeys(record.warnings)
 
-    async def write(number: int) -> Vector:
+    async def write(number: int) -> Embedding:
         sample = await sample_of(number)
         warnings.update(dict.fromkeys(sample.warnings))
         return await _write_clip(parts, generation, record, number, sample)
 
-    vectors = np.stack(await each(write, range(len(record.clips)), _CLIPS_AT_ONCE))
+    async def finish(number: int) -> Vector:
+        embedding = embeddings[number]
+        if neighbours := _neighbours(generation.recipe, record.clips, embeddings, number):
+            embedding = await cast(ContextEmbedder, await parts.models.embedder()).add_context(embedding, neighbours)
+        if embedding.features is not None:
+            key = generation.clip_key(record.id, record.content, number)
+            await parts.store.put(features_key(key), embedding.features)
+        return unit(embedding.vector)
+
+    embeddings = await each(write, range(len(record.clips)), _CLIPS_AT_ONCE)
+    vectors = np.stack(await each(finish, range(len(record.clips)), _CLIPS_AT_ONCE))
     await parts.record_store.put_vectors(generation, record, vectors)
     return record.model_copy(update={"warnings": list(warnings)}), vectors
 
 
-async def _write_clip(parts: Parts, generation: Generation, record: Record, number: int, sample: Sample) -> Vector:
+def _neighbours(recipe: Recipe, clips: Sequence[Span], embeddings: Sequence[Embedding], number: int) -> list[Neighbour]:
+    reach = recipe.model.get(CONTEXT)
+    if not isinstance(reach, int | float):
+        return []
+    start, end = clips[number]
+    first = bisect_right(clips, start - reach, key=lambda clip: clip[1])
+    stop = bisect_left(clips, end + reach, key=lambda clip: clip[0])
+    others = (other for other in range(first, stop) if other != number)
+    return [Neighbour(embeddings[other].vector, clips[other][1] - clips[other][0]) for other in others]
+
+
+async def _write_clip(parts: Parts, generation: Generation, record: Record, number: int, sample: Sample) -> Embedding:
     key, frames = generation.clip_key(record.id, record.content, number), generation.recipe.frames
     footage = Footage(record.clip(number).id, key, frames.embed, sample.packs[frames.embed.pack])
     embedding = await (await parts.models.embedder()).embed_clip(footage)
@@ -110,7 +134,5 @@ async def _write_clip(parts: Parts, generation: Generation, record: Record, numb
         raise ModelError(f"the embedder gave a vector of shape {vector.shape}, not {generation.recipe.dimension} long")
     objects = {pack_key(key, view): sample.packs[view.pack] for view in frames.views}
     objects[thumbnail_key(key)] = sample.thumbnail
-    if embedding.features is not None:
-        objects[features_key(key)] = embedding.features
     await each(lambda name: parts.store.put(name, objects[name]), objects, len(objects))
-    return vector
+    return embedding

@@ -1,5 +1,6 @@
 """Adds one video: hash, scan, split, write its folder, and commit its record. Or removes one."""
 
+import logging
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime
@@ -19,9 +20,12 @@ from cascade.gallery.writing.clip_writing import claimed, clips_of, recording_da
 from cascade.gallery.writing.twins import TwinLostError, copy_twin, find_twin
 from cascade.milvus.commits import Commit
 from cascade.records import Added
+from cascade.settings import fell_back_on_lite
 from cascade.settings.limits import Limits, SizeLimit
 from cascade.storage.store import is_bucket
 from cascade.video import Scan
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -95,9 +99,22 @@ async def _attempt(parts: Parts, addition: Addition) -> Added | None:
                 return await _write_like(parts, generation, entry, addition, twin)
     # A gallery is made only once there is a good file for it.
     scan = await _scan(parts, addition.required_file())
-    generation = generation or await parts.gateway.create(addition.gallery, await parts.recipe())
+    generation = generation or await _create(parts, addition.gallery)
     check_fit(generation, await parts.recipe(), adding=True)
     return await _write(parts, generation, entry, addition, scan)
+
+
+async def _create(parts: Parts, gallery: str) -> Generation:
+    generation = await parts.gateway.create(gallery, await parts.recipe())
+    # The first few files of a folder all find that there is no gallery yet.
+    if fell_back_on_lite(parts.settings) and generation.id not in parts.advised:
+        parts.advised.add(generation.id)
+        log.warning(
+            "The new gallery %s has the lite profile, as none was named. The cpu profile finds the right clip far more "
+            "often: `covrage reindex --gallery %s --profile cpu`",
+            *(gallery, gallery),
+        )
+    return generation
 
 
 async def _scan(parts: Parts, file: VideoFile) -> Scan:

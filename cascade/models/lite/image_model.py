@@ -10,8 +10,8 @@ from PIL import Image
 
 from cascade.common.vectors import unit
 from cascade.footage import Images
-from cascade.models import threads
 from cascade.models.lite.weights import IMAGE_MODEL, tensors
+from cascade.models.threads import TORCH_THREADS, fastest_type
 from cascade.roles import Vector
 
 LABELS, IMAGE_WIDTH = 1000, 768
@@ -27,7 +27,7 @@ class Seen(NamedTuple):
 
 
 async def see(images: Images) -> Seen:
-    mean = np.mean(await threads.map_in_threads(lambda image: classify(image, threads.fastest_type()), images), axis=0)
+    mean = np.mean(await TORCH_THREADS.map(lambda image: classify(image, fastest_type()), images), axis=0)
     return Seen(mean[:LABELS], unit(mean[LABELS:]))
 
 

@@ -3,14 +3,18 @@
 import hashlib
 import json
 from contextlib import suppress
+from fnmatch import filter as matching
 from pathlib import Path
 
-from huggingface_hub import snapshot_download
+from huggingface_hub import list_repo_files, snapshot_download
 from huggingface_hub.errors import LocalEntryNotFoundError
 from pydantic import JsonValue
 
 from cascade.errors import ModelError, SettingsError, TransientModelError
-from cascade.models.checkpoints import may_pass, weights_digest
+from cascade.models.checkpoints import download_resumably, may_pass, weights_digest
+
+MEASURED_WEIGHTS = "62bc29ea04a9e2e1f54950695674e182"
+"""The digest of google/siglip2-base-patch16-224, on which thresholds were fitted."""
 
 _KINDS = ("siglip", "siglip2", "clip")
 _SMALL_FILES = ["*.json", "*.model", "*.txt"]
@@ -43,10 +47,14 @@ def fingerprint(folder: Path) -> dict[str, JsonValue]:
     configs = [folder / name for name in ("config.json", "preprocessor_config.json", "processor_config.json")]
     texts = json.dumps([json.loads(file.read_bytes()) for file in configs if file.exists()], sort_keys=True)
     return {
-        "weights": weights_digest(folder, _weights(folder)),
+        "weights": weights_of(folder),
         "configuration": hashlib.sha256(texts.encode()).hexdigest()[:16],
         "recipe": "1",
     }
+
+
+def weights_of(folder: Path) -> str:
+    return weights_digest(folder, _weights(folder))
 
 
 def _weights(folder: Path) -> str:
@@ -65,10 +73,14 @@ def _from_hub(model: str) -> Path:
         with suppress(LocalEntryNotFoundError):
             if _weights(cached := fetch(offline=True)):
                 return cached
+        names = list_repo_files(model)
+        for name in next(filter(None, (matching(names, weights) for weights in _WEIGHTS)), []):
+            download_resumably(model, name)
         return fetch(offline=False)
     except Exception as error:
-        cause = getattr(error, "strerror", None) or type(error).__name__
+        cause = getattr(error, "strerror", None) or (error if type(error) is ValueError else type(error).__name__)
         raise (TransientModelError if may_pass(error) else ModelError)(
-            f"the siglip profile needs {model}, which is not in the Hugging Face cache and could not be downloaded "
-            f"({cause}); check siglip.model and go online once, or set it to a folder that holds the checkpoint"
+            f"this profile needs {model}, which is not whole in the Hugging Face cache and could not be downloaded "
+            f"({cause}); check siglip.model and go online once: the download goes on where it stopped. Or set "
+            "siglip.model to a folder that holds the checkpoint"
         ) from error

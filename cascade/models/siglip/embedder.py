@@ -1,4 +1,4 @@
-"""The profile's one role. A query is the mean of the source's vector and the edit's: Ventura et al.'s baseline."""
+"""The profile's one role. A query is what the edit wants, less what it takes away, with a little of the source."""
 
 import numpy as np
 from pydantic import JsonValue
@@ -6,43 +6,65 @@ from pydantic import JsonValue
 from cascade.common.vectors import unit
 from cascade.errors import StorageError
 from cascade.footage import Footage, FrameLoader, Images
+from cascade.models.siglip.checkpoint import MEASURED_WEIGHTS
+from cascade.models.siglip.requests import RequestReader
 from cascade.models.siglip.towers import Towers
-from cascade.models.threads import map_in_threads
+from cascade.models.threads import TORCH_THREADS
 from cascade.roles import Embedding, Space, Vector
+
+# Two clips' cosine is about 0.6 and a text's with its clip about 0.1, so at equal weights the source drowns the edit.
+_SOURCE = 0.25
+_UNWANTED, _UNWANTED_WITHOUT_SOURCE = 0.2, 0.4
+# The cosine of a clip with words that it shows. It holds for the measured weights only.
+_LEAST_MATCH = 0.095
 
 
 class DualEmbedder:
     def __init__(self, towers: Towers, fingerprint: dict[str, JsonValue], loader: FrameLoader) -> None:
         self.towers, self._fingerprint, self._loader = towers, fingerprint, loader
+        self._requests = RequestReader(towers.encode_text, TORCH_THREADS)
 
     async def space(self) -> Space:
         return Space(self.towers.dimension, self._fingerprint)
 
     async def embed_clip(self, clip: Footage) -> Embedding:
-        vector = unit((await self.probe((await self._loader.frames(clip)).images)).mean(0))
+        vector = await self._embed_frames(clip, indexing=True)
         # Kept with the clip, so that a search from it needs no look at its frames.
         return Embedding(vector, vector.astype("<f4").tobytes())
 
     async def embed_query(self, source: Footage | None, text: str | None) -> Vector:
-        parts = await map_in_threads(self.towers.read, [text] if text else [])
-        if source:
-            parts.append(await self._recall(source))
-        return unit(np.mean(parts, axis=0))
+        query = _SOURCE * await self._recall(source) if source else np.zeros(self.towers.dimension)
+        if text:
+            wanted, unwanted = await self._requests.read(text, has_source=source is not None)
+            if wanted is not None:
+                query = query + wanted
+            if unwanted is not None:
+                query = query - (_UNWANTED if source else _UNWANTED_WITHOUT_SOURCE) * unwanted
+        return unit(query)
+
+    async def is_weak_match(self, text: str, source: Footage | None, clip: Footage) -> bool:
+        wanted = (await self._requests.read(text, has_source=source is not None)).wanted
+        if wanted is None or self._fingerprint["weights"] != MEASURED_WEIGHTS:
+            return False
+        return float(wanted @ await self._recall(clip)) < _LEAST_MATCH
 
     async def probe(self, images: Images) -> Vector:
-        return np.stack(await map_in_threads(self.towers.see, images))
+        return np.stack(await TORCH_THREADS.map(self.towers.encode_image, images, indexing=True))
 
     async def check_health(self) -> None:
-        """Waits for as long as all the model's threads are stuck."""
-        await map_in_threads(str, [None])
+        await TORCH_THREADS.check_health()
 
     async def close(self) -> None:
         pass
 
+    async def _embed_frames(self, clip: Footage, *, indexing: bool) -> Vector:
+        images = (await self._loader.frames(clip)).images
+        return unit(np.mean(await TORCH_THREADS.map(self.towers.encode_image, images, indexing=indexing), axis=0))
+
     async def _recall(self, footage: Footage) -> Vector:
         stored = await self._loader.features(footage)
         if not stored:
-            return (await self.embed_clip(footage)).vector
+            return await self._embed_frames(footage, indexing=False)
         if len(stored) != 4 * self.towers.dimension:
             raise StorageError("a clip's stored features are damaged; index its video again with --replace")
         return np.frombuffer(stored, "<f4")

@@ -35,11 +35,11 @@ class Towers:
         config = model.config
         self.dimension: int = config.projection_dim if config.model_type == "clip" else config.vision_config.hidden_size
 
-    def see(self, image: Images) -> Vector:
+    def encode_image(self, image: Images) -> Vector:
         pixels = self._processor(images=[Image.fromarray(image)], return_tensors="pt")
         return unit(self._model.get_image_features(**pixels).pooler_output[0].numpy())
 
-    def read(self, text: str) -> Vector:
+    def encode_text(self, text: str) -> Vector:
         return unit(self._model.get_text_features(**self.tokens(text)).pooler_output[0].numpy())
 
     def tokens(self, text: str) -> Any:

@@ -1,0 +1,33 @@
+"""A query's text as vectors: one for what it wants to see, and one for what it does not."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from cascade.common.caches import LoadingCache
+from cascade.models.siglip.edits import parse
+from cascade.models.threads import ModelThreads
+from cascade.roles import Vector
+
+_KEPT_TEXTS = 256
+
+
+class Request(NamedTuple):
+    wanted: Vector | None
+    unwanted: Vector | None
+
+
+class RequestReader:
+    """Each stage of a search asks for the same text, which goes through the model once."""
+
+    def __init__(self, encode_text: Callable[[str], Vector], threads: ModelThreads) -> None:
+        self._encode_text, self._threads = encode_text, threads
+        self._recent: LoadingCache[Request] = LoadingCache(_KEPT_TEXTS, lambda _: 1)
+
+    async def read(self, text: str, *, has_source: bool) -> Request:
+        """Without a source, something is always wanted."""
+        return await self._recent.get(f"{has_source}:{text}", lambda: self._read(text, has_source))
+
+    async def _read(self, text: str, has_source: bool) -> Request:
+        (edit,) = await self._threads.map(lambda whole: parse(whole, has_source=has_source), [text])
+        parts = (edit.wanted or ("" if has_source else "a video"), edit.unwanted)
+        return Request(*await self._threads.map(lambda part: self._encode_text(part) if part else None, parts))

@@ -1,0 +1,134 @@
+"""What the cpu profile costs, with its real weights, beside other ways of running the same model.
+
+python -m loadtests.benchmarks.cpu_cost FOLDER
+"""
+
+import argparse
+import asyncio
+import io
+import itertools
+import statistics
+import tempfile
+import time
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+from PIL import Image
+
+from cascade.common.tasks import each
+from cascade.engine import Engine
+from cascade.footage import Images
+from cascade.models.checking.samples import CAPTIONS, pan
+from cascade.models.cpu.searches import TEXTS
+from cascade.models.cpu.towers import QuantisedTowers, open_session
+from cascade.models.siglip.checkpoint import MEASURED_WEIGHTS, locate
+from cascade.queries import Query
+from cascade.settings import Settings
+from loadtests.benchmarks.figures import Figures
+from loadtests.benchmarks.lite_meter import measure
+from loadtests.benchmarks.released import COVRAGE, TODAY
+
+_ROUNDS = 5
+_FRAMES_A_CLIP = 4
+_IDLE_SEARCHES, _PAUSE_SECONDS = 40, 0.2
+# As many as `covrage index` works on at once.
+_ADDING = 4
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path, help="a hundred or more short clips; with few, starting up is most of it")
+    files = sorted(parser.parse_args().folder.absolute().iterdir())
+    figures = Figures()
+    transformers_clip = _frames(figures, locate(Settings().siglip.model))
+    with tempfile.TemporaryDirectory() as data:
+        environment = {"COVRAGE_DATA_DIR": data, "COVRAGE_PROFILE": "cpu"}
+        indexing = measure(TODAY, *COVRAGE, "index", files[0].parent, env=environment)
+        figures.add("CPU time to index a clip", indexing.cpu / len(files), "s")
+        over = indexing.cpu / len(files) / transformers_clip
+        figures.add(f"that, over transformers' float32 on {_FRAMES_A_CLIP} frames", over, at_most=0.55)
+        figures.add("cores in use while indexing", indexing.cpu / indexing.wall)
+        figures.add("peak memory of indexing", indexing.peak_bytes / 1e9, "GB")
+        _from_the_shell(figures, files[0], environment)
+        asyncio.run(_while_adding(figures, files, Settings(data_dir=Path(data), profile="cpu")))
+    figures.exit_if_missed()
+
+
+def _frames(figures: Figures, folder: Path) -> float:
+    """Compares a frame's cost in three runtimes, each on one thread. Returns transformers' cost for a clip."""
+    import torch
+    import transformers
+
+    torch.set_num_threads(1)
+    transformers.logging.set_verbosity_error()
+    tower = transformers.AutoModel.from_pretrained(folder, dtype=torch.float32).vision_model.requires_grad_(False)
+    processor = transformers.AutoImageProcessor.from_pretrained(folder, backend="pil")
+    clips = [pan(name, 384, _FRAMES_A_CLIP).images for name in CAPTIONS]
+
+    def pixels(images: Images) -> Any:
+        return processor(images=[Image.fromarray(image) for image in images], return_tensors="pt")["pixel_values"]
+
+    with io.BytesIO() as exported, warnings.catch_warnings(action="ignore"):
+        torch.onnx.export(tower, (pixels(clips[0][:1]),), exported, input_names=["pixels"], dynamo=False)
+        session = open_session(exported.getvalue())
+    ours = QuantisedTowers(folder, MEASURED_WEIGHTS)
+    runtimes: dict[str, Callable[[Images], object]] = {
+        "transformers' float32": lambda clip: tower(pixels(clip)),
+        "ONNX Runtime's float32": lambda clip: [session.run(None, {"pixels": it[None].numpy()}) for it in pixels(clip)],
+        "the cpu profile": lambda clip: [ours.encode_image(image) for image in clip],
+    }
+    rounds = [[_cpu_seconds(run, clip) for run in runtimes.values()] for clip in clips * _ROUNDS]
+    costs: list[float] = [statistics.median(column) for column in zip(*rounds, strict=True)]
+    for name, cost in zip(runtimes, costs, strict=True):
+        figures.add(f"CPU time a frame, {name}", cost / _FRAMES_A_CLIP, "s")
+    figures.add("that, over ONNX Runtime's float32", costs[2] / costs[1], at_most=1)
+    return costs[0]
+
+
+def _cpu_seconds(run: Callable[[Images], object], clip: Images) -> float:
+    started = time.process_time()
+    run(clip)
+    return time.process_time() - started
+
+
+def _from_the_shell(figures: Figures, source: Path, environment: dict[str, str]) -> None:
+    edit = "--edit", "the same, but in snow"
+    commands: dict[str, Sequence[object]] = {
+        "`import torch`": ("-c", "import torch"),
+        "a search by text": (*COVRAGE, "search", "a dog in the snow"),
+        "a search by id": (*COVRAGE, "search", "--id", source.name, *edit),
+        "a search from a file": (*COVRAGE, "search", "--video", source, *edit),
+    }
+    rounds = [[measure(TODAY, *it, env=environment).cpu for it in commands.values()] for _ in range(_ROUNDS)]
+    torch, *searches = (statistics.median(column) for column in zip(*rounds, strict=True))
+    figures.add("CPU time of `import torch`", torch, "s")
+    for name, cost in zip(list(commands)[1:], searches, strict=True):
+        figures.add(f"{name} from the shell, over that", cost / torch, at_most=1.5)
+
+
+async def _while_adding(figures: Figures, files: list[Path], settings: Settings) -> None:
+    """Each text is new, so that none is answered from a cache. The videos go into the gallery that is searched."""
+    texts = itertools.cycle(TEXTS.read_text("utf-8").splitlines())
+    async with Engine.open(settings) as engine:
+        idle = [await _search(engine, texts) for _ in range(_IDLE_SEARCHES)]
+        again = files[::2]
+        await each(lambda file: engine.remove(file.name), again)
+        adding, busy = asyncio.create_task(each(lambda file: engine.add(file, file.name), again, _ADDING)), []
+        while not adding.done():
+            busy.append(await _search(engine, texts))
+        await adding
+    figures.add("a warm text search, median", statistics.median(idle), "s")
+    figures.add("while videos are added, over that", statistics.median(busy) / statistics.median(idle), at_most=2)
+
+
+async def _search(engine: Engine, texts: Iterator[str]) -> float:
+    await asyncio.sleep(_PAUSE_SECONDS)
+    started = time.perf_counter()
+    await engine.search(Query(edit=next(texts)))
+    return time.perf_counter() - started
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,108 @@
+"""Recall on MSR-VTT's 1k-A split: its 1,000 human captions, and any composed queries over its videos.
+
+python -m loadtests.benchmarks.msrvtt FOLDER DATA_DIR [--composed FILE] [--absent FILE] [--profile NAME] [--float32]
+"""
+
+import argparse
+import asyncio
+from collections.abc import Iterable
+from pathlib import Path
+
+from cascade.engine import Engine
+from cascade.evaluation.inputs.folder import locate
+from cascade.evaluation.inputs.plan import plan_on_gallery
+from cascade.evaluation.metrics import change, measure
+from cascade.evaluation.running.runner import Options, evaluate
+from cascade.evaluation.running.trial import Outcome
+from cascade.files.tables import read_table
+from cascade.queries import Query
+from cascade.settings import Settings
+from loadtests.benchmarks.figures import Figures
+from loadtests.benchmarks.released import COVRAGE, TODAY
+
+_CAPTIONS = "MSRVTT_JSFUSION_test.csv"
+# The cpu profile's recipe was chosen on these first captions, and never on the others.
+_TUNING_CAPTIONS = 300
+_RELEVANCE_BANDS = ((0.0, 0.5), (0.5, 0.8), (0.8, 0.95), (0.95, 1.0))
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path, help=f"holds {_CAPTIONS}, and the split's 1,000 videos and no others")
+    parser.add_argument("data", type=Path, help="keeps the gallery, so that the videos are embedded only once")
+    parser.add_argument("--composed", type=Path, help="a table of source, edit, target and kind")
+    parser.add_argument("--absent", type=Path, help="a table of source and edit, whose results no video shows")
+    parser.add_argument("--profile", default="cpu")
+    parser.add_argument("--float32", action="store_true", help="run the cpu profile without 8-bit integers")
+    given = parser.parse_args()
+    family = "loadtests.benchmarks.float32" if given.float32 else None
+    settings = Settings(data_dir=given.data, profile=given.profile, service={"family": family})
+    gallery = given.profile + "-float32" * given.float32
+    environment = {"COVRAGE_DATA_DIR": settings.data_dir, "COVRAGE_SERVICE__FAMILY": family or ""}
+    index = "index", given.folder.absolute(), "--gallery", gallery, "--profile", given.profile
+    TODAY.run(*COVRAGE, *index, env=environment)
+
+    figures = Figures()
+    asyncio.run(_captions(figures, given.folder / _CAPTIONS, gallery, settings))
+    if given.composed:
+        asyncio.run(_composed(figures, given.composed, gallery, settings))
+    for file, name in ((given.absent, "absent"), (given.composed, "present")):
+        if file:
+            figures.add(f"marked weak, of the {name} results", asyncio.run(_weak(file, gallery, settings)), "%")
+    figures.exit_if_missed()
+
+
+async def _captions(figures: Figures, file: Path, gallery: str, settings: Settings) -> None:
+    outcomes = await _outcomes(file, gallery, settings)
+    held_out = outcomes[_TUNING_CAPTIONS:]
+    figures.add("R@1, the captions that were tuned on", _recall(outcomes[:_TUNING_CAPTIONS]), "%")
+    figures.add(f"R@1, the other {len(held_out)} captions", _recall(held_out), "%")
+    figures.add("R@1, all captions", _recall(outcomes), "%", at_least=42)
+    figures.add("R@5, all captions", _recall(outcomes, 5), "%")
+    _add_reranking(figures, "the other captions", held_out)
+    scored = [(it.leaders[0].relevance, it) for it in held_out if it.leaders[0].relevance is not None]
+    for low, high in _RELEVANCE_BANDS:
+        if band := [outcome for relevance, outcome in scored if low < relevance <= high]:
+            figures.add(f"R@1 of those {len(band)} whose first hit's relevance is {low} to {high}", _recall(band), "%")
+
+
+async def _composed(figures: Figures, file: Path, gallery: str, settings: Settings) -> None:
+    outcomes, rows = await _outcomes(file, gallery, settings), read_table(file)
+    figures.add("R@1, composed", _recall(outcomes), "%", at_least=68)
+    figures.add("R@5, composed", _recall(outcomes, 5), "%")
+    _add_reranking(figures, "composed", outcomes)
+    for kind in sorted({row.get("kind") for row in rows} - {None}):
+        some = [outcome for outcome, row in zip(outcomes, rows, strict=True) if row.get("kind") == kind]
+        figures.add(f"R@1, {kind} ({len(some)})", _recall(some), "%", at_least=50 if kind == "removal" else None)
+    if others := [it for it, row in zip(outcomes, rows, strict=True) if row.get("language") not in (None, "en")]:
+        figures.add(f"R@1, not in English ({len(others)})", _recall(others), "%")
+
+
+async def _outcomes(file: Path, gallery: str, settings: Settings) -> list[Outcome]:
+    evaluation = await evaluate(await plan_on_gallery(file, gallery, settings), settings, Options())
+    if evaluation.unscored:
+        raise SystemExit(f"{len(evaluation.unscored)} queries of {file} cannot run: {min(evaluation.unscored.items())}")
+    return evaluation.outcomes
+
+
+async def _weak(file: Path, gallery: str, settings: Settings) -> float:
+    rows = read_table(file, ("source",), ("edit",))
+    async with Engine.open(settings) as engine:
+        clips, _ = await engine.clips(gallery)
+        ids = locate({row.text("source") for row in rows}, {clip.video for clip in clips})
+        queries = [Query(video_id=ids[row.text("source")], edit=row.text("edit")) for row in rows]
+        return 100 * sum([(await engine.search(query, gallery=gallery)).weak for query in queries]) / len(queries)
+
+
+def _add_reranking(figures: Figures, name: str, outcomes: list[Outcome]) -> None:
+    found = change([it.ranks["embedding"] == 1 for it in outcomes], [it.ranks["final"] == 1 for it in outcomes])
+    figures.add(f"first places that reranking fixed, {name}", found.repairs)
+    figures.add(f"first places that reranking broke, {name}", found.regressions)
+
+
+def _recall(outcomes: Iterable[Outcome], cutoff: int = 1) -> float:
+    return measure([outcome.ranks["final"] for outcome in outcomes])[f"R@{cutoff}"]
+
+
+if __name__ == "__main__":
+    main()
