@@ -1,5 +1,5 @@
 # docker build --target gpu .    for the paper and single-gpu profiles, on vLLM
-# docker build --target cpu .    for the lite and siglip profiles
+# docker build --target cpu .    for the cpu, lite and siglip profiles
 # Every Ray pod of a release runs the same image. A change to our code rebuilds only the last layer.
 
 FROM astral/uv:0.13.15 AS uv

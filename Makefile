@@ -8,7 +8,7 @@ INSTALL := $(BIN)/uv pip install --python $(BIN)/python --compile-bytecode $(SOU
 .PHONY: demo quick test lint check docs bench drills pins
 
 demo: .venv/.product
-	$(BIN)/covrage demo
+	$(BIN)/covrage demo --profile cpu
 
 test: .venv/.tests
 	$(BIN)/pytest --numprocesses 2 --durations 10 -m 'not slow' $(TESTS)

@@ -55,7 +55,12 @@ SIGLIP = Model(
 QUANTISED_SIGLIP = Model(
     "cascade.models.cpu",
     "cascade.models.siglip.checks:LanguageChecks",
-    gates={"embedder": {"bypass_margin": 0.05}, "reranker": {"rerank_query": "grounded"}},
+    # `covrage tune` chose both thresholds. This reranker takes milliseconds, and a search that bypassed it would have
+    # no `relevance`, so the bypass is left for a reranker on a server.
+    gates={
+        "embedder": {"bypass_margin": 0.028},
+        "reranker": {"rerank_query": "grounded", "rerank": "always", "page_size": 10, "confident_score": 0.0},
+    },
     judges_matches=True,
     section="siglip",
     download="1.5 GB",

@@ -1,4 +1,5 @@
-# The lite profile, for kind or minikube with 4 CPUs and 12 GiB. For siglip, add `--set profile=siglip`.
+# For a new install, take values-cpu.yaml. This file keeps the lite profile for the releases that were made from it.
+# For siglip, add `--set profile=siglip`.
 profile: lite
 
 deployments:

@@ -9,7 +9,7 @@ image:
   # Names of Secrets.
   pullSecrets: []
 
-# paper, single-gpu, lite or siglip. For single-gpu, start from its values file; for the last two, values-no-gpu.yaml.
+# paper, single-gpu, cpu, lite or siglip. For single-gpu, start from its values file; for the last three, values-cpu.yaml.
 profile: paper
 
 # paper, grounded or fast; empty is the profile's. Changes to `policy` and `gates` restart nothing.

@@ -11,6 +11,7 @@ import typer
 
 from cascade.errors import InputError
 from cascade.settings import Settings, profile_of
+from serve.cli.backend import remembered
 from serve.cli.common import (
     ConfigOption,
     JsonOption,
@@ -36,7 +37,7 @@ _NEXT = """
 Search this gallery in your browser:
   {covrage} demo --serve
 Search your own videos:
-  {covrage} index FOLDER
+  {covrage} index FOLDER --profile cpu
   {covrage} search --video CLIP --edit "the same, but in the snow"
   {covrage} search "a dog" --save hits"""
 
@@ -53,10 +54,14 @@ def demo(
     assignments: SetOption = None,
 ) -> None:
     """Build a small gallery named demo, draw the results of composed queries, and save a moment of a long video."""
+    from serve.demo.tour import GALLERY
+
     settings = load_settings(config, assignments, profile, policy)
     if serve and settings.server:
         raise InputError("--serve starts a service on the local data; unset COVRAGE_SERVER, or leave out --serve")
     picture = folder.absolute() / "results.png"
+    size = profile_of(remembered(settings, GALLERY)).embedder.download
+    err.print("The first run downloads the models" + (f" ({size})." if size else "."))
     examples, moment = asyncio.run(_tour(settings, folder / "clips", picture))
     if as_json:
         queries = [example._asdict() for example in examples]
@@ -76,8 +81,6 @@ async def _tour(settings: Settings, clips: Path, picture: Path) -> tuple[list["E
     from serve.demo.clips import CLIPS
     from serve.demo.picture import draw
 
-    size = profile_of(settings).embedder.download
-    err.print("The first run downloads the models" + (f" ({size})." if size else "."))
     async with open_backend(settings) as backend:
         with progress() as bar:
             task = bar.add_task("Making and indexing clips", total=len(CLIPS) + 1)
@@ -105,7 +108,6 @@ def _serve(settings: Settings, port: int) -> None:
     import webbrowser
 
     from serve import local
-    from serve.cli.backend import remembered
     from serve.demo.tour import GALLERY
 
     def show(url: str) -> None:

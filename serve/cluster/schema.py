@@ -219,7 +219,7 @@ def _combinations() -> list[Schema]:
         *rules,
         *(
             _rule(
-                f"the {name} profile uses no GPU: start from values-no-gpu.yaml",
+                f"the {name} profile uses no GPU: start from values-cpu.yaml",
                 _at("profile", _one_of(name)),
                 *(_gpus_unless_remote(role, _one_of(0)) for role in PROFILES[name].roles),
             )

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
+from cascade.errors import OtherSettingsError
 from cascade.policy import PolicyName
 from cascade.queries import Query
 from cascade.results import Hit, SearchResult
@@ -38,10 +39,19 @@ class Moment(NamedTuple):
 
 async def index(backend: "Engine | AsyncClient", folder: Path, on_clip: Callable[[], None]) -> None:
     for clip in clips.CLIPS:
-        await backend.add(clips.write(clip, folder), clip.id, gallery=GALLERY, replace=True)
+        await _add(backend, clips.write(clip, folder), GALLERY)
         on_clip()
-    await backend.add(clips.write_reel(folder.parent), clips.REEL, gallery=REEL_GALLERY, replace=True)
+    await _add(backend, clips.write_reel(folder.parent), REEL_GALLERY)
     on_clip()
+
+
+async def _add(backend: "Engine | AsyncClient", file: Path, gallery: str) -> None:
+    try:
+        await backend.add(file, file.name, gallery=gallery, replace=True)
+    except OtherSettingsError:
+        # An earlier demo made this gallery with another profile.
+        await backend.reindex(gallery)
+        await backend.add(file, file.name, gallery=gallery, replace=True)
 
 
 async def ask(backend: "Engine | AsyncClient", policy: PolicyName | None) -> list[Example]:

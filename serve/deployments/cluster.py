@@ -122,7 +122,7 @@ def _shortage(resource: str, need: float, have: float) -> str:
     if resource == "GPU":
         return (
             f"the models need {need:g} GPUs, and Ray has {have:g}: "
-            "choose --profile single-gpu or lite, or set service.<role>.gpus"
+            "choose --profile single-gpu or cpu, or set service.<role>.gpus"
         )
     if resource == "CPU":
         return f"the deployments need {need:g} CPUs, and Ray has {have:g}: add nodes, or set service.<deployment>.cpus"

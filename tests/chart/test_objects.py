@@ -40,8 +40,13 @@ def references(value, key):
         yield from references(part, key)
 
 
-def test_the_four_values_files_are_there():
-    assert FILES.keys() == {"paper", "single-gpu", "no-gpu", "production"}
+def test_the_values_files_are_there():
+    assert FILES.keys() == {"paper", "single-gpu", "cpu", "no-gpu", "production"}
+
+
+def test_the_file_that_releases_without_a_gpu_were_made_from_keeps_its_profile():
+    old, new = (yaml.safe_load(FILES[name].read_text()) for name in ("no-gpu", "cpu"))
+    assert (old["profile"], {**old, "profile": "cpu"}) == ("lite", new)
 
 
 @every_variant
@@ -216,7 +221,9 @@ def test_the_ingress_streams_to_the_serve_service():
     assert (nginx["proxy-body-size"], nginx["proxy-buffering"], nginx["proxy-request-buffering"]) == ("0", "off", "off")
 
 
-@pytest.mark.parametrize(("variant", "tag"), [("paper", "gpu"), ("single-gpu", "gpu"), ("no-gpu", "cpu")])
+@pytest.mark.parametrize(
+    ("variant", "tag"), [("paper", "gpu"), ("single-gpu", "gpu"), ("no-gpu", "cpu"), ("cpu", "cpu")]
+)
 def test_all_ray_pods_run_the_image_that_a_release_publishes(variant, tag):
     images = set(references(list(render(variant).ray_pods.values()), "image"))
     assert images == {f"example/covrage:{version('covrage')}-{tag}"}

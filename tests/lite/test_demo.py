@@ -6,6 +6,9 @@ from PIL import Image
 
 from serve.demo import clips
 from tests.support.cli import covrage, covrage_json
+from tests.support.components import ROOT
+
+FOUND = ["cat-blue.mp4", "coffee-green.mp4", "cat-purple.mp4", "astronaut-natural.mp4"]
 
 
 @pytest.fixture(scope="module")
@@ -16,18 +19,23 @@ def place(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def first_run(place):
-    return covrage_json("demo", **place)
+    return covrage_json("demo", "--profile", "cpu", **place)
 
 
 def test_each_query_finds_the_clip_that_it_describes(first_run):
     found = [query["result"]["results"][0]["id"] for query in first_run["queries"]]
-    assert found == ["cat-blue.mp4", "coffee-green.mp4", "cat-purple.mp4", "astronaut-natural.mp4"]
+    assert found == FOUND
 
 
-def test_the_queries_take_different_routes(first_run):
-    traces = [query["result"]["trace"] for query in first_run["queries"]]
-    assert {trace["bypassed"] for trace in traces} == {True, False}
-    assert all(trace["left_out"] == ["describe", "verify"] and not trace["degraded"] for trace in traces)
+def test_each_query_is_reranked_and_none_is_weak(first_run):
+    for result in (query["result"] for query in first_run["queries"]):
+        trace = result["trace"]
+        assert (trace["profile"], trace["pool"], trace["degraded"], result["weak"]) == ("cpu", 10, [], False)
+        assert trace["left_out"] == ["describe", "verify"]
+
+
+def test_make_runs_it_on_the_cpu_profile():
+    assert "covrage demo --profile cpu\n" in (ROOT / "Makefile").read_text()
 
 
 def test_the_picture_shows_the_clips(first_run):
@@ -52,6 +60,12 @@ def test_a_second_run_indexes_nothing_again_and_says_what_to_do_next(first_run, 
     assert shown.count("route: embedded") == len(first_run["queries"])
     assert "index FOLDER" in shown
     assert "demo --serve" in shown
+
+
+def test_a_run_with_another_profile_moves_the_demos_galleries_over(first_run, place):
+    queries = covrage_json("demo", "--profile", "lite", **place)["queries"]
+    assert [query["result"]["results"][0]["id"] for query in queries] == FOUND
+    assert {query["result"]["trace"]["bypassed"] for query in queries} == {True, False}
 
 
 def test_serving_is_refused_when_commands_go_to_a_server(tmp_path):

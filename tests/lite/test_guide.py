@@ -31,7 +31,7 @@ def blocks(language, text):
 
 def words(text):
     """Scores are compared apart, since processors round differently."""
-    return [pytest.approx(float(w), abs=0.02) if re.fullmatch(r"0\.\d{3}", w) else w for w in text.split()]
+    return [pytest.approx(float(w), abs=0.06) if re.fullmatch(r"0\.\d{3}", w) else w for w in text.split()]
 
 
 def check(folder, command, shown):

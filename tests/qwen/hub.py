@@ -29,6 +29,9 @@ class Hub(ThreadingHTTPServer):
         self.fault = None
         """A status to answer with, or `hang up`."""
         self.requests = 0
+        self.weights_limit = None
+        """It hangs up once it has sent this many bytes of weights in all."""
+        self.weights_sent = 0
 
 
 class _Handler(BaseHTTPRequestHandler):
@@ -45,12 +48,26 @@ class _Handler(BaseHTTPRequestHandler):
             return self._send(404, headers={"X-Error-Code": "RevisionNotFound"})
         folder = hub.commits[model][commit]
         files = {str(file.relative_to(folder)): file.read_bytes() for file in folder.rglob("*") if file.is_file()}
+        if route == "resolve" and name.endswith(".safetensors"):
+            return self._send_weights(files[name], commit)
         if route == "resolve":
             return self._send(200, files[name], {"X-Repo-Commit": commit, "ETag": f'"{_id(files[name])}"'})
         tree = [{"type": "file", "path": path, "size": len(data), "oid": _id(data)} for path, data in files.items()]
         return self._send(200, json.dumps(tree if route == "tree" else {"id": model, "sha": commit}).encode())
 
     do_HEAD = do_GET
+
+    def _send_weights(self, data, commit):
+        """As with any large file on the Hub, the ETag is its SHA-256, and a range can be asked for."""
+        hub, start = self.server, int(re.search(r"\d+", self.headers.get("Range", "0"))[0])
+        headers = {"X-Repo-Commit": commit, "ETag": f'"{hashlib.sha256(data).hexdigest()}"'}
+        headers["Content-Length"] = len(data) - start
+        if start:
+            headers["Content-Range"] = f"bytes {start}-{len(data) - 1}/{len(data)}"
+        room = len(data) if hub.weights_limit is None else hub.weights_limit - hub.weights_sent
+        body = data[start : start + room] if self.command == "GET" else b""
+        hub.weights_sent += len(body)
+        self._send(206 if start else 200, body, headers)
 
     def _send(self, status, body=b"", headers=None):
         self.send_response(status)
@@ -69,12 +86,12 @@ def _id(data):
 
 
 @contextmanager
-def stand_in(home):
+def stand_in(home, locate=locate):
     """The hub, and `locate` against it. That runs apart, since the Hub's client reads HF_ENDPOINT as it is imported."""
     with Hub() as hub:
         threading.Thread(target=hub.serve_forever, daemon=True).start()
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), _aim, (hub.url, str(home))) as process:
-            yield hub, lambda *arguments: process.submit(_locate, *arguments).result()
+            yield hub, lambda *arguments: process.submit(_locate, locate, *arguments).result()
         hub.shutdown()
 
 
@@ -88,8 +105,10 @@ def _aim(url, home):
     time.sleep = lambda seconds: None
 
 
-def _locate(settings, role, cache, offline):
+def _locate(locate, *arguments):
     from huggingface_hub import constants
 
+    *given, cache, offline = arguments
+    constants.DOWNLOAD_CHUNK_SIZE = 1024
     constants.HF_HUB_CACHE, constants.HF_HUB_OFFLINE = str(cache), offline
-    return locate(settings, role)
+    return locate(*given)

@@ -41,10 +41,15 @@ async def test_vectors_are_those_of_transformers_own_forward_pass(checkpoints, k
         ((await embedder.embed_clip(CAT)).vector, clip),
         (await embedder.embed_query(CAT, None), clip),
         (await embedder.embed_query(None, "A Cat in a CUP"), text),
-        (await embedder.embed_query(CAT, "a cat in a cup"), unit(clip + text)),
+        (await embedder.embed_query(CAT, "a cat in a cup"), unit(0.25 * clip + text)),
+        (await embedder.embed_query(CAT, "remove a cat in a cup"), unit(0.25 * clip - 0.2 * text)),
         (await embedder.probe(np.stack(images)), expected.image_embeds.numpy()),
     ):
         np.testing.assert_allclose(found, wanted, atol=1e-5)
+
+
+async def test_a_checkpoint_with_no_measured_threshold_calls_no_match_weak(checkpoints):
+    assert not await (await load(checkpoints["clip"])).is_weak_match("a wedding", None, CAT)
 
 
 @every_kind

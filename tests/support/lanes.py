@@ -12,7 +12,7 @@ core/ compatibility/test_surface compatibility/test_paths video/ gallery/test_me
 evaluation/test_annotations evaluation/test_metrics evaluation/test_tables evaluation/test_tuning lite/test_words
 chart/test_lifecycle chart/test_objects chart/test_serve_config chart/test_values chart/test_monitoring chart/test_image
 load/test_plan load/test_report load/test_simulation qwen/test_inputs service/test_plan service/test_pools
-servers/test_chat servers/test_requests servers/test_set_up"""
+siglip/test_edits cpu/test_scoring servers/test_chat servers/test_requests servers/test_set_up"""
 
 
 def lane(item):

@@ -1,4 +1,4 @@
-"""The outside clips, indexed once a test session by the real command with the real lite models."""
+"""The outside clips, indexed once a test session by the real command with real models."""
 
 import atexit
 import csv
@@ -12,12 +12,14 @@ from tests.support.components import outside_data
 
 
 @cache
-def indexed_clips(*names):
+def indexed_clips(*names, profile="lite"):
     """A data folder whose `default` gallery holds these, or all. It is shared: change nothing that is in it."""
     clips = outside_data("clips")
-    data = Path(tempfile.mkdtemp(prefix="lite-"))
+    data = Path(tempfile.mkdtemp(prefix=f"{profile}-"))
     atexit.register(shutil.rmtree, data, ignore_errors=True)
-    covrage("index", *([clips / name for name in names] or [clips]), env={"COVRAGE_DATA_DIR": data})
+    covrage(
+        "index", *([clips / name for name in names] or [clips]), "--profile", profile, env={"COVRAGE_DATA_DIR": data}
+    )
     return data
 
 

@@ -29,7 +29,7 @@ _CONTEXT, _CONTEXT_FALL, _LONGEST_SHOT = 2.0, 0.2, 10.0
 _POPULARITY, _MOST_POPULARITY = 0.85, 0.25
 # The weights of likeness and of the unwanted words, beside 1 for the wanted words.
 _LIKENESS_IN_QUERY, _LIKENESS_IN_RERANKING = 0.24, 0.2
-_UNWANTED, _UNWANTED_WITHOUT_SOURCE = 0.15, 0.4
+_UNWANTED_LIGHTLY, _UNWANTED_FIRMLY = 0.15, 0.4
 # How strongly the source's frames that show the unwanted words are passed over.
 _AVOIDANCE = 60
 _BEST_FRAME = 1 / 3
@@ -62,7 +62,9 @@ def query_vector(source: Features | None, request: Request | None) -> Vector:
     if request.wanted is not None:
         query += np.append(request.wanted, [-_POPULARITY, 0])
     if request.unwanted is not None:
-        query -= _unwanted_weight(source) * np.append(request.unwanted, [-_POPULARITY, 0])
+        # A source has had the unwanted words taken out of it too, so with one they need less weight.
+        weight = _UNWANTED_FIRMLY if source is None else _UNWANTED_LIGHTLY
+        query -= weight * np.append(request.unwanted, [-_POPULARITY, 0])
     if source is not None:
         query[:WIDTH] += _LIKENESS_IN_QUERY * dot(_kept(source, request), searches().directions.T)
     return unit(query)
@@ -75,7 +77,10 @@ def relevance(source: Features | None, request: Request, candidates: Sequence[Fe
         scores += matches - _soft_excess(_MATCH_OF_MISSING - matches)
     if request.unwanted is not None:
         traces = np.array([_best_frame(request.unwanted, clip) for clip in candidates])
-        scores -= _unwanted_weight(source) * _soft_excess(traces - _MATCH_OF_TRACES)
+        # With nothing wanted, a firm weight would favour clips that are unlike the source in every way.
+        weight = _UNWANTED_LIGHTLY if request.wanted is None else _UNWANTED_FIRMLY
+        excess = traces - _MATCH_OF_TRACES
+        scores -= weight * (excess if source is None else _soft_excess(excess))
     if source is not None:
         clips = unit(describable(np.stack([clip.vector for clip in candidates])))
         scores += _LIKENESS_IN_RERANKING * dot(_kept(source, request), clips)
@@ -109,11 +114,6 @@ def _kept(source: Features, request: Request) -> Vector:
     kept = describable(mean_of(source.frames, weights / weights.max()))
     unwanted = unit(describable(request.unwanted - searches().mean))
     return unit(kept - max(float(kept @ unwanted), 0) * unwanted)
-
-
-def _unwanted_weight(source: Features | None) -> float:
-    """A source has had the unwanted words taken out of it too, so with one they need less weight."""
-    return _UNWANTED_WITHOUT_SOURCE if source is None else _UNWANTED
 
 
 def _soft_excess(values: Vector) -> Vector:

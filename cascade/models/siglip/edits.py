@@ -74,14 +74,21 @@ _ORDERS = (
 
 # Words that speak of the search, and not of the picture.
 _FILLER = re.compile(
-    r"\b(?:(?:the )?same(?: (?:thing|one|clip|video|shot|scene))?(?=,| but\b|$)"
+    r"\b(?:(?:the )?same(?: (?:thing|one|clip|video|shot|scene))?(?= ?,| but\b| ?$)"
     r"|(?:could|can|may) (?:i|you|we) (?:get|have|see)"
     r"|i(?:'d| would) like(?: to see)?|i (?:want|need)(?: to (?:be|see))?|show me|give me|find me"
     r"|(?:make|change|turn|move|take|put|have|switch|set) (?:it|this|that|them|him|her)(?: (?:to|into))?"
     r"|(?:change|turn|switch|move) (?:to|into)|should(?: be)?|instead|this time|please|now|but)\b"
     r"|^(?:make|show|add|put|have|use)\b"
 )
-_ENDS = re.compile(rf"^(?:[ {_STOP}]|(?:and|with|it|this)\b(?=$|[ {_STOP}]))+|(?:[ {_STOP}]|\b(?:and|with)$)+$")
+_ENDS = re.compile(rf"^(?:[ {_STOP}]|(?:and|with|it|this)\b(?=$|[ {_STOP}]))+|(?:[ {_STOP}]|\b(?:and|with)\b)+$")
+# What is left of "I want the same, but without the dog" asks for nothing, and must not be searched for.
+_SAYS_NOTHING = re.compile(
+    rf"(?:[ {_STOP}]|\b(?:i|we|a|the|it|this|that|there|is|are|be|to|of|from|like|with|and|just|only|same|one|thing"
+    r"|version|clip|video|shot|scene|frame|picture|das(?:selbe)?|gleiche|aber|nur|bitte|la|le|même|chose|pareil|mais"
+    r"|lo|mismo|igual|pero|por|favor|o|mesmo|mas|stesso|ma|то|же|самое|но|только|نفس|الشيء|و?لكن)\b"
+    r"|一样的?|同样的?|但是?|请|同じで?|でも|ください|वही|लेकिन)*+"
+)
 _KEYWORDS = ("without", "instead", "remove", "replace")
 
 
@@ -111,7 +118,8 @@ def parse(text: str, *, has_source: bool) -> Edit:
         wanted = pattern.sub(take, wanted)
     if not unwanted and not has_source:
         return Edit(whole, "")
-    edit = Edit(_trimmed(_FILLER.sub(" ", wanted)), ", ".join(filter(None, unwanted)))
+    wanted = _trimmed(_FILLER.sub(" ", wanted))
+    edit = Edit("" if _SAYS_NOTHING.fullmatch(wanted) else wanted, ", ".join(filter(None, unwanted)))
     return edit if any(edit) else Edit(whole, "")
 
 

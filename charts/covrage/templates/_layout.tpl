@@ -1,7 +1,7 @@
 {{/* The profile's deployments, each with its worker group and the Ray resource that keeps it there. */}}
 {{- define "covrage.deployments" -}}
 {{- $deployments := deepCopy .Values.deployments -}}
-{{- if eq .Values.profile "lite" }}{{ $deployments = omit $deployments "generator" }}{{ end -}}
+{{- if has .Values.profile (list "cpu" "lite") }}{{ $deployments = omit $deployments "generator" }}{{ end -}}
 {{- if eq .Values.profile "siglip" }}{{ $deployments = omit $deployments "reranker" "generator" }}{{ end -}}
 {{- /* A role on a model server keeps a replica that prepares its frames, among the other CPU work. */ -}}
 {{- range $name, $server := .Values.settings.remote -}}
