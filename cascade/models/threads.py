@@ -9,7 +9,7 @@ import os
 import sys
 import threading
 from collections.abc import Callable, Iterable
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 from typing import Any, TypeVar
 
@@ -18,7 +18,6 @@ from cascade.common.tasks import together
 T = TypeVar("T")
 R = TypeVar("R")
 
-_MOST_THREADS = 8
 _INDEXING_NICENESS = 10
 _starting = threading.Lock()
 
@@ -28,7 +27,7 @@ def _thread_count() -> int:
     if asked.isdecimal() and int(asked):
         return int(asked)
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return min(cores or 1, _MOST_THREADS)
+    return cores or 1
 
 
 class ModelThreads:
@@ -49,6 +48,21 @@ class ModelThreads:
     async def check_health(self) -> None:
         """Waits for as long as all the threads for queries are stuck."""
         await self.map(str, [None])
+
+
+async def in_daemon_thread(work: Callable[[], T]) -> T:
+    """Like `asyncio.to_thread`, but Ctrl-C does not have to wait for a download or an engine's start."""
+    outcome: Future[T] = Future()
+    outcome.set_running_or_notify_cancel()
+
+    def run() -> None:
+        try:
+            outcome.set_result(work())
+        except BaseException as error:
+            outcome.set_exception(error)
+
+    threading.Thread(target=run, daemon=True).start()
+    return await asyncio.wrap_future(outcome)
 
 
 def _lower_priority() -> None:

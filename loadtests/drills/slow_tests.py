@@ -10,7 +10,7 @@ from tests.support.components import ROOT
 
 
 async def slow_tests(run: Run) -> None:
-    """The tests marked `slow`, such as those that index every outside clip for `lite`'s figures."""
+    """The tests marked `slow`, such as those that index every outside clip for the manual's figures."""
     command = [sys.executable, "-m", "pytest", "-q", "-m", "slow", "--timeout", "3600"]
     # As in CI, a missing component fails a test instead of skipping it. No other lane shares the cores.
     env = {**os.environ, "CI": "true", "OMP_NUM_THREADS": str(os.cpu_count())}

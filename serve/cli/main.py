@@ -18,6 +18,10 @@ def main() -> None:
 
 def run(module: str, name: str) -> None:
     """Runs the Typer `app` of a module."""
+    # Imports and replays make millions of objects, and by default each few hundred start a hunt for garbage.
+    gc.set_threshold(50_000)
+    # NumPy's, SciPy's and FAISS's idle threads would each spin for a tenth of a second before they sleep.
+    os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "16")
     try:
         _with_short_errors(module, name)
     except KeyboardInterrupt:

@@ -1,7 +1,6 @@
 """`covrage tune`."""
 
 import asyncio
-import gc
 from pathlib import Path
 from typing import Annotated
 
@@ -53,8 +52,6 @@ def tune(
     from cascade.evaluation.tuning import choosing
     from cascade.evaluation.tuning.replay import read_records
 
-    # Replay makes millions of short-lived objects, and by default each few hundred start a search through the records.
-    gc.set_threshold(50_000)
     recorded = list(read_records(records))
     setup = next((record.recorded_with for record in recorded if record.recorded_with), None)
     settings = load_settings(config, assignments, setup.profile if setup else "paper", policy)

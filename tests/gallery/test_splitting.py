@@ -4,13 +4,18 @@ import json
 
 import pytest
 
+from cascade.engine import Engine
 from cascade.errors import ConflictError
+from cascade.format.frame_loader import frame_loader
 from cascade.format.layout import manifest_key
 from cascade.queries import Query
+from cascade.roles import CONTEXT, Embedding, Space
+from cascade.settings import Settings
 from cascade.settings.video import Decoding
 from cascade.video import Decoder
 from tests.gallery.conftest import open_site
 from tests.gallery.helpers import VIEWS
+from tests.support.roles import COLOURS, ColourModels
 from tests.support.videos import CONFORMANCE, write_video
 from tests.video.test_shots import shot
 
@@ -86,6 +91,30 @@ async def test_short_videos_can_be_split_at_their_shots_and_one_shot_keeps_its_i
     await engine.add(clips("red"), "whole", gallery=f"{name}-whole")
     with pytest.raises(ConflictError, match="splitting"):
         await site.engine(splitting={"short_videos": True}).add(clips("blue"), "other", gallery=f"{name}-whole")
+
+
+async def test_an_embedder_that_asks_for_context_is_given_the_clips_nearby(clips, tmp_path):
+    async def space():
+        return Space(len(COLOURS), {CONTEXT: 5})
+
+    async def add_context(clip, neighbours):
+        seen[colour(clip)] = [(colour(neighbour), neighbour.seconds) for neighbour in neighbours]
+        return Embedding(neighbours[0].vector, b"with context")
+
+    def colour(clip):
+        return list(COLOURS)[clip.vector.argmax()]
+
+    seen, settings = {}, Settings(data_dir=tmp_path, splitting={"short_videos": True})
+    models = ColourModels(loader := frame_loader(settings))
+    models.model.space, models.model.add_context = space, add_context
+    async with Engine.open(settings, models) as engine:
+        await engine.add(clips("red", "green", "blue", seconds=10), "three")
+        await engine.add(clips("yellow"), "whole")
+        stored, vectors = await engine.clips()
+    assert seen == {"red": [("green", 10)], "green": [("red", 10), ("blue", 10)], "blue": [("green", 10)]}
+    assert [list(COLOURS)[vector.argmax()] for vector in vectors] == ["green", "red", "green", "yellow"]
+    features = [await loader.features(clip.footage(settings.frames.embed)) for clip in stored]
+    assert features == [b"with context"] * 3 + [None]
 
 
 async def test_an_older_gallery_keeps_its_windows_until_it_is_reindexed(site, name, edited, tmp_path):

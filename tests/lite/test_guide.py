@@ -19,7 +19,7 @@ SERVER = "http://localhost:8000"
 def folder(tmp_path_factory):
     """As the demo leaves it."""
     folder = tmp_path_factory.mktemp("guide")
-    clips.write_reel(folder / "covrage-demo" / "clips")
+    clips.write_reel(folder / "covrage-demo")
     for clip in clips.SHOTS.keys() | {clips.Clip("cat", "blue"), clips.Clip("coffee", "blue")}:
         clips.write(clip, folder / "covrage-demo" / "clips")
     return folder

@@ -28,6 +28,7 @@ def given(profile, *roles, **fields):
         ("lite", "generator", [], "paper", "grounded", 0.05),
         ("lite", "reranker", ["describe", "verify"], "grounded", "grounded", 0.05),
         ("lite", "embedder", ["describe", "verify"], "grounded", "grounded", 0.25),
+        ("cpu", "reranker generator", [], "paper", "text", 0.028),
         ("siglip", "reranker", ["describe", "verify"], "grounded", "grounded", 0.25),
         ("siglip", "reranker generator", [], "paper", "text", 0.25),
         ("paper", "reranker", [], "paper", "text", 0.25),

@@ -1,6 +1,5 @@
 """The cpu profile: SigLIP 2 in 8-bit integers, with a closer look at the shortlist from stored frame vectors."""
 
-import asyncio
 from weakref import WeakValueDictionary
 
 from pydantic import JsonValue
@@ -11,6 +10,7 @@ from cascade.models.cpu.cpu_roles import CpuEmbedder, CpuReranker
 from cascade.models.cpu.encoder import Encoder
 from cascade.models.cpu.towers import QuantisedTowers
 from cascade.models.siglip.checkpoint import MEASURED_WEIGHTS, is_folder, locate, weights_of
+from cascade.models.threads import in_daemon_thread
 from cascade.roles import CONTEXT, SOURCE
 from cascade.settings import Settings
 from cascade.settings.siglip import Siglip
@@ -39,7 +39,7 @@ async def load_reranker(settings: Settings, loader: FrameLoader) -> CpuReranker:
 
 async def _encoder(name: str, loader: FrameLoader) -> Encoder:
     if (encoder := _encoders.get(id(loader))) is None:
-        encoder = _encoders[id(loader)] = Encoder(await asyncio.to_thread(_towers, name), loader)
+        encoder = _encoders[id(loader)] = Encoder(await in_daemon_thread(lambda: _towers(name)), loader)
     return encoder
 
 

@@ -1,17 +1,16 @@
 """Loads a checkpoint on the chosen back end, off the event loop, and says what to do if it cannot."""
 
-import asyncio
 import importlib
 import importlib.util
 import re
 import threading
-from collections.abc import Callable, Iterator
-from concurrent.futures import Future
+from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, Any, Protocol, TypeVar
+from typing import TYPE_CHECKING, Any, Protocol
 
 from cascade.errors import CovrageError, ModelError, SettingsError
 from cascade.models.qwen.checkpoint import locate
+from cascade.models.threads import in_daemon_thread
 from cascade.roles import Vector
 from cascade.settings import Settings
 from cascade.settings.profiles import Role
@@ -20,7 +19,6 @@ from cascade.settings.qwen import Generation
 if TYPE_CHECKING:
     from cascade.models.qwen.inputs import Inputs, Prompt
 
-T = TypeVar("T")
 
 # transformers and vLLM change global state while they load, and import their parts on first use.
 ONE_AT_A_TIME = threading.Lock()
@@ -93,21 +91,6 @@ async def load_runner(settings: Settings, inputs: "Inputs") -> Runner:
         start = await in_daemon_thread(import_backend)
         runner: Runner = await start(settings, inputs)
         return runner
-
-
-async def in_daemon_thread(work: Callable[[], T]) -> T:
-    """Like `asyncio.to_thread`, but Ctrl-C does not have to wait for a download or an engine's start."""
-    outcome: Future[T] = Future()
-    outcome.set_running_or_notify_cancel()
-
-    def run() -> None:
-        try:
-            outcome.set_result(work())
-        except BaseException as error:
-            outcome.set_exception(error)
-
-    threading.Thread(target=run, daemon=True).start()
-    return await asyncio.wrap_future(outcome)
 
 
 def cause_of(error: BaseException) -> str:

@@ -13,7 +13,8 @@ from transformers import AutoModelForImageTextToText, LogitsProcessorList, Stopp
 
 from cascade.errors import ModelError, SettingsError, TransientModelError
 from cascade.models.qwen.inputs import Inputs, Prompt
-from cascade.models.qwen.loading import ONE_AT_A_TIME, in_daemon_thread
+from cascade.models.qwen.loading import ONE_AT_A_TIME
+from cascade.models.threads import in_daemon_thread
 from cascade.roles import Vector
 from cascade.settings import Settings
 from cascade.settings.qwen import Generation

@@ -15,6 +15,7 @@ from cascade.models.qwen.inputs import Inputs, Prompt, Visual
 from cascade.models.qwen.loading import in_daemon_thread
 from cascade.models.qwen.tether import Tether
 from cascade.models.qwen.vllm_engine import set_environment, start_engine
+from cascade.models.threads import in_daemon_thread
 from cascade.roles import Vector
 from cascade.settings import Settings
 from cascade.settings.qwen import Generation

@@ -1,13 +1,12 @@
 """The siglip profile: one of transformers' image-text dual encoders, on any CPU."""
 
-import asyncio
-
 from pydantic import JsonValue
 
 from cascade.footage import FrameLoader
 from cascade.models.siglip.checkpoint import fingerprint, is_folder, locate
 from cascade.models.siglip.embedder import DualEmbedder
 from cascade.models.siglip.towers import Towers
+from cascade.models.threads import in_daemon_thread
 from cascade.roles import SOURCE
 from cascade.settings import Settings
 
@@ -24,4 +23,4 @@ async def load_embedder(settings: Settings, loader: FrameLoader) -> DualEmbedder
         source = str(folder) if is_folder(name) else name
         return DualEmbedder(Towers(folder), {**fingerprint(folder), SOURCE: source}, loader)
 
-    return await asyncio.to_thread(load)
+    return await in_daemon_thread(load)
