@@ -2,6 +2,7 @@
 
 import atexit
 import gc
+import logging
 import os
 import signal
 import sys
@@ -63,6 +64,8 @@ def _from_ctrl_c(error: BaseException | None) -> bool:
 def _leave() -> NoReturn:
     """The command has cleared up by now. An ordinary exit would wait for a download or a model's thread."""
     signal.signal(signal.SIGINT, signal.SIG_DFL)
+    # A download that is still running would log that its connection was closed, and that it will try again.
+    logging.disable()
     atexit._run_exitfuncs()
     with suppress(OSError):
         sys.stdout.flush()

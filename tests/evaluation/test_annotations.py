@@ -73,6 +73,11 @@ def test_a_row_with_no_source_is_a_text_query(tmp_path):
     assert read(tmp_path, as_in_msr_vtt).triplets == [Triplet("1", None, "a dog runs", ("video1",))]
 
 
+def test_a_caption_does_not_stand_in_for_one_missing_edit(tmp_path):
+    with pytest.raises(InputError, match="line 3: the edit is missing"):
+        read(tmp_path, "source,edit,target,caption\ns,e,t,a dog\ns,,t,a cat\n")
+
+
 @pytest.mark.parametrize(("column", "value"), [("start from", "a.mp4"), ("src", "17"), ("video_id", "17")])
 def test_sources_under_an_unknown_name_are_not_taken_for_none(tmp_path, column, value):
     with pytest.raises(InputError, match=f"if '{column}' holds the sources"):

@@ -14,11 +14,10 @@ from cascade.search.gates import count_words
 Benchmark = Literal["WebVid-CoVR", "Dense-WebVid-CoVR", "CoVR-R", "EgoCVR"]
 
 _SOURCE = ("source", "pth1", "video_source", "video_clip_id", "source_video", "source_file", "query_video")
-_CAPTION = ("sentence", "caption")
-_EDIT = ("edit", "modification_text", "instruction", "modification", "edit_text", *_CAPTION)
+_EDIT = ("edit", "modification_text", "instruction", "modification", "edit_text")
 _TARGET = ("target", "targets", "pth2", "video_target", "target_clip_ids", "target1", "target_video", "target_file")
-# MSR-VTT has a `video_id` for each `sentence`. In a table of edits, that name could as well be the source.
-_CAPTIONED = ("video_id",)
+# MSR-VTT has a `video_id` for each `sentence`. Beside a column of edits, these names could mean something else.
+_CAPTION, _CAPTIONED = ("sentence", "caption"), ("video_id",)
 _NUMBERED_TARGET = re.compile(r"\s*target[ _]?\d+\s*", re.IGNORECASE)
 _LIKE_A_SOURCE = re.compile("source|src|reference|video.?id", re.IGNORECASE)
 _ENDING = re.compile(r"\.[A-Za-z][A-Za-z0-9]{1,3}$")
@@ -52,17 +51,21 @@ class Annotations:
 
 def read_annotations(file: Path) -> Annotations:
     """Each row is one query. A row with no source is a search by text alone."""
-    rows = read_table(file, _EDIT, _TARGET + _CAPTIONED)
+    rows = read_table(file, _EDIT + _CAPTION, _TARGET + _CAPTIONED)
+    has_captions = not _any_has(rows, _EDIT) and _any_has(rows, _CAPTION)
+    edit = _CAPTION if has_captions else _EDIT
+    target = _CAPTIONED if has_captions and not _any_has(rows, _TARGET) else _TARGET
     triplets = [
-        Triplet(name, _source(row), row.text(*_EDIT), _targets(row))
+        Triplet(name, _source(row), row.text(*edit), _targets(row, target))
         for name, row in zip(_query_ids(rows), rows, strict=True)
     ]
-    _check_no_source_is_overlooked(rows, triplets)
+    if not any(triplet.source for triplet in triplets):
+        _check_no_source_is_overlooked(rows[0], known=(*_SOURCE, *edit, *target))
     return Annotations(triplets, _benchmark(rows[0], triplets))
 
 
-def _is_caption(row: Row) -> bool:
-    return row.get(*_CAPTION) is not None
+def _any_has(rows: Sequence[Row], column: Sequence[str]) -> bool:
+    return any(row.get(*column) is not None for row in rows)
 
 
 def _source(row: Row) -> str | None:
@@ -70,16 +73,13 @@ def _source(row: Row) -> str | None:
     return None if given is None or not str(given).strip() else _video(row, row.text(*_SOURCE))
 
 
-def _check_no_source_is_overlooked(rows: Sequence[Row], triplets: Sequence[Triplet]) -> None:
+def _check_no_source_is_overlooked(row: Row, known: Sequence[str]) -> None:
     """Sources under a name that we do not know would turn every query into a text, with no error."""
-    if any(triplet.source for triplet in triplets):
-        return
-    known = set(map(squeezed, (*_SOURCE, *_EDIT, *_TARGET, *(_CAPTIONED if _is_caption(rows[0]) else ()))))
-    for name, value in rows[0].values.items():
-        if squeezed(name) in known or _NUMBERED_TARGET.fullmatch(name):
+    for name, value in row.values.items():
+        if squeezed(name) in map(squeezed, known) or _NUMBERED_TARGET.fullmatch(name):
             continue
         if _LIKE_A_SOURCE.search(name) or (isinstance(value, str) and _ENDING.search(value) and " " not in value):
-            raise rows[0].error(f"there is no source column; if {name!r} holds the sources, name it source")
+            raise row.error(f"there is no source column; if {name!r} holds the sources, name it source")
 
 
 def _query_ids(rows: Sequence[Row]) -> list[str]:
@@ -88,10 +88,8 @@ def _query_ids(rows: Sequence[Row]) -> list[str]:
     return given if len(set(given)) == len(rows) else [str(number) for number in range(1, len(rows) + 1)]
 
 
-def _targets(row: Row) -> tuple[str, ...]:
-    cells = [row.get(*_TARGET), *(value for name, value in row.values.items() if _NUMBERED_TARGET.fullmatch(name))]
-    if _is_caption(row) and not any(cells):
-        cells = [row.get(*_CAPTIONED)]
+def _targets(row: Row, column: Sequence[str]) -> tuple[str, ...]:
+    cells = [row.get(*column), *(value for name, value in row.values.items() if _NUMBERED_TARGET.fullmatch(name))]
     names = [name for cell in cells if cell not in (None, "") for name in _listed(row, cell)]
     if not names:
         raise row.error("the target is missing")

@@ -12,7 +12,6 @@ from typing import Any
 
 from cascade.errors import LimitError, ModelError, TransientModelError
 from cascade.models.qwen.inputs import Inputs, Prompt, Visual
-from cascade.models.qwen.loading import in_daemon_thread
 from cascade.models.qwen.tether import Tether
 from cascade.models.qwen.vllm_engine import set_environment, start_engine
 from cascade.models.threads import in_daemon_thread
