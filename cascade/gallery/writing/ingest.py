@@ -19,6 +19,7 @@ from cascade.gallery.engine_parts import Parts
 from cascade.gallery.writing.clip_writing import claimed, clips_of, recording_date, write_from_file
 from cascade.gallery.writing.twins import TwinLostError, copy_twin, find_twin
 from cascade.milvus.commits import Commit
+from cascade.models.local import LocalModels
 from cascade.records import Added
 from cascade.settings import fell_back_on_lite
 from cascade.settings.limits import Limits, SizeLimit
@@ -106,8 +107,9 @@ async def _attempt(parts: Parts, addition: Addition) -> Added | None:
 
 async def _create(parts: Parts, gallery: str) -> Generation:
     generation = await parts.gateway.create(gallery, await parts.recipe())
+    has_the_profiles_models = isinstance(parts.models, LocalModels)
     # The first few files of a folder all find that there is no gallery yet.
-    if fell_back_on_lite(parts.settings) and generation.id not in parts.advised:
+    if has_the_profiles_models and fell_back_on_lite(parts.settings) and generation.id not in parts.advised:
         parts.advised.add(generation.id)
         log.warning(
             "The new gallery %s has the lite profile, as none was named. The cpu profile finds the right clip far more "
