@@ -137,6 +137,12 @@ def test_a_busy_port_is_refused():
         assert f"port {port} on 127.0.0.1 is in use" in refusal("--port", port)
 
 
+def test_port_0_is_none_that_the_system_or_ray_may_give_away_before_the_server_listens():
+    lowest_ephemeral = int(Path("/proc/sys/net/ipv4/ip_local_port_range").read_text().split()[0])
+    highest_of_rays_workers = 19_999
+    assert all(highest_of_rays_workers < free_port("127.0.0.1", 0) < lowest_ephemeral for _ in range(50))
+
+
 def test_data_that_another_process_holds_is_refused(tmp_path):
     owner = Lite(tmp_path)
     assert f"({os.getpid()}) is using the data in {tmp_path}" in refusal(COVRAGE_DATA_DIR=tmp_path)
