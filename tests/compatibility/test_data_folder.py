@@ -1,4 +1,7 @@
-"""`data-folder/` was written by da3a5d7 with the real lite profile. It must never be changed, and must always open."""
+"""Data folders that releases wrote with the real models. They must never be changed, and must always open.
+
+da3a5d7 wrote `data-folder/`, and 62fb89a wrote `data-folder-with-jobs/`.
+"""
 
 import hashlib
 import shutil
@@ -6,6 +9,7 @@ from pathlib import Path
 
 import pytest
 
+import covrage
 from cascade.engine import Engine
 from cascade.queries import Query
 from cascade.settings import Settings
@@ -39,3 +43,44 @@ async def test_a_released_data_folder_is_searched_and_added_to(tmp_path):
         assert (await engine.search(query)).results[0].id == "green.mp4"
         report = await engine.repair()
         assert (report.videos, report.removed, report.problems) == (6, 0, [])
+
+
+def test_released_shots_a_siglip_gallery_and_an_unfinished_import_go_on_working(tmp_path):
+    data = shutil.copytree(Path(__file__).with_name("data-folder-with-jobs"), tmp_path / "data")
+    # The import was stopped in a folder of four videos. That folder is made again, and the copy is pointed at it.
+    card = [clips.Clip(photo, "green") for photo in ("astronaut", "cat", "coffee", "rocket")]
+    for clip in card[2:]:
+        clips.write(clip, tmp_path / "card")
+    for file in data.glob("store/jobs/local/*/*.json"):
+        file.write_text(file.read_text().replace("/tmp/released-videos", str(tmp_path)))
+    # The second video was added after the last checkpoint, so the import looks at it again.
+    (original,) = [file for file in data.rglob("original") if file.stat().st_size == 72_868]
+    shutil.copy(original, tmp_path / "card" / card[1].id)
+
+    with covrage.open(data) as library:
+        unfinished, *earlier = library.imports()
+        status = library.wait_for_import(unfinished.id)
+        assert (status.state, status.total, status.succeeded, status.errors) == ("done", 4, 4, [])
+        imported = library.videos(filter={"day": 2}).videos
+        assert [video.id for video in imported] == [f"card/{clip.id}" for clip in card]
+        assert [(gallery.name, gallery.profile, gallery.videos, gallery.clips) for gallery in library.galleries()] == [
+            ("default", "lite", 7, 10),
+            ("pictures", "siglip", 3, 3),
+        ]
+        assert all(status.state == "done" for status in earlier)
+
+        # The figures are those that 62fb89a gave.
+        shots = library.video("reel.mp4").clips
+        assert [(shot.start, shot.end) for shot in shots] == [(0, 19), (19, 38), (38, 42), (42, 61)]
+        best = library.search("a cup of coffee", filter={"year": 2022}).results[0]
+        assert (best.id, best.similarity) == ("reel.mp4#t=38,42", pytest.approx(0.2171, abs=0.002))
+        best = library.search("a rocket", gallery="pictures").results[0]
+        assert (best.id, best.similarity) == ("rocket-natural.mp4", pytest.approx(0.1304, abs=0.002))
+        assert (
+            library.search("make it blue", video_id="cat-natural.mp4", gallery="pictures").results[0].id
+            == "cat-blue.mp4"
+        )
+
+        assert library.add(tmp_path / "card" / card[2].id, "coffee.mp4", gallery="pictures").outcome == "added"
+        assert library.search("a cup of coffee", gallery="pictures").results[0].id == "coffee.mp4"
+        assert [library.repair(name).problems for name in ("default", "pictures")] == [[], []]
