@@ -18,19 +18,18 @@ from cascade.format.metadata import check_metadata
 from cascade.format.names import check_gallery, check_video_id
 from cascade.format.origins import KnownPage, Lookup
 from cascade.gallery import browsing, cuts
-from cascade.gallery.engine_parts import Parts
-from cascade.gallery.indexing.local import LocalDestination
+from cascade.gallery.dependencies import Parts
+from cascade.gallery.gallery_profile import models_key, settings_for
 from cascade.gallery.media import Media
 from cascade.gallery.originals import Originals
 from cascade.gallery.reindexing import OnProgress
-from cascade.gallery.remembering import models_key, settings_for
 from cascade.gallery.searching import OnRanking
 from cascade.gallery.searching.searcher import Searcher
 from cascade.gallery.searching.sources import find_clip
-from cascade.gallery.writing import ingest, relabelling
-from cascade.jobs import dropping, reindexing, repairing
-from cascade.jobs.work import Work
-from cascade.milvus.gateway import Gateway
+from cascade.gallery.service.gallery_service import Gateway
+from cascade.gallery.writing import ingest, update_metadata
+from cascade.jobs.context import Work
+from cascade.jobs.kinds import dropping, reindexing, repairing
 from cascade.models.local import LocalModels, ModelSource
 from cascade.queries import Query
 from cascade.records import Added, GalleryInfo, GalleryKeys, Original, Reindexed, Repaired, VideoInfo, VideoPage
@@ -40,6 +39,7 @@ from cascade.search.lookahead import Lookahead
 from cascade.settings import Settings
 from cascade.storage.opening import open_store
 from cascade.storage.store import Store, is_bucket
+from cascade.sync.local import LocalDestination
 from cascade.video import Decoder
 
 
@@ -178,7 +178,7 @@ class Engine:
         self, video_id: str, metadata: dict[str, JsonValue] | None, *, gallery: str = "default"
     ) -> VideoInfo:
         """Merges `metadata` into what the video has. A None removes its key, and None alone removes them all."""
-        return await relabelling.relabel(self._parts, gallery, video_id, metadata)
+        return await update_metadata.relabel(self._parts, gallery, video_id, metadata)
 
     async def galleries(self) -> list[GalleryInfo]:
         return await browsing.galleries(self._parts)

@@ -9,14 +9,14 @@ from typing import Any, NoReturn, Unpack, cast
 from cascade.common import tasks
 from cascade.engine import Engine
 from cascade.errors import CovrageError, InputError
-from cascade.jobs.board import Board
-from cascade.jobs.crew import Crew, here
-from cascade.jobs.import_plans import sources_of
+from cascade.jobs.executor import Crew, here
 from cascade.jobs.job_store import JobStore
+from cascade.jobs.kinds.import_plans import sources_of
 from cascade.jobs.local import OwnPlaces, absolute, own_queue
-from cascade.jobs.means import Means
+from cascade.jobs.manager import Board
 from cascade.jobs.messages import GalleryJobKind, JobKind, JobStatus, JobSummary
 from cascade.jobs.runner import Runner
+from cascade.jobs.services import Means
 from cascade.models.local import ModelSource
 from cascade.queries import Query
 from cascade.records import Reindexed, Repaired, VideoPage

@@ -5,8 +5,8 @@ from cascade.files.discovery import Found
 from cascade.files.links import uri_of
 from cascade.files.video_file import VideoFile
 from cascade.format.origins import Known, KnownPage, Lookup, as_sent
-from cascade.gallery.indexing.destination import Offer, stamp_of
 from cascade.records import Added
+from cascade.sync.destination import Offer, stamp_of
 from covrage.client import AsyncClient, body_of, gallery_path, video_path
 from covrage.messages import CopyRequest
 

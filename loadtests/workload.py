@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from cascade.errors import InputError
-from cascade.files.tables import read_table
+from cascade.tables.reading import read_table
 from covrage.client import AsyncClient
 from loadtests.samples import Request, Way
 from loadtests.scenarios import Phase

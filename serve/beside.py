@@ -11,14 +11,14 @@ from cascade.files.video_file import VideoFile
 from cascade.format.layout import Link, Origin
 from cascade.format.origins import KnownPage, Lookup, Sha256
 from cascade.format.record_store import RecordStore
-from cascade.gallery.indexing.local import Linking
 from cascade.gallery.writing.ingest import Addition
 from cascade.records import Added
 from cascade.settings import Settings
 from cascade.storage.opening import open_store
+from cascade.sync.local import Linking
 from covrage.client import AsyncClient, body_of, gallery_path
 from covrage.uploading import ServerDestination
-from serve.notice import Notice
+from serve.server_file import Notice
 
 
 class FoundFile(Strict):

@@ -1,6 +1,6 @@
 """Whether the store and Milvus can be reached."""
 
-from cascade.milvus.gateway import Gateway
+from cascade.gallery.service.gallery_service import Gateway
 from cascade.models.checking.report import Report
 from cascade.settings import Settings
 from cascade.storage.opening import open_store

@@ -11,7 +11,7 @@ from cascade.format.frame_loader import StoreLoader
 from cascade.format.layout import DamageError, LostIndexError
 from cascade.format.names import MAX_ID_BYTES, check_video_id, encode
 from cascade.format.origins import KnownPage, Lookup
-from cascade.gallery.engine_parts import Parts
+from cascade.gallery.dependencies import Parts
 from cascade.gallery.searching.filter_check import FilterCheck
 from cascade.gallery.searching.sources import StoredClip, find_clip
 from cascade.records import GalleryInfo, VideoPage

@@ -4,7 +4,7 @@ import math
 from pathlib import Path
 
 from cascade.errors import InputError, LimitError
-from cascade.gallery.engine_parts import Parts
+from cascade.gallery.dependencies import Parts
 from cascade.gallery.originals import Originals
 from cascade.gallery.searching.sources import find_clip
 from cascade.records import Original

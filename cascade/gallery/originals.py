@@ -14,7 +14,7 @@ from cascade.files.links import path_of
 from cascade.files.video_file import VideoFile
 from cascade.format import playable_copies
 from cascade.format.layout import Generation, Link, Record
-from cascade.gallery.engine_parts import Parts
+from cascade.gallery.dependencies import Parts
 from cascade.gallery.media import Media
 from cascade.gallery.writing.clip_writing import claimed, keep_scan
 from cascade.storage.bucket import BucketStore, open_object

@@ -10,10 +10,10 @@ from typing import get_args
 
 from cascade.errors import NotFoundError
 from cascade.jobs.expiry import expire
-from cascade.jobs.means import Means
+from cascade.jobs.leased_run import Turn
 from cascade.jobs.messages import JobKind
+from cascade.jobs.services import Means
 from cascade.jobs.state import began
-from cascade.jobs.turn import Turn
 
 log = logging.getLogger(__name__)
 

@@ -1,1 +1,1 @@
-"""All that touches Milvus. The rest of the library goes through `gateway.py`."""
+"""Talks to Milvus: the connection, collections, rows, filters and searches. `gallery/service/` is its only user."""

@@ -14,10 +14,10 @@ from cascade.footage import Images, Probing, View
 from cascade.roles import Prober, Vector
 from cascade.video.cutting.ranges import answering
 from cascade.video.cutting.spans import Timing, span_of
-from cascade.video.pool import Pool
 from cascade.video.scans import GALLERY_LIMITS, SECOND, LimitNames, Sample, Scan
 from cascade.video.shots.clips import SHORTEST_SHOT, Span, join_empty, split
 from cascade.video.shots.finding import find_clips
+from cascade.video.workers.pool import Pool
 
 if TYPE_CHECKING:
     from cascade.settings.video import Decoding, Lengths

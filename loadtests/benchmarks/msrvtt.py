@@ -14,9 +14,9 @@ from cascade.evaluation.inputs.plan import plan_on_gallery
 from cascade.evaluation.metrics import change, measure
 from cascade.evaluation.running.runner import Options, evaluate
 from cascade.evaluation.running.trial import Outcome
-from cascade.files.tables import read_table
 from cascade.queries import Query
 from cascade.settings import Settings
+from cascade.tables.reading import read_table
 from loadtests.benchmarks.figures import Figures
 from loadtests.benchmarks.released import COVRAGE, TODAY
 

@@ -16,10 +16,10 @@ from cascade.engine import Engine
 from cascade.format.layout import Record, new_token
 from cascade.format.record_store import RecordStore
 from cascade.format.settings_fit import recipe_of
-from cascade.milvus import repairing
+from cascade.gallery.service import repairing
+from cascade.gallery.service.gallery_service import Gateway
 from cascade.milvus.collection import Collection
 from cascade.milvus.connection import Milvus
-from cascade.milvus.gateway import Gateway
 from cascade.queries import Query
 from cascade.roles import Space, Vector
 from cascade.settings import Settings

@@ -13,9 +13,9 @@ from tempfile import TemporaryDirectory
 
 from cascade.files.links import file_link
 from cascade.format.settings_fit import recipe_of
+from cascade.gallery.service.gallery_service import Gateway
 from cascade.milvus.collection import Collection
 from cascade.milvus.connection import Milvus
-from cascade.milvus.gateway import Gateway
 from cascade.milvus.rows import Row, rows_of
 from cascade.roles import Space
 from cascade.settings import Settings

@@ -6,22 +6,23 @@ from contextlib import asynccontextmanager, nullcontext
 from fastapi import Depends, FastAPI
 from starlette.middleware.cors import CORSMiddleware
 
-from cascade.jobs.board import Board
-from cascade.jobs.crew import Crew, Perform, here
+from cascade.jobs.executor import Crew, Perform, here
 from cascade.jobs.job_store import JobStore
-from cascade.jobs.means import Means
+from cascade.jobs.manager import Board
 from cascade.jobs.runner import Runner
+from cascade.jobs.services import Means
 from cascade.settings import Settings
 from cascade.storage.opening import open_store
 from covrage.problems import type_of
-from serve.api import galleries, imports, jobs, links, media, openapi, origins, page, reference, search, server
+from serve.api import openapi, reference
+from serve.api.admission import Slots
 from serve.api.backend import Backend
 from serve.api.context import AskText, Context
-from serve.api.front import Front
 from serve.api.keys import Keys
+from serve.api.middleware import Front
 from serve.api.problems import documented, handle_errors
-from serve.api.slips import refuse_slips
-from serve.api.work import Slots
+from serve.api.routes import galleries, imports, jobs, links, media, origins, page, search, server
+from serve.api.typos import refuse_slips
 from serve.fetching.fetcher import Fetcher
 
 __all__ = ["Backend", "create_app"]

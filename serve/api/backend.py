@@ -9,7 +9,7 @@ from pydantic import JsonValue
 from cascade.footage import Frames, ViewName
 from cascade.format.layout import Origin
 from cascade.format.origins import KnownPage, Lookup
-from cascade.gallery.engine_parts import Parts
+from cascade.gallery.dependencies import Parts
 from cascade.gallery.media import Media
 from cascade.gallery.writing.ingest import Addition
 from cascade.queries import Query

@@ -11,12 +11,12 @@ from fastapi.security import APIKeyCookie, APIKeyQuery, HTTPAuthorizationCredent
 
 from cascade.errors import AuthenticationError, ForbiddenError, NotFoundError
 from cascade.format.names import check_gallery
-from cascade.jobs.board import Board
+from cascade.jobs.manager import Board
 from cascade.settings import Settings
+from serve.api.admission import Slots
 from serve.api.backend import Backend
 from serve.api.bodies import Body
 from serve.api.keys import ANY_MEDIA, COOKIE, Grant, Keys
-from serve.api.work import Slots
 from serve.fetching.fetcher import Fetcher
 
 AskText = Callable[[], Awaitable[str]]

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 from cascade.errors import CovrageError
 from cascade.settings import Settings
 from serve.cli.common import err, printable
-from serve.notice import read_notice
+from serve.server_file import read_notice
 
 if TYPE_CHECKING:
     from cascade.engine import Engine
@@ -57,7 +57,7 @@ async def _take_turn(settings: Settings, closing: AsyncExitStack) -> "Engine | A
 def remembered(settings: Settings, gallery: str | None = None) -> Settings:
     """With the profile of that gallery, or of the galleries in general, unless one is set."""
     from cascade.format.record_store import RecordStore
-    from cascade.gallery.remembering import settings_for, settings_for_all
+    from cascade.gallery.gallery_profile import settings_for, settings_for_all
     from cascade.storage.opening import open_store
 
     try:

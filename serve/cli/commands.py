@@ -5,22 +5,10 @@ from typing import Annotated
 import typer
 
 import covrage
-from serve.cli import (
-    cluster,
-    demo,
-    doctor,
-    evaluate,
-    frames,
-    galleries,
-    index,
-    links,
-    metadata,
-    replay,
-    search,
-    server,
-    tune,
-)
+from serve.cli import cluster, demo, doctor, search, server
 from serve.cli.common import command_line, out
+from serve.cli.evaluation import evaluate, replay, tune
+from serve.cli.gallery import frames, galleries, index, links, metadata
 
 app = command_line("Composed video search: give a clip and an edit, get the clips that show the result.")
 for module in (

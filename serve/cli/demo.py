@@ -26,7 +26,7 @@ from serve.cli.common import (
     progress,
 )
 from serve.cli.routes import describe_route
-from serve.handover.times import clock
+from serve.export.times import clock
 
 if TYPE_CHECKING:
     from serve.demo.tour import Example, Moment

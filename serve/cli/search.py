@@ -34,12 +34,12 @@ from serve.cli.common import (
     read_json,
 )
 from serve.cli.routes import describe_route
-from serve.handover.times import clock, read_time
+from serve.export.times import clock, read_time
 
 if TYPE_CHECKING:
     from cascade.engine import Engine
     from covrage.client import AsyncClient
-    from serve.handover.saving import Saved
+    from serve.export.saving import Saved
 
 app = typer.Typer()
 
@@ -172,7 +172,7 @@ async def _save(
     folder: Path | None,
     timeline: Path | None,
 ) -> "Saved":
-    from serve.handover.saving import Saver
+    from serve.export.saving import Saver
 
     saver = Saver(backend, gallery, hits)
     if folder and hits:

@@ -14,12 +14,12 @@ from cascade.engine import Engine
 from cascade.errors import SettingsError, UnavailableError
 from serve.api import create_app
 from serve.api.problems import respond
+from serve.calls.backpressure import ReplicaEnd
 from serve.deployments.backend import RayBackend
 from serve.deployments.engines import EngineReplica, Handles
-from serve.flow import ReplicaEnd
 from serve.logs import RequestLog
 from serve.metrics import cluster_metrics
-from serve.notice import OWNER_KEY
+from serve.server_file import OWNER_KEY
 
 _POLICY_SECONDS = 2
 

@@ -14,7 +14,7 @@ log = logging.getLogger(__name__)
 class GalleryReplica(Replica):
     async def __init__(self, args: dict[str, Any]) -> None:  # type: ignore[misc]
         # No other replica should pay for importing pymilvus.
-        from cascade.milvus.gateway import Gateway
+        from cascade.gallery.service.gallery_service import Gateway
 
         super().__init__(args)
         self._gateway = Gateway(self.settings, open_store(self.settings))

@@ -9,10 +9,10 @@ from ray import serve
 
 from cascade.engine import Engine
 from cascade.gallery.writing.ingest import Addition
-from cascade.jobs.crew import Crew, Task, here
+from cascade.jobs.executor import Crew, Task, here
 from cascade.jobs.job_store import JobStore
-from cascade.jobs.means import Means
 from cascade.jobs.runner import Runner
+from cascade.jobs.services import Means
 from cascade.records import Added
 from covrage.problems import type_of
 from serve.calls.remote import Remote

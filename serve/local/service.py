@@ -23,7 +23,7 @@ from serve.deployments.environment import NODE_ENVIRONMENT
 from serve.local import loopback
 from serve.local.claims import free_port, require_free_data
 from serve.local.leftovers import clear
-from serve.notice import OWNER_KEY, NoticeFile
+from serve.server_file import OWNER_KEY, NoticeFile
 
 _READY_SECONDS = 20
 

@@ -200,7 +200,7 @@ def test_the_page_needs_no_key_and_only_its_own_files_are_served(keyed, tmp_path
     (tmp_path / "web").mkdir()
     for name in ("web/index.html", "web/app.js", "web/__init__.py", "beside.js"):
         (tmp_path / name).write_text(name)
-    monkeypatch.setattr("serve.api.page._FOLDER", tmp_path / "web")
+    monkeypatch.setattr("serve.api.routes.page._FOLDER", tmp_path / "web")
     page = keyed.get("/")
     assert page.text == "web/index.html"
     policy = page.headers["content-security-policy"]

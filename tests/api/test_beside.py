@@ -11,7 +11,7 @@ import pytest
 
 from cascade.milvus.lite import Lite
 from cascade.settings import Settings
-from serve.notice import NoticeFile, read_notice
+from serve.server_file import NoticeFile, read_notice
 from tests.api.sites import problem
 from tests.support.cli import COMMAND, covrage, covrage_json
 

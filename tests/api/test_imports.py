@@ -11,12 +11,12 @@ import pytest
 
 from cascade.errors import ForbiddenError, InputError, LimitError, ModelError, NotFoundError, OverloadedError
 from cascade.files import discovery
-from cascade.jobs import import_plans
-from cascade.jobs.crew import Crew
+from cascade.jobs.executor import Crew
 from cascade.jobs.job_store import JobStore
-from cascade.jobs.means import Means
+from cascade.jobs.kinds import import_plans
+from cascade.jobs.leased_run import Turn
+from cascade.jobs.services import Means
 from cascade.jobs.state import State
-from cascade.jobs.turn import Turn
 from cascade.queries import Query
 from cascade.storage.bucket import BucketStore
 from cascade.storage.opening import open_store

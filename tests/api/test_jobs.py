@@ -6,7 +6,7 @@ import httpx
 import pytest
 
 from cascade.errors import InputError, ModelError, NotFoundError, UnavailableError
-from cascade.jobs import board
+from cascade.jobs import manager
 from cascade.jobs.expiry import KEPT_SECONDS, expire
 from cascade.jobs.job_store import JobStore
 from cascade.milvus.collection import Collection
@@ -73,7 +73,7 @@ def test_a_cancelled_or_failed_reindexing_leaves_the_gallery_as_it_was(client, f
 
 
 def test_refused_writes_pause_a_repair_and_keep_no_caller_waiting(client, filled, host, monkeypatch):
-    monkeypatch.setattr(board, "_PAUSE_SECONDS", 0)
+    monkeypatch.setattr(manager, "_PAUSE_SECONDS", 0)
     parts = host.engine._parts
     generation = host.call(parts.record_store.current, filled)
     host.call(Collection.of(parts.gateway._milvus, generation.id).delete, [head_key("red")])

@@ -15,13 +15,13 @@ from typer.testing import CliRunner
 from cascade.errors import InputError, LimitError, NotFoundError
 from cascade.files.discovery import Found
 from cascade.files.video_file import VideoFile
-from cascade.gallery.indexing.destination import Offer
 from cascade.queries import Query
 from cascade.storage.bucket import BucketStore, open_object
+from cascade.sync.destination import Offer
 from covrage.blocking import Client
 from serve.cli import backend, search
-from serve.handover.names import place, stem_of
-from serve.handover.times import clock, frames_of, read_time
+from serve.export.names import place, stem_of
+from serve.export.times import clock, frames_of, read_time
 from tests.api.sites import problem, raw_request
 from tests.support.api import Hold, api_host
 from tests.support.s3 import s3_server

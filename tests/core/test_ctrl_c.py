@@ -29,7 +29,8 @@ main()
 
 
 @pytest.mark.parametrize(
-    ("module", "ending"), [("typer", "raise"), ("serve.cli.tune", "raise ImportError('failed') from interrupt")]
+    ("module", "ending"),
+    [("typer", "raise"), ("serve.cli.evaluation.tune", "raise ImportError('failed') from interrupt")],
 )
 def test_during_the_first_imports(module, ending):
     done = subprocess.run([sys.executable, "-c", AT_IMPORT.format(ending=ending), module], capture_output=True)

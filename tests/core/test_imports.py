@@ -18,7 +18,8 @@ cascade.records cascade.settings
 cascade.search cascade.storage cascade.video
 cascade.format
 cascade.files cascade.milvus cascade.models
-cascade.gallery
+cascade.gallery cascade.tables
+cascade.sync
 cascade.jobs
 cascade.engine
 cascade.doctor cascade.evaluation

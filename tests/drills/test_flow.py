@@ -4,7 +4,7 @@ import asyncio
 
 import pytest
 
-from serve.flow import WINDOW_BYTES, ProxyEnd, ReplicaEnd
+from serve.calls.backpressure import WINDOW_BYTES, ProxyEnd, ReplicaEnd
 
 PIECE = bytes(1 << 20)
 PIECES = 5 * WINDOW_BYTES // len(PIECE)

@@ -5,8 +5,8 @@ import pytest
 from openpyxl import Workbook
 
 from cascade.errors import InputError
-from cascade.files.tables import read_table, write_table
 from cascade.settings import Settings
+from cascade.tables.reading import read_table, write_table
 
 CLEAN = 'id,edit\n7,"noir, café"\nb.mp4,add a dog\n'
 ROWS = [{"id": "7", "edit": "noir, café"}, {"id": "b.mp4", "edit": "add a dog"}]

@@ -8,7 +8,7 @@ import pytest
 
 from cascade.engine import Engine
 from cascade.format.frame_loader import StoreLoader
-from cascade.milvus.gateway import Gateway
+from cascade.gallery.service.gallery_service import Gateway
 from cascade.settings import Settings
 from cascade.settings.video import Decoding
 from cascade.storage.opening import open_store

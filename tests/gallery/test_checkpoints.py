@@ -5,11 +5,11 @@ import asyncio
 import pytest
 
 from cascade.errors import ModelError
-from cascade.jobs.crew import Crew
-from cascade.jobs.reindexing import reindex
-from cascade.jobs.repairing import repair
+from cascade.jobs.context import Work
+from cascade.jobs.executor import Crew
+from cascade.jobs.kinds.reindexing import reindex
+from cascade.jobs.kinds.repairing import repair
 from cascade.jobs.state import State
-from cascade.jobs.work import Work
 from cascade.milvus.collection import Collection
 from tests.gallery.helpers import whole_state
 

@@ -13,7 +13,7 @@ from pathlib import Path
 import pytest
 
 from cascade.errors import NotFoundError, StorageError
-from cascade.milvus.gateway import Gateway
+from cascade.gallery.service.gallery_service import Gateway
 from cascade.milvus.lite import Lite
 from cascade.milvus.rows import rows_of
 from tests.gallery.conftest import open_site

@@ -6,11 +6,11 @@ import pytest
 
 from cascade.evaluation.inputs.annotations import read_annotations
 from cascade.files.discovery import Found
-from cascade.files.metadata_file import read_metadata
 from cascade.milvus import known_keys
 from cascade.queries import Query
 from cascade.settings import Settings
 from cascade.settings.limits import Limits
+from cascade.tables.metadata_file import read_metadata
 from tests.gallery.helpers import Watched
 
 NAME = "checked"

@@ -11,8 +11,8 @@ from cascade.files.links import is_gone
 from cascade.files.video_file import VideoFile
 from cascade.format.layout import Link
 from cascade.format.origins import Lookup
-from cascade.gallery.indexing.run import Indexing, Options, Tally
 from cascade.storage.bucket import open_object
+from cascade.sync.indexing import Indexing, Options, Tally
 from covrage.client import AsyncClient
 from covrage.uploading import ServerDestination
 from tests.gallery.helpers import Watched, found, listed, read

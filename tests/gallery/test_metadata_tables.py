@@ -11,8 +11,8 @@ from openpyxl import Workbook
 
 from cascade.errors import InputError
 from cascade.files.discovery import Found
-from cascade.files.metadata_file import read_metadata
 from cascade.settings.limits import Limits
+from cascade.tables.metadata_file import read_metadata
 
 
 def metadata_of(tmp_path, name, text, ids=("a.mp4", "trip/b.mp4", "x/c.mp4", "y/c.mp4"), locale=None):

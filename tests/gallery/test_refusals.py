@@ -8,9 +8,9 @@ import pytest
 from pymilvus import MilvusClient, MilvusException
 
 from cascade.errors import InputError, StorageError
-from cascade.milvus import gateway as gateway_module
-from cascade.milvus import recovery
-from cascade.milvus.gateway import Gateway
+from cascade.gallery.service import gallery_service as gateway_module
+from cascade.gallery.service import recovery
+from cascade.gallery.service.gallery_service import Gateway
 from cascade.storage.bucket import open_object
 from cascade.storage.store import RefusedWriteError
 from tests.gallery.conftest import open_site

@@ -8,7 +8,7 @@ import unicodedata
 import pytest
 
 from cascade.errors import ConflictError, InputError, LimitError, ModelError, NotFoundError, VideoError
-from cascade.milvus.gateway import Gateway
+from cascade.gallery.service.gallery_service import Gateway
 from cascade.settings import Settings
 from tests.gallery.helpers import Watched, claims, content_folders, found, hits, listed, read
 from tests.support.videos import CONFORMANCE, unlike_any_other

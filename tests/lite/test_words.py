@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 
 from cascade.models.lite import colours
 from cascade.models.lite.edits import parse
-from cascade.search.legibility import edit_warnings
+from cascade.search.language_warnings import edit_warnings
 
 
 @pytest.mark.parametrize(

@@ -12,8 +12,8 @@ from anyio.from_thread import start_blocking_portal
 
 from cascade.engine import Engine
 from cascade.format.frame_loader import frame_loader
-from cascade.jobs.crew import here
-from cascade.jobs.import_items import Item
+from cascade.jobs.executor import here
+from cascade.jobs.kinds.import_items import Item
 from cascade.settings import Settings
 from cascade.settings.layers import merge
 from serve.api import create_app

@@ -14,7 +14,7 @@ from cascade.settings.video import Lengths, Splitting
 from cascade.video import packs
 from cascade.video.scans import SECOND
 from cascade.video.shots.clips import SHORTEST_SHOT, at_shots
-from cascade.video.shots.watching import Watch
+from cascade.video.shots.detector import Watch
 from serve.deployments.arguments import public_args
 from tests.support.videos import RATE, numbered, repeat_video, write_video
 

@@ -202,7 +202,7 @@ async def test_workers_end_with_their_parent(long_video, tmp_path, fate):
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux can signal a process whose parent has gone")
 async def test_a_worker_stuck_in_native_code_dies_with_its_parent():
-    stuck = "from cascade.video.worker import _die_with_parent as d; d(); print(flush=True); sum(range(10**15))"
+    stuck = "from cascade.video.workers.worker import _die_with_parent as d; d(); print(flush=True); sum(range(10**15))"
     worker = subprocess.Popen([sys.executable, "-c", stuck], stdin=subprocess.PIPE, stdout=subprocess.PIPE)
     try:
         worker.stdout.readline()
@@ -213,7 +213,8 @@ async def test_a_worker_stuck_in_native_code_dies_with_its_parent():
 
 
 def test_a_worker_imports_nothing_heavy():
-    code = "import sys, cascade.video.worker; print({'torch', 'ray', 'pymilvus', 'cascade.settings'} & {*sys.modules})"
+    heavy = {"torch", "ray", "pymilvus", "cascade.settings"}
+    code = f"import sys, cascade.video.workers.worker; print({heavy} & {{*sys.modules}})"
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "set()\n"
 
 

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal
 
-from cascade.files.tables import Row, read_table, squeezed
 from cascade.search.gates import count_words
+from cascade.tables.reading import Row, read_table, squeezed
 
 Benchmark = Literal["WebVid-CoVR", "Dense-WebVid-CoVR", "CoVR-R", "EgoCVR"]
 

@@ -8,8 +8,8 @@ from typing import Any
 from cascade.errors import CovrageError
 from cascade.format.layout import Generation
 from cascade.format.metadata import BUILT_IN_KEYS
+from cascade.gallery.service.gallery_service import Gateway
 from cascade.milvus.filters import Use, as_operator, compile_filter, has_built_in_key, suggestion, uses
-from cascade.milvus.gateway import Gateway
 from cascade.milvus.known_keys import SAMPLE, Keys, Kind, Sample, keys_of, kind
 
 _MOST_KEYS = 20

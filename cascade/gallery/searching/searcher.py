@@ -11,18 +11,18 @@ from cachetools import TTLCache
 from cascade.errors import NO_RANKING_YET, ConflictError, DeadlineError, NotFoundError
 from cascade.format.layout import Generation
 from cascade.format.settings_fit import check_fit
-from cascade.gallery.engine_parts import Parts
+from cascade.gallery.dependencies import Parts
 from cascade.gallery.originals import Originals
 from cascade.gallery.searching import OnRanking, sources
 from cascade.gallery.searching.filter_check import FilterCheck
 from cascade.gallery.searching.paging import Page
 from cascade.gallery.searching.query_checks import check_query
-from cascade.milvus.gateway import Gateway
+from cascade.gallery.service.gallery_service import Gateway
 from cascade.milvus.nearest import Mask
 from cascade.queries import Group, Query
 from cascade.results import SearchResult
 from cascade.roles import Candidate, Source, Vector
-from cascade.search.legibility import edit_warnings
+from cascade.search.language_warnings import edit_warnings
 from cascade.search.lookahead import Lookahead
 from cascade.search.method import search
 from cascade.search.steps import Job

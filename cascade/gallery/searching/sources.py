@@ -12,7 +12,7 @@ from cascade.footage import Footage, View
 from cascade.format.layout import Generation, Record, pack_key
 from cascade.format.names import video_of
 from cascade.format.record_store import RecordStore
-from cascade.gallery.engine_parts import Parts
+from cascade.gallery.dependencies import Parts
 from cascade.gallery.originals import Originals
 from cascade.milvus.nearest import Mask
 from cascade.queries import Query

@@ -15,7 +15,7 @@ from cascade.errors import ModelError, StorageError
 from cascade.footage import Footage, Probing
 from cascade.format.claims import Claim, release, stake
 from cascade.format.layout import Generation, Recipe, Record, features_key, pack_key, thumbnail_key
-from cascade.gallery.engine_parts import Parts
+from cascade.gallery.dependencies import Parts
 from cascade.roles import CONTEXT, ContextEmbedder, Embedding, Neighbour, Vector
 from cascade.storage.store import Store
 from cascade.video import Sample, Scan

@@ -15,10 +15,10 @@ from cascade.format.metadata import as_text, check_metadata
 from cascade.format.names import check_gallery, check_video_id
 from cascade.format.record_store import Entry
 from cascade.format.settings_fit import check_fit
-from cascade.gallery.engine_parts import Parts
+from cascade.gallery.dependencies import Parts
+from cascade.gallery.service.commits import Commit
 from cascade.gallery.writing.clip_writing import claimed, clips_of, recording_date, write_from_file
-from cascade.gallery.writing.twins import TwinLostError, copy_twin, find_twin
-from cascade.milvus.commits import Commit
+from cascade.gallery.writing.duplicates import TwinLostError, copy_twin, find_twin
 from cascade.models.local import LocalModels
 from cascade.records import Added
 from cascade.settings import fell_back_on_lite

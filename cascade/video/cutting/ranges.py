@@ -9,7 +9,7 @@ from typing import Any, BinaryIO, ClassVar, NamedTuple, Self, cast
 from cachetools import LRUCache
 
 from cascade.errors import VideoError
-from cascade.video.pool import Answer
+from cascade.video.workers.pool import Answer
 
 _BLOCK = 1 << 16
 _MOST_AHEAD = 64

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cascade.video.scans import SECOND
-from cascade.video.shots.glances import Glances, steps, unlikeness
+from cascade.video.shots.tiny_frames import Glances, steps, unlikeness
 
 CONTEXT = 6 * SECOND
 """How far to either side of a change its tests look."""

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 from cascade.video.scans import SECOND, Scan, Timeline
 from cascade.video.shots.changes import Change
 from cascade.video.shots.clips import Span, at_shots
-from cascade.video.shots.watching import Watch
+from cascade.video.shots.detector import Watch
 
 if TYPE_CHECKING:
     from cascade.settings.video import Lengths

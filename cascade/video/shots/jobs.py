@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 from cascade.video.colour import matrix_of
 from cascade.video.reader import Reader
 from cascade.video.scans import SECOND, Scan, Timeline
-from cascade.video.shots.glances import COLUMNS, ROWS, Glances, steps
-from cascade.video.shots.watching import Watch
+from cascade.video.shots.detector import Watch
+from cascade.video.shots.tiny_frames import COLUMNS, ROWS, Glances, steps
 
 # A frame that is on screen for less is passed over, if no other frame needs it decoded.
 _BRIEF = SECOND // 14

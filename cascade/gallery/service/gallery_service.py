@@ -1,0 +1,328 @@
+"""All that touches Milvus. It needs no model and no decoder, and its arguments and results can be pickled."""
+
+import asyncio
+import json
+import logging
+from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine
+from contextlib import asynccontextmanager, suppress
+from functools import partial
+from typing import Any, TypeVar
+
+from cascade.common import tasks
+from cascade.common.batching import Batcher
+from cascade.errors import ConflictError, NotFoundError, StorageError
+from cascade.format.changes import announce, give_way
+from cascade.format.claims import Claim
+from cascade.format.layout import (
+    DamageError,
+    Generation,
+    LostIndexError,
+    Manifest,
+    Recipe,
+    SupersededError,
+    manifest_key,
+)
+from cascade.format.names import check_video_id
+from cascade.format.origins import PAGE, KnownPage, Lookup
+from cascade.format.record_store import RecordStore
+from cascade.gallery.service import repairing, trash
+from cascade.gallery.service.commits import Commit, claim_of, commit_all
+from cascade.gallery.service.recovery import PATIENCE_SECONDS, Recovery
+from cascade.gallery.service.store_sync import StoreSync
+from cascade.milvus import listing, rows
+from cascade.milvus.collection import Collection
+from cascade.milvus.connection import Milvus, MilvusError, NoCollectionError
+from cascade.milvus.key_values import key_values
+from cascade.milvus.known_keys import KnownKeys, Sample
+from cascade.milvus.nearest import Mask, nearest
+from cascade.milvus.sample_cache import SampleCache
+from cascade.queries import Group
+from cascade.records import GalleryKeys, Problem
+from cascade.roles import Candidate, Vector
+from cascade.settings import Settings
+from cascade.storage.store import RefusedWriteError, Store
+
+T = TypeVar("T")
+log = logging.getLogger(__name__)
+
+_LITE_PAGE = 15_000
+_TRASH_SECONDS = 60
+
+
+class Gateway:
+    """Any number can share a Milvus server. Milvus Lite belongs to one."""
+
+    def __init__(self, settings: Settings, store: Store) -> None:
+        self._store, self._record_store, self._milvus = store, RecordStore(store), Milvus(settings)
+        self._patience = settings.store.abandoned_seconds
+        self._syncs: dict[str, StoreSync] = {}
+        self._openings: dict[str, asyncio.Task[None]] = {}
+        self._recoveries: dict[str, Recovery] = {}
+        self._emptying: asyncio.Task[None] | None = None
+        self._commits: dict[str, Batcher[Commit, bool | None]] = {}
+        self._upgrades: dict[str, asyncio.Task[None]] = {}
+        self._keys, self._key_values = KnownKeys(), SampleCache(key_values, seconds=60)
+        self._running: set[asyncio.Task[Any]] = set()
+        self._starting: asyncio.Task[None] | None = None
+
+    async def start(self) -> None:
+        """Connects, and after a crash mends Milvus Lite. Every other method does this if it has not been done."""
+        damaged = self._milvus.lite is not None and self._milvus.lite.suspect
+        if self._starting is None or tasks.failed(self._starting) or (self._starting.done() and damaged):
+            self._starting = self._spawn(self._start())
+        await asyncio.shield(self._starting)
+
+    async def close(self) -> None:
+        """Lets writes finish. Recovery is cut short, since the next start takes it up."""
+        recoveries = (recovery.running for recovery in self._recoveries.values())
+        for task in (self._starting, self._emptying, *self._openings.values(), *self._upgrades.values(), *recoveries):
+            if task:
+                task.cancel()
+        while self._running:
+            await asyncio.wait(self._running)
+        await self._milvus.close()
+
+    async def check(self) -> None:
+        """Raises unless Milvus and the store answer."""
+        await self._store.check()
+        await self.start()
+        await self._milvus.call("list_collections")
+
+    async def create(self, gallery: str, recipe: Recipe) -> Generation:
+        """The gallery, made with this recipe if there is none of that name."""
+        await self.start()
+        with suppress(NotFoundError):
+            return await self._record_store.current(gallery)
+        manifest = Manifest(current=Generation(gallery=gallery, recipe=recipe))
+        await self._store.swap(manifest_key(gallery), manifest.encode(), None)
+        return await self._record_store.current(gallery)
+
+    async def commit(self, generation: Generation, commit: Commit) -> bool:
+        """Stores a record and makes it searchable. False, with nothing done, if the id holds another by now."""
+        if generation.id not in self._commits:
+            self._commits[generation.id] = Batcher(partial(self._commit_all, generation), self._spawn)
+        if (stored := await self._commits[generation.id](commit)) is None:
+            video = commit.record.id
+            raise StorageError(f"adding {video!r} was taken for abandoned (store.abandoned_seconds); try again")
+        return stored
+
+    async def confirm(self, generation: Generation, video: str, revision: str) -> None:
+        """Makes sure that a stored revision is searchable: its writer may have died before that."""
+        async with self._using(generation, writing=True) as sync:
+            if revision not in (await sync.collection.revisions([rows.head_key(video)])).values():
+                await sync.settle_alone(video)
+
+    async def remove(self, generation: Generation, video: str) -> None:
+        check_video_id(video)
+        # Not decoded, so that a damaged record can be removed too.
+        if await self._store.read(generation.record_key(video)) is None:
+            raise NotFoundError(f"the gallery {generation.gallery} has no video {video!r}")
+        await asyncio.shield(self._spawn(self._remove(generation, video)))
+
+    async def nearest(
+        self, generation: Generation, vector: Vector, count: int, expression: str, mask: Mask, group: Group = "content"
+    ) -> list[Candidate]:
+        async with self._using(generation) as sync:
+            found = await nearest(sync.collection, vector, count, expression, mask, group)
+        return [rows.candidate(generation, *copies) for copies in found]
+
+    async def upgrade(self, generation: Generation) -> None:
+        """Gives rows that lack them the built-in keys and the origin. It goes on if its caller leaves."""
+        async with self._using(generation) as sync:
+            if generation.id not in self._upgrades or tasks.failed(self._upgrades[generation.id]):
+                self._upgrades[generation.id] = self._spawn(repairing.upgrade(sync))
+            await asyncio.shield(self._upgrades[generation.id])
+
+    async def known(self, generation: Generation, lookup: Lookup) -> KnownPage:
+        await self.upgrade(generation)
+        conditions = ["number == 0"]
+        if lookup.under is not None:
+            conditions.append(rows.under(lookup.under))
+        if lookup.ids is not None:
+            conditions.append(f"key in {json.dumps([rows.head_key(video) for video in lookup.ids] or ['none'])}")
+        if lookup.sha256 is not None:
+            conditions.append(f'sha256 == "{lookup.sha256}"')
+        # Milvus Lite passes over all its rows for each page.
+        size = _LITE_PAGE if self._milvus.is_lite else PAGE
+        async with self._using(generation) as sync:
+            after, where = rows.head_key(lookup.after or ""), " and ".join(conditions)
+            page = [rows.known(row) for row in await sync.collection.page(after, size, rows.KNOWN_FIELDS, where)]
+        return KnownPage(videos=page, next=page[-1].id if len(page) == size else None)
+
+    async def holders(self, generation: Generation, sha256: str) -> list[str]:
+        """A few of the videos with this content. Adding asks this first, so it raises while writes are refused."""
+        async with self._using(generation, writing=True) as sync:
+            page = await sync.collection.page(rows.head_key(""), 8, ["key"], f'sha256 == "{sha256}"')
+        return [rows.video_id(row["key"]) for row in page]
+
+    async def video_ids(
+        self, generation: Generation, after: str, limit: int, expression: str = "", text: str = ""
+    ) -> list[str]:
+        async with self._using(generation) as sync:
+            return await listing.video_ids(sync.collection, after, limit, expression, text)
+
+    async def key_values(self, generation: Generation) -> GalleryKeys:
+        async with self._using(generation) as sync:
+            return await self._key_values.of(sync.collection)
+
+    async def sample_keys(self, generation: Generation) -> Sample:
+        async with self._using(generation) as sync:
+            return await self._keys.sample(sync.collection)
+
+    async def has_key(self, generation: Generation, key: str) -> bool:
+        async with self._using(generation) as sync:
+            return await self._keys.has(sync.collection, key)
+
+    async def counts(self, generation: Generation) -> tuple[int, int]:
+        """Videos and clips."""
+        async with self._using(generation) as sync:
+            return await sync.collection.counts()
+
+    async def at_milvus(self, generation: Generation, step: Callable[..., Awaitable[T]], *args: Any) -> T:
+        """The part of a job that needs Milvus. `step` is a module's function, which is given a `StoreSync` first."""
+        await self.start()
+        try:
+            return await step(self._sync(generation), *args)
+        except MilvusError as error:
+            if self._milvus.lite is None or isinstance(error, NoCollectionError):
+                raise
+        self._milvus.lite.suspect = True
+        await self.start()
+        return await step(self._sync(generation), *args)
+
+    async def drop_index(self, generation: str) -> None:
+        await self.start()
+        await trash.drop_index(self._milvus, generation)
+
+    async def settle(self, generation: Generation, videos: list[str]) -> list[Problem]:
+        """Makes Milvus show these videos as the store has them, in a generation that is still being built."""
+        await self.start()
+        if not await (sync := self._sync(generation)).collection.exists():
+            return (await repairing.restore(sync)).problems
+        return await sync.settle_all(videos)
+
+    async def _empty_trash(self) -> None:
+        await trash.empty(self._record_store, self._milvus)
+
+    async def _start(self) -> None:
+        await self._milvus.take_folder()
+        if (lite := self._milvus.lite) and lite.suspect:
+            await self._milvus.disconnect()
+            try:
+                await self._restore_all()
+            except MilvusError as error:
+                log.warning("Milvus Lite's data is damaged, and is being rebuilt from the store: %s", error)
+                await self._milvus.disconnect(wipe=True)
+                await self._restore_all()
+            lite.suspect = False
+        if self._emptying is None:
+            self._emptying = self._spawn(self._empty_trash_patiently(tried := asyncio.Event()))
+            with suppress(TimeoutError):
+                await asyncio.wait_for(tried.wait(), PATIENCE_SECONDS)
+
+    async def _empty_trash_patiently(self, tried: asyncio.Event) -> None:
+        while True:
+            try:
+                await self._empty_trash()
+                return
+            except RefusedWriteError as error:
+                log.warning("a dropped gallery cannot be deleted yet: %s", error)
+            except StorageError:
+                pass  # Whoever needs the store or Milvus is told.
+            finally:
+                tried.set()
+            await asyncio.sleep(_TRASH_SECONDS)
+
+    async def _restore_all(self) -> None:
+        await self._milvus.call("list_collections")
+        for gallery in await self._record_store.galleries():
+            # Whoever uses such a gallery is told what is wrong with it.
+            with suppress(ConflictError, DamageError):
+                manifest = await self._record_store.manifest(gallery)
+                await repairing.restore(self._sync(manifest.current), leave_claimed=True)
+                if manifest.next:
+                    await self._sync(manifest.next).collection.drop()
+
+    async def _commit_all(self, generation: Generation, batch: list[Commit]) -> list[bool | None]:
+        async with self._changing(generation, claim_of(batch)) as (sync, tidy):
+            outcomes = await commit_all(sync, batch)
+            tidy += [it.claim for it, stored in zip(batch, outcomes, strict=True) if stored and not it.previous.record]
+        return outcomes
+
+    async def _remove(self, generation: Generation, video: str) -> None:
+        async with self._changing(generation, Claim(video=video)) as (sync, _):
+            await self._store.delete(generation.record_key(video))
+            await sync.settle(video)
+
+    @asynccontextmanager
+    async def _changing(self, generation: Generation, claim: Claim) -> AsyncIterator[tuple[StoreSync, list[Claim]]]:
+        # A removal goes ahead of unfinished writes, as it may be what lets them finish.
+        async with self._using(generation, writing=claim.content is not None) as sync:
+            # Refused before anything changes, if Milvus is down or has lost the collection.
+            if not await sync.collection.exists():
+                raise NoCollectionError
+            try:
+                _require_current(await give_way(self._record_store, generation.gallery), generation)
+                async with sync.changing(claim) as tidy:
+                    try:
+                        yield sync, tidy
+                    finally:
+                        videos = [single.video for single in claim.singles()]
+                        _require_current(await announce(self._record_store, generation, videos), generation)
+            except BaseException as error:
+                self._recoveries[generation.id].write_failed()
+                if isinstance(error, ConflictError | NotFoundError) and not await sync.collection.exists():
+                    # The generation is gone, and this write may have put files back into its folder.
+                    await trash.mark(self._store, generation)
+                    await self._empty_trash()
+                raise
+
+    @asynccontextmanager
+    async def _using(self, generation: Generation, *, writing: bool = False) -> AsyncIterator[StoreSync]:
+        await self.start()
+        sync = self._sync(generation)
+        try:
+            if generation.id not in self._openings or tasks.failed(self._openings[generation.id]):
+                self._openings[generation.id] = self._spawn(self._open(sync))
+            await asyncio.shield(self._openings[generation.id])
+            recovery = self._recoveries[generation.id]
+            await (recovery.before_writing() if writing else recovery.before_reading())
+            # Milvus Lite must be checked if that recovery failed in it.
+            await self.start()
+            yield sync
+        except NoCollectionError:
+            _require_current(await self._record_store.manifest(generation.gallery), generation)
+            raise LostIndexError(
+                f"Milvus has lost its index of the gallery {generation.gallery}; the videos are safe in the store, "
+                f"so run `covrage repair --gallery {generation.gallery}`"
+            ) from None
+
+    async def _open(self, sync: StoreSync) -> None:
+        generation = sync.generation
+        manifest = await self._record_store.manifest(generation.gallery)
+        _require_current(manifest, generation)
+        if not manifest.ready:
+            await sync.collection.create(generation.recipe.dimension)
+            await self._record_store.change_manifest(
+                generation.gallery, lambda now: {"ready": True} if now.current == generation else {}
+            )
+        await sync.collection.load()
+        self._recoveries[generation.id] = Recovery(sync.recover, self._spawn)
+
+    def _sync(self, generation: Generation) -> StoreSync:
+        if generation.id not in self._syncs:
+            collection = Collection.of(self._milvus, generation.id)
+            self._syncs[generation.id] = StoreSync(self._record_store, generation, collection, self._patience)
+        return self._syncs[generation.id]
+
+    def _spawn(self, work: Coroutine[Any, Any, T]) -> asyncio.Task[T]:
+        """Work that goes on if its caller is cancelled, and that `close` waits for."""
+        task = tasks.start(work)
+        self._running.add(task)
+        task.add_done_callback(self._running.discard)
+        return task
+
+
+def _require_current(manifest: Manifest, generation: Generation) -> None:
+    if manifest.current.id != generation.id:
+        raise SupersededError(f"the gallery {generation.gallery} was re-indexed or made anew meanwhile; try again")

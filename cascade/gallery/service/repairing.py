@@ -1,0 +1,156 @@
+"""The steps of a repair, each for one page of a gallery, so that its memory does not grow with the gallery.
+
+`Pages` reads the store, in any process. The functions that take a `StoreSync` run where Milvus is.
+"""
+
+from collections.abc import AsyncIterator, Awaitable, Callable
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+from cascade.common.tasks import each
+from cascade.format.claims import read_claims, sweep_all
+from cascade.format.layout import DamageError, Generation, Record
+from cascade.format.record_store import RecordStore
+from cascade.gallery.service.store_sync import StoreSync
+from cascade.milvus.rows import OUTDATED, Row, head_key, rows_of, video_id
+from cascade.records import Repaired
+from cascade.storage.store import PAGE, name_pages
+
+# Vectors are held for this many videos at once.
+_MENDED_TOGETHER = 128
+_MOST_PROBLEMS = 10_000
+
+
+@dataclass(frozen=True)
+class Pages:
+    records: RecordStore
+    generation: Generation
+    at_milvus: Callable[..., Awaitable[Any]]
+    spared: frozenset[str] = frozenset()
+
+    async def draft(self, names: list[str]) -> Repaired:
+        """Puts these records into the collection that is being rebuilt."""
+
+        async def read(record: Record) -> list[Row]:
+            # The comparison that follows meets a damaged video again, and reports it.
+            with suppress(DamageError):
+                return list(rows_of(record, await self.records.vectors(self.generation, record)))
+            return []
+
+        records, restored, rows = await self.records.page(self.generation, names, []), 0, list[Row]()
+        for start in range(0, len(records), _MENDED_TOGETHER):
+            videos = await each(read, records[start : start + _MENDED_TOGETHER])
+            restored += sum(map(bool, videos))
+            rows += [row for video in videos for row in video]
+            if len(rows) >= PAGE or start + _MENDED_TOGETHER >= len(records):
+                await self.at_milvus(_put_in_draft, rows)
+                rows = []
+        return Repaired(restored=restored)
+
+    async def compare(self, names: list[str]) -> Repaired:
+        """Mends what Milvus has of these records."""
+        report = Repaired()
+        records = await self.records.page(self.generation, names, report.problems)
+        stored = {(it.id, it.revision): len(it.clips) for it in records if it.id not in self.spared}
+        report.videos = len(records)
+        return added_up(report, await self.at_milvus(_mend_differing, stored))
+
+    async def shown(self, after: str) -> AsyncIterator[tuple[str, list[str]]]:
+        """The videos that Milvus has, with the `after` that goes on from there."""
+        while page := await self.at_milvus(_shown_after, after):
+            yield page
+            after = page[0]
+
+    async def remove_strays(self, videos: list[str]) -> Repaired:
+        async def is_stray(video: str) -> bool:
+            # Mending names the video of a damaged record.
+            with suppress(DamageError):
+                return (await self.records.entry(self.generation, video)).record is None
+            return True
+
+        strays = {video for video, stray in zip(videos, await each(is_stray, videos), strict=True) if stray}
+        mended = await self.at_milvus(_mend, strays - self.spared) if strays else Repaired()
+        return Repaired(removed=mended.restored, problems=mended.problems)
+
+    async def sweep(self, video_digests: list[str]) -> Repaired:
+        """Deletes the folders that no record or claim names."""
+        return Repaired(orphans=await sweep_all(self.records.store, self.generation, video_digests))
+
+
+def added_up(first: Repaired, second: Repaired) -> Repaired:
+    counts = {name: count + getattr(second, name) for name, count in first if name != "problems"}
+    # A damaged record is met twice, and the second time with its id.
+    problems = {problem.error: problem for problem in first.problems + second.problems}
+    return Repaired(**counts, problems=[*problems.values()][:_MOST_PROBLEMS])
+
+
+async def restore(sync: StoreSync, *, leave_claimed: bool = False) -> Repaired:
+    """All the steps that mend Milvus, here and now. It can leave alone the videos that recovery will mend."""
+    store, folder, report = sync.records.store, f"{sync.generation.folder}/videos", Repaired()
+    claims = await read_claims(store, sync.generation) if leave_claimed else []
+    claimed = frozenset(single.video for claim in claims for single in claim.singles())
+    pages = Pages(sync.records, sync.generation, lambda step, *args: step(sync, *args), claimed)
+    if await needs_draft(sync, False):
+        async for names in name_pages(store, folder):
+            report = added_up(report, await pages.draft(names))
+    await make_ready(sync)
+    async for names in name_pages(store, folder):
+        report = added_up(report, await pages.compare(names))
+    async for _, videos in pages.shown(""):
+        report = added_up(report, await pages.remove_strays(videos))
+    return report
+
+
+async def needs_draft(sync: StoreSync, go_on: bool) -> bool:
+    """If the collection is lost, makes the one in which it is rebuilt, or with `go_on` keeps that."""
+    if await sync.collection.exists():
+        return False
+    if not go_on:
+        await sync.collection.draft().drop()
+    await sync.collection.draft().create(sync.generation.recipe.dimension)
+    return True
+
+
+async def make_ready(sync: StoreSync) -> None:
+    if not await sync.collection.exists():
+        await sync.collection.draft().flush()
+        await sync.collection.draft().rename_to(sync.collection)
+    await sync.collection.create(sync.generation.recipe.dimension)
+    await sync.collection.load()
+
+
+async def finish(sync: StoreSync) -> Repaired:
+    await upgrade(sync)
+    return Repaired(orphans=await sync.recover())
+
+
+async def upgrade(sync: StoreSync) -> None:
+    """Writes outdated rows again from their records. A kill loses nothing, and the next run goes on."""
+    after = head_key("")
+    while heads := await sync.collection.page(after, PAGE, ["key"], OUTDATED):
+        await _mend(sync, {video_id(head["key"]) for head in heads})
+        after = heads[-1]["key"]
+
+
+async def _put_in_draft(sync: StoreSync, rows: list[Row]) -> None:
+    await sync.collection.draft().put(rows)
+
+
+async def _mend_differing(sync: StoreSync, clips: dict[tuple[str, str], int]) -> Repaired:
+    """`clips` has the count for each video's stored revision."""
+    shown = await sync.rows_shown(video for video, _ in clips)
+    stored = {(head_key(video), revision): count for (video, revision), count in clips.items()}
+    return await _mend(sync, {video_id(head) for (head, _), _ in shown.items() ^ stored.items()})
+
+
+async def _shown_after(sync: StoreSync, after: str) -> tuple[str, list[str]] | None:
+    rows = await sync.collection.page(after or "a", PAGE, ["video"], strong=not after)
+    return (rows[-1]["key"], sorted({video_id(row["video"]) for row in rows})) if rows else None
+
+
+async def _mend(sync: StoreSync, videos: set[str]) -> Repaired:
+    ordered, problems = sorted(videos), []
+    for start in range(0, len(ordered), _MENDED_TOGETHER):
+        problems += await sync.settle_all(ordered[start : start + _MENDED_TOGETHER])
+    return Repaired(restored=len(videos) - len(problems), problems=problems)

@@ -1,0 +1,57 @@
+"""Changes a video's metadata, with no file and no model."""
+
+from contextlib import suppress
+from typing import Any
+
+from pydantic import JsonValue
+
+from cascade.errors import InputError, NotFoundError
+from cascade.format.layout import SupersededError, new_token
+from cascade.format.metadata import as_text, check_metadata, facets
+from cascade.format.names import check_video_id
+from cascade.gallery.dependencies import Parts
+from cascade.gallery.service.commits import Commit
+from cascade.gallery.writing.clip_writing import claimed
+from cascade.records import VideoInfo
+
+
+async def relabel(parts: Parts, gallery: str, video: str, patch: dict[str, JsonValue] | None) -> VideoInfo:
+    check_video_id(video)
+    if not isinstance(patch, dict | None):
+        raise InputError("metadata must be a JSON object")
+    # This refuses what is not JSON, or is nested too deep to merge.
+    facets(patch or {})
+    # A write that a re-indexing overtakes is done again in the new generation.
+    with suppress(SupersededError):
+        return await _relabel(parts, gallery, video, patch)
+    return await _relabel(parts, gallery, video, patch)
+
+
+async def _relabel(parts: Parts, gallery: str, video: str, patch: dict[str, JsonValue] | None) -> VideoInfo:
+    """If another writer comes between the read and the write, the patch is applied to what that one wrote."""
+    generation = await parts.record_store.current(gallery)
+    while stored := (entry := await parts.record_store.entry(generation, video)).record:
+        metadata = {} if patch is None else _merged(stored.metadata, patch)
+        # As text, since Python takes true for 1.
+        if as_text(metadata, sort_keys=True) == as_text(stored.metadata, sort_keys=True):
+            await parts.gateway.confirm(generation, video, stored.revision)
+            return stored.info()
+        check_metadata(metadata, parts.settings.limits)
+        record = stored.model_copy(update={"revision": new_token(), "metadata": metadata})
+        async with claimed(parts.store, generation, record) as claim:
+            if await parts.gateway.commit(generation, Commit(record, entry, claim)):
+                return record.info()
+    raise NotFoundError(f"the gallery {gallery} has no video {video!r}")
+
+
+def _merged(stored: Any, patch: Any) -> Any:
+    """A JSON merge patch, as RFC 7396 has it."""
+    if not isinstance(patch, dict):
+        return patch
+    merged = dict(stored) if isinstance(stored, dict) else {}
+    for key, value in patch.items():
+        if value is None:
+            merged.pop(key, None)
+        else:
+            merged[key] = _merged(merged.get(key), value)
+    return merged

@@ -1,0 +1,1 @@
+"""What each kind of job does: import, re-index, repair and drop."""

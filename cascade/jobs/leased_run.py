@@ -1,0 +1,115 @@
+"""One process's turn at one job, for as long as it holds the lease."""
+
+import asyncio
+import time
+
+from cascade.errors import CovrageError, UnavailableError
+from cascade.format.claims import Holder
+from cascade.format.layout import Generation
+from cascade.jobs.context import Work
+from cascade.jobs.kinds.dropping import drop
+from cascade.jobs.kinds.import_plans import item_error
+from cascade.jobs.kinds.importing import Import
+from cascade.jobs.kinds.reindexing import reindex
+from cascade.jobs.kinds.repairing import repair
+from cascade.jobs.messages import ImportRequest
+from cascade.jobs.services import Means
+from cascade.jobs.state import State
+
+# Google Cloud Storage takes one write a second to an object.
+_SAVE_SECONDS = 2
+
+
+class Turn:
+    """Steps that were in progress when a turn ended are done again by the next."""
+
+    _state: State
+
+    def __init__(self, name: str, means: Means) -> None:
+        self._name, self._means, self._job_store = name, means, means.job_store
+        self._holder = Holder()
+        self._lease = means.settings.api.import_lease_seconds
+
+    async def take(self) -> None:
+        """Returns at once if another process holds the job."""
+        with self._holder.held():
+            self._state = stored = await self._job_store.change(self._name, self._claim)
+            if stored.owner == self._holder.token:
+                stored = await self._hold()
+        if stored.status.finished:
+            await self._job_store.close(self._name)
+
+    def _claim(self, state: State) -> State | None:
+        if state.is_held or state.status.finished:
+            return None
+        if state.status.state == "cancelling":
+            state.status.state = "cancelled"
+        else:
+            state.status.state, state.lease_ends = "running", time.time() + self._lease
+            state.owner, state.holder = self._holder.token, self._holder
+        state.status.paused = None
+        return state
+
+    async def _hold(self) -> State:
+        work = asyncio.create_task(self._work())
+        try:
+            while not (await asyncio.wait([work], timeout=min(1, self._lease / 3)))[0]:
+                stored = await self._save()
+                if stored.owner != self._holder.token or stored.status.state != "running":
+                    break
+            else:
+                work.result()
+        finally:
+            work.cancel()
+            await asyncio.gather(work, return_exceptions=True)
+            stored = await self._save(release=True)
+        return stored
+
+    async def _checkpoint(self) -> None:
+        if (await self._save(now=True)).owner != self._holder.token:
+            raise UnavailableError(f"another process has taken job {self._name} over")
+
+    async def _save(self, *, now: bool = False, release: bool = False) -> State:
+        def edit(stored: State) -> State | None:
+            if stored.owner != self._holder.token or stored.status.finished:
+                return None
+            status = self._state.status.model_copy(update={"updated": stored.status.updated})
+            if stored.status.state == "cancelling" and not status.finished:
+                status.state = "cancelled" if release else "cancelling"
+            status.paused = None if release else status.paused
+            state = self._state.model_copy(update={"status": status, "lease_ends": stored.lease_ends})
+            age = time.time() - (stored.lease_ends - self._lease)
+            if not (now or release) and age < self._lease / 3 and (age < _SAVE_SECONDS or state == stored):
+                return None
+            state.lease_ends = 0 if release else time.time() + self._lease
+            return state
+
+        # A process that cannot renew its lease must stop before another starts.
+        async with asyncio.timeout(self._lease * 2 / 3 - min(1, self._lease / 3)):
+            return await self._job_store.change(self._name, edit)
+
+    async def _work(self) -> None:
+        state, means = self._state, self._means
+        try:
+            work = Work(state, await means.parts_for(state.status.gallery), means.crew, self._checkpoint)
+            await work.patiently(lambda: self._do(work), means.check_ready, lambda: sum(state.handled.values()))
+            state.status.state = "done"
+        except CovrageError as error:
+            if state.status.kind != "import":
+                state.fail(error)
+            elif isinstance(error, UnavailableError):
+                raise
+            else:
+                # An import has no state for this. What it did is reported, with the cause.
+                state.status.state = "cancelled"
+                state.status.errors.append(item_error("", None, error, means))
+
+    async def _do(self, work: Work) -> None:
+        status, request = self._state.status, await self._job_store.request(self._name)
+        if status.kind == "import":
+            await Import(work, ImportRequest.model_validate_json(request), self._means).run()
+        elif status.kind == "drop":
+            await drop(work, Generation.decode(request, f"the request of job {self._name}"))
+        else:
+            status.report = await (repair(work) if status.kind == "repair" else reindex(work))
+            status.failed = len(status.report.problems)

@@ -1,0 +1,1 @@
+"""The processes that decode, and the pool that starts and ends them."""

@@ -1,0 +1,120 @@
+"""Search, answered at once or as a stream of rankings."""
+
+import asyncio
+from collections.abc import AsyncIterator, Callable
+from pathlib import Path
+from typing import Any
+
+from fastapi import APIRouter, Request, Response
+from fastapi.responses import StreamingResponse
+from pydantic import BaseModel, ValidationError
+
+from cascade.errors import InputError, explain
+from cascade.gallery.searching.query_checks import check_query
+from cascade.queries import Query
+from cascade.results import SearchResult
+from covrage.messages import EVENT_STREAM, SearchRequest
+from serve.api import openapi
+from serve.api.admission import attended, outcome, while_connected
+from serve.api.bodies import JSON, MULTIPART, Body, json_object
+from serve.api.context import READ, Context, Gallery, Given, Held, Unread
+from serve.api.problems import documented, problem_of
+from serve.fetching.spool import scratch_file
+
+router = APIRouter(tags=["search"])
+
+_QUIET_SECONDS = 15
+
+
+@router.post(
+    "/v1/galleries/{gallery}/search",
+    dependencies=[READ],
+    response_model=SearchResult,
+    responses={**openapi.RANKING_EVENTS, **documented(404, 408, 409, 413, 415, 429)},
+    openapi_extra=openapi.SEARCH_BODY,
+)
+async def search(request: Request, gallery: Gallery, body: Unread, given: Given, held: Held) -> Response:
+    """Finds the clips that show a source with an edit applied.
+
+    If a stage after the embedding search fails, the answer is still 200: the order before it, with `trace.degraded`.
+    """
+    held.enter_context(given.searches.take())
+    asked, path, uploaded = await _read(body, given, held)
+    if EVENT_STREAM not in request.headers.get("accept", "").lower():
+        result = await while_connected(request, _search(given, gallery, asked, path, uploaded))
+        return Response(result.model_dump_json(), media_type=JSON)
+
+    rankings: asyncio.Queue[SearchResult | None] = asyncio.Queue()
+    work = _search(given, gallery, asked, path, uploaded, rankings.put_nowait)
+    task = await held.enter_async_context(attended(request, work))
+    task.add_done_callback(lambda _: rankings.put_nowait(None))
+    # Until there is a ranking, a failure can still have its proper status.
+    if (first := await rankings.get()) is None:
+        return Response(_event("ranking", await outcome(task)), media_type=EVENT_STREAM)
+    events = _events(request, first, rankings, task)
+    return StreamingResponse(events, media_type=EVENT_STREAM, headers={"X-Accel-Buffering": "no"})
+
+
+async def _read(body: Body, given: Context, held: Held) -> tuple[SearchRequest, Path | None, bool]:
+    """The request, a place for its file, and whether that is there. A search without one never touches the disk."""
+    if body.media_type != MULTIPART:
+        asked = await body.json(SearchRequest)
+        return asked, None if asked.video_url is None else held.enter_context(scratch_file()), False
+    path = held.enter_context(scratch_file())
+    form = await body.form(path, given.settings.limits.size("query_bytes"), SearchRequest.model_fields)
+    fields: dict[str, Any] = form.fields()
+    if "filter" in fields:
+        fields["filter"] = json_object("filter", fields["filter"])
+    try:
+        return SearchRequest.model_validate(fields), path, form.has_video
+    except ValidationError as error:
+        raise InputError(explain(error)) from None
+
+
+async def _search(
+    given: Context,
+    gallery: str,
+    asked: SearchRequest,
+    path: Path | None,
+    uploaded: bool,
+    on_ranking: Callable[[SearchResult], None] | None = None,
+) -> SearchResult:
+    fetches = asked.video_url is not None
+    if uploaded + fetches + (asked.video_id is not None) > 1:
+        raise InputError("give only one source: video_id, video_url or an uploaded video")
+    query = Query.model_construct(**{name: value for name, value in asked if name in Query.model_fields})
+    check_query(query, given.settings.limits, has_file=uploaded or fetches)
+    if path and asked.video_url is not None:
+        await given.fetcher.download(asked.video_url, path, given.settings.limits.size("query_bytes"))
+    video = path if uploaded or fetches else None
+    return await given.backend.search(query, video, gallery=gallery, on_ranking=on_ranking)
+
+
+async def _events(
+    request: Request,
+    first: SearchResult,
+    rankings: asyncio.Queue[SearchResult | None],
+    task: asyncio.Task[SearchResult],
+) -> AsyncIterator[str]:
+    yield _event("ranking", first)
+    while True:
+        try:
+            ranking = await asyncio.wait_for(rankings.get(), _QUIET_SECONDS)
+        except TimeoutError:
+            # Proxies drop a silent connection, and a model may think for minutes.
+            yield ": working\n\n"
+            continue
+        if ranking is None:
+            break
+        yield _event("ranking", ranking)
+    if task.cancelled():
+        return
+    try:
+        yield _event("ranking", task.result())
+    except Exception as error:
+        yield _event("error", problem_of(error, request.scope))
+
+
+def _event(name: str, data: BaseModel) -> str:
+    # ASCII, because many clients also break lines at U+0085 and U+2028.
+    return f"event: {name}\ndata: {data.model_dump_json(ensure_ascii=True)}\n\n"

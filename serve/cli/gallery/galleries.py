@@ -1,0 +1,191 @@
+"""`covrage list`, `remove`, `galleries`, `drop`, `repair` and `reindex`."""
+
+import asyncio
+import json
+import sys
+from typing import Annotated, Any
+
+import typer
+
+from cascade.errors import InputError, NotFoundError
+from cascade.records import GalleryInfo, Problem, VideoInfo
+from cascade.settings import Settings
+from serve.cli.backend import open_backend
+from serve.cli.common import (
+    ConfigOption,
+    FilterOption,
+    GalleryOption,
+    JsonOption,
+    ProfileOption,
+    SetOption,
+    err,
+    load_settings,
+    out,
+    print_json,
+    print_table,
+    print_warnings,
+    printable,
+    read_json,
+)
+from serve.cli.gallery.jobs import run_job
+
+app = typer.Typer()
+
+_PAGE = 500
+
+
+@app.command("list")
+def list_videos(
+    conditions: FilterOption = None,
+    name: Annotated[str, typer.Option(metavar="TEXT", help="Only ids that hold this text.", show_default=False)] = "",
+    gallery: GalleryOption = "default",
+    as_json: JsonOption = False,
+    config: ConfigOption = None,
+    assignments: SetOption = None,
+) -> None:
+    """List a gallery's videos."""
+    videos = asyncio.run(_videos(load_settings(config, assignments), gallery, read_json(conditions, "--filter"), name))
+    if as_json:
+        print_json(videos)
+    elif videos:
+        print_table(("id", "seconds", "size", "clips", "metadata"), map(_row, videos))
+    elif conditions or name:
+        out.print(f"No video in the gallery {gallery} matches.")
+    else:
+        out.print(f"The gallery {gallery} has no videos. `covrage index FOLDER` adds some.")
+
+
+@app.command()
+def remove(
+    ids: Annotated[list[str], typer.Argument(metavar="ID...", help="The videos' ids, as `list` shows them.")],
+    gallery: GalleryOption = "default",
+    as_json: JsonOption = False,
+    config: ConfigOption = None,
+    assignments: SetOption = None,
+) -> None:
+    """Take videos out of a gallery. Files that were indexed in place are not touched."""
+    removed, failed = asyncio.run(_remove(load_settings(config, assignments), gallery, ids))
+    if as_json:
+        print_json({"removed": removed, "failed": failed})
+    else:
+        out.print(f"{gallery}: {len(removed)} removed")
+    _fail_with(failed)
+
+
+@app.command()
+def galleries(as_json: JsonOption = False, config: ConfigOption = None, assignments: SetOption = None) -> None:
+    """List the galleries."""
+    found = asyncio.run(_galleries(load_settings(config, assignments)))
+    if as_json:
+        print_json(found)
+    elif found:
+        rows = ((g.name, "?", "?", "?") if g.error else (g.name, g.profile, g.videos, g.clips) for g in found)
+        print_table(("name", "profile", "videos", "clips"), rows)
+    else:
+        out.print("There are no galleries. `covrage index FOLDER` makes one.")
+    _fail_with([Problem(id=gallery.name, error=gallery.error) for gallery in found if gallery.error])
+
+
+@app.command()
+def drop(
+    name: Annotated[str, typer.Argument(help="The gallery's name.")],
+    yes: Annotated[bool, typer.Option("--yes", "-y", help="Do not ask first.")] = False,
+    as_json: JsonOption = False,
+    config: ConfigOption = None,
+    assignments: SetOption = None,
+) -> None:
+    """Delete a gallery, with the originals that were uploaded or copied to it."""
+    settings = load_settings(config, assignments)
+    if not yes and not sys.stdin.isatty():
+        raise InputError("dropping a gallery cannot be undone; add --yes")
+    if not yes:
+        typer.confirm(f"Delete the gallery {printable(name)} for good?", abort=True, err=True)
+    asyncio.run(run_job(settings, "drop", name))
+    if as_json:
+        print_json({"dropped": name})
+    else:
+        out.print(f"{name}: dropped")
+
+
+@app.command()
+def repair(
+    gallery: GalleryOption = "default",
+    as_json: JsonOption = False,
+    config: ConfigOption = None,
+    assignments: SetOption = None,
+) -> None:
+    """Rebuild a gallery's Milvus index from the store, with no model, and delete orphaned files."""
+    report = asyncio.run(run_job(load_settings(config, assignments), "repair", gallery))
+    if as_json:
+        print_json(report)
+    else:
+        out.print(
+            f"{gallery}: {report.videos} videos; {report.restored} restored to Milvus, "
+            f"{report.removed} removed from it, {report.orphans} orphaned folders deleted"
+        )
+    _fail_with(report.problems)
+
+
+@app.command()
+def reindex(
+    gallery: GalleryOption = "default",
+    as_json: JsonOption = False,
+    profile: ProfileOption = None,
+    config: ConfigOption = None,
+    assignments: SetOption = None,
+) -> None:
+    """Embed a gallery again with the present profile and settings. An interrupted run goes on where it stopped."""
+    report = asyncio.run(run_job(load_settings(config, assignments, profile), "reindex", gallery))
+    if as_json:
+        print_json(report)
+    elif report.finished:
+        out.print(f"{gallery}: {report.videos} videos re-indexed, {report.embedded} of them in this run")
+    else:
+        out.print(f"{gallery} is as it was. Index these videos again, or remove them; then run reindex again.")
+    _fail_with(report.problems)
+
+
+async def _videos(settings: Settings, gallery: str, conditions: Any, name: str) -> list[VideoInfo]:
+    async with open_backend(settings) as backend:
+        try:
+            page = await backend.videos(gallery=gallery, limit=_PAGE, filter=conditions, name=name)
+        except NotFoundError:
+            # Nobody named this one, so it is no mistake that it has not been made yet.
+            if gallery == "default":
+                return []
+            raise
+        print_warnings(page.warnings)
+        videos = page.videos
+        while page.next is not None:
+            page = await backend.videos(gallery=gallery, after=page.next, limit=_PAGE, filter=conditions, name=name)
+            videos += page.videos
+        return videos
+
+
+def _row(video: VideoInfo) -> tuple[object, ...]:
+    metadata = json.dumps(video.metadata, ensure_ascii=False) if video.metadata else None
+    return video.id, f"{video.duration:.1f}", f"{video.width}x{video.height}", len(video.clips), metadata
+
+
+async def _remove(settings: Settings, gallery: str, ids: list[str]) -> tuple[list[str], list[Problem]]:
+    removed, failed = [], []
+    async with open_backend(settings) as backend:
+        for video in dict.fromkeys(ids):
+            try:
+                await backend.remove(video, gallery=gallery)
+                removed.append(video)
+            except (InputError, NotFoundError) as error:
+                failed.append(Problem(id=printable(video), error=printable(error)))
+    return removed, failed
+
+
+async def _galleries(settings: Settings) -> list[GalleryInfo]:
+    async with open_backend(settings) as backend:
+        return await backend.galleries()
+
+
+def _fail_with(problems: list[Problem]) -> None:
+    for problem in problems:
+        err.print(printable(f"failed: {problem.id}: {problem.error}"))
+    if problems:
+        raise typer.Exit(1)

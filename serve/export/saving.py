@@ -1,0 +1,86 @@
+"""Saves a search's hits. One that fails is named, and does not stop the others."""
+
+import asyncio
+from collections.abc import Awaitable, Callable, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import TYPE_CHECKING, TypeVar
+
+from cascade.common.tasks import each
+from cascade.errors import InputError, NotFoundError, StorageError
+from cascade.records import Problem
+from cascade.results import Hit
+from serve.export import sheet
+from serve.export.names import place, stem_of
+from serve.export.timeline import timeline_of
+
+if TYPE_CHECKING:
+    from cascade.engine import Engine
+    from covrage.client import AsyncClient
+
+T = TypeVar("T")
+
+_AT_ONCE = 2
+
+
+@dataclass
+class Saved:
+    clips: dict[str, Path] = field(default_factory=dict)
+    """By the hit's id."""
+    picture: Path | None = None
+    timeline: Path | None = None
+    failed: list[Problem] = field(default_factory=list)
+
+
+class Saver:
+    def __init__(self, backend: "Engine | AsyncClient", gallery: str, hits: Sequence[Hit]) -> None:
+        self._backend, self._gallery, self._hits = backend, gallery, hits
+        self.saved = Saved()
+
+    async def clips(self, folder: Path, on_clip: Callable[[], None] = lambda: None) -> None:
+        """No file that is already there is overwritten: the new one gets a number."""
+        digits = max(2, len(str(max((hit.rank for hit in self._hits), default=0))))
+        with _unfinished(folder) as unfinished:
+
+            async def save(hit: Hit) -> Path:
+                file = Path(unfinished) / f"{hit.rank:0{digits}}_{stem_of(hit.id)}.mp4"
+                try:
+                    await self._backend.save_clip(hit.id, file, gallery=self._gallery)
+                finally:
+                    on_clip()
+                return place(file, folder / file.name)
+
+            self.saved.clips = {hit.id: file for hit, file in await self._for_each(save)}
+            if tiles := await self._for_each(lambda hit: self._backend.thumbnail(hit.id, gallery=self._gallery)):
+                file = Path(unfinished) / "results.jpg"
+                await asyncio.to_thread(lambda: sheet.draw(tiles).save(file, quality=90))
+                self.saved.picture = place(file, folder / file.name)
+
+    async def timeline(self, wanted: Path, name: str) -> None:
+        one_of_each = list({hit.video: hit for hit in self._hits}.values())
+        found = await self._for_each(lambda hit: self._backend.original(hit.video, gallery=self._gallery), one_of_each)
+        originals = {hit.video: original for hit, original in found}
+        if hits := [(hit, originals[hit.video]) for hit in self._hits if hit.video in originals]:
+            with _unfinished(wanted.parent) as unfinished:
+                (file := Path(unfinished) / "timeline").write_text(timeline_of(name, hits, self.saved.clips), "utf-8")
+                self.saved.timeline = file.replace(wanted)
+
+    async def _for_each(
+        self, work: Callable[[Hit], Awaitable[T]], hits: Sequence[Hit] | None = None
+    ) -> list[tuple[Hit, T]]:
+        """The hits for which it worked, with what it gave."""
+
+        async def attempt(hit: Hit) -> list[tuple[Hit, T]]:
+            try:
+                return [(hit, await work(hit))]
+            except (InputError, NotFoundError, StorageError) as error:  # One original's bucket may be gone.
+                if (problem := Problem(id=hit.video, error=str(error))) not in self.saved.failed:
+                    self.saved.failed.append(problem)
+                return []
+
+        return [done for part in await each(attempt, self._hits if hits is None else hits, _AT_ONCE) for done in part]
+
+
+def _unfinished(folder: Path) -> "TemporaryDirectory[str]":
+    return TemporaryDirectory(prefix=".covrage-", dir=folder)
