@@ -18,7 +18,7 @@ from cascade.format.metadata import check_metadata
 from cascade.format.names import check_gallery, check_video_id
 from cascade.format.origins import KnownPage, Lookup
 from cascade.gallery import browsing, cuts
-from cascade.gallery.dependencies import Parts
+from cascade.gallery.dependencies import Dependencies
 from cascade.gallery.gallery_profile import models_key, settings_for
 from cascade.gallery.media import Media
 from cascade.gallery.originals import Originals
@@ -26,9 +26,9 @@ from cascade.gallery.reindexing import OnProgress
 from cascade.gallery.searching import OnRanking
 from cascade.gallery.searching.searcher import Searcher
 from cascade.gallery.searching.sources import find_clip
-from cascade.gallery.service.gallery_service import Gateway
+from cascade.gallery.service.gallery_service import GalleryService
 from cascade.gallery.writing import ingest, update_metadata
-from cascade.jobs.context import Work
+from cascade.jobs.context import JobContext
 from cascade.jobs.kinds import dropping, reindexing, repairing
 from cascade.models.local import LocalModels, ModelSource
 from cascade.queries import Query
@@ -50,16 +50,16 @@ class Engine:
         self,
         settings: Settings,
         *,
-        gateway: Gateway,
+        gallery_service: GalleryService,
         store: Store,
         decoder: Decoder,
         models: ModelSource,
         lookahead: Lookahead | None = None,
     ) -> None:
         self.settings = settings
-        self._parts = Parts(settings, gateway, store, decoder, models)
-        self._originals = Originals(self._parts)
-        self._searcher = Searcher(self._parts, self._originals, lookahead)
+        self._deps = Dependencies(settings, gallery_service, store, decoder, models)
+        self._originals = Originals(self._deps)
+        self._searcher = Searcher(self._deps, self._originals, lookahead)
         self._make_another: Callable[[Settings], Engine] | None = None
         self._others: dict[tuple[str, str | None], Engine] = {models_key(settings): self}
 
@@ -70,17 +70,19 @@ class Engine:
         settings = settings or Settings.load()
         async with AsyncExitStack() as closing:
             store = open_store(settings)
-            gateway, decoder = Gateway(settings, store), Decoder(settings.decoding)
-            closing.push_async_callback(gateway.close)
+            gallery_service, decoder = GalleryService(settings, store), Decoder(settings.decoding)
+            closing.push_async_callback(gallery_service.close)
             closing.push_async_callback(decoder.close)
             loader = StoreLoader(store, settings.store.cache_bytes)
 
             def make(settings: Settings) -> Any:
                 local = LocalModels(settings, loader)
                 closing.push_async_callback(local.close)
-                return cls(settings, gateway=gateway, store=store, decoder=decoder, models=models or local)
+                return cls(
+                    settings, gallery_service=gallery_service, store=store, decoder=decoder, models=models or local
+                )
 
-            await gateway.start()
+            await gallery_service.start()
             engine = make(settings)
             engine._make_another = None if models else make
             yield engine
@@ -122,8 +124,8 @@ class Engine:
         file = VideoFile.at(Path(path))
         place = None if copy else Link(place=link) if link else file_link(file.path, file.modified)
         check_size(file.size, ingest.size_limit(self.settings.limits, place))
-        addition = ingest.Addition(gallery, video_id, file, await file.sha256(), place, metadata, replace, origin)
-        return await ingest.add((await self._for(gallery))._parts, addition)
+        addition = ingest.AddRequest(gallery, video_id, file, await file.sha256(), place, metadata, replace, origin)
+        return await ingest.add((await self._for(gallery))._deps, addition)
 
     async def add_copy(
         self,
@@ -136,27 +138,27 @@ class Engine:
         origin: Origin | None,
     ) -> Added:
         """As `add` with `copy`, for content that the gallery stores already. If not, it raises `NotFoundError`."""
-        addition = ingest.Addition(gallery, video_id, None, sha256, None, metadata, replace, origin)
-        return await ingest.add((await self._for(gallery))._parts, addition)
+        addition = ingest.AddRequest(gallery, video_id, None, sha256, None, metadata, replace, origin)
+        return await ingest.add((await self._for(gallery))._deps, addition)
 
-    async def add_found(self, addition: ingest.Addition) -> Added:
+    async def add_found(self, addition: ingest.AddRequest) -> Added:
         """For an `index` that runs beside this process, and has hashed the file itself."""
-        return await ingest.add((await self._for(addition.gallery))._parts, addition)
+        return await ingest.add((await self._for(addition.gallery))._deps, addition)
 
     async def known(self, lookup: Lookup, *, gallery: str) -> KnownPage:
         """Where videos were found, for `index` to compare with what is there now."""
-        return await browsing.known(self._parts, gallery, lookup)
+        return await browsing.known(self._deps, gallery, lookup)
 
     async def destination(self, gallery: str, *, copy: bool) -> LocalDestination:
         """A gallery, as `index` fills it."""
-        return LocalDestination((await self._for(gallery))._parts, gallery, copy)
+        return LocalDestination((await self._for(gallery))._deps, gallery, copy)
 
     async def remove(self, video_id: str, *, gallery: str = "default") -> None:
         """A linked original stays where it is."""
-        await ingest.remove(self._parts, gallery, video_id)
+        await ingest.remove(self._deps, gallery, video_id)
 
     async def video(self, video_id: str, *, gallery: str = "default") -> VideoInfo:
-        return (await self._parts.record_store.record(await self._parts.record_store.current(gallery), video_id)).info()
+        return (await self._deps.record_store.record(await self._deps.record_store.current(gallery), video_id)).info()
 
     async def videos(
         self,
@@ -168,53 +170,55 @@ class Engine:
         name: str = "",
     ) -> VideoPage:
         """A page of videos, in the order of their ids. `name` is text that an id must hold, in either case."""
-        return await browsing.videos(self._parts, gallery, after, limit, filter, name)
+        return await browsing.videos(self._deps, gallery, after, limit, filter, name)
 
     async def metadata_keys(self, *, gallery: str = "default") -> GalleryKeys:
         """The keys that a filter can use, with their common values."""
-        return await self._parts.gateway.key_values(await self._parts.record_store.current(gallery))
+        return await self._deps.gallery_service.key_values(await self._deps.record_store.current(gallery))
 
     async def update_metadata(
         self, video_id: str, metadata: dict[str, JsonValue] | None, *, gallery: str = "default"
     ) -> VideoInfo:
         """Merges `metadata` into what the video has. A None removes its key, and None alone removes them all."""
-        return await update_metadata.relabel(self._parts, gallery, video_id, metadata)
+        return await update_metadata.relabel(self._deps, gallery, video_id, metadata)
 
     async def galleries(self) -> list[GalleryInfo]:
-        return await browsing.galleries(self._parts)
+        return await browsing.galleries(self._deps)
 
     async def gallery(self, name: str = "default") -> GalleryInfo:
-        return await browsing.gallery(self._parts, name)
+        return await browsing.gallery(self._deps, name)
 
     async def drop(self, name: str) -> None:
         """Deletes a gallery with all that it stores."""
-        await dropping.drop(Work.alone("drop", name, self._parts), await self._parts.record_store.current(name))
+        await dropping.drop(JobContext.inline("drop", name, self._deps), await self._deps.record_store.current(name))
 
     async def repair(self, gallery: str = "default") -> Repaired:
         """Makes Milvus agree with the store, and deletes orphans. It needs no model."""
-        return await repairing.repair(Work.alone("repair", gallery, self._parts))
+        return await repairing.repair(JobContext.inline("repair", gallery, self._deps))
 
     async def reindex(self, gallery: str = "default", *, on_progress: OnProgress | None = None) -> Reindexed:
         """Embeds every video again with the settings in use. An interrupted run goes on where it stopped."""
-        return await reindexing.reindex(Work.alone("reindex", gallery, await self.parts_for(gallery), on_progress))
+        return await reindexing.reindex(
+            JobContext.inline("reindex", gallery, await self.parts_for(gallery), on_progress)
+        )
 
-    async def parts_for(self, gallery: str) -> Parts:
+    async def parts_for(self, gallery: str) -> Dependencies:
         """For jobs in the background. The three methods above run the same code while their caller waits."""
-        return (await self._for(gallery))._parts
+        return (await self._for(gallery))._deps
 
     async def thumbnail(self, clip_id: str, *, gallery: str = "default") -> bytes:
         """A JPEG. A video's id stands for its first clip."""
-        clip = await browsing.stored_clip(self._parts, gallery, clip_id)
-        return await self._parts.store.get(thumbnail_key(clip.key))
+        clip = await browsing.stored_clip(self._deps, gallery, clip_id)
+        return await self._deps.store.get(thumbnail_key(clip.key))
 
     async def frames(self, clip_id: str, stage: ViewName = "embed", *, gallery: str = "default") -> Frames:
         """What a stage sees of a clip."""
-        return await browsing.frames((await self._for(gallery))._parts, gallery, clip_id, stage)
+        return await browsing.frames((await self._for(gallery))._deps, gallery, clip_id, stage)
 
     async def media(self, video_id: str, *, gallery: str = "default", playable: bool = True) -> Media:
         """The whole video. If browsers cannot play the original, `playable` makes and keeps a copy that they can."""
-        generation = await self._parts.record_store.current(gallery)
-        record, _ = await find_clip(self._parts.record_store, generation, video_id)
+        generation = await self._deps.record_store.current(gallery)
+        record, _ = await find_clip(self._deps.record_store, generation, video_id)
         return await (self._originals.playable if playable else self._originals.original)(generation, record)
 
     async def save_clip(
@@ -227,27 +231,27 @@ class Engine:
         end: float | None = None,
     ) -> None:
         """Writes a clip as an MP4, whole or not at all. `start` and `end` go with a video's id."""
-        await cuts.save_clip(self._parts, self._originals, gallery, clip_id, start, end, Path(destination))
+        await cuts.save_clip(self._deps, self._originals, gallery, clip_id, start, end, Path(destination))
 
     async def original(self, video_id: str, *, gallery: str = "default") -> Original:
         """Where a video's file is, with its frame rate and timecode."""
-        return await cuts.original(self._parts, self._originals, gallery, video_id)
+        return await cuts.original(self._deps, self._originals, gallery, video_id)
 
     async def link(self, video_id: str, *, gallery: str = "default") -> str | None:
         """The URL that a video was indexed from, without looking there. None if the gallery has its own copy."""
-        return await cuts.link(self._parts, gallery, video_id)
+        return await cuts.link(self._deps, gallery, video_id)
 
     async def clips(self, gallery: str = "default") -> tuple[list[Candidate], Vector]:
         """Every clip, in the order of the videos' ids, and their vectors as rows."""
-        return await browsing.clips(self._parts, gallery)
+        return await browsing.clips(self._deps, gallery)
 
     async def source(self, clip_id: str, *, gallery: str = "default") -> Source:
         """A stored clip, for running the cascade with an index of one's own."""
-        return await browsing.stored_clip(self._parts, gallery, clip_id)
+        return await browsing.stored_clip(self._deps, gallery, clip_id)
 
     async def check(self) -> None:
         """Raises `StorageError` unless Milvus and the store answer."""
-        await self._parts.gateway.check()
+        await self._deps.gallery_service.check()
 
     async def _for(self, gallery: str, deadline_ms: int | None = None) -> "Engine":
         """The engine with the gallery's own profile, where the settings name none and the models are ours to load."""
@@ -255,7 +259,7 @@ class Engine:
             return self
         try:
             async with asyncio.timeout(deadline_ms and deadline_ms / 1000):
-                settings = await settings_for(self.settings, self._parts.record_store, gallery)
+                settings = await settings_for(self.settings, self._deps.record_store, gallery)
         except TimeoutError:
             raise DeadlineError(NO_RANKING_YET) from None
         if (key := models_key(settings)) not in self._others:

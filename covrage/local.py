@@ -9,14 +9,14 @@ from typing import Any, NoReturn, Unpack, cast
 from cascade.common import tasks
 from cascade.engine import Engine
 from cascade.errors import CovrageError, InputError
-from cascade.jobs.executor import Crew, here
+from cascade.jobs.executor import StepExecutor, here
 from cascade.jobs.job_store import JobStore
 from cascade.jobs.kinds.import_plans import sources_of
 from cascade.jobs.local import OwnPlaces, absolute, own_queue
-from cascade.jobs.manager import Board
+from cascade.jobs.manager import JobManager
 from cascade.jobs.messages import GalleryJobKind, JobKind, JobStatus, JobSummary
 from cascade.jobs.runner import Runner
-from cascade.jobs.services import Means
+from cascade.jobs.services import JobServices
 from cascade.models.local import ModelSource
 from cascade.queries import Query
 from cascade.records import Reindexed, Repaired, VideoPage
@@ -48,9 +48,11 @@ class Local:
         self._engine, settings = engine, engine.settings
         self.made_from = settings, models
         job_store, places = JobStore(open_store(settings), own_queue(settings)), OwnPlaces(settings)
-        crew = Crew(here(engine.parts_for, places), lambda: settings.api.import_concurrency)
-        self.runner = Runner(Means(settings, job_store, places, engine.parts_for, crew, engine.check, type_of), resumes)
-        self._board = Board(settings, job_store, places, self.runner.take)
+        executor = StepExecutor(here(engine.parts_for, places), lambda: settings.api.import_concurrency)
+        self.runner = Runner(
+            JobServices(settings, job_store, places, engine.parts_for, executor, engine.check, type_of), resumes
+        )
+        self._job_manager = JobManager(settings, job_store, places, self.runner.take)
 
     def __getattr__(self, method: str) -> Any:
         return getattr(self._engine, method)
@@ -105,16 +107,16 @@ class Local:
         return cast(Reindexed, await self._finish("reindex", gallery))
 
     async def start_job(self, kind: GalleryJobKind, gallery: str = "default") -> JobStatus:
-        return await self._board.start(job_kind(kind), gallery)
+        return await self._job_manager.start(job_kind(kind), gallery)
 
     async def job(self, job_id: str, *, gallery: str = "default") -> JobStatus:
-        return await self._board.job(gallery, job_id)
+        return await self._job_manager.job(gallery, job_id)
 
     async def cancel_job(self, job_id: str, *, gallery: str = "default") -> JobStatus:
-        return await self._board.cancel(gallery, job_id)
+        return await self._job_manager.cancel(gallery, job_id)
 
     async def jobs(self, gallery: str = "default") -> list[JobSummary]:
-        return (await self._board.jobs(gallery, 20)).jobs
+        return (await self._job_manager.jobs(gallery, 20)).jobs
 
     async def start_import(
         self,
@@ -127,10 +129,10 @@ class Local:
     ) -> ImportStatus:
         request = import_request(sources, replace=replace, link=link, prune=prune)
         whole = [source.model_copy(update={"url": absolute(source.url)}) for source in sources_of(request)]
-        return await self._board.start_import(gallery, request.model_copy(update={"sources": whole}))
+        return await self._job_manager.start_import(gallery, request.model_copy(update={"sources": whole}))
 
     async def import_status(self, import_id: str) -> ImportStatus:
-        return await self._board.import_status(import_id)
+        return await self._job_manager.import_status(import_id)
 
     async def wait_for_import(
         self, import_id: str, on_progress: Callable[[ImportStatus], None] | None = None
@@ -138,22 +140,22 @@ class Local:
         return await follow(lambda: self.import_status(import_id), on_progress)
 
     async def cancel_import(self, import_id: str) -> ImportStatus:
-        return await self._board.cancel_import(import_id)
+        return await self._job_manager.cancel_import(import_id)
 
     async def imports(self, limit: int = 20) -> list[ImportSummary]:
         if not 1 <= limit <= 100:
             raise InputError("limit must be from 1 to 100")
-        return [ImportSummary(**dict(status)) for status in await self._board.imports(int(limit))]
+        return [ImportSummary(**dict(status)) for status in await self._job_manager.imports(int(limit))]
 
     async def _finish(self, kind: GalleryJobKind, gallery: str) -> object:
         """Ctrl-C cancels the job too."""
-        job = await self._board.start(kind, gallery)
+        job = await self._job_manager.start(kind, gallery)
         try:
-            return await self._board.outcome(job.id)
+            return await self._job_manager.outcome(job.id)
         except asyncio.CancelledError:
             await self.runner.leave(job.id)
             with suppress(CovrageError):
-                await self._board.cancel(gallery, job.id)
+                await self._job_manager.cancel(gallery, job.id)
             raise
 
     async def links(self, *_: Any, **__: Any) -> NoReturn:

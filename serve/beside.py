@@ -11,18 +11,18 @@ from cascade.files.video_file import VideoFile
 from cascade.format.layout import Link, Origin
 from cascade.format.origins import KnownPage, Lookup, Sha256
 from cascade.format.record_store import RecordStore
-from cascade.gallery.writing.ingest import Addition
+from cascade.gallery.writing.ingest import AddRequest
 from cascade.records import Added
 from cascade.settings import Settings
 from cascade.storage.opening import open_store
 from cascade.sync.local import Linking
 from covrage.client import AsyncClient, body_of, gallery_path
 from covrage.uploading import ServerDestination
-from serve.server_file import Notice
+from serve.server_file import ServerRecord
 
 
 class FoundFile(Strict):
-    """An `Addition` as JSON."""
+    """An `AddRequest` as JSON."""
 
     video: str
     file: tuple[str, int, int] | None
@@ -35,19 +35,19 @@ class FoundFile(Strict):
     scan_again: bool
 
     @classmethod
-    def of(cls, addition: Addition) -> Self:
+    def of(cls, addition: AddRequest) -> Self:
         file = addition.file and (uri_of(str(addition.file.path)), addition.file.size, addition.file.modified)
         return cls(**{name: getattr(addition, name) for name in cls.model_fields} | {"file": file})
 
-    def addition(self, gallery: str) -> Addition:
+    def addition(self, gallery: str) -> AddRequest:
         file = VideoFile(path_of(self.file[0]), *self.file[1:]) if self.file else None
-        return replace(Addition(gallery, **dict(self)), file=file)
+        return replace(AddRequest(gallery, **dict(self)), file=file)
 
 
 class Beside(AsyncClient):
     """The server's client, with what only an engine has besides."""
 
-    def __init__(self, notice: Notice, settings: Settings) -> None:
+    def __init__(self, notice: ServerRecord, settings: Settings) -> None:
         super().__init__(notice.url, notice.key)
         self._limits, self._records = settings.limits, RecordStore(open_store(settings))
 
@@ -67,7 +67,7 @@ class _Destination(Linking):
     async def known(self, lookup: Lookup) -> KnownPage:
         return await ServerDestination(self._server, self._gallery).known(lookup)
 
-    async def _add(self, addition: Addition) -> Added:
+    async def _add(self, addition: AddRequest) -> Added:
         with body_of(FoundFile.of(addition).model_dump(mode="json"), None) as body:
             return await self._server._ask(Added, "POST", f"{gallery_path(self._gallery)}/found", queue=True, **body)
 

@@ -26,7 +26,7 @@ _FILE = "server.json"
 _SHAPING = ("gates", "weak", "frames", "splitting", "qwen", "siglip", "remote", "store")
 
 
-class Notice(BaseModel):
+class ServerRecord(BaseModel):
     url: str = ""
     """Empty while the server starts or stops."""
     key: str = ""
@@ -51,7 +51,7 @@ class Notice(BaseModel):
             )
 
 
-class NoticeFile:
+class ServerFile:
     """The server's side. With a Milvus server the commands need no help, and nothing is written."""
 
     def __init__(self, settings: Settings) -> None:
@@ -88,12 +88,12 @@ class NoticeFile:
             yield
             return
         here = url.replace("//0.0.0.0:", "//127.0.0.1:").replace("//[::]:", "//[::1]:")
-        notice = Notice(url=here, key=self.key, settings=public_args(self._settings))
+        notice = ServerRecord(url=here, key=self.key, settings=public_args(self._settings))
         # Neither a full disk, nor one that keeps no permissions, stops the server.
         with suppress(OSError):
             os.fchmod(self._file, 0o600)
         if os.fstat(self._file).st_mode & 0o077:
-            notice = Notice(url=here, settings=notice.settings)
+            notice = ServerRecord(url=here, settings=notice.settings)
         with suppress(OSError):
             os.pwrite(self._file, notice.model_dump_json().encode(), 0)
         try:
@@ -102,7 +102,7 @@ class NoticeFile:
             os.ftruncate(self._file, 0)
 
 
-def read_notice(settings: Settings) -> Notice | None:
+def read_server_file(settings: Settings) -> ServerRecord | None:
     """None unless a server has this data open."""
     if settings.milvus.uri is not None:
         return None
@@ -115,6 +115,6 @@ def read_notice(settings: Settings) -> Notice | None:
             fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
         except BlockingIOError:
             with suppress(ValidationError):
-                return Notice.model_validate_json(file.read())
-            return Notice()
+                return ServerRecord.model_validate_json(file.read())
+            return ServerRecord()
     return None

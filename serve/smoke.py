@@ -31,8 +31,8 @@ class WrongAnswerError(CovrageError):
 def smoke(client: Client, folder: Path, wait: float) -> None:
     """`wait` is the seconds allowed for the service to be ready, and for each search that a loading model degrades."""
     unready = retry_if_exception_type(UnavailableError)
-    patiently = Retrying(retry=unready, stop=stop_after_delay(wait), wait=wait_fixed(2), reraise=True)
-    patiently(client.check)
+    retrying = Retrying(retry=unready, stop=stop_after_delay(wait), wait=wait_fixed(2), reraise=True)
+    retrying(client.check)
     gallery = f"smoke-{uuid.uuid4().hex[:12]}"
 
     def expect(first: str, query: Query, video: Path | None = None) -> None:
@@ -48,9 +48,9 @@ def smoke(client: Client, folder: Path, wait: float) -> None:
             client.add(_draw_clip(folder / f"{colour}.mp4", colour), colour, gallery=gallery)
         print(f"indexed {len(COLOURS)} clips")
         for colour in ("green", "blue"):
-            patiently(expect, colour, Query(video_id="red", edit=f"make it {colour}"))
+            retrying(expect, colour, Query(video_id="red", edit=f"make it {colour}"))
         # Other bytes than the indexed clip's, or that one would be masked as the source itself.
-        patiently(expect, "red", Query(), _draw_clip(folder / "query.mp4", "red", frames=20))
+        retrying(expect, "red", Query(), _draw_clip(folder / "query.mp4", "red", frames=20))
     finally:
         with contextlib.suppress(NotFoundError):
             client.drop(gallery)

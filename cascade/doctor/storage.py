@@ -1,6 +1,6 @@
 """Whether the store and Milvus can be reached."""
 
-from cascade.gallery.service.gallery_service import Gateway
+from cascade.gallery.service.gallery_service import GalleryService
 from cascade.models.checking.report import Report
 from cascade.settings import Settings
 from cascade.storage.opening import open_store
@@ -17,9 +17,9 @@ async def check(settings: Settings, report: Report) -> None:
 
     advice = "Check milvus.uri and its token. Local data has one owner at a time: stop any other covrage that uses it."
     with report.checking("Milvus answers", advice) as reached:
-        gateway = Gateway(settings, store)
+        gallery_service = GalleryService(settings, store)
         try:
-            await gateway.check()
+            await gallery_service.check()
         finally:
-            await gateway.close()
+            await gallery_service.close()
         reached.detail = "reached"

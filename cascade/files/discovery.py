@@ -34,7 +34,7 @@ _CONTROL = re.compile(r"[\x00-\x1f\x7f]")
 
 
 @dataclass(frozen=True)
-class Found:
+class SourceFile:
     id: str
     place: str
     """A path, or an object's URL."""
@@ -53,7 +53,7 @@ class Listing:
     place: str
     """An absolute path, or a URL."""
     is_folder: bool
-    videos: list[Found] = field(default_factory=list)
+    videos: list[SourceFile] = field(default_factory=list)
     ignored: list[str] = field(default_factory=list)
     """The visible files that are not named like videos."""
     passed_over: set[str] = field(default_factory=set)
@@ -79,7 +79,7 @@ async def survey_page(
     return await asyncio.to_thread(_on_disk, path, own, exclude, os.fsdecode(bytes.fromhex(after)), limit)
 
 
-async def find(places: Iterable[str | Path], settings: Settings, ignored: list[str] | None = None) -> list[Found]:
+async def find(places: Iterable[str | Path], settings: Settings, ignored: list[str] | None = None) -> list[SourceFile]:
     """The videos of all the places. One whose id an earlier one has gets an error."""
     listings = [await survey(place, settings) for place in dict.fromkeys(map(str, places))]
     if ignored is not None:
@@ -88,7 +88,7 @@ async def find(places: Iterable[str | Path], settings: Settings, ignored: list[s
 
 
 @asynccontextmanager
-async def fetched(found: Found, settings: Settings) -> AsyncIterator[Path]:
+async def fetched(found: SourceFile, settings: Settings) -> AsyncIterator[Path]:
     """The video as a file on this machine."""
     if found.error:
         raise found.error
@@ -137,7 +137,7 @@ def _on_disk(path: Path, own: Iterable[Path], exclude: Sequence[str], after: str
             entries = sorted(os.scandir(folder), key=lambda entry: entry.name)
         except OSError as error:
             cause = InputError(f"cannot read the folder: {error.strerror}")
-            listing.videos.append(Found(as_id(prefix or str(folder)), str(folder), error=cause))
+            listing.videos.append(SourceFile(as_id(prefix or str(folder)), str(folder), error=cause))
             return
         for entry in entries:
             name = prefix + entry.name
@@ -161,13 +161,13 @@ def _on_disk(path: Path, own: Iterable[Path], exclude: Sequence[str], after: str
     return listing
 
 
-def _file(name: str, path: str) -> Found:
+def _file(name: str, path: str) -> SourceFile:
     try:
         facts = os.stat(path)  # noqa: PTH116 - making a Path would double the time
     except OSError as error:
         cause = "there is no such file or folder" if isinstance(error, FileNotFoundError) else error.strerror
-        return Found(as_id(name), path, error=VideoError(f"{path}: {cause}"))
-    return Found(as_id(name), path, facts.st_size, modified=facts.st_mtime_ns)
+        return SourceFile(as_id(name), path, error=VideoError(f"{path}: {cause}"))
+    return SourceFile(as_id(name), path, facts.st_size, modified=facts.st_mtime_ns)
 
 
 async def _in_bucket(url: str, settings: Settings, exclude: Sequence[str], after: str, limit: int) -> Listing:
@@ -187,21 +187,21 @@ async def _in_bucket(url: str, settings: Settings, exclude: Sequence[str], after
             odd = (
                 InputError("a key with `//` or a control character cannot be read; rename it") if is_odd(key) else None
             )
-            listing.videos.append(Found(as_id(name), place, size, odd, etag=etag))
+            listing.videos.append(SourceFile(as_id(name), place, size, odd, etag=etag))
         else:
             listing.passed_over.add(place)
             listing.ignored += [] if hidden else [name]
     if not listing.is_folder:
         try:
             size, etag = await bucket.facts(prefix)
-            listing.videos.append(Found(as_id(prefix.rpartition("/")[2]), listing.place, size, etag=etag))
+            listing.videos.append(SourceFile(as_id(prefix.rpartition("/")[2]), listing.place, size, etag=etag))
         except NotFoundError:
-            listing.videos.append(Found(url, url, error=NotFoundError(f"there is nothing at {url}")))
+            listing.videos.append(SourceFile(url, url, error=NotFoundError(f"there is nothing at {url}")))
     return listing
 
 
-def _without_repeats(found: list[Found]) -> Iterator[Found]:
-    first: dict[str, Found] = {}
+def _without_repeats(found: list[SourceFile]) -> Iterator[SourceFile]:
+    first: dict[str, SourceFile] = {}
     for one in found:
         earlier = first.setdefault(one.id, one)
         if earlier is one:

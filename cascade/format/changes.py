@@ -9,8 +9,8 @@ from cascade.format.layout import Generation, Manifest, digest, new_token
 from cascade.format.record_store import RecordStore
 
 NOTED = "0" * 32
-"""A manifest's `quiet` after a write that left a note. A release that leaves no notes sets it to null."""
-CLOSING_SECONDS = 30
+"""A manifest's `switch_token` after a write that left a note. A release that leaves no notes sets it to null."""
+WRITE_PAUSE_SECONDS = 30
 _WRITERS_WAIT_SECONDS = 20
 
 
@@ -24,13 +24,13 @@ async def announce(records: RecordStore, generation: Generation, videos: Iterabl
     if manifest.next is None or manifest.current.id != generation.id:
         return manifest
     await records.store.put(f"{notes_folder(generation)}/{new_token()}", " ".join(map(digest, videos)).encode())
-    return await records.change_manifest(generation.gallery, lambda now: {"quiet": now.quiet and NOTED})
+    return await records.change_manifest(generation.gallery, lambda now: {"switch_token": now.switch_token and NOTED})
 
 
-async def give_way(records: RecordStore, gallery: str) -> Manifest:
+async def wait_for_switch(records: RecordStore, gallery: str) -> Manifest:
     """Only so that the switch can come. It is safe without this, whatever the clocks say."""
     limit = time.monotonic() + _WRITERS_WAIT_SECONDS
-    while ((manifest := await records.manifest(gallery)).closing or 0) > time.time():
+    while ((manifest := await records.manifest(gallery)).writes_paused_until or 0) > time.time():
         if time.monotonic() > limit:
             raise OverloadedError(f"re-indexing is catching up with the writes to {gallery}; try again shortly")
         await asyncio.sleep(0.2)

@@ -91,7 +91,7 @@ class Claim(Holder):
         return [self.model_copy(update={"video": video, "content": content, "others": []}) for video, content in videos]
 
 
-async def stake(store: Store, generation: Generation, claim: Claim) -> None:
+async def write_claim(store: Store, generation: Generation, claim: Claim) -> None:
     await store.swap(claim.key(generation), claim.encode(), None)
 
 
@@ -156,12 +156,12 @@ async def _sweep(
     return len(orphans)
 
 
-async def release(store: Store, generation: Generation, claim: Claim, tidy: Sequence[Claim] = ()) -> None:
+async def release(store: Store, generation: Generation, claim: Claim, claims_to_release: Sequence[Claim] = ()) -> None:
     """Ends a claim. The sweep comes first, so that a kill in between leaves the claim to ask for it again.
 
-    `tidy` are writers' claims, which end with it, for new videos that can have left nothing to sweep.
+    `claims_to_release` are writers' claims, which end with it, for new videos that can have left nothing to sweep.
     """
-    stored = {(single.video, single.content) for single in tidy}
+    stored = {(single.video, single.content) for single in claims_to_release}
     videos = {single.video for single in claim.singles() if (single.video, single.content) not in stored}
 
     async def sweep_one(video: str) -> None:
@@ -170,4 +170,4 @@ async def release(store: Store, generation: Generation, claim: Claim, tidy: Sequ
             await sweep(store, generation, digest(video), ignoring=claim)
 
     await each(sweep_one, videos)
-    await store.delete_all([ended.key(generation) for ended in (*tidy, claim)])
+    await store.delete_all([ended.key(generation) for ended in (*claims_to_release, claim)])

@@ -111,15 +111,18 @@ class Generation(Stored):
 
 
 class Manifest(Stored):
+    # The aliases are the keys in the store.
+    model_config = ConfigDict(serialize_by_alias=True)
+
     format: int = FORMAT
     current: Generation
     ready: bool = False
     """False until Milvus has had a collection for it."""
     next: Generation | None = None
     """What an unfinished re-indexing is building."""
-    quiet: Token | None = None
+    switch_token: Token | None = Field(default=None, alias="quiet")
     """Set by re-indexing before it catches up, and changed by any write, which tells it to look again."""
-    closing: float | None = None
+    writes_paused_until: float | None = Field(default=None, alias="closing")
     """Until this time, new writes wait, so that re-indexing can catch up with them and switch."""
 
 

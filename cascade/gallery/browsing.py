@@ -11,7 +11,7 @@ from cascade.format.frame_loader import StoreLoader
 from cascade.format.layout import DamageError, LostIndexError
 from cascade.format.names import MAX_ID_BYTES, check_video_id, encode
 from cascade.format.origins import KnownPage, Lookup
-from cascade.gallery.dependencies import Parts
+from cascade.gallery.dependencies import Dependencies
 from cascade.gallery.searching.filter_check import FilterCheck
 from cascade.gallery.searching.sources import StoredClip, find_clip
 from cascade.records import GalleryInfo, VideoPage
@@ -21,18 +21,18 @@ from cascade.storage.store import RefusedWriteError
 MAX_PAGE = 1000
 
 
-async def gallery(parts: Parts, name: str) -> GalleryInfo:
-    generation = await parts.record_store.current(name)
-    videos, clips = await parts.gateway.counts(generation)
+async def gallery(deps: Dependencies, name: str) -> GalleryInfo:
+    generation = await deps.record_store.current(name)
+    videos, clips = await deps.gallery_service.counts(generation)
     return GalleryInfo(name=name, profile=generation.recipe.profile, videos=videos, clips=clips)
 
 
-async def galleries(parts: Parts) -> list[GalleryInfo]:
+async def galleries(deps: Dependencies) -> list[GalleryInfo]:
     """One that cannot be used says why, and does not hide the others."""
     found = []
-    for name in await parts.record_store.galleries():
+    for name in await deps.record_store.galleries():
         try:
-            found.append(await gallery(parts, name))
+            found.append(await gallery(deps, name))
         except NotFoundError:
             continue
         except (LostIndexError, DamageError, ConflictError, RefusedWriteError) as error:
@@ -40,51 +40,53 @@ async def galleries(parts: Parts) -> list[GalleryInfo]:
     return found
 
 
-async def videos(parts: Parts, name: str, after: str | None, limit: int, conditions: object, text: str) -> VideoPage:
+async def videos(
+    deps: Dependencies, name: str, after: str | None, limit: int, conditions: object, text: str
+) -> VideoPage:
     if not 1 <= limit <= MAX_PAGE:
         raise LimitError(f"a page holds from 1 to {MAX_PAGE:,} videos, not {limit:,}")
     if after:
         check_video_id(after)
     if len(encode(text, "the name")) > MAX_ID_BYTES:
         raise LimitError(f"the name is longer than an id can be, which is {MAX_ID_BYTES:,} bytes")
-    generation = await parts.record_store.current(name)
-    check = FilterCheck(parts.gateway, generation, conditions, parts.settings.limits.filter_depth)
-    ids = await parts.gateway.video_ids(generation, after or "", limit + 1, await check.expression(), text)
-    entries = await each(lambda video: parts.record_store.entry(generation, video), ids[:limit])
+    generation = await deps.record_store.current(name)
+    check = FilterCheck(deps.gallery_service, generation, conditions, deps.settings.limits.filter_depth)
+    ids = await deps.gallery_service.video_ids(generation, after or "", limit + 1, await check.expression(), text)
+    entries = await each(lambda video: deps.record_store.entry(generation, video), ids[:limit])
     page = [entry.record.info() for entry in entries if entry.record]
     warnings = await check.warnings(video.metadata for video in page)
     return VideoPage(videos=page, next=ids[limit - 1] if len(ids) > limit else None, warnings=warnings)
 
 
-async def known(parts: Parts, name: str, lookup: Lookup) -> KnownPage:
+async def known(deps: Dependencies, name: str, lookup: Lookup) -> KnownPage:
     for text in filter(None, [lookup.under, lookup.after, *(lookup.ids or ())]):
         encode(text, "an id or a place")
-    return await parts.gateway.known(await parts.record_store.current(name), lookup)
+    return await deps.gallery_service.known(await deps.record_store.current(name), lookup)
 
 
-async def stored_clip(parts: Parts, name: str, clip_id: str) -> StoredClip:
+async def stored_clip(deps: Dependencies, name: str, clip_id: str) -> StoredClip:
     """For the id of a video that was split, its first clip."""
-    generation = await parts.record_store.current(name)
-    record, number = await find_clip(parts.record_store, generation, clip_id)
+    generation = await deps.record_store.current(name)
+    record, number = await find_clip(deps.record_store, generation, clip_id)
     return StoredClip.of(generation, record, number or 0)
 
 
-async def frames(parts: Parts, name: str, clip_id: str, stage: ViewName) -> Frames:
+async def frames(deps: Dependencies, name: str, clip_id: str, stage: ViewName) -> Frames:
     if stage not in get_args(ViewName):
         raise InputError(f"the stages that see frames are embed, rerank, describe and verify, not {stage!r}")
-    clip, stored = await stored_clip(parts, name, clip_id), (await parts.record_store.current(name)).recipe.frames
-    view = getattr(parts.settings.frames, stage)
+    clip, stored = await stored_clip(deps, name, clip_id), (await deps.record_store.current(name)).recipe.frames
+    view = getattr(deps.settings.frames, stage)
     if view.pack not in {other.pack for other in stored.views}:
         view = getattr(stored, stage)
-    return await StoreLoader(parts.store, 0).frames(await clip.footage(view))
+    return await StoreLoader(deps.store, 0).frames(await clip.footage(view))
 
 
-async def clips(parts: Parts, name: str) -> tuple[list[Candidate], Vector]:
-    generation = await parts.record_store.current(name)
-    records, problems = await parts.record_store.records(generation)
+async def clips(deps: Dependencies, name: str) -> tuple[list[Candidate], Vector]:
+    generation = await deps.record_store.current(name)
+    records, problems = await deps.record_store.records(generation)
     if problems:
         raise DamageError(problems[0].error)
-    vectors = await each(lambda record: parts.record_store.vectors(generation, record), records)
+    vectors = await each(lambda record: deps.record_store.vectors(generation, record), records)
     found = [
         Candidate(clip.id, record.id, clip.key, 0.0, start, end, record.metadata)
         for record in records

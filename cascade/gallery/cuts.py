@@ -4,7 +4,7 @@ import math
 from pathlib import Path
 
 from cascade.errors import InputError, LimitError
-from cascade.gallery.dependencies import Parts
+from cascade.gallery.dependencies import Dependencies
 from cascade.gallery.originals import Originals
 from cascade.gallery.searching.sources import find_clip
 from cascade.records import Original
@@ -12,7 +12,7 @@ from cascade.settings.limits import Limits
 
 
 async def save_clip(
-    parts: Parts,
+    deps: Dependencies,
     originals: Originals,
     gallery: str,
     clip_id: str,
@@ -20,31 +20,31 @@ async def save_clip(
     end: float | None,
     destination: Path,
 ) -> None:
-    generation = await parts.record_store.current(gallery)
-    record, number = await find_clip(parts.record_store, generation, clip_id)
+    generation = await deps.record_store.current(gallery)
+    record, number = await find_clip(deps.record_store, generation, clip_id)
     ranged = start is not None or end is not None
     if number is not None and ranged:
         raise InputError(f"{clip_id!r} is a clip; start and end go with the video's id, {record.id!r}")
     if number is not None or (len(record.clips) == 1 and not ranged):
         start, end = record.clips[number or 0]
     else:
-        start, end = _range(start or 0, math.inf if end is None else end, record.duration, parts.settings.limits)
+        start, end = _range(start or 0, math.inf if end is None else end, record.duration, deps.settings.limits)
     async with originals.scanned(generation, record) as scan:
-        await parts.decoder.cut(scan, start, end, destination)
+        await deps.decoder.cut(scan, start, end, destination)
 
 
-async def original(parts: Parts, originals: Originals, gallery: str, video_id: str) -> Original:
-    generation = await parts.record_store.current(gallery)
-    record, _ = await find_clip(parts.record_store, generation, video_id)
+async def original(deps: Dependencies, originals: Originals, gallery: str, video_id: str) -> Original:
+    generation = await deps.record_store.current(gallery)
+    record, _ = await find_clip(deps.record_store, generation, video_id)
     async with originals.scanned(generation, record) as scan:
-        rate, timecode, sound = await parts.decoder.timing(scan)
+        rate, timecode, sound = await deps.decoder.timing(scan)
     url = originals.url(generation, record)
     return Original(url=url, duration=record.duration, frame_rate=float(rate), timecode=timecode, sound=sound)
 
 
-async def link(parts: Parts, gallery: str, video_id: str) -> str | None:
-    generation = await parts.record_store.current(gallery)
-    record = await parts.record_store.record(generation, video_id)
+async def link(deps: Dependencies, gallery: str, video_id: str) -> str | None:
+    generation = await deps.record_store.current(gallery)
+    record = await deps.record_store.record(generation, video_id)
     return record.link.place if record.link else None
 
 

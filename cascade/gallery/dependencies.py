@@ -6,7 +6,7 @@ from functools import cached_property
 from cascade.format.layout import Recipe
 from cascade.format.record_store import RecordStore
 from cascade.format.settings_fit import recipe_of
-from cascade.gallery.service.gallery_service import Gateway
+from cascade.gallery.service.gallery_service import GalleryService
 from cascade.models.local import ModelSource
 from cascade.settings import Settings
 from cascade.storage.store import Store
@@ -14,9 +14,9 @@ from cascade.video import Decoder, RecentSources
 
 
 @dataclass
-class Parts:
+class Dependencies:
     settings: Settings
-    gateway: Gateway
+    gallery_service: GalleryService
     store: Store
     decoder: Decoder
     models: ModelSource

@@ -14,7 +14,7 @@ from cascade.files.links import path_of
 from cascade.files.video_file import VideoFile
 from cascade.format import playable_copies
 from cascade.format.layout import Generation, Link, Record
-from cascade.gallery.dependencies import Parts
+from cascade.gallery.dependencies import Dependencies
 from cascade.gallery.media import Media
 from cascade.gallery.writing.clip_writing import claimed, keep_scan
 from cascade.storage.bucket import BucketStore, open_object
@@ -26,8 +26,8 @@ from cascade.video.cutting.ranges import RemoteFile
 
 
 class Originals:
-    def __init__(self, parts: Parts) -> None:
-        self._parts = parts
+    def __init__(self, deps: Dependencies) -> None:
+        self._deps = deps
         self._hashes: LRUCache[VideoFile, str] = LRUCache(1024)
         self._converting: dict[str, asyncio.Task[int]] = {}
 
@@ -38,7 +38,7 @@ class Originals:
     async def playable(self, generation: Generation, record: Record) -> Media:
         if record.plays_in_browsers:
             return await self.original(generation, record)
-        store, key = self._parts.store, generation.playable_key(record)
+        store, key = self._deps.store, generation.playable_key(record)
         if key not in self._converting:
             self._converting[key] = tasks.start(self._playable_size(generation, record))
             self._converting[key].add_done_callback(lambda _: self._converting.pop(key))
@@ -66,23 +66,23 @@ class Originals:
             yield scan
             return
         async with self.local(generation, record) as path:
-            scan = await self._parts.decoder.scan(path)
+            scan = await self._deps.decoder.scan(path)
             if is_worth_keeping(record.duration):
                 with suppress(StorageError):  # It only saves work the next time.
-                    async with claimed(self._parts.store, generation, record):
-                        await keep_scan(self._parts.store, generation, record, scan)
+                    async with claimed(self._deps.store, generation, record):
+                        await keep_scan(self._deps.store, generation, record, scan)
             yield scan
 
     def url(self, generation: Generation, record: Record) -> str:
         if record.link:
             return record.link.place
-        store, key = self._parts.store, generation.original_key(record)
+        store, key = self._deps.store, generation.original_key(record)
         if isinstance(store, FolderStore):
             return (store.root / key).absolute().as_uri()
-        return f"{str(self._parts.settings.store.url).rstrip('/')}/{key}"
+        return f"{str(self._deps.settings.store.url).rstrip('/')}/{key}"
 
     async def _kept_scan(self, generation: Generation, record: Record) -> Scan | None:
-        kept = is_worth_keeping(record.duration) and await self._parts.store.read(generation.scan_key(record))
+        kept = is_worth_keeping(record.duration) and await self._deps.store.read(generation.scan_key(record))
         if not kept:
             return None
         store, key = await self._locate(generation, record)
@@ -101,12 +101,12 @@ class Originals:
 
     async def _playable_size(self, generation: Generation, record: Record) -> int:
         """Makes the copy if there is none."""
-        store, key = self._parts.store, generation.playable_key(record)
+        store, key = self._deps.store, generation.playable_key(record)
         with suppress(NotFoundError):
             return await store.size(key)
         async with self.local(generation, record) as path, claimed(store, generation, record):
             with scratch_folder() as folder:
-                await self._parts.decoder.playable(path, folder / "playable.mp4")
+                await self._deps.decoder.playable(path, folder / "playable.mp4")
                 await playable_copies.note(store, generation, record)
                 await store.put(key, folder / "playable.mp4")
         return await store.size(key)
@@ -115,9 +115,9 @@ class Originals:
         store: Store
         with suppress(NotFoundError, VideoError):
             if record.link is None:
-                store, key = self._parts.store, generation.original_key(record)
+                store, key = self._deps.store, generation.original_key(record)
             elif is_bucket(record.link.place):
-                store, key = open_object(record.link.place, self._parts.settings.store)
+                store, key = open_object(record.link.place, self._deps.settings.store)
             else:
                 file = VideoFile.at(path_of(record.link.place))
                 if file.size != record.size or not await self._is_unchanged(file, record.link, record):

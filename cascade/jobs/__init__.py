@@ -1,5 +1,5 @@
 """Import, re-index, repair and drop: work that goes on in the background, and survives a restart.
 
-`board` starts and reports jobs, and `runner` takes a `turn` at each one that nobody holds. A job's own code is given a
-`Work`, through which it sends its steps to a `Crew` and keeps its checkpoints.
+The `JobManager` starts and reports jobs. The `Runner` makes a `LeasedRun` of each job that no process holds. A job's
+own code, in `kinds/`, is given a `JobContext`, through which it keeps checkpoints and sends steps to a `StepExecutor`.
 """

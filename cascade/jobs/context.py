@@ -12,9 +12,9 @@ from cascade.common.escaping import escaped
 from cascade.errors import CovrageError, OverloadedError, UnavailableError
 from cascade.files.places import PassingFetchError
 from cascade.format.layout import DamageError, Generation, LostIndexError
-from cascade.gallery.dependencies import Parts
+from cascade.gallery.dependencies import Dependencies
 from cascade.gallery.reindexing import OnProgress
-from cascade.jobs.executor import Crew, Step
+from cascade.jobs.executor import Step, StepExecutor
 from cascade.jobs.local import OwnPlaces
 from cascade.jobs.messages import JobKind
 from cascade.jobs.state import State
@@ -33,22 +33,22 @@ _DONE = "done"
 
 
 @dataclass
-class Work:
+class JobContext:
     state: State
     """Whoever holds the job stores it from time to time."""
-    parts: Parts
-    crew: Crew
+    deps: Dependencies
+    executor: StepExecutor
     save: Callable[[], Awaitable[None]]
     """Stores it now."""
     on_progress: OnProgress | None = None
 
     @classmethod
-    def alone(cls, kind: JobKind, gallery: str, parts: Parts, on_progress: OnProgress | None = None) -> Self:
+    def inline(cls, kind: JobKind, gallery: str, deps: Dependencies, on_progress: OnProgress | None = None) -> Self:
         """For a caller that does it all itself, with nothing stored and nothing waited out."""
-        crew = Crew(
-            lambda step: step.do(parts, OwnPlaces(parts.settings)), lambda: parts.settings.api.import_concurrency
+        executor = StepExecutor(
+            lambda step: step.do(deps, OwnPlaces(deps.settings)), lambda: deps.settings.api.import_concurrency
         )
-        return cls(State.new(kind, gallery), parts, crew, lambda: asyncio.sleep(0), on_progress)
+        return cls(State.new(kind, gallery), deps, executor, lambda: asyncio.sleep(0), on_progress)
 
     @property
     def gallery(self) -> str:
@@ -73,7 +73,7 @@ class Work:
     def end(self, stage: str) -> None:
         self.state.marks[stage] = _DONE
 
-    def show(self, done: int) -> None:
+    def report_progress(self, done: int) -> None:
         """Videos come and go meanwhile, so the count is kept within the total."""
         status = self.state.status
         status.succeeded = min(done, status.total or 0)
@@ -81,16 +81,16 @@ class Work:
             self.on_progress(status.succeeded, status.total or 0)
 
     async def call(self, function: Callable[..., Awaitable[R]], *args: Any) -> R:
-        """Has the crew run a module's function, which is given its own `Parts` first."""
+        """Has the crew run a module's function, which is given its own `Dependencies` first."""
         while True:
             try:
-                answer = await self.crew.perform(Step(self.gallery, function, args))
+                answer = await self.executor.perform(Step(self.gallery, function, args))
                 self.state.status.paused = None
                 return cast(R, answer)
             except OverloadedError:
                 await asyncio.sleep(random.uniform(0.1, 0.5))
 
-    async def spread(self, items: AsyncIterable[T], do: Callable[[T], Coroutine[Any, Any, None]]) -> None:
+    async def map(self, items: AsyncIterable[T], do: Callable[[T], Coroutine[Any, Any, None]]) -> None:
         """As many at once as the crew can take. The first failure cancels the rest."""
         running: set[asyncio.Task[None]] = set()
 
@@ -101,7 +101,7 @@ class Work:
 
         try:
             async for item in items:
-                while len(running) >= self.crew.width():
+                while len(running) >= self.executor.width():
                     await reap()
                 running.add(asyncio.create_task(do(item)))
             while running:
@@ -111,7 +111,7 @@ class Work:
                 task.cancel()
             await asyncio.gather(*running, return_exceptions=True)
 
-    async def walk(
+    async def map_checkpointed(
         self, stage: str, pages: Pages[T], do: Callable[[list[T]], Awaitable[R]], take: Callable[[R], None]
     ) -> None:
         """Spreads a stage, from its checkpoint on. `take` gets the answers in order, as the checkpoint passes them."""
@@ -130,26 +130,26 @@ class Work:
                 take(answer)
 
         if not self.is_past(stage):
-            await self.spread(begun(), one)
+            await self.map(begun(), one)
             self.end(stage)
 
     def names(self, folder: str, together: int) -> Pages[str]:
         async def pages(after: str) -> AsyncIterator[tuple[str, list[str]]]:
-            async for names in name_pages(self.parts.store, folder, after):
+            async for names in name_pages(self.deps.store, folder, after):
                 for start in range(0, len(names), together):
                     few = names[start : start + together]
                     yield few[-1], few
 
         return pages
 
-    async def patiently(
+    async def retrying(
         self,
         call: Callable[[], Awaitable[R]],
         check_ready: Callable[[], Awaitable[None]],
         progress: Callable[[], object] = lambda: None,
     ) -> R:
         """Waits out a full queue or an outage. What may be the call's own fault gets a few tries with no progress."""
-        retries, status = self.parts.settings.retries, self.state.status
+        retries, status = self.deps.settings.retries, self.state.status
         tries, wait, reached = 0, 0.0, progress()
         while True:
             try:

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Protocol
 
-from cascade.files.discovery import Found, Listing
-from cascade.gallery.dependencies import Parts
+from cascade.files.discovery import Listing, SourceFile
+from cascade.gallery.dependencies import Dependencies
 
 
 class Places(Protocol):
@@ -20,7 +20,7 @@ class Places(Protocol):
     async def find(self, place: str, after: str) -> Listing:
         """One page of it."""
 
-    def fetched(self, found: Found) -> AbstractAsyncContextManager[Path]: ...
+    def fetched(self, found: SourceFile) -> AbstractAsyncContextManager[Path]: ...
 
 
 class Task(Protocol):
@@ -29,7 +29,7 @@ class Task(Protocol):
     @property
     def gallery(self) -> str: ...
 
-    async def do(self, parts: Parts, places: Places) -> Any: ...
+    async def do(self, deps: Dependencies, places: Places) -> Any: ...
 
 
 @dataclass(frozen=True)
@@ -38,22 +38,22 @@ class Step:
     function: Callable[..., Awaitable[Any]]
     args: tuple[Any, ...]
 
-    async def do(self, parts: Parts, places: Places) -> Any:
-        return await self.function(parts, *self.args)
+    async def do(self, deps: Dependencies, places: Places) -> Any:
+        return await self.function(deps, *self.args)
 
 
 Perform = Callable[[Task], Awaitable[Any]]
-PartsFor = Callable[[str], Awaitable[Parts]]
+DependenciesFor = Callable[[str], Awaitable[Dependencies]]
 
 
-def here(parts_for: PartsFor, places: Places) -> Perform:
+def here(parts_for: DependenciesFor, places: Places) -> Perform:
     async def perform(task: Task) -> Any:
         return await task.do(await parts_for(task.gallery), places)
 
     return perform
 
 
-class Crew:
+class StepExecutor:
     def __init__(self, perform: Perform, width: Callable[[], int]) -> None:
         """`width` is how many tasks may be in flight now. The jobs that share a crew take turns."""
         self._perform, self.width = perform, width

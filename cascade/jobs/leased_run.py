@@ -6,29 +6,29 @@ import time
 from cascade.errors import CovrageError, UnavailableError
 from cascade.format.claims import Holder
 from cascade.format.layout import Generation
-from cascade.jobs.context import Work
+from cascade.jobs.context import JobContext
 from cascade.jobs.kinds.dropping import drop
 from cascade.jobs.kinds.import_plans import item_error
 from cascade.jobs.kinds.importing import Import
 from cascade.jobs.kinds.reindexing import reindex
 from cascade.jobs.kinds.repairing import repair
 from cascade.jobs.messages import ImportRequest
-from cascade.jobs.services import Means
+from cascade.jobs.services import JobServices
 from cascade.jobs.state import State
 
 # Google Cloud Storage takes one write a second to an object.
 _SAVE_SECONDS = 2
 
 
-class Turn:
+class LeasedRun:
     """Steps that were in progress when a turn ended are done again by the next."""
 
     _state: State
 
-    def __init__(self, name: str, means: Means) -> None:
-        self._name, self._means, self._job_store = name, means, means.job_store
+    def __init__(self, name: str, services: JobServices) -> None:
+        self._name, self._services, self._job_store = name, services, services.job_store
         self._holder = Holder()
-        self._lease = means.settings.api.import_lease_seconds
+        self._lease = services.settings.api.import_lease_seconds
 
     async def take(self) -> None:
         """Returns at once if another process holds the job."""
@@ -89,10 +89,12 @@ class Turn:
             return await self._job_store.change(self._name, edit)
 
     async def _work(self) -> None:
-        state, means = self._state, self._means
+        state, services = self._state, self._services
         try:
-            work = Work(state, await means.parts_for(state.status.gallery), means.crew, self._checkpoint)
-            await work.patiently(lambda: self._do(work), means.check_ready, lambda: sum(state.handled.values()))
+            work = JobContext(
+                state, await services.parts_for(state.status.gallery), services.executor, self._checkpoint
+            )
+            await work.retrying(lambda: self._do(work), services.check_ready, lambda: sum(state.handled.values()))
             state.status.state = "done"
         except CovrageError as error:
             if state.status.kind != "import":
@@ -102,12 +104,12 @@ class Turn:
             else:
                 # An import has no state for this. What it did is reported, with the cause.
                 state.status.state = "cancelled"
-                state.status.errors.append(item_error("", None, error, means))
+                state.status.errors.append(item_error("", None, error, services))
 
-    async def _do(self, work: Work) -> None:
+    async def _do(self, work: JobContext) -> None:
         status, request = self._state.status, await self._job_store.request(self._name)
         if status.kind == "import":
-            await Import(work, ImportRequest.model_validate_json(request), self._means).run()
+            await Import(work, ImportRequest.model_validate_json(request), self._services).run()
         elif status.kind == "drop":
             await drop(work, Generation.decode(request, f"the request of job {self._name}"))
         else:

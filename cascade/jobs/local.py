@@ -7,7 +7,7 @@ from pathlib import Path
 
 from cascade.common.urls import BUCKET_SCHEMES
 from cascade.errors import InputError
-from cascade.files.discovery import Found, Listing, fetched, survey_page
+from cascade.files.discovery import Listing, SourceFile, fetched, survey_page
 from cascade.files.places import callers_fault, scheme_of, shown
 from cascade.format.layout import digest
 from cascade.settings import Settings
@@ -27,7 +27,7 @@ class OwnPlaces:
             return await survey_page(place, self._settings, after)
 
     @asynccontextmanager
-    async def fetched(self, found: Found) -> AsyncIterator[Path]:
+    async def fetched(self, found: SourceFile) -> AsyncIterator[Path]:
         async with AsyncExitStack() as held:
             with callers_fault():
                 path = await held.enter_async_context(fetched(found, self._settings))

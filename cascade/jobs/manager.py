@@ -24,7 +24,7 @@ _CANCEL_SECONDS = 5
 _PAUSE_SECONDS = 10
 
 
-class Board:
+class JobManager:
     def __init__(self, settings: Settings, job_store: JobStore, places: Places, offer: Callable[[str], None]) -> None:
         """`offer` tells a runner of a job, which it would otherwise find only at its next look."""
         self._settings, self._job_store, self._places, self._offer = settings, job_store, places, offer

@@ -10,9 +10,9 @@ from typing import get_args
 
 from cascade.errors import NotFoundError
 from cascade.jobs.expiry import expire
-from cascade.jobs.leased_run import Turn
+from cascade.jobs.leased_run import LeasedRun
 from cascade.jobs.messages import JobKind
-from cascade.jobs.services import Means
+from cascade.jobs.services import JobServices
 from cascade.jobs.state import began
 
 log = logging.getLogger(__name__)
@@ -22,9 +22,9 @@ _EXPIRY_SECONDS = 6 * 3600
 
 
 class Runner:
-    def __init__(self, means: Means, resumes: Collection[JobKind] = get_args(JobKind)) -> None:
+    def __init__(self, services: JobServices, resumes: Collection[JobKind] = get_args(JobKind)) -> None:
         """Jobs of other kinds than `resumes` are taken only when that is asked for."""
-        self._means, self._job_store, self._resumes = means, means.job_store, resumes
+        self._services, self._job_store, self._resumes = services, services.job_store, resumes
         self._turns: dict[str, asyncio.Task[None]] = {}
         # Not that of the request which asks for a turn, as the turn outlives it.
         self._context = Context()
@@ -61,7 +61,7 @@ class Runner:
                         self.take(name)
             except Exception as error:
                 log.warning("cannot look for unfinished jobs: %s", error)
-            await asyncio.sleep(self._means.settings.api.import_lease_seconds / 3)
+            await asyncio.sleep(self._services.settings.api.import_lease_seconds / 3)
 
     async def _expire(self) -> None:
         while True:
@@ -74,7 +74,7 @@ class Runner:
     async def _take_turn(self, name: str) -> None:
         try:
             try:
-                await Turn(name, self._means).take()
+                await LeasedRun(name, self._services).take()
             except NotFoundError:
                 # A process died between the writes that create a job, before it had answered.
                 if time.time() - began(name) > _HALF_CREATED_SECONDS:

@@ -4,7 +4,7 @@ from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
 
 from cascade.errors import CovrageError
-from cascade.jobs.executor import Crew, PartsFor, Places
+from cascade.jobs.executor import DependenciesFor, Places, StepExecutor
 from cascade.jobs.job_store import JobStore
 from cascade.settings import Settings
 
@@ -13,11 +13,11 @@ TypeOf = Callable[[CovrageError], str]
 
 
 @dataclass(frozen=True)
-class Means:
+class JobServices:
     settings: Settings
     job_store: JobStore
     places: Places
-    parts_for: PartsFor
-    crew: Crew
+    parts_for: DependenciesFor
+    executor: StepExecutor
     check_ready: Callable[[], Awaitable[None]]
     type_of: TypeOf

@@ -17,7 +17,7 @@ from cascade.records import Reindexed, Repaired
 MOST_ERRORS = 10_000
 
 
-class Progress(BaseModel):
+class JobProgress(BaseModel):
     id: str
     gallery: str
     kind: JobKind = "import"
@@ -39,7 +39,7 @@ class Progress(BaseModel):
 
 
 class State(BaseModel):
-    status: Progress
+    status: JobProgress
     error_class: str = ""
     owner: str | None = None
     holder: Holder | None = None
@@ -65,7 +65,7 @@ class State(BaseModel):
         now = datetime.now(UTC)
         # Ids sort by age.
         name = f"{int(now.timestamp() * 1000):012x}{secrets.token_hex(10)}"
-        return cls(status=Progress(id=name, gallery=gallery, kind=kind, created=now, updated=now))
+        return cls(status=JobProgress(id=name, gallery=gallery, kind=kind, created=now, updated=now))
 
     @property
     def is_held(self) -> bool:

@@ -9,11 +9,11 @@ from cascade.roles import Index, Models
 from cascade.search import gates
 from cascade.search.lookahead import Lookahead, NoLookahead
 from cascade.search.progress import Progress
-from cascade.search.steps import Job, Steps
+from cascade.search.steps import ResolvedQuery, Steps
 
 
 async def search(
-    job: Job,
+    job: ResolvedQuery,
     index: Index,
     models: Models,
     *,
@@ -39,7 +39,7 @@ async def search(
     return progress.result("final")
 
 
-async def _cascade(job: Job, steps: Steps, progress: Progress) -> None:
+async def _cascade(job: ResolvedQuery, steps: Steps, progress: Progress) -> None:
     edit, policy = job.edit, job.policy
 
     early = None

@@ -30,7 +30,7 @@ _CANCEL_SECONDS = 0.1
 
 
 @dataclass(frozen=True)
-class Job:
+class ResolvedQuery:
     """One query, checked and resolved. It has a source, an edit or both."""
 
     source: Source | None
@@ -57,7 +57,9 @@ class Job:
 
 
 class Steps:
-    def __init__(self, job: Job, index: Index, models: Models, lookahead: Lookahead, progress: Progress) -> None:
+    def __init__(
+        self, job: ResolvedQuery, index: Index, models: Models, lookahead: Lookahead, progress: Progress
+    ) -> None:
         self._job, self._index, self._models = job, index, models
         self._lookahead, self._progress = lookahead, progress
         self._tasks: list[asyncio.Task[Any]] = []

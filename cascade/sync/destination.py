@@ -8,18 +8,18 @@ from typing import Any, Protocol
 from pydantic import JsonValue
 
 from cascade.errors import NotFoundError
-from cascade.files.discovery import Found
+from cascade.files.discovery import SourceFile
 from cascade.files.video_file import VideoFile
 from cascade.format.origins import Known, KnownPage, Lookup
 from cascade.records import Added
 
 
 @dataclass(frozen=True)
-class Offer:
+class FileToAdd:
     """A file, and the id that it is to have."""
 
     id: str
-    found: Found
+    found: SourceFile
     sha256: str
     metadata: dict[str, JsonValue] | None
     replace: bool
@@ -33,11 +33,11 @@ class Destination(Protocol):
     def place(self, uri: str) -> str:
         """How it writes a place."""
 
-    def size_limit(self, found: Found) -> int | None: ...
+    def size_limit(self, found: SourceFile) -> int | None: ...
 
     async def known(self, lookup: Lookup) -> KnownPage: ...
 
-    async def add(self, offer: Offer, file: VideoFile | None) -> Added:
+    async def add(self, offer: FileToAdd, file: VideoFile | None) -> Added:
         """Without a file, it raises `NotFoundError` if it needs one."""
 
     async def is_gone(self, video: Known) -> bool | None:
@@ -57,5 +57,5 @@ async def all_known(destination: Destination, **conditions: Any) -> AsyncIterato
                 yield video
 
 
-def stamp_of(found: Found) -> str:
+def stamp_of(found: SourceFile) -> str:
     return found.etag or str(found.modified)

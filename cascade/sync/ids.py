@@ -8,7 +8,7 @@ from itertools import accumulate
 
 from cascade.common.tasks import each
 from cascade.errors import InputError, NotFoundError
-from cascade.files.discovery import Found, Listing, as_id, fetched
+from cascade.files.discovery import Listing, SourceFile, as_id, fetched
 from cascade.files.links import path_of, uri_of
 from cascade.files.video_file import VideoFile
 from cascade.format.origins import PAGE, Known
@@ -22,7 +22,7 @@ _SAMPLE = 8
 
 @dataclass
 class Item:
-    found: Found
+    found: SourceFile
     place: str
     """As the destination writes it."""
     id: str = ""

@@ -11,14 +11,14 @@ from pydantic import JsonValue
 
 from cascade.common.tasks import each
 from cascade.errors import CovrageError, IdTakenError, InputError, ModelError, NotFoundError, SettingsError
-from cascade.files.discovery import Found, fetched, survey
+from cascade.files.discovery import SourceFile, fetched, survey
 from cascade.files.video_file import VideoFile, check_size
 from cascade.format.metadata import as_text
 from cascade.format.names import check_video_id
 from cascade.format.origins import Known
 from cascade.records import Added
 from cascade.settings import Settings
-from cascade.sync.destination import Destination, Offer, all_known
+from cascade.sync.destination import Destination, FileToAdd, all_known
 from cascade.sync.ids import Item, Planner, is_whole
 
 Metadata = dict[str, JsonValue]
@@ -44,7 +44,7 @@ class Tally:
     """It is kept apart from the run, so that one which is stopped can still say how far it came."""
 
     outcomes: Counter[str] = field(default_factory=Counter)
-    failed: list[tuple[Found, CovrageError]] = field(default_factory=list)
+    failed: list[tuple[SourceFile, CovrageError]] = field(default_factory=list)
 
 
 class Indexing:
@@ -57,7 +57,7 @@ class Indexing:
         self._model_failures = 0
         self._contents: WeakValueDictionary[str, asyncio.Lock] = WeakValueDictionary()
 
-    async def plan(self, places: Sequence[str]) -> list[Found]:
+    async def plan(self, places: Sequence[str]) -> list[SourceFile]:
         """The videos, with the ids that they will have."""
         ignored: list[str] = []
         for place in dict.fromkeys(places):
@@ -108,7 +108,7 @@ class Indexing:
             await held.enter_async_context(self._contents.setdefault(sha256, asyncio.Lock()))
             former = None if known else await self._former_self(sha256)
             metadata = former.metadata if former and metadata is None else metadata
-            offer = Offer(item.id, item.found, sha256, metadata, options.replace, options.rehash)
+            offer = FileToAdd(item.id, item.found, sha256, metadata, options.replace, options.rehash)
             added = await self._add(offer, file, item, held)
             if former and self._plan.vanished.pop(former.id, None) and await self._destination.remove(former):
                 return "moved"
@@ -118,7 +118,7 @@ class Indexing:
                 self._say(f"warning: {item.id}: {warning}")
         return added.outcome
 
-    async def _add(self, offer: Offer, file: VideoFile | None, item: Item, held: AsyncExitStack) -> Added:
+    async def _add(self, offer: FileToAdd, file: VideoFile | None, item: Item, held: AsyncExitStack) -> Added:
         if file is None:
             with suppress(NotFoundError):
                 return await self._destination.add(offer, None)
@@ -151,7 +151,7 @@ class Indexing:
         self._tally.outcomes["missing"] = len(missing)
 
 
-def _named(item: Item) -> Found:
+def _named(item: Item) -> SourceFile:
     return item.found if item.id == item.found.id else replace(item.found, id=item.id)
 
 

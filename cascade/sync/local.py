@@ -6,19 +6,19 @@ from contextlib import suppress
 from pathlib import Path
 
 from cascade.errors import NotFoundError
-from cascade.files.discovery import Found
+from cascade.files.discovery import SourceFile
 from cascade.files.links import file_link, is_gone
 from cascade.files.video_file import VideoFile
 from cascade.format.layout import Link
 from cascade.format.origins import Known, KnownPage, Lookup
 from cascade.format.record_store import RecordStore
 from cascade.gallery import browsing
-from cascade.gallery.dependencies import Parts
+from cascade.gallery.dependencies import Dependencies
 from cascade.gallery.writing import ingest
 from cascade.records import Added
 from cascade.settings.limits import Limits
 from cascade.storage.store import is_bucket
-from cascade.sync.destination import Offer
+from cascade.sync.destination import FileToAdd
 
 
 class Linking(ABC):
@@ -31,7 +31,7 @@ class Linking(ABC):
     async def known(self, lookup: Lookup) -> KnownPage: ...
 
     @abstractmethod
-    async def _add(self, addition: ingest.Addition) -> Added: ...
+    async def _add(self, addition: ingest.AddRequest) -> Added: ...
 
     @abstractmethod
     async def _remove(self, video: str) -> None: ...
@@ -39,16 +39,16 @@ class Linking(ABC):
     def place(self, uri: str) -> str:
         return uri
 
-    def size_limit(self, found: Found) -> int:
+    def size_limit(self, found: SourceFile) -> int:
         return ingest.size_limit(self._limits, None if self.copies else Link(place=found.place))
 
-    async def add(self, offer: Offer, file: VideoFile | None) -> Added:
+    async def add(self, offer: FileToAdd, file: VideoFile | None) -> Added:
         found = offer.found
         if is_bucket(found.place):
             link = Link(place=found.place, etag=found.etag)
         else:
             link = file_link(Path(found.place), found.modified)
-        addition = ingest.Addition(
+        addition = ingest.AddRequest(
             gallery=self._gallery,
             video=offer.id,
             file=file,
@@ -80,15 +80,15 @@ class Linking(ABC):
 
 
 class LocalDestination(Linking):
-    def __init__(self, parts: Parts, gallery: str, copies: bool) -> None:
-        super().__init__(parts.settings.limits, parts.record_store, gallery, copies)
-        self._parts = parts
+    def __init__(self, deps: Dependencies, gallery: str, copies: bool) -> None:
+        super().__init__(deps.settings.limits, deps.record_store, gallery, copies)
+        self._deps = deps
 
     async def known(self, lookup: Lookup) -> KnownPage:
-        return await browsing.known(self._parts, self._gallery, lookup)
+        return await browsing.known(self._deps, self._gallery, lookup)
 
-    async def _add(self, addition: ingest.Addition) -> Added:
-        return await ingest.add(self._parts, addition)
+    async def _add(self, addition: ingest.AddRequest) -> Added:
+        return await ingest.add(self._deps, addition)
 
     async def _remove(self, video: str) -> None:
-        await ingest.remove(self._parts, self._gallery, video)
+        await ingest.remove(self._deps, self._gallery, video)

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from cascade.errors import InputError
-from cascade.files.discovery import Found
+from cascade.files.discovery import SourceFile
 from cascade.format.metadata import check_metadata
 from cascade.settings.limits import Limits
 from cascade.tables.columns import Habits, give_types
@@ -15,7 +15,7 @@ from cascade.tables.video_names import ID_COLUMNS, match_rows
 
 
 def read_metadata(
-    file: Path, videos: Sequence[Found], limits: Limits, locale: str | None = None
+    file: Path, videos: Sequence[SourceFile], limits: Limits, locale: str | None = None
 ) -> tuple[dict[str, dict[str, Any]], list[int]]:
     """The metadata by video id, and the lines of the rows that match no video.
 

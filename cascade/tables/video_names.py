@@ -8,7 +8,7 @@ from itertools import takewhile
 from pathlib import Path, PurePosixPath
 from urllib.parse import unquote
 
-from cascade.files.discovery import Found
+from cascade.files.discovery import SourceFile
 from cascade.tables.reading import Row, squeezed
 
 _OURS = ("id", "video", "video_id", "file", "filename", "path")
@@ -28,7 +28,7 @@ class Match:
     """How many parts, from the end, the row's path shares with the video's."""
 
 
-def match_rows(rows: Sequence[Row], videos: Sequence[Found]) -> list[Match | None]:
+def match_rows(rows: Sequence[Row], videos: Sequence[SourceFile]) -> list[Match | None]:
     """A looser way of naming counts only if the stricter ones find no video in the whole table."""
     names, columns = _Names(videos), {column for row in rows for column in row.values}
     ours = {column for column in columns if column.lower() in _OURS}
@@ -50,7 +50,7 @@ def match_rows(rows: Sequence[Row], videos: Sequence[Found]) -> list[Match | Non
 class _Names:
     """Finds a video by its id, or failing that, by its path, its file name or its name without the ending."""
 
-    def __init__(self, videos: Sequence[Found]) -> None:
+    def __init__(self, videos: Sequence[SourceFile]) -> None:
         self._ways: list[dict[str, set[str]]] = [defaultdict(set) for _ in range(6)]
         self._loose: dict[str, set[str]] = defaultdict(set)
         self._places = {video.id: video.place for video in videos}

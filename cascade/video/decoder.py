@@ -17,7 +17,7 @@ from cascade.video.cutting.spans import Timing, span_of
 from cascade.video.scans import GALLERY_LIMITS, SECOND, LimitNames, Sample, Scan
 from cascade.video.shots.clips import SHORTEST_SHOT, Span, join_empty, split
 from cascade.video.shots.finding import find_clips
-from cascade.video.workers.pool import Pool
+from cascade.video.workers.pool import WorkerPool
 
 if TYPE_CHECKING:
     from cascade.settings.video import Decoding, Lengths
@@ -27,7 +27,7 @@ class Decoder:
     """Decodes in worker processes. Cancelling a call ends its work."""
 
     def __init__(self, settings: "Decoding") -> None:
-        self._pool = Pool(settings.workers, settings.timeout_seconds)
+        self._pool = WorkerPool(settings.workers, settings.timeout_seconds)
         self._threads = settings.threads
         self._turns: WeakValueDictionary[object, asyncio.Lock] = WeakValueDictionary()
 

@@ -49,7 +49,7 @@ async def run(settings: Settings, folder: Path, count: int, at_once: int) -> dic
     for file in files:
         file.write_text(file.name)
     async with Engine.open(settings, InstantModel(1165)) as engine:
-        parts: Any = engine._parts
+        parts: Any = engine._deps
         parts.decoder, waiting = NoDecoder(), iter(files)
 
         async def add_some() -> None:

@@ -48,7 +48,9 @@ async def _prepare(settings: Settings, kind: GalleryJobKind, videos: int) -> Non
     async with Engine.open(settings, InstantModel(DIMENSION)) as engine:
         parts = await engine.parts_for("default")
         original.write_bytes(b"never decoded")
-        write_videos(store, await parts.gateway.create("default", await parts.recipe()), range(videos), original)
+        write_videos(
+            store, await parts.gallery_service.create("default", await parts.recipe()), range(videos), original
+        )
         if kind == "reindex":
             new = Generation(gallery="default", recipe=await parts.recipe())
             await parts.record_store.change_manifest("default", lambda _: {"next": new})

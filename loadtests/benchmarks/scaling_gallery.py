@@ -17,7 +17,7 @@ from cascade.format.layout import Record, new_token
 from cascade.format.record_store import RecordStore
 from cascade.format.settings_fit import recipe_of
 from cascade.gallery.service import repairing
-from cascade.gallery.service.gallery_service import Gateway
+from cascade.gallery.service.gallery_service import GalleryService
 from cascade.milvus.collection import Collection
 from cascade.milvus.connection import Milvus
 from cascade.queries import Query
@@ -62,10 +62,10 @@ def record_of(number: int) -> Record:
 async def fill(settings: Settings, gallery: str, vectors: Vector) -> None:
     """Writes records and vectors to the store, and has `repair` load Milvus from it."""
     store = open_store(settings)
-    gateway, record_store, milvus = Gateway(settings, store), RecordStore(store), Milvus(settings)
+    gallery_service, record_store, milvus = GalleryService(settings, store), RecordStore(store), Milvus(settings)
     videos = vectors.reshape(-1, CLIPS_A_VIDEO, vectors.shape[1])
     try:
-        generation = await gateway.create(gallery, recipe_of(settings, Space(vectors.shape[1], {})))
+        generation = await gallery_service.create(gallery, recipe_of(settings, Space(vectors.shape[1], {})))
 
         async def write(number: int) -> None:
             record = record_of(number)
@@ -73,10 +73,10 @@ async def fill(settings: Settings, gallery: str, vectors: Vector) -> None:
             await store.put(generation.record_key(record.id), record.encode())
 
         await each(write, range(len(videos)))
-        await gateway.at_milvus(generation, repairing.restore)
+        await gallery_service.at_milvus(generation, repairing.restore)
         await load_index(Collection.of(milvus, generation.id), len(vectors))
     finally:
-        await gateway.close()
+        await gallery_service.close()
         await milvus.close()
 
 

@@ -13,7 +13,7 @@ from tempfile import TemporaryDirectory
 
 from cascade.files.links import file_link
 from cascade.format.settings_fit import recipe_of
-from cascade.gallery.service.gallery_service import Gateway
+from cascade.gallery.service.gallery_service import GalleryService
 from cascade.milvus.collection import Collection
 from cascade.milvus.connection import Milvus
 from cascade.milvus.rows import Row, rows_of
@@ -32,10 +32,10 @@ _A_FOLDER = 1000
 
 async def fill(settings: Settings, videos: Path, count: int) -> None:
     """Writes Milvus's rows alone, and files that are no videos. A run that read a file or a record would fail."""
-    gateway = Gateway(settings, open_store(settings))
-    generation = await gateway.create("default", recipe_of(settings, Space(DIMENSION, {})))
-    await gateway.counts(generation)
-    await gateway.close()
+    gallery_service = GalleryService(settings, open_store(settings))
+    generation = await gallery_service.create("default", recipe_of(settings, Space(DIMENSION, {})))
+    await gallery_service.counts(generation)
+    await gallery_service.close()
     milvus = Milvus(settings)
     await milvus.take_folder()
     for first in range(0, count, _A_FOLDER):

@@ -165,19 +165,19 @@ async def refused_writes(bench: Bench) -> None:
     parts = await library.parts_for("repair")
     generation = await parts.record_store.current("repair")
     lost = [head_key(min(bench.imported))]
-    await parts.gateway.at_milvus(generation, lambda sync: sync.collection.delete(lost))
+    await parts.gallery_service.at_milvus(generation, lambda sync: sync.collection.delete(lost))
     # A search could otherwise still see the row.
-    await parts.gateway.at_milvus(generation, lambda sync: sync.collection.revisions(lost, strong=True))
+    await parts.gallery_service.at_milvus(generation, lambda sync: sync.collection.revisions(lost, strong=True))
     # The quota reaches a new collection only at Milvus's next round, and so small a gallery would be written by then.
     # So the re-indexing finds its collection there, as after an interrupted run.
     new = Generation(gallery="reindex", recipe=await parts.recipe())
     await parts.record_store.change_manifest("reindex", lambda _: {"next": new})
-    await parts.gateway.at_milvus(new, lambda sync: sync.collection.create(new.recipe.dimension))
+    await parts.gallery_service.at_milvus(new, lambda sync: sync.collection.create(new.recipe.dimension))
     searched = [gallery for gallery in kinds if gallery != "drop"]
 
     async def refusing() -> bool:
         try:
-            await parts.gateway.at_milvus(new, lambda sync: sync.collection.delete([head_key("absent")]))
+            await parts.gallery_service.at_milvus(new, lambda sync: sync.collection.delete([head_key("absent")]))
         except UnavailableError as error:
             return isinstance(error, RefusedWriteError)
         return False
@@ -230,8 +230,8 @@ async def _restart(bench: Bench, variables: dict[str, str]) -> None:
 
 async def _lose_collection(bench: Bench) -> None:
     parts = await bench.library.parts_for(GALLERY)
-    await parts.gateway.drop_index((await parts.record_store.current(GALLERY)).id)
+    await parts.gallery_service.drop_index((await parts.record_store.current(GALLERY)).id)
 
 
 async def _collections(bench: Bench) -> list[str]:
-    return list(await (await bench.library.parts_for(GALLERY)).gateway._milvus.call("list_collections"))
+    return list(await (await bench.library.parts_for(GALLERY)).gallery_service._milvus.call("list_collections"))

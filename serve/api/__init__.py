@@ -6,11 +6,11 @@ from contextlib import asynccontextmanager, nullcontext
 from fastapi import Depends, FastAPI
 from starlette.middleware.cors import CORSMiddleware
 
-from cascade.jobs.executor import Crew, Perform, here
+from cascade.jobs.executor import Perform, StepExecutor, here
 from cascade.jobs.job_store import JobStore
-from cascade.jobs.manager import Board
+from cascade.jobs.manager import JobManager
 from cascade.jobs.runner import Runner
-from cascade.jobs.services import Means
+from cascade.jobs.services import JobServices
 from cascade.settings import Settings
 from cascade.storage.opening import open_store
 from covrage.problems import type_of
@@ -19,10 +19,10 @@ from serve.api.admission import Slots
 from serve.api.backend import Backend
 from serve.api.context import AskText, Context
 from serve.api.keys import Keys
-from serve.api.middleware import Front
+from serve.api.middleware import RequestGuard
 from serve.api.problems import documented, handle_errors
 from serve.api.routes import galleries, imports, jobs, links, media, origins, page, search, server
-from serve.api.typos import refuse_slips
+from serve.api.typos import refuse_typos
 from serve.fetching.fetcher import Fetcher
 
 __all__ = ["Backend", "create_app"]
@@ -45,13 +45,13 @@ def create_app(
     """
     fetcher, job_store = Fetcher(settings), JobStore(open_store(settings))
     parts_for = lambda gallery: backend.parts_for(gallery)  # noqa: E731
-    crew = Crew(perform or here(parts_for, fetcher), lambda: settings.api.import_concurrency)
-    runner = Runner(Means(settings, job_store, fetcher, parts_for, crew, lambda: backend.check(), type_of))
+    executor = StepExecutor(perform or here(parts_for, fetcher), lambda: settings.api.import_concurrency)
+    runner = Runner(JobServices(settings, job_store, fetcher, parts_for, executor, lambda: backend.check(), type_of))
     context = Context(
         settings=settings,
         backend=backend,
         fetcher=fetcher,
-        board=Board(settings, job_store, fetcher, offer or runner.take),
+        job_manager=JobManager(settings, job_store, fetcher, offer or runner.take),
         keys=Keys(settings.api, owner_key),
         searches=Slots(settings.api.max_searches, "searches at once"),
         uploads=Slots(settings.api.max_uploads, "uploads at once"),
@@ -79,11 +79,11 @@ def create_app(
     )
     app.state.context = context
     for routes in (search, galleries, origins, media, links, imports, jobs, server):
-        app.include_router(routes.router, dependencies=[Depends(refuse_slips)], responses=documented(401, 429, 503))
+        app.include_router(routes.router, dependencies=[Depends(refuse_typos)], responses=documented(401, 429, 503))
     app.include_router(server.unguarded)
     app.include_router(page.router)
     app.include_router(reference.router)
-    app.add_middleware(Front, api=settings.api)
+    app.add_middleware(RequestGuard, api=settings.api)
     if settings.api.origins:
         # Outermost, so that a page can read every refusal. Cookies stay with their own origin.
         app.add_middleware(

@@ -9,9 +9,9 @@ from pydantic import JsonValue
 from cascade.footage import Frames, ViewName
 from cascade.format.layout import Origin
 from cascade.format.origins import KnownPage, Lookup
-from cascade.gallery.dependencies import Parts
+from cascade.gallery.dependencies import Dependencies
 from cascade.gallery.media import Media
-from cascade.gallery.writing.ingest import Addition
+from cascade.gallery.writing.ingest import AddRequest
 from cascade.queries import Query
 from cascade.records import Added, GalleryInfo, GalleryKeys, Original, VideoInfo, VideoPage
 from cascade.results import SearchResult
@@ -52,7 +52,7 @@ class Backend(Protocol):
         origin: Origin | None,
     ) -> Added: ...
 
-    async def add_found(self, addition: Addition) -> Added: ...
+    async def add_found(self, addition: AddRequest) -> Added: ...
 
     async def known(self, lookup: Lookup, *, gallery: str) -> KnownPage: ...
 
@@ -76,7 +76,7 @@ class Backend(Protocol):
 
     async def drop(self, name: str) -> None: ...
 
-    async def parts_for(self, gallery: str) -> Parts: ...
+    async def parts_for(self, gallery: str) -> Dependencies: ...
 
     async def thumbnail(self, clip_id: str, *, gallery: str) -> bytes: ...
 

@@ -11,7 +11,7 @@ from fastapi.security import APIKeyCookie, APIKeyQuery, HTTPAuthorizationCredent
 
 from cascade.errors import AuthenticationError, ForbiddenError, NotFoundError
 from cascade.format.names import check_gallery
-from cascade.jobs.manager import Board
+from cascade.jobs.manager import JobManager
 from cascade.settings import Settings
 from serve.api.admission import Slots
 from serve.api.backend import Backend
@@ -34,7 +34,7 @@ class Context:
     settings: Settings
     backend: Backend
     fetcher: Fetcher
-    board: Board
+    job_manager: JobManager
     keys: Keys
     searches: Slots
     uploads: Slots
@@ -49,7 +49,7 @@ async def _context(request: Request) -> Context:
     return context
 
 
-Given = Annotated[Context, Depends(_context)]
+AppContext = Annotated[Context, Depends(_context)]
 
 
 async def _key(credentials: Annotated[HTTPAuthorizationCredentials | None, Depends(_bearer)]) -> str | None:
@@ -59,42 +59,42 @@ async def _key(credentials: Annotated[HTTPAuthorizationCredentials | None, Depen
 Key = Annotated[str | None, Depends(_key)]
 
 
-async def _caller(request: Request, given: Given, key: Key) -> Grant:
-    return _admit(request, given.keys.grant_of(key))
+async def _caller(request: Request, context: AppContext, key: Key) -> Grant:
+    return _admit(request, context.keys.grant_of(key))
 
 
 Caller = Annotated[Grant, Depends(_caller)]
 """Any key. A route that takes this alone must itself keep other galleries from it."""
 
 
-async def may_read(request: Request, given: Given, caller: Caller) -> None:
+async def may_read(request: Request, context: AppContext, caller: Caller) -> None:
     route, gallery = request.scope["route"].path, request.path_params.get("gallery")
     if route != _IMPORT:
         _require_gallery(request, caller)
-    if caller.is_held and route in (_IMPORT, _JOB):
-        await _require_own_job(given, caller, gallery, request.path_params["id"])
+    if caller.is_gallery_scoped and route in (_IMPORT, _JOB):
+        await _require_own_job(context, caller, gallery, request.path_params["id"])
 
 
-async def may_write(request: Request, given: Given, caller: Caller) -> None:
+async def may_write(request: Request, context: AppContext, caller: Caller) -> None:
     if caller.scope != "write":
         raise ForbiddenError("this API key may only read; use a write key")
-    await may_read(request, given, caller)
+    await may_read(request, context, caller)
 
 
 async def may_look(
     request: Request,
-    given: Given,
+    context: AppContext,
     key: Key,
     cookie: Annotated[str | None, Depends(_cookie)],
     signature: Annotated[str | None, Depends(_signature)],
 ) -> None:
-    api, route = given.settings.api, request.scope["route"].path.rpartition("/")[2]
+    api, route = context.settings.api, request.scope["route"].path.rpartition("/")[2]
     if signature and api.has_keys:
         query = [pair for pair in request.query_params.multi_items() if pair[0] != SIGNATURE]
-        if not (grant := given.keys.signer_of(signature, address(request.path_params["gallery"], route, query))):
+        if not (grant := context.keys.signer_of(signature, address(request.path_params["gallery"], route, query))):
             raise AuthenticationError("this link has expired, was changed, or was signed by a key that is gone")
     else:
-        grant = (key is None and given.keys.signer_of(cookie, ANY_MEDIA)) or given.keys.grant_of(key)
+        grant = (key is None and context.keys.signer_of(cookie, ANY_MEDIA)) or context.keys.grant_of(key)
     # One page of results is dozens of thumbnails, and a player asks for many ranges.
     _require_gallery(request, _admit(request, grant, counted=route not in ("thumbnail", "media")))
     # An <img> sends no Origin, and a server without keys has nothing to sign with.
@@ -109,7 +109,7 @@ def address(gallery: str, route: str, query: list[tuple[str, str]]) -> str:
 
 
 def _admit(request: Request, grant: Grant, *, counted: bool = True) -> Grant:
-    request.scope["held"] = grant.is_held
+    request.scope["gallery_scoped"] = grant.is_gallery_scoped
     if grant.rate and counted:
         grant.rate.spend()
     return grant
@@ -118,14 +118,14 @@ def _admit(request: Request, grant: Grant, *, counted: bool = True) -> Grant:
 def _require_gallery(request: Request, grant: Grant) -> None:
     """Before anything is looked up, so that the answer is the same whether or not the gallery exists."""
     gallery = request.path_params.get("gallery")
-    if grant.is_held and (gallery is None or not grant.covers(gallery)):
+    if grant.is_gallery_scoped and (gallery is None or not grant.covers(gallery)):
         raise ForbiddenError(f"this API key is only for the galleries {', '.join(grant.galleries)}")
 
 
-async def _require_own_job(given: Context, grant: Grant, gallery: str | None, name: str) -> None:
+async def _require_own_job(context: Context, grant: Grant, gallery: str | None, name: str) -> None:
     """Another gallery's job is as one that never was."""
     with suppress(NotFoundError):
-        job = await (given.board.job(gallery, name) if gallery else given.board.import_status(name))
+        job = await (context.job_manager.job(gallery, name) if gallery else context.job_manager.import_status(name))
         if grant.covers(job.gallery):
             return
     raise NotFoundError(f"there is no such import or other job as {name!r}")
@@ -140,17 +140,17 @@ async def _gallery(
     return gallery
 
 
-async def _body(request: Request, given: Given) -> Body:
-    return Body(request, given.settings.api.idle_seconds)
+async def _body(request: Request, context: AppContext) -> Body:
+    return Body(request, context.settings.api.idle_seconds)
 
 
-async def _held() -> AsyncIterator[AsyncExitStack]:
+async def _cleanup() -> AsyncIterator[AsyncExitStack]:
     async with AsyncExitStack() as stack:
         yield stack
 
 
 READ, WRITE, LOOK = Depends(may_read), Depends(may_write), Depends(may_look)
 Gallery = Annotated[str, Depends(_gallery)]
-Unread = Annotated[Body, Depends(_body)]
-Held = Annotated[AsyncExitStack, Depends(_held)]
+RawBody = Annotated[Body, Depends(_body)]
+Cleanup = Annotated[AsyncExitStack, Depends(_cleanup)]
 """What is put here is released after the last byte of the response."""

@@ -48,7 +48,7 @@ class Grant:
     """The user who runs this server, at its machine. No other caller may name its files."""
 
     @property
-    def is_held(self) -> bool:
+    def is_gallery_scoped(self) -> bool:
         """It is for some galleries only."""
         return "*" not in self.galleries
 

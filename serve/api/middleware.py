@@ -23,7 +23,7 @@ _DEFAULT_HEADERS = {
 }
 
 
-class Front:
+class RequestGuard:
     def __init__(self, app: ASGIApp, api: Api) -> None:
         self._app = app
         self._api = api

@@ -52,7 +52,7 @@ def documented(*statuses: int) -> dict[int | str, dict[str, Any]]:
 def problem_of(error: Exception, scope: Scope) -> ProblemDetails:
     if isinstance(error, RequestValidationError):
         error = InputError("; ".join(f"{found['loc'][-1]}: {found['msg']}" for found in error.errors()))
-    if isinstance(error, StorageError) and scope.get("held"):
+    if isinstance(error, StorageError) and scope.get("gallery_scoped"):
         # The store and Milvus hold every gallery, and their errors can name any.
         log.warning("request %s failed: %s", scope["request_id"], error)
         error = StorageError(f"Milvus or the store failed; the server's log has request {scope['request_id']}")

@@ -7,7 +7,7 @@ from fastapi import Request
 from cascade.errors import InputError
 
 
-async def refuse_slips(request: Request) -> None:
+async def refuse_typos(request: Request) -> None:
     """Others pass, as proxies and pages add their own."""
     if not (given := request.query_params):
         return

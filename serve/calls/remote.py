@@ -35,7 +35,7 @@ class _ReplicaDied(UnavailableError):
     pass
 
 
-class Remote:
+class DeploymentClient:
     def __init__(self, handle: DeploymentHandle, service: Service, patience: float, limit: float = math.inf) -> None:
         """Calls give up once the deployment has had no replica for `patience` seconds, or no answer for `limit`."""
         _avoid_web_proxy()

@@ -8,7 +8,7 @@ from ray.serve.handle import DeploymentHandle
 from cascade.policy import Policy
 from cascade.roles import Models
 from cascade.settings import Settings, profile_of
-from serve.calls.remote import Remote
+from serve.calls.remote import DeploymentClient
 from serve.calls.remote_roles import RemoteEmbedder, RemoteGenerator, RemoteReranker
 
 
@@ -21,8 +21,8 @@ class RemoteModels:
         # A replica keeps the time limit itself, unless its whole process has frozen.
         limit = math.inf if batch else settings.retries.call_seconds + patience
 
-        def remote(role: str, patience: float) -> Remote:
-            return Remote(handles[role], settings.service, patience, limit)
+        def remote(role: str, patience: float) -> DeploymentClient:
+            return DeploymentClient(handles[role], settings.service, patience, limit)
 
         self.remote_embedder = RemoteEmbedder(remote("embedder", patience), insist)
         self._judge = self.remote_embedder if profile_of(settings).embedder.judges_matches else None

@@ -15,14 +15,14 @@ from cascade.search.replies import read_scores
 from serve.calls.workload import Reply
 
 if TYPE_CHECKING:
-    from serve.calls.remote import Remote
+    from serve.calls.remote import DeploymentClient
 
 _Address = tuple[str, str, Footage | None]
 """A replica, a text and a source."""
 
 
 class _Role:
-    def __init__(self, remote: "Remote", insist_seconds: float) -> None:
+    def __init__(self, remote: "DeploymentClient", insist_seconds: float) -> None:
         self.remote, self._insist_seconds = remote, insist_seconds
         self.model = ""
         """The identity of the model that answered last."""
@@ -81,7 +81,7 @@ class _Parcel:
 
 
 class RemoteReranker(_Role):
-    def __init__(self, remote: "Remote", insist_seconds: float) -> None:
+    def __init__(self, remote: "DeploymentClient", insist_seconds: float) -> None:
         super().__init__(remote, insist_seconds)
         self._unsent: dict[_Address, _Parcel] = {}
 

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 from cascade.errors import CovrageError
 from cascade.settings import Settings
 from serve.cli.common import err, printable
-from serve.server_file import read_notice
+from serve.server_file import read_server_file
 
 if TYPE_CHECKING:
     from cascade.engine import Engine
@@ -37,7 +37,7 @@ async def _take_turn(settings: Settings, closing: AsyncExitStack) -> "Engine | A
 
     said = ""
     while True:
-        notice = read_notice(settings)
+        notice = read_server_file(settings)
         if notice and notice.url:
             from serve.beside import Beside
 

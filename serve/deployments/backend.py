@@ -11,11 +11,11 @@ from typing import Any, cast
 from cascade.common.tasks import start
 from cascade.engine import Engine
 from cascade.errors import DeadlineError, OverloadedError
-from cascade.gallery.writing.ingest import Addition
+from cascade.gallery.writing.ingest import AddRequest
 from cascade.queries import Query
 from cascade.records import Added
 from cascade.results import SearchResult
-from serve.calls.remote import Remote
+from serve.calls.remote import DeploymentClient
 from serve.calls.uploads import Upload
 
 # At the deadline the cascade itself answers, with the best ranking so far. This is the time left for that answer.
@@ -25,7 +25,7 @@ _GRACE_SECONDS = 5
 class RayBackend:
     """Passes on whatever needs a model. The API replica's own engine does the rest."""
 
-    def __init__(self, engine: Engine, remotes: Mapping[str, Remote]) -> None:
+    def __init__(self, engine: Engine, remotes: Mapping[str, DeploymentClient]) -> None:
         self._engine, self._remotes = engine, remotes
         self._offers: dict[str, asyncio.Task[Any]] = {}
 
@@ -51,7 +51,7 @@ class RayBackend:
     async def add(self, path: Path, video_id: str, **options: Any) -> Added:
         return cast(Added, await self._remotes["ingestion"].call("add", Upload.of(path), video_id, **options))
 
-    async def add_found(self, addition: Addition) -> Added:
+    async def add_found(self, addition: AddRequest) -> Added:
         return cast(Added, await self._remotes["ingestion"].call("add_found", addition))
 
     async def add_copy(self, sha256: str, video_id: str, **options: Any) -> Added:

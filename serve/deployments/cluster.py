@@ -74,13 +74,13 @@ async def cluster_models(address: str) -> AsyncIterator[tuple[Settings, ModelSou
         from ray import serve
         from ray.serve.context import _get_global_client
 
-        from serve.calls.remote import Remote
+        from serve.calls.remote import DeploymentClient
         from serve.calls.remote_models import RemoteModels
 
         if APP not in serve.status().applications:
             raise UnavailableError(f"covrage is not deployed on the Ray cluster at {address}")
         try:
-            cascade = Remote(serve.get_deployment_handle("cascade", APP), Service(), patience=60)
+            cascade = DeploymentClient(serve.get_deployment_handle("cascade", APP), Service(), patience=60)
             settings = Settings.model_validate(await cascade.call("deployed_settings"))
             roles = profile_of(settings).roles
             handles: dict[str, Any] = {role: serve.get_deployment_handle(role, APP) for role in roles}

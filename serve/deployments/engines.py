@@ -8,17 +8,17 @@ from ray.serve.handle import DeploymentHandle
 
 from cascade.storage.opening import open_store
 from cascade.video import Decoder
-from serve.calls.remote import Remote
+from serve.calls.remote import DeploymentClient
 from serve.calls.remote_models import RemoteModels
 from serve.deployments.replica import Replica
 
 Handles = Mapping[str, DeploymentHandle]
 
 
-class RemoteGateway:
-    """Has every method of `Gateway`."""
+class RemoteGalleryService:
+    """Has every method of `GalleryService`."""
 
-    def __init__(self, remote: Remote) -> None:
+    def __init__(self, remote: DeploymentClient) -> None:
         self._remote = remote
 
     def __getattr__(self, method: str) -> Callable[..., Awaitable[Any]]:
@@ -29,10 +29,12 @@ class EngineReplica(Replica):
     def __init__(self, args: dict[str, Any], handles: Handles, *, batch: bool = False) -> None:
         super().__init__(args)
         service = self.settings.service
-        self.remotes = {name: Remote(handle, service, service.replacement_seconds) for name, handle in handles.items()}
+        self.remotes = {
+            name: DeploymentClient(handle, service, service.replacement_seconds) for name, handle in handles.items()
+        }
         self.models = RemoteModels(self.settings, handles, batch=batch)
         self.parts: dict[str, Any] = {
-            "gateway": RemoteGateway(self.remotes["gallery"]),
+            "gallery_service": RemoteGalleryService(self.remotes["gallery"]),
             "store": open_store(self.settings),
             "decoder": Decoder(self.settings.decoding),
             "models": self.models,

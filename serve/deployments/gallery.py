@@ -14,12 +14,12 @@ log = logging.getLogger(__name__)
 class GalleryReplica(Replica):
     async def __init__(self, args: dict[str, Any]) -> None:  # type: ignore[misc]
         # No other replica should pay for importing pymilvus.
-        from cascade.gallery.service.gallery_service import Gateway
+        from cascade.gallery.service.gallery_service import GalleryService
 
         super().__init__(args)
-        self._gateway = Gateway(self.settings, open_store(self.settings))
+        self._gallery_service = GalleryService(self.settings, open_store(self.settings))
         try:
-            await self._gateway.start()
+            await self._gallery_service.start()
         except StorageError as error:
             if self.settings.milvus.uri is None:
                 raise
@@ -27,9 +27,9 @@ class GalleryReplica(Replica):
             log.warning("the gallery cannot be reached yet", extra={"error": str(error)})
 
     def dispatch(self, method: str, /, *args: Any, **kwargs: Any) -> Awaitable[Any]:
-        answer: Awaitable[Any] = getattr(self if method == "wake" else self._gateway, method)(*args, **kwargs)
+        answer: Awaitable[Any] = getattr(self if method == "wake" else self._gallery_service, method)(*args, **kwargs)
         return answer
 
     async def __del__(self) -> None:
-        if hasattr(self, "_gateway"):
-            await self._gateway.close()
+        if hasattr(self, "_gallery_service"):
+            await self._gallery_service.close()

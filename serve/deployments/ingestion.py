@@ -8,14 +8,14 @@ from typing import Any
 from ray import serve
 
 from cascade.engine import Engine
-from cascade.gallery.writing.ingest import Addition
-from cascade.jobs.executor import Crew, Task, here
+from cascade.gallery.writing.ingest import AddRequest
+from cascade.jobs.executor import StepExecutor, Task, here
 from cascade.jobs.job_store import JobStore
 from cascade.jobs.runner import Runner
-from cascade.jobs.services import Means
+from cascade.jobs.services import JobServices
 from cascade.records import Added
 from covrage.problems import type_of
-from serve.calls.remote import Remote
+from serve.calls.remote import DeploymentClient
 from serve.calls.uploads import Upload
 from serve.deployments.engines import EngineReplica, Handles
 from serve.fetching.fetcher import Fetcher
@@ -29,11 +29,13 @@ class IngestionReplica(EngineReplica):
         self._engine = engine = Engine(self.settings, **self.parts)
         service = self.settings.service
         own = serve.get_deployment_handle(self.name, serve.get_replica_context().app_name, _check_exists=False)
-        self._all = Remote(own, service, service.replacement_seconds)
-        fetcher, crew = Fetcher(self.settings), Crew(partial(self._all.call, "ingest"), self._width)
+        self._all = DeploymentClient(own, service, service.replacement_seconds)
+        fetcher, executor = Fetcher(self.settings), StepExecutor(partial(self._all.call, "ingest"), self._width)
         self._perform = here(engine.parts_for, fetcher)
         job_store = JobStore(self.parts["store"])
-        self._runner = Runner(Means(self.settings, job_store, fetcher, engine.parts_for, crew, self._ready, type_of))
+        self._runner = Runner(
+            JobServices(self.settings, job_store, fetcher, engine.parts_for, executor, self._ready, type_of)
+        )
         # Where replicas share cores, searches go first. The decoding processes inherit this.
         os.nice(_NICENESS)
         self._closing = AsyncExitStack()
@@ -43,7 +45,7 @@ class IngestionReplica(EngineReplica):
         async with upload.here() as path:
             return await self._engine.add(path, video_id, **options)
 
-    async def add_found(self, addition: Addition) -> Added:
+    async def add_found(self, addition: AddRequest) -> Added:
         return await self._engine.add_found(addition)
 
     async def add_copy(self, sha256: str, video_id: str, **options: Any) -> Added:

@@ -28,7 +28,7 @@ class Replica:
         logs.configure(self.settings.service.log_level)
 
     async def answer(self, request: bytes) -> AsyncIterator[bytes]:
-        """The other end of `Remote.call`: the answer in pieces."""
+        """The other end of `DeploymentClient.call`: the answer in pieces."""
         method, args, kwargs = pickle.loads(request)
         answer = pickle.dumps(await self.call(method, *args, **kwargs), pickle.HIGHEST_PROTOCOL)
         for start in range(0, len(answer), MESSAGE_BYTES):

@@ -8,7 +8,7 @@ from typing import Protocol
 
 from cascade.common.urls import BUCKET_SCHEMES, WEB_SCHEMES
 from cascade.errors import LimitError
-from cascade.files.discovery import Found, Listing
+from cascade.files.discovery import Listing, SourceFile
 from cascade.files.places import not_allowed, scheme_of, shown
 from cascade.settings import Settings
 from serve.fetching.buckets import Buckets
@@ -44,7 +44,7 @@ class Fetcher:
         return await self._reader(place).find(place, after)
 
     @asynccontextmanager
-    async def fetched(self, found: Found) -> AsyncIterator[Path]:
+    async def fetched(self, found: SourceFile) -> AsyncIterator[Path]:
         with scratch_file() as path:
             await self.download(found.place, path, self._limit)
             yield path

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import BinaryIO
 
 from cascade.errors import InputError
-from cascade.files.discovery import Found, Listing, survey_page
+from cascade.files.discovery import Listing, SourceFile, survey_page
 from cascade.files.places import not_allowed, scheme_of
 from cascade.settings import Settings
 from serve.fetching.spool import CHUNK, check_size, save
@@ -35,13 +35,13 @@ class Folders:
     def _holds(self, path: Path) -> bool:
         return any(Path(os.path.realpath(path)).is_relative_to(os.path.realpath(root)) for root in self._roots)
 
-    def _confined(self, top: Path, videos: list[Found]) -> list[Found]:
+    def _confined(self, top: Path, videos: list[SourceFile]) -> list[SourceFile]:
         """A link that leads outside is one error, which does not tell what lies behind it."""
         kept = {}
         for found in videos:
             below = Path(found.place).relative_to(top)
             link = next((step for step in [*reversed(below.parents), below] if not self._holds(top / step)), None)
-            one = Found(str(link), str(top / link), error=not_allowed(str(top / link))) if link else found
+            one = SourceFile(str(link), str(top / link), error=not_allowed(str(top / link))) if link else found
             kept[one.place] = one
         return list(kept.values())
 

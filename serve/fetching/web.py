@@ -15,7 +15,7 @@ import httpx
 
 from cascade.common.urls import WEB_SCHEMES, is_loopback
 from cascade.errors import ForbiddenError, InputError
-from cascade.files.discovery import Found, Listing
+from cascade.files.discovery import Listing, SourceFile
 from cascade.files.places import PassingFetchError, not_allowed, scheme_of, shown
 from cascade.settings.api import Api
 from serve.fetching.spool import check_size, save
@@ -52,7 +52,7 @@ class Web:
 
     async def find(self, place: str, after: str) -> Listing:
         url = self.check(place)
-        return Listing(place, False, [Found(url.path.rstrip("/").rpartition("/")[2] or url.host, place)])
+        return Listing(place, False, [SourceFile(url.path.rstrip("/").rpartition("/")[2] or url.host, place)])
 
     async def download(self, place: str, path: Path, limit: int) -> None:
         try:

@@ -23,7 +23,7 @@ from serve.deployments.environment import NODE_ENVIRONMENT
 from serve.local import loopback
 from serve.local.claims import free_port, require_free_data
 from serve.local.leftovers import clear
-from serve.server_file import OWNER_KEY, NoticeFile
+from serve.server_file import OWNER_KEY, ServerFile
 
 _READY_SECONDS = 20
 
@@ -80,7 +80,7 @@ def running(
     require_free_data(settings)
     port = free_port(host, port)
     with ExitStack() as stack:
-        notice = stack.enter_context(NoticeFile(settings))
+        notice = stack.enter_context(ServerFile(settings))
         # The usual temporary folder can have too long a path for Ray's sockets, and /tmp too little room for uploads.
         folders = [stack.enter_context(scratch_folder(parent)) for parent in ("/tmp", None)]
         environment = {**_environment(settings, *folders), OWNER_KEY: notice.key, **(env or {})}

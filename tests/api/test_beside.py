@@ -11,7 +11,7 @@ import pytest
 
 from cascade.milvus.lite import Lite
 from cascade.settings import Settings
-from serve.server_file import NoticeFile, read_notice
+from serve.server_file import ServerFile, read_server_file
 from tests.api.sites import problem
 from tests.support.cli import COMMAND, covrage, covrage_json
 
@@ -21,7 +21,7 @@ WRITE = "writing-key-0123456789"
 @contextmanager
 def announced(host, **overrides):
     """As `covrage serve` does it."""
-    with NoticeFile(host.settings()) as file, host.serve(owner_key=file.key, **overrides) as url, file.showing(url):
+    with ServerFile(host.settings()) as file, host.serve(owner_key=file.key, **overrides) as url, file.showing(url):
         yield url
 
 
@@ -64,11 +64,11 @@ def test_no_other_caller_can_name_the_servers_files(host, gallery, clips, api):
 
 def test_what_a_killed_server_left_counts_for_nothing(tmp_path):
     settings = Settings(data_dir=tmp_path)
-    with NoticeFile(settings) as notice, notice.showing("http://0.0.0.0:8000"):
-        assert read_notice(settings).url == "http://127.0.0.1:8000"
+    with ServerFile(settings) as notice, notice.showing("http://0.0.0.0:8000"):
+        assert read_server_file(settings).url == "http://127.0.0.1:8000"
         left = (tmp_path / "server.json").read_bytes()
     (tmp_path / "server.json").write_bytes(left)
-    assert read_notice(settings) is None
+    assert read_server_file(settings) is None
 
 
 def test_a_command_waits_for_its_turn_and_says_so(tmp_path):
@@ -77,7 +77,7 @@ def test_a_command_waits_for_its_turn_and_says_so(tmp_path):
     with subprocess.Popen([COMMAND, "galleries", "--json"], env=env, text=True, **pipes) as command:
         try:
             assert "Waiting for another covrage process" in command.stderr.readline()
-            with NoticeFile(Settings(data_dir=tmp_path)):
+            with ServerFile(Settings(data_dir=tmp_path)):
                 assert "Waiting for `covrage serve`" in command.stderr.readline()
         finally:
             other.close()

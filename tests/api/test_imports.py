@@ -11,11 +11,11 @@ import pytest
 
 from cascade.errors import ForbiddenError, InputError, LimitError, ModelError, NotFoundError, OverloadedError
 from cascade.files import discovery
-from cascade.jobs.executor import Crew
+from cascade.jobs.executor import StepExecutor
 from cascade.jobs.job_store import JobStore
 from cascade.jobs.kinds import import_plans
-from cascade.jobs.leased_run import Turn
-from cascade.jobs.services import Means
+from cascade.jobs.leased_run import LeasedRun
+from cascade.jobs.services import JobServices
 from cascade.jobs.state import State
 from cascade.queries import Query
 from cascade.storage.bucket import BucketStore
@@ -245,9 +245,9 @@ async def test_replicas_that_start_together_do_not_both_take_an_import(host, own
     settings, ingest = host.settings(**own), Counting(held_from=99)
     job_store, state = JobStore(open_store(settings)), State.new("import", "default")
     await job_store.create(state, ImportRequest(sources=urls(site, 20)))
-    crew, engine = Crew(lambda item: ingest(item.found), lambda: 2), host.engine
-    means = Means(settings, job_store, Fetcher(settings), engine.parts_for, crew, engine.check, type_of)
-    await asyncio.gather(*(Turn(state.status.id, means).take() for _ in range(6)))
+    executor, engine = StepExecutor(lambda item: ingest(item.found), lambda: 2), host.engine
+    services = JobServices(settings, job_store, Fetcher(settings), engine.parts_for, executor, engine.check, type_of)
+    await asyncio.gather(*(LeasedRun(state.status.id, services).take() for _ in range(6)))
     assert (len(ingest.done), ingest.done.total()) == (20, 20)
 
 

@@ -50,7 +50,7 @@ def test_the_routes_answer_when_done_unless_asked_not_to_wait(http, client, fill
     ended(client, dropping)
     listed = [(it["kind"], it["state"], it["done"], it["total"]) for it in http.get(f"{path}/jobs").json()["jobs"]]
     assert listed == [(kind, "done", 4, 4) for kind in ("drop", "reindex", "repair")]
-    assert host.call(host.engine._parts.store.keys, f"galleries/{filled}") == []
+    assert host.call(host.engine._deps.store.keys, f"galleries/{filled}") == []
     assert filled not in [it.gallery for it in client.imports()]
     with pytest.raises(NotFoundError, match="no gallery"):
         client.start_job("repair", filled)
@@ -59,7 +59,7 @@ def test_the_routes_answer_when_done_unless_asked_not_to_wait(http, client, fill
 
 
 def test_a_cancelled_or_failed_reindexing_leaves_the_gallery_as_it_was(client, filled, host, model):
-    before = host.call(host.engine._parts.record_store.current, filled)
+    before = host.call(host.engine._deps.record_store.current, filled)
     with host.holding("embed_clip") as hold:
         job = client.start_job("reindex", filled)
         until(lambda: hold.started)
@@ -69,14 +69,14 @@ def test_a_cancelled_or_failed_reindexing_leaves_the_gallery_as_it_was(client, f
     with pytest.raises(ModelError, match="no answer"):
         client.reindex(filled)
     assert [(it.state, it.error) for it in client.jobs(filled)] == [("failed", "no answer"), ("cancelled", None)]
-    assert host.call(host.engine._parts.record_store.current, filled) == before
+    assert host.call(host.engine._deps.record_store.current, filled) == before
 
 
 def test_refused_writes_pause_a_repair_and_keep_no_caller_waiting(client, filled, host, monkeypatch):
     monkeypatch.setattr(manager, "_PAUSE_SECONDS", 0)
-    parts = host.engine._parts
+    parts = host.engine._deps
     generation = host.call(parts.record_store.current, filled)
-    host.call(Collection.of(parts.gateway._milvus, generation.id).delete, [head_key("red")])
+    host.call(Collection.of(parts.gallery_service._milvus, generation.id).delete, [head_key("red")])
     assert client.gallery(filled).videos == 3
     with full_milvus():
         with pytest.raises(UnavailableError, match=r"memory quota.*the repair is paused"):
@@ -88,7 +88,7 @@ def test_refused_writes_pause_a_repair_and_keep_no_caller_waiting(client, filled
 
 def test_old_reports_and_playable_copies_expire(client, url, gallery, host, tmp_path):
     client.add(colour_clip(tmp_path / "a.avi", "red", codec="mpeg4"), "a", gallery=gallery)
-    store = host.engine._parts.store
+    store = host.engine._deps.store
 
     def copies_and_jobs(after_seconds):
         host.call(expire, JobStore(store), time.time() + after_seconds)

@@ -13,11 +13,11 @@ from PIL import Image
 from typer.testing import CliRunner
 
 from cascade.errors import InputError, LimitError, NotFoundError
-from cascade.files.discovery import Found
+from cascade.files.discovery import SourceFile
 from cascade.files.video_file import VideoFile
 from cascade.queries import Query
 from cascade.storage.bucket import BucketStore, open_object
-from cascade.sync.destination import Offer
+from cascade.sync.destination import FileToAdd
 from covrage.blocking import Client
 from serve.cli import backend, search
 from serve.export.names import place, stem_of
@@ -222,7 +222,9 @@ def test_a_bucket_gives_only_the_part_for_a_cut_and_for_a_search(shelf, s3, tmp_
     bucket, key = open_object(url, engine.settings.store)
     call(bucket.put, key, data)
     etag = call(bucket.facts, key).etag
-    offer = Offer("long", Found("long", url, len(data), etag=etag), sha256(data).hexdigest(), None, False, False)
+    offer = FileToAdd(
+        "long", SourceFile("long", url, len(data), etag=etag), sha256(data).hexdigest(), None, False, False
+    )
     call(call(engine.destination, "far", copy=False).add, offer, VideoFile.at(path))
     size, read = path.stat().st_size, []
     stream, download = BucketStore.stream, BucketStore.download

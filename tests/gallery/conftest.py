@@ -8,7 +8,7 @@ import pytest
 
 from cascade.engine import Engine
 from cascade.format.frame_loader import StoreLoader
-from cascade.gallery.service.gallery_service import Gateway
+from cascade.gallery.service.gallery_service import GalleryService
 from cascade.settings import Settings
 from cascade.settings.video import Decoding
 from cascade.storage.opening import open_store
@@ -50,14 +50,18 @@ class Site:
 
     values: dict
     store: Store
-    gateway: Gateway
+    gallery_service: GalleryService
     decoder: Decoder
     model: ColourModel = None
 
-    def engine(self, model="colours", gateway=None, store=None, **changes):
+    def engine(self, model="colours", gallery_service=None, store=None, **changes):
         models = ColourModels(StoreLoader(self.store, 1 << 24), model)
         self.model = models.model
-        parts = {"gateway": gateway or self.gateway, "store": store or self.store, "decoder": self.decoder}
+        parts = {
+            "gallery_service": gallery_service or self.gallery_service,
+            "store": store or self.store,
+            "decoder": self.decoder,
+        }
         return Engine(Settings(**self.values | changes), models=models, **parts)
 
 
@@ -65,11 +69,11 @@ class Site:
 async def open_site(decoder, **values):
     settings = Settings(**SMALL | values)
     store = open_store(settings)
-    gateway = Gateway(settings, store)
+    gallery_service = GalleryService(settings, store)
     try:
-        yield Site(SMALL | values, store, gateway, decoder)
+        yield Site(SMALL | values, store, gallery_service, decoder)
     finally:
-        await gateway.close()
+        await gallery_service.close()
 
 
 @pytest.fixture(scope="package", params=["lite-folder", "server-s3"])

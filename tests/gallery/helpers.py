@@ -54,7 +54,7 @@ async def whole_state(site, gallery):
     """Each video's metadata, after checking that the store, the list and a search all say the same."""
     engine = site.engine()
     # A write waits for recovery to end, however slow the machine.
-    await site.gateway.holders(await engine._parts.record_store.current(gallery), "0" * 64)
+    await site.gallery_service.holders(await engine._deps.record_store.current(gallery), "0" * 64)
     shown = await hits(engine, gallery)
     videos = (await engine.videos(gallery=gallery)).videos
     stored, _ = await engine.clips(gallery)

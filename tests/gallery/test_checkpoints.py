@@ -5,8 +5,8 @@ import asyncio
 import pytest
 
 from cascade.errors import ModelError
-from cascade.jobs.context import Work
-from cascade.jobs.executor import Crew
+from cascade.jobs.context import JobContext
+from cascade.jobs.executor import StepExecutor
 from cascade.jobs.kinds.reindexing import reindex
 from cascade.jobs.kinds.repairing import repair
 from cascade.jobs.state import State
@@ -23,7 +23,7 @@ class Turns:
         self.site, self.state, self.steps = site, State.new(kind, gallery), []
 
     async def take(self, job, stops_at=lambda name, count: False):
-        parts, self.steps = self.site.engine()._parts, []
+        parts, self.steps = self.site.engine()._deps, []
         self.state = State.model_validate_json(self.state.model_dump_json())
 
         async def perform(step):
@@ -32,7 +32,7 @@ class Turns:
                 raise ModelError("stopped")
             return await step.do(parts, None)
 
-        return await job(Work(self.state, parts, Crew(perform, lambda: 1), lambda: asyncio.sleep(0)))
+        return await job(JobContext(self.state, parts, StepExecutor(perform, lambda: 1), lambda: asyncio.sleep(0)))
 
 
 @pytest.fixture
@@ -69,9 +69,9 @@ async def test_checkpoints_are_given_up_once_another_run_has_taken_the_notes(sit
 
 
 async def test_repair_goes_on_unless_milvus_has_lost_the_collection_again(site, gallery):
-    turns, generation = Turns(site, "repair", gallery), await site.engine()._parts.record_store.current(gallery)
+    turns, generation = Turns(site, "repair", gallery), await site.engine()._deps.record_store.current(gallery)
     for _ in range(2):
-        await Collection.of(site.gateway._milvus, generation.id).drop()
+        await Collection.of(site.gallery_service._milvus, generation.id).drop()
         with pytest.raises(ModelError):
             await turns.take(repair, lambda name, _: name == "sweep")
     report = await turns.take(repair)

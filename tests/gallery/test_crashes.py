@@ -13,7 +13,7 @@ from pathlib import Path
 import pytest
 
 from cascade.errors import NotFoundError, StorageError
-from cascade.gallery.service.gallery_service import Gateway
+from cascade.gallery.service.gallery_service import GalleryService
 from cascade.milvus.lite import Lite
 from cascade.milvus.rows import rows_of
 from tests.gallery.conftest import open_site
@@ -82,12 +82,12 @@ async def test_stopping_at_every_step(decoder, clips, tmp_path, shared_milvus, c
         async with open_site(decoder, **values) as survivor, open_site(decoder, **values) as doomed:
             await survivor.engine().add(clips("red", seconds=7), "v", metadata=old, replace=True)
             store = Watched(doomed.store, die)
-            gateway = Gateway(doomed.engine().settings, store)
-            engine, finished = doomed.engine(store=store, gateway=gateway), False
+            gallery_service = GalleryService(doomed.engine().settings, store)
+            engine, finished = doomed.engine(store=store, gallery_service=gallery_service), False
             with suppress(StorageError):
                 await (engine.add(clips("blue"), "v", metadata=new, replace=True) if new else engine.remove("v"))
                 finished = True
-            await gateway.close()
+            await gallery_service.close()
             meanwhile = [hit.metadata for hit in await hits(survivor.engine(), "default")]
             assert meanwhile in ([old], [new] if new else [])
             seen.append((await whole_state(doomed, "default")).get("v"))
@@ -112,8 +112,8 @@ async def test_a_batch_that_stops_at_any_step_leaves_each_video_whole(decoder, c
                 await together.wait()
 
         async with open_site(decoder, **values) as doomed:
-            gateway = Gateway(doomed.engine().settings, Watched(doomed.store, die))
-            engine = doomed.engine(gateway=Watched(gateway, meet))
+            gallery_service = GalleryService(doomed.engine().settings, Watched(doomed.store, die))
+            engine = doomed.engine(gallery_service=Watched(gallery_service, meet))
             # One replaces a split video, and the other is new.
             ids, metadata = ("0", f"new {last_step}"), {"step": last_step}
             adds = (
@@ -122,7 +122,7 @@ async def test_a_batch_that_stops_at_any_step_leaves_each_video_whole(decoder, c
             )
             outcomes = await asyncio.gather(*adds, return_exceptions=True)
             acknowledged = {outcome.video.id for outcome in outcomes if not isinstance(outcome, StorageError)}
-            await gateway.close()
+            await gallery_service.close()
             state = await whole_state(doomed, "default")
         assert all(state[id] == metadata for id in acknowledged) and "0" in state
         if acknowledged:
@@ -134,11 +134,11 @@ async def test_clips_without_their_head_are_never_shown(site, name, clips):
     engine = site.engine()
     await engine.add(clips("red", seconds=12), "v", gallery=name)
     before = await hits(engine, name, "blue")
-    record_store = engine._parts.record_store
+    record_store = engine._deps.record_store
     generation = await record_store.current(name)
     record = await record_store.record(generation, "v")
     blue = [await site.model.embed_query(None, "blue")] * len(record.clips)
-    collection = site.gateway._sync(generation).collection
+    collection = site.gallery_service._sync(generation).collection
     for changes in ({"revision": "a" * 32}, {"revision": "b" * 32, "id": "unborn"}):
         await collection.put(list(rows_of(record.model_copy(update=changes), blue))[:-1])
     await collection.revisions(["v"], strong=True)
@@ -155,7 +155,7 @@ async def test_lite_is_rebuilt_if_a_crash_tore_its_files(decoder, clips, tmp_pat
     async with open_site(decoder, data_dir=tmp_path / "live") as site:
         engine = site.engine()
         await engine.add(clips("red"), "flushed")
-        collection = site.gateway._sync(await engine._parts.record_store.current("default")).collection
+        collection = site.gallery_service._sync(await engine._deps.record_store.current("default")).collection
         await collection.flush()
         while not list(tmp_path.rglob("*.idx")):
             await asyncio.sleep(0.01)
@@ -176,14 +176,14 @@ async def test_an_interrupted_drop_is_finished(decoder, clips, tmp_path):
             raise StorageError("dead")
 
     async with open_site(decoder, data_dir=tmp_path) as site:
-        gateway = Gateway(site.engine().settings, dying := Watched(site.store, die))
-        engine = site.engine(gateway=gateway, store=dying)
+        gallery_service = GalleryService(site.engine().settings, dying := Watched(site.store, die))
+        engine = site.engine(gallery_service=gallery_service, store=dying)
         await engine.add(clips("red"), "v")
         with pytest.raises(StorageError):
             await engine.drop("default")
-        await gateway.close()
+        await gallery_service.close()
         assert await site.store.keys("galleries")
-        await site.gateway.start()
+        await site.gallery_service.start()
         assert await site.store.keys("galleries") == []
         with pytest.raises(NotFoundError):
             await site.engine().gallery()

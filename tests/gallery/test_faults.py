@@ -10,7 +10,7 @@ from contextlib import suppress
 import pytest
 
 from cascade.errors import ConflictError, StorageError
-from cascade.format.claims import Claim, stake
+from cascade.format.claims import Claim, write_claim
 from cascade.milvus.collection import Collection
 from tests.gallery.conftest import open_site
 from tests.gallery.helpers import Watched, claims, content_folders, found, hits, listed
@@ -29,8 +29,8 @@ async def test_repair_rebuilds_a_lost_collection_with_no_model(site, name, clips
 
     before = await answers()
 
-    generation = await engine._parts.record_store.current(name)
-    await Collection.of(site.gateway._milvus, generation.id).drop()
+    generation = await engine._deps.record_store.current(name)
+    await Collection.of(site.gallery_service._milvus, generation.id).drop()
     for use in (
         found(engine, name),
         listed(engine, name),
@@ -65,13 +65,13 @@ async def test_repair_deletes_orphans_spares_writers_and_reports_damage(new_site
     engine = site.engine()
     for id in ("kept", "vanished", "garbled"):
         await engine.add(clips("red"), id)
-    generation = await engine._parts.record_store.current("default")
+    generation = await engine._deps.record_store.current("default")
     await site.store.delete(generation.record_key("vanished"))
     await site.store.put(generation.record_key("garbled"), b"{")
     busy = Claim(video="busy", content="1" * 32, machine="another")
     forgotten = Claim(video="forgotten", content="2" * 32, machine="another", time=0)
     for claim in (busy, forgotten):
-        await stake(site.store, generation, claim)
+        await write_claim(site.store, generation, claim)
         await site.store.put(f"{generation.content_of(claim.video, claim.content)}/0/thumbnail.jpg", b"")
 
     report = await engine.repair()
@@ -139,9 +139,9 @@ async def test_a_restarted_milvus_heals(milvus, new_site, clips):
 
 
 async def test_a_second_owner_of_local_data_is_told_so(new_site):
-    await (await new_site()).gateway.start()
+    await (await new_site()).gallery_service.start()
     with pytest.raises(StorageError, match=r"another covrage process \(\d+\).*COVRAGE_SERVER"):
-        await (await new_site()).gateway.start()
+        await (await new_site()).gallery_service.start()
 
 
 def test_a_full_disk(tmp_path, clips):
@@ -159,7 +159,7 @@ async def test_a_gallery_that_cannot_be_used_does_not_hide_the_others(new_site, 
     engine = site.engine()
     for name in ("damaged", "fine", "lost", "newer"):
         await engine.add(clips("red"), "v", gallery=name)
-    await Collection.of(site.gateway._milvus, (await engine._parts.record_store.current("lost")).id).drop()
+    await Collection.of(site.gallery_service._milvus, (await engine._deps.record_store.current("lost")).id).drop()
     await site.store.put("galleries/damaged/manifest.json", b"{")
     await site.store.put("galleries/newer/manifest.json", b'{"format": 2}')
     damaged, fine, lost, newer = await site.engine().galleries()
@@ -181,6 +181,6 @@ async def test_what_an_outage_kept_a_writer_from_tidying_goes_with_its_next_writ
     assert await claims(site.store, "default")
     away[:] = [False]
     # This gateway would end the claim itself, as it is in the writer's process.
-    site.gateway._sync(await engine._parts.record_store.current("default")).recover = lambda: asyncio.sleep(0, 0)
+    site.gallery_service._sync(await engine._deps.record_store.current("default")).recover = lambda: asyncio.sleep(0, 0)
     await engine.add(clips("blue"), "next")
     assert not await claims(site.store, "default") and len(await content_folders(site.store, "default")) == 1

@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 
 from cascade.evaluation.inputs.annotations import read_annotations
-from cascade.files.discovery import Found
+from cascade.files.discovery import SourceFile
 from cascade.milvus import known_keys
 from cascade.queries import Query
 from cascade.settings import Settings
@@ -18,7 +18,7 @@ TABLES = Path(__file__).parents[1] / "conformance" / "tables"
 
 
 def table(name):
-    return read_metadata(TABLES / name, [Found(f"{id}.mp4", f"/videos/{id}.mp4") for id in "abc"], Limits())[0]
+    return read_metadata(TABLES / name, [SourceFile(f"{id}.mp4", f"/videos/{id}.mp4") for id in "abc"], Limits())[0]
 
 
 @pytest.fixture(scope="module")
@@ -71,9 +71,12 @@ async def test_a_slip_gets_its_result_and_a_warning(engine):
 
 
 async def test_hits_that_have_the_keys_cost_no_other_call(site, engine):
-    gateway = Watched(site.gateway)
-    assert await search(site.engine(gateway=gateway), {"rating": {"$gte": 4}, "camera": "Front"}) == ("a", [])
-    assert not {"sample_keys", "has_key"} & set(gateway.calls)
+    gallery_service = Watched(site.gallery_service)
+    assert await search(site.engine(gallery_service=gallery_service), {"rating": {"$gte": 4}, "camera": "Front"}) == (
+        "a",
+        [],
+    )
+    assert not {"sample_keys", "has_key"} & set(gallery_service.calls)
 
 
 async def test_a_key_counts_as_soon_as_a_video_has_it(engine, clips):
@@ -85,7 +88,7 @@ async def test_a_key_counts_as_soon_as_a_video_has_it(engine, clips):
 
 async def test_a_large_gallery_is_only_sampled(site, engine, monkeypatch):
     monkeypatch.setattr(known_keys, "SAMPLE", 1)
-    monkeypatch.setattr(site.gateway, "_keys", known_keys.KnownKeys())
+    monkeypatch.setattr(site.gallery_service, "_keys", known_keys.KnownKeys())
     _, [said] = await search(engine, {"ratin": 5})
     assert "that were checked has the key 'ratin'; did you mean 'rating'?" in said
     assert await search(engine, {"zzz": {"$exists": False}}) == ("abc", [])

@@ -10,14 +10,14 @@ import pytest
 from openpyxl import Workbook
 
 from cascade.errors import InputError
-from cascade.files.discovery import Found
+from cascade.files.discovery import SourceFile
 from cascade.settings.limits import Limits
 from cascade.tables.metadata_file import read_metadata
 
 
 def metadata_of(tmp_path, name, text, ids=("a.mp4", "trip/b.mp4", "x/c.mp4", "y/c.mp4"), locale=None):
     (tmp_path / name).write_text(text)
-    return read_metadata(tmp_path / name, [Found(id, f"/videos/{id}") for id in ids], Limits(), locale)
+    return read_metadata(tmp_path / name, [SourceFile(id, f"/videos/{id}") for id in ids], Limits(), locale)
 
 
 def test_csv_columns_get_a_type_only_if_all_cells_fit(tmp_path):
@@ -196,7 +196,7 @@ def test_a_workbook_keeps_its_types(tmp_path):
     book.active.append(["a.mp4", date(2024, 1, 2), datetime(2024, 1, 2, 3, 4), time(0, 5), 23.976, True, "007", "#N/A"])
     book.save(tmp_path / "m.xlsx")
     values = {"day": "2024-01-02", "at": "2024-01-02T03:04:00", "in": "00:05:00", "fps": 23.976, "good": True}
-    metadata, _ = read_metadata(tmp_path / "m.xlsx", [Found("a.mp4", "/a.mp4")], Limits())
+    metadata, _ = read_metadata(tmp_path / "m.xlsx", [SourceFile("a.mp4", "/a.mp4")], Limits())
     assert metadata == {"a.mp4": values | {"code": "007"}}
 
 

@@ -10,7 +10,7 @@ from pymilvus import MilvusClient, MilvusException
 from cascade.errors import InputError, StorageError
 from cascade.gallery.service import gallery_service as gateway_module
 from cascade.gallery.service import recovery
-from cascade.gallery.service.gallery_service import Gateway
+from cascade.gallery.service.gallery_service import GalleryService
 from cascade.storage.bucket import open_object
 from cascade.storage.store import RefusedWriteError
 from tests.gallery.conftest import open_site
@@ -73,20 +73,23 @@ async def test_deletes_that_fail_stop_no_start_and_no_read(decoder, clips, tmp_p
         for gallery in ("default", "dropped"):
             await site.engine().add(clips("red"), "kept", gallery=gallery)
     async with open_site(decoder, data_dir=tmp_path) as site:
-        gateway = Gateway(site.engine().settings, refusing := Watched(site.store, no_deletes))
+        gallery_service = GalleryService(site.engine().settings, refusing := Watched(site.store, no_deletes))
         for write in (
-            site.engine(gateway=gateway).add(clips("blue"), "new"),
-            site.engine(gateway=gateway, store=refusing).drop("dropped"),
+            site.engine(gallery_service=gallery_service).add(clips("blue"), "new"),
+            site.engine(gallery_service=gallery_service, store=refusing).drop("dropped"),
         ):
             with pytest.raises(StorageError, match="access denied"):
                 await write
-        await gateway.close()
+        await gallery_service.close()
 
-        hangs, gateway = how == "hanging", Gateway(site.engine().settings, Watched(site.store, no_deletes))
-        engine = site.engine(gateway=gateway)
+        hangs, gallery_service = (
+            how == "hanging",
+            GalleryService(site.engine().settings, Watched(site.store, no_deletes)),
+        )
+        engine = site.engine(gallery_service=gallery_service)
         assert await found(engine, "default") == ["kept", "new"]
         assert [gallery.name for gallery in await engine.galleries()] == ["default"]
-        await gateway.close()
+        await gallery_service.close()
 
 
 async def test_an_archived_object_is_the_inputs_fault(s3, new_site):

@@ -92,7 +92,7 @@ async def test_a_write_that_the_switch_overtakes_is_not_acknowledged(three, clip
         if method == "commit":
             await three.engine().reindex()
 
-    engine = three.engine(gateway=Watched(three.gateway, reindex_first))
+    engine = three.engine(gallery_service=Watched(three.gallery_service, reindex_first))
     await found(engine, "default")
     with pytest.raises(ConflictError, match="try again"):
         await engine.add(clips("yellow"), "late")
@@ -105,7 +105,7 @@ async def test_reindexing_finishes_under_writes_that_never_pause_and_loses_none(
     site = await new_site()
     writer, expected, written = site.engine(), {}, asyncio.Event()
     await writer.add(clips("red"), "first", gallery=name)
-    old = await writer._parts.record_store.current(name)
+    old = await writer._deps.record_store.current(name)
 
     async def write(lane):
         for turn in itertools.count():
@@ -121,15 +121,15 @@ async def test_reindexing_finishes_under_writes_that_never_pause_and_loses_none(
                 return
 
     async def lose_the_race(method, arguments):
-        manifest = await writer._parts.record_store.manifest(name)
-        if method == "names" and arguments[0].endswith("/changes") and not manifest.closing:
-            while (await writer._parts.record_store.manifest(name)).quiet not in (NOTED, None):
+        manifest = await writer._deps.record_store.manifest(name)
+        if method == "names" and arguments[0].endswith("/changes") and not manifest.writes_paused_until:
+            while (await writer._deps.record_store.manifest(name)).switch_token not in (NOTED, None):
                 written.clear()
                 await written.wait()
 
     reindexing = asyncio.create_task(site.engine(store=Watched(site.store, lose_the_race)).reindex(name))
     report, *_ = await asyncio.gather(reindexing, write("a"), write("b"))
-    assert report.finished and await writer._parts.record_store.current(name) != old
+    assert report.finished and await writer._deps.record_store.current(name) != old
     assert await whole_state(site, name) == {"first": {}, **expected}
 
 
@@ -139,9 +139,9 @@ async def test_a_write_of_a_release_that_leaves_no_note_is_carried_over(three, c
     async def write_once(method, arguments):
         if method == "swap" and arguments[0].startswith("trash/") and not written:
             written.append(await writer.add(clips("yellow"), "late"))
-            records = writer._parts.record_store
+            records = writer._deps.record_store
             await three.store.delete_folder(notes_folder(await records.current("default")))
-            await records.change_manifest("default", lambda _: {"quiet": None})
+            await records.change_manifest("default", lambda _: {"switch_token": None})
 
     assert (await three.engine(store=Watched(three.store, write_once)).reindex()).videos == 4
     assert await listed(writer, "default") == ["blue", "green", "late", "red"]

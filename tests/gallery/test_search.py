@@ -85,9 +85,9 @@ async def test_a_search_makes_one_gateway_call_and_reads_no_more_than_its_source
     async def crosses_processes(_, arguments):
         assert pickle.loads(pickle.dumps(arguments))[0] == arguments[0]
 
-    store, gateway = Watched(site.store), Watched(site.gateway, crosses_processes)
-    assert len(await found(site.engine(store=store, gateway=gateway), NAME, video_id="red")) > 4
-    assert (store.calls, gateway.calls) == (["read", "read"], ["nearest"])
+    store, gallery_service = Watched(site.store), Watched(site.gallery_service, crosses_processes)
+    assert len(await found(site.engine(store=store, gallery_service=gallery_service), NAME, video_id="red")) > 4
+    assert (store.calls, gallery_service.calls) == (["read", "read"], ["nearest"])
 
 
 @pytest.mark.parametrize(
@@ -117,7 +117,7 @@ async def test_the_largest_query_is_answered(site, long):
     assert len(await found(site.engine(), NAME, "red " * 1000, top=1000)) > 4
 
 
-@pytest.mark.parametrize("slow", ["store", "gateway"])
+@pytest.mark.parametrize("slow", ["store", "gallery_service"])
 async def test_the_deadline_covers_the_store_and_milvus(site, long, slow):
     async def hang(*_):
         await asyncio.Event().wait()

@@ -8,7 +8,7 @@ import unicodedata
 import pytest
 
 from cascade.errors import ConflictError, InputError, LimitError, ModelError, NotFoundError, VideoError
-from cascade.gallery.service.gallery_service import Gateway
+from cascade.gallery.service.gallery_service import GalleryService
 from cascade.settings import Settings
 from tests.gallery.helpers import Watched, claims, content_folders, found, hits, listed, read
 from tests.support.videos import CONFORMANCE, unlike_any_other
@@ -104,8 +104,10 @@ async def test_a_long_video_is_replaced_whole(site, name, clips):
 async def test_racing_writers_agree_on_one_winner(site, name, clips):
     colours = ["red", "green", "blue", "yellow"]
     # Milvus Lite has one gateway; a server has one for each writer.
-    own = [Gateway(Settings(**site.values), site.store) for _ in colours if "milvus" in site.values]
-    engines = [site.engine(gateway=gateway) for gateway in own or [site.gateway] * len(colours)]
+    own = [GalleryService(Settings(**site.values), site.store) for _ in colours if "milvus" in site.values]
+    engines = [
+        site.engine(gallery_service=gallery_service) for gallery_service in own or [site.gallery_service] * len(colours)
+    ]
     try:
         writes = (engine.add(clips(colour), "v", gallery=name) for engine, colour in zip(engines, colours, strict=True))
         outcomes = await asyncio.gather(*writes, return_exceptions=True)
@@ -124,7 +126,7 @@ async def test_racing_writers_agree_on_one_winner(site, name, clips):
         assert (await engines[0].gallery(name)).clips == len(stored.clips)
         assert len(await content_folders(site.store, name)) == 1
     finally:
-        await asyncio.gather(*(gateway.close() for gateway in own))
+        await asyncio.gather(*(gallery_service.close() for gallery_service in own))
 
 
 async def test_originals_are_served_by_range(site, name, clips, tmp_path):

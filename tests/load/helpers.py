@@ -7,7 +7,7 @@ from cascade.gallery.searching.sources import StoredClip
 from cascade.policy import Policy
 from cascade.roles import Candidate, Models
 from cascade.search.method import search
-from cascade.search.steps import Job
+from cascade.search.steps import ResolvedQuery
 from loadtests.scripts import TARGETS, clip_vector
 from loadtests.simulated import SimulatedModel
 from tests.support.components import ROOT
@@ -28,5 +28,5 @@ class Gallery:
 
 async def trace_of(query):
     model = SimulatedModel()
-    job = Job(StoredClip("source", "source"), query.edit("run"), Policy(), "paper")
+    job = ResolvedQuery(StoredClip("source", "source"), query.edit("run"), Policy(), "paper")
     return (await search(job, Gallery(), Models(model, model, model, model))).trace

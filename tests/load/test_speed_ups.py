@@ -88,7 +88,7 @@ async def test_each_speed_up_leaves_the_conformance_outcomes_unchanged(speed_ups
     assert all(was_at_work.get(name, was_at_work["sharing"]) for name in speed_ups.split())
 
 
-class Held:
+class Cleanup:
     """Answers once `go` is set. Clip c cannot be scored."""
 
     def __init__(self, reply="yes"):
@@ -124,7 +124,7 @@ async def started(*calls):
 
 
 async def test_shared_work_outlives_one_caller_and_ends_with_the_last():
-    held = Held()
+    held = Cleanup()
     reranker = (await shared(held.models)).reranker
     first, second, third = await started(*(reranker.score("x", None, page) for page in ([A], [B, A], [C])))
     first.cancel(), third.cancel()
@@ -138,7 +138,7 @@ async def test_shared_work_outlives_one_caller_and_ends_with_the_last():
 
 
 async def test_a_failure_reaches_only_those_who_asked_for_it_and_is_not_kept():
-    held = Held()
+    held = Cleanup()
     reranker = (await shared(held.models)).reranker
     calls = await started(*(reranker.score("x", None, page) for page in ([A, C], [A, C], [A])))
     held.go.set()
@@ -150,7 +150,7 @@ async def test_a_failure_reaches_only_those_who_asked_for_it_and_is_not_kept():
 
 
 async def test_pages_that_start_together_share_a_call_but_neither_failure_nor_cancellation():
-    held = Held()
+    held = Cleanup()
     replicas = Replicas(held, 1)
     reranker = RemoteReranker(replicas, 0)
     left, failing, needed = await started(*(reranker.score("x", None, [clip]) for clip in (A, C, B)))
@@ -176,7 +176,7 @@ async def test_pages_that_start_together_share_a_call_but_neither_failure_nor_ca
 )
 async def test_only_usable_answers_are_kept(method, question, good, bad):
     for reply, calls in ((good, 1), (bad, 2)):
-        held = Held(reply)
+        held = Cleanup(reply)
         held.go.set()
         ask = getattr((await shared(held.models)).reranker, method)
         await ask(*question), await ask(*question)
@@ -184,7 +184,7 @@ async def test_only_usable_answers_are_kept(method, question, good, bad):
 
 
 async def test_an_answer_is_keyed_by_all_that_shapes_it():
-    held, model = Held(), ["old"]
+    held, model = Cleanup(), ["old"]
     held.go.set()
     roles = (await shared(held.models, identity=lambda role: model[0])).reranker
     changes = {"size": 128}, {"budget": 4}, {"selection": "even"}, {"timestamps": True}
@@ -200,7 +200,7 @@ async def test_an_answer_is_keyed_by_all_that_shapes_it():
 
 
 async def test_the_cache_is_bounded_in_bytes():
-    held = Held("word " * 600)
+    held = Cleanup("word " * 600)
     held.go.set()
     describer = (await shared(held.models, size=8000)).describer
     for edit in "abcca":

@@ -39,11 +39,11 @@ def test_an_import_shows_its_progress_and_its_failures_and_fills_the_gallery(tab
 
 def test_a_gallery_of_other_models_is_reindexed_and_then_searched(tab, host, url, clips):
     # The engine asks its embedder's name only once.
-    host.model.name, host.engine._parts._recipe = "older", None
+    host.model.name, host.engine._deps._recipe = "older", None
     try:
         host.call(host.engine.add, clips["blue"], "blue.mp4", gallery="older")
     finally:
-        host.model.name, host.engine._parts._recipe = "colours", None
+        host.model.name, host.engine._deps._recipe = "colours", None
     rows = tab.page.locator(".job")
     tab.provokes(409)
     tab.page.goto(url + "/?gallery=older&edit=blue")

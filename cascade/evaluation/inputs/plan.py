@@ -7,7 +7,7 @@ from pathlib import Path
 from cascade.errors import NotFoundError
 from cascade.evaluation.inputs.annotations import Benchmark, Triplet, read_annotations
 from cascade.evaluation.inputs.folder import locate
-from cascade.files.discovery import Found, find
+from cascade.files.discovery import SourceFile, find
 from cascade.format.layout import DamageError
 from cascade.format.record_store import RecordStore
 from cascade.policy import Policy
@@ -24,7 +24,7 @@ class Plan:
     triplets: Sequence[Triplet]
     """They name a video by its path in the folder, or as the annotations do if it is missing."""
     folder: str
-    files: Mapping[str, Found]
+    files: Mapping[str, SourceFile]
     """Every video that is needed and in the folder."""
     gallery: Sequence[str]
     """The videos that are searched."""

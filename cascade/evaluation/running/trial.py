@@ -13,7 +13,7 @@ from cascade.footage import FramePolicy
 from cascade.results import Hit, Ranking, Stage, Trace
 from cascade.roles import Models, Source
 from cascade.search.method import search
-from cascade.search.steps import Job
+from cascade.search.steps import ResolvedQuery
 
 _RECORDED_CLIPS = 200
 _KEPT_HITS = 3
@@ -43,7 +43,7 @@ class Trials:
         """`triplet` names its videos by their ids in the gallery. Raises if the query cannot be embedded."""
         setup, policy = self.setup, self.setup.policy
         top = max(policy.max_pool, _KEPT_HITS)
-        job = Job(
+        job = ResolvedQuery(
             source, triplet.edit, policy, setup.profile, self.frames, top, remote=setup.remote, left_out=setup.left_out
         )
         index = ExactIndex(self.gallery, triplet.source, triplet.targets)

@@ -18,7 +18,7 @@ from cascade.evaluation.inputs.plan import Plan
 from cascade.evaluation.running.answers import digest
 from cascade.evaluation.running.exact import ExactGallery
 from cascade.evaluation.running.inline import inline
-from cascade.files.discovery import Found, fetched
+from cascade.files.discovery import SourceFile, fetched
 from cascade.files.video_file import VideoFile
 from cascade.footage import Footage, Frames
 from cascade.format import layout
@@ -86,7 +86,7 @@ class Workspace:
             await (workspace._use(plan.existing) if plan.existing else workspace._start(plan.folder))
             yield workspace
 
-    async def add(self, video: str, found: Found | None) -> None:
+    async def add(self, video: str, found: SourceFile | None) -> None:
         """Indexes a file, unless a gallery already holds its content under this id as one clip.
 
         Without a file, it takes the video as the plan's gallery holds it.

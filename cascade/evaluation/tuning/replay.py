@@ -18,7 +18,7 @@ from cascade.results import SearchResult, Stage
 from cascade.roles import Candidate, Models, Vector
 from cascade.search.method import search
 from cascade.search.replies import read_description
-from cascade.search.steps import Job
+from cascade.search.steps import ResolvedQuery
 from cascade.settings.profiles import Role
 
 T = TypeVar("T")
@@ -120,11 +120,11 @@ class RecordedRoles:
         reranker, describer, verifier = (None if it in left_out else self for it in ("rerank", "describe", "verify"))
         return Models(self, reranker, describer, verifier)
 
-    def job(self, policy: Policy, top: int | None = None) -> Job:
+    def job(self, policy: Policy, top: int | None = None) -> ResolvedQuery:
         record = self._record
         edit = record.edit if record.edit and record.edit.strip() else None
         source = None if record.source is None else self
-        return Job(source, edit, policy, "replay", top=top or len(record.candidates))
+        return ResolvedQuery(source, edit, policy, "replay", top=top or len(record.candidates))
 
     async def footage(self, view: View) -> Footage:
         return Footage(self._record.source or "", "", view)

@@ -8,7 +8,7 @@ from typing import Any
 from cascade.errors import CovrageError
 from cascade.format.layout import Generation
 from cascade.format.metadata import BUILT_IN_KEYS
-from cascade.gallery.service.gallery_service import Gateway
+from cascade.gallery.service.gallery_service import GalleryService
 from cascade.milvus.filters import Use, as_operator, compile_filter, has_built_in_key, suggestion, uses
 from cascade.milvus.known_keys import SAMPLE, Keys, Kind, Sample, keys_of, kind
 
@@ -19,17 +19,22 @@ _DATES: set[Kind] = {"ISO dates", "ISO dates with times"}
 
 
 class FilterCheck:
-    def __init__(self, gateway: Gateway, generation: Generation, conditions: object, depth: int) -> None:
-        self._gateway, self._generation, self._conditions, self._depth = gateway, generation, conditions, depth
+    def __init__(self, gallery_service: GalleryService, generation: Generation, conditions: object, depth: int) -> None:
+        self._gallery_service, self._generation, self._conditions, self._depth = (
+            gallery_service,
+            generation,
+            conditions,
+            depth,
+        )
         self._uses = uses(conditions, depth)
         self._lowered: set[str] = set()
 
     async def expression(self) -> str:
         """A table's column names are stored in lower case. So a key that no video has as spelled is read that way."""
         if has_built_in_key(self._conditions):
-            await self._gateway.upgrade(self._generation)
+            await self._gallery_service.upgrade(self._generation)
         for key in sorted({use.key for use in self._uses if use.key != use.key.lower()})[:_MOST_KEYS]:
-            if not await self._gateway.has_key(self._generation, key):
+            if not await self._gallery_service.has_key(self._generation, key):
                 self._lowered.add(key)
         return compile_filter(self._conditions, self._depth, self._lowered)
 
@@ -45,7 +50,7 @@ class FilterCheck:
             return []
         try:
             async with asyncio.timeout_at(deadline):
-                sample = await self._gateway.sample_keys(self._generation)
+                sample = await self._gallery_service.sample_keys(self._generation)
         except (TimeoutError, CovrageError):
             # The search has its answer, which is worth more than the advice.
             return []

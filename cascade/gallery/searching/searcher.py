@@ -11,13 +11,13 @@ from cachetools import TTLCache
 from cascade.errors import NO_RANKING_YET, ConflictError, DeadlineError, NotFoundError
 from cascade.format.layout import Generation
 from cascade.format.settings_fit import check_fit
-from cascade.gallery.dependencies import Parts
+from cascade.gallery.dependencies import Dependencies
 from cascade.gallery.originals import Originals
 from cascade.gallery.searching import OnRanking, sources
 from cascade.gallery.searching.filter_check import FilterCheck
 from cascade.gallery.searching.paging import Page
 from cascade.gallery.searching.query_checks import check_query
-from cascade.gallery.service.gallery_service import Gateway
+from cascade.gallery.service.gallery_service import GalleryService
 from cascade.milvus.nearest import Mask
 from cascade.queries import Group, Query
 from cascade.results import SearchResult
@@ -25,32 +25,34 @@ from cascade.roles import Candidate, Source, Vector
 from cascade.search.language_warnings import edit_warnings
 from cascade.search.lookahead import Lookahead
 from cascade.search.method import search
-from cascade.search.steps import Job
+from cascade.search.steps import ResolvedQuery
 from cascade.settings import profile_of, weak_similarity
 
 
 @dataclass(frozen=True)
 class GalleryIndex:
-    gateway: Gateway
+    gallery_service: GalleryService
     generation: Generation
     expression: str
     mask: Mask
     group: Group
 
     async def nearest(self, vector: Vector, count: int) -> Sequence[Candidate]:
-        return await self.gateway.nearest(self.generation, vector, count, self.expression, self.mask, self.group)
+        return await self.gallery_service.nearest(
+            self.generation, vector, count, self.expression, self.mask, self.group
+        )
 
 
 class Searcher:
-    def __init__(self, parts: Parts, originals: Originals, lookahead: Lookahead | None) -> None:
-        self._parts, self._originals, self._lookahead = parts, originals, lookahead
+    def __init__(self, deps: Dependencies, originals: Originals, lookahead: Lookahead | None) -> None:
+        self._deps, self._originals, self._lookahead = deps, originals, lookahead
         # Spares most searches a read of the manifest.
         self._known: TTLCache[str, Generation] = TTLCache(1024, ttl=5)
 
     async def search(
         self, query: Query, video: Path | None, gallery: str, on_ranking: OnRanking | None
     ) -> SearchResult:
-        check_query(query, self._parts.settings.limits, has_file=video is not None)
+        check_query(query, self._deps.settings.limits, has_file=video is not None)
         deadline = asyncio.get_running_loop().time() + query.deadline_ms / 1000 if query.deadline_ms else None
         remembered = self._known.get(gallery)
         try:
@@ -65,7 +67,7 @@ class Searcher:
     async def _search(
         self, query: Query, video: Path | None, gallery: str, deadline: float | None, on_ranking: OnRanking | None
     ) -> SearchResult:
-        parts, settings = self._parts, self._parts.settings
+        deps, settings = self._deps, self._deps.settings
         profile = profile_of(settings)
         policy, edit = settings.policy_named(query.policy), (query.edit or "").strip() or None
         async with AsyncExitStack() as files:
@@ -73,12 +75,12 @@ class Searcher:
                 async with asyncio.timeout_at(deadline) as preparing:
                     generation = await self._generation(gallery)
                     source, mask = await self._source(generation, query, video, files)
-                    check_fit(generation, await parts.recipe())
-                    check = FilterCheck(parts.gateway, generation, query.filter, settings.limits.filter_depth)
+                    check_fit(generation, await deps.recipe())
+                    check = FilterCheck(deps.gallery_service, generation, query.filter, settings.limits.filter_depth)
                     expression = await check.expression()
                     # Without an edit, only the embedder is needed.
                     reach = policy if edit else settings.policy_named("fast")
-                    models = await parts.models.for_policy(reach, source is not None)
+                    models = await deps.models.for_policy(reach, source is not None)
             except TimeoutError:
                 if not preparing.expired():
                     raise
@@ -87,7 +89,7 @@ class Searcher:
             page = Page(
                 query, policy.max_pool, settings.limits.top, weak_similarity(settings, has_source=source is not None)
             )
-            job = Job(
+            job = ResolvedQuery(
                 source,
                 edit,
                 policy,
@@ -98,7 +100,7 @@ class Searcher:
                 remote=settings.remote.models,
                 left_out=profile.left_out,
             )
-            index = GalleryIndex(parts.gateway, generation, expression, mask, query.group)
+            index = GalleryIndex(deps.gallery_service, generation, expression, mask, query.group)
             announce = on_ranking and (lambda ranking: on_ranking(page.of(ranking)))
             result = page.of(await search(job, index, models, lookahead=self._lookahead, on_ranking=announce))
             result.warnings += await check.warnings((hit.metadata for hit in result.results), deadline)
@@ -108,14 +110,14 @@ class Searcher:
 
     async def _generation(self, gallery: str) -> Generation:
         if (generation := self._known.get(gallery)) is None:
-            generation = self._known[gallery] = await self._parts.record_store.current(gallery)
+            generation = self._known[gallery] = await self._deps.record_store.current(gallery)
         return generation
 
     async def _source(
         self, generation: Generation, query: Query, video: Path | None, files: AsyncExitStack
     ) -> tuple[Source | None, Mask]:
         if video is not None:
-            return await sources.from_file(self._parts, generation, video, query)
+            return await sources.from_file(self._deps, generation, video, query)
         if query.video_id is not None:
-            return await sources.from_gallery(self._parts, self._originals, generation, query, files)
+            return await sources.from_gallery(self._deps, self._originals, generation, query, files)
         return None, Mask()

@@ -12,7 +12,7 @@ from cascade.footage import Footage, View
 from cascade.format.layout import Generation, Record, pack_key
 from cascade.format.names import video_of
 from cascade.format.record_store import RecordStore
-from cascade.gallery.dependencies import Parts
+from cascade.gallery.dependencies import Dependencies
 from cascade.gallery.originals import Originals
 from cascade.milvus.nearest import Mask
 from cascade.queries import Query
@@ -57,8 +57,8 @@ class StoredVideo:
         clips = [StoredClip.of(self.generation, self.record, number) for number in range(len(self.record.clips))]
         stored = await each(lambda clip: self.store.get(pack_key(clip.key, view)), clips)
         pack = packs.merge(stored, [start for start, _ in self.record.clips], view.budget)
-        parts = tuple(Footage(clip.id, clip.key, view) for clip in clips)
-        return Footage(self.record.id, self.generation.content_folder(self.record), view, pack, parts)
+        deps = tuple(Footage(clip.id, clip.key, view) for clip in clips)
+        return Footage(self.record.id, self.generation.content_folder(self.record), view, pack, deps)
 
 
 async def find_clip(record_store: RecordStore, generation: Generation, clip_id: str) -> tuple[Record, int | None]:
@@ -73,11 +73,11 @@ async def find_clip(record_store: RecordStore, generation: Generation, clip_id: 
 
 
 async def from_gallery(
-    parts: Parts, originals: Originals, generation: Generation, query: Query, files: AsyncExitStack
+    deps: Dependencies, originals: Originals, generation: Generation, query: Query, files: AsyncExitStack
 ) -> tuple[Source, Mask]:
     """`files` keeps a downloaded original until the query ends."""
     assert query.video_id is not None
-    record, number = await find_clip(parts.record_store, generation, query.video_id)
+    record, number = await find_clip(deps.record_store, generation, query.video_id)
     ranged = query.start is not None or query.end is not None
     if number is not None and ranged:
         raise InputError(f"{query.video_id!r} is a clip; start and end go with the video's id, {record.id!r}")
@@ -86,42 +86,42 @@ async def from_gallery(
     for place, (clip_start, clip_end) in enumerate(record.clips):
         if abs(clip_start - start) < _SAME_SECONDS and abs(clip_end - end) < _SAME_SECONDS:
             return StoredClip.of(generation, record, place), Mask(record.sha256, clip_start, clip_end)
-    _check_length(parts, start, end)
+    _check_length(deps, start, end)
     if (start, end) == (0, record.duration) and generation.recipe.short_videos:
-        return StoredVideo(parts.store, generation, record), mask
+        return StoredVideo(deps.store, generation, record), mask
     scan = await files.enter_async_context(originals.scanned(generation, record))
-    return await _file_source(parts, generation, scan, start, end, record.sha256), mask
+    return await _file_source(deps, generation, scan, start, end, record.sha256), mask
 
 
-async def from_file(parts: Parts, generation: Generation, path: Path, query: Query) -> tuple[Source, Mask]:
-    limits = parts.settings.limits
+async def from_file(deps: Dependencies, generation: Generation, path: Path, query: Query) -> tuple[Source, Mask]:
+    limits = deps.settings.limits
     file = VideoFile.at(path, limits.size("query_bytes"))
     # The limit is on the clip, which may be cut from a longer file.
     ranged = query.start is not None or query.end is not None
     seconds = max(limits.video_seconds, limits.query_seconds) if ranged else limits.query_seconds
     names = LimitNames(length="limits.query_seconds" if seconds == limits.query_seconds else "limits.video_seconds")
-    scan = await parts.decoder.scan(path, max_seconds=seconds, max_pixels=limits.frame_pixels, names=names)
+    scan = await deps.decoder.scan(path, max_seconds=seconds, max_pixels=limits.frame_pixels, names=names)
     start, end = _range(query, scan.duration)
-    _check_length(parts, start, end)
+    _check_length(deps, start, end)
     content = await file.sha256()
     # Otherwise its frames could be remembered under the hash of other content.
     file.check_unchanged()
-    return await _file_source(parts, generation, scan, start, end, content), Mask(content, start, end)
+    return await _file_source(deps, generation, scan, start, end, content), Mask(content, start, end)
 
 
 async def _file_source(
-    parts: Parts, generation: Generation, scan: Scan, start: float, end: float, content: str
+    deps: Dependencies, generation: Generation, scan: Scan, start: float, end: float, content: str
 ) -> Source:
-    frames, prober = parts.settings.frames, await parts.models.embedder()
+    frames, prober = deps.settings.frames, await deps.models.embedder()
     return FileSource(
-        parts.decoder,
+        deps.decoder,
         scan,
         start,
         end,
         frames,
         prober,
         content=content,
-        recent=parts.recent_sources,
+        recent=deps.recent_sources,
         gallery=generation.gallery,
     )
 
@@ -133,6 +133,6 @@ def _range(query: Query, duration: float) -> tuple[float, float]:
     return start, min(query.end or math.inf, duration)
 
 
-def _check_length(parts: Parts, start: float, end: float) -> None:
-    if end - start > (most := parts.settings.limits.query_seconds):
+def _check_length(deps: Dependencies, start: float, end: float) -> None:
+    if end - start > (most := deps.settings.limits.query_seconds):
         raise LimitError(f"the source is {end - start:g} s long, and the limit is {most:g} s (limits.query_seconds)")

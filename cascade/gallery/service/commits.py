@@ -44,7 +44,7 @@ async def commit_all(sync: StoreSync, batch: Sequence[Commit]) -> list[bool | No
     at_hand = [(it.record, it.vectors) for it in stored.values() if it.vectors is not None and not _had_clips(it)]
     unsettled = await sync.settle_together(at_hand)
     alone = stored.keys() - {record.id for record, _ in at_hand} | unsettled
-    await each(lambda video: sync.settle(video, prune=video in unsettled or _had_clips(stored[video])), alone)
+    await each(lambda video: sync.sync_video(video, prune=video in unsettled or _had_clips(stored[video])), alone)
     return outcomes
 
 

@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 from cascade.common import tasks
 from cascade.common.batching import Batcher
 from cascade.errors import ConflictError, NotFoundError, StorageError
-from cascade.format.changes import announce, give_way
+from cascade.format.changes import announce, wait_for_switch
 from cascade.format.claims import Claim
 from cascade.format.layout import (
     DamageError,
@@ -49,7 +49,7 @@ _LITE_PAGE = 15_000
 _TRASH_SECONDS = 60
 
 
-class Gateway:
+class GalleryService:
     """Any number can share a Milvus server. Milvus Lite belongs to one."""
 
     def __init__(self, settings: Settings, store: Store) -> None:
@@ -194,7 +194,7 @@ class Gateway:
         await self.start()
         await trash.drop_index(self._milvus, generation)
 
-    async def settle(self, generation: Generation, videos: list[str]) -> list[Problem]:
+    async def sync_videos(self, generation: Generation, videos: list[str]) -> list[Problem]:
         """Makes Milvus show these videos as the store has them, in a generation that is still being built."""
         await self.start()
         if not await (sync := self._sync(generation)).collection.exists():
@@ -244,15 +244,17 @@ class Gateway:
                     await self._sync(manifest.next).collection.drop()
 
     async def _commit_all(self, generation: Generation, batch: list[Commit]) -> list[bool | None]:
-        async with self._changing(generation, claim_of(batch)) as (sync, tidy):
+        async with self._changing(generation, claim_of(batch)) as (sync, claims_to_release):
             outcomes = await commit_all(sync, batch)
-            tidy += [it.claim for it, stored in zip(batch, outcomes, strict=True) if stored and not it.previous.record]
+            claims_to_release += [
+                it.claim for it, stored in zip(batch, outcomes, strict=True) if stored and not it.previous.record
+            ]
         return outcomes
 
     async def _remove(self, generation: Generation, video: str) -> None:
         async with self._changing(generation, Claim(video=video)) as (sync, _):
             await self._store.delete(generation.record_key(video))
-            await sync.settle(video)
+            await sync.sync_video(video)
 
     @asynccontextmanager
     async def _changing(self, generation: Generation, claim: Claim) -> AsyncIterator[tuple[StoreSync, list[Claim]]]:
@@ -262,10 +264,10 @@ class Gateway:
             if not await sync.collection.exists():
                 raise NoCollectionError
             try:
-                _require_current(await give_way(self._record_store, generation.gallery), generation)
-                async with sync.changing(claim) as tidy:
+                _require_current(await wait_for_switch(self._record_store, generation.gallery), generation)
+                async with sync.changing(claim) as claims_to_release:
                     try:
-                        yield sync, tidy
+                        yield sync, claims_to_release
                     finally:
                         videos = [single.video for single in claim.singles()]
                         _require_current(await announce(self._record_store, generation, videos), generation)

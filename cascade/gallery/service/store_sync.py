@@ -10,7 +10,7 @@ from functools import partial
 from cascade.common.tasks import each
 from cascade.errors import NotFoundError, StorageError
 from cascade.format.changes import announce
-from cascade.format.claims import Claim, read_others_claims, release, stake, sweep
+from cascade.format.claims import Claim, read_others_claims, release, sweep, write_claim
 from cascade.format.layout import DamageError, Generation, Record, digest
 from cascade.format.record_store import RecordStore
 from cascade.milvus.collection import Collection
@@ -36,14 +36,14 @@ class StoreSync:
 
         The list takes the claims that `release` calls tidy.
         """
-        tidy: list[Claim] = []
+        claims_to_release: list[Claim] = []
         with claim.held():
-            await stake(self._store, self.generation, claim)
-            yield tidy
-            await release(self._store, self.generation, claim, tidy)
+            await write_claim(self._store, self.generation, claim)
+            yield claims_to_release
+            await release(self._store, self.generation, claim, claims_to_release)
 
     async def settle_together(self, written: Sequence[tuple[Record, Vector]]) -> set[str]:
-        """As `settle`, in one write to Milvus, for records that were just stored. Gives the videos still unsettled."""
+        """As `sync_video` for records that were just stored, in one write to Milvus. Returns those left to sync."""
         if not written:
             return set()
         await self.collection.put(row for record, vectors in written for row in rows_of(record, vectors))
@@ -52,7 +52,7 @@ class StoreSync:
         overtaken = {record.id for (record, _), stored in zip(written, now, strict=True) if stored != record}
         return overtaken | set(map(video_id, behind))
 
-    async def settle(self, video: str, *, prune: bool = True) -> None:
+    async def sync_video(self, video: str, *, prune: bool = True) -> None:
         """Copies one video's state, inside `changing`. Once it returns, every search sees that state."""
         record, misses = await self._record(video), 0
         while True:
@@ -87,7 +87,7 @@ class StoreSync:
                 async with self.changing(Claim(video=video)):
                     # Before the sweep, so that a writer that was wrongly taken for dead can no longer commit.
                     await each(self._store.delete, [claim.key(self.generation) for claim in left])
-                    await self.settle(video)
+                    await self.sync_video(video)
                     await self._announce(video)
                     return await sweep(self._store, self.generation, digest(video))
             except DamageError as error:
@@ -101,13 +101,13 @@ class StoreSync:
         claims = await read_others_claims(self._store, self.generation)
         for batch in claims:
             if batch.others and batch.abandoned(self._patience):
-                await each(partial(stake, self._store, self.generation), batch.singles())
+                await each(partial(write_claim, self._store, self.generation), batch.singles())
                 await self._store.delete(batch.key(self.generation))
         return [single for claim in claims for single in claim.singles()]
 
     async def settle_alone(self, video: str) -> None:
         async with self.changing(Claim(video=video)):
-            await self.settle(video)
+            await self.sync_video(video)
 
     async def settle_all(self, videos: Sequence[str]) -> list[Problem]:
         """As `settle_alone`, with one write to Milvus for those that are stored. Gives those that are damaged."""
@@ -115,14 +115,14 @@ class StoreSync:
         written: dict[str, tuple[Record, Vector]] = {}
 
         async def read(video: str) -> None:
-            # `settle` tells damage from a video that is being replaced.
+            # `sync_video` tells damage from a video that is being replaced.
             with suppress(DamageError):
                 if record := await self._record(video):
                     written[video] = record, await self.records.vectors(self.generation, record)
 
-        async def settle(video: str) -> None:
+        async def sync_one(video: str) -> None:
             try:
-                await self.settle(video)
+                await self.sync_video(video)
             except DamageError as error:
                 damaged[video] = Problem(id=video, error=str(error))
 
@@ -133,7 +133,7 @@ class StoreSync:
             alone = await self.settle_together(list(written.values())) | set(videos) - written.keys()
             wanted = {(head_key(video), record.revision) for video, (record, _) in written.items()}
             alone |= {video_id(head) for head, _ in (await self.rows_shown(written)).keys() - wanted}
-            await each(settle, alone, 8)
+            await each(sync_one, alone, 8)
         return list(damaged.values())
 
     async def rows_shown(self, videos: Iterable[str]) -> Counter[tuple[str, str]]:

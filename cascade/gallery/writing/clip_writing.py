@@ -13,9 +13,9 @@ from cascade.common.tasks import each
 from cascade.common.vectors import unit
 from cascade.errors import ModelError, StorageError
 from cascade.footage import Footage, Probing
-from cascade.format.claims import Claim, release, stake
+from cascade.format.claims import Claim, release, write_claim
 from cascade.format.layout import Generation, Recipe, Record, features_key, pack_key, thumbnail_key
-from cascade.gallery.dependencies import Parts
+from cascade.gallery.dependencies import Dependencies
 from cascade.roles import CONTEXT, ContextEmbedder, Embedding, Neighbour, Vector
 from cascade.storage.store import Store
 from cascade.video import Sample, Scan
@@ -35,7 +35,7 @@ async def claimed(store: Store, generation: Generation, record: Record) -> Async
     claim = Claim(video=record.id, content=record.content)
     with claim.held():
         try:
-            await stake(store, generation, claim)
+            await write_claim(store, generation, claim)
             yield claim
         finally:
             ending = [(generation, claim)] if claim.is_held else []
@@ -53,9 +53,9 @@ async def _release(store: Store, ending: list[tuple[Generation, Claim]]) -> None
         _to_release.setdefault(store, []).extend(waiting)
 
 
-async def clips_of(parts: Parts, generation: Generation, scan: Scan) -> list[tuple[float, float]]:
+async def clips_of(deps: Dependencies, generation: Generation, scan: Scan) -> list[tuple[float, float]]:
     recipe = generation.recipe
-    return await parts.decoder.split(
+    return await deps.decoder.split(
         scan, recipe.splitting, at_shots=bool(recipe.at_shots), short_videos=recipe.short_videos
     )
 
@@ -64,15 +64,17 @@ def recording_date(scan: Scan) -> str | None:
     return scan.recorded.replace(tzinfo=None).isoformat(timespec="seconds") if scan.recorded else None
 
 
-async def write_from_file(parts: Parts, generation: Generation, record: Record, scan: Scan) -> tuple[Record, Vector]:
-    frames, embedder = generation.recipe.frames, await parts.models.embedder()
+async def write_from_file(
+    deps: Dependencies, generation: Generation, record: Record, scan: Scan
+) -> tuple[Record, Vector]:
+    frames, embedder = generation.recipe.frames, await deps.models.embedder()
 
     def sample(number: int) -> Awaitable[Sample]:
         start, end = record.clips[number]
-        return parts.decoder.sample(scan, start, end, frames.views, _probing(generation.recipe, end - start), embedder)
+        return deps.decoder.sample(scan, start, end, frames.views, _probing(generation.recipe, end - start), embedder)
 
-    await keep_scan(parts.store, generation, record, scan)
-    return await write_clips(parts, generation, record, sample)
+    await keep_scan(deps.store, generation, record, scan)
+    return await write_clips(deps, generation, record, sample)
 
 
 async def keep_scan(store: Store, generation: Generation, record: Record, scan: Scan) -> None:
@@ -89,7 +91,7 @@ def _probing(recipe: Recipe, seconds: float) -> Probing:
 
 
 async def write_clips(
-    parts: Parts, generation: Generation, record: Record, sample_of: Callable[[int], Awaitable[Sample]]
+    deps: Dependencies, generation: Generation, record: Record, sample_of: Callable[[int], Awaitable[Sample]]
 ) -> tuple[Record, Vector]:
     """The record, with any warnings that decoding gave, and its vectors."""
     warnings = dict.fromkeys(record.warnings)
@@ -97,20 +99,20 @@ async def write_clips(
     async def write(number: int) -> Embedding:
         sample = await sample_of(number)
         warnings.update(dict.fromkeys(sample.warnings))
-        return await _write_clip(parts, generation, record, number, sample)
+        return await _write_clip(deps, generation, record, number, sample)
 
     async def finish(number: int) -> Vector:
         embedding = embeddings[number]
         if neighbours := _neighbours(generation.recipe, record.clips, embeddings, number):
-            embedding = await cast(ContextEmbedder, await parts.models.embedder()).add_context(embedding, neighbours)
+            embedding = await cast(ContextEmbedder, await deps.models.embedder()).add_context(embedding, neighbours)
         if embedding.features is not None:
             key = generation.clip_key(record.id, record.content, number)
-            await parts.store.put(features_key(key), embedding.features)
+            await deps.store.put(features_key(key), embedding.features)
         return unit(embedding.vector)
 
     embeddings = await each(write, range(len(record.clips)), _CLIPS_AT_ONCE)
     vectors = np.stack(await each(finish, range(len(record.clips)), _CLIPS_AT_ONCE))
-    await parts.record_store.put_vectors(generation, record, vectors)
+    await deps.record_store.put_vectors(generation, record, vectors)
     return record.model_copy(update={"warnings": list(warnings)}), vectors
 
 
@@ -125,14 +127,16 @@ def _neighbours(recipe: Recipe, clips: Sequence[Span], embeddings: Sequence[Embe
     return [Neighbour(embeddings[other].vector, clips[other][1] - clips[other][0]) for other in others]
 
 
-async def _write_clip(parts: Parts, generation: Generation, record: Record, number: int, sample: Sample) -> Embedding:
+async def _write_clip(
+    deps: Dependencies, generation: Generation, record: Record, number: int, sample: Sample
+) -> Embedding:
     key, frames = generation.clip_key(record.id, record.content, number), generation.recipe.frames
     footage = Footage(record.clip(number).id, key, frames.embed, sample.packs[frames.embed.pack])
-    embedding = await (await parts.models.embedder()).embed_clip(footage)
+    embedding = await (await deps.models.embedder()).embed_clip(footage)
     vector = unit(embedding.vector)
     if vector.shape != (generation.recipe.dimension,):
         raise ModelError(f"the embedder gave a vector of shape {vector.shape}, not {generation.recipe.dimension} long")
     objects = {pack_key(key, view): sample.packs[view.pack] for view in frames.views}
     objects[thumbnail_key(key)] = sample.thumbnail
-    await each(lambda name: parts.store.put(name, objects[name]), objects, len(objects))
+    await each(lambda name: deps.store.put(name, objects[name]), objects, len(objects))
     return embedding

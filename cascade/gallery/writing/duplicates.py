@@ -6,7 +6,7 @@ from cascade.common.scratch import scratch_folder
 from cascade.common.tasks import each
 from cascade.errors import NotFoundError
 from cascade.format.layout import DamageError, Generation, Record, features_key, pack_key, thumbnail_key
-from cascade.gallery.dependencies import Parts
+from cascade.gallery.dependencies import Dependencies
 from cascade.roles import Vector
 
 
@@ -14,21 +14,21 @@ class TwinLostError(Exception):
     """The twin is damaged, or was removed while it was being copied."""
 
 
-async def find_twin(parts: Parts, generation: Generation, sha256: str) -> Record | None:
+async def find_twin(deps: Dependencies, generation: Generation, sha256: str) -> Record | None:
     """One with an original in the store comes first."""
     twins = []
-    for video in await parts.gateway.holders(generation, sha256):
+    for video in await deps.gallery_service.holders(generation, sha256):
         with suppress(DamageError):
-            record = (await parts.record_store.entry(generation, video)).record
+            record = (await deps.record_store.entry(generation, video)).record
             twins += [record] if record and record.sha256 == sha256 else []
     return min(twins, key=lambda twin: twin.link is not None, default=None)
 
 
 async def copy_twin(
-    parts: Parts, generation: Generation, twin: Record, record: Record, *, with_original: bool
+    deps: Dependencies, generation: Generation, twin: Record, record: Record, *, with_original: bool
 ) -> Vector:
     """Fills the record's folder, and gives its vectors."""
-    store = parts.store
+    store = deps.store
 
     async def copy_clip(number: int) -> None:
         source, copy = (generation.clip_key(it.id, it.content, number) for it in (twin, record))
@@ -40,14 +40,14 @@ async def copy_twin(
 
     try:
         await each(copy_clip, range(len(twin.clips)), 8)
-        vectors = await parts.record_store.vectors(generation, twin)
-        await parts.record_store.put_vectors(generation, record, vectors)
+        vectors = await deps.record_store.vectors(generation, twin)
+        await deps.record_store.put_vectors(generation, record, vectors)
         if with_original:
             with scratch_folder() as folder:
                 await store.download(generation.original_key(twin), folder / "original")
                 await store.put(generation.original_key(record), folder / "original")
         # Had it gone meanwhile, missing features would have been taken for none.
-        if (await parts.record_store.record(generation, twin.id)).content != twin.content:
+        if (await deps.record_store.record(generation, twin.id)).content != twin.content:
             raise TwinLostError
     except (NotFoundError, DamageError):
         raise TwinLostError from None

@@ -15,7 +15,7 @@ from cascade.format.metadata import as_text, check_metadata
 from cascade.format.names import check_gallery, check_video_id
 from cascade.format.record_store import Entry
 from cascade.format.settings_fit import check_fit
-from cascade.gallery.dependencies import Parts
+from cascade.gallery.dependencies import Dependencies
 from cascade.gallery.service.commits import Commit
 from cascade.gallery.writing.clip_writing import claimed, clips_of, recording_date, write_from_file
 from cascade.gallery.writing.duplicates import TwinLostError, copy_twin, find_twin
@@ -30,7 +30,7 @@ log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
-class Addition:
+class AddRequest:
     gallery: str
     video: str
     file: VideoFile | None
@@ -57,60 +57,60 @@ def size_limit(limits: Limits, link: Link | None) -> SizeLimit:
     return limits.size("linked_bytes" if lies_here else "video_bytes")
 
 
-async def add(parts: Parts, addition: Addition) -> Added:
+async def add(deps: Dependencies, addition: AddRequest) -> Added:
     check_gallery(addition.gallery)
     check_video_id(addition.video)
-    check_metadata({} if addition.metadata is None else addition.metadata, parts.settings.limits)
+    check_metadata({} if addition.metadata is None else addition.metadata, deps.settings.limits)
     # A write that a re-indexing overtakes is done again in the new generation.
     with suppress(SupersededError):
-        return await _add(parts, addition)
-    return await _add(parts, addition)
+        return await _add(deps, addition)
+    return await _add(deps, addition)
 
 
-async def remove(parts: Parts, gallery: str, video: str) -> None:
-    generation = await parts.record_store.current(gallery)
+async def remove(deps: Dependencies, gallery: str, video: str) -> None:
+    generation = await deps.record_store.current(gallery)
     try:
-        await parts.gateway.remove(generation, video)
+        await deps.gallery_service.remove(generation, video)
     except (SupersededError, NotFoundError) as error:
-        if (current := await parts.record_store.current(gallery)) == generation:
+        if (current := await deps.record_store.current(gallery)) == generation:
             raise
         # The new generation may have taken the removal over already.
         with suppress(*[NotFoundError] if isinstance(error, SupersededError) else []):
-            await parts.gateway.remove(current, video)
+            await deps.gallery_service.remove(current, video)
 
 
-async def _add(parts: Parts, addition: Addition) -> Added:
-    while not (added := await _attempt(parts, addition)):
+async def _add(deps: Dependencies, addition: AddRequest) -> Added:
+    while not (added := await _attempt(deps, addition)):
         pass
     return added
 
 
-async def _attempt(parts: Parts, addition: Addition) -> Added | None:
+async def _attempt(deps: Dependencies, addition: AddRequest) -> Added | None:
     """None if another writer changed the id in a way that calls for a new start."""
     generation, entry = None, Entry(None, None)
     with suppress(NotFoundError):
-        generation = await parts.record_store.current_shared(addition.gallery)
+        generation = await deps.record_store.current_shared(addition.gallery)
     if generation:
-        check_fit(generation, await parts.recipe(), adding=True)
-        entry = await parts.record_store.entry(generation, addition.video)
+        check_fit(generation, await deps.recipe(), adding=True)
+        entry = await deps.record_store.entry(generation, addition.video)
         if _holds_the_same(entry, addition):
-            return await _update(parts, generation, entry, addition)
-        if twin := await find_twin(parts, generation, addition.sha256):
+            return await _update(deps, generation, entry, addition)
+        if twin := await find_twin(deps, generation, addition.sha256):
             with suppress(TwinLostError):
-                return await _write_like(parts, generation, entry, addition, twin)
+                return await _write_like(deps, generation, entry, addition, twin)
     # A gallery is made only once there is a good file for it.
-    scan = await _scan(parts, addition.required_file())
-    generation = generation or await _create(parts, addition.gallery)
-    check_fit(generation, await parts.recipe(), adding=True)
-    return await _write(parts, generation, entry, addition, scan)
+    scan = await _scan(deps, addition.required_file())
+    generation = generation or await _create(deps, addition.gallery)
+    check_fit(generation, await deps.recipe(), adding=True)
+    return await _write(deps, generation, entry, addition, scan)
 
 
-async def _create(parts: Parts, gallery: str) -> Generation:
-    generation = await parts.gateway.create(gallery, await parts.recipe())
-    has_the_profiles_models = isinstance(parts.models, LocalModels)
+async def _create(deps: Dependencies, gallery: str) -> Generation:
+    generation = await deps.gallery_service.create(gallery, await deps.recipe())
+    has_the_profiles_models = isinstance(deps.models, LocalModels)
     # The first few files of a folder all find that there is no gallery yet.
-    if has_the_profiles_models and fell_back_on_lite(parts.settings) and generation.id not in parts.advised:
-        parts.advised.add(generation.id)
+    if has_the_profiles_models and fell_back_on_lite(deps.settings) and generation.id not in deps.advised:
+        deps.advised.add(generation.id)
         log.warning(
             "The new gallery %s has the lite profile, as none was named. The cpu profile finds the right clip far more "
             "often: `covrage reindex --gallery %s --profile cpu`",
@@ -119,12 +119,12 @@ async def _create(parts: Parts, gallery: str) -> Generation:
     return generation
 
 
-async def _scan(parts: Parts, file: VideoFile) -> Scan:
-    limits = parts.settings.limits
-    return await parts.decoder.scan(file.path, max_seconds=limits.video_seconds, max_pixels=limits.frame_pixels)
+async def _scan(deps: Dependencies, file: VideoFile) -> Scan:
+    limits = deps.settings.limits
+    return await deps.decoder.scan(file.path, max_seconds=limits.video_seconds, max_pixels=limits.frame_pixels)
 
 
-def _holds_the_same(entry: Entry, addition: Addition) -> bool:
+def _holds_the_same(entry: Entry, addition: AddRequest) -> bool:
     if entry.record and entry.record.sha256 != addition.sha256 and not addition.replace:
         raise IdTakenError(
             f"the id {addition.video!r} holds other content; pass --replace (replace=true) to overwrite it"
@@ -132,7 +132,9 @@ def _holds_the_same(entry: Entry, addition: Addition) -> bool:
     return entry.record is not None and entry.record.sha256 == addition.sha256
 
 
-async def _write(parts: Parts, generation: Generation, entry: Entry, addition: Addition, scan: Scan) -> Added | None:
+async def _write(
+    deps: Dependencies, generation: Generation, entry: Entry, addition: AddRequest, scan: Scan
+) -> Added | None:
     file = addition.required_file()
     record = Record(
         **_own_fields(addition),
@@ -143,53 +145,53 @@ async def _write(parts: Parts, generation: Generation, entry: Entry, addition: A
         height=scan.height,
         media_type=scan.media_type,
         plays_in_browsers=scan.plays_in_browsers,
-        clips=await clips_of(parts, generation, scan),
+        clips=await clips_of(deps, generation, scan),
         warnings=list(scan.warnings),
         recorded=recording_date(scan),
     )
-    async with claimed(parts.store, generation, record) as claim:
-        record, vectors = await write_from_file(parts, generation, record, scan)
+    async with claimed(deps.store, generation, record) as claim:
+        record, vectors = await write_from_file(deps, generation, record, scan)
         if addition.link is None:
-            await parts.store.put(generation.original_key(record), file.path)
-        return await _commit(parts, generation, addition, Commit(record, entry, claim, vectors))
+            await deps.store.put(generation.original_key(record), file.path)
+        return await _commit(deps, generation, addition, Commit(record, entry, claim, vectors))
 
 
 async def _write_like(
-    parts: Parts, generation: Generation, entry: Entry, addition: Addition, twin: Record
+    deps: Dependencies, generation: Generation, entry: Entry, addition: AddRequest, twin: Record
 ) -> Added | None:
     """Takes the frames and vectors of a video with the same bytes, so nothing is decoded or embedded."""
     record = twin.model_copy(update=_own_fields(addition))
     borrows = addition.link is None and addition.file is None and twin.link is None
     upload = addition.required_file() if addition.link is None and not borrows else None
-    async with claimed(parts.store, generation, record) as claim:
-        vectors = await copy_twin(parts, generation, twin, record, with_original=borrows)
+    async with claimed(deps.store, generation, record) as claim:
+        vectors = await copy_twin(deps, generation, twin, record, with_original=borrows)
         if upload:
-            await parts.store.put(generation.original_key(record), upload.path)
-        return await _commit(parts, generation, addition, Commit(record, entry, claim, vectors))
+            await deps.store.put(generation.original_key(record), upload.path)
+        return await _commit(deps, generation, addition, Commit(record, entry, claim, vectors))
 
 
-def _own_fields(addition: Addition) -> dict[str, Any]:
+def _own_fields(addition: AddRequest) -> dict[str, Any]:
     """What does not follow from the content."""
     tokens = {"content": new_token(), "revision": new_token()}
     places = {"link": addition.link, "origin": None if addition.link else addition.origin}
     return {"id": addition.video, "added": datetime.now(UTC), "metadata": {}, **tokens, **places}
 
 
-async def _commit(parts: Parts, generation: Generation, addition: Addition, commit: Commit) -> Added | None:
+async def _commit(deps: Dependencies, generation: Generation, addition: AddRequest, commit: Commit) -> Added | None:
     if addition.file:
         addition.file.check_unchanged()
     entry = commit.previous
     while not _holds_the_same(entry, addition):
         record = commit.record.model_copy(update={"metadata": _metadata(entry, addition)})
-        if await parts.gateway.commit(generation, replace(commit, record=record, previous=entry)):
+        if await deps.gallery_service.commit(generation, replace(commit, record=record, previous=entry)):
             if entry.record is None:
                 commit.claim.let_go()
             return Added(outcome="replaced" if entry.record else "added", video=record.info())
-        entry = await parts.record_store.entry(generation, addition.video)
+        entry = await deps.record_store.entry(generation, addition.video)
     return None
 
 
-async def _update(parts: Parts, generation: Generation, entry: Entry, addition: Addition) -> Added | None:
+async def _update(deps: Dependencies, generation: Generation, entry: Entry, addition: AddRequest) -> Added | None:
     """The same content again: at most its metadata and its place change, and no model is called."""
     assert entry.record is not None
     stored, metadata = entry.record, _metadata(entry, addition)
@@ -199,21 +201,21 @@ async def _update(parts: Parts, generation: Generation, entry: Entry, addition: 
     link = stored.link and addition.link
     changes: dict[str, Any] = {"link": link, "origin": None if link else addition.origin or stored.origin}
     if addition.scan_again and not stored.recorded:
-        changes["recorded"] = recording_date(await _scan(parts, addition.required_file()))
+        changes["recorded"] = recording_date(await _scan(deps, addition.required_file()))
     if not relabelled and stored.model_copy(update=changes).encode() == stored.encode():
-        await parts.gateway.confirm(generation, stored.id, stored.revision)
+        await deps.gallery_service.confirm(generation, stored.id, stored.revision)
         return Added(outcome="unchanged", video=stored.info())
     record = stored.model_copy(update={"revision": new_token(), "metadata": metadata, **changes})
     upload = addition.required_file() if stored.link and not link else None
-    async with claimed(parts.store, generation, record) as claim:
+    async with claimed(deps.store, generation, record) as claim:
         if upload:
-            await parts.store.put(generation.original_key(record), upload.path)
-        if not await parts.gateway.commit(generation, Commit(record, entry, claim)):
+            await deps.store.put(generation.original_key(record), upload.path)
+        if not await deps.gallery_service.commit(generation, Commit(record, entry, claim)):
             return None
     return Added(outcome="updated" if relabelled else "unchanged", video=record.info())
 
 
-def _metadata(entry: Entry, addition: Addition) -> dict[str, JsonValue]:
+def _metadata(entry: Entry, addition: AddRequest) -> dict[str, JsonValue]:
     if addition.metadata is not None:
         return addition.metadata
     return entry.record.metadata if entry.record else {}

@@ -12,7 +12,7 @@ from cascade.format.claims import sweep
 from cascade.format.layout import DamageError, Generation, Manifest, Record, new_token, pack_key, thumbnail_key
 from cascade.format.record_store import Entry
 from cascade.format.settings_fit import check_fit
-from cascade.gallery.dependencies import Parts
+from cascade.gallery.dependencies import Dependencies
 from cascade.gallery.originals import Originals
 from cascade.gallery.writing.clip_writing import claimed, clips_of, recording_date, write_clips, write_from_file
 from cascade.records import Problem
@@ -30,8 +30,8 @@ class Carried:
     problem: Problem | None
 
 
-async def carry(parts: Parts, old: Generation, new: Generation, video_digest: str) -> Carried:
-    carrier, problem = _Carrier(parts, old, new), None
+async def carry(deps: Dependencies, old: Generation, new: Generation, video_digest: str) -> Carried:
+    carrier, problem = _Carrier(deps, old, new), None
     try:
         await carrier.carry(video_digest)
     except (InputError, NotFoundError, DamageError) as error:
@@ -39,12 +39,14 @@ async def carry(parts: Parts, old: Generation, new: Generation, video_digest: st
     return Carried(carrier.video, carrier.embedded, problem)
 
 
-async def removed_since(parts: Parts, old: Generation, digests: list[str]) -> list[str]:
-    kept = await each(lambda video_digest: parts.store.read(old.record_key_of(video_digest)), digests)
+async def removed_since(deps: Dependencies, old: Generation, digests: list[str]) -> list[str]:
+    kept = await each(lambda video_digest: deps.store.read(old.record_key_of(video_digest)), digests)
     return [video_digest for video_digest, stored in zip(digests, kept, strict=True) if not stored]
 
 
-async def change_manifest(parts: Parts, new: Generation, change: Callable[[Manifest], dict[str, object]]) -> Manifest:
+async def change_manifest(
+    deps: Dependencies, new: Generation, change: Callable[[Manifest], dict[str, object]]
+) -> Manifest:
     """Only while `new` is being built. Another run may have finished, after which it is the writers'."""
 
     def if_still_ours(manifest: Manifest) -> dict[str, object]:
@@ -52,13 +54,13 @@ async def change_manifest(parts: Parts, new: Generation, change: Callable[[Manif
             raise ConflictError(f"another process has re-indexed {new.gallery}, or made it anew")
         return change(manifest)
 
-    return await parts.record_store.change_manifest(new.gallery, if_still_ours)
+    return await deps.record_store.change_manifest(new.gallery, if_still_ours)
 
 
 class _Carrier:
-    def __init__(self, parts: Parts, old: Generation, new: Generation) -> None:
-        self._parts, self._originals, self._old, self._new = parts, Originals(parts), old, new
-        self._check_still_building = partial(change_manifest, parts, new, lambda _: {})
+    def __init__(self, deps: Dependencies, old: Generation, new: Generation) -> None:
+        self._deps, self._originals, self._old, self._new = deps, Originals(deps), old, new
+        self._check_still_building = partial(change_manifest, deps, new, lambda _: {})
         self.video: str | None = None
         self.embedded = 0
 
@@ -67,15 +69,15 @@ class _Carrier:
         old_key, new_key = (it.record_key_of(video_digest) for it in (self._old, self._new))
         while True:
             # In this order, so that another run's newer copy is never overwritten.
-            entry = await self._parts.record_store.entry_at(new_key)
-            old = (await self._parts.record_store.entry_at(old_key)).record
+            entry = await self._deps.record_store.entry_at(new_key)
+            old = (await self._deps.record_store.entry_at(old_key)).record
             if not (either := old or entry.record):
                 return
             self.video = either.id
             if old is None:
                 await self._check_still_building()
-                await self._parts.store.delete(new_key)
-                await sweep(self._parts.store, self._new, video_digest)
+                await self._deps.store.delete(new_key)
+                await sweep(self._deps.store, self._new, video_digest)
             elif await self._copy(old, entry):
                 return
 
@@ -84,30 +86,30 @@ class _Carrier:
             kept = {name: getattr(made, name) for name in ("content", "clips", "warnings", "recorded")}
             return made.revision == old.revision or await self._store(old.model_copy(update=kept), entry)
         # While a service is being updated, this replica may have another embedder than the one that began.
-        check_fit(self._new, await self._parts.recipe(), adding=False)
+        check_fit(self._new, await self._deps.recipe(), adding=False)
         record = old.model_copy(update={"content": new_token()})
-        async with claimed(self._parts.store, self._new, record):
+        async with claimed(self._deps.store, self._new, record):
             record, _ = await self._embed(old, record)
             stored = await self._store(record, entry)
         self.embedded += stored
         return stored
 
     async def _embed(self, old: Record, record: Record) -> tuple[Record, Vector]:
-        parts = self._parts
+        deps = self._deps
         try:
             async with self._originals.local(self._old, old) as path:
                 if old.link is None:
-                    await parts.store.put(self._new.original_key(record), path)
-                scan = await parts.decoder.scan(path)
-                clips = await clips_of(parts, self._new, scan)
+                    await deps.store.put(self._new.original_key(record), path)
+                scan = await deps.decoder.scan(path)
+                clips = await clips_of(deps, self._new, scan)
                 found = {"clips": clips, "warnings": list(scan.warnings), "recorded": recording_date(scan)}
                 fresh = record.model_copy(update=found)
-                return await write_from_file(parts, self._new, fresh, scan)
+                return await write_from_file(deps, self._new, fresh, scan)
         except NotFoundError:
             if not self._may_keep_clips(old) or not all(map(self._stored_view, self._new.recipe.frames.views)):
                 raise
         record = record.model_copy(update={"warnings": [*record.warnings, _FROM_FRAMES]})
-        return await write_clips(parts, self._new, record, lambda number: self._stored_sample(old, number))
+        return await write_clips(deps, self._new, record, lambda number: self._stored_sample(old, number))
 
     def _may_keep_clips(self, old: Record) -> bool:
         """Shots cannot be found without the original, and the clips that it has are better than none."""
@@ -124,11 +126,11 @@ class _Carrier:
         return max(alike, key=lambda view: view.budget, default=None)
 
     async def _stored_sample(self, old: Record, number: int) -> Sample:
-        get, key = self._parts.store.get, self._old.clip_key(old.id, old.content, number)
+        get, key = self._deps.store.get, self._old.clip_key(old.id, old.content, number)
         views = {view.pack: self._stored_view(view) or view for view in self._new.recipe.frames.views}
         packs = {name: await get(pack_key(key, view)) for name, view in views.items()}
         return Sample(packs=packs, thumbnail=await get(thumbnail_key(key)), warnings=())
 
     async def _store(self, record: Record, entry: Entry) -> bool:
         await self._check_still_building()
-        return await self._parts.store.swap(self._new.record_key(record.id), record.encode(), entry.tag)
+        return await self._deps.store.swap(self._new.record_key(record.id), record.encode(), entry.tag)

@@ -9,13 +9,13 @@ from cascade.errors import InputError, NotFoundError
 from cascade.format.layout import SupersededError, new_token
 from cascade.format.metadata import as_text, check_metadata, facets
 from cascade.format.names import check_video_id
-from cascade.gallery.dependencies import Parts
+from cascade.gallery.dependencies import Dependencies
 from cascade.gallery.service.commits import Commit
 from cascade.gallery.writing.clip_writing import claimed
 from cascade.records import VideoInfo
 
 
-async def relabel(parts: Parts, gallery: str, video: str, patch: dict[str, JsonValue] | None) -> VideoInfo:
+async def relabel(deps: Dependencies, gallery: str, video: str, patch: dict[str, JsonValue] | None) -> VideoInfo:
     check_video_id(video)
     if not isinstance(patch, dict | None):
         raise InputError("metadata must be a JSON object")
@@ -23,23 +23,23 @@ async def relabel(parts: Parts, gallery: str, video: str, patch: dict[str, JsonV
     facets(patch or {})
     # A write that a re-indexing overtakes is done again in the new generation.
     with suppress(SupersededError):
-        return await _relabel(parts, gallery, video, patch)
-    return await _relabel(parts, gallery, video, patch)
+        return await _relabel(deps, gallery, video, patch)
+    return await _relabel(deps, gallery, video, patch)
 
 
-async def _relabel(parts: Parts, gallery: str, video: str, patch: dict[str, JsonValue] | None) -> VideoInfo:
+async def _relabel(deps: Dependencies, gallery: str, video: str, patch: dict[str, JsonValue] | None) -> VideoInfo:
     """If another writer comes between the read and the write, the patch is applied to what that one wrote."""
-    generation = await parts.record_store.current(gallery)
-    while stored := (entry := await parts.record_store.entry(generation, video)).record:
+    generation = await deps.record_store.current(gallery)
+    while stored := (entry := await deps.record_store.entry(generation, video)).record:
         metadata = {} if patch is None else _merged(stored.metadata, patch)
         # As text, since Python takes true for 1.
         if as_text(metadata, sort_keys=True) == as_text(stored.metadata, sort_keys=True):
-            await parts.gateway.confirm(generation, video, stored.revision)
+            await deps.gallery_service.confirm(generation, video, stored.revision)
             return stored.info()
-        check_metadata(metadata, parts.settings.limits)
+        check_metadata(metadata, deps.settings.limits)
         record = stored.model_copy(update={"revision": new_token(), "metadata": metadata})
-        async with claimed(parts.store, generation, record) as claim:
-            if await parts.gateway.commit(generation, Commit(record, entry, claim)):
+        async with claimed(deps.store, generation, record) as claim:
+            if await deps.gallery_service.commit(generation, Commit(record, entry, claim)):
                 return record.info()
     raise NotFoundError(f"the gallery {gallery} has no video {video!r}")
 

@@ -8,12 +8,12 @@ from pydantic import BaseModel
 
 from cascade.common.escaping import escaped
 from cascade.errors import CovrageError, IdTakenError, InputError
-from cascade.files.discovery import IMPORT_PAGE, Found, Listing
+from cascade.files.discovery import IMPORT_PAGE, Listing, SourceFile
 from cascade.files.links import uri_of
 from cascade.files.places import shown
 from cascade.format.names import check_video_id, encode
 from cascade.jobs.messages import ImportRequest, ImportSource, ItemError
-from cascade.jobs.services import Means
+from cascade.jobs.services import JobServices
 
 
 class Entry(BaseModel):
@@ -47,8 +47,8 @@ def sources_of(request: ImportRequest) -> list[ImportSource]:
     return [ImportSource.model_construct(url=each) if isinstance(each, str) else each for each in request.sources]
 
 
-def item_error(place: str, video_id: str | None, error: CovrageError, means: Means) -> ItemError:
-    kind = means.type_of(error)
+def item_error(place: str, video_id: str | None, error: CovrageError, services: JobServices) -> ItemError:
+    kind = services.type_of(error)
     return ItemError(
         url=escaped(shown(place)), id=video_id and escaped(video_id), type=kind, detail=escaped(str(error))
     )
@@ -56,12 +56,12 @@ def item_error(place: str, video_id: str | None, error: CovrageError, means: Mea
 
 class Planner:
     def __init__(
-        self, sources: list[ImportSource], find: Callable[[str, str], Awaitable[Listing]], means: Means
+        self, sources: list[ImportSource], find: Callable[[str, str], Awaitable[Listing]], services: JobServices
     ) -> None:
-        self._sources, self._find, self._means = sources, find, means
+        self._sources, self._find, self._services = sources, find, services
         self._places: dict[str, str] = {}
         # The ids within one source differ anyway.
-        self._most_places = means.settings.api.import_items if len(sources) > 1 else 0
+        self._most_places = services.settings.api.import_items if len(sources) > 1 else 0
 
     def recall(self, page: PlanPage) -> None:
         for entry in page.entries[: max(self._most_places - len(self._places), 0)]:
@@ -88,20 +88,20 @@ class Planner:
             if not has_videos:
                 raise InputError("there are no videos there")
         except CovrageError as error:
-            page.entries.append(Entry(source=at.source, error=item_error(source.url, None, error, self._means)))
+            page.entries.append(Entry(source=at.source, error=item_error(source.url, None, error, self._services)))
         return Cursor(source=at.source + 1)
 
-    def _entry(self, source: int, found: Found) -> Entry:
+    def _entry(self, source: int, found: SourceFile) -> Entry:
         video_id = _id_of(found, self._sources[source])
         try:
             self._reserve(video_id, found)
         except CovrageError as error:
-            return Entry(source=source, error=item_error(found.place, video_id, error, self._means))
+            return Entry(source=source, error=item_error(found.place, video_id, error, self._services))
         return Entry(
             source=source, place=found.place, id=video_id, size=found.size, modified=found.modified, etag=found.etag
         )
 
-    def _reserve(self, video_id: str, found: Found) -> None:
+    def _reserve(self, video_id: str, found: SourceFile) -> None:
         if found.error:
             raise found.error
         check_video_id(video_id)
@@ -113,7 +113,7 @@ class Planner:
             self._places[video_id] = found.place
 
 
-def _id_of(found: Found, source: ImportSource) -> str:
+def _id_of(found: SourceFile, source: ImportSource) -> str:
     if source.id is None:
         return found.id
     is_the_source = PurePosixPath(found.place) == PurePosixPath(source.url)

@@ -6,22 +6,22 @@ from functools import partial
 
 from cascade.common.tasks import each
 from cascade.errors import CovrageError, NotFoundError
-from cascade.files.discovery import Found, Listing
+from cascade.files.discovery import Listing, SourceFile
 from cascade.format.origins import Known, Lookup
 from cascade.gallery import browsing
-from cascade.jobs.context import Work
+from cascade.jobs.context import JobContext
 from cascade.jobs.kinds.import_items import Item, prune
 from cascade.jobs.kinds.import_plans import Cursor, Entry, Planner, PlanPage, item_error, sources_of
 from cascade.jobs.messages import ImportRequest
-from cascade.jobs.services import Means
+from cascade.jobs.services import JobServices
 from cascade.jobs.state import MOST_ERRORS
 
 _PRUNED_TOGETHER = 250
 
 
 class Import:
-    def __init__(self, work: Work, request: ImportRequest, means: Means) -> None:
-        self._work, self._state, self._means, self._request = work, work.state, means, request
+    def __init__(self, work: JobContext, request: ImportRequest, services: JobServices) -> None:
+        self._work, self._state, self._services, self._request = work, work.state, services, request
         self._name, self._sources = work.state.status.id, sources_of(request)
         self._planned: asyncio.Queue[tuple[int, int] | None] = asyncio.Queue()
         """The number of each page with work left, and of its first item."""
@@ -29,12 +29,12 @@ class Import:
         self._unread: set[int] = set()
 
     async def run(self) -> None:
-        await each(lambda part: part, [self._plan(), self._work.spread(self._waiting(), self._add)])
+        await each(lambda part: part, [self._plan(), self._work.map(self._waiting(), self._add)])
         for source in sorted(self._folders.keys() - self._unread) if self._request.prune else ():
             await self._prune(source)
 
     async def _plan(self) -> None:
-        planner, job_store = Planner(self._sources, self._find, self._means), self._means.job_store
+        planner, job_store = Planner(self._sources, self._find, self._services), self._services.job_store
         at: Cursor | None = Cursor()
         number, items, errors = 0, 0, []
         while at:
@@ -54,10 +54,10 @@ class Import:
         self._planned.put_nowait(None)
 
     async def _find(self, place: str, after: str) -> Listing:
-        return await self._work.patiently(partial(self._means.places.find, place, after), self._means.check_ready)
+        return await self._work.retrying(partial(self._services.places.find, place, after), self._services.check_ready)
 
     async def _page(self, number: int) -> PlanPage | None:
-        stored = await self._means.job_store.file(self._name, _file(number))
+        stored = await self._services.job_store.file(self._name, _file(number))
         return PlanPage.model_validate_json(stored) if stored else None
 
     async def _waiting(self) -> AsyncIterator[tuple[int, Entry]]:
@@ -69,15 +69,15 @@ class Import:
                     yield number, entry
 
     async def _add(self, numbered: tuple[int, Entry]) -> None:
-        (number, entry), request, means = numbered, self._request, self._means
-        found = Found(entry.id, entry.place, entry.size, modified=entry.modified, etag=entry.etag)
+        (number, entry), request, services = numbered, self._request, self._services
+        found = SourceFile(entry.id, entry.place, entry.size, modified=entry.modified, etag=entry.etag)
         item = Item(self._work.gallery, found, self._sources[entry.source].metadata, request.replace, request.link)
         error = entry.error
         try:
             if not error:
-                await self._work.patiently(partial(means.crew.perform, item), means.check_ready)
+                await self._work.retrying(partial(services.executor.perform, item), services.check_ready)
         except CovrageError as failure:
-            error = item_error(entry.place, entry.id, failure, means)
+            error = item_error(entry.place, entry.id, failure, services)
             if request.prune and len(self._state.failed_sizes) < MOST_ERRORS:
                 self._state.failed_sizes.add(entry.size)
         self._state.record(number, error)
@@ -87,7 +87,7 @@ class Import:
 
         async def linked(after: str) -> AsyncIterator[tuple[str, list[Known]]]:
             lookup = Lookup(under=self._folders[source], after=after.removeprefix(">") or None)
-            while videos := (await browsing.known(work.parts, work.gallery, lookup)).videos:
+            while videos := (await browsing.known(work.deps, work.gallery, lookup)).videos:
                 for start in range(0, len(videos), _PRUNED_TOGETHER):
                     few = videos[start : start + _PRUNED_TOGETHER]
                     # A file that failed may be one of them, moved; it should still find its metadata next time.
@@ -98,7 +98,7 @@ class Import:
             status.removed += removed
 
         if status.succeeded:
-            await work.walk(f"prune {source}", linked, partial(work.call, prune, work.gallery), count)
+            await work.map_checkpointed(f"prune {source}", linked, partial(work.call, prune, work.gallery), count)
 
 
 def _file(number: int) -> str:

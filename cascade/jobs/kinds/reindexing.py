@@ -8,14 +8,14 @@ from itertools import count
 
 from cascade.common.tasks import each
 from cascade.errors import ConflictError, CovrageError
-from cascade.format.changes import CLOSING_SECONDS, NOTED, notes_folder
+from cascade.format.changes import NOTED, WRITE_PAUSE_SECONDS, notes_folder
 from cascade.format.claims import read_claims
 from cascade.format.layout import Generation, Manifest, Recipe, digest, new_token
 from cascade.format.settings_fit import same_recipe
-from cascade.gallery.dependencies import Parts
+from cascade.gallery.dependencies import Dependencies
 from cascade.gallery.service import trash
 from cascade.gallery.writing.reindex_video import carry, change_manifest, removed_since
-from cascade.jobs.context import Work
+from cascade.jobs.context import JobContext
 from cascade.jobs.kinds.dropping import empty_trash
 from cascade.jobs.kinds.repairing import mend
 from cascade.jobs.state import MOST_ERRORS
@@ -33,21 +33,21 @@ class _HopelessError(Exception):
     """So many videos have failed that no more are tried."""
 
 
-async def reindex(work: Work) -> Reindexed:
-    parts, state = work.parts, work.state
-    manifest, problems = await parts.record_store.manifest(work.gallery), []
-    recipe = await _recipe(parts, manifest)
+async def reindex(work: JobContext) -> Reindexed:
+    deps, state = work.deps, work.state
+    manifest, problems = await deps.record_store.manifest(work.gallery), []
+    recipe = await _recipe(deps, manifest)
     # The turn before this one may have come as far as the switch.
     if manifest.current.id != state.generation or not same_recipe(manifest.current.recipe, recipe):
-        problems = await _Run(work, *await _begin(parts, manifest, recipe)).until_switched()
+        problems = await _Run(work, *await _begin(deps, manifest, recipe)).until_switched()
     await empty_trash(work)
-    videos = await count_names(parts.store, f"{(await parts.record_store.current(work.gallery)).folder}/videos")
+    videos = await count_names(deps.store, f"{(await deps.record_store.current(work.gallery)).folder}/videos")
     return Reindexed(finished=not problems, videos=videos, embedded=state.embedded, problems=problems)
 
 
-async def _recipe(parts: Parts, before: Manifest) -> Recipe:
-    recipe = await parts.recipe()
-    if "splitting" not in parts.settings.model_fields_set and parts.settings.splitting == Splitting():
+async def _recipe(deps: Dependencies, before: Manifest) -> Recipe:
+    recipe = await deps.recipe()
+    if "splitting" not in deps.settings.model_fields_set and deps.settings.splitting == Splitting():
         kept = before.current.recipe
         at_shots = kept.splitting.has_usual_windows if kept.at_shots is None else kept.at_shots
         recipe = recipe.model_copy(update={"splitting": kept.splitting, "at_shots": at_shots})
@@ -57,15 +57,15 @@ async def _recipe(parts: Parts, before: Manifest) -> Recipe:
     return recipe
 
 
-async def _begin(parts: Parts, before: Manifest, recipe: Recipe) -> tuple[Generation, Generation]:
+async def _begin(deps: Dependencies, before: Manifest, recipe: Recipe) -> tuple[Generation, Generation]:
     """Goes on with an unfinished generation if it has the same recipe."""
     gallery = before.current.gallery
     if before.next and same_recipe(before.next.recipe, recipe):
         return before.current, before.next
     if before.next:
-        await trash.mark(parts.store, before.next)
+        await trash.mark(deps.store, before.next)
     new = Generation(gallery=gallery, recipe=recipe)
-    after = await parts.record_store.change_manifest(
+    after = await deps.record_store.change_manifest(
         gallery, lambda now: {"next": new} if now.next == before.next else {}
     )
     if after.next != new:
@@ -74,8 +74,8 @@ async def _begin(parts: Parts, before: Manifest, recipe: Recipe) -> tuple[Genera
 
 
 class _Run:
-    def __init__(self, work: Work, old: Generation, new: Generation) -> None:
-        self._work, self._state, self._parts, self._old, self._new = work, work.state, work.parts, old, new
+    def __init__(self, work: JobContext, old: Generation, new: Generation) -> None:
+        self._work, self._state, self._deps, self._old, self._new = work, work.state, work.deps, old, new
         self._problems: dict[str, Problem] = {}
 
     async def until_switched(self) -> list[Problem]:
@@ -96,70 +96,72 @@ class _Run:
 
     async def _start_pass(self) -> None:
         """The checkpoints hold only if no video has failed, and the notes still tell of every change since."""
-        store, key, job = self._parts.store, f"{self._old.folder}/reindexer", self._state.status.id.encode()
+        store, key, job = self._deps.store, f"{self._old.folder}/reindexer", self._state.status.id.encode()
         last, manifest = await store.read(key), await self._change_manifest(lambda _: {})
-        if not last or last.data != job or manifest.quiet is None or self._state.status.failed:
+        if not last or last.data != job or manifest.switch_token is None or self._state.status.failed:
             self._work.begin_again(*self._state.marks)
             self._state.mended, self._state.status.failed = Repaired(), 0
             # A kill before the next checkpoint must not bring the old ones back.
             await self._work.save()
             await store.put(key, job)
-        await self._change_manifest(lambda _: {"quiet": NOTED})
+        await self._change_manifest(lambda _: {"switch_token": NOTED})
 
     async def _carry_all(self) -> None:
         work, old, new = self._work, f"{self._old.folder}/videos", f"{self._new.folder}/videos"
 
-        def show(_: object = None) -> None:
-            work.show(self._state.handled.get("carry", 0))
+        def report_progress(_: object = None) -> None:
+            work.report_progress(self._state.handled.get("carry", 0))
 
         async def forget(names: list[str]) -> None:
             await self._carry_these(await work.call(removed_since, self._old, list(map(_digest_in, names))))
 
         if self._state.status.total is None:
-            self._state.status.total = await count_names(self._parts.store, old)
-        show()
+            self._state.status.total = await count_names(self._deps.store, old)
+        report_progress()
         # First, for what an interrupted run had carried over and has since been removed.
-        await work.walk("forget", work.names(new, PAGE), forget, show)
-        await work.walk("carry", work.names(old, 1), lambda names: self._carry(_digest_in(names[0])), show)
-        work.show(self._state.status.total)
+        await work.map_checkpointed("forget", work.names(new, PAGE), forget, report_progress)
+        await work.map_checkpointed(
+            "carry", work.names(old, 1), lambda names: self._carry(_digest_in(names[0])), report_progress
+        )
+        work.report_progress(self._state.status.total)
         if not work.is_past("notes"):
             # A video that was removed meanwhile is no problem. Once Milvus is being filled, the notes are the switch's.
-            await self._catch_up(in_milvus=False, closing=False)
+            await self._catch_up(in_milvus=False, pause_writes=False)
             work.end("notes")
             await work.save()
 
     async def _switch(self) -> bool:
         """The manifest changes only if no write has come since the catching up began."""
-        await trash.mark(self._parts.store, self._old)
+        await trash.mark(self._deps.store, self._old)
         try:
             for tries in count():
-                quiet = new_token()
-                if not (await self._change_manifest(partial(_listening, quiet))).quiet:
+                switch_token = new_token()
+                if not (await self._change_manifest(partial(_listening, switch_token))).switch_token:
                     return False
-                await self._catch_up(in_milvus=True, closing=tries >= _POLITE_TRIES)
+                await self._catch_up(in_milvus=True, pause_writes=tries >= _POLITE_TRIES)
                 if self._problems:
                     return False
-                if not (await self._change_manifest(partial(_switched, quiet))).next:
+                if not (await self._change_manifest(partial(_switched, switch_token))).next:
                     break
         finally:
             with suppress(CovrageError):
-                await self._change_manifest(lambda _: {"closing": None})
+                await self._change_manifest(lambda _: {"writes_paused_until": None})
         return True
 
-    async def _catch_up(self, *, in_milvus: bool, closing: bool) -> None:
+    async def _catch_up(self, *, in_milvus: bool, pause_writes: bool) -> None:
         """Carries over the videos that writers have noted so far, and those of writers that may have died first."""
-        store, folder = self._parts.store, notes_folder(self._old)
+        store, folder = self._deps.store, notes_folder(self._old)
 
         async def hold_writers() -> None:
-            if closing:
-                await self._change_manifest(lambda _: {"closing": time.time() + CLOSING_SECONDS})
+            if pause_writes:
+                await self._change_manifest(lambda _: {"writes_paused_until": time.time() + WRITE_PAUSE_SECONDS})
 
         async def carry_all(digests: set[str]) -> None:
-            waiting, together = sorted(digests), max(_CARRIED_TOGETHER, 4 * self._work.crew.width())
+            waiting, together = sorted(digests), max(_CARRIED_TOGETHER, 4 * self._work.executor.width())
             for start in range(0, len(waiting), together):
                 await hold_writers()
                 videos = await self._carry_these(waiting[start : start + together])
-                for problem in await self._parts.gateway.settle(self._new, videos) if in_milvus else ():
+                for problem in await self._deps.gallery_service.sync_videos(self._new, videos) if in_milvus else ():
                     self._found(digest(problem.id), problem)
             if self._problems:
                 # Their notes are about to go.
@@ -184,7 +186,7 @@ class _Run:
         async def one(video_digest: str) -> None:
             videos.append(await self._carry(video_digest))
 
-        await self._work.spread(waiting(), one)
+        await self._work.map(waiting(), one)
         return list(filter(None, videos))
 
     async def _carry(self, video_digest: str) -> str | None:
@@ -202,17 +204,17 @@ class _Run:
             raise _HopelessError
 
     async def _change_manifest(self, change: Callable[[Manifest], dict[str, object]]) -> Manifest:
-        return await change_manifest(self._parts, self._new, change)
+        return await change_manifest(self._deps, self._new, change)
 
 
 def _digest_in(name: str) -> str:
     return name.removesuffix(".json")
 
 
-def _listening(quiet: str, manifest: Manifest) -> dict[str, object]:
-    return {"quiet": manifest.quiet and quiet}
+def _listening(switch_token: str, manifest: Manifest) -> dict[str, object]:
+    return {"switch_token": manifest.switch_token and switch_token}
 
 
-def _switched(quiet: str, manifest: Manifest) -> dict[str, object]:
-    switch = {"current": manifest.next, "ready": True, "next": None, "quiet": None, "closing": None}
-    return {**switch} if manifest.quiet == quiet else {}
+def _switched(switch_token: str, manifest: Manifest) -> dict[str, object]:
+    switch = {"current": manifest.next, "ready": True, "next": None, "switch_token": None, "writes_paused_until": None}
+    return {**switch} if manifest.switch_token == switch_token else {}

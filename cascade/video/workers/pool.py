@@ -29,7 +29,7 @@ Answer = Callable[[Any], Awaitable[Any]]
 _START_SECONDS = 120
 
 
-class Pool:
+class WorkerPool:
     def __init__(self, size: int | None, timeout: float) -> None:
         self._slots = asyncio.Semaphore(size or min(8, max(2, os.cpu_count() or 1)))
         self._timeout = timeout

@@ -21,7 +21,7 @@ from covrage.messages import VideoPatch
 from serve.api import openapi
 from serve.api.admission import while_connected
 from serve.api.bodies import MULTIPART, Body, json_object
-from serve.api.context import READ, WRITE, Caller, Gallery, Given, Unread
+from serve.api.context import READ, WRITE, AppContext, Caller, Gallery, RawBody
 from serve.api.problems import documented
 from serve.fetching.spool import scratch_file
 
@@ -51,21 +51,21 @@ VideoId = Annotated[str, Depends(_video_id)]
 
 
 @router.get("", responses=documented(409))
-async def list_galleries(given: Given, caller: Caller) -> list[GalleryInfo]:
+async def list_galleries(context: AppContext, caller: Caller) -> list[GalleryInfo]:
     """Every gallery that the key may see, by name."""
-    return [gallery for gallery in await given.backend.galleries() if caller.covers(gallery.name)]
+    return [gallery for gallery in await context.backend.galleries() if caller.covers(gallery.name)]
 
 
 @router.get("/{gallery}", dependencies=[READ], responses=documented(404, 409))
-async def get_gallery(gallery: Gallery, given: Given) -> GalleryInfo:
+async def get_gallery(gallery: Gallery, context: AppContext) -> GalleryInfo:
     """A gallery's profile and counts."""
-    return await given.backend.gallery(gallery)
+    return await context.backend.gallery(gallery)
 
 
 @router.get("/{gallery}/videos", dependencies=[READ], responses=documented(404, 409))
 async def list_videos(
     gallery: Gallery,
-    given: Given,
+    context: AppContext,
     after: Annotated[str | None, Query(description="`next` from the page before.")] = None,
     limit: Annotated[int, Query(ge=1, le=MAX_PAGE, description="The most videos on the page.")] = 100,
     filter: Annotated[str, Query(description="Conditions as in a search, as JSON.", examples=['{"year": 2024}'])] = "",
@@ -73,13 +73,13 @@ async def list_videos(
 ) -> VideoPage:
     """One page of a gallery's videos, in the order of their ids."""
     conditions = json_object("filter", filter) if filter else None
-    return await given.backend.videos(gallery=gallery, after=after, limit=limit, filter=conditions, name=name)
+    return await context.backend.videos(gallery=gallery, after=after, limit=limit, filter=conditions, name=name)
 
 
 @router.get("/{gallery}/keys", dependencies=[READ], responses=documented(404, 409))
-async def list_metadata_keys(gallery: Gallery, given: Given) -> GalleryKeys:
+async def list_metadata_keys(gallery: Gallery, context: AppContext) -> GalleryKeys:
     """The keys that a filter can use, with their common values. In a large gallery they come from a sample."""
-    return await given.backend.metadata_keys(gallery=gallery)
+    return await context.backend.metadata_keys(gallery=gallery)
 
 
 @router.put(
@@ -94,17 +94,17 @@ async def add_video(
     response: Response,
     gallery: Gallery,
     video_id: VideoId,
-    body: Unread,
-    given: Given,
+    body: RawBody,
+    context: AppContext,
     replace: Annotated[bool, Query(description="Replace other content under this id, instead of 409.")] = False,
     origin: Annotated[SentPlace | None, Query(description="For `covrage index`: where it found the file.")] = None,
     stamp: Annotated[Stamp, Query(description="For `covrage index`: changes whenever that file does.")] = "",
 ) -> Added:
     """Adds a video, creating the gallery if need be, and answers once it is searchable."""
-    with given.uploads.take(), scratch_file() as path:
-        metadata = await _read_video(body, path, given.settings.limits)
+    with context.uploads.take(), scratch_file() as path:
+        metadata = await _read_video(body, path, context.settings.limits)
         found_at = Origin(place=origin, stamp=stamp) if origin else None
-        adding = given.backend.add(
+        adding = context.backend.add(
             path, video_id, gallery=gallery, metadata=metadata, replace=replace, copy=True, origin=found_at
         )
         added = await while_connected(request, adding)
@@ -114,24 +114,24 @@ async def add_video(
 
 
 @router.get(_VIDEO, dependencies=[READ], responses=documented(404, 409))
-async def get_video(gallery: Gallery, video_id: VideoId, given: Given) -> VideoInfo:
+async def get_video(gallery: Gallery, video_id: VideoId, context: AppContext) -> VideoInfo:
     """A video's record, with its clips."""
-    return await given.backend.video(video_id, gallery=gallery)
+    return await context.backend.video(video_id, gallery=gallery)
 
 
 @router.patch(
     _VIDEO, dependencies=[WRITE], responses=documented(404, 408, 409, 413, 415), openapi_extra=openapi.PATCH_BODY
 )
-async def update_metadata(gallery: Gallery, video_id: VideoId, body: Unread, given: Given) -> VideoInfo:
+async def update_metadata(gallery: Gallery, video_id: VideoId, body: RawBody, context: AppContext) -> VideoInfo:
     """Changes a video's metadata, and answers once filters see the change. No video is read."""
     patch = await body.json(VideoPatch)
-    return await given.backend.update_metadata(video_id, patch.metadata, gallery=gallery)
+    return await context.backend.update_metadata(video_id, patch.metadata, gallery=gallery)
 
 
 @router.delete(_VIDEO, dependencies=[WRITE], status_code=_NO_ANSWER, responses=documented(404, 409))
-async def remove_video(gallery: Gallery, video_id: VideoId, given: Given) -> None:
+async def remove_video(gallery: Gallery, video_id: VideoId, context: AppContext) -> None:
     """Removes a video and its clips."""
-    await given.backend.remove(video_id, gallery=gallery)
+    await context.backend.remove(video_id, gallery=gallery)
 
 
 async def _read_video(body: Body, path: Path, limits: Limits) -> dict[str, JsonValue] | None:

@@ -7,7 +7,7 @@ from fastapi import APIRouter, Path, Query, Response
 
 from covrage.messages import ImportRequest, ImportStatus, ImportSummary
 from serve.api import openapi
-from serve.api.context import READ, WRITE, Gallery, Given, Unread
+from serve.api.context import READ, WRITE, AppContext, Gallery, RawBody
 from serve.api.problems import documented
 
 router = APIRouter(prefix="/v1", tags=["imports"])
@@ -24,31 +24,31 @@ _REQUEST_BYTES = 16 << 20
     responses=documented(404, 408, 413, 415, 429),
     openapi_extra=openapi.IMPORT_BODY,
 )
-async def start_import(response: Response, gallery: Gallery, body: Unread, given: Given) -> ImportStatus:
+async def start_import(response: Response, gallery: Gallery, body: RawBody, context: AppContext) -> ImportStatus:
     """Starts an import, which goes on in the background and across restarts.
 
     If any source is outside the allow-list, nothing is started.
     """
-    status = await given.board.start_import(gallery, await body.json(ImportRequest, _REQUEST_BYTES))
+    status = await context.job_manager.start_import(gallery, await body.json(ImportRequest, _REQUEST_BYTES))
     response.headers["Location"] = f"/v1/imports/{status.id}"
     return status
 
 
 @router.get("/imports", dependencies=[READ])
 async def list_imports(
-    given: Given, limit: Annotated[int, Query(ge=1, le=100, description="The most imports.")] = 20
+    context: AppContext, limit: Annotated[int, Query(ge=1, le=100, description="The most imports.")] = 20
 ) -> list[ImportSummary]:
     """The newest imports, without their errors."""
-    return [*await given.board.imports(limit)]
+    return [*await context.job_manager.imports(limit)]
 
 
 @router.get("/imports/{id}", dependencies=[READ], responses=documented(404))
-async def get_import(name: ImportId, given: Given) -> ImportStatus:
+async def get_import(name: ImportId, context: AppContext) -> ImportStatus:
     """An import's progress and per-item errors."""
-    return await given.board.import_status(name)
+    return await context.job_manager.import_status(name)
 
 
 @router.delete("/imports/{id}", dependencies=[WRITE], responses=documented(404))
-async def cancel_import(name: ImportId, given: Given) -> ImportStatus:
+async def cancel_import(name: ImportId, context: AppContext) -> ImportStatus:
     """Stops an import. The videos added so far stay, and so does the report."""
-    return await given.board.cancel_import(name)
+    return await context.job_manager.cancel_import(name)

@@ -9,7 +9,7 @@ from fastapi import APIRouter, Header, Path, Query, Response
 from cascade.jobs.messages import GalleryJobKind, JobList, JobStatus
 from cascade.records import Reindexed, Repaired
 from cascade.storage.store import RefusedWriteError
-from serve.api.context import READ, WRITE, Context, Gallery, Given
+from serve.api.context import READ, WRITE, AppContext, Context, Gallery
 from serve.api.problems import documented
 
 router = APIRouter(prefix="/v1/galleries/{gallery}", tags=["jobs"])
@@ -22,52 +22,52 @@ _AT_ONCE = re.compile(r"(^|,)\s*respond-async\s*($|[,;])", re.IGNORECASE)
 
 
 @router.delete("", dependencies=[WRITE], status_code=HTTPStatus.NO_CONTENT, responses=_STARTED, response_model=None)
-async def drop_gallery(gallery: Gallery, given: Given, prefer: Prefer = None) -> Any:
+async def drop_gallery(gallery: Gallery, context: AppContext, prefer: Prefer = None) -> Any:
     """Cancels a gallery's jobs, and deletes it with all that is stored for it."""
     try:
-        return await _run("drop", gallery, given, prefer)
+        return await _run("drop", gallery, context, prefer)
     except RefusedWriteError:
         # A full store has no room for a job, and this is how room is made.
-        return await given.backend.drop(gallery)
+        return await context.backend.drop(gallery)
 
 
 @router.post("/repair", dependencies=[WRITE], responses=_STARTED, response_model=Repaired)
-async def repair_gallery(gallery: Gallery, given: Given, prefer: Prefer = None) -> Any:
+async def repair_gallery(gallery: Gallery, context: AppContext, prefer: Prefer = None) -> Any:
     """Brings Milvus into line with the object store, with no model."""
-    return await _run("repair", gallery, given, prefer)
+    return await _run("repair", gallery, context, prefer)
 
 
 @router.post("/reindex", dependencies=[WRITE], responses=_STARTED, response_model=Reindexed)
-async def reindex_gallery(gallery: Gallery, given: Given, prefer: Prefer = None) -> Any:
+async def reindex_gallery(gallery: Gallery, context: AppContext, prefer: Prefer = None) -> Any:
     """Embeds the gallery again with the server's models."""
-    return await _run("reindex", gallery, given, prefer)
+    return await _run("reindex", gallery, context, prefer)
 
 
 @router.get("/jobs", dependencies=[READ])
 async def list_jobs(
     gallery: Gallery,
-    given: Given,
+    context: AppContext,
     limit: Annotated[int, Query(ge=1, le=100, description="The most jobs, besides older unfinished ones.")] = 20,
 ) -> JobList:
     """A gallery's imports, re-indexings, repairs and drops, also once it is dropped."""
-    return await given.board.jobs(gallery, limit)
+    return await context.job_manager.jobs(gallery, limit)
 
 
 @router.get("/jobs/{id:path}", dependencies=[READ], responses=documented(404))
-async def get_job(gallery: Gallery, name: JobId, given: Given) -> JobStatus:
+async def get_job(gallery: Gallery, name: JobId, context: AppContext) -> JobStatus:
     """A job's progress, and its report once it is done."""
-    return await given.board.job(gallery, name)
+    return await context.job_manager.job(gallery, name)
 
 
 @router.delete("/jobs/{id:path}", dependencies=[WRITE], responses=documented(404))
-async def cancel_job(gallery: Gallery, name: JobId, given: Given) -> JobStatus:
+async def cancel_job(gallery: Gallery, name: JobId, context: AppContext) -> JobStatus:
     """Stops a job. What it has done stays done."""
-    return await given.board.cancel(gallery, name)
+    return await context.job_manager.cancel(gallery, name)
 
 
-async def _run(kind: GalleryJobKind, gallery: str, given: Context, prefer: str | None) -> Any:
-    job = await given.board.start(kind, gallery)
+async def _run(kind: GalleryJobKind, gallery: str, context: Context, prefer: str | None) -> Any:
+    job = await context.job_manager.start(kind, gallery)
     if not _AT_ONCE.search(prefer or ""):
-        return await given.board.outcome(job.id)
+        return await context.job_manager.outcome(job.id)
     headers = {"Location": f"/v1/galleries/{gallery}/jobs/{job.id}", "Preference-Applied": "respond-async"}
     return Response(job.model_dump_json(), HTTPStatus.ACCEPTED, headers, "application/json")

@@ -9,7 +9,7 @@ from fastapi import APIRouter
 from cascade.format.names import check_video_id, video_of
 from covrage.messages import ClipLinks, LinkRequest, Links
 from serve.api import openapi
-from serve.api.context import READ, SIGNATURE, Gallery, Given, Key, Unread, address
+from serve.api.context import READ, SIGNATURE, AppContext, Gallery, Key, RawBody, address
 from serve.api.keys import sign
 from serve.api.problems import documented
 
@@ -17,14 +17,14 @@ router = APIRouter(prefix="/v1/galleries/{gallery}", tags=["media"])
 
 
 @router.post("/links", dependencies=[READ], responses=documented(404, 408, 413, 415), openapi_extra=openapi.LINKS_BODY)
-async def sign_links(gallery: Gallery, body: Unread, given: Given, key: Key) -> Links:
+async def sign_links(gallery: Gallery, body: RawBody, context: AppContext, key: Key) -> Links:
     """Signs addresses that need no key, and that a page on any origin can show. The ids are not looked up."""
     asked = await body.json(LinkRequest)
     expires = int(time.time()) + asked.seconds
 
     def link(route: str, clip_id: str) -> str:
         path, query = f"/v1/galleries/{gallery}/{route}", [("id", clip_id)]
-        if key is not None and given.settings.api.has_keys:
+        if key is not None and context.settings.api.has_keys:
             query.append((SIGNATURE, sign(key, address(gallery, route, query), expires)))
         return f"{path}?{urlencode(query, quote_via=quote)}"
 

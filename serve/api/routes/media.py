@@ -21,7 +21,7 @@ from cascade.storage.folder import FolderStore
 from covrage.messages import Frame, StageFrames
 from serve.api import openapi
 from serve.api.admission import while_connected
-from serve.api.context import LOOK, READ, Caller, Gallery, Given, Held
+from serve.api.context import LOOK, READ, AppContext, Caller, Cleanup, Gallery
 from serve.api.problems import documented
 from serve.export.names import stem_of
 
@@ -37,9 +37,9 @@ _PLAYER_BYTES = 8 << 20
 @router.get(
     "/thumbnail", dependencies=[LOOK], response_class=Response, responses={**openapi.PICTURE, **documented(404, 409)}
 )
-async def get_thumbnail(request: Request, gallery: Gallery, clip_id: ClipId, given: Given) -> Response:
+async def get_thumbnail(request: Request, gallery: Gallery, clip_id: ClipId, context: AppContext) -> Response:
     """A small JPEG of a clip."""
-    picture = await given.backend.thumbnail(clip_id, gallery=gallery)
+    picture = await context.backend.thumbnail(clip_id, gallery=gallery)
     headers = _caching(hashlib.sha256(picture).hexdigest()[:32])
     return _unchanged(request, headers) or Response(picture, headers=headers, media_type="image/jpeg")
 
@@ -48,12 +48,12 @@ async def get_thumbnail(request: Request, gallery: Gallery, clip_id: ClipId, giv
 async def get_frames(
     gallery: Gallery,
     clip_id: ClipId,
-    given: Given,
+    context: AppContext,
     stage: Annotated[ViewName, Query(description="Whose view of the clip.")] = "embed",
     format: Annotated[Literal["jpeg", "png"], Query(description="`png` keeps the exact pixels.")] = "jpeg",
 ) -> StageFrames:
     """The frames of a clip that a stage sees, with their times."""
-    return await asyncio.to_thread(_encoded, await given.backend.frames(clip_id, stage, gallery=gallery), format)
+    return await asyncio.to_thread(_encoded, await context.backend.frames(clip_id, stage, gallery=gallery), format)
 
 
 @router.head("/media", dependencies=[LOOK], include_in_schema=False)
@@ -64,11 +64,11 @@ async def get_media(
     request: Request,
     gallery: Gallery,
     video_id: VideoId,
-    given: Given,
+    context: AppContext,
     original: Annotated[bool, Query(description="The file as it was added, as a download.")] = False,
 ) -> Response:
     """A video in a form that browsers play, converted on first use if need be. Takes a `Range` header."""
-    media = await given.backend.media(video_id, gallery=gallery, playable=not original)
+    media = await context.backend.media(video_id, gallery=gallery, playable=not original)
     headers = {**_caching(media.etag.strip('"')), "Accept-Ranges": "bytes"}
     if unchanged := _unchanged(request, headers):
         return unchanged
@@ -92,15 +92,15 @@ async def get_clip(
     request: Request,
     gallery: Gallery,
     clip_id: ClipId,
-    given: Given,
-    held: Held,
+    context: AppContext,
+    cleanup: Cleanup,
     start: Annotated[float | None, Query(ge=0, description="With a video's id: where to begin, in seconds.")] = None,
     end: Annotated[float | None, Query(gt=0, description="With a video's id: where to end.")] = None,
 ) -> Response:
     """A clip alone, as an MP4: exact to the frame, upright, at the original's size and with its sound."""
-    held.enter_context(given.cuts.take())
-    file = held.enter_context(scratch_folder()) / "clip.mp4"
-    await while_connected(request, given.backend.save_clip(clip_id, file, gallery=gallery, start=start, end=end))
+    cleanup.enter_context(context.cuts.take())
+    file = cleanup.enter_context(scratch_folder()) / "clip.mp4"
+    await while_connected(request, context.backend.save_clip(clip_id, file, gallery=gallery, start=start, end=end))
     size = file.stat().st_size
     headers = {"Content-Length": str(size), "Content-Disposition": f"attachment; filename*=UTF-8''{_name(clip_id)}"}
     return StreamingResponse(
@@ -109,10 +109,12 @@ async def get_clip(
 
 
 @router.get("/original", dependencies=[READ], responses=documented(404, 409))
-async def get_original(request: Request, gallery: Gallery, video_id: VideoId, given: Given, caller: Caller) -> Original:
+async def get_original(
+    request: Request, gallery: Gallery, video_id: VideoId, context: AppContext, caller: Caller
+) -> Original:
     """What an editing program needs to know of a video's file. Its `url` is a path on this server."""
-    with given.cuts.take():
-        found = await while_connected(request, given.backend.original(video_id, gallery=gallery))
+    with context.cuts.take():
+        found = await while_connected(request, context.backend.original(video_id, gallery=gallery))
     if caller.is_owner:
         return found
     asked = urlencode({"id": video_of(video_id), "original": "true"}, quote_via=quote)

@@ -9,7 +9,7 @@ from cascade.records import Added
 from covrage.messages import CopyRequest
 from serve.api import openapi
 from serve.api.admission import while_connected
-from serve.api.context import WRITE, Caller, Gallery, Given, Unread
+from serve.api.context import WRITE, AppContext, Caller, Gallery, RawBody
 from serve.api.problems import documented
 from serve.beside import FoundFile
 
@@ -21,14 +21,14 @@ _LOOKUP_BYTES = 16 << 20
 @router.post(
     "/origins", dependencies=[WRITE], responses=documented(404, 408, 409, 413, 415), openapi_extra=openapi.LOOKUP_BODY
 )
-async def find_origins(gallery: Gallery, body: Unread, given: Given, caller: Caller) -> KnownPage:
+async def find_origins(gallery: Gallery, body: RawBody, context: AppContext, caller: Caller) -> KnownPage:
     """The size, hash and origin of videos. Places on the server itself are left out."""
     lookup = await body.json(Lookup, _LOOKUP_BYTES)
     if caller.is_owner:
-        return await given.backend.known(lookup, gallery=gallery)
+        return await context.backend.known(lookup, gallery=gallery)
     if lookup.under is not None and not lookup.under.startswith(SENT):
         raise InputError(f"under: only places that begin with {SENT} can be looked up")
-    page = await given.backend.known(lookup, gallery=gallery)
+    page = await context.backend.known(lookup, gallery=gallery)
     for video in page.videos:
         video.place = video.place if video.place.startswith(SENT) else ""
     return page
@@ -37,19 +37,19 @@ async def find_origins(gallery: Gallery, body: Unread, given: Given, caller: Cal
 @router.post(
     "/copies", dependencies=[WRITE], responses=documented(404, 408, 409, 413, 415, 429), openapi_extra=openapi.COPY_BODY
 )
-async def add_copy(request: Request, gallery: Gallery, body: Unread, given: Given) -> Added:
+async def add_copy(request: Request, gallery: Gallery, body: RawBody, context: AppContext) -> Added:
     """Adds a video by the hash of content that the gallery stores. If it stores none, the answer is 404: upload it."""
     asked = await body.json(CopyRequest)
     origin = Origin(place=asked.origin, stamp=asked.stamp) if asked.origin else None
-    adding = given.backend.add_copy(
+    adding = context.backend.add_copy(
         asked.sha256, asked.id, gallery=gallery, metadata=asked.metadata, replace=asked.replace, origin=origin
     )
     return await while_connected(request, adding)
 
 
 @router.post("/found", dependencies=[WRITE], include_in_schema=False)
-async def add_found(request: Request, gallery: Gallery, body: Unread, given: Given, caller: Caller) -> Added:
+async def add_found(request: Request, gallery: Gallery, body: RawBody, context: AppContext, caller: Caller) -> Added:
     if not caller.is_owner:
         raise ForbiddenError("only the commands of the user who runs this server may name its files; upload the video")
     found = await body.json(FoundFile)
-    return await while_connected(request, given.backend.add_found(found.addition(gallery)))
+    return await while_connected(request, context.backend.add_found(found.addition(gallery)))

@@ -17,7 +17,7 @@ from covrage.messages import EVENT_STREAM, SearchRequest
 from serve.api import openapi
 from serve.api.admission import attended, outcome, while_connected
 from serve.api.bodies import JSON, MULTIPART, Body, json_object
-from serve.api.context import READ, Context, Gallery, Given, Held, Unread
+from serve.api.context import READ, AppContext, Cleanup, Context, Gallery, RawBody
 from serve.api.problems import documented, problem_of
 from serve.fetching.spool import scratch_file
 
@@ -33,20 +33,20 @@ _QUIET_SECONDS = 15
     responses={**openapi.RANKING_EVENTS, **documented(404, 408, 409, 413, 415, 429)},
     openapi_extra=openapi.SEARCH_BODY,
 )
-async def search(request: Request, gallery: Gallery, body: Unread, given: Given, held: Held) -> Response:
+async def search(request: Request, gallery: Gallery, body: RawBody, context: AppContext, cleanup: Cleanup) -> Response:
     """Finds the clips that show a source with an edit applied.
 
     If a stage after the embedding search fails, the answer is still 200: the order before it, with `trace.degraded`.
     """
-    held.enter_context(given.searches.take())
-    asked, path, uploaded = await _read(body, given, held)
+    cleanup.enter_context(context.searches.take())
+    asked, path, uploaded = await _read(body, context, cleanup)
     if EVENT_STREAM not in request.headers.get("accept", "").lower():
-        result = await while_connected(request, _search(given, gallery, asked, path, uploaded))
+        result = await while_connected(request, _search(context, gallery, asked, path, uploaded))
         return Response(result.model_dump_json(), media_type=JSON)
 
     rankings: asyncio.Queue[SearchResult | None] = asyncio.Queue()
-    work = _search(given, gallery, asked, path, uploaded, rankings.put_nowait)
-    task = await held.enter_async_context(attended(request, work))
+    work = _search(context, gallery, asked, path, uploaded, rankings.put_nowait)
+    task = await cleanup.enter_async_context(attended(request, work))
     task.add_done_callback(lambda _: rankings.put_nowait(None))
     # Until there is a ranking, a failure can still have its proper status.
     if (first := await rankings.get()) is None:
@@ -55,13 +55,13 @@ async def search(request: Request, gallery: Gallery, body: Unread, given: Given,
     return StreamingResponse(events, media_type=EVENT_STREAM, headers={"X-Accel-Buffering": "no"})
 
 
-async def _read(body: Body, given: Context, held: Held) -> tuple[SearchRequest, Path | None, bool]:
+async def _read(body: Body, context: Context, cleanup: Cleanup) -> tuple[SearchRequest, Path | None, bool]:
     """The request, a place for its file, and whether that is there. A search without one never touches the disk."""
     if body.media_type != MULTIPART:
         asked = await body.json(SearchRequest)
-        return asked, None if asked.video_url is None else held.enter_context(scratch_file()), False
-    path = held.enter_context(scratch_file())
-    form = await body.form(path, given.settings.limits.size("query_bytes"), SearchRequest.model_fields)
+        return asked, None if asked.video_url is None else cleanup.enter_context(scratch_file()), False
+    path = cleanup.enter_context(scratch_file())
+    form = await body.form(path, context.settings.limits.size("query_bytes"), SearchRequest.model_fields)
     fields: dict[str, Any] = form.fields()
     if "filter" in fields:
         fields["filter"] = json_object("filter", fields["filter"])
@@ -72,7 +72,7 @@ async def _read(body: Body, given: Context, held: Held) -> tuple[SearchRequest, 
 
 
 async def _search(
-    given: Context,
+    context: Context,
     gallery: str,
     asked: SearchRequest,
     path: Path | None,
@@ -83,11 +83,11 @@ async def _search(
     if uploaded + fetches + (asked.video_id is not None) > 1:
         raise InputError("give only one source: video_id, video_url or an uploaded video")
     query = Query.model_construct(**{name: value for name, value in asked if name in Query.model_fields})
-    check_query(query, given.settings.limits, has_file=uploaded or fetches)
+    check_query(query, context.settings.limits, has_file=uploaded or fetches)
     if path and asked.video_url is not None:
-        await given.fetcher.download(asked.video_url, path, given.settings.limits.size("query_bytes"))
+        await context.fetcher.download(asked.video_url, path, context.settings.limits.size("query_bytes"))
     video = path if uploaded or fetches else None
-    return await given.backend.search(query, video, gallery=gallery, on_ranking=on_ranking)
+    return await context.backend.search(query, video, gallery=gallery, on_ranking=on_ranking)
 
 
 async def _events(

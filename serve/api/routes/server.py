@@ -10,7 +10,7 @@ from fastapi.responses import PlainTextResponse
 
 from cascade.errors import NotFoundError, UnavailableError
 from covrage.messages import Health, ServerInfo, Session
-from serve.api.context import READ, Caller, Given, Key
+from serve.api.context import READ, AppContext, Caller, Key
 from serve.api.keys import COOKIE, COOKIE_SECONDS, cookie_for
 from serve.api.problems import documented
 
@@ -24,18 +24,18 @@ unguarded = APIRouter(tags=["server"])
 
 
 @router.get("/v1/info")
-async def get_info(given: Given, caller: Caller) -> ServerInfo:
+async def get_info(context: AppContext, caller: Caller) -> ServerInfo:
     """The profile, the limits and what the caller may do. 401 tells a page to ask for a key."""
-    settings = given.settings
-    policy = await given.policy() if given.policy else settings.policy_named().name
+    settings = context.settings
+    policy = await context.policy() if context.policy else settings.policy_named().name
     api, scope = settings.api, caller.scope
     return ServerInfo.of(settings, policy=policy, needs_key=api.has_keys, scope=scope, fetches=bool(api.fetch_from))
 
 
 @router.post("/v1/session")
-async def open_session(request: Request, response: Response, given: Given, key: Key, _: Caller) -> Session:
+async def open_session(request: Request, response: Response, context: AppContext, key: Key, _: Caller) -> Session:
     """Sets a cookie that is good for thumbnails and media only, as `<img>` and `<video>` cannot send a key."""
-    if key is not None and given.settings.api.has_keys:
+    if key is not None and context.settings.api.has_keys:
         # The origin still says https where a proxy has ended TLS.
         secure = request.scope["scheme"] == "https" or request.headers.get("origin", "").startswith("https:")
         # With no path, the browser scopes it to this route's folder, under whatever prefix a proxy adds.
@@ -51,11 +51,11 @@ async def close_session(response: Response) -> None:
 
 
 @router.get("/metrics", dependencies=[READ], response_class=PlainTextResponse, responses=documented(404))
-async def get_metrics(given: Given) -> str:
+async def get_metrics(context: AppContext) -> str:
     """Metrics in the Prometheus text format."""
-    if given.metrics is None:
+    if context.metrics is None:
         raise NotFoundError("this server collects no metrics")
-    return await given.metrics()
+    return await context.metrics()
 
 
 @unguarded.get("/healthz")
@@ -65,15 +65,15 @@ async def check_alive() -> Health:
 
 
 @unguarded.get("/readyz", responses=documented(503))
-async def check_ready(given: Given) -> Health:
+async def check_ready(context: AppContext) -> Health:
     """A search would work: the embedder, Milvus and the store answer."""
     try:
         async with asyncio.timeout(_READY_SECONDS):
-            await given.backend.check()
+            await context.backend.check()
     except Exception as error:
         cause = str(error) or f"no answer within {_READY_SECONDS} s"
         log.warning("not ready: %s", cause)
         # The cause can name hosts and buckets, and this route takes no key.
-        detail = "not ready; the server's log says why" if given.settings.api.has_keys else f"not ready: {cause}"
+        detail = "not ready; the server's log says why" if context.settings.api.has_keys else f"not ready: {cause}"
         raise UnavailableError(detail) from None
     return Health()

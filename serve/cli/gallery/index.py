@@ -9,7 +9,7 @@ from typing import Annotated, Any
 import typer
 
 from cascade.errors import CovrageError
-from cascade.files.discovery import Found
+from cascade.files.discovery import SourceFile
 from cascade.format.names import check_gallery
 from cascade.settings import Settings
 from cascade.sync.destination import Destination
@@ -112,7 +112,7 @@ async def _run(indexing: Indexing, total: int, metadata: dict[str, dict[str, Any
         await indexing.run(metadata, advance)
 
 
-def _read(file: Path, videos: list[Found], settings: Settings, locale: str | None) -> dict[str, dict[str, Any]]:
+def _read(file: Path, videos: list[SourceFile], settings: Settings, locale: str | None) -> dict[str, dict[str, Any]]:
     from cascade.tables.metadata_file import read_metadata
 
     metadata, unmatched = read_metadata(file, videos, settings.limits, locale)
