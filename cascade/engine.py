@@ -1,10 +1,10 @@
-"""The library's entry point."""
+"""Searches and changes galleries, with their models in this process or behind Ray's handles."""
 
 import asyncio
 from collections.abc import AsyncIterator, Callable
 from contextlib import AsyncExitStack, asynccontextmanager
 from pathlib import Path
-from typing import Any, Self
+from typing import NamedTuple, Self
 
 from pydantic import JsonValue
 
@@ -28,6 +28,7 @@ from cascade.gallery.searching.searcher import Searcher
 from cascade.gallery.searching.sources import find_clip
 from cascade.gallery.service.gallery_service import GalleryService
 from cascade.gallery.writing import ingest, update_metadata
+from cascade.gallery.writing.ingest import AddRequest
 from cascade.jobs.context import JobContext
 from cascade.jobs.kinds import dropping, reindexing, repairing
 from cascade.models.local import LocalModels, ModelSource
@@ -39,12 +40,21 @@ from cascade.search.lookahead import Lookahead
 from cascade.settings import Settings
 from cascade.storage.opening import open_store
 from cascade.storage.store import Store, is_bucket
-from cascade.sync.local import LocalDestination
 from cascade.video import Decoder
+
+
+class _Profile(NamedTuple):
+    """What serves the galleries of one profile."""
+
+    deps: Dependencies
+    searcher: Searcher
 
 
 class Engine:
     """Indexes and searches galleries. Any number of calls may run at once."""
+
+    _keeps_gallery_profiles = False
+    """Whether a gallery's own profile wins even over one that the settings name."""
 
     def __init__(
         self,
@@ -55,13 +65,14 @@ class Engine:
         decoder: Decoder,
         models: ModelSource,
         lookahead: Lookahead | None = None,
+        models_for: Callable[[Settings], ModelSource] | None = None,
     ) -> None:
-        self.settings = settings
+        """With `models_for`, a gallery of another profile is served by that profile's models."""
+        self.settings, self._models_for = settings, models_for
         self._deps = Dependencies(settings, gallery_service, store, decoder, models)
         self._originals = Originals(self._deps)
-        self._searcher = Searcher(self._deps, self._originals, lookahead)
-        self._make_another: Callable[[Settings], Engine] | None = None
-        self._others: dict[tuple[str, str | None], Engine] = {models_key(settings): self}
+        self._default = _Profile(self._deps, Searcher(self._deps, self._originals, lookahead))
+        self._profiles = {models_key(settings): self._default}
 
     @classmethod
     @asynccontextmanager
@@ -75,17 +86,20 @@ class Engine:
             closing.push_async_callback(decoder.close)
             loader = StoreLoader(store, settings.store.cache_bytes)
 
-            def make(settings: Settings) -> Any:
+            def models_for(settings: Settings) -> ModelSource:
                 local = LocalModels(settings, loader)
                 closing.push_async_callback(local.close)
-                return cls(
-                    settings, gallery_service=gallery_service, store=store, decoder=decoder, models=models or local
-                )
+                return local
 
             await gallery_service.start()
-            engine = make(settings)
-            engine._make_another = None if models else make
-            yield engine
+            yield cls(
+                settings,
+                gallery_service=gallery_service,
+                store=store,
+                decoder=decoder,
+                models=models or models_for(settings),
+                models_for=None if models else models_for,
+            )
 
     async def search(
         self,
@@ -96,8 +110,12 @@ class Engine:
         on_ranking: OnRanking | None = None,
     ) -> SearchResult:
         """`video` is a source from outside the gallery. `on_ranking` is given each ranking before the final one."""
-        engine = await self._for(gallery, query.deadline_ms)
-        return await engine._searcher.search(query, None if video is None else Path(video), gallery, on_ranking)
+        try:
+            async with asyncio.timeout(query.deadline_ms and query.deadline_ms / 1000):
+                profile = await self._profile_of(gallery)
+        except TimeoutError:
+            raise DeadlineError(NO_RANKING_YET) from None
+        return await profile.searcher.search(query, None if video is None else Path(video), gallery, on_ranking)
 
     async def add(
         self,
@@ -124,34 +142,16 @@ class Engine:
         file = VideoFile.at(Path(path))
         place = None if copy else Link(place=link) if link else file_link(file.path, file.modified)
         check_size(file.size, ingest.size_limit(self.settings.limits, place))
-        addition = ingest.AddRequest(gallery, video_id, file, await file.sha256(), place, metadata, replace, origin)
-        return await ingest.add((await self._for(gallery))._deps, addition)
+        sha256 = await file.sha256()
+        return await self.ingest(AddRequest(gallery, video_id, file, sha256, place, metadata, replace, origin))
 
-    async def add_copy(
-        self,
-        sha256: str,
-        video_id: str,
-        *,
-        gallery: str,
-        metadata: dict[str, JsonValue] | None,
-        replace: bool,
-        origin: Origin | None,
-    ) -> Added:
-        """As `add` with `copy`, for content that the gallery stores already. If not, it raises `NotFoundError`."""
-        addition = ingest.AddRequest(gallery, video_id, None, sha256, None, metadata, replace, origin)
-        return await ingest.add((await self._for(gallery))._deps, addition)
-
-    async def add_found(self, addition: ingest.AddRequest) -> Added:
-        """For an `index` that runs beside this process, and has hashed the file itself."""
-        return await ingest.add((await self._for(addition.gallery))._deps, addition)
+    async def ingest(self, request: AddRequest) -> Added:
+        """As `add`, for a caller that has hashed the file itself."""
+        return await ingest.add(await self.dependencies(request.gallery), request)
 
     async def known(self, lookup: Lookup, *, gallery: str) -> KnownPage:
         """Where videos were found, for `index` to compare with what is there now."""
         return await browsing.known(self._deps, gallery, lookup)
-
-    async def destination(self, gallery: str, *, copy: bool) -> LocalDestination:
-        """A gallery, as `index` fills it."""
-        return LocalDestination((await self._for(gallery))._deps, gallery, copy)
 
     async def remove(self, video_id: str, *, gallery: str = "default") -> None:
         """A linked original stays where it is."""
@@ -198,13 +198,16 @@ class Engine:
 
     async def reindex(self, gallery: str = "default", *, on_progress: OnProgress | None = None) -> Reindexed:
         """Embeds every video again with the settings in use. An interrupted run goes on where it stopped."""
-        return await reindexing.reindex(
-            JobContext.inline("reindex", gallery, await self.parts_for(gallery), on_progress)
-        )
+        deps = await self.dependencies(gallery, reindexing=True)
+        return await reindexing.reindex(JobContext.inline("reindex", gallery, deps, on_progress))
 
     async def parts_for(self, gallery: str) -> Dependencies:
-        """For jobs in the background. The three methods above run the same code while their caller waits."""
-        return (await self._for(gallery))._deps
+        """The released name of `dependencies`."""
+        return await self.dependencies(gallery)
+
+    async def dependencies(self, gallery: str, *, reindexing: bool = False) -> Dependencies:
+        """What a job or a folder sync on this gallery works with."""
+        return (await self._profile_of(gallery, reindexing=reindexing)).deps
 
     async def thumbnail(self, clip_id: str, *, gallery: str = "default") -> bytes:
         """A JPEG. A video's id stands for its first clip."""
@@ -213,7 +216,7 @@ class Engine:
 
     async def frames(self, clip_id: str, stage: ViewName = "embed", *, gallery: str = "default") -> Frames:
         """What a stage sees of a clip."""
-        return await browsing.frames((await self._for(gallery))._deps, gallery, clip_id, stage)
+        return await browsing.frames(await self.dependencies(gallery), gallery, clip_id, stage)
 
     async def media(self, video_id: str, *, gallery: str = "default", playable: bool = True) -> Media:
         """The whole video. If browsers cannot play the original, `playable` makes and keeps a copy that they can."""
@@ -253,15 +256,17 @@ class Engine:
         """Raises `StorageError` unless Milvus and the store answer."""
         await self._deps.gallery_service.check()
 
-    async def _for(self, gallery: str, deadline_ms: int | None = None) -> "Engine":
-        """The engine with the gallery's own profile, where the settings name none and the models are ours to load."""
-        if self._make_another is None:
-            return self
-        try:
-            async with asyncio.timeout(deadline_ms and deadline_ms / 1000):
-                settings = await settings_for(self.settings, self._deps.record_store, gallery)
-        except TimeoutError:
-            raise DeadlineError(NO_RANKING_YET) from None
-        if (key := models_key(settings)) not in self._others:
-            self._others[key] = self._make_another(settings)
-        return self._others[key]
+    async def _profile_of(self, gallery: str, *, reindexing: bool = False) -> _Profile:
+        if self._models_for is None:
+            return self._default
+        # Re-indexing is how a gallery is moved to the profile that the settings name.
+        own_profile = self._keeps_gallery_profiles and not reindexing
+        records = self._deps.record_store
+        settings = await settings_for(self.settings, records, gallery, reindexing=reindexing, own_profile=own_profile)
+        if (key := models_key(settings)) not in self._profiles:
+            shared = self._deps
+            deps = Dependencies(
+                settings, shared.gallery_service, shared.store, shared.decoder, self._models_for(settings)
+            )
+            self._profiles[key] = _Profile(deps, Searcher(deps, self._originals, None))
+        return self._profiles[key]

@@ -68,6 +68,10 @@ class StorageError(UnavailableError):
     """Milvus or the object store failed, or is held by another process."""
 
 
+class DecoderKilledError(UnavailableError):
+    """A decoding process was killed while it worked on one video."""
+
+
 class ModelError(UnavailableError):
     """A model gave no usable answer."""
 

@@ -49,7 +49,7 @@ class Original(Answer):
 
 class Added(Answer):
     outcome: Literal["added", "replaced", "updated", "unchanged"]
-    """`updated` means the same content with new metadata."""
+    """`updated` means the same content, with new metadata or with its original now stored."""
     video: VideoInfo
 
 
@@ -116,3 +116,26 @@ class Reindexed(Answer):
     embedded: int
     """Videos embedded in this run."""
     problems: list[Problem] = []
+
+
+class Indexed(Answer):
+    """The report of `index`. Each file is in one of the first five counts, or in `failed`."""
+
+    added: int = 0
+    replaced: int = 0
+    updated: int = 0
+    unchanged: int = 0
+    moved: int = 0
+    removed: int = 0
+    """Videos that `prune` took out."""
+    missing: int = 0
+    """Linked videos that stay in the gallery, although their files are gone."""
+    failed: list[Problem] = []
+    total: int | None = None
+    """The number of files, or null until they are listed."""
+    notes: list[str] = []
+    """What the user should know, such as files that were left out, or that got another id than their path."""
+
+    @property
+    def done(self) -> int:
+        return self.added + self.replaced + self.updated + self.unchanged + self.moved + len(self.failed)

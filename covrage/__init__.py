@@ -1,8 +1,8 @@
 """What a program imports: `open` for data on this machine, the clients of a server, and what they take and give.
 
 with covrage.open() as library:  # covrage.Client(url) has the same methods
-    library.add("day.mp4", "day")
-    hit = library.search("at night", video_id="day").results[0]
+    library.index("~/Videos")
+    hit = library.search("at night", video_id="day.mp4").results[0]
 """
 
 from importlib import import_module
@@ -30,8 +30,8 @@ _HOMES = {
     "StorageError ModelError TransientModelError",
     "cascade.footage": "Frames",
     "cascade.queries": "Query",
-    "cascade.records": "Added ClipInfo GalleryInfo GalleryKeys KeyInfo Original Problem Reindexed Repaired VideoInfo "
-    "VideoPage",
+    "cascade.records": "Added ClipInfo GalleryInfo GalleryKeys Indexed KeyInfo Original Problem Reindexed Repaired "
+    "VideoInfo VideoPage",
     "cascade.results": "Degradation Gate Hit SearchResult Trace",
     "cascade.settings": "Settings",
     "covrage.blocking": "Client",

@@ -1,36 +1,37 @@
-"""What callers pass: checked by type before any work, and made into a query."""
+"""What callers pass: checked by type before any work, and made into requests."""
 
 import functools
 import inspect
 from collections.abc import Callable, Iterable, Mapping
 from numbers import Integral, Real
 from os import PathLike
-from typing import Any, ParamSpec, TypedDict, TypeVar
+from typing import Any, TypedDict, get_args
 
 from pydantic import JsonValue, ValidationError
 
 from cascade.errors import InputError, explain
+from cascade.jobs.messages import GalleryJobKind, ImportRequest, ImportSource
 from cascade.policy import PolicyName
 from cascade.queries import Group, Query
-
-P = ParamSpec("P")
-T = TypeVar("T")
 
 _NONE = type(None)
 _TEXT, _FILE = ((str,), "text"), ((str, PathLike), "a path")
 _FUNCTION = (Callable, _NONE), "a function"
 # An argument means the same in every method that has it. Switches are left out: any value is true or false.
 KINDS: dict[str, tuple[tuple[Any, ...], str]] = {
-    **dict.fromkeys(("video_id", "clip_id", "import_id", "job_id", "kind", "gallery", "name", "stage"), _TEXT),
-    **dict.fromkeys(("after", "video_url"), ((str, _NONE), "text")),
+    **dict.fromkeys(
+        ("video_id", "clip_id", "import_id", "job_id", "kind", "gallery", "name", "stage", "prefix"), _TEXT
+    ),
+    **dict.fromkeys(("after", "video_url", "locale"), ((str, _NONE), "text")),
     **dict.fromkeys(("path", "destination"), _FILE),
     **dict.fromkeys(("on_ranking", "on_progress"), _FUNCTION),
     **dict.fromkeys(("start", "end"), ((Real, _NONE), "a number of seconds")),
     "query": ((str, Query, _NONE), "the edit's text or a Query"),
     "video": ((str, PathLike, _NONE), "a path"),
     **dict.fromkeys(("metadata", "filter"), ((Mapping, _NONE), "a dict")),
-    **dict.fromkeys(("limit", "seconds"), ((Integral,), "a whole number")),
-    **dict.fromkeys(("sources", "ids"), ((Iterable,), "a list")),
+    **dict.fromkeys(("limit", "seconds", "concurrency"), ((Integral,), "a whole number")),
+    **dict.fromkeys(("sources", "ids", "exclude"), ((Iterable,), "a list")),
+    "places": ((Iterable, PathLike), "a path or a list of paths"),
 }
 
 
@@ -55,30 +56,38 @@ class QueryFields(TypedDict, total=False):
     group: Group
 
 
-def checked(method: Callable[P, T]) -> Callable[P, T]:
-    """Refuses an argument of the wrong type, by its name, instead of failing somewhere deep inside."""
+def check_methods(kind: type) -> None:
+    """Makes the class's own async methods refuse an argument of the wrong type, by its name.
+
+    Otherwise such a call would fail somewhere deep inside.
+    """
+    for name, method in list(vars(kind).items()):
+        if not name.startswith("_") and (inspect.iscoroutinefunction(method) or inspect.isasyncgenfunction(method)):
+            setattr(kind, name, _checked(method))
+
+
+def _checked(method: Callable[..., Any]) -> Callable[..., Any]:
+    signature = inspect.signature(method)
 
     @functools.wraps(method)
-    def call(*args: P.args, **kwargs: P.kwargs) -> T:
-        check_types(method, *args, **kwargs)
+    def call(*args: Any, **kwargs: Any) -> Any:
+        try:
+            given = signature.bind(*args, **kwargs).arguments
+        except TypeError as error:
+            raise TypeError(f"{method.__name__}(): {error}") from None
+        for name, value in given.items():
+            # A number from a form or a variable is often still text.
+            is_numeric_text = name == "limit" and isinstance(value, str) and value.isdecimal()
+            is_table = (method.__name__, name) == ("index", "metadata") and isinstance(value, str | PathLike)
+            if name in KINDS and not is_numeric_text and not is_table:
+                require(f"{method.__name__}(): {name}", value, *KINDS[name])
         return method(*args, **kwargs)
 
     @functools.wraps(method)
-    async def call_async(*args: P.args, **kwargs: P.kwargs) -> Any:
-        return await call(*args, **kwargs)  # type: ignore[misc]
+    async def call_async(*args: Any, **kwargs: Any) -> Any:
+        return await call(*args, **kwargs)
 
-    return call_async if inspect.iscoroutinefunction(method) else call  # type: ignore[return-value]
-
-
-def check_types(method: Callable[..., Any], /, *args: Any, **kwargs: Any) -> None:
-    try:
-        given = inspect.signature(method).bind(*args, **kwargs).arguments
-    except TypeError as error:
-        raise TypeError(f"{method.__name__}(): {error}") from None
-    for name, value in given.items():
-        # A number from a form or a variable is often still text.
-        if name in KINDS and not (name == "limit" and isinstance(value, str) and value.isdecimal()):
-            require(f"{method.__name__}(): {name}", value, *KINDS[name])
+    return call_async if inspect.iscoroutinefunction(method) else call
 
 
 def require(what: str, value: object, kinds: tuple[Any, ...], wanted: str) -> None:
@@ -96,3 +105,21 @@ def query_of(query: Query | str | None, fields: QueryFields) -> Query:
         return Query(**values | {"edit": query}) if isinstance(query, str) else Query(**values)
     except ValidationError as error:
         raise InputError(explain(error)) from None
+
+
+def listed(given: object) -> list[Any]:
+    """One text or path stands for a list of it."""
+    return list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+
+
+def import_request(sources: list[ImportSource | str], options: dict[str, Any]) -> ImportRequest:
+    try:
+        return ImportRequest(sources=sources, **options)
+    except ValidationError as error:
+        raise InputError(explain(error)) from None
+
+
+def job_kind(kind: GalleryJobKind) -> GalleryJobKind:
+    if kind not in get_args(GalleryJobKind):
+        raise InputError(f"a job's kind is reindex, repair or drop, not {kind!r}; `start_import` starts an import")
+    return kind

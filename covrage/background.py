@@ -1,13 +1,15 @@
 """Runs async code for callers that are not async, on a thread with a loop of its own."""
 
 import asyncio
+import functools
 import threading
 import weakref
-from collections.abc import Awaitable, Callable
+from collections.abc import AsyncGenerator, Awaitable, Callable, Generator
 from concurrent.futures import Future
 from contextlib import AbstractAsyncContextManager, suppress
-from typing import Any, TypeVar
+from typing import Any, Concatenate, ParamSpec, TypeVar
 
+P = ParamSpec("P")
 T = TypeVar("T")
 
 
@@ -48,6 +50,38 @@ class Background:
     def close(self) -> None:
         self._stop()
         self._thread.join()
+
+
+def blocking(method: Callable[Concatenate[Any, P], Awaitable[T]]) -> Callable[Concatenate[Any, P], T]:
+    """Makes a method that calls the one of the same name on the target of `self._background`, and waits for it."""
+
+    # The method's `__dict__` is left out, because it says that the method is abstract.
+    @functools.wraps(method, updated=())
+    def call(self: Any, /, *args: P.args, **kwargs: P.kwargs) -> T:
+        answer: T = self._background.wait(lambda: getattr(self._background.target, method.__name__)(*args, **kwargs))
+        return answer
+
+    return call
+
+
+def blocking_stream(
+    method: Callable[Concatenate[Any, P], AsyncGenerator[T]],
+) -> Callable[Concatenate[Any, P], Generator[T]]:
+    """As `blocking`, for a method that yields."""
+
+    @functools.wraps(method)
+    def call(self: Any, /, *args: P.args, **kwargs: P.kwargs) -> Generator[T]:
+        background = self._background
+        items = getattr(background.target, method.__name__)(*args, **kwargs)
+        try:
+            while (item := background.wait(lambda: anext(items, None))) is not None:
+                yield item
+        finally:
+            # An interrupted step is being cancelled, which closes the generator itself.
+            if background.running and not items.ag_running:
+                background.wait(items.aclose)
+
+    return call
 
 
 def _set(loop: asyncio.AbstractEventLoop, event: asyncio.Event) -> None:

@@ -1,15 +1,19 @@
-"""An engine in this process, made to answer as the async client does."""
+"""The interface in this process. This is the only place that wires an engine to the jobs."""
 
 import asyncio
-from collections.abc import AsyncGenerator, AsyncIterator, Callable, Collection, Sequence
+from collections.abc import AsyncIterator, Awaitable, Callable, Collection, Sequence
 from contextlib import asynccontextmanager, suppress
 from pathlib import Path
-from typing import Any, NoReturn, Unpack, cast
+from typing import Any, cast
 
-from cascade.common import tasks
+from pydantic import JsonValue
+
+from cascade.common.whole_file import whole_file
 from cascade.engine import Engine
 from cascade.errors import CovrageError, InputError
-from cascade.jobs.executor import StepExecutor, here
+from cascade.footage import Frames, ViewName
+from cascade.gallery.dependencies import Dependencies
+from cascade.jobs.executor import Places, StepExecutor, Task
 from cascade.jobs.job_store import JobStore
 from cascade.jobs.kinds.import_plans import sources_of
 from cascade.jobs.local import OwnPlaces, absolute, own_queue
@@ -19,86 +23,109 @@ from cascade.jobs.runner import Runner
 from cascade.jobs.services import JobServices
 from cascade.models.local import ModelSource
 from cascade.queries import Query
-from cascade.records import Reindexed, Repaired, VideoPage
+from cascade.records import Added, GalleryInfo, GalleryKeys, Original, Reindexed, Repaired, VideoInfo, VideoPage
 from cascade.results import SearchResult
 from cascade.settings import Settings
 from cascade.storage.opening import open_store
 from cascade.storage.store import RefusedWriteError
-from covrage.arguments import QueryFields, query_of
-from covrage.client import File, follow, import_request, job_kind, whole_file
-from covrage.messages import ImportSource, ImportStatus, ImportSummary, ServerInfo
+from cascade.sync.destination import Destination, Metadata
+from cascade.sync.local import LocalDestination
+from covrage.arguments import job_kind
+from covrage.interface import File, Interface, OnRanking
+from covrage.messages import ImportRequest, ImportStatus, ImportSummary, Links, ServerInfo
 from covrage.problems import type_of
 
 
 @asynccontextmanager
 async def open_local(
-    settings: Settings, models: ModelSource | None, resumes: Collection[JobKind] = ("import", "drop")
+    settings: Settings, models: ModelSource | None = None, resumes: Collection[JobKind] = ("import", "drop")
 ) -> AsyncIterator["Local"]:
-    """A re-indexing or a repair goes on only when it is asked for again, as these settings may not be its own."""
+    """By default, a re-indexing or a repair is not resumed unasked, because it may have had other settings."""
     async with Engine.open(settings, models) as engine:
-        local = Local(engine, models, resumes)
-        async with local.runner.running():
+        local = Local(engine, settings)
+        async with local.runner.running(resumes):
             yield local
 
 
-class Local:
-    """The engine answers whatever is not here."""
+class Local(Interface):
+    """A server also uses `engine` and `job_manager`, for what only HTTP has, such as ranges of a video."""
 
-    def __init__(self, engine: Engine, models: ModelSource | None, resumes: Collection[JobKind]) -> None:
-        self._engine, settings = engine, engine.settings
-        self.made_from = settings, models
-        job_store, places = JobStore(open_store(settings), own_queue(settings)), OwnPlaces(settings)
-        executor = StepExecutor(here(engine.parts_for, places), lambda: settings.api.import_concurrency)
-        self.runner = Runner(
-            JobServices(settings, job_store, places, engine.parts_for, executor, engine.check, type_of), resumes
-        )
-        self._job_manager = JobManager(settings, job_store, places, self.runner.take)
-
-    def __getattr__(self, method: str) -> Any:
-        return getattr(self._engine, method)
-
-    async def search(
+    def __init__(
         self,
-        query: Query | str | None = None,
-        video: File | None = None,
+        engine: Engine,
+        settings: Settings,
+        *,
+        allowed: Places | None = None,
+        executor: StepExecutor | None = None,
+        check_ready: Callable[[], Awaitable[None]] | None = None,
+        offer: Callable[[str], None] | None = None,
+    ) -> None:
+        """The keywords are for servers.
+
+        Imports read only what is `allowed`, and all the servers of a store share their jobs. On Ray, `offer` hands a
+        job to an ingestion replica, whose `executor` spreads the steps, and whose `check_ready` tells an outage.
+        """
+        self.engine, self._settings, self._is_server = engine, settings, allowed is not None
+        self._places = allowed or OwnPlaces(settings)
+        job_store = JobStore(open_store(settings), "open" if allowed else own_queue(settings))
+        executor = executor or StepExecutor(self.perform, lambda: settings.api.import_concurrency)
+        ready = check_ready or self.check
+        self.runner = Runner(JobServices(settings, job_store, self._places, self._deps_for, executor, ready, type_of))
+        self.job_manager = JobManager(settings, job_store, self._places, offer or self.runner.take)
+
+    async def perform(self, task: Task) -> Any:
+        """Does one step of a job in this process."""
+        return await task.do(await self._deps_for(task.gallery, reindexing=task.reindexing), self._places)
+
+    async def add(
+        self,
+        path: File,
+        video_id: str,
         *,
         gallery: str = "default",
-        video_url: str | None = None,
-        on_ranking: Callable[[SearchResult], None] | None = None,
-        **fields: Unpack[QueryFields],
-    ) -> SearchResult:
-        if video_url is not None:
-            raise InputError("only a server fetches a `video_url`; here, give the source's path as `video`")
-        return await self._engine.search(query_of(query, fields), video, gallery=gallery, on_ranking=on_ranking)
+        metadata: Metadata | None = None,
+        replace: bool = False,
+        copy: bool | None = None,
+    ) -> Added:
+        return await self.engine.add(
+            path, video_id, gallery=gallery, metadata=metadata, replace=replace, copy=bool(copy)
+        )
 
-    async def stream(self, *args: Any, **options: Any) -> AsyncGenerator[SearchResult]:
-        rankings: asyncio.Queue[SearchResult | None] = asyncio.Queue()
-        search = tasks.start(self.search(*args, **options, on_ranking=rankings.put_nowait))
-        search.add_done_callback(lambda _: rankings.put_nowait(None))
-        try:
-            while ranking := await rankings.get():
-                yield ranking
-            yield await search
-        finally:
-            search.cancel()
+    async def video(self, video_id: str, *, gallery: str = "default") -> VideoInfo:
+        return await self.engine.video(video_id, gallery=gallery)
 
-    async def videos(self, *, limit: int = 100, **options: Any) -> VideoPage:
-        return await self._engine.videos(limit=int(limit), **options)
+    async def videos(
+        self,
+        *,
+        gallery: str = "default",
+        after: str | None = None,
+        limit: int = 100,
+        filter: dict[str, JsonValue] | None = None,
+        name: str = "",
+    ) -> VideoPage:
+        return await self.engine.videos(gallery=gallery, after=after, limit=int(limit), filter=filter, name=name)
 
-    async def download(
-        self, video_id: str, destination: File, *, gallery: str = "default", playable: bool = False
-    ) -> None:
-        media = await self._engine.media(video_id, gallery=gallery, playable=playable)
-        with whole_file(Path(destination)) as file:
-            async for chunk in media.read():
-                await asyncio.to_thread(file.write, chunk)
+    async def metadata_keys(self, *, gallery: str = "default") -> GalleryKeys:
+        return await self.engine.metadata_keys(gallery=gallery)
+
+    async def update_metadata(self, video_id: str, metadata: Metadata | None, *, gallery: str = "default") -> VideoInfo:
+        return await self.engine.update_metadata(video_id, metadata, gallery=gallery)
+
+    async def remove(self, video_id: str, *, gallery: str = "default") -> None:
+        await self.engine.remove(video_id, gallery=gallery)
+
+    async def galleries(self) -> list[GalleryInfo]:
+        return await self.engine.galleries()
+
+    async def gallery(self, name: str = "default") -> GalleryInfo:
+        return await self.engine.gallery(name)
 
     async def drop(self, name: str) -> None:
         try:
             await self._finish("drop", name)
         except RefusedWriteError:
-            # A full disk has no room for a job, and this is how room is made.
-            await self._engine.drop(name)
+            # A full store has no room for a job, and dropping a gallery is how room is made.
+            await self.engine.drop(name)
 
     async def repair(self, gallery: str = "default") -> Repaired:
         return cast(Repaired, await self._finish("repair", gallery))
@@ -106,60 +133,96 @@ class Local:
     async def reindex(self, gallery: str = "default") -> Reindexed:
         return cast(Reindexed, await self._finish("reindex", gallery))
 
-    async def start_job(self, kind: GalleryJobKind, gallery: str = "default") -> JobStatus:
-        return await self._job_manager.start(job_kind(kind), gallery)
+    async def thumbnail(self, clip_id: str, *, gallery: str = "default") -> bytes:
+        return await self.engine.thumbnail(clip_id, gallery=gallery)
 
-    async def job(self, job_id: str, *, gallery: str = "default") -> JobStatus:
-        return await self._job_manager.job(gallery, job_id)
+    async def links(self, ids: Sequence[str], *, gallery: str = "default", seconds: int = 900) -> Links:
+        raise InputError(
+            "links lead to a server: run `covrage serve`, and use covrage.Client or set COVRAGE_SERVER; "
+            "without one, use thumbnail or save_clip"
+        )
 
-    async def cancel_job(self, job_id: str, *, gallery: str = "default") -> JobStatus:
-        return await self._job_manager.cancel(gallery, job_id)
+    async def frames(self, clip_id: str, stage: ViewName = "embed", *, gallery: str = "default") -> Frames:
+        return await self.engine.frames(clip_id, stage, gallery=gallery)
 
-    async def jobs(self, gallery: str = "default") -> list[JobSummary]:
-        return (await self._job_manager.jobs(gallery, 20)).jobs
+    async def download(
+        self, video_id: str, destination: File, *, gallery: str = "default", playable: bool = False
+    ) -> None:
+        media = await self.engine.media(video_id, gallery=gallery, playable=playable)
+        with whole_file(Path(destination)) as file:
+            async for chunk in media.read():
+                await asyncio.to_thread(file.write, chunk)
 
-    async def start_import(
+    async def save_clip(
         self,
-        sources: Sequence[ImportSource | str],
+        clip_id: str,
+        destination: File,
         *,
         gallery: str = "default",
-        replace: bool = False,
-        link: bool = False,
-        prune: bool = False,
-    ) -> ImportStatus:
-        request = import_request(sources, replace=replace, link=link, prune=prune)
-        whole = [source.model_copy(update={"url": absolute(source.url)}) for source in sources_of(request)]
-        return await self._job_manager.start_import(gallery, request.model_copy(update={"sources": whole}))
+        start: float | None = None,
+        end: float | None = None,
+    ) -> None:
+        await self.engine.save_clip(clip_id, destination, gallery=gallery, start=start, end=end)
+
+    async def original(self, video_id: str, *, gallery: str = "default") -> Original:
+        return await self.engine.original(video_id, gallery=gallery)
 
     async def import_status(self, import_id: str) -> ImportStatus:
-        return await self._job_manager.import_status(import_id)
-
-    async def wait_for_import(
-        self, import_id: str, on_progress: Callable[[ImportStatus], None] | None = None
-    ) -> ImportStatus:
-        return await follow(lambda: self.import_status(import_id), on_progress)
+        return await self.job_manager.import_status(import_id)
 
     async def cancel_import(self, import_id: str) -> ImportStatus:
-        return await self._job_manager.cancel_import(import_id)
+        return await self.job_manager.cancel_import(import_id)
 
     async def imports(self, limit: int = 20) -> list[ImportSummary]:
-        if not 1 <= limit <= 100:
+        if not 1 <= int(limit) <= 100:
             raise InputError("limit must be from 1 to 100")
-        return [ImportSummary(**dict(status)) for status in await self._job_manager.imports(int(limit))]
+        return [ImportSummary(**dict(status)) for status in await self.job_manager.imports(int(limit))]
 
-    async def _finish(self, kind: GalleryJobKind, gallery: str) -> object:
-        """Ctrl-C cancels the job too."""
-        job = await self._job_manager.start(kind, gallery)
-        try:
-            return await self._job_manager.outcome(job.id)
-        except asyncio.CancelledError:
-            await self.runner.leave(job.id)
-            with suppress(CovrageError):
-                await self._job_manager.cancel(gallery, job.id)
-            raise
+    async def start_job(self, kind: GalleryJobKind, gallery: str = "default") -> JobStatus:
+        return await self.job_manager.start(job_kind(kind), gallery)
 
-    async def links(self, *_: Any, **__: Any) -> NoReturn:
-        raise InputError("links lead to a server, so only covrage.Client signs them; here, use thumbnail or save_clip")
+    async def job(self, job_id: str, *, gallery: str = "default") -> JobStatus:
+        return await self.job_manager.job(gallery, job_id)
+
+    async def cancel_job(self, job_id: str, *, gallery: str = "default") -> JobStatus:
+        return await self.job_manager.cancel(gallery, job_id)
+
+    async def jobs(self, gallery: str = "default") -> list[JobSummary]:
+        return (await self.job_manager.jobs(gallery, 20)).jobs
 
     async def info(self) -> ServerInfo:
-        return ServerInfo.of(self._engine.settings, needs_key=False, scope="write", fetches=True)
+        return ServerInfo.of(self._settings, needs_key=False, scope="write", fetches=True)
+
+    async def check(self) -> None:
+        await self.engine.check()
+
+    async def _search(
+        self, query: Query, video: File | None, gallery: str, video_url: str | None, on_ranking: OnRanking | None
+    ) -> SearchResult:
+        if video_url is not None:
+            raise InputError("only a server fetches a `video_url`; here, give the source's path as `video`")
+        return await self.engine.search(query, video, gallery=gallery, on_ranking=on_ranking)
+
+    async def _destination(self, gallery: str, copy: bool) -> tuple[Destination, Settings]:
+        return LocalDestination.of(await self._deps_for(gallery), gallery, copies=copy), self._settings
+
+    async def _start_import(self, gallery: str, request: ImportRequest) -> ImportStatus:
+        if not self._is_server:
+            sources = [source.model_copy(update={"url": absolute(source.url)}) for source in sources_of(request)]
+            request = request.model_copy(update={"sources": sources})
+        return await self.job_manager.start_import(gallery, request)
+
+    async def _deps_for(self, gallery: str, *, reindexing: bool = False) -> Dependencies:
+        return await self.engine.dependencies(gallery, reindexing=reindexing)
+
+    async def _finish(self, kind: GalleryJobKind, gallery: str) -> object:
+        """Runs a job to its end. Ctrl-C cancels it too, while a server's job outlives the request that started it."""
+        job = await self.job_manager.start(kind, gallery)
+        try:
+            return await self.job_manager.outcome(job.id)
+        except asyncio.CancelledError:
+            if not self._is_server:
+                await self.runner.leave(job.id)
+                with suppress(CovrageError):
+                    await self.job_manager.cancel(gallery, job.id)
+            raise

@@ -35,6 +35,7 @@ TABLE: dict[type[errors.CovrageError], tuple[HTTPStatus, str]] = {
 CODES: dict[str, type[errors.CovrageError]] = {
     "id-taken": errors.IdTakenError,
     "other-settings": errors.OtherSettingsError,
+    "decoder-killed": errors.DecoderKilledError,
 }
 _BY_TYPE = {_URN + name: kind for kind, (_, name) in TABLE.items()}
 _BY_STATUS: dict[int, type[errors.CovrageError]] = {
@@ -69,7 +70,7 @@ class ProblemDetails(Answer):
     type: str = "about:blank"
     """The kind of error, for programs."""
     code: str | None = None
-    """Which conflict it is, if it is `id-taken` or `other-settings`. More codes may come."""
+    """A finer kind than `type`: `id-taken`, `other-settings` or `decoder-killed`. More codes may come."""
     title: str = ""
     status: int
     detail: str

@@ -7,44 +7,50 @@ from cascade.files.video_file import VideoFile
 from cascade.format.origins import Known, KnownPage, Lookup, as_sent
 from cascade.records import Added
 from cascade.sync.destination import FileToAdd, stamp_of
-from covrage.client import AsyncClient, body_of, gallery_path, video_path
+from covrage.connection import Connection
 from covrage.messages import CopyRequest
+from covrage.requests import body_of, gallery_path, video_path
 
 
 class ServerDestination:
     copies = True
 
-    def __init__(self, client: AsyncClient, gallery: str) -> None:
-        self._ask, self._gallery = client._ask, gallery
+    def __init__(self, connection: Connection, gallery: str) -> None:
+        self._ask, self._gallery = connection.ask, gallery
 
     def place(self, uri: str) -> str:
         return as_sent(uri)
 
     def size_limit(self, found: SourceFile) -> None:
-        """The server has its own."""
+        """The server applies its own limit."""
 
     async def known(self, lookup: Lookup) -> KnownPage:
         with body_of(lookup.model_dump(), None) as body:
             return await self._ask(KnownPage, "POST", f"{gallery_path(self._gallery)}/origins", **body)
 
-    async def add(self, offer: FileToAdd, file: VideoFile | None) -> Added:
-        origin, stamp = as_sent(uri_of(offer.found.place)), stamp_of(offer.found)
-        request = CopyRequest.model_construct(
-            id=offer.id, sha256=offer.sha256, metadata=offer.metadata, replace=offer.replace, origin=origin, stamp=stamp
+    async def add(self, request: FileToAdd, file: VideoFile | None) -> Added:
+        origin, stamp = as_sent(uri_of(request.found.place)), stamp_of(request.found)
+        copy = CopyRequest.model_construct(
+            id=request.id,
+            sha256=request.sha256,
+            metadata=request.metadata,
+            replace=request.replace,
+            origin=origin,
+            stamp=stamp,
         )
         try:
-            with body_of(dict(request), None) as body:
+            with body_of(dict(copy), None) as body:
                 return await self._ask(Added, "POST", f"{gallery_path(self._gallery)}/copies", **body)
         except NotFoundError:
             if file is None:
                 raise
-        params = {"replace": offer.replace, "origin": origin, "stamp": stamp}
-        with body_of({} if offer.metadata is None else {"metadata": offer.metadata}, file.path) as body:
-            return await self._ask(Added, "PUT", video_path(self._gallery, offer.id), params=params, **body)
+        params = {"replace": request.replace, "origin": origin, "stamp": stamp}
+        with body_of({} if request.metadata is None else {"metadata": request.metadata}, file.path) as body:
+            return await self._ask(Added, "PUT", video_path(self._gallery, request.id), params=params, **body)
 
     async def is_gone(self, video: Known) -> None:
-        """Only digests of the path are known."""
+        """The server knows only digests of the path, so only a listing can tell."""
 
     async def remove(self, video: Known) -> bool:
-        """An upload may be the only copy that is left."""
+        """Nothing is removed, because an upload may be the only copy that is left."""
         return False

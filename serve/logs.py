@@ -3,22 +3,25 @@
 import json
 import logging
 import time
+from collections.abc import Callable
+from contextvars import ContextVar
 from datetime import UTC, datetime
 from typing import Any
 
-from ray import serve
-from ray.serve.context import _get_serve_request_context
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 log = logging.getLogger(__name__)
+
+REQUEST_ID: ContextVar[str | None] = ContextVar("request_id", default=None)
 
 _POLLED = ("/healthz", "/readyz", "/metrics")
 _STANDARD = {*vars(logging.makeLogRecord({})), "message", "asctime"}
 
 
 class JsonFormatter(logging.Formatter):
-    def __init__(self, deployment: str, replica: str) -> None:
+    def __init__(self, deployment: str, replica: str, request_id: Callable[[], str | None]) -> None:
         super().__init__()
+        self._request_id = request_id
         self._origin = {"deployment": deployment, "replica": replica}
 
     def format(self, record: logging.LogRecord) -> str:
@@ -26,7 +29,7 @@ class JsonFormatter(logging.Formatter):
             "time": datetime.fromtimestamp(record.created, UTC).isoformat(timespec="milliseconds"),
             "level": record.levelname.lower(),
             **self._origin,
-            "request_id": _get_serve_request_context().request_id or None,
+            "request_id": self._request_id() or None,
             "message": record.getMessage(),
         }
         entry |= {key: value for key, value in vars(record).items() if key not in _STANDARD and key[0] != "_"}
@@ -57,11 +60,10 @@ class RequestLog:
             log.info("request", extra={**entry, "seconds": round(time.perf_counter() - started, 4)})
 
 
-def configure(level: str) -> None:
-    """Sends this replica's log to standard error, which Ray collects."""
-    context = serve.get_replica_context()
+def configure(level: str, deployment: str, replica: str, request_id: Callable[[], str | None] = REQUEST_ID.get) -> None:
+    """Sends this process's log to standard error."""
     handler = logging.StreamHandler()
-    handler.setFormatter(JsonFormatter(context.deployment, context.replica_tag))
+    handler.setFormatter(JsonFormatter(deployment, replica, request_id))
     for package in ("cascade", "serve"):
         logger = logging.getLogger(package)
         logger.handlers, logger.propagate = [handler], False

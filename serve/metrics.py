@@ -1,47 +1,55 @@
-"""Prometheus metrics. Each node's Ray agent exports those of its replicas, with the prefix `ray_`."""
+"""What the service counts and times, on Ray and in one process alike."""
 
 import asyncio
-from collections.abc import Iterable, Mapping
-from functools import cache
+import logging
+import time
+from collections.abc import Awaitable, Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from itertools import product
-from types import SimpleNamespace
-from typing import Any, Literal, get_args
+from typing import Any, Literal, Protocol, get_args
 
-import httpx
-import ray
-from prometheus_client import Metric, generate_latest
-from prometheus_client.parser import text_string_to_metric_families
-from ray.util.metrics import Counter, Histogram
+from cascade.errors import CovrageError, UnavailableError
+from cascade.results import GateName, SearchResult, Stage, Trace
+from cascade.storage.store import RefusedWriteError
 
-from cascade.results import GateName, Stage, Trace
+log = logging.getLogger(__name__)
 
 Outcome = Literal["ok", "invalid", "failed", "cancelled"]
+Labels = tuple[str, ...]
 
-_SECONDS = [0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 20, 40, 80, 160, 320]
-_SHOWN = ("ray_covrage_", "ray_serve_")
-_SCRAPE_SECONDS = 5
+SECONDS = [0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 20, 40, 80, 160, 320]
+"""The bounds of each histogram's buckets."""
+
+
+class Record(Protocol):
+    def __call__(self, amount: float, /, **labels: str) -> object:
+        """Adds to a counter, or puts a value into a histogram."""
+
+
+NewMetric = Callable[[str, str, Labels], Record]
+"""Takes a metric's name, its description and the names of its labels."""
 
 
 class Metrics:
-    def __init__(self) -> None:
-        self.searches = Counter("covrage_searches", "Searches that reached the cascade.", ("outcome",))
-        self.refused = Counter("covrage_refused", "Calls refused because the target's queue was full.", ("target",))
-        self.retries = Counter("covrage_retries", "Calls sent again because their replica died.", ("target",))
-        self.refused_writes = Counter("covrage_refused_writes", "Calls whose write Milvus or the store refused.")
-        self._stages = Histogram("covrage_stage_seconds", "A search's wait for each stage.", _SECONDS, ("stage",))
-        self._model_calls = Counter("covrage_model_calls", "Model calls of searches; a pair is one.", ("stage",))
-        self._gates = Counter("covrage_gate_decisions", "Gates consulted.", ("gate", "holds"))
-        self._degraded = Counter("covrage_degraded", "Stages that failed or ran out of time.", ("stage", "reason"))
-        self._calls = Counter("covrage_calls", "Calls that replicas took.", ("deployment", "method", "outcome"))
-        self._call_seconds = Histogram("covrage_call_seconds", "Time in a call.", _SECONDS, ("deployment", "method"))
-        self._lookups = Counter("covrage_cache_lookups", "Lookups in caches.", ("deployment", "cache", "result"))
-        self._busy = Counter("covrage_busy_seconds", "Time in which a model had any work.", ("deployment",))
-        self._items = Counter("covrage_items", "Calls that models finished; a pair is one.", ("deployment",))
-        self._looked_up: dict[tuple[str, str], int] = {}
+    def __init__(self, counter: NewMetric, histogram: NewMetric) -> None:
+        self.refused = counter("covrage_refused", "Calls refused because the target's queue was full.", ("target",))
+        self.retries = counter("covrage_retries", "Calls sent again because their replica died.", ("target",))
+        self._searches = counter("covrage_searches", "Searches that reached the cascade.", ("outcome",))
+        self._refused_writes = counter("covrage_refused_writes", "Calls whose write Milvus or the store refused.", ())
+        self._stages = histogram("covrage_stage_seconds", "A search's wait for each stage.", ("stage",))
+        self._model_calls = counter("covrage_model_calls", "Model calls of searches; a pair is one.", ("stage",))
+        self._gates = counter("covrage_gate_decisions", "Gates consulted.", ("gate", "holds"))
+        self._degraded = counter("covrage_degraded", "Stages that failed or ran out of time.", ("stage", "reason"))
+        self._calls = counter("covrage_calls", "Calls that replicas took.", ("deployment", "method", "outcome"))
+        self._call_seconds = histogram("covrage_call_seconds", "Time in a call.", ("deployment", "method"))
+        self._lookups = counter("covrage_cache_lookups", "Lookups in caches.", ("deployment", "cache", "result"))
+        self._busy = counter("covrage_busy_seconds", "Time in which a model had any work.", ("deployment",))
+        self._items = counter("covrage_items", "Calls that models finished; a pair is one.", ("deployment",))
+        self._looked_up: dict[tuple[int, str], int] = {}
 
     def expect_searches(self) -> None:
         """Prometheus sees no increase in a series' first value, so rare events start from zero."""
-        _start(self.searches, outcome=(*get_args(Outcome), "degraded"))
+        _start(self._searches, outcome=(*get_args(Outcome), "degraded"))
         _start(self._model_calls, stage=("embed", "describe", "rerank", "verify"))
         _start(self._gates, gate=get_args(GateName), holds=("true", "false"))
         _start(self._degraded, stage=get_args(Stage), reason=("failed", "deadline"))
@@ -49,65 +57,71 @@ class Metrics:
     def expect_target(self, target: str) -> None:
         _start(self.refused, target=[target])
         _start(self.retries, target=[target])
-        _start(self.refused_writes)
+        _start(self._refused_writes)
 
-    def searched(self, trace: Trace) -> None:
-        self.searches.inc(tags={"outcome": "degraded" if trace.degraded else "ok"})
-        for stage, seconds in trace.seconds.items():
-            self._stages.observe(seconds, {"stage": stage})
-        for stage, calls in trace.calls.items():
-            _add(self._model_calls, calls, stage=stage)
-        for gate in trace.gates:
-            self._gates.inc(tags={"gate": gate.name, "holds": str(gate.holds).lower()})
-        for degradation in trace.degraded:
-            self._degraded.inc(tags={"stage": degradation.stage, "reason": degradation.reason})
+    async def search(self, gallery: str, searching: Awaitable[SearchResult]) -> SearchResult:
+        """Waits for a search, and counts and logs it."""
+        try:
+            result = await searching
+        except BaseException as error:
+            self._searches(1, outcome=_outcome_of(error))
+            raise
+        self._searched(result.trace)
+        # Edits and descriptions are the user's own, and stay out of the log.
+        route = result.trace.model_dump(include={"policy", "bypassed", "pool", "decomposed", "degraded", "calls"})
+        log.info("search", extra={"gallery": gallery, **route, "seconds": round(result.trace.seconds["total"], 4)})
+        return result
 
-    def called(self, deployment: str, method: str, outcome: Outcome, seconds: float) -> None:
-        self._calls.inc(tags={"deployment": deployment, "method": method, "outcome": outcome})
-        self._call_seconds.observe(seconds, {"deployment": deployment, "method": method})
+    @contextmanager
+    def call(self, deployment: str, method: str) -> Iterator[None]:
+        """Counts, times and logs one call to a part of the service."""
+        started = time.perf_counter()
+        outcome: Outcome = "ok"
+        try:
+            yield
+        except BaseException as error:
+            outcome = _outcome_of(error)
+            if isinstance(error, RefusedWriteError):
+                self._refused_writes(1)
+            if isinstance(error, UnavailableError):
+                log.warning("a call failed", extra={"method": method, "error": str(error)})
+            raise
+        finally:
+            seconds = time.perf_counter() - started
+            self._calls(1, deployment=deployment, method=method, outcome=outcome)
+            self._call_seconds(seconds, deployment=deployment, method=method)
+            log.debug("call", extra={"method": method, "outcome": outcome, "seconds": round(seconds, 4)})
 
     def worked(self, deployment: str, busy_seconds: float, items: int) -> None:
-        _add(self._busy, busy_seconds, deployment=deployment)
-        _add(self._items, items, deployment=deployment)
+        self._busy(busy_seconds, deployment=deployment)
+        self._items(items, deployment=deployment)
 
     def caches(self, deployment: str, caches: Mapping[str, Any]) -> None:
-        """Takes each one's running totals of `hits` and `misses`."""
-        for name, counted in caches.items():
-            for result, total in (("hit", counted.hits), ("miss", counted.misses)):
-                new = total - self._looked_up.get((name, result), 0)
-                _add(self._lookups, new, deployment=deployment, cache=name, result=result)
-                self._looked_up[name, result] = total
+        """Counts what each cache's running totals of `hits` and `misses` have gained since the last call."""
+        for name, cache in caches.items():
+            for result, total in (("hit", cache.hits), ("miss", cache.misses)):
+                new = total - self._looked_up.get((id(cache), result), 0)
+                self._lookups(new, deployment=deployment, cache=name, result=result)
+                self._looked_up[id(cache), result] = total
+
+    def _searched(self, trace: Trace) -> None:
+        self._searches(1, outcome="degraded" if trace.degraded else "ok")
+        for stage, seconds in trace.seconds.items():
+            self._stages(seconds, stage=stage)
+        for stage, calls in trace.calls.items():
+            self._model_calls(calls, stage=stage)
+        for gate in trace.gates:
+            self._gates(1, gate=gate.name, holds=str(gate.holds).lower())
+        for degradation in trace.degraded:
+            self._degraded(1, stage=degradation.stage, reason=degradation.reason)
 
 
-@cache
-def metrics() -> Metrics:
-    return Metrics()
+def _outcome_of(error: BaseException) -> Outcome:
+    if isinstance(error, asyncio.CancelledError):
+        return "cancelled"
+    return "invalid" if isinstance(error, CovrageError) and not isinstance(error, UnavailableError) else "failed"
 
 
-async def cluster_metrics() -> str:
-    """Ours and Ray Serve's from every node that answers, as one page."""
-    nodes = [node for node in await asyncio.to_thread(ray.nodes) if node["Alive"]]
-    urls = [httpx.URL("http://node/metrics", host=n["NodeManagerAddress"], port=n["MetricsExportPort"]) for n in nodes]
-    async with httpx.AsyncClient(trust_env=False, timeout=_SCRAPE_SECONDS) as client:
-        pages = await asyncio.gather(*map(client.get, urls), return_exceptions=True)
-    return await asyncio.to_thread(_merge, [page.text for page in pages if isinstance(page, httpx.Response)])
-
-
-def _merge(pages: Iterable[str]) -> str:
-    families: dict[str, Metric] = {}
-    for page in pages:
-        for family in text_string_to_metric_families(page):
-            if family.name.startswith(_SHOWN) and families.setdefault(family.name, family) is not family:
-                families[family.name].samples.extend(family.samples)
-    collector: Any = SimpleNamespace(collect=families.values)
-    return generate_latest(collector).decode()
-
-
-def _add(counter: Counter, amount: float, **tags: str) -> None:
-    # `inc` refuses zero.
-    counter._record(amount, tags)
-
-
-def _start(counter: Counter, **values: Iterable[str]) -> None:
+def _start(counter: Record, **values: Iterable[str]) -> None:
     for combination in product(*values.values()):
-        _add(counter, 0, **dict(zip(values, combination, strict=True)))
+        counter(0, **dict(zip(values, combination, strict=True)))

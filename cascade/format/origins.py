@@ -48,6 +48,13 @@ class Lookup(Strict):
     after: str | None = None
 
 
+class RangeLookup(Lookup):
+    """Also asks that a video's place sorts from `first` to `last`. No route takes this, as it could probe for paths."""
+
+    first: str
+    last: str
+
+
 def as_sent(place: str) -> str:
     """A digest for each step of the path, so that a folder's place still begins those of its files."""
     digest, steps = hashlib.sha256(), []

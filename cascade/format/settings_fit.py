@@ -36,6 +36,12 @@ def check_fit(generation: Generation, wanted: Recipe, *, adding: bool = False) -
         "splitting": not adding or _splits_as_wished(stored, wanted),
     }
     differences += [what for what, agrees in same.items() if not agrees]
+    if differences and stored.profile != wanted.profile:
+        raise OtherSettingsError(
+            f"the gallery {generation.gallery} was indexed with other settings (profile {stored.profile}), and this "
+            f"process runs the profile {wanted.profile}; use --profile {stored.profile}. A server on Ray runs one "
+            "profile, while `covrage serve --ray none` serves each gallery with its own"
+        )
     if differences:
         raise OtherSettingsError(
             f"the gallery {generation.gallery} was indexed with other settings (profile {stored.profile}), which "

@@ -1,40 +1,55 @@
-"""A gallery remembers its profile, which answers for it unless the settings name one."""
+"""A gallery remembers its profile, and is searched with that profile's models unless the settings name another."""
 
 from cascade.errors import InputError, NotFoundError
+from cascade.format.layout import Recipe
 from cascade.format.record_store import RecordStore
 from cascade.roles import SOURCE
-from cascade.settings import Settings, with_values
+from cascade.settings import Settings, names_frames, with_values
 from cascade.settings.profiles import PROFILES
 
 
-async def settings_for(settings: Settings, record_store: RecordStore, gallery: str) -> Settings:
-    """`settings` itself, unless the gallery fills in something that they leave open."""
-    named = "profile" in settings.model_fields_set
-    if named and PROFILES[settings.profile].embedder.section is None:
+async def settings_for(
+    settings: Settings, record_store: RecordStore, gallery: str, *, reindexing: bool = False, own_profile: bool = False
+) -> Settings:
+    """Returns `settings`, with what they leave open filled in from the gallery.
+
+    For `reindexing`, an unfinished re-indexing fills it in, so that its work is resumed. With `own_profile`, the
+    gallery's profile wins even over one that the settings name.
+    """
+    named = "profile" in settings.model_fields_set and not own_profile
+    if named and not reindexing and PROFILES[settings.profile].embedder.section is None:
         return settings
     try:
-        recipe = (await record_store.current(gallery)).recipe
+        manifest = await record_store.manifest(gallery)
     except (InputError, NotFoundError):
         return settings
+    unfinished = manifest.next if reindexing else None
+    recipe = (unfinished or manifest.current).recipe
     # A profile from a later release is refused like any other that differs.
     if not named and recipe.profile != settings.profile and recipe.profile in PROFILES:
         settings = with_values(settings, profile=recipe.profile)
-    section = PROFILES[settings.profile].embedder.section
-    if settings.profile != recipe.profile or section is None or SOURCE not in recipe.model:
+    if settings.profile != recipe.profile:
         return settings
-    if "model" in getattr(settings, section).model_fields_set:
-        return settings
-    return with_values(settings, **{section: {"model": recipe.model[SOURCE]}})
+    if unfinished and not named and not names_frames(settings):
+        settings = with_values(settings, frames=recipe.frames.model_dump())
+    return _with_checkpoint(settings, recipe)
 
 
-def models_key(settings: Settings) -> tuple[str, str | None]:
+def models_key(settings: Settings) -> tuple[object, ...]:
     """Equal for two results of `settings_for` that can share their loaded models."""
     section = PROFILES[settings.profile].embedder.section
-    return settings.profile, section and getattr(settings, section).model
+    return settings.profile, section and getattr(settings, section).model, settings.frames.model_dump_json()
 
 
 async def settings_for_all(settings: Settings, record_store: RecordStore) -> Settings:
-    """For what takes one profile, as a server does: the default gallery's, or else the one that all galleries share."""
+    """For a caller that runs one profile: the default gallery's, or else the one that all galleries share."""
     names = await record_store.galleries()
     fitting = [await settings_for(settings, record_store, it) for it in (["default"] if "default" in names else names)]
     return fitting[0] if fitting and all(other == fitting[0] for other in fitting) else settings
+
+
+def _with_checkpoint(settings: Settings, recipe: Recipe) -> Settings:
+    section = PROFILES[settings.profile].embedder.section
+    if section is None or SOURCE not in recipe.model or "model" in getattr(settings, section).model_fields_set:
+        return settings
+    return with_values(settings, **{section: {"model": recipe.model[SOURCE]}})

@@ -84,7 +84,9 @@ class JobContext:
         """Has the crew run a module's function, which is given its own `Dependencies` first."""
         while True:
             try:
-                answer = await self.executor.perform(Step(self.gallery, function, args))
+                answer = await self.executor.perform(
+                    Step(self.gallery, self.state.status.kind == "reindex", function, args)
+                )
                 self.state.status.paused = None
                 return cast(R, answer)
             except OverloadedError:

@@ -1,7 +1,7 @@
-"""Those who do the steps of jobs: this process, or on Ray all the ingestion replicas."""
+"""Runs the steps of jobs: in this process, or on Ray across all the ingestion replicas."""
 
 import asyncio
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Sequence
 from contextlib import AbstractAsyncContextManager
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,32 +9,41 @@ from typing import Any, Protocol
 
 from cascade.files.discovery import Listing, SourceFile
 from cascade.gallery.dependencies import Dependencies
+from cascade.settings.limits import SizeLimit
 
 
 class Places(Protocol):
-    """What imports may read."""
+    """Reads the files, folders, buckets and URLs that imports are allowed to read."""
 
     def check(self, place: str) -> None:
         """Refuses a place that may not be read."""
 
-    async def find(self, place: str, after: str) -> Listing:
-        """One page of it."""
+    async def find(self, place: str, after: str, exclude: Sequence[str] = ()) -> Listing:
+        """Lists one page of the videos at a place."""
 
-    def fetched(self, found: SourceFile) -> AbstractAsyncContextManager[Path]: ...
+    def fetched(self, found: SourceFile, limit: SizeLimit | None) -> AbstractAsyncContextManager[Path]:
+        """Makes a file of at most that size available on this machine."""
 
 
 class Task(Protocol):
-    """It can be pickled, and done twice."""
+    """One step of a job. It can be pickled, and doing it twice does no harm."""
 
     @property
     def gallery(self) -> str: ...
+
+    @property
+    def reindexing(self) -> bool:
+        """Whether it needs the models that the gallery is being re-indexed with, instead of its present ones."""
 
     async def do(self, deps: Dependencies, places: Places) -> Any: ...
 
 
 @dataclass(frozen=True)
 class Step:
+    """A task that calls a module's function, with the `Dependencies` of the process that runs it before `args`."""
+
     gallery: str
+    reindexing: bool
     function: Callable[..., Awaitable[Any]]
     args: tuple[Any, ...]
 
@@ -43,19 +52,15 @@ class Step:
 
 
 Perform = Callable[[Task], Awaitable[Any]]
-DependenciesFor = Callable[[str], Awaitable[Dependencies]]
 
 
-def here(parts_for: DependenciesFor, places: Places) -> Perform:
-    async def perform(task: Task) -> Any:
-        return await task.do(await parts_for(task.gallery), places)
-
-    return perform
+class DependenciesFor(Protocol):
+    async def __call__(self, gallery: str, *, reindexing: bool = False) -> Dependencies: ...
 
 
 class StepExecutor:
     def __init__(self, perform: Perform, width: Callable[[], int]) -> None:
-        """`width` is how many tasks may be in flight now. The jobs that share a crew take turns."""
+        """`width` is how many tasks may be in flight now. The jobs that share an executor take turns."""
         self._perform, self.width = perform, width
         self._free, self._size = asyncio.Semaphore(0), 0
 

@@ -9,7 +9,7 @@ from pydantic import BaseModel
 from cascade.common.tasks import each
 from cascade.errors import NotFoundError
 from cascade.jobs.state import State
-from cascade.storage.store import Store, Versioned
+from cascade.storage.store import Store, Tag, Versioned
 
 _ID = re.compile("[0-9a-f]{32}")
 # Earlier releases kept their imports under the second, and would take any job there for an import of their own.
@@ -26,6 +26,15 @@ class JobStore:
         await self.store.put(f"jobs/{self._queue}/{name}/request.json", _dump(request))
         await self.store.put(_listed_key(state), b"")
         await self.store.put(f"jobs/all/{name}/state.json", _dump(state))
+
+    async def latest_admissions(self) -> tuple[list[str], Tag | None]:
+        """The imports that were last let past the limit, and the version of that list."""
+        stored = await self.store.read(f"jobs/admitted/{self._queue}")
+        return (stored.data.decode().split(), stored.tag) if stored else ([], None)
+
+    async def admit(self, names: list[str], version: Tag | None) -> bool:
+        """Replaces that list. Returns False if another process has changed it since it was read."""
+        return bool(await self.store.swap(f"jobs/admitted/{self._queue}", " ".join(names).encode(), version))
 
     async def unfinished(self) -> list[str]:
         return await self._names(self._queue)

@@ -91,20 +91,17 @@ class LeasedRun:
     async def _work(self) -> None:
         state, services = self._state, self._services
         try:
-            work = JobContext(
-                state, await services.parts_for(state.status.gallery), services.executor, self._checkpoint
-            )
+            deps = await services.deps_for(state.status.gallery, reindexing=state.status.kind == "reindex")
+            work = JobContext(state, deps, services.executor, self._checkpoint)
             await work.retrying(lambda: self._do(work), services.check_ready, lambda: sum(state.handled.values()))
             state.status.state = "done"
         except CovrageError as error:
-            if state.status.kind != "import":
-                state.fail(error)
-            elif isinstance(error, UnavailableError):
-                raise
-            else:
-                # An import has no state for this. What it did is reported, with the cause.
-                state.status.state = "cancelled"
+            if state.status.kind == "import":
+                # An import that an outage has interrupted is resumed by the next run.
+                if isinstance(error, UnavailableError):
+                    raise
                 state.status.errors.append(item_error("", None, error, services))
+            state.fail(error)
 
     async def _do(self, work: JobContext) -> None:
         status, request = self._state.status, await self._job_store.request(self._name)

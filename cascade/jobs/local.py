@@ -1,7 +1,7 @@
 """What imports read when no server stands between: any folder or bucket that the caller can read."""
 
 import socket
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Sequence
 from contextlib import AsyncExitStack, asynccontextmanager
 from pathlib import Path
 
@@ -11,6 +11,7 @@ from cascade.files.discovery import Listing, SourceFile, fetched, survey_page
 from cascade.files.places import callers_fault, scheme_of, shown
 from cascade.format.layout import digest
 from cascade.settings import Settings
+from cascade.settings.limits import SizeLimit
 from cascade.storage.store import is_bucket
 
 
@@ -22,12 +23,12 @@ class OwnPlaces:
         if "\0" in place or scheme_of(place) not in ("", "file", *BUCKET_SCHEMES):
             raise InputError(f"{shown(place)} is not a file, a folder or a bucket; only a server fetches from the web")
 
-    async def find(self, place: str, after: str) -> Listing:
+    async def find(self, place: str, after: str, exclude: Sequence[str] = ()) -> Listing:
         with callers_fault():
-            return await survey_page(place, self._settings, after)
+            return await survey_page(place, self._settings, after, exclude=exclude)
 
     @asynccontextmanager
-    async def fetched(self, found: SourceFile) -> AsyncIterator[Path]:
+    async def fetched(self, found: SourceFile, limit: SizeLimit | None) -> AsyncIterator[Path]:
         async with AsyncExitStack() as held:
             with callers_fault():
                 path = await held.enter_async_context(fetched(found, self._settings))

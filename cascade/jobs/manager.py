@@ -16,12 +16,13 @@ from cascade.jobs.executor import Places
 from cascade.jobs.job_store import JobStore
 from cascade.jobs.kinds.import_plans import sources_of
 from cascade.jobs.messages import GalleryJobKind, ImportRequest, ImportStatus, JobList, JobStatus, JobSummary
-from cascade.jobs.state import State
+from cascade.jobs.state import State, began
 from cascade.records import Reindexed, Repaired
 from cascade.settings import Settings
 
 _CANCEL_SECONDS = 5
 _PAUSE_SECONDS = 10
+_CREATING_SECONDS = 30
 
 
 class JobManager:
@@ -34,11 +35,8 @@ class JobManager:
     async def start_import(self, gallery: str, request: ImportRequest) -> ImportStatus:
         check_gallery(gallery)
         await asyncio.to_thread(self._check, request)
-        if sum(it.status.kind == "import" for it in await self._unfinished()) >= (
-            most := self._settings.api.max_imports
-        ):
-            raise OverloadedError(f"the server is at its limit of {most} unfinished imports; wait, or cancel one")
-        await self._job_store.create(state := State.new("import", gallery), request)
+        async with self._starting:
+            state = await self._create_within_limit(gallery, request)
         self._offer(state.status.id)
         return state.as_import()
 
@@ -108,6 +106,21 @@ class JobManager:
     async def cancel_import(self, name: str) -> ImportStatus:
         await self.import_status(name)
         return (await self._cancel(name)).as_import()
+
+    async def _create_within_limit(self, gallery: str, request: ImportRequest) -> State:
+        """Counts the imports and adds one as a single step, also against the API's other replicas."""
+        most, state = self._settings.api.max_imports, State.new("import", gallery)
+        while True:
+            latest, version = await self._job_store.latest_admissions()
+            stored = {it.status.id for it in await self._job_store.states(latest)}
+            # Another replica may have been admitted a moment ago, and not have created its job yet.
+            pending = {name for name in latest if name not in stored and time.time() - began(name) < _CREATING_SECONDS}
+            unfinished = {it.status.id for it in await self._unfinished() if it.status.kind == "import"}
+            if len(pending | unfinished) >= most:
+                raise OverloadedError(f"the server is at its limit of {most} unfinished imports; wait, or cancel one")
+            if await self._job_store.admit([*pending, state.status.id], version):
+                await self._job_store.create(state, request)
+                return state
 
     async def _join_or_create(self, kind: GalleryJobKind, gallery: str) -> State:
         unfinished = await self._unfinished(gallery)

@@ -1,7 +1,8 @@
 """What a caller asks of a job, and is told about it."""
 
+import operator
 from datetime import datetime
-from typing import Literal
+from typing import Annotated, Literal
 
 from pydantic import Field, JsonValue
 
@@ -9,10 +10,11 @@ from cascade.common.schema import Strict
 from cascade.records import Reindexed, Repaired
 from cascade.results import Answer
 
-ImportState = Literal["queued", "running", "cancelling", "done", "cancelled"]
-JobState = Literal[ImportState, "failed"]
+JobState = Literal["queued", "running", "cancelling", "done", "cancelled", "failed"]
 GalleryJobKind = Literal["reindex", "repair", "drop"]
 JobKind = Literal["import", GalleryJobKind]
+
+Glob = Annotated[str, Field(max_length=1024)]
 
 FINISHED = ("done", "cancelled", "failed")
 
@@ -35,6 +37,11 @@ class ImportRequest(Strict):
     """Leave the originals in their bucket or folder, instead of copying them into the store."""
     prune: bool = False
     """Then remove the linked videos from under these prefixes and folders whose originals are no longer there."""
+    # These two are left out when they are not used, so that an earlier release can still read the request.
+    exclude: list[Glob] = Field([], max_length=100, exclude_if=operator.not_)
+    """Pass over the names and paths within a folder or prefix that match one of these patterns."""
+    rehash: bool = Field(False, exclude_if=operator.not_)
+    """Read every file, even if its size and time are unchanged."""
 
 
 class ItemError(Answer):
@@ -50,7 +57,7 @@ class ItemError(Answer):
 class ImportSummary(Answer):
     id: str
     gallery: str
-    state: ImportState = "queued"
+    state: JobState = "queued"
     """`done` means that every item was tried: see `failed`."""
     created: datetime
     updated: datetime
@@ -60,9 +67,11 @@ class ImportSummary(Answer):
     """Videos that are searchable now, whether new or unchanged."""
     failed: int = 0
     removed: int = 0
-    """Videos that `prune` took out."""
+    """Linked videos that were taken out, because their files were moved or, with `prune`, deleted."""
     paused: str | None = None
     """Why it is waiting. It goes on by itself once that has passed."""
+    error: str | None = None
+    """What ended it, in the state `failed`."""
 
     @property
     def finished(self) -> bool:
@@ -72,6 +81,8 @@ class ImportSummary(Answer):
 class ImportStatus(ImportSummary):
     errors: list[ItemError] = []
     """The first 10,000 failures."""
+    notes: list[str] = []
+    """What the user should know, such as a folder whose files got other ids than their paths."""
 
 
 class JobSummary(Answer):
@@ -79,7 +90,7 @@ class JobSummary(Answer):
     gallery: str
     kind: JobKind
     state: JobState
-    """`done` means that it came to its end: see `failed`. An import is never in the state `failed`."""
+    """`done` means that it came to its end: see `failed`."""
     created: datetime
     updated: datetime
     done: int

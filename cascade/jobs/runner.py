@@ -22,17 +22,19 @@ _EXPIRY_SECONDS = 6 * 3600
 
 
 class Runner:
-    def __init__(self, services: JobServices, resumes: Collection[JobKind] = get_args(JobKind)) -> None:
-        """Jobs of other kinds than `resumes` are taken only when that is asked for."""
-        self._services, self._job_store, self._resumes = services, services.job_store, resumes
+    def __init__(self, services: JobServices) -> None:
+        self._services, self._job_store = services, services.job_store
         self._turns: dict[str, asyncio.Task[None]] = {}
         # Not that of the request which asks for a turn, as the turn outlives it.
         self._context = Context()
 
     @asynccontextmanager
-    async def running(self) -> AsyncIterator[None]:
-        """On the way out each job is saved and released, for another process or the next start."""
-        watchers = [asyncio.create_task(it()) for it in (self._watch, self._expire) if self._resumes]
+    async def running(self, resumes: Collection[JobKind] = get_args(JobKind)) -> AsyncIterator[None]:
+        """Looks for unfinished jobs of the kinds in `resumes`. Other kinds run only when `take` is called for them.
+
+        On the way out, each job is saved and released, for another process or the next start.
+        """
+        watchers = [asyncio.create_task(self._watch(resumes)), asyncio.create_task(self._expire())] if resumes else []
         try:
             yield
         finally:
@@ -47,14 +49,14 @@ class Runner:
         if name in self._turns:
             await _stop(self._turns[name])
 
-    async def _watch(self) -> None:
+    async def _watch(self, resumes: Collection[JobKind]) -> None:
         while True:
             try:
                 names = [name for name in await self._job_store.unfinished() if name not in self._turns]
                 left = {
                     state.status.id
                     for state in await self._job_store.states(names)
-                    if not state.status.finished and (state.is_held or state.status.kind not in self._resumes)
+                    if not state.status.finished and (state.is_held or state.status.kind not in resumes)
                 }
                 for name in names:
                     if name not in left:

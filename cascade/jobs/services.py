@@ -17,7 +17,7 @@ class JobServices:
     settings: Settings
     job_store: JobStore
     places: Places
-    parts_for: DependenciesFor
+    deps_for: DependenciesFor
     executor: StepExecutor
     check_ready: Callable[[], Awaitable[None]]
     type_of: TypeOf

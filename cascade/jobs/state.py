@@ -30,6 +30,7 @@ class JobProgress(BaseModel):
     removed: int = 0
     paused: str | None = None
     errors: list[ItemError] = []
+    notes: list[str] = []
     report: Reindexed | Repaired | None = None
     error: str | None = None
 

@@ -89,6 +89,12 @@ def under(place: str) -> str:
     return f'((exists $meta["{ORIGIN}"]) and ({" or ".join(ranges)}))'
 
 
+def between(first: str, last: str) -> str:
+    """An expression for the heads of the videos whose places sort from `first` to `last`."""
+    low, high = first.encode().hex(), f"{last}\0".encode().hex()
+    return f'((exists $meta["{ORIGIN}"]) and $meta["{ORIGIN}"] >= "{low}" and $meta["{ORIGIN}"] < "{high}g")'
+
+
 def known(head: Row) -> Known:
     place, stamp, size, kind = bytes.fromhex(head[ORIGIN]).decode().split("\0") if head.get(ORIGIN) else ("", "", 0, "")
     return Known(

@@ -43,9 +43,9 @@ class Settings(Strict):
     gates: dict[str, Any] = {}
     """Thresholds and switches that replace the profile's."""
     server: str | None = None
-    """The URL of a server for the CLI to use instead of local data."""
+    """A server's URL, for the commands to use instead of local data. `covrage.open` takes it only as an argument."""
     api_key: SecretStr | None = None
-    """The key that the CLI sends to that server."""
+    """The key that is sent to that server."""
 
     frames: FramePolicy = FramePolicy()
     weak: Weak = Weak()
@@ -120,6 +120,11 @@ def weak_similarity(settings: Settings, *, has_source: bool) -> float | None:
     if has_source:
         return settings.weak.source
     return profile_of(settings).embedder.weak_text if settings.weak.text is None else settings.weak.text
+
+
+def names_frames(settings: Settings) -> bool:
+    """Whether any frames were asked for, beyond those that the profile brings."""
+    return bool(settings._given.frames)
 
 
 def with_values(settings: Settings, **values: Any) -> Settings:

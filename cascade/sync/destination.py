@@ -1,9 +1,9 @@
-"""The gallery that is being filled, whether it is on this machine or on a server."""
+"""The gallery that a sync fills, whether it is on this machine or on a server."""
 
 from collections.abc import AsyncIterator
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Protocol
 
 from pydantic import JsonValue
 
@@ -12,6 +12,9 @@ from cascade.files.discovery import SourceFile
 from cascade.files.video_file import VideoFile
 from cascade.format.origins import Known, KnownPage, Lookup
 from cascade.records import Added
+from cascade.settings.limits import SizeLimit
+
+Metadata = dict[str, JsonValue]
 
 
 @dataclass(frozen=True)
@@ -21,40 +24,43 @@ class FileToAdd:
     id: str
     found: SourceFile
     sha256: str
-    metadata: dict[str, JsonValue] | None
+    metadata: Metadata | None
     replace: bool
     scan_again: bool
 
 
 class Destination(Protocol):
     copies: bool
-    """It keeps a copy of each file, and not a link to it."""
+    """Whether the gallery stores a copy of each file, instead of a link to it."""
 
     def place(self, uri: str) -> str:
-        """How it writes a place."""
+        """The form in which this gallery records that a video came from `uri`."""
 
-    def size_limit(self, found: SourceFile) -> int | None: ...
+    def size_limit(self, found: SourceFile) -> SizeLimit | None:
+        """The most bytes that the file may have, or None if a server decides that."""
 
     async def known(self, lookup: Lookup) -> KnownPage: ...
 
-    async def add(self, offer: FileToAdd, file: VideoFile | None) -> Added:
-        """Without a file, it raises `NotFoundError` if it needs one."""
+    async def add(self, request: FileToAdd, file: VideoFile | None) -> Added:
+        """Without a `file`, this raises `NotFoundError` unless the gallery has the content already."""
 
     async def is_gone(self, video: Known) -> bool | None:
-        """Whether the file that it came from was deleted or moved. None if only a listing can tell."""
+        """Whether the video's file was deleted or moved. None means that only a listing can tell."""
 
     async def remove(self, video: Known) -> bool:
-        """Only if it is still the link that it was."""
+        """Removes the video if it is still a link to the same place, and returns whether it did."""
 
 
-async def all_known(destination: Destination, **conditions: Any) -> AsyncIterator[Known]:
-    page = KnownPage(videos=[], next="")
-    # The gallery may not have been made yet.
+async def all_known(destination: Destination, lookup: Lookup) -> AsyncIterator[Known]:
+    """Yields every video that matches. A gallery that has not been made yet has none."""
     with suppress(NotFoundError):
-        while page.next is not None:
-            page = await destination.known(Lookup(**conditions, after=page.next or None))
+        while True:
+            page = await destination.known(lookup)
             for video in page.videos:
                 yield video
+            if page.next is None:
+                return
+            lookup = lookup.model_copy(update={"after": page.next})
 
 
 def stamp_of(found: SourceFile) -> str:

@@ -1,170 +1,175 @@
-"""One run of `index`: plan, add what is new or has changed, and then prune."""
+"""One run of `index`: list every place, add the files that are new or have changed, and then prune."""
 
-import asyncio
-from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import AsyncExitStack, suppress
-from dataclasses import dataclass, field, replace
-from weakref import WeakValueDictionary
+from dataclasses import dataclass, replace
+from pathlib import Path
 
-from pydantic import JsonValue
-
+from cascade.common.escaping import escaped
 from cascade.common.tasks import each
-from cascade.errors import CovrageError, IdTakenError, InputError, ModelError, NotFoundError, SettingsError
-from cascade.files.discovery import SourceFile, fetched, survey
-from cascade.files.video_file import VideoFile, check_size
-from cascade.format.metadata import as_text
-from cascade.format.names import check_video_id
-from cascade.format.origins import Known
-from cascade.records import Added
+from cascade.errors import (
+    CovrageError,
+    DecoderKilledError,
+    IdTakenError,
+    InputError,
+    ModelError,
+    NotFoundError,
+    SettingsError,
+)
+from cascade.files.discovery import Listing, fetched, survey
+from cascade.files.links import uri_of
+from cascade.format.metadata import as_text, check_metadata
+from cascade.format.origins import Known, Lookup
+from cascade.records import Indexed, Problem
 from cascade.settings import Settings
-from cascade.sync.destination import Destination, FileToAdd, all_known
-from cascade.sync.ids import Item, Planner, is_whole
-
-Metadata = dict[str, JsonValue]
-
-OUTCOMES = ("added", "replaced", "updated", "unchanged", "moved", "removed", "missing")
-# After this many in a row, it is the model and not the files.
-_MODEL_FAILURES = 3
-_TWINS = 8
+from cascade.sync.destination import Destination, Metadata, all_known
+from cascade.sync.files import FileSync, ModelFailures, PlannedFile
+from cascade.sync.ids import IdAssigner
+from cascade.sync.pruning import may_prune, prune
 
 
 @dataclass(frozen=True)
 class Options:
+    """See `Interface.index`."""
+
     replace: bool = False
     prune: bool = False
     rehash: bool = False
     exclude: Sequence[str] = ()
     prefix: str = ""
-    at_once: int = 4
-
-
-@dataclass
-class Tally:
-    """It is kept apart from the run, so that one which is stopped can still say how far it came."""
-
-    outcomes: Counter[str] = field(default_factory=Counter)
-    failed: list[tuple[SourceFile, CovrageError]] = field(default_factory=list)
+    concurrency: int = 4
+    metadata: Metadata | Path | None = None
+    locale: str | None = None
 
 
 class Indexing:
     def __init__(
-        self, destination: Destination, settings: Settings, options: Options, tally: Tally, say: Callable[[str], None]
+        self, destination: Destination, settings: Settings, options: Options, on_progress: Callable[[Indexed], None]
     ) -> None:
         self._destination, self._settings, self._options = destination, settings, options
-        self._tally, self._say = tally, say
-        self._plan = Planner(destination, settings, options.prefix, options.replace, say)
-        self._model_failures = 0
-        self._contents: WeakValueDictionary[str, asyncio.Lock] = WeakValueDictionary()
+        self._report, self._on_progress = Indexed(), on_progress
+        self._planned: list[PlannedFile] = []
+        self._places: set[str] = set()
+        # By id, the videos from under a folder that was read whole, whose files are no longer there.
+        self._missing: dict[str, Known] = {}
+        self._failed_sizes: set[int] = set()
+        self._model_failures = ModelFailures()
+        self._files = FileSync(
+            destination, lambda found, _: fetched(found, settings), options.replace, options.rehash, self._missing
+        )
+        self._ids = IdAssigner(self._files, self._say)
 
-    async def plan(self, places: Sequence[str]) -> list[SourceFile]:
-        """The videos, with the ids that they will have."""
+    async def run(self, places: Sequence[str]) -> Indexed:
+        await self._plan(places)
+        metadata = self._read_metadata()
+        self._report.total = len(self._planned)
+        self._on_progress(self._report)
+        await each(lambda file: self._attempt(file, metadata.get(file.id)), self._planned, self._options.concurrency)
+        missing = [video for video in self._missing.values() if video.linked]
+        if self._options.prune:
+            self._report.removed = await prune(self._destination, missing, self._failed_sizes)
+            missing = [video for video in missing if not may_prune(video, self._failed_sizes)]
+        self._report.missing = len(missing)
+        self._report.failed.sort(key=lambda problem: problem.id)
+        return self._report
+
+    async def _plan(self, places: Sequence[str]) -> None:
         ignored: list[str] = []
         for place in dict.fromkeys(places):
             listing = await survey(place, self._settings, self._options.exclude)
             ignored += listing.ignored
-            await self._plan.take(listing)
-            if self._options.prune and not is_whole(listing):
+            await self._plan_listing(listing)
+            if self._options.prune and not _is_whole(listing):
                 self._say(f"Nothing is pruned from {place}: it is not a folder of videos that could be read whole")
+        # A video whose id a file is about to take is not missing.
+        for video_id in self._ids.taken:
+            self._missing.pop(video_id, None)
         if ignored:
             examples = ", ".join(ignored[:3]) + (", ..." if len(ignored) > 3 else "")
             self._say(f"Not named like videos, so left out: {len(ignored)} ({examples})")
-        if not self._plan.items:
+        if not self._planned:
             raise InputError(f"there are no videos in {', '.join(places)}")
-        return [_named(item) for item in self._plan.items]
 
-    async def run(self, metadata: Mapping[str, Metadata], on_video: Callable[[], None]) -> None:
-        async def one(item: Item) -> None:
-            try:
-                outcome = await self._index(item, metadata.get(item.id))
-                self._tally.outcomes[outcome] += 1
-            except CovrageError as error:
-                self._model_failures += isinstance(error, ModelError)
-                if self._model_failures >= _MODEL_FAILURES or not _is_about_one_video(error):
-                    raise
-                self._tally.failed.append((_named(item), error))
-            on_video()
+    async def _plan_listing(self, listing: Listing) -> None:
+        seen_here = [video async for video in all_known(self._destination, Lookup(under=self._place(listing.place)))]
+        listed = self._ids.files_of(listing)
+        # Of two places that overlap, the first gives the files their ids.
+        planned = [file for file in listed if file.place not in self._places]
+        await self._ids.assign(planned, listing, seen_here, self._options.prefix)
+        self._planned += planned
+        self._places.update(file.place for file in planned)
+        self._ids.taken |= {file.id: file.found.place for file in planned}
+        if _is_whole(listing):
+            present = {file.place for file in listed} | set(map(self._place, listing.passed_over))
+            for video in seen_here:
+                if video.place not in present and await self._destination.is_gone(video) is not False:
+                    self._missing[video.id] = video
 
-        await each(one, self._plan.items, self._options.at_once)
-        await self._prune()
+    def _read_metadata(self) -> Mapping[str, Metadata]:
+        """The metadata for each id."""
+        given, limits = self._options.metadata, self._settings.limits
+        if given is None:
+            return {}
+        if not isinstance(given, Path):
+            check_metadata(given, limits)
+            return {file.id: given for file in self._planned}
+        from cascade.tables.metadata_file import read_metadata
 
-    async def _index(self, item: Item, metadata: Metadata | None) -> str:
-        if item.found.error:
-            raise item.found.error
-        known, sha256, options = item.known, item.sha256, self._options
-        if known and item.untouched and not options.rehash:
-            if _has_metadata(known, metadata) and not (known.linked and self._destination.copies):
-                return "unchanged"
-            sha256 = known.sha256
-        check_video_id(item.id)
-        async with AsyncExitStack() as held:
-            file = None
-            if sha256 is None:
-                file = await self._file(item, held)
-                sha256 = await file.sha256()
-            if known and known.sha256 != sha256 and not options.replace:
-                raise _changed(item.id)
-            # Of two new copies, the second waits, and then takes what the first has made.
-            await held.enter_async_context(self._contents.setdefault(sha256, asyncio.Lock()))
-            former = None if known else await self._former_self(sha256)
-            metadata = former.metadata if former and metadata is None else metadata
-            offer = FileToAdd(item.id, item.found, sha256, metadata, options.replace, options.rehash)
-            added = await self._add(offer, file, item, held)
-            if former and self._plan.vanished.pop(former.id, None) and await self._destination.remove(former):
-                return "moved"
-        if added.outcome in ("added", "replaced"):
-            self._model_failures = 0
-            for warning in added.video.warnings:
-                self._say(f"warning: {item.id}: {warning}")
-        return added.outcome
+        videos = [replace(file.found, id=file.id) for file in self._planned]
+        metadata, unmatched = read_metadata(given, videos, limits, self._options.locale)
+        if unmatched:
+            self._say(f"Rows of {given} that name no video: {len(unmatched)}, from line {unmatched[0]}")
+        if len(metadata) < len(videos):
+            self._say(f"Videos with no row in {given}: {len(videos) - len(metadata)}")
+        return metadata
 
-    async def _add(self, offer: FileToAdd, file: VideoFile | None, item: Item, held: AsyncExitStack) -> Added:
-        if file is None:
-            with suppress(NotFoundError):
-                return await self._destination.add(offer, None)
-            # The hash is from earlier, and must be that of the bytes that are read now.
-            file = await self._file(item, held)
-            offer = replace(offer, sha256=await file.sha256())
-        return await self._destination.add(offer, file)
+    async def _attempt(self, file: PlannedFile, metadata: Metadata | None) -> None:
+        try:
+            outcome = await self._sync(file, metadata)
+        except CovrageError as error:
+            if isinstance(error, ModelError):
+                self._model_failures.note_failure()
+            if self._model_failures.is_broken or not _is_about_one_video(error):
+                raise
+            self._failed_sizes.add(file.found.size)
+            self._report.failed.append(Problem(id=escaped(file.id), error=escaped(str(error))))
+        else:
+            setattr(self._report, outcome, getattr(self._report, outcome) + 1)
+        self._on_progress(self._report)
 
-    async def _file(self, item: Item, held: AsyncExitStack) -> VideoFile:
-        if (limit := self._destination.size_limit(item.found)) is not None:
-            check_size(item.found.size, limit)
-        return VideoFile.at(await held.enter_async_context(fetched(item.found, self._settings)), limit)
+    async def _sync(self, file: PlannedFile, metadata: Metadata | None) -> str:
+        """Returns the name of the count that the file belongs to."""
+        if self._is_up_to_date(file, metadata):
+            return "unchanged"
+        synced = await self._files.sync(file, metadata)
+        self._model_failures.note_success(synced)
+        before = synced.moved_from
+        if before and self._missing.pop(before.id, None) and await self._destination.remove(before):
+            return "moved"
+        if synced.outcome in ("added", "replaced"):
+            for warning in synced.warnings:
+                self._say(f"warning: {file.id}: {warning}")
+        return synced.outcome
 
-    async def _former_self(self, sha256: str) -> Known | None:
-        """The video that this content was, before its file was moved."""
-        twins = [video async for video in all_known(self._destination, sha256=sha256)]
-        for twin in sorted(twins, key=lambda twin: twin.id not in self._plan.vanished)[:_TWINS]:
-            if twin.id in self._plan.vanished or await self._destination.is_gone(twin):
-                return twin
-        return None
+    def _is_up_to_date(self, file: PlannedFile, metadata: Metadata | None) -> bool:
+        """Answers from the listing alone, which is what makes a run over an unchanged folder fast."""
+        known = file.known
+        if not known or not file.untouched or self._options.rehash or (known.linked and self._destination.copies):
+            return False
+        return metadata is None or as_text(metadata, sort_keys=True) == as_text(known.metadata, sort_keys=True)
 
-    async def _prune(self) -> None:
-        missing = [video for video in self._plan.vanished.values() if video.linked]
-        if self._options.prune:
-            # A file that failed may be one of them, moved; it should still find its metadata next time.
-            unread = {found.size for found, _ in self._tally.failed}
-            removed = await each(self._destination.remove, [it for it in missing if it.size not in unread], 8)
-            self._tally.outcomes["removed"] = sum(removed)
-            missing = [video for video in missing if video.size in unread]
-        self._tally.outcomes["missing"] = len(missing)
+    def _place(self, place: str) -> str:
+        return self._destination.place(uri_of(place))
+
+    def _say(self, note: str) -> None:
+        self._report.notes.append(note)
+        self._on_progress(self._report)
 
 
-def _named(item: Item) -> SourceFile:
-    return item.found if item.id == item.found.id else replace(item.found, id=item.id)
-
-
-def _has_metadata(video: Known, metadata: Metadata | None) -> bool:
-    return metadata is None or as_text(metadata, sort_keys=True) == as_text(video.metadata, sort_keys=True)
-
-
-def _changed(video: str) -> IdTakenError:
-    return IdTakenError(
-        f"the id {video!r} holds other content; pass --replace to overwrite it, or --prefix to keep both"
-    )
+def _is_whole(listing: Listing) -> bool:
+    """An empty folder does not count, because it may be the mount point of a drive that is away."""
+    return listing.is_folder and bool(listing.videos) and not any(found.error for found in listing.videos)
 
 
 def _is_about_one_video(error: CovrageError) -> bool:
-    kinds = InputError | NotFoundError | ModelError | IdTakenError
+    kinds = InputError | NotFoundError | ModelError | IdTakenError | DecoderKilledError
     return isinstance(error, kinds) and not isinstance(error, SettingsError)

@@ -1,94 +1,139 @@
-"""A gallery on this machine, as `index` fills it."""
+"""A gallery that sees the same files and buckets as this process, and so can link to them."""
 
 import asyncio
-from abc import ABC, abstractmethod
 from contextlib import suppress
+from dataclasses import dataclass
 from pathlib import Path
+from typing import Protocol, Self
 
-from cascade.errors import NotFoundError
+from cascade.common.urls import WEB_SCHEMES
+from cascade.errors import NotFoundError, StorageError
 from cascade.files.discovery import SourceFile
 from cascade.files.links import file_link, is_gone
+from cascade.files.places import scheme_of
 from cascade.files.video_file import VideoFile
-from cascade.format.layout import Link
+from cascade.format.layout import Link, Record
 from cascade.format.origins import Known, KnownPage, Lookup
 from cascade.format.record_store import RecordStore
 from cascade.gallery import browsing
 from cascade.gallery.dependencies import Dependencies
 from cascade.gallery.writing import ingest
 from cascade.records import Added
-from cascade.settings.limits import Limits
+from cascade.settings import Settings
+from cascade.settings.limits import SizeLimit
 from cascade.storage.store import is_bucket
 from cascade.sync.destination import FileToAdd
 
 
-class Linking(ABC):
-    """A gallery that sees the same files as this process does."""
+class GalleryWriter(Protocol):
+    """The calls that need Milvus, which another process may hold."""
 
-    def __init__(self, limits: Limits, records: RecordStore, gallery: str, copies: bool) -> None:
-        self._limits, self._records, self._gallery, self.copies = limits, records, gallery, copies
+    async def known(self, gallery: str, lookup: Lookup) -> KnownPage: ...
 
-    @abstractmethod
-    async def known(self, lookup: Lookup) -> KnownPage: ...
+    async def add(self, request: ingest.AddRequest) -> Added: ...
 
-    @abstractmethod
-    async def _add(self, addition: ingest.AddRequest) -> Added: ...
+    async def remove(self, gallery: str, video_id: str) -> None: ...
 
-    @abstractmethod
-    async def _remove(self, video: str) -> None: ...
+
+@dataclass(frozen=True)
+class _InProcess:
+    deps: Dependencies
+
+    async def known(self, gallery: str, lookup: Lookup) -> KnownPage:
+        return await browsing.known(self.deps, gallery, lookup)
+
+    async def add(self, request: ingest.AddRequest) -> Added:
+        return await ingest.add(self.deps, request)
+
+    async def remove(self, gallery: str, video_id: str) -> None:
+        await ingest.remove(self.deps, gallery, video_id)
+
+
+@dataclass
+class LocalDestination:
+    settings: Settings
+    records: RecordStore
+    writer: GalleryWriter
+    gallery: str
+    copies: bool
+
+    @classmethod
+    def of(cls, deps: Dependencies, gallery: str, *, copies: bool) -> Self:
+        return cls(deps.settings, deps.record_store, _InProcess(deps), gallery, copies)
 
     def place(self, uri: str) -> str:
         return uri
 
-    def size_limit(self, found: SourceFile) -> int:
-        return ingest.size_limit(self._limits, None if self.copies else Link(place=found.place))
+    def size_limit(self, found: SourceFile) -> SizeLimit:
+        return ingest.size_limit(self.settings.limits, None if self.copies else Link(place=found.place))
 
-    async def add(self, offer: FileToAdd, file: VideoFile | None) -> Added:
-        found = offer.found
-        if is_bucket(found.place):
-            link = Link(place=found.place, etag=found.etag)
-        else:
-            link = file_link(Path(found.place), found.modified)
-        addition = ingest.AddRequest(
-            gallery=self._gallery,
-            video=offer.id,
-            file=file,
-            sha256=offer.sha256,
-            link=None if self.copies else link,
-            metadata=offer.metadata,
-            replace=offer.replace,
-            origin=link.origin(),
-            scan_again=offer.scan_again,
+    async def known(self, lookup: Lookup) -> KnownPage:
+        return await self.writer.known(self.gallery, lookup)
+
+    async def stored(self, video_id: str) -> Known | None:
+        """What the id holds now. This reads one record, where `known` asks Milvus."""
+        if not (record := await self._record(video_id)):
+            return None
+        origin = record.found_at()
+        facts = record.model_dump(include={"id", "sha256", "size", "metadata"})
+        return Known(**facts, place=origin.place, stamp=origin.stamp, linked=record.link is not None)
+
+    async def add(self, request: FileToAdd, file: VideoFile | None) -> Added:
+        link = _link_to(request.found)
+        return await self.writer.add(
+            ingest.AddRequest(
+                gallery=self.gallery,
+                video=request.id,
+                file=file,
+                sha256=request.sha256,
+                link=None if self.copies else link,
+                metadata=request.metadata,
+                replace=request.replace,
+                origin=link.origin() if link else None,
+                scan_again=request.scan_again,
+            )
         )
-        return await self._add(addition)
 
     async def is_gone(self, video: Known) -> bool | None:
+        if is_bucket(video.place):
+            return await self._is_gone_from_bucket(video.place)
         if not video.place.startswith("file:"):
             return None
-        return await asyncio.to_thread(is_gone, await self._link(video) or Link(place=video.place))
+        record = await self._record(video.id)
+        return await asyncio.to_thread(is_gone, record.link if record and record.link else Link(place=video.place))
 
     async def remove(self, video: Known) -> bool:
-        if (link := await self._link(video)) and link.origin().place == video.place:
+        now = await self.stored(video.id)
+        if now and now.linked and now.place == video.place:
             with suppress(NotFoundError):
-                await self._remove(video.id)
+                await self.writer.remove(self.gallery, video.id)
                 return True
         return False
 
-    async def _link(self, video: Known) -> Link | None:
-        records = self._records
-        record = (await records.entry(await records.current(self._gallery), video.id)).record
-        return record.link if record else None
+    async def _record(self, video_id: str) -> Record | None:
+        try:
+            generation = await self.records.current_shared(self.gallery)
+        except NotFoundError:
+            return None
+        return (await self.records.entry(generation, video_id)).record
+
+    async def _is_gone_from_bucket(self, url: str) -> bool | None:
+        from cascade.storage.bucket import open_object
+
+        bucket, key = open_object(url, self.settings.store)
+        try:
+            await bucket.facts(key)
+        except NotFoundError:
+            return True
+        except StorageError:
+            return None
+        return False
 
 
-class LocalDestination(Linking):
-    def __init__(self, deps: Dependencies, gallery: str, copies: bool) -> None:
-        super().__init__(deps.settings.limits, deps.record_store, gallery, copies)
-        self._deps = deps
-
-    async def known(self, lookup: Lookup) -> KnownPage:
-        return await browsing.known(self._deps, self._gallery, lookup)
-
-    async def _add(self, addition: ingest.AddRequest) -> Added:
-        return await ingest.add(self._deps, addition)
-
-    async def _remove(self, video: str) -> None:
-        await ingest.remove(self._deps, self._gallery, video)
+def _link_to(found: SourceFile) -> Link | None:
+    """A web address is never stored, because it may hold a signature."""
+    if scheme_of(found.place) in WEB_SCHEMES:
+        return None
+    if is_bucket(found.place):
+        return Link(place=found.place, etag=found.etag)
+    return file_link(Path(found.place), found.modified)

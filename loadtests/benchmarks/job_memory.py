@@ -60,7 +60,7 @@ async def _prepare(settings: Settings, kind: GalleryJobKind, videos: int) -> Non
 async def _run(settings: Settings, kind: GalleryJobKind, videos: int) -> float:
     asyncio.get_running_loop().set_default_executor(_AtOnce())
     async with open_local(settings, InstantModel(DIMENSION), resumes=()) as library:
-        parts: Any = await library.parts_for("default")
+        parts: Any = await library.engine.parts_for("default")
         parts.decoder = NoDecoder()
         report = await getattr(library, kind)("default")
         (job, *_), left = await library.jobs("default"), await library.galleries()

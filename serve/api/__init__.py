@@ -1,4 +1,4 @@
-"""The HTTP API, over any `Backend`."""
+"""The HTTP API, over an engine in this process or on Ray."""
 
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager, nullcontext
@@ -6,17 +6,12 @@ from contextlib import asynccontextmanager, nullcontext
 from fastapi import Depends, FastAPI
 from starlette.middleware.cors import CORSMiddleware
 
-from cascade.jobs.executor import Perform, StepExecutor, here
-from cascade.jobs.job_store import JobStore
-from cascade.jobs.manager import JobManager
-from cascade.jobs.runner import Runner
-from cascade.jobs.services import JobServices
+from cascade.engine import Engine
+from cascade.jobs.executor import Perform, StepExecutor
 from cascade.settings import Settings
-from cascade.storage.opening import open_store
-from covrage.problems import type_of
+from covrage.local import Local
 from serve.api import openapi, reference
 from serve.api.admission import Slots
-from serve.api.backend import Backend
 from serve.api.context import AskText, Context
 from serve.api.keys import Keys
 from serve.api.middleware import RequestGuard
@@ -25,12 +20,12 @@ from serve.api.routes import galleries, imports, jobs, links, media, origins, pa
 from serve.api.typos import refuse_typos
 from serve.fetching.fetcher import Fetcher
 
-__all__ = ["Backend", "create_app"]
+__all__ = ["create_app"]
 
 
 def create_app(
     settings: Settings,
-    backend: Backend,
+    backend: Engine,
     *,
     offer: Callable[[str], None] | None = None,
     perform: Perform | None = None,
@@ -38,20 +33,18 @@ def create_app(
     policy: AskText | None = None,
     owner_key: str | None = None,
 ) -> FastAPI:
-    """`offer` hands a job to another process. Without it jobs are held here, and `perform` may do their steps.
+    """`offer` hands a job to another process. Without it, jobs run here, and `perform` may do their steps.
 
     `metrics` gives Prometheus text. `policy` names the default policy, where that can change while the app runs.
     `owner_key` is for the commands of the user who runs the server, on its machine.
     """
-    fetcher, job_store = Fetcher(settings), JobStore(open_store(settings))
-    parts_for = lambda gallery: backend.parts_for(gallery)  # noqa: E731
-    executor = StepExecutor(perform or here(parts_for, fetcher), lambda: settings.api.import_concurrency)
-    runner = Runner(JobServices(settings, job_store, fetcher, parts_for, executor, lambda: backend.check(), type_of))
+    fetcher = Fetcher(settings)
+    executor = StepExecutor(perform, lambda: settings.api.import_concurrency) if perform else None
+    library = Local(backend, settings, allowed=fetcher, executor=executor, offer=offer)
     context = Context(
         settings=settings,
-        backend=backend,
+        library=library,
         fetcher=fetcher,
-        job_manager=JobManager(settings, job_store, fetcher, offer or runner.take),
         keys=Keys(settings.api, owner_key),
         searches=Slots(settings.api.max_searches, "searches at once"),
         uploads=Slots(settings.api.max_uploads, "uploads at once"),
@@ -62,7 +55,7 @@ def create_app(
 
     @asynccontextmanager
     async def lifespan(_: FastAPI) -> AsyncIterator[None]:
-        async with nullcontext() if offer else runner.running():
+        async with nullcontext() if offer else library.runner.running():
             yield
 
     app = FastAPI(

@@ -1,9 +1,9 @@
 """Work starts only if there is room for it, and stops when its caller has gone."""
 
 import asyncio
-from collections.abc import AsyncIterator, Coroutine, Iterator
+from collections.abc import AsyncIterator, Awaitable, Iterator
 from contextlib import asynccontextmanager, contextmanager
-from typing import Any, TypeVar
+from typing import TypeVar
 
 from fastapi import Request
 from starlette.requests import ClientDisconnect
@@ -31,9 +31,9 @@ class Slots:
 
 
 @asynccontextmanager
-async def attended(request: Request, work: Coroutine[Any, Any, T]) -> AsyncIterator[asyncio.Task[T]]:
+async def attended(request: Request, work: Awaitable[T]) -> AsyncIterator[asyncio.Future[T]]:
     """Runs `work` until the block ends or the client disconnects. The body must have been read."""
-    task = asyncio.create_task(work)
+    task = asyncio.ensure_future(work)
     watcher = asyncio.create_task(_until_disconnect(request))
     watcher.add_done_callback(lambda _: task.cancel())
     try:
@@ -43,14 +43,14 @@ async def attended(request: Request, work: Coroutine[Any, Any, T]) -> AsyncItera
         await asyncio.gather(task, watcher, return_exceptions=True)
 
 
-async def outcome(task: asyncio.Task[T]) -> T:
+async def outcome(task: asyncio.Future[T]) -> T:
     await asyncio.wait([task])
     if task.cancelled():
         raise ClientDisconnect
     return task.result()
 
 
-async def while_connected(request: Request, work: Coroutine[Any, Any, T]) -> T:
+async def while_connected(request: Request, work: Awaitable[T]) -> T:
     async with attended(request, work) as task:
         return await outcome(task)
 

@@ -11,10 +11,9 @@ from fastapi.security import APIKeyCookie, APIKeyQuery, HTTPAuthorizationCredent
 
 from cascade.errors import AuthenticationError, ForbiddenError, NotFoundError
 from cascade.format.names import check_gallery
-from cascade.jobs.manager import JobManager
 from cascade.settings import Settings
+from covrage.local import Local
 from serve.api.admission import Slots
-from serve.api.backend import Backend
 from serve.api.bodies import Body
 from serve.api.keys import ANY_MEDIA, COOKIE, Grant, Keys
 from serve.fetching.fetcher import Fetcher
@@ -32,9 +31,8 @@ _signature = APIKeyQuery(name=SIGNATURE, auto_error=False, scheme_name="link", d
 @dataclass(frozen=True)
 class Context:
     settings: Settings
-    backend: Backend
+    library: Local
     fetcher: Fetcher
-    job_manager: JobManager
     keys: Keys
     searches: Slots
     uploads: Slots
@@ -123,9 +121,10 @@ def _require_gallery(request: Request, grant: Grant) -> None:
 
 
 async def _require_own_job(context: Context, grant: Grant, gallery: str | None, name: str) -> None:
-    """Another gallery's job is as one that never was."""
+    """Another gallery's job is answered as if it did not exist."""
+    library = context.library
     with suppress(NotFoundError):
-        job = await (context.job_manager.job(gallery, name) if gallery else context.job_manager.import_status(name))
+        job = await (library.job(name, gallery=gallery) if gallery else library.import_status(name))
         if grant.covers(job.gallery):
             return
     raise NotFoundError(f"there is no such import or other job as {name!r}")

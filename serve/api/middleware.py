@@ -12,6 +12,7 @@ from cascade.common.urls import is_loopback
 from cascade.errors import ForbiddenError, InputError
 from cascade.settings.api import Api
 from serve.api.problems import respond
+from serve.logs import REQUEST_ID
 
 # Unless a route says otherwise, a browser may not run, frame, embed elsewhere, reinterpret or keep an answer.
 _DEFAULT_HEADERS = {
@@ -35,6 +36,7 @@ class RequestGuard:
         headers = Headers(scope=scope)
         given = headers.get("x-request-id", "")
         scope["request_id"] = given if re.fullmatch(r"[!-~]{1,128}", given) else uuid.uuid4().hex
+        REQUEST_ID.set(scope["request_id"])
         # Whoever made the id reports it: a proxy in front adds its own to the response.
         added = {**_DEFAULT_HEADERS, **({} if scope["request_id"] == given else {"X-Request-ID": scope["request_id"]})}
         started = False

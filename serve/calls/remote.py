@@ -23,7 +23,7 @@ from cascade.errors import CovrageError, OverloadedError, UnavailableError
 from cascade.settings.service import Service
 from serve.calls import MESSAGE_BYTES
 from serve.calls.pools import pool
-from serve.metrics import metrics
+from serve.ray_metrics import metrics
 
 T = TypeVar("T")
 log = logging.getLogger(__name__)
@@ -73,7 +73,7 @@ class DeploymentClient:
             return await attempt()
         except _ReplicaDied:
             log.warning("a replica died, so its call is sent again", extra={"target": self.name})
-            metrics().retries.inc(tags={"target": self.name})
+            metrics().retries(1, target=self.name)
         try:
             return await attempt()
         except _ReplicaDied as error:
@@ -101,7 +101,7 @@ class DeploymentClient:
         except RayTaskError as error:
             raise error.cause from None
         except BackPressureError:
-            metrics().refused.inc(tags={"target": self.name})
+            metrics().refused(1, target=self.name)
             raise OverloadedError(f"the {self.name}'s queue is full") from None
         except (ActorDiedError, ActorUnavailableError, asyncio.CancelledError):
             raise _ReplicaDied(f"a replica of the {self.name} died during the call") from None

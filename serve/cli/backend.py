@@ -1,7 +1,7 @@
 """What a command talks to: the local data, or a server."""
 
 import asyncio
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Collection
 from contextlib import AsyncExitStack, asynccontextmanager, suppress
 from typing import TYPE_CHECKING
 
@@ -11,43 +11,42 @@ from serve.cli.common import err, printable
 from serve.server_file import read_server_file
 
 if TYPE_CHECKING:
-    from cascade.engine import Engine
-    from covrage.client import AsyncClient
+    from cascade.jobs.messages import JobKind
+    from covrage.interface import Interface
 
 _TURN_SECONDS = 0.25
 
 
 @asynccontextmanager
-async def open_backend(settings: Settings) -> AsyncIterator["Engine | AsyncClient"]:
-    if settings.server:
-        from covrage.client import AsyncClient
+async def open_backend(settings: Settings, resumes: Collection["JobKind"] = ()) -> AsyncIterator["Interface"]:
+    """On local data, unfinished jobs of the kinds in `resumes` go on for as long as the command runs."""
+    async with AsyncExitStack() as closing:
+        if settings.server:
+            from covrage.client import client_for
 
-        key = settings.api_key.get_secret_value() if settings.api_key else None
-        async with AsyncClient(settings.server, key) as client:
-            yield client
-    else:
-        async with AsyncExitStack() as closing:
-            yield await _take_turn(settings, closing)
+            yield await closing.enter_async_context(client_for(settings))
+        else:
+            yield await _take_turn(settings, resumes, closing)
 
 
-async def _take_turn(settings: Settings, closing: AsyncExitStack) -> "Engine | AsyncClient":
-    """Milvus Lite has one owner. If that is `covrage serve`, it does the work; any other is waited for."""
-    from cascade.engine import Engine
+async def _take_turn(settings: Settings, resumes: Collection["JobKind"], closing: AsyncExitStack) -> "Interface":
+    """Milvus Lite has one owner. If that is `covrage serve`, it does the work; any other owner is waited for."""
     from cascade.milvus.lite import HeldError
+    from covrage.local import open_local
 
     said = ""
     while True:
-        notice = read_server_file(settings)
-        if notice and notice.url:
-            from serve.beside import Beside
+        server = read_server_file(settings)
+        if server and server.url:
+            from serve.owner import OwnerClient
 
-            notice.require_fit(settings)
-            err.print(f"Using the server at {notice.url}, which has this data open.")
-            return await closing.enter_async_context(Beside(notice, settings))
-        if not notice:
+            server.require_fit(settings)
+            err.print(f"Using the server at {server.url}, which has this data open.")
+            return await closing.enter_async_context(OwnerClient(server, settings))
+        if not server:
             with suppress(HeldError):
-                return await closing.enter_async_context(Engine.open(settings))
-        other = "`covrage serve` to start or stop" if notice else "another covrage process to finish"
+                return await closing.enter_async_context(open_local(settings, resumes=resumes))
+        other = "`covrage serve` to start or stop" if server else "another covrage process to finish"
         if other != said:
             err.print(printable(f"Waiting for {other} with the data in {settings.data_dir} (Ctrl-C gives up) ..."))
             said = other

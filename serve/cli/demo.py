@@ -107,7 +107,7 @@ def _print(examples: list["Example"], moment: "Moment", picture: Path) -> None:
 def _serve(settings: Settings, port: int) -> None:
     import webbrowser
 
-    from serve import local
+    from serve.cli.server import serve_here
     from serve.demo.tour import GALLERY
 
     def show(url: str) -> None:
@@ -115,5 +115,5 @@ def _serve(settings: Settings, port: int) -> None:
         err.print(f"Open {page} (Ctrl-C stops the service)")
         webbrowser.open(page)
 
-    err.print("\nStarting the service...")
-    local.run(remembered(settings, GALLERY), port=port, on_ready=show)
+    err.print()
+    serve_here(settings, "127.0.0.1", port, show, gallery=GALLERY)

@@ -37,8 +37,7 @@ from serve.cli.routes import describe_route
 from serve.export.times import clock, read_time
 
 if TYPE_CHECKING:
-    from cascade.engine import Engine
-    from covrage.client import AsyncClient
+    from covrage.interface import Interface
     from serve.export.saving import Saved
 
 app = typer.Typer()
@@ -136,7 +135,7 @@ async def _search(
 
     async with open_backend(settings) as backend:
         result = await backend.search(query, video, gallery=gallery)
-        places = await _places(backend, gallery, result.results)
+        places = {} if settings.server else await _places(settings, gallery, result.results)
         if not as_json:
             _print(query, result, places)
         print_warnings(result.warnings)
@@ -151,21 +150,25 @@ async def _search(
     return saved
 
 
-async def _places(backend: "Engine | AsyncClient", gallery: str, hits: list[Hit]) -> dict[str, str]:
-    """Where each video was indexed from. A server does not tell."""
-    places = {}
-    if hasattr(backend, "link"):
-        from cascade.files.links import path_of
+async def _places(settings: Settings, gallery: str, hits: list[Hit]) -> dict[str, str]:
+    """Where the linked videos' originals are. This is read from the store, since a server tells no paths."""
+    from cascade.files.links import path_of
+    from cascade.format.record_store import RecordStore
+    from cascade.storage.opening import open_store
 
+    records, places = RecordStore(open_store(settings)), {}
+    with suppress(NotFoundError):
+        generation = await records.current(gallery)
         for video in {hit.video for hit in hits}:
-            with suppress(NotFoundError):
-                if url := await backend.link(video, gallery=gallery):
-                    places[video] = url if is_bucket(url) else str(path_of(url))
+            record = (await records.entry(generation, video)).record
+            if record and record.link:
+                url = record.link.place
+                places[video] = url if is_bucket(url) else str(path_of(url))
     return places
 
 
 async def _save(
-    backend: "Engine | AsyncClient",
+    backend: "Interface",
     gallery: str,
     query: Query,
     hits: list[Hit],

@@ -11,8 +11,7 @@ from cascade.results import Hit, SearchResult
 from serve.demo import clips
 
 if TYPE_CHECKING:
-    from cascade.engine import Engine
-    from covrage.client import AsyncClient
+    from covrage.interface import Interface
 
 GALLERY = "demo"
 QUERIES = (
@@ -37,7 +36,7 @@ class Moment(NamedTuple):
     file: Path
 
 
-async def index(backend: "Engine | AsyncClient", folder: Path, on_clip: Callable[[], None]) -> None:
+async def index(backend: "Interface", folder: Path, on_clip: Callable[[], None]) -> None:
     for clip in clips.CLIPS:
         await _add(backend, clips.write(clip, folder), GALLERY)
         on_clip()
@@ -45,7 +44,7 @@ async def index(backend: "Engine | AsyncClient", folder: Path, on_clip: Callable
     on_clip()
 
 
-async def _add(backend: "Engine | AsyncClient", file: Path, gallery: str) -> None:
+async def _add(backend: "Interface", file: Path, gallery: str) -> None:
     try:
         await backend.add(file, file.name, gallery=gallery, replace=True)
     except OtherSettingsError:
@@ -54,7 +53,7 @@ async def _add(backend: "Engine | AsyncClient", file: Path, gallery: str) -> Non
         await backend.add(file, file.name, gallery=gallery, replace=True)
 
 
-async def ask(backend: "Engine | AsyncClient", policy: PolicyName | None) -> list[Example]:
+async def ask(backend: "Interface", policy: PolicyName | None) -> list[Example]:
     examples = []
     for source, edit in QUERIES:
         result = await backend.search(Query(video_id=source, edit=edit, top=_TOP, policy=policy), gallery=GALLERY)
@@ -62,12 +61,12 @@ async def ask(backend: "Engine | AsyncClient", policy: PolicyName | None) -> lis
     return examples
 
 
-async def save_moment(backend: "Engine | AsyncClient", policy: PolicyName | None, file: Path) -> Moment:
+async def save_moment(backend: "Interface", policy: PolicyName | None, file: Path) -> Moment:
     (hit,) = (await backend.search(Query(edit=MOMENT, top=1, policy=policy), gallery=REEL_GALLERY)).results
     await backend.save_clip(hit.id, file, gallery=REEL_GALLERY)
     return Moment(MOMENT, hit, file)
 
 
-async def thumbnails(backend: "Engine | AsyncClient", examples: list[Example]) -> dict[str, bytes]:
+async def thumbnails(backend: "Interface", examples: list[Example]) -> dict[str, bytes]:
     shown = {example.source for example in examples} | {hit.id for one in examples for hit in one.result.results}
     return {clip: await backend.thumbnail(clip, gallery=GALLERY) for clip in shown}

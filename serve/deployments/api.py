@@ -10,15 +10,14 @@ from ray.serve.context import _get_global_client
 from starlette.middleware import Middleware
 from starlette.types import ASGIApp, Receive, Scope, Send
 
-from cascade.engine import Engine
 from cascade.errors import SettingsError, UnavailableError
 from serve.api import create_app
 from serve.api.problems import respond
 from serve.calls.backpressure import ReplicaEnd
-from serve.deployments.backend import RayBackend
+from serve.deployments.backend import RayEngine
 from serve.deployments.engines import EngineReplica, Handles
 from serve.logs import RequestLog
-from serve.metrics import cluster_metrics
+from serve.ray_metrics import cluster_metrics
 from serve.server_file import OWNER_KEY
 
 _POLICY_SECONDS = 2
@@ -34,7 +33,7 @@ class ApiReplica(EngineReplica):
         self._last_policy: str = self.settings.policy_named().name
 
     def __serve_build_asgi_app__(self) -> FastAPI:
-        backend = RayBackend(Engine(self.settings, **self.parts), self.remotes)
+        backend = RayEngine(self.settings, self.remotes, **self.parts)
         app = create_app(
             self.settings,
             backend,

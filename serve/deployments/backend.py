@@ -15,47 +15,44 @@ from cascade.gallery.writing.ingest import AddRequest
 from cascade.queries import Query
 from cascade.records import Added
 from cascade.results import SearchResult
+from cascade.settings import Settings
 from serve.calls.remote import DeploymentClient
 from serve.calls.uploads import Upload
+from serve.deadlines import WAITED_TOO_LONG
 
 # At the deadline the cascade itself answers, with the best ranking so far. This is the time left for that answer.
 _GRACE_SECONDS = 5
 
 
-class RayBackend:
-    """Passes on whatever needs a model. The API replica's own engine does the rest."""
+class RayEngine(Engine):
+    """The engine of an API replica. It passes whatever needs a model on to another deployment."""
 
-    def __init__(self, engine: Engine, remotes: Mapping[str, DeploymentClient]) -> None:
-        self._engine, self._remotes = engine, remotes
+    def __init__(self, settings: Settings, remotes: Mapping[str, DeploymentClient], **parts: Any) -> None:
+        super().__init__(settings, **parts)
+        self._remotes = remotes
         self._offers: dict[str, asyncio.Task[Any]] = {}
-
-    def __getattr__(self, method: str) -> Any:
-        return getattr(self._engine, method)
 
     async def search(
         self,
         query: Query,
-        video: Path | None = None,
+        video: Path | str | None = None,
         *,
-        gallery: str,
+        gallery: str = "default",
         on_ranking: Callable[[SearchResult], None] | None = None,
     ) -> SearchResult:
-        cascade, args = self._remotes["cascade"], (query, Upload.of(video) if video else None, gallery, time.time())
+        cascade, upload = self._remotes["cascade"], Upload.of(Path(video)) if video else None
+        args = query, upload, gallery, time.time()
         answer = cascade.stream(on_ranking, "search_in_stages", *args) if on_ranking else cascade.call("search", *args)
         try:
             async with asyncio.timeout(query.deadline_ms and query.deadline_ms / 1000 + _GRACE_SECONDS):
                 return cast(SearchResult, await answer)
         except TimeoutError:
-            raise DeadlineError("the deadline passed while the search waited its turn; allow more time") from None
+            raise DeadlineError(WAITED_TOO_LONG) from None
 
-    async def add(self, path: Path, video_id: str, **options: Any) -> Added:
-        return cast(Added, await self._remotes["ingestion"].call("add", Upload.of(path), video_id, **options))
-
-    async def add_found(self, addition: AddRequest) -> Added:
-        return cast(Added, await self._remotes["ingestion"].call("add_found", addition))
-
-    async def add_copy(self, sha256: str, video_id: str, **options: Any) -> Added:
-        return cast(Added, await self._remotes["ingestion"].call("add_copy", sha256, video_id, **options))
+    async def ingest(self, request: AddRequest) -> Added:
+        # A file that is to be linked lies where every replica can read it. An upload may have to go to another node.
+        upload = Upload.of(request.file.path) if request.file and not request.link else None
+        return cast(Added, await self._remotes["ingestion"].call("add", request, upload))
 
     def offer(self, job: str) -> None:
         """If the call is lost, an ingestion replica finds the job at its next look."""
@@ -69,4 +66,4 @@ class RayBackend:
             self._remotes[name].require_replica()
         # A full queue is no reason to be taken out of service.
         with suppress(OverloadedError):
-            await self._engine.check()
+            await super().check()

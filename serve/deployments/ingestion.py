@@ -1,20 +1,19 @@
 """A replica that decodes videos and adds them to galleries. It also holds jobs, and does their steps."""
 
 import os
-from contextlib import AsyncExitStack
+from contextlib import AsyncExitStack, nullcontext
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 from ray import serve
 
 from cascade.engine import Engine
+from cascade.files.video_file import VideoFile
 from cascade.gallery.writing.ingest import AddRequest
-from cascade.jobs.executor import StepExecutor, Task, here
-from cascade.jobs.job_store import JobStore
-from cascade.jobs.runner import Runner
-from cascade.jobs.services import JobServices
+from cascade.jobs.executor import StepExecutor, Task
 from cascade.records import Added
-from covrage.problems import type_of
+from covrage.local import Local
 from serve.calls.remote import DeploymentClient
 from serve.calls.uploads import Upload
 from serve.deployments.engines import EngineReplica, Handles
@@ -30,32 +29,25 @@ class IngestionReplica(EngineReplica):
         service = self.settings.service
         own = serve.get_deployment_handle(self.name, serve.get_replica_context().app_name, _check_exists=False)
         self._all = DeploymentClient(own, service, service.replacement_seconds)
-        fetcher, executor = Fetcher(self.settings), StepExecutor(partial(self._all.call, "ingest"), self._width)
-        self._perform = here(engine.parts_for, fetcher)
-        job_store = JobStore(self.parts["store"])
-        self._runner = Runner(
-            JobServices(self.settings, job_store, fetcher, engine.parts_for, executor, self._ready, type_of)
-        )
+        executor = StepExecutor(partial(self._all.call, "ingest"), self._width)
+        allowed = Fetcher(self.settings)
+        self._local = Local(engine, self.settings, allowed=allowed, executor=executor, check_ready=self._ready)
         # Where replicas share cores, searches go first. The decoding processes inherit this.
         os.nice(_NICENESS)
         self._closing = AsyncExitStack()
-        await self._closing.enter_async_context(self._runner.running())
+        await self._closing.enter_async_context(self._local.runner.running())
 
-    async def add(self, upload: Upload, video_id: str, **options: Any) -> Added:
-        async with upload.here() as path:
-            return await self._engine.add(path, video_id, **options)
-
-    async def add_found(self, addition: AddRequest) -> Added:
-        return await self._engine.add_found(addition)
-
-    async def add_copy(self, sha256: str, video_id: str, **options: Any) -> Added:
-        return await self._engine.add_copy(sha256, video_id, **options)
+    async def add(self, request: AddRequest, upload: Upload | None) -> Added:
+        async with upload.here() if upload else nullcontext() as path:
+            if path and request.file and path != request.file.path:
+                request = replace(request, file=VideoFile.at(path))
+            return await self._engine.ingest(request)
 
     async def ingest(self, task: Task) -> Any:
-        return await self._perform(task)
+        return await self._local.perform(task)
 
     async def take(self, job: str) -> None:
-        self._runner.take(job)
+        self._local.runner.take(job)
 
     async def __del__(self) -> None:
         if hasattr(self, "_closing"):

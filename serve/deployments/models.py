@@ -19,7 +19,7 @@ from cascade.settings.profiles import Role
 from serve.calls.workload import Reply, Workload
 from serve.deployments.health import Health, retire
 from serve.deployments.replica import Replica
-from serve.metrics import metrics
+from serve.ray_metrics import metrics
 
 log = logging.getLogger(__name__)
 

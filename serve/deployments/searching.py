@@ -1,12 +1,13 @@
 """A replica of the cascade."""
 
 import asyncio
-import logging
 import time
 from collections.abc import AsyncIterator, Callable
 from contextlib import nullcontext
+from functools import partial
 from typing import Any
 
+from cascade.common.updates import start_with_updates
 from cascade.engine import Engine
 from cascade.errors import SettingsError
 from cascade.queries import Query
@@ -16,13 +17,11 @@ from serve.calls.answers import SharedModels
 from serve.calls.lookahead import IdleLookahead
 from serve.calls.pools import pool
 from serve.calls.uploads import Upload
+from serve.deadlines import less_the_wait
 from serve.deployments import APP
 from serve.deployments.arguments import public_args
 from serve.deployments.engines import EngineReplica, Handles
-from serve.deployments.replica import outcome_of
-from serve.metrics import metrics
-
-log = logging.getLogger(__name__)
+from serve.ray_metrics import metrics
 
 
 class CascadeReplica(EngineReplica):
@@ -61,24 +60,17 @@ class CascadeReplica(EngineReplica):
         sent_at: float,
         on_ranking: Callable[[SearchResult], None] | None = None,
     ) -> SearchResult:
-        try:
+        async def searching() -> SearchResult:
             async with upload.here() if upload else nullcontext() as video:
-                query = _less_the_wait(query, time.time() - sent_at)
-                result = await self._engine.search(query, video, gallery=gallery, on_ranking=on_ranking)
-        except BaseException as error:
-            metrics().searches.inc(tags={"outcome": outcome_of(error)})
-            raise
-        metrics().searched(result.trace)
-        # Edits and descriptions are the user's own, and stay out of the log.
-        route = result.trace.model_dump(include={"policy", "bypassed", "pool", "decomposed", "degraded", "calls"})
-        log.info("search", extra={"gallery": gallery, **route, "seconds": round(result.trace.seconds["total"], 4)})
-        return result
+                remaining = less_the_wait(query, time.time() - sent_at)
+                return await self._engine.search(remaining, video, gallery=gallery, on_ranking=on_ranking)
+
+        return await metrics().search(gallery, searching())
 
     async def search_in_stages(self, *args: Any) -> AsyncIterator[tuple[bool, Any]]:
         """Each ranking as it comes, with whether it is the last."""
-        rankings: asyncio.Queue[SearchResult | None] = asyncio.Queue()
-        searching = asyncio.create_task(self.call("search", *args, rankings.put_nowait))
-        searching.add_done_callback(lambda _: rankings.put_nowait(None))
+        rankings: asyncio.Queue[SearchResult | None]
+        searching, rankings = start_with_updates(partial(self.call, "search", *args))
         try:
             while ranking := await rankings.get():
                 yield False, ranking
@@ -91,10 +83,3 @@ class CascadeReplica(EngineReplica):
         lookahead = IdleLookahead(pool(APP, "reranker"), pool(APP, "generator"), *sizes)
         self.settings = settings
         self._engine = Engine(settings, **self.parts, lookahead=lookahead if settings.service.lookahead else None)
-
-
-def _less_the_wait(query: Query, seconds: float) -> Query:
-    """A deadline also counts the time in the queue, and that of an attempt whose replica died."""
-    if query.deadline_ms is None:
-        return query
-    return query.model_copy(update={"deadline_ms": max(query.deadline_ms - round(1000 * max(seconds, 0)), 1)})

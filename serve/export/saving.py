@@ -16,8 +16,7 @@ from serve.export.names import place, stem_of
 from serve.export.timeline import timeline_of
 
 if TYPE_CHECKING:
-    from cascade.engine import Engine
-    from covrage.client import AsyncClient
+    from covrage.interface import Interface
 
 T = TypeVar("T")
 
@@ -34,7 +33,7 @@ class Saved:
 
 
 class Saver:
-    def __init__(self, backend: "Engine | AsyncClient", gallery: str, hits: Sequence[Hit]) -> None:
+    def __init__(self, backend: "Interface", gallery: str, hits: Sequence[Hit]) -> None:
         self._backend, self._gallery, self._hits = backend, gallery, hits
         self.saved = Saved()
 

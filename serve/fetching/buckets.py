@@ -1,5 +1,6 @@
 """Reads the bucket prefixes of the allow-list, and no others."""
 
+from collections.abc import Sequence
 from pathlib import Path
 
 from cascade.common.urls import BUCKET_SCHEMES
@@ -20,10 +21,10 @@ class Buckets:
         if ".." in segments or not any(segments[: len(prefix)] == prefix for prefix in self._prefixes):
             raise not_allowed(place)
 
-    async def find(self, place: str, after: str) -> Listing:
+    async def find(self, place: str, after: str, exclude: Sequence[str] = ()) -> Listing:
         self.check(place)
         with callers_fault():
-            return await survey_page(place, self._settings, after)
+            return await survey_page(place, self._settings, after, exclude=exclude)
 
     async def download(self, place: str, path: Path, limit: int) -> None:
         self.check(place)

@@ -1,7 +1,7 @@
 """The one way in which the server reads a place that a caller names."""
 
 import asyncio
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Sequence
 from contextlib import asynccontextmanager
 from pathlib import Path
 from typing import Protocol
@@ -11,6 +11,7 @@ from cascade.errors import LimitError
 from cascade.files.discovery import Listing, SourceFile
 from cascade.files.places import not_allowed, scheme_of, shown
 from cascade.settings import Settings
+from cascade.settings.limits import SizeLimit
 from serve.fetching.buckets import Buckets
 from serve.fetching.folders import Folders
 from serve.fetching.spool import scratch_file
@@ -22,7 +23,7 @@ class Reader(Protocol):
 
     def check(self, place: str) -> object: ...
 
-    async def find(self, place: str, after: str) -> Listing:
+    async def find(self, place: str, after: str, exclude: Sequence[str] = ()) -> Listing:
         """The video at a place, or a page of those under it."""
 
     async def download(self, place: str, path: Path, limit: int) -> None: ...
@@ -40,13 +41,13 @@ class Fetcher:
     def check(self, place: str) -> None:
         self._reader(place).check(place)
 
-    async def find(self, place: str, after: str) -> Listing:
-        return await self._reader(place).find(place, after)
+    async def find(self, place: str, after: str, exclude: Sequence[str] = ()) -> Listing:
+        return await self._reader(place).find(place, after, exclude)
 
     @asynccontextmanager
-    async def fetched(self, found: SourceFile) -> AsyncIterator[Path]:
+    async def fetched(self, found: SourceFile, limit: SizeLimit | None) -> AsyncIterator[Path]:
         with scratch_file() as path:
-            await self.download(found.place, path, self._limit)
+            await self.download(found.place, path, limit or self._limit)
             yield path
 
     async def download(self, place: str, path: Path, limit: int) -> None:

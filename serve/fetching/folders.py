@@ -3,7 +3,7 @@
 import asyncio
 import os
 import stat
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Sequence
 from contextlib import ExitStack
 from pathlib import Path
 from typing import BinaryIO
@@ -26,9 +26,9 @@ class Folders:
             raise not_allowed(place)
         return Path(os.path.realpath(place))
 
-    async def find(self, place: str, after: str) -> Listing:
+    async def find(self, place: str, after: str, exclude: Sequence[str] = ()) -> Listing:
         await asyncio.to_thread(self.check, place)
-        listing = await survey_page(place, self._settings, after)
+        listing = await survey_page(place, self._settings, after, exclude=exclude)
         listing.videos = await asyncio.to_thread(self._confined, Path(place), listing.videos)
         return listing
 

@@ -53,9 +53,7 @@ def run(
     settings: Settings, host: str = "127.0.0.1", port: int = 8000, on_ready: Callable[[str], None] = lambda url: None
 ) -> None:
     """Serves until SIGINT or SIGTERM, then drains. A second signal cuts the draining short."""
-    under_nohup = signal.getsignal(signal.SIGHUP) == signal.SIG_IGN
-    stops = [signal.SIGINT, signal.SIGTERM, *([] if under_nohup else [signal.SIGHUP])]
-    handlers = {number: signal.signal(number, signal.default_int_handler) for number in stops}
+    handlers = {number: signal.signal(number, signal.default_int_handler) for number in stop_signals()}
     try:
         with suppress(KeyboardInterrupt), running(settings, host, port) as service:
             on_ready(service.url)
@@ -64,6 +62,12 @@ def run(
     finally:
         for number, handler in handlers.items():
             signal.signal(number, handler)
+
+
+def stop_signals() -> list[signal.Signals]:
+    """SIGHUP is one of them, except under `nohup`."""
+    stops = [signal.SIGINT, signal.SIGTERM]
+    return stops if signal.getsignal(signal.SIGHUP) == signal.SIG_IGN else [*stops, signal.SIGHUP]
 
 
 @contextmanager

@@ -27,7 +27,7 @@ def test_importing_the_client_loads_nothing_heavy():
 
 
 def test_both_clients_have_the_same_methods_and_take_the_engines_arguments():
-    names = {name for name in vars(AsyncClient) if not name.startswith("_")}
+    names = {name for name in dir(AsyncClient) if not name.startswith("_")}
     assert names == {name for name in dir(Client) if not name.startswith("_")}
     shared = names & set(dir(Engine))
     assert len(shared) >= 13

@@ -21,6 +21,7 @@ from cascade.queries import Query
 from cascade.storage.bucket import BucketStore
 from cascade.storage.opening import open_store
 from cascade.storage.store import RefusedWriteError
+from cascade.sync.files import Synced
 from covrage.blocking import Client
 from covrage.messages import ImportRequest, ImportSource
 from covrage.problems import type_of
@@ -145,8 +146,11 @@ def test_a_linked_folder_is_paged_through_synced_and_pruned(host, own, clips, ga
         os.utime(folder / "a.mp4", ns=(before.st_atime_ns, before.st_mtime_ns))
         (folder / "a/green.mp4").rename(folder / "moved.mp4")
         (folder / "a/b/red.mp4").unlink()
-        assert imported()[0] == (3, 0, 0)
-        assert imported(prune=True) == ((3, 0, 2), {name: {"n": 1} for name in ("a.mp4", "moved.mp4", "z/yellow.mp4")})
+        assert imported() == (
+            (3, 0, 1),
+            {name: {"n": 1} for name in ("a.mp4", "a/b/red.mp4", "moved.mp4", "z/yellow.mp4")},
+        )
+        assert imported(prune=True) == ((3, 0, 1), {name: {"n": 1} for name in ("a.mp4", "moved.mp4", "z/yellow.mp4")})
         shutil.rmtree(folder)
         folder.mkdir()
         assert imported(prune=True)[0] == (0, 1, 0)
@@ -245,8 +249,13 @@ async def test_replicas_that_start_together_do_not_both_take_an_import(host, own
     settings, ingest = host.settings(**own), Counting(held_from=99)
     job_store, state = JobStore(open_store(settings)), State.new("import", "default")
     await job_store.create(state, ImportRequest(sources=urls(site, 20)))
-    executor, engine = StepExecutor(lambda item: ingest(item.found), lambda: 2), host.engine
-    services = JobServices(settings, job_store, Fetcher(settings), engine.parts_for, executor, engine.check, type_of)
+
+    async def perform(task):
+        await ingest(task.found)
+        return Synced("added")
+
+    executor, engine = StepExecutor(perform, lambda: 2), host.engine
+    services = JobServices(settings, job_store, Fetcher(settings), engine.dependencies, executor, engine.check, type_of)
     await asyncio.gather(*(LeasedRun(state.status.id, services).take() for _ in range(6)))
     assert (len(ingest.done), ingest.done.total()) == (20, 20)
 
@@ -291,7 +300,7 @@ def test_a_full_queue_is_waited_out_and_other_failures_get_a_few_tries(host, own
 
 def test_an_outage_of_the_service_fails_no_item(host, own, site):
     class Starting:
-        refusals, parts_for = 20, host.engine.parts_for
+        refusals, dependencies = 20, host.engine.dependencies
 
         async def check(self):
             if self.refusals:

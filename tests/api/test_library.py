@@ -12,12 +12,12 @@ import serve.client
 from cascade.errors import OverloadedError
 from cascade.format.frame_loader import frame_loader
 from covrage.arguments import KINDS, QueryFields
-from covrage.blocking import Blocking
+from covrage.interface import BlockingInterface, Interface
 from tests.support.cli import covrage as command
 from tests.support.components import ROOT
 from tests.support.roles import ColourModels
 
-METHODS = sorted(name for name in vars(Blocking) if not name.startswith("_"))
+METHODS = sorted(name for name in vars(BlockingInterface) if not name.startswith("_"))
 
 
 @pytest.fixture(scope="module")
@@ -84,13 +84,13 @@ def test_every_method_is_on_all_three(library):
     assert (covrage.Client, covrage.AsyncClient) == (serve.client.Client, serve.client.AsyncClient)
     for kind in (covrage.Library, covrage.Client, covrage.AsyncClient):
         assert [name for name in dir(kind) if not name.startswith("_")] == METHODS
-    local = library._background.target
-    assert [name for name in METHODS if name != "close" and not hasattr(local, name)] == []
+    assert sorted(["close", *(name for name in dir(Interface) if not name.startswith("_"))]) == METHODS
+    assert isinstance(library._background.target, Interface) and issubclass(covrage.AsyncClient, Interface)
 
 
 def test_every_argument_is_checked():
-    names = {name for method in METHODS for name in inspect.signature(getattr(Blocking, method)).parameters}
-    assert names - KINDS.keys() == {"self", "fields", "replace", "playable", "link", "prune"}
+    names = {name for method in METHODS for name in inspect.signature(getattr(BlockingInterface, method)).parameters}
+    assert names - KINDS.keys() == {"self", "fields", "replace", "playable", "link", "prune", "copy", "rehash"}
     assert QueryFields.__annotations__.keys() == covrage.Query.model_fields.keys()
 
 

@@ -18,6 +18,7 @@ from cascade.files.video_file import VideoFile
 from cascade.queries import Query
 from cascade.storage.bucket import BucketStore, open_object
 from cascade.sync.destination import FileToAdd
+from cascade.sync.local import LocalDestination
 from covrage.blocking import Client
 from serve.cli import backend, search
 from serve.export.names import place, stem_of
@@ -83,6 +84,7 @@ class OnItsLoop:
 def run(request, shelf, monkeypatch):
     if request.param == "local":
         monkeypatch.setattr(backend, "open_backend", lambda settings: OnItsLoop(shelf.host))
+        monkeypatch.setenv("COVRAGE_DATA_DIR", str(shelf.host.settings().data_dir))
     else:
         monkeypatch.setenv("COVRAGE_SERVER", shelf.url)
 
@@ -225,7 +227,7 @@ def test_a_bucket_gives_only_the_part_for_a_cut_and_for_a_search(shelf, s3, tmp_
     offer = FileToAdd(
         "long", SourceFile("long", url, len(data), etag=etag), sha256(data).hexdigest(), None, False, False
     )
-    call(call(engine.destination, "far", copy=False).add, offer, VideoFile.at(path))
+    call(LocalDestination.of(call(engine.dependencies, "far"), "far", copies=False).add, offer, VideoFile.at(path))
     size, read = path.stat().st_size, []
     stream, download = BucketStore.stream, BucketStore.download
     monkeypatch.setattr(BucketStore, "stream", lambda *given: read.append(given[3] - given[2]) or stream(*given))

@@ -1,6 +1,7 @@
 """What programs may rely on, a line for each name, argument, flag, setting, route and field.
 
-Running this module adds new lines to released.txt. It never takes one out.
+In Python, only what the two tables below name is promised. Running this module adds new lines to released.txt.
+It never takes one out.
 """
 
 import dataclasses
@@ -20,12 +21,12 @@ from tests.support.components import ROOT
 
 RELEASED = Path(__file__).with_name("released.txt")
 PYTHON = {
-    "covrage": "open",
+    "covrage": "open Library",
     "cascade.engine": "Engine",
     "cascade.queries": "Query",
     "cascade.settings": "Settings",
     "cascade.results": "SearchResult Hit Trace Gate Degradation",
-    "cascade.records": "Added ClipInfo Original VideoInfo VideoPage GalleryInfo GalleryKeys KeyInfo",
+    "cascade.records": "Added ClipInfo Indexed Original VideoInfo VideoPage GalleryInfo GalleryKeys KeyInfo",
     "cascade.errors": "CovrageError InputError SettingsError VideoError LimitError NotFoundError ConflictError "
     "AuthenticationError ForbiddenError UnavailableError OverloadedError DeadlineError StorageError ModelError "
     "TransientModelError IdTakenError OtherSettingsError",
@@ -36,17 +37,21 @@ PYTHON = {
     "serve.local": "run running",
     "serve.app": "build",
 }
-# An engine is had from `open`; these serve the deployments and the evaluation.
-INTERNAL = {
-    "Engine.__init__",
-    "Engine.add_copy",
-    "Engine.add_found",
-    "Engine.known",
-    "Engine.destination",
-    "Engine.clips",
-    "Engine.link",
-    "Engine.source",
-    "Settings.policy_named",
+INTERFACE = """
+__init__ add cancel_import cancel_job check close download drop frames galleries gallery import_status imports index
+info job jobs links metadata_keys original reindex remove repair save_clip search start_import start_job stream
+thumbnail update_metadata video videos wait_for_import"""
+METHODS = {
+    **dict.fromkeys(("Library", "Client", "AsyncClient"), INTERFACE),
+    "Engine": "add check drop frames galleries gallery media metadata_keys open original parts_for reindex remove "
+    "repair save_clip search thumbnail update_metadata video videos",
+    "FrameLoader": "features frames",
+    "Family": "identity load_embedder load_generator load_reranker",
+    "LoadedEmbedder": "check_health close embed_clip embed_query probe space",
+    "LoadedGenerator": "check_health close describe verify",
+    "LoadedReranker": "check_health close score",
+    "Gate": "of",
+    "Settings": "load",
 }
 
 
@@ -66,12 +71,8 @@ def members(name, kind):
     if is_data:
         fields = getattr(kind, "model_fields", None) or kind.__dataclass_fields__
         yield from (f"{name}.{field}" for field in fields)
-    for method in dir(kind):
-        wanted = (method == "__init__" and not is_data) or not method.startswith("_")
-        function = getattr(kind, method, None) if wanted else None
-        ours = getattr(function, "__module__", "").startswith(("cascade", "covrage", "serve"))
-        if ours and inspect.isroutine(function) and f"{kind.__name__}.{method}" not in INTERNAL:
-            yield from arguments(f"{name}.{method}", function)
+    for method in METHODS.get(kind.__name__, "").split():
+        yield from arguments(f"{name}.{method}", getattr(kind, method))
 
 
 def python():

@@ -1,8 +1,11 @@
 """Folders as people keep them, indexed again and again."""
 
+import json
 import os
 import shutil
+import tempfile
 from dataclasses import dataclass, field
+from pathlib import Path
 
 import pytest
 
@@ -12,7 +15,8 @@ from cascade.files.video_file import VideoFile
 from cascade.format.layout import Link
 from cascade.format.origins import Lookup
 from cascade.storage.bucket import open_object
-from cascade.sync.indexing import Indexing, Options, Tally
+from cascade.sync.indexing import Indexing, Options
+from cascade.sync.local import LocalDestination
 from covrage.client import AsyncClient
 from covrage.uploading import ServerDestination
 from tests.gallery.helpers import Watched, found, listed, read
@@ -27,12 +31,19 @@ class Indexer:
     failed: dict = field(default_factory=dict)
 
     async def __call__(self, *places, metadata=None, **options):
-        tally, self.said = Tally(), []
-        indexing = Indexing(self.destination, self.settings, Options(**options), tally, self.said.append)
-        await indexing.plan([str(place) for place in places])
-        await indexing.run(metadata or {}, lambda: None)
-        self.failed = {video.id: str(error) for video, error in tally.failed}
-        return dict(+tally.outcomes)
+        with tempfile.NamedTemporaryFile("w", suffix=".json") as table:
+            if metadata:
+                json.dump([{"id": video, "metadata": values} for video, values in metadata.items()], table)
+                table.flush()
+                options["metadata"] = Path(table.name)
+            indexing = Indexing(self.destination, self.settings, Options(**options), lambda report: None)
+            report = await indexing.run([str(place) for place in places])
+        self.said, self.failed = report.notes, {problem.id: problem.error for problem in report.failed}
+        return report.model_dump(exclude={"failed", "notes", "total"}, exclude_defaults=True)
+
+
+async def destination(engine, gallery, copy):
+    return LocalDestination.of(await engine.dependencies(gallery), gallery, copies=copy)
 
 
 @pytest.fixture
@@ -42,7 +53,7 @@ async def engine(new_site):
 
 @pytest.fixture
 async def index(engine):
-    return Indexer(await engine.destination("default", copy=False), engine.settings)
+    return Indexer(await destination(engine, "default", copy=False), engine.settings)
 
 
 @pytest.fixture
@@ -67,7 +78,7 @@ def hashed(monkeypatch):
 
 async def test_moves_cost_nothing_and_pruning_leaves_what_exists(site, name, put, hashed):
     engine = site.engine()
-    index = Indexer(await engine.destination(name, copy=False), engine.settings)
+    index = Indexer(await destination(engine, name, copy=False), engine.settings)
     nas = put(nas={"trip/a.mp4": "red", "gone.mp4": "green", "stays.mp4": "blue"})
     assert await index(nas, metadata={"trip/a.mp4": {"year": 2024}}) == {"added": 3}
     hashed.clear()
@@ -78,7 +89,7 @@ async def test_moves_cost_nothing_and_pruning_leaves_what_exists(site, name, put
     shutil.copy(nas / "stays.mp4", nas / "stays copy.mp4")
     site.decoder, decoder = Watched(site.decoder), site.decoder
     engine, watched, site.decoder = site.engine(), site.decoder, decoder
-    index.destination = await engine.destination(name, copy=False)
+    index.destination = await destination(engine, name, copy=False)
     assert await index(nas) == {"moved": 1, "added": 1, "unchanged": 1, "missing": 1}
     assert (site.model.calls, watched.calls) == ([], [])
     assert (await engine.video("Oslo/a.mp4", gallery=name)).metadata == {"year": 2024}
@@ -156,7 +167,7 @@ async def test_what_pruning_never_removes(index, engine, put, tmp_path):
         "nas"
     )
     (nas / "drive").symlink_to(tmp_path / "drive")
-    await Indexer(await engine.destination("default", copy=True), engine.settings)(nas / "copied.mp4")
+    await Indexer(await destination(engine, "default", copy=True), engine.settings)(nas / "copied.mp4")
     await index(nas, put(nas2={"d.mp4": "yellow"}))
     everything = await listed(engine, "default")
     assert len(everything) == 5
@@ -184,7 +195,7 @@ def test_a_file_on_an_unmounted_drive_is_not_gone(tmp_path):
 
 async def test_odd_names_and_large_files(new_site, put):
     engine = (await new_site(limits={"video_bytes": 100, "linked_bytes": 100_000})).engine()
-    index = Indexer(await engine.destination("default", copy=False), engine.settings)
+    index = Indexer(await destination(engine, "default", copy=False), engine.settings)
     nas = put(nas={os.fsdecode(b"caf\xe9.mp4"): "red", "two\nlines.mp4": "green", "huge.mp4": "blue"})
     os.truncate(nas / "huge.mp4", 100_001)
     assert await index(nas) == {"added": 2} and "limits.linked_bytes" in index.failed["huge.mp4"]
@@ -197,7 +208,7 @@ async def test_odd_names_and_large_files(new_site, put):
 
 async def test_a_bucket_goes_by_etags(s3, new_site, clips, hashed):
     url, engine = s3.bucket(), (await new_site(store={"options": s3.options})).engine()
-    index = Indexer(await engine.destination("default", copy=False), engine.settings)
+    index = Indexer(await destination(engine, "default", copy=False), engine.settings)
     bucket, _ = open_object(url, engine.settings.store)
     for key, colour in {"a.mp4": "red", "b.mp4": "green", "raw/c.mp4": "blue"}.items():
         await bucket.put(f"in/{key}", clips(colour))
@@ -219,7 +230,7 @@ async def test_a_server_is_sent_only_what_it_lacks(tmp_path, put, hashed, clips)
     with api_host(tmp_path / "server") as host, host.serve(backend := Uploads(host.engine)) as url:
         host.call(host.engine.add, clips("white"), "linked")
         async with AsyncClient(url) as client:
-            index = Indexer(ServerDestination(client, "default"), host.settings())
+            index = Indexer(ServerDestination(client._connection, "default"), host.settings())
             assert await index(nas) == {"added": 2}
             hashed.clear()
             assert await index(nas, metadata={"a.mp4": {"n": 1}}) == {"updated": 1, "unchanged": 1}

@@ -7,11 +7,12 @@ import pytest
 from typer.testing import CliRunner
 
 import covrage
-from cascade.errors import OtherSettingsError, SettingsError
+from cascade.errors import OtherSettingsError, SettingsError, VideoError
 from cascade.settings import Settings, with_values
 from serve.cli.backend import remembered
 from serve.cli.commands import app
 from tests.service.clips import write_clip
+from tests.support.roles import ColourModel
 
 
 @pytest.fixture(scope="module")
@@ -62,8 +63,9 @@ def test_each_gallery_answers_with_its_own_profile(data, clips):
 def test_what_is_set_wins_and_nothing_stands_in_for_a_lost_model(data, checkpoints, clips):
     for settings in ({"profile": "lite"}, {"siglip": {"model": str(checkpoints["clip"])}}):
         with covrage.open(data, **settings) as library:
-            with pytest.raises(OtherSettingsError, match="profile siglip"):
+            with pytest.raises(OtherSettingsError, match="profile siglip") as refusal:
                 library.search("red")
+            assert ("reindex" in str(refusal.value)) == ("profile" not in settings)
             with pytest.raises(OtherSettingsError, match="profile siglip"):
                 library.add(clips[2], "green")
 
@@ -88,3 +90,32 @@ def test_a_family_answers_in_this_process_too(clips, tmp_path):
     assert (result.results[0].id, result.warnings) == ("blue", [])
     with covrage.open(tmp_path) as library, pytest.raises(OtherSettingsError, match="the model's model"):
         library.search("blue")
+
+
+@pytest.mark.parametrize("first", [{"profile": "siglip"}, {"frames": {"embed": {"budget": 2}}}], ids=str)
+def test_a_bare_reindex_resumes_what_was_begun_with_other_settings(clips, tmp_path, first, caplog, monkeypatch):
+    common = {"service": {"family": "tests.support.roles"}, "api": {"import_concurrency": 1}}
+    embed_clip = ColourModel.embed_clip
+
+    async def all_but_one(model, clip):
+        if clip.clip == clips[0].name:
+            raise VideoError("this one cannot be embedded yet")
+        return await embed_clip(model, clip)
+
+    def interrupted(**settings):
+        with monkeypatch.context() as changed, covrage.open(tmp_path / "data", **common, **settings) as library:
+            changed.setattr(ColourModel, "embed_clip", all_but_one)
+            assert not library.reindex().finished
+
+    with covrage.open(tmp_path / "data", **common) as library:
+        library.index(clips)
+    interrupted(**first)
+    with covrage.open(tmp_path / "data", **common) as library:
+        report = library.reindex()
+        assert (report.finished, report.embedded, library.gallery().profile) == (True, 1, first.get("profile", "lite"))
+    assert "discarded" not in caplog.text
+
+    interrupted(profile="paper")
+    with covrage.open(tmp_path / "data", **common, profile="lite") as library:
+        assert library.reindex().embedded == 3
+    assert "(profile paper) had other settings or models, so its work is discarded" in caplog.text

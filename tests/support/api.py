@@ -1,26 +1,25 @@
-"""The HTTP API on a real loopback server, over one in-process engine with colour models. No Ray."""
+"""The server of `covrage serve --ray none` on loopback, over one engine with colour models."""
 
 import asyncio
 import functools
-import socket
 import threading
 from contextlib import contextmanager
 
 import numpy as np
-import uvicorn
 from anyio.from_thread import start_blocking_portal
 
-from cascade.engine import Engine
 from cascade.format.frame_loader import frame_loader
-from cascade.jobs.executor import here
-from cascade.jobs.kinds.import_items import Item
+from cascade.jobs.kinds.importing import ImportFile
 from cascade.settings import Settings
 from cascade.settings.layers import merge
+from cascade.sync.files import Synced
+from covrage.local import Local
 from serve.api import create_app
 from serve.fetching.fetcher import Fetcher
+from serve.single.engine import ServedEngine
+from serve.single.server import listening
 from tests.support.roles import COLOURS, ColourModels
 from tests.support.videos import write_video
-from tests.support.waiting import until
 
 
 def colour_clip(path, colour, frames=10, **options):
@@ -74,27 +73,30 @@ class Host:
     def serve(self, backend=None, ingest=None, metrics=None, owner_key=None, **overrides):
         """The URL of one more API replica, with its own settings."""
         settings = self.settings(**overrides)
-        really = here(self.engine.parts_for, Fetcher(settings))
+        local = Local(self.engine, settings, allowed=Fetcher(settings))
 
-        def perform(task):
-            return ingest(task.found) if ingest and isinstance(task, Item) else really(task)
+        async def perform(task):
+            if not isinstance(task, ImportFile):
+                return await local.perform(task)
+            await ingest(task.found)
+            return Synced("added")
 
-        app = create_app(settings, backend or self.engine, perform=perform, metrics=metrics, owner_key=owner_key)
-        server = uvicorn.Server(uvicorn.Config(app, log_config=None, timeout_graceful_shutdown=10))
-        with socket.create_server(("127.0.0.1", 0)) as listener:
-            serving = self._portal.start_task_soon(server.serve, [listener])
-            until(lambda: server.started or serving.done())
-            try:
-                yield f"http://127.0.0.1:{listener.getsockname()[1]}"
-            finally:
-                server.should_exit = True
-                serving.result()
+        app = create_app(
+            settings, backend or self.engine, perform=ingest and perform, metrics=metrics, owner_key=owner_key
+        )
+        with self._portal.wrap_async_context_manager(listening(app, settings, "127.0.0.1", 0)) as (url, _):
+            yield url
 
 
 @contextmanager
 def api_host(data_dir, **overrides):
-    values = merge({"data_dir": data_dir, "profile": "paper"}, overrides)
+    values = merge(
+        {"data_dir": data_dir, "profile": "paper", "service": {"cache_bytes": 0, "drain_seconds": 10}}, overrides
+    )
     settings = Settings(**values)
     models = ColourModels(frame_loader(settings))
-    with start_blocking_portal() as portal, portal.wrap_async_context_manager(Engine.open(settings, models)) as engine:
+    with (
+        start_blocking_portal() as portal,
+        portal.wrap_async_context_manager(ServedEngine.open(settings, models)) as engine,
+    ):
         yield Host(portal, values, engine, models.model)

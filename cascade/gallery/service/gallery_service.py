@@ -23,7 +23,7 @@ from cascade.format.layout import (
     manifest_key,
 )
 from cascade.format.names import check_video_id
-from cascade.format.origins import PAGE, KnownPage, Lookup
+from cascade.format.origins import PAGE, KnownPage, Lookup, RangeLookup
 from cascade.format.record_store import RecordStore
 from cascade.gallery.service import repairing, trash
 from cascade.gallery.service.commits import Commit, claim_of, commit_all
@@ -138,6 +138,8 @@ class GalleryService:
         conditions = ["number == 0"]
         if lookup.under is not None:
             conditions.append(rows.under(lookup.under))
+        if isinstance(lookup, RangeLookup):
+            conditions.append(rows.between(lookup.first, lookup.last))
         if lookup.ids is not None:
             conditions.append(f"key in {json.dumps([rows.head_key(video) for video in lookup.ids] or ['none'])}")
         if lookup.sha256 is not None:

@@ -75,8 +75,11 @@ async def remove(deps: Dependencies, gallery: str, video: str) -> None:
         if (current := await deps.record_store.current(gallery)) == generation:
             raise
         # The new generation may have taken the removal over already.
-        with suppress(*[NotFoundError] if isinstance(error, SupersededError) else []):
+        try:
             await deps.gallery_service.remove(current, video)
+        except NotFoundError:
+            if not isinstance(error, SupersededError):
+                raise
 
 
 async def _add(deps: Dependencies, addition: AddRequest) -> Added:
@@ -212,7 +215,7 @@ async def _update(deps: Dependencies, generation: Generation, entry: Entry, addi
             await deps.store.put(generation.original_key(record), upload.path)
         if not await deps.gallery_service.commit(generation, Commit(record, entry, claim)):
             return None
-    return Added(outcome="updated" if relabelled else "unchanged", video=record.info())
+    return Added(outcome="updated" if relabelled or upload else "unchanged", video=record.info())
 
 
 def _metadata(entry: Entry, addition: AddRequest) -> dict[str, JsonValue]:

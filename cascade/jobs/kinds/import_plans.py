@@ -1,8 +1,8 @@
-"""From a request's sources to the videos that they hold, in pages. Each is stored once, so an item keeps its number."""
+"""Lists an import's sources in pages, and gives each file its id. A page is stored once, so a file keeps its number."""
 
 import asyncio
-from collections.abc import Awaitable, Callable
-from pathlib import PurePosixPath
+from dataclasses import replace
+from functools import partial
 
 from pydantic import BaseModel
 
@@ -12,13 +12,19 @@ from cascade.files.discovery import IMPORT_PAGE, Listing, SourceFile
 from cascade.files.links import uri_of
 from cascade.files.places import shown
 from cascade.format.names import check_video_id, encode
+from cascade.format.origins import RangeLookup
+from cascade.jobs.context import JobContext
 from cascade.jobs.messages import ImportRequest, ImportSource, ItemError
 from cascade.jobs.services import JobServices
+from cascade.sync.destination import all_known
+from cascade.sync.files import FileSync
+from cascade.sync.ids import IdAssigner
+from cascade.sync.local import LocalDestination
 
 
 class Entry(BaseModel):
     source: int
-    """Its place among the request's sources, which hold the metadata."""
+    """The index of the request's source that it came from, which holds the metadata."""
     place: str = ""
     id: str = ""
     size: int = 0
@@ -32,12 +38,15 @@ class Cursor(BaseModel):
     source: int = 0
     after: str = ""
     has_videos: bool = False
+    prefix: str = ""
+    """What went before the paths in the ids of the folder's page before."""
 
 
 class PlanPage(BaseModel):
     entries: list[Entry] = []
     folders: dict[int, str] = {}
     """The URI of each source that is a folder or a prefix."""
+    notes: list[str] = []
     next: Cursor | None = None
     errors: list[ItemError] = []
     """Only in the plan of an earlier release, which is one page."""
@@ -55,66 +64,81 @@ def item_error(place: str, video_id: str | None, error: CovrageError, services: 
 
 
 class Planner:
-    def __init__(
-        self, sources: list[ImportSource], find: Callable[[str, str], Awaitable[Listing]], services: JobServices
-    ) -> None:
-        self._sources, self._find, self._services = sources, find, services
-        self._places: dict[str, str] = {}
-        # The ids within one source differ anyway.
-        self._most_places = services.settings.api.import_items if len(sources) > 1 else 0
+    def __init__(self, job: JobContext, request: ImportRequest, services: JobServices) -> None:
+        self._job, self._services = job, services
+        self._sources, self._exclude = sources_of(request), request.exclude
+        self._destination = LocalDestination.of(job.deps, job.gallery, copies=not request.link)
+        self._notes: list[str] = []
+        self._ids = IdAssigner(
+            FileSync(self._destination, services.places.fetched, request.replace), self._notes.append
+        )
+        # The ids within one source differ anyway, so a single source needs no memory of them.
+        self._most_taken = services.settings.api.import_items if len(self._sources) > 1 else 0
 
     def recall(self, page: PlanPage) -> None:
-        for entry in page.entries[: max(self._most_places - len(self._places), 0)]:
-            self._places.setdefault(entry.id, entry.place)
+        """Notes the ids of a page, which an earlier run may have planned."""
+        for entry in page.entries[: max(self._most_taken - len(self._ids.taken), 0)]:
+            self._ids.taken.setdefault(entry.id, entry.place)
 
     async def page(self, at: Cursor) -> PlanPage:
         page = PlanPage()
         while at.source < len(self._sources) and len(page.entries) < IMPORT_PAGE:
-            # A list of URLs needs no I/O, and would otherwise keep the loop until its end.
+            # A list of URLs needs no I/O, and would otherwise block the event loop until its end.
             await asyncio.sleep(0)
             at = await self._list(at, page)
         page.next = at if at.source < len(self._sources) else None
+        page.notes = [escaped(note) for note in self._notes]
+        self._notes.clear()
         return page
 
     async def _list(self, at: Cursor, page: PlanPage) -> Cursor:
+        """Adds the next part of one source to the page, and returns where to go on."""
         source = self._sources[at.source]
         try:
-            listing = await self._find(source.url, at.after)
-            page.entries += [self._entry(at.source, found) for found in listing.videos]
-            page.folders |= {at.source: uri_of(listing.place)} if listing.is_folder else {}
-            has_videos = at.has_videos or bool(listing.videos)
+            listing, files, prefix = await self._job.retrying(partial(self._named, at), self._services.check_ready)
+            page.entries += [self._entry(at.source, found) for found in files]
+            if listing.is_folder:
+                page.folders[at.source] = uri_of(listing.place)
+            has_videos = at.has_videos or bool(files)
             if listing.next:
-                return Cursor(source=at.source, after=listing.next, has_videos=has_videos)
+                return Cursor(source=at.source, after=listing.next, has_videos=has_videos, prefix=prefix)
             if not has_videos:
                 raise InputError("there are no videos there")
         except CovrageError as error:
             page.entries.append(Entry(source=at.source, error=item_error(source.url, None, error, self._services)))
         return Cursor(source=at.source + 1)
 
+    async def _named(self, at: Cursor) -> tuple[Listing, list[SourceFile], str]:
+        """The listing at the cursor, its files with their videos' ids, and the prefix that the new files got."""
+        source = self._sources[at.source]
+        listing = await self._services.places.find(source.url, at.after, self._exclude)
+        if not listing.is_folder or not listing.videos:
+            # A file that the request names gets the id that the caller can foresee: the given one, or its own name.
+            return listing, [replace(found, id=source.id or found.id) for found in listing.videos], at.prefix
+        planned = self._ids.files_of(listing)
+        places = [file.place for file in planned]
+        lookup = RangeLookup(first=min(places), last=max(places))
+        seen_here = [video async for video in all_known(self._destination, lookup)]
+        given = "" if source.id is None else f"{source.id.rstrip('/')}/"
+        prefix = await self._ids.assign(planned, listing, seen_here, given, at.prefix)
+        return listing, [replace(file.found, id=file.id) for file in planned], prefix
+
     def _entry(self, source: int, found: SourceFile) -> Entry:
-        video_id = _id_of(found, self._sources[source])
         try:
-            self._reserve(video_id, found)
+            self._reserve(found)
         except CovrageError as error:
-            return Entry(source=source, error=item_error(found.place, video_id, error, self._services))
+            return Entry(source=source, error=item_error(found.place, found.id, error, self._services))
         return Entry(
-            source=source, place=found.place, id=video_id, size=found.size, modified=found.modified, etag=found.etag
+            source=source, place=found.place, id=found.id, size=found.size, modified=found.modified, etag=found.etag
         )
 
-    def _reserve(self, video_id: str, found: SourceFile) -> None:
+    def _reserve(self, found: SourceFile) -> None:
         if found.error:
             raise found.error
-        check_video_id(video_id)
+        check_video_id(found.id)
         encode(found.place, "the file's name")
-        # With `replace`, two items of one id would silently leave only one of them.
-        if (first := self._places.get(video_id, found.place)) != found.place:
+        # With `replace`, two files of one id would silently leave only one of them.
+        if (first := self._ids.taken.get(found.id, found.place)) != found.place:
             raise IdTakenError(f"{shown(first)} has the same id; give one of the sources an `id`")
-        if len(self._places) < self._most_places:
-            self._places[video_id] = found.place
-
-
-def _id_of(found: SourceFile, source: ImportSource) -> str:
-    if source.id is None:
-        return found.id
-    is_the_source = PurePosixPath(found.place) == PurePosixPath(source.url)
-    return source.id if is_the_source else f"{source.id.rstrip('/')}/{found.id}"
+        if len(self._ids.taken) < self._most_taken:
+            self._ids.taken[found.id] = found.place

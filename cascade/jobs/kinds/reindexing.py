@@ -1,5 +1,6 @@
 """Builds a gallery anew with the settings in use, beside the old one, which serves until the last step."""
 
+import logging
 import time
 from collections.abc import AsyncIterator, Callable, Iterable
 from contextlib import suppress
@@ -22,6 +23,8 @@ from cascade.jobs.state import MOST_ERRORS
 from cascade.records import Problem, Reindexed, Repaired
 from cascade.settings.video import Splitting
 from cascade.storage.store import PAGE, count_names, name_pages
+
+log = logging.getLogger(__name__)
 
 _PASSES = 10
 # After this many tries at a switch that writes got in the way of, new writes are made to wait.
@@ -49,6 +52,8 @@ async def _recipe(deps: Dependencies, before: Manifest) -> Recipe:
     recipe = await deps.recipe()
     if "splitting" not in deps.settings.model_fields_set and deps.settings.splitting == Splitting():
         kept = before.current.recipe
+        if before.next and before.next.recipe.profile == recipe.profile:
+            kept = before.next.recipe
         at_shots = kept.splitting.has_usual_windows if kept.at_shots is None else kept.at_shots
         recipe = recipe.model_copy(update={"splitting": kept.splitting, "at_shots": at_shots})
         # Another profile brings its own way with short videos.
@@ -63,6 +68,11 @@ async def _begin(deps: Dependencies, before: Manifest, recipe: Recipe) -> tuple[
     if before.next and same_recipe(before.next.recipe, recipe):
         return before.current, before.next
     if before.next:
+        log.warning(
+            "An unfinished re-indexing of %s (profile %s) had other settings or models, so its work is discarded.",
+            gallery,
+            before.next.recipe.profile,
+        )
         await trash.mark(deps.store, before.next)
     new = Generation(gallery=gallery, recipe=recipe)
     after = await deps.record_store.change_manifest(

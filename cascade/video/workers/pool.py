@@ -19,7 +19,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from cascade.errors import UnavailableError, VideoError
+from cascade.errors import DecoderKilledError, UnavailableError, VideoError
 
 LENGTH = struct.Struct("<Q")
 """Precedes each pickled message."""
@@ -147,7 +147,7 @@ class _Worker:
         if timed_out:
             return VideoError(f"decoding hung, and was ended after {timeout:g} s (decoding.timeout_seconds)")
         if self._process.returncode in (-signal.SIGKILL, -signal.SIGTERM):
-            return UnavailableError("the decoding process was killed, perhaps for lack of memory")
+            return DecoderKilledError("the decoding process was killed, perhaps for lack of memory")
         return VideoError(f"the video crashed the decoder (exit status {self._process.returncode})")
 
 

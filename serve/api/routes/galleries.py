@@ -53,13 +53,13 @@ VideoId = Annotated[str, Depends(_video_id)]
 @router.get("", responses=documented(409))
 async def list_galleries(context: AppContext, caller: Caller) -> list[GalleryInfo]:
     """Every gallery that the key may see, by name."""
-    return [gallery for gallery in await context.backend.galleries() if caller.covers(gallery.name)]
+    return [gallery for gallery in await context.library.galleries() if caller.covers(gallery.name)]
 
 
 @router.get("/{gallery}", dependencies=[READ], responses=documented(404, 409))
 async def get_gallery(gallery: Gallery, context: AppContext) -> GalleryInfo:
     """A gallery's profile and counts."""
-    return await context.backend.gallery(gallery)
+    return await context.library.gallery(gallery)
 
 
 @router.get("/{gallery}/videos", dependencies=[READ], responses=documented(404, 409))
@@ -73,13 +73,13 @@ async def list_videos(
 ) -> VideoPage:
     """One page of a gallery's videos, in the order of their ids."""
     conditions = json_object("filter", filter) if filter else None
-    return await context.backend.videos(gallery=gallery, after=after, limit=limit, filter=conditions, name=name)
+    return await context.library.videos(gallery=gallery, after=after, limit=limit, filter=conditions, name=name)
 
 
 @router.get("/{gallery}/keys", dependencies=[READ], responses=documented(404, 409))
 async def list_metadata_keys(gallery: Gallery, context: AppContext) -> GalleryKeys:
     """The keys that a filter can use, with their common values. In a large gallery they come from a sample."""
-    return await context.backend.metadata_keys(gallery=gallery)
+    return await context.library.metadata_keys(gallery=gallery)
 
 
 @router.put(
@@ -104,7 +104,7 @@ async def add_video(
     with context.uploads.take(), scratch_file() as path:
         metadata = await _read_video(body, path, context.settings.limits)
         found_at = Origin(place=origin, stamp=stamp) if origin else None
-        adding = context.backend.add(
+        adding = context.library.engine.add(
             path, video_id, gallery=gallery, metadata=metadata, replace=replace, copy=True, origin=found_at
         )
         added = await while_connected(request, adding)
@@ -116,7 +116,7 @@ async def add_video(
 @router.get(_VIDEO, dependencies=[READ], responses=documented(404, 409))
 async def get_video(gallery: Gallery, video_id: VideoId, context: AppContext) -> VideoInfo:
     """A video's record, with its clips."""
-    return await context.backend.video(video_id, gallery=gallery)
+    return await context.library.video(video_id, gallery=gallery)
 
 
 @router.patch(
@@ -125,13 +125,13 @@ async def get_video(gallery: Gallery, video_id: VideoId, context: AppContext) ->
 async def update_metadata(gallery: Gallery, video_id: VideoId, body: RawBody, context: AppContext) -> VideoInfo:
     """Changes a video's metadata, and answers once filters see the change. No video is read."""
     patch = await body.json(VideoPatch)
-    return await context.backend.update_metadata(video_id, patch.metadata, gallery=gallery)
+    return await context.library.update_metadata(video_id, patch.metadata, gallery=gallery)
 
 
 @router.delete(_VIDEO, dependencies=[WRITE], status_code=_NO_ANSWER, responses=documented(404, 409))
 async def remove_video(gallery: Gallery, video_id: VideoId, context: AppContext) -> None:
     """Removes a video and its clips."""
-    await context.backend.remove(video_id, gallery=gallery)
+    await context.library.remove(video_id, gallery=gallery)
 
 
 async def _read_video(body: Body, path: Path, limits: Limits) -> dict[str, JsonValue] | None:

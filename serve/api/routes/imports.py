@@ -29,7 +29,8 @@ async def start_import(response: Response, gallery: Gallery, body: RawBody, cont
 
     If any source is outside the allow-list, nothing is started.
     """
-    status = await context.job_manager.start_import(gallery, await body.json(ImportRequest, _REQUEST_BYTES))
+    asked = await body.json(ImportRequest, _REQUEST_BYTES)
+    status = await context.library.start_import(gallery=gallery, **dict(asked))
     response.headers["Location"] = f"/v1/imports/{status.id}"
     return status
 
@@ -39,16 +40,16 @@ async def list_imports(
     context: AppContext, limit: Annotated[int, Query(ge=1, le=100, description="The most imports.")] = 20
 ) -> list[ImportSummary]:
     """The newest imports, without their errors."""
-    return [*await context.job_manager.imports(limit)]
+    return await context.library.imports(limit)
 
 
 @router.get("/imports/{id}", dependencies=[READ], responses=documented(404))
 async def get_import(name: ImportId, context: AppContext) -> ImportStatus:
     """An import's progress and per-item errors."""
-    return await context.job_manager.import_status(name)
+    return await context.library.import_status(name)
 
 
 @router.delete("/imports/{id}", dependencies=[WRITE], responses=documented(404))
 async def cancel_import(name: ImportId, context: AppContext) -> ImportStatus:
     """Stops an import. The videos added so far stay, and so does the report."""
-    return await context.job_manager.cancel_import(name)
+    return await context.library.cancel_import(name)

@@ -1,6 +1,7 @@
 """Work on a whole gallery, which goes on in the background."""
 
 import re
+from contextlib import suppress
 from http import HTTPStatus
 from typing import Annotated, Any
 
@@ -24,23 +25,27 @@ _AT_ONCE = re.compile(r"(^|,)\s*respond-async\s*($|[,;])", re.IGNORECASE)
 @router.delete("", dependencies=[WRITE], status_code=HTTPStatus.NO_CONTENT, responses=_STARTED, response_model=None)
 async def drop_gallery(gallery: Gallery, context: AppContext, prefer: Prefer = None) -> Any:
     """Cancels a gallery's jobs, and deletes it with all that is stored for it."""
-    try:
-        return await _run("drop", gallery, context, prefer)
-    except RefusedWriteError:
-        # A full store has no room for a job, and this is how room is made.
-        return await context.backend.drop(gallery)
+    if _wants_no_wait(prefer):
+        # A full store has no room for a job. `drop` then does the work without one, which is how room is made.
+        with suppress(RefusedWriteError):
+            return await _start("drop", gallery, context)
+    return await context.library.drop(gallery)
 
 
 @router.post("/repair", dependencies=[WRITE], responses=_STARTED, response_model=Repaired)
 async def repair_gallery(gallery: Gallery, context: AppContext, prefer: Prefer = None) -> Any:
     """Brings Milvus into line with the object store, with no model."""
-    return await _run("repair", gallery, context, prefer)
+    if _wants_no_wait(prefer):
+        return await _start("repair", gallery, context)
+    return await context.library.repair(gallery)
 
 
 @router.post("/reindex", dependencies=[WRITE], responses=_STARTED, response_model=Reindexed)
 async def reindex_gallery(gallery: Gallery, context: AppContext, prefer: Prefer = None) -> Any:
     """Embeds the gallery again with the server's models."""
-    return await _run("reindex", gallery, context, prefer)
+    if _wants_no_wait(prefer):
+        return await _start("reindex", gallery, context)
+    return await context.library.reindex(gallery)
 
 
 @router.get("/jobs", dependencies=[READ])
@@ -50,24 +55,26 @@ async def list_jobs(
     limit: Annotated[int, Query(ge=1, le=100, description="The most jobs, besides older unfinished ones.")] = 20,
 ) -> JobList:
     """A gallery's imports, re-indexings, repairs and drops, also once it is dropped."""
-    return await context.job_manager.jobs(gallery, limit)
+    return await context.library.job_manager.jobs(gallery, limit)
 
 
 @router.get("/jobs/{id:path}", dependencies=[READ], responses=documented(404))
 async def get_job(gallery: Gallery, name: JobId, context: AppContext) -> JobStatus:
     """A job's progress, and its report once it is done."""
-    return await context.job_manager.job(gallery, name)
+    return await context.library.job(name, gallery=gallery)
 
 
 @router.delete("/jobs/{id:path}", dependencies=[WRITE], responses=documented(404))
 async def cancel_job(gallery: Gallery, name: JobId, context: AppContext) -> JobStatus:
     """Stops a job. What it has done stays done."""
-    return await context.job_manager.cancel(gallery, name)
+    return await context.library.cancel_job(name, gallery=gallery)
 
 
-async def _run(kind: GalleryJobKind, gallery: str, context: Context, prefer: str | None) -> Any:
-    job = await context.job_manager.start(kind, gallery)
-    if not _AT_ONCE.search(prefer or ""):
-        return await context.job_manager.outcome(job.id)
+def _wants_no_wait(prefer: str | None) -> bool:
+    return _AT_ONCE.search(prefer or "") is not None
+
+
+async def _start(kind: GalleryJobKind, gallery: str, context: Context) -> Response:
+    job = await context.library.start_job(kind, gallery)
     headers = {"Location": f"/v1/galleries/{gallery}/jobs/{job.id}", "Preference-Applied": "respond-async"}
     return Response(job.model_dump_json(), HTTPStatus.ACCEPTED, headers, "application/json")

@@ -39,7 +39,7 @@ _PLAYER_BYTES = 8 << 20
 )
 async def get_thumbnail(request: Request, gallery: Gallery, clip_id: ClipId, context: AppContext) -> Response:
     """A small JPEG of a clip."""
-    picture = await context.backend.thumbnail(clip_id, gallery=gallery)
+    picture = await context.library.thumbnail(clip_id, gallery=gallery)
     headers = _caching(hashlib.sha256(picture).hexdigest()[:32])
     return _unchanged(request, headers) or Response(picture, headers=headers, media_type="image/jpeg")
 
@@ -53,7 +53,7 @@ async def get_frames(
     format: Annotated[Literal["jpeg", "png"], Query(description="`png` keeps the exact pixels.")] = "jpeg",
 ) -> StageFrames:
     """The frames of a clip that a stage sees, with their times."""
-    return await asyncio.to_thread(_encoded, await context.backend.frames(clip_id, stage, gallery=gallery), format)
+    return await asyncio.to_thread(_encoded, await context.library.frames(clip_id, stage, gallery=gallery), format)
 
 
 @router.head("/media", dependencies=[LOOK], include_in_schema=False)
@@ -68,7 +68,7 @@ async def get_media(
     original: Annotated[bool, Query(description="The file as it was added, as a download.")] = False,
 ) -> Response:
     """A video in a form that browsers play, converted on first use if need be. Takes a `Range` header."""
-    media = await context.backend.media(video_id, gallery=gallery, playable=not original)
+    media = await context.library.engine.media(video_id, gallery=gallery, playable=not original)
     headers = {**_caching(media.etag.strip('"')), "Accept-Ranges": "bytes"}
     if unchanged := _unchanged(request, headers):
         return unchanged
@@ -100,7 +100,7 @@ async def get_clip(
     """A clip alone, as an MP4: exact to the frame, upright, at the original's size and with its sound."""
     cleanup.enter_context(context.cuts.take())
     file = cleanup.enter_context(scratch_folder()) / "clip.mp4"
-    await while_connected(request, context.backend.save_clip(clip_id, file, gallery=gallery, start=start, end=end))
+    await while_connected(request, context.library.save_clip(clip_id, file, gallery=gallery, start=start, end=end))
     size = file.stat().st_size
     headers = {"Content-Length": str(size), "Content-Disposition": f"attachment; filename*=UTF-8''{_name(clip_id)}"}
     return StreamingResponse(
@@ -114,7 +114,7 @@ async def get_original(
 ) -> Original:
     """What an editing program needs to know of a video's file. Its `url` is a path on this server."""
     with context.cuts.take():
-        found = await while_connected(request, context.backend.original(video_id, gallery=gallery))
+        found = await while_connected(request, context.library.original(video_id, gallery=gallery))
     if caller.is_owner:
         return found
     asked = urlencode({"id": video_of(video_id), "original": "true"}, quote_via=quote)

@@ -5,13 +5,14 @@ from fastapi import APIRouter, Request
 from cascade.errors import ForbiddenError, InputError
 from cascade.format.layout import Origin
 from cascade.format.origins import SENT, KnownPage, Lookup
+from cascade.gallery.writing.ingest import AddRequest
 from cascade.records import Added
 from covrage.messages import CopyRequest
 from serve.api import openapi
 from serve.api.admission import while_connected
 from serve.api.context import WRITE, AppContext, Caller, Gallery, RawBody
 from serve.api.problems import documented
-from serve.beside import FoundFile
+from serve.owner import OwnFile
 
 router = APIRouter(prefix="/v1/galleries/{gallery}", tags=["indexing"])
 
@@ -25,10 +26,10 @@ async def find_origins(gallery: Gallery, body: RawBody, context: AppContext, cal
     """The size, hash and origin of videos. Places on the server itself are left out."""
     lookup = await body.json(Lookup, _LOOKUP_BYTES)
     if caller.is_owner:
-        return await context.backend.known(lookup, gallery=gallery)
+        return await context.library.engine.known(lookup, gallery=gallery)
     if lookup.under is not None and not lookup.under.startswith(SENT):
         raise InputError(f"under: only places that begin with {SENT} can be looked up")
-    page = await context.backend.known(lookup, gallery=gallery)
+    page = await context.library.engine.known(lookup, gallery=gallery)
     for video in page.videos:
         video.place = video.place if video.place.startswith(SENT) else ""
     return page
@@ -41,15 +42,13 @@ async def add_copy(request: Request, gallery: Gallery, body: RawBody, context: A
     """Adds a video by the hash of content that the gallery stores. If it stores none, the answer is 404: upload it."""
     asked = await body.json(CopyRequest)
     origin = Origin(place=asked.origin, stamp=asked.stamp) if asked.origin else None
-    adding = context.backend.add_copy(
-        asked.sha256, asked.id, gallery=gallery, metadata=asked.metadata, replace=asked.replace, origin=origin
-    )
-    return await while_connected(request, adding)
+    addition = AddRequest(gallery, asked.id, None, asked.sha256, None, asked.metadata, asked.replace, origin)
+    return await while_connected(request, context.library.engine.ingest(addition))
 
 
 @router.post("/found", dependencies=[WRITE], include_in_schema=False)
-async def add_found(request: Request, gallery: Gallery, body: RawBody, context: AppContext, caller: Caller) -> Added:
+async def add_own_file(request: Request, gallery: Gallery, body: RawBody, context: AppContext, caller: Caller) -> Added:
     if not caller.is_owner:
         raise ForbiddenError("only the commands of the user who runs this server may name its files; upload the video")
-    found = await body.json(FoundFile)
-    return await while_connected(request, context.backend.add_found(found.addition(gallery)))
+    found = await body.json(OwnFile)
+    return await while_connected(request, context.library.engine.ingest(found.request(gallery)))

@@ -2,6 +2,7 @@
 
 import asyncio
 from collections.abc import AsyncIterator, Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +10,7 @@ from fastapi import APIRouter, Request, Response
 from fastapi.responses import StreamingResponse
 from pydantic import BaseModel, ValidationError
 
+from cascade.common.updates import start_with_updates
 from cascade.errors import InputError, explain
 from cascade.gallery.searching.query_checks import check_query
 from cascade.queries import Query
@@ -44,10 +46,8 @@ async def search(request: Request, gallery: Gallery, body: RawBody, context: App
         result = await while_connected(request, _search(context, gallery, asked, path, uploaded))
         return Response(result.model_dump_json(), media_type=JSON)
 
-    rankings: asyncio.Queue[SearchResult | None] = asyncio.Queue()
-    work = _search(context, gallery, asked, path, uploaded, rankings.put_nowait)
-    task = await cleanup.enter_async_context(attended(request, work))
-    task.add_done_callback(lambda _: rankings.put_nowait(None))
+    task, rankings = start_with_updates(partial(_search, context, gallery, asked, path, uploaded))
+    await cleanup.enter_async_context(attended(request, task))
     # Until there is a ranking, a failure can still have its proper status.
     if (first := await rankings.get()) is None:
         return Response(_event("ranking", await outcome(task)), media_type=EVENT_STREAM)
@@ -87,7 +87,7 @@ async def _search(
     if path and asked.video_url is not None:
         await context.fetcher.download(asked.video_url, path, context.settings.limits.size("query_bytes"))
     video = path if uploaded or fetches else None
-    return await context.backend.search(query, video, gallery=gallery, on_ranking=on_ranking)
+    return await context.library.search(query, video, gallery=gallery, on_ranking=on_ranking)
 
 
 async def _events(

@@ -69,7 +69,7 @@ async def check_ready(context: AppContext) -> Health:
     """A search would work: the embedder, Milvus and the store answer."""
     try:
         async with asyncio.timeout(_READY_SECONDS):
-            await context.backend.check()
+            await context.library.check()
     except Exception as error:
         cause = str(error) or f"no answer within {_READY_SECONDS} s"
         log.warning("not ready: %s", cause)

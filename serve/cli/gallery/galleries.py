@@ -100,7 +100,7 @@ def drop(
         raise InputError("dropping a gallery cannot be undone; add --yes")
     if not yes:
         typer.confirm(f"Delete the gallery {printable(name)} for good?", abort=True, err=True)
-    asyncio.run(run_job(settings, "drop", name))
+    asyncio.run(run_job(settings, "drop", name, lambda backend: backend.drop(name)))
     if as_json:
         print_json({"dropped": name})
     else:
@@ -115,7 +115,8 @@ def repair(
     assignments: SetOption = None,
 ) -> None:
     """Rebuild a gallery's Milvus index from the store, with no model, and delete orphaned files."""
-    report = asyncio.run(run_job(load_settings(config, assignments), "repair", gallery))
+    settings = load_settings(config, assignments)
+    report = asyncio.run(run_job(settings, "repair", gallery, lambda backend: backend.repair(gallery)))
     if as_json:
         print_json(report)
     else:
@@ -135,7 +136,8 @@ def reindex(
     assignments: SetOption = None,
 ) -> None:
     """Embed a gallery again with the present profile and settings. An interrupted run goes on where it stopped."""
-    report = asyncio.run(run_job(load_settings(config, assignments, profile), "reindex", gallery))
+    settings = load_settings(config, assignments, profile)
+    report = asyncio.run(run_job(settings, "reindex", gallery, lambda backend: backend.reindex(gallery)))
     if as_json:
         print_json(report)
     elif report.finished:

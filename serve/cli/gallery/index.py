@@ -1,20 +1,19 @@
-"""`covrage index`."""
+"""`covrage index` and `import`."""
 
 import asyncio
-from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager
+from contextlib import ExitStack, suppress
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
+from pydantic import ValidationError
+from rich.progress import Progress
 
-from cascade.errors import CovrageError
-from cascade.files.discovery import SourceFile
+from cascade.errors import CovrageError, InputError, explain
 from cascade.format.names import check_gallery
-from cascade.settings import Settings
-from cascade.sync.destination import Destination
-from cascade.sync.indexing import OUTCOMES, Indexing, Options, Tally
-from covrage.problems import escaped
+from cascade.jobs.local import absolute
+from cascade.jobs.messages import ImportSource, ImportStatus
+from cascade.records import Indexed
 from serve.cli.backend import open_backend
 from serve.cli.common import (
     ConfigOption,
@@ -28,9 +27,22 @@ from serve.cli.common import (
     print_json,
     printable,
     progress,
+    read_json,
 )
+from serve.server_file import read_server_file
 
 app = typer.Typer()
+
+_COUNTS = ("added", "replaced", "updated", "unchanged", "moved", "removed", "missing")
+
+ReplaceOption = Annotated[bool, typer.Option("--replace", help="Overwrite an id that holds other content.")]
+PruneOption = Annotated[
+    bool, typer.Option("--prune", help="Also remove the videos from under these folders whose files are gone.")
+]
+ExcludeOption = Annotated[
+    list[str] | None, typer.Option(metavar="GLOB", help="Pass over names or paths like this. May be repeated.")
+]
+RehashOption = Annotated[bool, typer.Option("--rehash", help="Read every file, even if it looks unchanged.")]
 
 
 @app.command()
@@ -40,16 +52,12 @@ def index(
     locale: Annotated[
         str | None, typer.Option(help="How the table writes dates and numbers, such as en_US or de_DE.")
     ] = None,
-    replace: Annotated[bool, typer.Option("--replace", help="Overwrite an id that holds other content.")] = False,
+    replace: ReplaceOption = False,
     copy: Annotated[bool, typer.Option("--copy", help="Store the originals, not only where they are.")] = False,
-    prune: Annotated[
-        bool, typer.Option("--prune", help="Also remove the videos from under these folders whose files are gone.")
-    ] = False,
-    exclude: Annotated[
-        list[str] | None, typer.Option(metavar="GLOB", help="Pass over names or paths like this. May be repeated.")
-    ] = None,
+    prune: PruneOption = False,
+    exclude: ExcludeOption = None,
     prefix: Annotated[str, typer.Option(metavar="TEXT", help="Put this before each id.", show_default=False)] = "",
-    rehash: Annotated[bool, typer.Option("--rehash", help="Read every file, even if it looks unchanged.")] = False,
+    rehash: RehashOption = False,
     jobs: Annotated[int, typer.Option(min=1, max=256, help="How many videos to work on at once.")] = 4,
     gallery: GalleryOption = "default",
     as_json: JsonOption = False,
@@ -59,81 +67,146 @@ def index(
 ) -> None:
     """Add videos to a gallery. Unchanged files are skipped, and bad ones are listed at the end."""
     check_gallery(gallery)
-    settings, tally = load_settings(config, assignments, profile), Tally()
-    options = Options(replace, prune, rehash, exclude or (), prefix, jobs)
+    settings, display = load_settings(config, assignments, profile), _Display("Indexing")
+    report = Indexed()
 
-    async def run() -> None:
-        async with _destination(settings, gallery, copy) as destination:
-            indexing = Indexing(destination, settings, options, tally, _say)
-            videos = await indexing.plan(places)
-            await _run(indexing, len(videos), _read(metadata, videos, settings, locale) if metadata else {})
+    def show(so_far: Indexed) -> None:
+        nonlocal report
+        report = so_far
+        display.show(report.notes, report.done, report.total)
+
+    async def run() -> Indexed:
+        async with open_backend(settings) as backend:
+            return await backend.index(
+                places,
+                gallery=gallery,
+                metadata=metadata,
+                locale=locale,
+                replace=replace,
+                copy=copy,
+                prune=prune,
+                exclude=exclude or (),
+                prefix=prefix,
+                rehash=rehash,
+                concurrency=jobs,
+                on_progress=show,
+            )
 
     try:
-        asyncio.run(run())
+        with display:
+            report = asyncio.run(run())
     except (CovrageError, KeyboardInterrupt):
-        if tally.outcomes or tally.failed:
-            _list_failures(tally)
-            err.print(f"Stopped after {_summary(tally)}. The same command goes on from here.")
+        if report.done:
+            _list_failures(report)
+            err.print(f"Stopped after {_summary(report)}. The same command goes on from here.")
         raise
-    failed = _list_failures(tally)
-    if (missing := tally.outcomes["missing"]) and not prune:
-        err.print(f"Videos whose originals are no longer there: {missing}. --prune removes them.")
+    _list_failures(report)
+    if report.missing and not prune:
+        err.print(f"Videos whose originals are no longer there: {report.missing}. --prune removes them.")
     if as_json:
-        print_json({name: tally.outcomes[name] for name in OUTCOMES} | {"failed": failed})
+        print_json(report.model_dump(include={*_COUNTS, "failed"}))
     else:
-        out.print(f"{gallery}: {_summary(tally)}")
-    if failed:
+        out.print(f"{gallery}: {_summary(report)}")
+    if report.failed:
         raise typer.Exit(1)
 
 
-@asynccontextmanager
-async def _destination(settings: Settings, gallery: str, copy: bool) -> AsyncIterator[Destination]:
-    from covrage.uploading import ServerDestination
+@app.command("import")
+def import_videos(
+    places: Annotated[
+        list[str],
+        typer.Argument(metavar="SOURCE...", help="Files, folders or bucket prefixes; on a server, also URLs."),
+    ],
+    metadata: Annotated[str | None, typer.Option(metavar="JSON", help="Metadata for every video.")] = None,
+    replace: ReplaceOption = False,
+    link: Annotated[
+        bool, typer.Option("--link", help="Leave the originals where they are, and store no copy.")
+    ] = False,
+    prune: PruneOption = False,
+    exclude: ExcludeOption = None,
+    video_id: Annotated[
+        str | None, typer.Option("--id", help="A single file's id, or the folder to put before a folder's paths.")
+    ] = None,
+    rehash: RehashOption = False,
+    detach: Annotated[bool, typer.Option("--detach", help="Leave the import to the server, and print its id.")] = False,
+    gallery: GalleryOption = "default",
+    as_json: JsonOption = False,
+    profile: ProfileOption = None,
+    config: ConfigOption = None,
+    assignments: SetOption = None,
+) -> None:
+    """Add videos as a job that survives a restart. A server reads the sources itself. Ctrl-C cancels the job."""
+    settings, display = load_settings(config, assignments, profile), _Display("Importing")
+    if detach and not settings.server and not read_server_file(settings):
+        raise InputError("--detach needs a server to go on with the import: run `covrage serve`, or set COVRAGE_SERVER")
+    if not isinstance(values := read_json(metadata, "--metadata"), dict | None):
+        raise InputError("metadata must be a JSON object")
+    # A server elsewhere has other folders, so a path for it is sent as it was typed.
+    urls = places if settings.server else map(absolute, places)
+    try:
+        sources = [ImportSource(url=url, id=video_id, metadata=values) for url in urls]
+    except ValidationError as error:
+        raise InputError(explain(error)) from None
 
-    async with open_backend(settings) as backend:
-        if hasattr(backend, "destination"):
-            yield await backend.destination(gallery, copy=copy)
-        else:
-            yield ServerDestination(backend, gallery)
+    def show(status: ImportStatus) -> None:
+        display.show(status.notes, status.succeeded + status.failed, status.total, status.paused)
+
+    async def run() -> ImportStatus:
+        async with open_backend(settings, resumes=["import"]) as backend:
+            status = await backend.start_import(
+                sources, gallery=gallery, replace=replace, link=link, prune=prune, exclude=exclude or (), rehash=rehash
+            )
+            try:
+                return status if detach else await backend.wait_for_import(status.id, show)
+            except asyncio.CancelledError:
+                with suppress(CovrageError):
+                    await backend.cancel_import(status.id)
+                raise
+
+    with display:
+        show(status := asyncio.run(run()))
+    for failure in status.errors:
+        err.print(printable(f"failed: {failure.id or failure.url or gallery}: {failure.detail}"))
+    if as_json:
+        print_json(status)
+    elif detach:
+        out.print(status.id)
+    else:
+        out.print(f"{gallery}: {status.state}; {status.succeeded} in, {status.removed} removed, {status.failed} failed")
+    if status.errors or status.state == "cancelled":
+        raise typer.Exit(1)
 
 
-async def _run(indexing: Indexing, total: int, metadata: dict[str, dict[str, Any]]) -> None:
-    with progress() as bar:
-        task, done = bar.add_task("Indexing", total=total), 0
+class _Display(ExitStack):
+    """Prints each note once, and a progress bar from the moment that the files are counted."""
 
-        def advance() -> None:
-            nonlocal done
-            done += 1
-            bar.advance(task)
-            # A log shows no bar until the end.
-            if not err.is_terminal and done % max(10, total // 20) == 0:
-                err.print(f"Indexing {done}/{total}")
+    def __init__(self, title: str) -> None:
+        super().__init__()
+        self._title, self._notes_shown, self._done_shown = title, 0, 0
+        self._bar: Progress | None = None
 
-        await indexing.run(metadata, advance)
-
-
-def _read(file: Path, videos: list[SourceFile], settings: Settings, locale: str | None) -> dict[str, dict[str, Any]]:
-    from cascade.tables.metadata_file import read_metadata
-
-    metadata, unmatched = read_metadata(file, videos, settings.limits, locale)
-    if unmatched:
-        _say(f"Rows of {file} that name no video: {len(unmatched)}, from line {unmatched[0]}")
-    if len(metadata) < len(videos):
-        _say(f"Videos with no row in {file}: {len(videos) - len(metadata)}")
-    return metadata
-
-
-def _say(text: str) -> None:
-    err.print(printable(text))
+    def show(self, notes: list[str], done: int, total: int | None, paused: str | None = None) -> None:
+        for note in notes[self._notes_shown :]:
+            err.print(printable(note))
+        self._notes_shown = len(notes)
+        if total is None:
+            return
+        if self._bar is None:
+            self._bar = self.enter_context(progress())
+            self._bar.add_task(self._title, total=total)
+        title = f"Paused: {printable(paused)}" if paused else self._title
+        self._bar.update(self._bar.task_ids[0], completed=done, description=title)
+        # A log shows no bar until the end.
+        if not err.is_terminal and done - self._done_shown >= max(10, total // 20):
+            self._done_shown = done
+            err.print(f"{self._title} {done}/{total}")
 
 
-def _summary(tally: Tally) -> str:
-    counts = {name: tally.outcomes[name] for name in OUTCOMES} | {"failed": len(tally.failed)}
+def _summary(report: Indexed) -> str:
+    counts = report.model_dump(include={*_COUNTS}) | {"failed": len(report.failed)}
     return ", ".join(f"{count} {name}" for name, count in counts.items() if count)
 
 
-def _list_failures(tally: Tally) -> list[dict[str, str]]:
-    failed = sorted((escaped(video.id), escaped(str(error))) for video, error in tally.failed)
-    for video, error in failed:
-        _say(f"failed: {video}: {error}")
-    return [{"id": video, "error": error} for video, error in failed]
+def _list_failures(report: Indexed) -> None:
+    for problem in sorted(report.failed, key=lambda problem: problem.id):
+        err.print(printable(f"failed: {problem.id}: {problem.error}"))

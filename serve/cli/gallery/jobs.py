@@ -1,9 +1,9 @@
 """Runs a job to its end, on the local data or on a server, and shows how far it has come."""
 
 import asyncio
-from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager, suppress
-from typing import Any
+from collections.abc import Callable, Coroutine
+from contextlib import suppress
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from cascade.common.tasks import start
 from cascade.errors import CovrageError
@@ -12,12 +12,20 @@ from cascade.settings import Settings
 from serve.cli.backend import open_backend
 from serve.cli.common import printable, progress
 
+if TYPE_CHECKING:
+    from covrage.interface import Interface
+
+T = TypeVar("T")
+
 _TITLES = {"reindex": "Re-indexing", "repair": "Repairing", "drop": "Dropping"}
 
 
-async def run_job(settings: Settings, kind: GalleryJobKind, gallery: str) -> Any:
-    async with _opened(settings) as backend:
-        running = start(getattr(backend, kind)(gallery))
+async def run_job(
+    settings: Settings, kind: GalleryJobKind, gallery: str, call: Callable[["Interface"], Coroutine[Any, Any, T]]
+) -> T:
+    """`call` starts the job and waits for it."""
+    async with open_backend(settings) as backend:
+        running = start(call(backend))
         try:
             # Short work shows no bar.
             await asyncio.wait([running], timeout=0.5)
@@ -29,7 +37,7 @@ async def run_job(settings: Settings, kind: GalleryJobKind, gallery: str) -> Any
             await asyncio.wait([running])
 
 
-async def _show(backend: Any, kind: GalleryJobKind, gallery: str, running: asyncio.Task[Any]) -> None:
+async def _show(backend: "Interface", kind: GalleryJobKind, gallery: str, running: asyncio.Task[Any]) -> None:
     with progress() as bar:
         line = bar.add_task(_TITLES[kind], total=None)
         while not running.done():
@@ -39,18 +47,3 @@ async def _show(backend: Any, kind: GalleryJobKind, gallery: str, running: async
                 for job in [job for job in await backend.jobs(gallery) if job.kind == kind][:1]:
                     title = f"Paused: {printable(job.paused)}" if job.paused else _TITLES[kind]
                     bar.update(line, description=title, completed=job.done, total=job.total)
-
-
-@asynccontextmanager
-async def _opened(settings: Settings) -> AsyncIterator[Any]:
-    from covrage.client import AsyncClient
-
-    async with open_backend(settings) as backend:
-        if isinstance(backend, AsyncClient):
-            yield backend
-            return
-        from covrage.local import Local
-
-        local = Local(backend, None, resumes=())
-        async with local.runner.running():
-            yield local

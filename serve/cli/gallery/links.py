@@ -5,7 +5,6 @@ from typing import Annotated
 
 import typer
 
-from cascade.errors import InputError
 from covrage.messages import Links
 from serve.cli.backend import open_backend
 from serve.cli.common import (
@@ -35,8 +34,6 @@ def links(
 
     async def ask() -> Links:
         async with open_backend(load_settings(config, assignments)) as backend:
-            if not hasattr(backend, "links"):
-                raise InputError("links lead to a server: run `covrage serve`, or set COVRAGE_SERVER")
             return await backend.links(ids, gallery=gallery, seconds=seconds)
 
     signed = asyncio.run(ask())

@@ -1,0 +1,328 @@
+"""The one interface to galleries, as async methods and as blocking ones.
+
+`local.py` implements it in this process, and `client.py` over HTTP. The command line and the API call it too.
+"""
+
+import asyncio
+import os
+from abc import ABC, abstractmethod
+from collections.abc import AsyncGenerator, Callable, Mapping, Sequence
+from functools import partial
+from pathlib import Path
+from typing import Self, Unpack
+
+from pydantic import JsonValue
+
+from cascade.common.updates import start_with_updates
+from cascade.errors import InputError
+from cascade.footage import Frames, ViewName
+from cascade.format.names import check_gallery
+from cascade.jobs.messages import GalleryJobKind, JobStatus, JobSummary
+from cascade.queries import Query
+from cascade.records import (
+    Added,
+    GalleryInfo,
+    GalleryKeys,
+    Indexed,
+    Original,
+    Reindexed,
+    Repaired,
+    VideoInfo,
+    VideoPage,
+)
+from cascade.results import SearchResult
+from cascade.settings import Settings
+from cascade.sync.destination import Destination, Metadata
+from covrage.arguments import QueryFields, check_methods, import_request, listed, query_of
+from covrage.background import Background, blocking, blocking_stream
+from covrage.messages import ImportRequest, ImportSource, ImportStatus, ImportSummary, Links, ServerInfo
+
+File = Path | str
+OnRanking = Callable[[SearchResult], None]
+
+
+class Interface(ABC):
+    def __init_subclass__(cls) -> None:
+        check_methods(cls)
+
+    async def search(
+        self,
+        query: Query | str | None = None,
+        video: File | None = None,
+        *,
+        gallery: str = "default",
+        video_url: str | None = None,
+        on_ranking: OnRanking | None = None,
+        **fields: Unpack[QueryFields],
+    ) -> SearchResult:
+        """The final ranking for an edit or a `Query`, whose fields may also be given as keywords.
+
+        `video` is a source from outside the gallery. `on_ranking` is given each earlier ranking.
+        """
+        return await self._search(query_of(query, fields), video, gallery, video_url, on_ranking)
+
+    async def stream(
+        self,
+        query: Query | str | None = None,
+        video: File | None = None,
+        *,
+        gallery: str = "default",
+        video_url: str | None = None,
+        **fields: Unpack[QueryFields],
+    ) -> AsyncGenerator[SearchResult]:
+        """Each ranking as it comes, ending with the final one. Closing this stops the work."""
+        search, rankings = start_with_updates(partial(self._search, query_of(query, fields), video, gallery, video_url))
+        try:
+            while ranking := await rankings.get():
+                yield ranking
+            yield await search
+        finally:
+            search.cancel()
+            await asyncio.wait([search])
+
+    @abstractmethod
+    async def add(
+        self,
+        path: File,
+        video_id: str,
+        *,
+        gallery: str = "default",
+        metadata: Metadata | None = None,
+        replace: bool = False,
+        copy: bool | None = None,
+    ) -> Added:
+        """Returns once the video is searchable. Without `metadata`, what is stored is kept.
+
+        Local data links to the file, unless `copy` is set. A server always stores a copy.
+        """
+
+    async def index(
+        self,
+        places: File | Sequence[File],
+        *,
+        gallery: str = "default",
+        metadata: Metadata | File | None = None,
+        locale: str | None = None,
+        replace: bool = False,
+        copy: bool = False,
+        prune: bool = False,
+        exclude: Sequence[str] = (),
+        prefix: str = "",
+        rehash: bool = False,
+        concurrency: int = 4,
+        on_progress: Callable[[Indexed], None] | None = None,
+    ) -> Indexed:
+        """Adds the videos in files, folders and bucket prefixes that this machine can read, as `covrage index` does.
+
+        `metadata` is a table with a row for each video, or a dict for all of them. A file that fails is in the report's
+        `failed`, and does not stop the others. `on_progress` is given the report so far, whenever it changes.
+        """
+        from cascade.sync.indexing import Indexing, Options
+
+        check_gallery(gallery)
+        if concurrency < 1:
+            raise InputError("concurrency must be 1 or more")
+        given = metadata if metadata is None or isinstance(metadata, Mapping) else Path(metadata).expanduser()
+        options = Options(replace, prune, rehash, listed(exclude), prefix, concurrency, given, locale)
+        destination, settings = await self._destination(gallery, copy)
+        indexing = Indexing(destination, settings, options, on_progress or (lambda report: None))
+        return await indexing.run([os.fspath(place) for place in listed(places)])
+
+    @abstractmethod
+    async def video(self, video_id: str, *, gallery: str = "default") -> VideoInfo: ...
+
+    @abstractmethod
+    async def videos(
+        self,
+        *,
+        gallery: str = "default",
+        after: str | None = None,
+        limit: int = 100,
+        filter: dict[str, JsonValue] | None = None,
+        name: str = "",
+    ) -> VideoPage:
+        """A page of videos, in the order of their ids. `name` is text that an id must hold, in either case."""
+
+    @abstractmethod
+    async def metadata_keys(self, *, gallery: str = "default") -> GalleryKeys:
+        """The keys that a filter can use, with their common values."""
+
+    @abstractmethod
+    async def update_metadata(self, video_id: str, metadata: Metadata | None, *, gallery: str = "default") -> VideoInfo:
+        """Merges `metadata` into what the video has. A None removes its key, and None alone removes them all."""
+
+    @abstractmethod
+    async def remove(self, video_id: str, *, gallery: str = "default") -> None:
+        """A linked original stays where it is."""
+
+    @abstractmethod
+    async def galleries(self) -> list[GalleryInfo]: ...
+
+    @abstractmethod
+    async def gallery(self, name: str = "default") -> GalleryInfo: ...
+
+    @abstractmethod
+    async def drop(self, name: str) -> None:
+        """Deletes a gallery with all that it stores."""
+
+    @abstractmethod
+    async def repair(self, gallery: str = "default") -> Repaired:
+        """Makes Milvus agree with the store, and deletes orphaned files. It needs no model."""
+
+    @abstractmethod
+    async def reindex(self, gallery: str = "default") -> Reindexed:
+        """Embeds every video again. An interrupted run goes on where it stopped."""
+
+    @abstractmethod
+    async def thumbnail(self, clip_id: str, *, gallery: str = "default") -> bytes:
+        """A JPEG."""
+
+    @abstractmethod
+    async def links(self, ids: Sequence[str], *, gallery: str = "default", seconds: int = 900) -> Links:
+        """For each clip, URLs that a page can show for a while without a key. Only a server has them."""
+
+    @abstractmethod
+    async def frames(self, clip_id: str, stage: ViewName = "embed", *, gallery: str = "default") -> Frames:
+        """The exact pixels that a stage sees."""
+
+    @abstractmethod
+    async def download(
+        self, video_id: str, destination: File, *, gallery: str = "default", playable: bool = False
+    ) -> None:
+        """Saves the original, or the copy that browsers play. The file appears whole or not at all."""
+
+    @abstractmethod
+    async def save_clip(
+        self,
+        clip_id: str,
+        destination: File,
+        *,
+        gallery: str = "default",
+        start: float | None = None,
+        end: float | None = None,
+    ) -> None:
+        """Writes a clip as an MP4, whole or not at all. `start` and `end` go with a video's id."""
+
+    @abstractmethod
+    async def original(self, video_id: str, *, gallery: str = "default") -> Original:
+        """Where a video's file is, with its frame rate and timecode."""
+
+    async def start_import(
+        self,
+        sources: Sequence[ImportSource | str],
+        *,
+        gallery: str = "default",
+        replace: bool = False,
+        link: bool = False,
+        prune: bool = False,
+        exclude: Sequence[str] = (),
+        rehash: bool = False,
+    ) -> ImportStatus:
+        """As `index`, but in the background, and it stores copies unless `link` is set.
+
+        A server reads its own folders, and also URLs.
+        """
+        options = {"replace": replace, "link": link, "prune": prune, "exclude": listed(exclude), "rehash": rehash}
+        return await self._start_import(gallery, import_request(listed(sources), options))
+
+    @abstractmethod
+    async def import_status(self, import_id: str) -> ImportStatus: ...
+
+    async def wait_for_import(
+        self, import_id: str, on_progress: Callable[[ImportStatus], None] | None = None
+    ) -> ImportStatus:
+        while not (status := await self.import_status(import_id)).finished:
+            if on_progress:
+                on_progress(status)
+            await asyncio.sleep(0.5)
+        return status
+
+    @abstractmethod
+    async def cancel_import(self, import_id: str) -> ImportStatus: ...
+
+    @abstractmethod
+    async def imports(self, limit: int = 20) -> list[ImportSummary]:
+        """The newest first."""
+
+    @abstractmethod
+    async def start_job(self, kind: GalleryJobKind, gallery: str = "default") -> JobStatus:
+        """As `reindex`, `repair` or `drop`, without waiting for the end."""
+
+    @abstractmethod
+    async def job(self, job_id: str, *, gallery: str = "default") -> JobStatus: ...
+
+    @abstractmethod
+    async def cancel_job(self, job_id: str, *, gallery: str = "default") -> JobStatus: ...
+
+    @abstractmethod
+    async def jobs(self, gallery: str = "default") -> list[JobSummary]:
+        """The newest 20 and any older one that is unfinished, the newest first."""
+
+    @abstractmethod
+    async def info(self) -> ServerInfo: ...
+
+    @abstractmethod
+    async def check(self) -> None:
+        """Raises at once unless a search would work."""
+
+    @abstractmethod
+    async def _search(
+        self, query: Query, video: File | None, gallery: str, video_url: str | None, on_ranking: OnRanking | None
+    ) -> SearchResult: ...
+
+    @abstractmethod
+    async def _destination(self, gallery: str, copy: bool) -> tuple[Destination, Settings]:
+        """The gallery for `index` to fill, and the settings with which this machine reads folders and buckets."""
+
+    @abstractmethod
+    async def _start_import(self, gallery: str, request: ImportRequest) -> ImportStatus: ...
+
+
+check_methods(Interface)
+
+
+class BlockingInterface:
+    """The same methods for code that is not async. It is safe to share between threads, and works in a notebook."""
+
+    _background: Background
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        self._background.close()
+
+    stream = blocking_stream(Interface.stream)
+    search = blocking(Interface.search)
+    add = blocking(Interface.add)
+    index = blocking(Interface.index)
+    video = blocking(Interface.video)
+    videos = blocking(Interface.videos)
+    metadata_keys = blocking(Interface.metadata_keys)
+    update_metadata = blocking(Interface.update_metadata)
+    remove = blocking(Interface.remove)
+    galleries = blocking(Interface.galleries)
+    gallery = blocking(Interface.gallery)
+    drop = blocking(Interface.drop)
+    repair = blocking(Interface.repair)
+    reindex = blocking(Interface.reindex)
+    thumbnail = blocking(Interface.thumbnail)
+    links = blocking(Interface.links)
+    frames = blocking(Interface.frames)
+    download = blocking(Interface.download)
+    save_clip = blocking(Interface.save_clip)
+    original = blocking(Interface.original)
+    start_import = blocking(Interface.start_import)
+    import_status = blocking(Interface.import_status)
+    wait_for_import = blocking(Interface.wait_for_import)
+    cancel_import = blocking(Interface.cancel_import)
+    imports = blocking(Interface.imports)
+    start_job = blocking(Interface.start_job)
+    job = blocking(Interface.job)
+    cancel_job = blocking(Interface.cancel_job)
+    jobs = blocking(Interface.jobs)
+    info = blocking(Interface.info)
+    check = blocking(Interface.check)

@@ -1,0 +1,1 @@
+"""The service in one process, with no Ray: `covrage serve --ray none`."""
