@@ -1,4 +1,4 @@
-"""Does as one the calls that arrive while an earlier batch is at work. Nothing waits for a timer."""
+"""Batches the calls that arrive while the previous batch is running. No call waits for a timer."""
 
 import asyncio
 from collections.abc import Awaitable, Callable, Coroutine, Sequence
@@ -18,13 +18,13 @@ class Batcher(Generic[T, R]):
         work: Callable[[list[T]], Awaitable[Sequence[R]]],
         spawn: Callable[[Coroutine[Any, Any, None]], asyncio.Task[None]] = tasks.start,
     ) -> None:
-        """`work` gives a result for each item. If it raises, so does every call in the batch."""
+        """`work` returns one result for each item. If `work` raises, so does every call in the batch."""
         self._work, self._spawn = work, spawn
         self._waiting: list[tuple[T, asyncio.Future[R]]] = []
         self._draining: asyncio.Task[None] | None = None
 
     async def __call__(self, item: T) -> R:
-        """The work starts after this call, and goes on if the caller is cancelled."""
+        """Returns the item's result. Its batch starts after this call, and runs on if the caller is cancelled."""
         result: asyncio.Future[R] = asyncio.get_running_loop().create_future()
         result.add_done_callback(tasks.failed)
         self._waiting.append((item, result))

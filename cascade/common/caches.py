@@ -26,17 +26,17 @@ class LoadingCache(Generic[T]):
         if key not in self._loading:
             self.misses += 1
             self._loading[key] = asyncio.create_task(load())
-            self._loading[key].add_done_callback(lambda task: self._land(key, task))
-        # Others may be waiting for the same load.
+            self._loading[key].add_done_callback(lambda task: self._on_done(key, task))
+        # The shield keeps the load running for other callers if this one is cancelled.
         return await asyncio.shield(self._loading[key])
 
-    def _land(self, key: str, task: asyncio.Task[T]) -> None:
+    def _on_done(self, key: str, task: asyncio.Task[T]) -> None:
         del self._loading[key]
         if not failed(task):
             keep(self._ready, key, task.result())
 
 
 def keep(cache: LRUCache[Any, T], key: object, value: T) -> None:
-    """A value that is larger than the whole cache is passed over."""
+    """Stores the value, unless it is larger than the whole cache."""
     if cache.getsizeof(value) <= cache.maxsize:
         cache[key] = value

@@ -9,7 +9,7 @@ import re
 import unicodedata
 from contextlib import suppress
 
-# Each has a name, and a weight for how often files are in it.
+# Each code page has a display name, and a weight for how common it is.
 _PAGES = {
     "cp1252": ("Western European", 1.3),
     "cp1250": ("Central European", 1),
@@ -31,7 +31,7 @@ _PAGES = {
     "cp852": ("Central European", 0.5),
     "iso8859-2": ("Central European", 0.5),
 }
-# The letters beyond ASCII that can meet in one word: French, Iberian, Italian, Germanic, Nordic, Icelandic, Polish,
+# The non-ASCII letters of each alphabet, in this order: French, Iberian, Italian, Germanic, Nordic, Icelandic, Polish,
 # Czech and Slovak, Hungarian, Romanian, South Slavic, Turkish, Lithuanian, Latvian and Estonian.
 _ALPHABETS = (
     *("àâæçéèêëîïôœùûü", "áàâãçéêíñóôõúü", "àçéèíìïóòùú", "äéëïöüß", "åæéø", "åäéö", "áæðéíóöúýþ", "ąćęłńóśźż"),
@@ -45,7 +45,7 @@ _SAMPLE_BYTES = 20_000
 
 
 def guess(data: bytes) -> str | None:
-    """The codec's name, or None if no code page has all these bytes."""
+    """Returns the likeliest codec's name, or None if no code page can decode these bytes."""
     import chardet
 
     sample = data[:_SAMPLE_BYTES]
@@ -66,13 +66,13 @@ def describe(page: str) -> str:
 
 
 def _harmony(words: list[str]) -> float:
-    """Near 1 if one language has all the Latin letters."""
+    """Returns the largest share of the accented Latin letters that belongs to one alphabet."""
     latin = [letter for letter in "".join(words).lower() if "ß" <= letter <= "ž"]
     return (1 + max(sum(letter in alphabet for letter in latin) for alphabet in _ALPHABETS)) / (1 + len(latin))
 
 
 def _is_rare(word: str, page: str) -> bool:
-    """These two pages have a character for almost any two bytes, but older ones have all that is in daily use."""
+    """Whether the word is outside the page's everyday subset. gb18030 and cp949 decode almost any two bytes."""
     daily = {"gb18030": "gb2312", "cp949": "iso2022_kr"}.get(page)
     return daily is not None and word.encode(daily, "replace").decode(daily) != word
 
@@ -83,7 +83,7 @@ def _is_odd(word: str) -> bool:
     if scripts & {"?", "HALFWIDTH", "BOX"}:
         return True
     if any(unicodedata.east_asian_width(letter) in "WF" for letter in word):
-        # An accented letter and the one after it can make a character.
+        # Read in a double-byte page, an accented letter and the letter after it become one wide character.
         return len(beyond) == 1 and re.search("[a-z]", word) is not None
     if len(word) == 1 and not word.isalpha():
         return False

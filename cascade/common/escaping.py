@@ -2,5 +2,5 @@
 
 
 def escaped(text: str) -> str:
-    """A file name that is not UTF-8 can reach a message, and JSON could not hold it."""
+    """Escapes lone surrogates, which come from file names that are not UTF-8, and which JSON cannot hold."""
     return text.encode(errors="backslashreplace").decode()

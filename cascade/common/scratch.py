@@ -10,7 +10,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 _PREFIX = "covrage-scratch-"
-# An empty folder this young may not have been locked yet. Nothing is put into one before it is locked.
+# An empty folder this young may not be locked yet. A folder is always locked before it is filled.
 _YOUNG_SECONDS = 2
 
 

@@ -1,4 +1,4 @@
-"""Concurrency that leaves nothing running, and no error unread."""
+"""Runs coroutines concurrently, without leaking tasks or leaving exceptions unretrieved."""
 
 import asyncio
 from collections.abc import Awaitable, Callable, Coroutine, Iterable, Sized
@@ -9,7 +9,7 @@ R = TypeVar("R")
 
 
 async def each(work: Callable[[T], Awaitable[R]], items: Iterable[T], at_once: int = 16) -> list[R]:
-    """The results, in order. The first failure cancels the rest, waits for them, and is raised as it is."""
+    """Maps `work` over the items, in order. The first failure cancels the rest, awaits them, and is re-raised."""
     results: dict[int, R] = {}
     waiting = enumerate(items)
 
@@ -27,7 +27,7 @@ async def each(work: Callable[[T], Awaitable[R]], items: Iterable[T], at_once: i
 
 
 async def together(calls: Iterable[Awaitable[R]]) -> list[R]:
-    """All at once. The first failure cancels the rest, and does not wait for them."""
+    """Awaits all the calls at once. The first failure cancels the rest, and does not wait for them."""
     tasks = [asyncio.ensure_future(call) for call in calls]
     try:
         return await asyncio.gather(*tasks)
@@ -37,7 +37,7 @@ async def together(calls: Iterable[Awaitable[R]]) -> list[R]:
 
 
 def start(work: Coroutine[Any, Any, R], **options: Any) -> asyncio.Task[R]:
-    """A task that may fail with nobody waiting for it, which asyncio would otherwise log."""
+    """Starts a task whose failure asyncio does not log, even if nobody awaits it."""
     task = asyncio.create_task(work, **options)
     task.add_done_callback(failed)
     return task

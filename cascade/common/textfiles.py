@@ -1,4 +1,4 @@
-"""Text files as people save them."""
+"""Reads text files in whatever encoding they were saved, and writes them atomically."""
 
 import codecs
 import logging
@@ -48,7 +48,7 @@ def read_bytes(file: Path) -> bytes:
 
 
 def decode(file: Path, data: bytes) -> str:
-    """With every line end as a newline. What is not Unicode is read in a guessed code page, and that is logged."""
+    """Decodes the bytes, with all line ends as newlines. Non-Unicode text gets a guessed code page and a warning."""
     for signature, what in _NOT_TEXT.items():
         if data.startswith(signature):
             raise InputError(f"{file} is {what}")
@@ -67,18 +67,18 @@ def decode(file: Path, data: bytes) -> str:
     if "\0" in text:
         line = text.count("\n", 0, text.index("\0")) + 1
         raise InputError(f"{file}, line {line}: there is a NUL character, which does not belong in a text file")
-    # Files that were joined have a mark at the start of each part.
+    # Concatenated files have a byte order mark at the start of each part.
     return text.removeprefix("\ufeff").replace("\n\ufeff", "\n")
 
 
 def unfenced(text: str) -> str:
-    """Without the Markdown fence that it was copied with."""
+    """Removes a Markdown code fence around the text."""
     return _FENCE.sub(r"\1\2", text)
 
 
 def strict_json(text: str) -> str:
-    """Without the comments and trailing commas of JSON that was typed. The lines keep their numbers."""
-    return _JSON_EXTRA.sub(lambda found: "\n" * found[0].count("\n") or " " if found[1] else found[0], text)
+    """Removes comments and trailing commas from JSON, and keeps the line numbers."""
+    return _JSON_EXTRA.sub(lambda found: ("\n" * found[0].count("\n") or " ") if found[1] else found[0], text)
 
 
 @contextmanager
@@ -103,14 +103,14 @@ def _encoding(data: bytes) -> str:
     for mark, encoding in _MARKS:
         if data.startswith(mark):
             return encoding
-    # Without a mark, UTF-16 shows in the zero halves of its ASCII characters.
+    # Without a byte order mark, UTF-16 shows in the zero bytes of its ASCII characters.
     if re.match(rb"(?:[^\0]\0){2}", data):
         return "utf-16-le"
     return "utf-16-be" if re.match(rb"(?:\0[^\0]){2}", data) else "utf-8"
 
 
 def _from_code_page(file: Path, data: bytes) -> str | None:
-    """None if it is UTF-8 that is damaged, or no text at all."""
+    """Decodes the non-UTF-8 lines in a guessed code page. Returns None for damaged UTF-8 and for binary data."""
     lines = data.removeprefix(codecs.BOM_UTF8).splitlines(keepends=True)
     tried = {place: line.decode(errors="surrogateescape") for place, line in enumerate(lines) if not line.isascii()}
     legacy = [place for place, text in tried.items() if _BAD_BYTE.search(text)]
@@ -126,9 +126,9 @@ def _from_code_page(file: Path, data: bytes) -> str | None:
     pages = dict.fromkeys(legacy, page)
     texts = [line.decode(pages.get(place, "utf-8")) for place, line in enumerate(lines)]
     example = re.findall(r"[\w ]{0,15}[^\0-\x7f][\w ]{0,15}", texts[legacy[0]])[0].strip()
-    log.warning(
+    message = (
         "%s, line %d: this is not UTF-8, so the encoding was guessed: %s, which gives %r; if that is wrong, save the "
-        "file as UTF-8",
-        *(file, legacy[0] + 1, code_pages.describe(page), example),
+        "file as UTF-8"
     )
+    log.warning(message, file, legacy[0] + 1, code_pages.describe(page), example)
     return _LINE_END.sub("\n", "".join(texts))

@@ -1,4 +1,4 @@
-"""The kinds of URL, which hosts are this machine, and when a host wants to be asked again."""
+"""URL schemes, loopback hosts and the `Retry-After` header."""
 
 import ipaddress
 import re
@@ -17,7 +17,7 @@ def is_loopback(host: str) -> bool:
 
 
 def retry_after(header: str) -> float | None:
-    """The seconds that a `Retry-After` asks for, as a number or as a date."""
+    """Returns the seconds to wait for a `Retry-After` header, which holds a number or a date."""
     if re.fullmatch(r"[0-9]+(\.[0-9]+)?", header):
         return float(header)
     try:

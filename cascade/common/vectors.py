@@ -1,4 +1,4 @@
-"""The one check that every model's vectors pass, and whether two sets of them come from one model."""
+"""Normalises and compares embedding vectors."""
 
 from typing import Any
 
@@ -7,12 +7,12 @@ from numpy.typing import ArrayLike, NDArray
 
 from cascade.errors import ModelError
 
-# Another batch, GPU or number format stays above this.
+# One model's vectors keep a cosine above this across batches, GPUs and number formats.
 _SAME_MODEL = 0.995
 
 
 def unit(values: ArrayLike) -> NDArray[np.float32]:
-    """A vector, or each row of a matrix, at length 1. One that has no direction is a failure."""
+    """L2-normalises a vector, or each row of a matrix. Raises `ModelError` for an empty, zero or non-finite one."""
     vectors = np.asarray(values, dtype=np.float32)
     lengths = np.linalg.norm(vectors, axis=-1, keepdims=True) if vectors.ndim else np.zeros(1, np.float32)
     if vectors.size == 0 or not (np.isfinite(lengths).all() and lengths.all()):
@@ -22,7 +22,7 @@ def unit(values: ArrayLike) -> NDArray[np.float32]:
 
 
 def alike(first: Any, second: Any) -> bool:
-    """Whether two lists of vectors differ only by rounding. What is no such list is like nothing."""
+    """Whether two lists of vectors differ only by rounding. False if either is not a list of valid vectors."""
     try:
         ours, theirs = unit(first), unit(second)
     except (ModelError, ValueError, TypeError):

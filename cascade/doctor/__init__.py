@@ -22,9 +22,9 @@ async def examine(
     on_check: Callable[[Check], None] = lambda check: None,
     models: Family | None = None,
 ) -> list[Check]:
-    """Runs every check that applies to `roles`, by default all of the profile's. A failed one stops no other.
+    """Runs the checks of `roles`, by default all of the profile's. A failed check does not stop the others.
 
-    `models` loads the roles in place of their own families.
+    If `models` is given, it loads the roles instead of the profile's model families.
     """
     report, samples = Report(on_check), Samples()
     paths = {role: profile_of(settings).models[role].checks for role in _chosen(settings, roles)}
@@ -33,7 +33,7 @@ async def examine(
         path: pkgutil.resolve_name(path)(settings, samples, report) for path in dict.fromkeys(paths.values())
     }
 
-    # The models are held together, as in a search, to show that they fit.
+    # The models stay loaded together, as in a search, to show that they all fit in memory.
     async with AsyncExitStack() as loaded:
         for role, path in paths.items():
             if not await checkers[path].before_loading(role):

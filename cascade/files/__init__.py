@@ -1,1 +1,1 @@
-"""What users hand over: folders of videos, tables and metadata files."""
+"""Finds the user's video files, in folders and buckets, and links to them."""

@@ -9,7 +9,7 @@ from cascade.storage.store import is_bucket
 
 
 def uri_of(place: str) -> str:
-    """Of an absolute path or a bucket's URL. A URI can hold a name that is not valid Unicode."""
+    """Returns the URI of an absolute path or a bucket's URL. A URI can hold a name that is not valid Unicode."""
     return place if is_bucket(place) else plain_place(_file_uri(place))
 
 

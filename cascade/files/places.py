@@ -1,4 +1,4 @@
-"""What the three kinds of place (web, bucket, server folder) have in common."""
+"""Helpers for the places that videos are fetched from: web URLs, buckets and server folders."""
 
 import re
 from collections.abc import Iterator
@@ -9,17 +9,17 @@ from cascade.errors import ForbiddenError, InputError, NotFoundError, StorageErr
 
 
 class PassingFetchError(InputError):
-    """The caller's source failed in a way that may pass. It is no fault of this server."""
+    """Fetching the caller's source failed, perhaps only temporarily. This server is not at fault."""
 
 
 def scheme_of(place: str) -> str:
-    """Empty for a path."""
+    """Returns a URL's scheme in lower case, or an empty string for a path."""
     found = re.match(r"([A-Za-z][A-Za-z0-9+.-]*)://", place)
     return found[1].lower() if found else ""
 
 
 def shown(place: str) -> str:
-    """Without a URL's password and query, which may be secrets."""
+    """Removes a URL's password and query, which may be secrets."""
     place = re.sub(r"(?<=://)[^/?#]*@", "", place, count=1)
     return re.split(r"[?#]", place)[0] if scheme_of(place) in WEB_SCHEMES else place
 
@@ -30,7 +30,7 @@ def not_allowed(place: str) -> ForbiddenError:
 
 @contextmanager
 def callers_fault() -> Iterator[None]:
-    """A source that cannot be read does not mean that this server's own storage is down."""
+    """Turns storage errors into input errors: an unreadable source does not mean that our own store is down."""
     try:
         yield
     except NotFoundError as error:

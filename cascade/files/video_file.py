@@ -20,7 +20,7 @@ class VideoFile:
     path: Path
     size: int
     modified: int
-    """Nanoseconds."""
+    """The modification time, in nanoseconds."""
 
     @classmethod
     def at(cls, path: Path, max_bytes: int | None = None) -> Self:
@@ -40,7 +40,7 @@ class VideoFile:
                 digest.update(chunk := source.read(_CHUNK))
                 return len(chunk) == _CHUNK
 
-            # In steps, so that a deadline or Ctrl-C need not wait for gigabytes.
+            # Each chunk is its own thread call, so that a deadline or Ctrl-C need not wait for gigabytes.
             while await asyncio.to_thread(step):
                 pass
         return digest.hexdigest()

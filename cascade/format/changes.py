@@ -1,4 +1,4 @@
-"""How writers tell a running re-indexing what they have changed, and give way while it switches."""
+"""Lets writers tell a running re-indexing what they changed, and pauses them while it switches generations."""
 
 import asyncio
 import time
@@ -19,7 +19,7 @@ def notes_folder(generation: Generation) -> str:
 
 
 async def announce(records: RecordStore, generation: Generation, videos: Iterable[str]) -> Manifest:
-    """Call it after changing their records. If the manifest still names the generation, no switch loses the change."""
+    """Call this after writing the records. If the manifest still names the generation, no switch loses them."""
     manifest = await records.manifest(generation.gallery)
     if manifest.next is None or manifest.current.id != generation.id:
         return manifest
@@ -28,7 +28,7 @@ async def announce(records: RecordStore, generation: Generation, videos: Iterabl
 
 
 async def wait_for_switch(records: RecordStore, gallery: str) -> Manifest:
-    """Only so that the switch can come. It is safe without this, whatever the clocks say."""
+    """Waits while re-indexing has paused writes. The pause only lets it catch up; safety does not depend on clocks."""
     limit = time.monotonic() + _WRITERS_WAIT_SECONDS
     while ((manifest := await records.manifest(gallery)).writes_paused_until or 0) > time.time():
         if time.monotonic() > limit:

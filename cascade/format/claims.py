@@ -1,6 +1,6 @@
 """Notes in the store that say "this video is being changed".
 
-A claim keeps unfinished files from being swept, and one that outlives its writer says where to tidy up.
+A claim keeps unfinished files from being swept. If its writer dies, the claim tells recovery what to clean up.
 """
 
 import os
@@ -22,7 +22,7 @@ _held: set[str] = set()
 
 
 def _machine() -> str:
-    """Names the set of processes whose ids this one can look up. Containers can share a host name."""
+    """Identifies this host and PID namespace. The host name alone would not do, as containers can share one."""
     namespace = ""
     with suppress(OSError):
         namespace = str(Path("/proc/self/ns/pid").readlink())
@@ -30,7 +30,7 @@ def _machine() -> str:
 
 
 class Holder(Stored):
-    """A process at some work, which others may have to finish."""
+    """Identifies the process that is doing some work, so that others can tell when it has been abandoned."""
 
     token: Token = Field(default_factory=new_token)
     machine: str = Field(default_factory=_machine)
@@ -63,7 +63,7 @@ class Holder(Stored):
     def _process_lives(self) -> bool:
         try:
             process = psutil.Process(self.process)
-            # A process that began after the claim only has the same id. Start times are coarse.
+            # A process that started after the claim has only reused the id. Start times are coarse, hence the slack.
             return process.status() != psutil.STATUS_ZOMBIE and process.create_time() < self.time + 5
         except psutil.Error as error:
             return not isinstance(error, psutil.NoSuchProcess)
@@ -72,7 +72,7 @@ class Holder(Stored):
 class Claim(Holder):
     video: str
     content: Token | None = None
-    """The folder that it protects."""
+    """The content folder that the claim protects from being swept."""
     others: list[tuple[str, Token | None]] = []
     """In the claim of a batch, the further videos and their folders."""
 
@@ -86,7 +86,7 @@ class Claim(Holder):
         return f"{generation.folder}/claims/{name}.{self.token}"
 
     def singles(self) -> list["Claim"]:
-        """A claim for each of its videos, of the same writer."""
+        """Splits the claim into one claim for each video, all with the same writer."""
         videos = [(self.video, self.content), *self.others]
         return [self.model_copy(update={"video": video, "content": content, "others": []}) for video, content in videos]
 
@@ -104,7 +104,7 @@ async def read_claims(store: Store, generation: Generation) -> list[Claim]:
 
 
 async def read_others_claims(store: Store, generation: Generation) -> list[Claim]:
-    """Without those that this process is at work on, which are known by their keys."""
+    """Reads the claims that this process does not hold. Its own are skipped by the token in their keys."""
     return await _read(store, [key for key in await claim_keys(store, generation) if key.split(".")[-1] not in _held])
 
 
@@ -112,7 +112,8 @@ async def _read(store: Store, keys: list[str]) -> list[Claim]:
     claims = []
     for key, stored in zip(keys, await each(store.read, keys), strict=True):
         with suppress(DamageError):
-            claims += [Claim.decode(stored.data, key)] if stored else []
+            if stored:
+                claims.append(Claim.decode(stored.data, key))
     return claims
 
 
@@ -127,7 +128,7 @@ async def sweep(store: Store, generation: Generation, video_digest: str, ignorin
 
 
 async def sweep_all(store: Store, generation: Generation, video_digests: Sequence[str]) -> int:
-    """As `sweep`, with one look at the claims. A video with a damaged record is left alone."""
+    """Sweeps several videos with one listing of the claims. A video with a damaged record is left alone."""
     contents = await each(store.folders, [f"{generation.folder}/content/{it}" for it in video_digests])
     claimed = await _claimed(store, generation, None)
 
@@ -157,15 +158,15 @@ async def _sweep(
 
 
 async def release(store: Store, generation: Generation, claim: Claim, claims_to_release: Sequence[Claim] = ()) -> None:
-    """Ends a claim. The sweep comes first, so that a kill in between leaves the claim to ask for it again.
+    """Sweeps a claim's videos and then deletes it, so that after a kill in between, recovery sweeps again.
 
-    `claims_to_release` are writers' claims, which end with it, for new videos that can have left nothing to sweep.
+    `claims_to_release` are deleted too. They are writers' claims for new videos, which leave nothing to sweep.
     """
     stored = {(single.video, single.content) for single in claims_to_release}
     videos = {single.video for single in claim.singles() if (single.video, single.content) not in stored}
 
     async def sweep_one(video: str) -> None:
-        # Sweeping needs the record, so the folder of a damaged one stays until it is removed.
+        # Sweeping needs the record, so a video with a damaged record keeps its folders until it is removed.
         with suppress(DamageError):
             await sweep(store, generation, digest(video), ignoring=claim)
 

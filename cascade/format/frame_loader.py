@@ -16,7 +16,7 @@ _ENTRY_BYTES = 512
 
 
 class StoreLoader:
-    """A clip's folder never changes, so nothing cached can go stale."""
+    """Loads frames and features from the store. A clip's folder never changes, so the cache cannot go stale."""
 
     def __init__(self, store: Store, cache_bytes: int) -> None:
         self._store = store

@@ -45,11 +45,11 @@ class Stored(BaseModel):
 
 
 class DamageError(StorageError):
-    """The store answers, but what it holds cannot be used."""
+    """The store is reachable, but an object in it is damaged."""
 
 
 class SupersededError(ConflictError):
-    """The gallery has another generation by now."""
+    """The gallery has been re-indexed or recreated, so this generation is no longer current."""
 
 
 class LostIndexError(StorageError):
@@ -57,7 +57,7 @@ class LostIndexError(StorageError):
 
 
 class Recipe(Stored):
-    """All that shapes a gallery's vectors and frames."""
+    """Everything that shapes a gallery's vectors and frames."""
 
     profile: str
     dimension: int
@@ -117,17 +117,17 @@ class Manifest(Stored):
     format: int = FORMAT
     current: Generation
     ready: bool = False
-    """False until Milvus has had a collection for it."""
+    """False until the current generation's collection has been created in Milvus."""
     next: Generation | None = None
-    """What an unfinished re-indexing is building."""
+    """The generation that an unfinished re-indexing is building."""
     switch_token: Token | None = Field(default=None, alias="quiet")
-    """Set by re-indexing before it catches up, and changed by any write, which tells it to look again."""
+    """Re-indexing sets this before it catches up. Any write changes it, so that re-indexing catches up again."""
     writes_paused_until: float | None = Field(default=None, alias="closing")
     """Until this time, new writes wait, so that re-indexing can catch up with them and switch."""
 
 
 class Link(Stored):
-    """Where an original lives that was not copied."""
+    """The location of an original that was not copied into the store."""
 
     place: str
     """A file: URI or a bucket's URL."""
@@ -144,21 +144,21 @@ class Link(Stored):
 
 
 class Origin(Stored):
-    """Where a video was found, and what changes whenever the file there does."""
+    """Where a video was found, and a stamp (an ETag or a modification time) that changes when the file does."""
 
     place: str = ""
     stamp: str = ""
 
 
 class Record(Stored):
-    """One video. Writing it is what adds the video, so it comes after all that it names."""
+    """One video. Writing the record adds the video, so it is written after all the files that it names."""
 
     format: int = FORMAT
     id: str
     revision: Token = Field(default_factory=new_token)
-    """New with every change."""
+    """A random token that is replaced at every change."""
     content: Token
-    """Names the folder with its clips."""
+    """The name of the folder that holds the video's clips."""
     sha256: str
     size: int
     duration: float
@@ -189,7 +189,7 @@ class Record(Stored):
 
 
 def plain_place(place: str) -> str:
-    """A file: URI without `..`, so that one file has one place."""
+    """Removes `.` and `..` from a file: URI, so that one file has one URI."""
     return "file://" + posixpath.normpath(place[7:]) if place.startswith("file:///") and "/." in place else place
 
 

@@ -22,11 +22,11 @@ from cascade.settings.limits import Limits
 Scalar = str | int | float | bool | None
 
 ORDERED_BYTES = 128
-"""How much of a text takes part in ranges."""
+"""How many leading bytes of a text count in a range filter."""
 BUILT_IN_KEYS = ("$folder", "$duration", "$width", "$height", "$recorded")
-"""What any video can be filtered by."""
+"""The keys by which any video can be filtered."""
 BUILT_IN = "\ud800"
-"""Begins the path of a built-in key. A user's key may begin with `$` too, but cannot hold half of a surrogate pair."""
+"""The prefix of a built-in key's path. A user's key may begin with `$` too, but cannot hold a lone surrogate."""
 _MAX_DEPTH = 32
 # Milvus holds at most 64 KiB in a text or JSON field.
 MAX_FIELD_BYTES = 65_000
@@ -48,7 +48,7 @@ def as_text(metadata: Mapping[str, Any], *, sort_keys: bool = False) -> str:
 
 
 def facets(metadata: Mapping[str, Any], built_in: Mapping[str, Any] | None = None) -> dict[str, int | str]:
-    """`built_in` has the values of those `BUILT_IN_KEYS` that are known."""
+    """Returns the facets that Milvus filters on. `built_in` has the known values of `BUILT_IN_KEYS`."""
     found: dict[str, int | str] = {}
     ordered: dict[tuple[str, str], list[str]] = {}
     for path, value in chain(values_by_path(metadata), _members(built_in or {}, BUILT_IN, 0)):
@@ -82,7 +82,7 @@ def equal(path: str, value: Scalar) -> str:
 
 
 def extremes(path: str, like: str | float) -> tuple[str, str]:
-    """The facets with a key's lowest text or number, and with its highest if that is another."""
+    """Names the facets for a key's lowest and highest value of the type of `like`. An equal highest is not stored."""
     return _extremes(path, "text" if isinstance(like, str) else "number")
 
 
@@ -104,7 +104,7 @@ def ordinal(value: str | float) -> str:
 
 
 def from_ordinal(text: str, like: str | float) -> str | float:
-    """The short text, or the small number, that has this ordinal."""
+    """Inverts `ordinal`, for a short text or a small number. `like` gives the type."""
     if isinstance(like, str):
         return bytes.fromhex(text[1:]).decode(errors="ignore")
     bits = int(text[:16], 16)
@@ -145,5 +145,5 @@ def _values(path: str, value: Any, depth: int) -> Iterator[tuple[str, Any]]:
 
 
 def _facet(*parts: Scalar) -> str:
-    # 55 bits, after a letter that no field of the collection begins with.
+    # The name has 55 bits of the digest, after a letter that no field of the collection begins with.
     return "F" + base64.b32encode(hashlib.sha256(json.dumps(parts).encode()).digest()[:10]).decode()[:11]

@@ -1,4 +1,4 @@
-"""Gallery names, video ids and clip ids. An id never becomes part of a path or an expression as it is."""
+"""Checks gallery names and video ids, and builds clip ids. A raw id never goes into a path or an expression."""
 
 import re
 

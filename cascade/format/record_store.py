@@ -1,4 +1,4 @@
-"""Reads and writes manifests and records, which are the truth about galleries."""
+"""Reads and writes manifests and records, which are the source of truth about galleries."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -18,7 +18,7 @@ from cascade.storage.store import Store, Tag, name_pages
 
 @dataclass(frozen=True)
 class Entry:
-    """What an id holds now. `tag` lets a write succeed only if that is still so."""
+    """The record under a video id, if any. With `tag`, a write succeeds only if the record has not changed since."""
 
     record: Record | None
     tag: Tag | None
@@ -41,7 +41,7 @@ class RecordStore:
         return (await self.manifest(gallery)).current
 
     async def current_shared(self, gallery: str) -> Generation:
-        """As `current`, but callers that come together share one read, which starts after they have come."""
+        """Like `current`, but concurrent callers share one read, which starts after all of them have called."""
 
         async def read(callers: list[None]) -> list[Generation]:
             return [await self.current(gallery)] * len(callers)
@@ -49,7 +49,7 @@ class RecordStore:
         return await self._readers.setdefault(gallery, Batcher(read))(None)
 
     async def change_manifest(self, gallery: str, change: Callable[[Manifest], dict[str, object]]) -> Manifest:
-        """Sets the fields that `change` gives, as one step against all other writers."""
+        """Atomically sets the fields that `change` returns, and retries if another writer came first."""
         while True:
             manifest, tag = await self._manifest(gallery)
             changed = manifest.model_copy(update=change(manifest))
@@ -70,7 +70,7 @@ class RecordStore:
         raise NotFoundError(f"the gallery {generation.gallery} has no video {video!r}")
 
     async def page(self, generation: Generation, names: list[str], problems: list[Problem]) -> list[Record]:
-        """Those of these files that can be read. `problems` is given what is wrong with the others."""
+        """Reads the records with these file names. Each damaged record is appended to `problems` instead."""
 
         async def read(name: str) -> Record | None:
             try:
@@ -82,14 +82,14 @@ class RecordStore:
         return [record for record in await each(read, names) if record]
 
     async def records(self, generation: Generation) -> tuple[list[Record], list[Problem]]:
-        """All at once, by id."""
+        """Returns all the records, sorted by id, and a problem for each damaged one."""
         problems: list[Problem] = []
         pages = name_pages(self.store, f"{generation.folder}/videos")
         records = [record async for names in pages for record in await self.page(generation, names, problems)]
         return sorted(records, key=lambda record: record.id), problems
 
     async def vectors(self, generation: Generation, record: Record) -> Vector:
-        """A row for each clip."""
+        """Returns the video's stored vectors, a row for each clip."""
         stored = await self.store.read(generation.vectors_key(record))
         shape = len(record.clips), generation.recipe.dimension
         if stored is None or len(stored.data) != 4 * shape[0] * shape[1]:
@@ -106,6 +106,6 @@ class RecordStore:
             raise NotFoundError(f"there is no gallery named {gallery}; indexing a video creates it")
         manifest = Manifest.decode(stored.data, manifest_key(gallery))
         if manifest.current.gallery != gallery:
-            # As on a disk that ignores letter case, or after the folder was renamed.
+            # This happens on a disk that ignores letter case, or after the folder was renamed.
             raise ConflictError(f"the store's folder for {gallery} holds the gallery {manifest.current.gallery}")
         return manifest, stored.tag
