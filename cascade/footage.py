@@ -68,7 +68,7 @@ class Footage:
     clip: str
     """The clip's id; empty for a source from outside the gallery."""
     key: str
-    """Never names two different sets of pixels: the clip's folder in the store, or else a digest of `pack`."""
+    """Identifies the pixels: the clip's folder in the store, or else a digest of `pack`."""
     view: View
     pack: bytes | None = field(default=None, repr=False, compare=False)
     """The frame pack itself, for a clip that is not in the store."""
@@ -97,4 +97,4 @@ class FrameLoader(Protocol):
         """The frames, with timestamps drawn if the view asks for them."""
 
     async def features(self, footage: Footage) -> bytes | None:
-        """What the embedder kept about this clip at ingestion, if anything."""
+        """Returns the features that the embedder stored with this clip at ingestion, if any."""

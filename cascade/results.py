@@ -44,7 +44,7 @@ class Hit(Answer):
 
 
 class Gate(Answer):
-    """One routing decision: `value` `comparison` `threshold` is `holds`."""
+    """One routing decision. `holds` says whether `value` compares with `threshold` as `comparison` asks."""
 
     name: GateName
     value: float
@@ -78,13 +78,13 @@ class Trace(Answer):
     pool: int = 0
     """How many of the leading clips have a reranker's score."""
     extra_pages: int = 0
-    """The pages of candidates that this took, after the first."""
+    """The pages of candidates that the reranker scored after the first."""
     grounded: bool = False
     """The reranker saw the source."""
     decomposed: Literal["early", "late"] | None = None
     """The route that gave a usable description."""
     description: str | None = None
-    """Its text, also if the pass that used it failed."""
+    """The description's text, even if the rerank pass that used it failed."""
     checked: list[str] = []
     """The clips that the verifier's in-order scan reached."""
     accepted: str | None = None
@@ -107,7 +107,7 @@ class SearchResult(Answer):
     results: list[Hit]
     trace: Trace
     warnings: list[str] = []
-    """What may be misread: a filter's key that no video has, or an edit's script. Only in the final ranking."""
+    """Likely mistakes: a filter's key that no video has, or an edit that the model cannot read. Final ranking only."""
     weak: bool = False
     """Even the best hit is a weak match. `cpu` and `siglip` judge any words, and `lite` a search by text alone."""
     more: bool = False

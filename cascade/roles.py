@@ -16,20 +16,20 @@ from cascade.footage import Footage, Images, View
 
 Vector = NDArray[np.float32]
 SOURCE = "found_at"
-"""The key of a fingerprint that says where the model came from. It is remembered, and not compared."""
+"""The fingerprint key that says where the model came from. A gallery stores it, but never compares it."""
 PROBES = "probes"
 """The key of a fingerprint that holds a server's vectors for fixed inputs. They may differ by rounding."""
 CONTEXT = "context_seconds"
-"""The key of a fingerprint that makes its embedder a `ContextEmbedder`. Clips this near in time are neighbours."""
+"""An embedder with this fingerprint key is a `ContextEmbedder`. Clips within so many seconds are neighbours."""
 
 
 @dataclass(frozen=True)
 class Space:
-    """Where an embedder's gallery vectors live."""
+    """The vector space of an embedder."""
 
     dimension: int
     fingerprint: dict[str, JsonValue]
-    """All on the model's side that shapes them: model, revision, instruction, token layout."""
+    """Everything about the model that shapes its vectors: weights, revision, instruction and token layout."""
 
 
 @dataclass(frozen=True)
@@ -80,12 +80,12 @@ class Index(Protocol):
 
 class Prober(Protocol):
     async def probe(self, images: Images) -> Vector:
-        """One unit vector a picture, as rows. Only their cosines to each other are used."""
+        """Returns a unit vector for each picture, as rows. Only their cosines to each other are used."""
 
 
 class QueryEmbedder(Protocol):
     async def embed_query(self, source: Footage | None, text: str | None) -> Vector:
-        """At least one of the two is given."""
+        """Embeds a query, which has a source, a text or both."""
 
 
 class Embedder(QueryEmbedder, Prober, Protocol):
@@ -96,7 +96,7 @@ class Embedder(QueryEmbedder, Prober, Protocol):
 
 class ContextEmbedder(Embedder, Protocol):
     async def add_context(self, clip: Embedding, neighbours: Sequence[Neighbour]) -> Embedding:
-        """What is stored for a clip, given what `embed_clip` made of it and of the clips around it."""
+        """Returns the embedding to store, given the results of `embed_clip` for the clip and its neighbours."""
 
 
 class MatchJudge(Protocol):

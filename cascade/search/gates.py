@@ -14,7 +14,7 @@ _WORD = re.compile(r"[A-Za-z0-9']+")
 class Decision:
     opens: bool
     gates: tuple[Gate, ...] = ()
-    """The comparisons behind it; none when a switch decided."""
+    """The comparisons behind the decision. There are none if a switch decided."""
 
     @classmethod
     def all_of(cls, *gates: Gate) -> "Decision":

@@ -1,4 +1,4 @@
-"""Warns of an edit that an English-only model cannot read. It still answers, with unrelated clips."""
+"""Warns of an edit that an English-only model cannot read. The search still answers, but with unrelated clips."""
 
 import unicodedata
 
@@ -17,5 +17,5 @@ def edit_warnings(edit: str | None, profile: str) -> list[str]:
 
 
 def _is_latin(letter: str) -> bool:
-    # Before Greek come also the signs that count as letters, such as those for micro and for ordinals.
+    # The code points below Greek include signs that count as letters, such as micro and the ordinal marks.
     return letter < "\u0370" or unicodedata.name(letter, "").startswith("LATIN")

@@ -4,7 +4,7 @@ from typing import Protocol
 
 
 class Lookahead(Protocol):
-    """The page or verdict that is needed next takes the first place, and starts even if there is none."""
+    """Says how much work may start now. The page or verdict needed next counts too, and starts even with no room."""
 
     def pages(self, scored: int) -> int:
         """About how many pages there is room for now, when `scored` pages of this pass are done."""

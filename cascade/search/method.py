@@ -20,7 +20,7 @@ async def search(
     lookahead: Lookahead | None = None,
     on_ranking: Callable[[SearchResult], None] | None = None,
 ) -> SearchResult:
-    """The final ranking, or at the deadline, the best so far. `on_ranking` is given each earlier one."""
+    """Returns the final ranking or, at the deadline, the best so far. `on_ranking` receives each earlier one."""
     progress = Progress(job.new_trace(), job.top, on_ranking)
     steps = Steps(job, index, models, lookahead or NoLookahead(), progress)
     try:

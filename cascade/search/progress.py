@@ -18,11 +18,11 @@ class Progress:
         self.stage: Stage = "embed"
         self.has_ranking = False
         self.candidates: Sequence[Candidate] = ()
-        """In embedding order."""
+        """The index's results, in embedding order."""
         self.head: list[Candidate] = []
         """The scored candidates, best first."""
         self.scores: list[float] = []
-        """The head's scores."""
+        """The scores of `head`, in its order."""
         self.weak = False
         self._verdicts: dict[str, Verdict] = {}
         self._top = top
@@ -36,7 +36,7 @@ class Progress:
 
     @property
     def first(self) -> Candidate | None:
-        """Before any verdict."""
+        """The leading candidate, ignoring any verdict."""
         return next(iter(self.head or self.candidates), None)
 
     def found(self, candidates: Sequence[Candidate]) -> None:

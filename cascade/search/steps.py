@@ -72,7 +72,7 @@ class Steps:
         self.can_verify = models.verifier is not None and job.source is not None
 
     async def embed_and_search(self, text: str | None) -> None:
-        """Raises on failure: there is no earlier order to fall back on."""
+        """Embeds the query and searches the index. A failure is raised, as there is no earlier order to keep."""
         with self._progress.waiting_for("embed"):
             vector = await self._embed(text)
         count = max(self._job.top, self._job.policy.max_pool, 2) if self.can_refine else self._job.top
@@ -96,7 +96,7 @@ class Steps:
         return description
 
     async def rerank(self, text: str) -> bool:
-        """One pass, a page at a time until a score is confident. False if a needed score is missing."""
+        """Scores a page at a time until a score is confident. Returns False if a needed score is missing."""
         policy = self._job.policy
         pool = self._progress.candidates[: policy.max_pool]
         pages = [pool[first : first + policy.page_size] for first in range(0, len(pool), policy.page_size)]
@@ -132,7 +132,7 @@ class Steps:
                     return
 
     async def judge_first_hit(self, edit: str) -> None:
-        """A verifier's yes needs no second opinion."""
+        """Asks the judge whether the first hit is a weak match, unless the verifier has accepted a hit."""
         first, judge = self._progress.first, self._models.judge
         if judge is None or first is None or self._progress.trace.accepted is not None:
             return
@@ -168,7 +168,7 @@ class Steps:
         return await self._models.describer.describe(await self._job.source.footage(self._job.frames.describe), edit)
 
     def _start_pages(self, text: str, pages: Sequence[Sequence[Candidate]], needed: int) -> None:
-        """In rounds, as pages that start together can share their calls. A short last round is not worth its wait."""
+        """Starts pages in equal rounds, as pages that start together share calls, and a short round wastes a wait."""
         # A description can equal the edit, and no pair is scored twice.
         if (text, needed) in self._pages:
             return

@@ -13,7 +13,7 @@ from cascade.errors import SettingsError
 
 
 def _split(given: Any) -> Any:
-    """A variable or a Kubernetes Secret holds a list as one text."""
+    """Splits a text at commas and line ends, since a variable or a Kubernetes Secret holds a list as one text."""
     return [part.strip() for part in re.split(r"[,\r\n]", given) if part.strip()] if isinstance(given, str) else given
 
 
@@ -41,7 +41,7 @@ def _usable_galleries(name: str) -> str:
 
 
 def _usable_origin(origin: str) -> str:
-    """As a browser writes it."""
+    """Checks an origin, and returns it as a browser writes it: in lower case and without a default port."""
     found = re.fullmatch(r"(https?)://([a-z0-9._-]+|\[[0-9a-f:]+\])(:[0-9]{1,5})?/?", origin.lower())
     if not found:
         raise ValueError("must be like https://app.example.com or http://localhost:3000, with no path or wildcard")

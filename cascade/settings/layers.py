@@ -20,7 +20,7 @@ log = logging.getLogger(__name__)
 PREFIX = "COVRAGE_"
 FILE_VARIABLE = "COVRAGE_CONFIG"
 _ABSENT = object()
-# A line up to its value, where a no-break space from a web page cannot be meant.
+# Matches a line up to its value. A no-break space there comes from a web page, and is never intended.
 _KEY_PART = re.compile(r"""^[^\S\n]*(?:["']?[\w.-]+["']?[^\S\n]*[:=][^\S\n]*)?""", re.MULTILINE)
 
 Model = TypeVar("Model", bound=BaseModel)
@@ -53,7 +53,7 @@ def merge(base: Mapping[str, Any], over: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def nest(path: list[str], text: str) -> dict[str, Any]:
-    """`["milvus", "uri"], "x"` as `{"milvus": {"uri": "x"}}`. Text that opens with a bracket is JSON if it parses."""
+    """Turns `["milvus", "uri"], "x"` into `{"milvus": {"uri": "x"}}`. Text in brackets is JSON if it parses."""
     value: Any = text
     if text.lstrip().startswith(("[", "{")):
         try:
@@ -66,7 +66,7 @@ def nest(path: list[str], text: str) -> dict[str, Any]:
 
 
 def read_file(file: Path) -> dict[str, Any]:
-    """YAML, or by the name's ending, TOML or JSON."""
+    """Reads a YAML file, or a TOML or JSON file if its extension says so."""
     return _parse(file, _read(file))
 
 
@@ -130,7 +130,7 @@ def _at(values: Any, path: list[str]) -> Any:
 
 
 def _line_of(text: str, path: list[str]) -> int:
-    """Finds each key after the one before, which works in all three formats; their parsers keep no positions."""
+    """Returns a setting's line, by searching for each key after the one before. The parsers keep no positions."""
     text, position = re.sub(r"(?m)(^|\s)#.*", r"\1", text), 0
     for key in path:
         if found := re.compile(rf"(?<![\w-]){re.escape(key)}[\"']?\s*[:=.\]]").search(text, position):

@@ -8,7 +8,7 @@ from cascade.common.schema import Strict
 
 
 class SizeLimit(int):
-    """A number of bytes that knows its setting, for a refusal to name."""
+    """A number of bytes that carries its setting's name, for error messages."""
 
     setting: str
 

@@ -17,12 +17,12 @@ _ROLE_OF_STAGE: dict[Stage, Role] = {"rerank": "reranker", "describe": "generato
 
 @dataclass(frozen=True)
 class Model:
-    """What can fill a role."""
+    """A model that can fill one or more roles."""
 
     family: str
-    """The import path of the `Family` that loads it and gives its identity."""
+    """The import path of the `Family` that loads the model and gives its identity."""
     checks: str = "cascade.models.checking:Checks"
-    """The import path of the class that the doctor examines it with."""
+    """The import path of the class with the doctor's checks for the model."""
     gates: Mapping[Role, Mapping[str, Any]] = field(default_factory=dict)
     """For each role, the thresholds that suit this model's scores better than the paper's do."""
     needs_gpu: bool = False
@@ -30,14 +30,14 @@ class Model:
     weak_text: float | None = None
     """The default of `weak.text`, where one has been measured."""
     judges_matches: bool = False
-    """Its embedder is a `MatchJudge`, which says when the first hit is weak."""
+    """Whether the embedder is a `MatchJudge`, which says when the first hit is weak."""
     section: str | None = None
     """The section of the settings whose `model` names its checkpoint. A gallery remembers that name."""
     download: str | None = None
     """About how much its first run downloads."""
 
     def replaced_by(self, family: str) -> "Model":
-        """A user's family takes this model's place, and so keeps its thresholds and its GPUs."""
+        """Returns an entry for a user's family that replaces this model, with the same thresholds and need of a GPU."""
         return Model(family, gates=self.gates, needs_gpu=self.needs_gpu, weak_text=self.weak_text)
 
 
@@ -67,7 +67,7 @@ QUANTISED_SIGLIP = Model(
 )
 QWEN = Model("cascade.models.qwen", "cascade.models.qwen.checks:QwenChecks", needs_gpu=True)
 SERVER = Model("cascade.models.servers", "cascade.models.servers.checks:ServerChecks")
-"""Whatever the role's server under `remote` answers with."""
+"""The model on the role's server under `remote`, whichever that is."""
 
 
 @dataclass(frozen=True)
@@ -96,7 +96,7 @@ class Profile:
 
     @property
     def policy(self) -> PolicyName:
-        """Without a description of the result, only the source can tell a reranker what the edit leaves alone."""
+        """The default policy. With no generator, only the source tells a reranker what the edit leaves alone."""
         return "grounded" if "reranker" in self.models and "generator" not in self.models else "paper"
 
     @property

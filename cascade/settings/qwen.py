@@ -21,7 +21,7 @@ _DEFAULTS: dict[str, dict[Role, tuple[str, float]]] = {
     },
 }
 
-# So that every replica gets the same files. Each commit is named by several independent public projects.
+# Pinned commits give every replica the same files. Each is named by several independent public projects.
 _PINS = {
     "Qwen/Qwen3-VL-Embedding-2B": "9f2f7e710d6d81056aa5c0a4f04764fec6bb7bda",
     "Qwen/Qwen3-VL-Reranker-2B": "4bd860ac4f15ad1897a214615cccc700f8f71818",

@@ -25,7 +25,7 @@ class Store(Strict):
     @field_validator("options", "source_options", mode="before")
     @classmethod
     def _json_as_text(cls, options: Any) -> Any:
-        """A Google service account's key is JSON, which a variable's reader has parsed."""
+        """Turns JSON that was parsed from a variable, such as a Google service account's key, back into text."""
         if not isinstance(options, dict):
             return options
         return {name: json.dumps(value) if isinstance(value, dict) else value for name, value in options.items()}

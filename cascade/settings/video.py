@@ -64,5 +64,5 @@ class Splitting(Lengths):
     @model_validator(mode="before")
     @classmethod
     def _set_windows_mean_windows(cls, given: Any) -> Any:
-        """Also when they are set to their defaults, which nothing could tell later."""
+        """Defaults `method` to windows if a window setting is given. Later, a given default would look unset."""
         return {"method": "windows", **given} if isinstance(given, dict) and given.keys() & _WINDOWS else given
