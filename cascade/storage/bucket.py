@@ -28,7 +28,7 @@ class Facts(NamedTuple):
 
     @classmethod
     def of(cls, found: Any) -> "Facts":
-        # Some services quote it in a listing and not in a header, and a few have none.
+        # Some services quote the ETag in a listing but not in a header, and a few have no ETag.
         return cls(found["size"], (found["e_tag"] or found["last_modified"].isoformat()).strip('"'))
 
 
@@ -69,7 +69,7 @@ class BucketStore:
             try:
                 await self._objects.put_async(key, data, mode=json.loads(tag) if tag else "create")
             except (AlreadyExistsError, PreconditionError):
-                # A write whose answer was lost is sent again, and then fails against itself.
+                # If a response is lost, the write is sent again and conflicts with itself. That counts as success.
                 stored = await self.read(key)
                 return stored is not None and stored.data == data
         return True
@@ -96,7 +96,7 @@ class BucketStore:
                 await asyncio.to_thread(sink.write, chunk)
 
     async def objects(self, folder: str, after: str, limit: int) -> dict[str, Facts]:
-        """The next objects under a folder, by key. Fewer than `limit` are the last."""
+        """Lists the objects under a folder whose keys follow `after`. Fewer than `limit` means that none are left."""
         found: dict[str, Facts] = {}
         with self._errors():
             try:
@@ -124,9 +124,8 @@ class BucketStore:
     async def names(self, folder: str, after: str, limit: int) -> list[str]:
         names: set[str] = set()
         with self._errors():
-            async for page in self._objects.list(
-                folder, offset=f"{folder}/{after}" if after else None, chunk_size=1000
-            ):
+            offset = f"{folder}/{after}" if after else None
+            async for page in self._objects.list(folder, offset=offset, chunk_size=1000):
                 names |= {found["path"].removeprefix(f"{folder}/").partition("/")[0] for found in page} - {after}
                 if len(names) >= limit:
                     break
@@ -146,7 +145,7 @@ class BucketStore:
                 await self.delete(key)
 
     async def delete_names(self, folder: str, names: Sequence[str]) -> None:
-        """One listing for them all, as they are neighbours."""
+        """Deletes the names with one listing for them all, as they are adjacent in key order."""
         doomed, last = set(names), max(names)
         with self._errors(kind=RefusedWriteError):
             async for page in self._objects.list(folder, offset=f"{folder}/{min(names)[:-1]}", chunk_size=1000):
@@ -157,7 +156,7 @@ class BucketStore:
                     return
 
     async def delete_folder(self, folder: str) -> None:
-        """A page at a time, until a listing finds nothing."""
+        """Deletes a page at a time, until a listing finds nothing."""
         emptied = False
         while not emptied:
             emptied = True

@@ -42,7 +42,7 @@ class FolderStore:
                 stored = self._read(file)
                 if (stored and stored.tag) != tag:
                     return False
-                # One name for all drafts, so that killed writes cannot pile them up.
+                # All swaps share one draft name, so that killed writes cannot pile up drafts.
                 self._write(file, data, self.root / ".draft")
                 return True
 
@@ -181,11 +181,14 @@ def _remove(path: Path) -> None:
     while path.exists():
         # Another process may be deleting it too.
         with suppress(FileNotFoundError):
-            shutil.rmtree(path) if path.is_dir() else path.unlink()
+            if path.is_dir():
+                shutil.rmtree(path)
+            else:
+                path.unlink()
 
 
 async def _to_the_end(write: Awaitable[T]) -> T:
-    """A thread cannot be stopped, so a cancelled caller waits for it. Else it would write after the tidying up."""
+    """Awaits a write even if the caller is cancelled. Its thread cannot be stopped, and would write after cleanup."""
     task = asyncio.ensure_future(write)
     try:
         return await asyncio.shield(task)

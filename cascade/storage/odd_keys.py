@@ -1,4 +1,4 @@
-"""Keys such as `logs//x.txt`. obstore cannot read one, and fails the whole listing that has it."""
+"""Handles keys such as `logs//x.txt`, which obstore cannot read, and for which it fails a whole listing."""
 
 import os
 import re
@@ -14,7 +14,7 @@ def is_odd(key: str) -> bool:
 
 
 def list_s3(store: S3Store, folder: str, after: str, limit: int) -> list[Any]:
-    """The same listing through botocore, which takes any key."""
+    """Lists objects as `BucketStore.objects` does, but through botocore, which accepts any key."""
     from botocore import UNSIGNED
     from botocore.config import Config
     from botocore.exceptions import BotoCoreError, ClientError

@@ -10,7 +10,7 @@ from cascade.errors import StorageError
 PAGE = 1000
 
 Tag = str
-"""Names one state of an object."""
+"""Identifies one version of an object, as an ETag does."""
 
 
 class RefusedWriteError(StorageError):
@@ -31,10 +31,10 @@ class Store(Protocol):
     async def put(self, key: str, content: bytes | Path) -> None: ...
 
     async def read(self, key: str) -> Versioned | None:
-        """A small object, with the tag that `swap` needs."""
+        """Returns a small object with the tag that `swap` needs, or None if it does not exist."""
 
     async def swap(self, key: str, data: bytes, tag: Tag | None) -> bool:
-        """Writes only if the object still has this tag, or for None, does not exist."""
+        """Writes only if the object still has this tag (for None: does not exist), and returns whether it wrote."""
 
     async def size(self, key: str) -> int: ...
 
@@ -50,10 +50,10 @@ class Store(Protocol):
         """The names of the folders directly in a folder, sorted."""
 
     async def names(self, folder: str, after: str, limit: int) -> list[str]:
-        """The next names of objects or folders directly in a folder, sorted. No name may begin another."""
+        """Lists the objects and folders directly in a folder, after `after`. No name may be a prefix of another."""
 
     async def delete(self, key: str) -> None:
-        """Succeeds if there is no such object."""
+        """Deletes the object, and succeeds if there is none."""
 
     async def delete_all(self, keys: Sequence[str]) -> None: ...
 
@@ -67,7 +67,7 @@ class Store(Protocol):
 
 
 async def name_pages(store: Store, folder: str, after: str = "") -> AsyncIterator[list[str]]:
-    """All of `Store.names`, in memory that does not grow with the folder."""
+    """Yields all of `Store.names` in pages, so that memory does not grow with the folder."""
     # A folder on a disk is read whole for each call, so several pages are asked for at once.
     while names := await store.names(folder, after, 10 * PAGE):
         for start in range(0, len(names), PAGE):

@@ -1,4 +1,4 @@
-"""Gives the cells of a table their types. What one cell leaves open, the rest of its column settles."""
+"""Infers the types of a table's cells. Where one cell is ambiguous, the rest of its column decides."""
 
 import json
 import logging
@@ -24,20 +24,20 @@ _DATES = re.compile(r"(?<!up)date(?!n)|datum|fecha|stamp|created|modified|record
 _LABELS = re.compile(r"(^|[ _/])(s[cz]ene|shot|take|slate|version|episode|chapter|reel|title|name|id|code)s?[ _#no.]*$")
 _QUANTITIES = re.compile(r"fps|rat(e|ing|io)|duration|length|second|price|cost|amount|score|size|speed|^l(at|on)")
 _ORDER_NAMES = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
-# A column of prose is given up on after about this many texts.
+# Parsing a column stops after about this many texts fail, as it is then prose.
 _PATIENCE = 200
 _SERIALS = range(20_000, 60_000)
 
 
 @dataclass(frozen=True)
-class Habits:
-    """How the table's author writes, where that is known."""
+class Conventions:
+    """The date order and decimal mark of the table's locale, where they are known."""
 
     order: str | None = None
     decimal: str | None = None
 
     @classmethod
-    def of(cls, locale: str | None) -> "Habits":
+    def of(cls, locale: str | None) -> "Conventions":
         if locale is None:
             return cls()
         from babel import Locale, UnknownLocaleError
@@ -88,7 +88,7 @@ class _Column:
         return pattern.search(self.name.lower()) is not None
 
     def replace(self, values: Mapping[str, Any], strays: str = "") -> None:
-        """Cells that say "no value" go. Other texts stay, under the key with the ending `strays`."""
+        """Replaces texts by `values`, and drops "no value" cells. Other texts get `strays` added to their key."""
         for row, holder, key in self.cells:
             if (text := holder[key]) in values:
                 holder[key] = values[text]
@@ -106,7 +106,7 @@ class _Column:
             self.say(strays[0], remark + (f"; so are {len(strays) - 1} other texts" if strays[1:] else ""))
 
     def _most(self, read: Callable[[str], dict[str, Any]]) -> dict[str, dict[str, Any]]:
-        """The readings of the texts that have any, if that is half of the texts or half of the cells."""
+        """Parses each distinct text. Returns nothing unless half of the texts or half of the cells can be parsed."""
         found: dict[str, dict[str, Any]] = {}
         for tried, text in enumerate(self.texts):
             if readings := read(text):
@@ -117,8 +117,8 @@ class _Column:
         return found if 2 * len(found) >= len(self.texts) or cells[True] >= cells[False] else {}
 
 
-def give_types(rows: Sequence[Row], habits: Habits) -> None:
-    """Changes the rows. JSON has types of its own, so only its dates change. Whatever was assumed is logged."""
+def give_types(rows: Sequence[Row], conventions: Conventions) -> None:
+    """Converts the rows' cells in place, and logs every assumption. In JSON, which has types, only dates change."""
     by_name: dict[str, _Column] = {}
     with_numbers = set()
     for row in rows:
@@ -132,11 +132,11 @@ def give_types(rows: Sequence[Row], habits: Habits) -> None:
     mark = _agreed(column.marks for column in columns if column.numbers and not _is_label(column))
     for column in columns:
         if column.dates:
-            _as_dates(column, habits.order, order)
+            _as_dates(column, conventions.order, order)
         elif column.name in with_numbers:
             column.say_strays({}, "is text among numbers, and no range of numbers matches it")
         elif not rows[0].is_json and not _as_json(column) and column.numbers:
-            _as_numbers(column, habits.decimal, mark, rows[0].separator)
+            _as_numbers(column, conventions.decimal, mark, rows[0].separator)
 
 
 def _cells(holder: dict[str, Any], prefix: str) -> Iterator[tuple[str, dict[str, Any], str]]:
@@ -148,7 +148,7 @@ def _cells(holder: dict[str, Any], prefix: str) -> Iterator[tuple[str, dict[str,
 
 
 def _agreed(choices: Iterable[set[str]]) -> str | None:
-    """What the columns that leave no doubt agree on."""
+    """Returns the choice on which all the unambiguous columns agree, if there is one."""
     settled = {min(choice) for choice in choices if len(choice) == 1}
     return min(settled) if len(settled) == 1 else None
 
@@ -190,7 +190,7 @@ def _as_dates(column: _Column, given: str | None, elsewhere: str | None) -> None
 
 
 def _order(column: _Column, given: str | None, elsewhere: str | None) -> str | None:
-    """How to read the column's dates. None leaves them as text."""
+    """Returns the order of day, month and year in which to read the column, or None to leave it as text."""
     possible = column.orders
     open_dates = {text: found for text, found in column.dates.items() if "" not in found}
     if not possible:
@@ -205,8 +205,12 @@ def _order(column: _Column, given: str | None, elsewhere: str | None) -> str | N
     if doubtful is None:
         return min(possible)
     # Dots are for day-first dates, and with slashes a short year comes last.
-    usual = possible & ({"dmy"} if "." in doubtful[:3] else {"dmy", "mdy"} if "/" in doubtful else possible)
-    order = elsewhere if elsewhere in possible else min(usual) if len(usual) == 1 else None
+    usual = possible
+    if "." in doubtful[:3]:
+        usual = possible & {"dmy"}
+    elif "/" in doubtful:
+        usual = possible & {"dmy", "mdy"}
+    order = elsewhere if elsewhere in possible else _agreed([usual])
     advice = "name the table's locale, as in --locale en_US or --locale en_GB, or write dates as in 2024-01-31"
     if order:
         column.say(doubtful, f"is read {_ORDER_NAMES[order]}, as {open_dates[doubtful][order]}; if not, {advice}")
@@ -229,8 +233,8 @@ def _as_numbers(column: _Column, given: str | None, elsewhere: str | None, separ
     if (mark := _decimal_mark(column, given, elsewhere, separator)) is None:
         return
     values = {text: found[mark] for text, found in column.numbers.items()}
-    if not column.is_named(_QUANTITIES) and (twins := _twins(values, mark)):
-        column.say(twins[1], f"and {twins[0]!r} would be one number, so the column stays text")
+    if not column.is_named(_QUANTITIES) and (equal := _equal_as_numbers(values, mark)):
+        column.say(equal[1], f"and {equal[0]!r} would be one number, so the column stays text")
         return
     if column.is_named(_DATES) and all(int(value) in _SERIALS for value in values.values()):
         days = {text: dates.from_serial(value) for text, value in values.items()}
@@ -243,7 +247,7 @@ def _as_numbers(column: _Column, given: str | None, elsewhere: str | None, separ
 
 
 def _decimal_mark(column: _Column, given: str | None, elsewhere: str | None, separator: str) -> str | None:
-    """How to read the column's numbers. None leaves them as text."""
+    """Returns the decimal mark with which to read the column, or None to leave it as text."""
     possible, found = column.marks, column.numbers
     advice = "name the table's locale, as in --locale en_US or --locale de_DE"
     if not possible:
@@ -268,8 +272,8 @@ def _decimal_mark(column: _Column, given: str | None, elsewhere: str | None, sep
     return mark
 
 
-def _twins(values: Mapping[str, float], mark: str) -> list[str]:
-    """Texts such as 1.1 and 1.10, which differ as labels and not as numbers."""
+def _equal_as_numbers(values: Mapping[str, float], mark: str) -> list[str]:
+    """Returns texts that differ as labels but are equal as numbers, such as 1.1 and 1.10, if there are any."""
     spellings = defaultdict(list)
     for text, value in values.items():
         if value != int(value) and re.fullmatch(rf"\d+[{mark}]\d+", text):

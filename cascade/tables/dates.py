@@ -28,9 +28,9 @@ _PARTS = re.compile(r"\d+|[^\W\d_]+")
 
 
 def readings(cell: str, *, named: bool) -> dict[str, str]:
-    """By the order of day, month and year; under "" if the spelling leaves no doubt. Empty if it is no date.
+    """Returns the cell's ISO dates, keyed by day-month-year order, or by "" if unambiguous. Empty if it is no date.
 
-    Without `named`, which says that the column is named as one of dates, 1.2.10 is a version or a scene.
+    `named` says that the column's name suggests dates. Without it, 1.2.10 is a version or a scene.
     """
     if not 6 <= len(cell) <= 80 or not re.search(r"\d\d", cell):
         return {}
@@ -53,7 +53,7 @@ def readings(cell: str, *, named: bool) -> dict[str, str]:
 
 
 def from_serial(days: float) -> str:
-    """A spreadsheet's count of days."""
+    """Converts a spreadsheet's serial number of days to an ISO date or time."""
     moment = datetime(1899, 12, 30) + timedelta(seconds=round(days * 86_400))
     return moment.isoformat().removesuffix("T00:00:00")
 
@@ -61,7 +61,9 @@ def from_serial(days: float) -> str:
 def _clock(found: re.Match[str]) -> str:
     hour = int(found["hour"])
     if (half := found["half"] or found["early"]) and hour <= 12:
-        hour = hour % 12 + 12 * (half[0] in "pP" or half in ("下午", "午後", "오후"))
+        hour %= 12
+        if half[0] in "pP" or half in ("下午", "午後", "오후"):
+            hour += 12
     text = time(hour, int(found["minute"] or 0), int(found["second"] or 0)).isoformat()
     zone = _ZONES.get(found["zone"], "")
     if found["sign"]:
@@ -78,7 +80,7 @@ def _days(text: str, expected: bool) -> dict[str, str]:
     if not words or not 1 <= len(numbers) <= 2 or len(words) > 3:
         return {}
     months, weekdays = _names()
-    # "mar" is a month, and in front of another, a Tuesday.
+    # "mar" is March, but before another month it is Tuesday, so the last month name counts.
     month = next((word for word in reversed(words) if word in months), None)
     if month is None or not weekdays.issuperset(set(words) - {month}):
         return {}
@@ -112,7 +114,7 @@ def _iso(year: str, month: str, day: str) -> str | None:
 
 @cache
 def _names() -> tuple[dict[str, int], set[str]]:
-    """The months, by each name that means the same in all these languages, and the words for days of the week."""
+    """Returns the month number of each name that is unambiguous across `_LANGUAGES`, and all the weekday names."""
     from babel import Locale
 
     months: dict[str, set[int]] = defaultdict(set, sept={9}, mrz={3})

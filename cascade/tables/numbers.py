@@ -12,14 +12,14 @@ _SWAP = str.maketrans(",.", ".,")
 
 
 def readings(cell: str) -> dict[str, int | float]:
-    """By the decimal mark, which is a point or a comma. Empty if it is no number."""
+    """Returns the cell's value for each decimal mark, point or comma, that can read it. Empty if it is no number."""
     if len(cell) > 40:
         return {}
-    # Only digits are widened: NFKC would also make 10² into 102.
+    # Only full-width digits, signs and thin spaces are normalised: NFKC would also turn 10² into 102.
     text = re.sub(r"[\uff08-\uff19\u2009\u202f]", lambda found: unicodedata.normalize("NFKC", found[0]), cell)
     if negative := _NEGATIVE.fullmatch(text):
         text = "-" + "".join(negative.groups(""))
-    # With more digits, it is a telephone number.
+    # A plus before more than six digits marks a telephone number, and stays.
     text = re.sub(r"^\+(?=\d{1,6}([.,]\d+)?$)", "", text)
     found = {".": _with_point(text), ",": _with_point(text.translate(_SWAP))}
     return {mark: number for mark, number in found.items() if number is not None}

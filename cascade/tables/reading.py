@@ -38,7 +38,7 @@ class Row:
     file: Path
     line: int
     values: dict[str, Any]
-    """Of a CSV row, the trimmed cells that are not empty, under lower-case names. Of a JSON row, what it holds."""
+    """For a CSV row, the non-empty cells, trimmed and under lower-case names. For a JSON row, the object itself."""
     group: str | None = None
     """The name of the JSON array that holds the row."""
     is_json: bool = False
@@ -50,7 +50,7 @@ class Row:
         return next((found[name] for name in map(squeezed, names) if found.get(name) is not None), None)
 
     def text(self, *names: str) -> str:
-        """As `get`, for a value that must be there. A number becomes its digits."""
+        """Like `get`, but returns text and raises if the value is missing. A number becomes its digits."""
         return self.as_text(self.get(*names), names[0])
 
     def as_text(self, value: Any, what: str) -> str:
@@ -69,7 +69,7 @@ class Row:
 
 
 def read_table(file: Path, *required: Names) -> list[Row]:
-    """The rows, of which there is at least one. The `required` columns also tell the header from a title above it.
+    """Returns the rows, and raises if there are none. The `required` columns tell the header from a title above it.
 
     JSON rows may be in an array, one a line, in named arrays, under their ids, which then become `id`, or by column.
     """
@@ -89,7 +89,7 @@ def read_table(file: Path, *required: Names) -> list[Row]:
 
 @lru_cache(4096)
 def squeezed(name: str) -> str:
-    """The same for `File Name`, `FileName` and `file_name`."""
+    """Normalises a column name, so that `File Name`, `FileName` and `file_name` are equal."""
     return re.sub(r"[\s_-]", "", _name(name))
 
 
@@ -117,7 +117,7 @@ def _separated_rows(file: Path, text: str, required: Sequence[Names]) -> Iterato
 
 
 def _sheet_rows(file: Path, data: bytes, required: Sequence[Names]) -> Iterator[Row]:
-    """Of the first sheet that has the columns."""
+    """Yields the rows of the sheet whose header fits the required columns best, and warns of others that fit."""
     sheets = {name: rows for name, rows in workbooks.read_sheets(file, data).items() if rows}
     merits = {name: [_merit(row, required) for row in rows[:_HEADER_LINES]] for name, rows in sheets.items()}
     # A cover sheet may have a cell "Name", but hardly a row of several.
@@ -152,7 +152,7 @@ def _rows(
 
 
 def _merit(cells: Sequence[str], required: Sequence[Names]) -> tuple[int, int]:
-    """The header is the first line with the most required columns, and then the most cells."""
+    """Scores a line as the header: first by its required columns, then by its number of distinct cells."""
     names = {_name(cell) for cell in cells} - {""}
     return sum(_has(names, column) for column in required), len(names)
 
@@ -220,7 +220,7 @@ def _json_rows(file: Path, text: str, required: Sequence[Names]) -> Iterator[Row
 
 def _parts(value: dict[str, Any], wanted: Names) -> dict[str, Any] | None:
     """The rows and lists of rows in an object, or None if it is a row itself."""
-    # Data frames are saved by column, or with the names apart.
+    # pandas saves a data frame by column, or with `columns` and `data` apart.
     columns, data = value.get("columns"), value.get("data")
     if _is_list_of(str, columns) and _is_list_of(list, data):
         return {"": [dict(zip(value["columns"], cells, strict=False)) for cells in value["data"]]}
@@ -232,7 +232,7 @@ def _parts(value: dict[str, Any], wanted: Names) -> dict[str, Any] | None:
         return {"": [{name: cells[place] for name, cells in by_place.items() if place in cells} for place in ids]}
     if _has(value, wanted):
         return None
-    # The rows, beside such things as a version.
+    # Otherwise the rows are in lists, beside other keys such as a version.
     return {name: inner for name, inner in value.items() if _is_list_of(dict, inner)} or None
 
 

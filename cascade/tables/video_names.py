@@ -12,7 +12,7 @@ from cascade.files.discovery import SourceFile
 from cascade.tables.reading import Row, squeezed
 
 _OURS = ("id", "video", "video_id", "file", "filename", "path")
-# As Resolve, Premiere, Avid, Final Cut and exiftool export them.
+# These are the column names that Resolve, Premiere, Avid, Final Cut and exiftool export.
 _FILES = ("file name", "file path", "source file", "source file name", "source file path", "source path", "unc")
 _MORE_FILES = ("media file name", "media file path", "media path", "full path", "video file", "video path", "dateiname")
 _TITLES = ("clip name", "name", "clip", "clip id", "video name", "display name", "source name", "source")
@@ -29,7 +29,7 @@ class Match:
 
 
 def match_rows(rows: Sequence[Row], videos: Sequence[SourceFile]) -> list[Match | None]:
-    """A looser way of naming counts only if the stricter ones find no video in the whole table."""
+    """Returns each row's video, if any. A looser kind of name is tried only if stricter ones match no row at all."""
     names, columns = _Names(videos), {column for row in rows for column in row.values}
     ours = {column for column in columns if column.lower() in _OURS}
     files, titles, folders = (
@@ -63,7 +63,7 @@ class _Names:
                 self._loose[spelling.casefold()].add(video.id)
 
     def match(self, row: Row, columns: set[str], loosely: bool, paths: Sequence[list[str]]) -> Match | None:
-        """`loosely` also goes by the file's name alone, in any letter case, as for a path from another machine."""
+        """Finds a row's video. `loosely` also tries the bare file name in any case, as for another machine's path."""
         cells = {
             column: value if isinstance(value, str) else row.as_text(value, column)
             for column, value in row.values.items()
@@ -90,7 +90,7 @@ class _Names:
 
 
 def _paths(row: Row, files: set[str], folders: set[str]) -> list[list[str]]:
-    """All that the row says of where its file is."""
+    """Returns every path that the row's file and folder columns can form, each as its parts from the end."""
     names, places = (
         [_backwards(value) for column in columns if isinstance(value := row.values.get(column), str)]
         for columns in (files, folders)
