@@ -11,7 +11,7 @@ from cascade.milvus.rows import Row
 from cascade.roles import Vector
 
 MAX_RESULTS = 16_384
-"""The most that a Milvus server returns at once."""
+"""The most rows that a Milvus server returns at once."""
 _PAGE = 4096
 _BATCH_BYTES = 8 << 20
 # Lite searches rows that it has not flushed about fifty times more slowly.
@@ -37,14 +37,14 @@ class Collection:
         return cls(milvus, f"covrage_{generation}")
 
     def draft(self) -> "Collection":
-        """Where it is rebuilt, so that no search sees it half full."""
+        """Returns the collection in which this one is rebuilt, so that no search sees it half full."""
         return Collection(self.milvus, f"{self.name}_draft")
 
     async def exists(self) -> bool:
         return bool(await self._call("has_collection"))
 
     async def create(self, dimension: int) -> None:
-        """Also finishes a creation that was interrupted, or that another process is at."""
+        """Creates the collection and its indexes, or finishes a creation that was interrupted or is under way."""
         from pymilvus import DataType, MilvusClient
 
         schema = MilvusClient.create_schema(enable_dynamic_field=True)
@@ -64,7 +64,7 @@ class Collection:
                 try:
                     await self._index(field, index_type=kind)
                 except MilvusError as error:
-                    # They only save time, and not every server has these kinds.
+                    # Scalar indexes only save time, and not every server has these kinds.
                     if "support" not in str(error):
                         raise
             kind = "FLAT" if is_lite else settings.index
@@ -82,7 +82,7 @@ class Collection:
         await self._call("rename_collection", other.name)
 
     async def put(self, new_rows: Iterable[Row]) -> None:
-        """Writes them in their order."""
+        """Writes the rows in order, and replaces any that have the same keys."""
         # Lite's upsert keeps the old row's facets, and a server's insert keeps the old row.
         method = "insert" if self.milvus.is_lite else "upsert"
         batch: list[Row] = []
@@ -102,7 +102,7 @@ class Collection:
             await self._write("delete", len(page), filter=f"key in {json.dumps(page)}")
 
     async def search(self, vector: Vector, limit: int, expression: str) -> list[Row]:
-        # Each kind of index reads its own, and the collection's may not be the one in the settings.
+        # Each index type reads its own parameter, and the collection's type may differ from the settings'.
         breadth = max(limit, self.milvus.settings.breadth)
         effort = {"ef": breadth, "search_list": breadth, "nprobe": min(max(breadth // 4, 1), _LISTS["nlist"])}
         found = await self._call(
@@ -122,15 +122,15 @@ class Collection:
         return {row["key"]: row["revision"] for row in found}
 
     async def not_showing(self, wanted: Mapping[str, str | None]) -> set[str]:
-        """The heads that, after all earlier writes, do not have this revision and no other, or for None, are there."""
+        """Returns the heads that differ from `wanted` after all earlier writes. None means that a head is absent."""
         shown = await self.revisions(list(wanted), strong=True)
-        # A server can hold two rows with one key. Only counting tells.
+        # A server can hold two rows with one key, which only a count reveals.
         if not self.milvus.is_lite and await self._count(f"key in {json.dumps(list(wanted))}") > len(shown):
             return set(wanted)
         return {head for head, revision in wanted.items() if shown.get(head) != revision}
 
     async def page(self, after: str, limit: int, fields: list[str], where: str = "", strong: bool = False) -> list[Row]:
-        """The rows with the next keys."""
+        """Returns up to `limit` rows whose keys follow `after`, in key order."""
         expression = f'key > "{after}"' + (f" and {where}" if where else "")
         if strong:
             # pymilvus drops the consistency of a query that has an iterator, so another query does the waiting.
@@ -139,11 +139,11 @@ class Collection:
         return sorted(found, key=lambda row: row["key"])[:limit]
 
     async def some(self, expression: str, fields: list[str], limit: int) -> list[Row]:
-        """Any rows that match."""
+        """Returns up to `limit` matching rows, in no particular order."""
         return await self._query(expression, fields, False, limit=limit)
 
     async def scan(self, fields: list[str], where: str = "") -> AsyncIterator[Row]:
-        """All rows, with every earlier write seen."""
+        """Yields all matching rows, after waiting for every earlier write."""
         after = "a"
         while page := await self.page(after, _PAGE, fields, where, strong=after == "a"):
             for row in page:
@@ -151,7 +151,7 @@ class Collection:
             after = page[-1]["key"]
 
     async def counts(self) -> tuple[int, int]:
-        """Videos and clips."""
+        """Returns the numbers of videos and of clips."""
         # Lite answers a count with a condition by copying out each row, so only split videos are asked for.
         rows_in_all = await self._count("")
         later_clips = await self._count("number > 0")
@@ -166,7 +166,7 @@ class Collection:
 
         index = MilvusClient.prepare_index_params()
         index.add_index(field, **options)
-        # There is nothing to build yet.
+        # The collection is empty, so there is no build to wait for.
         await self._call("create_index", index, sync=False)
 
     async def _write(self, method: str, count: int, **options: Any) -> None:

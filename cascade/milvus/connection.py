@@ -45,11 +45,11 @@ class Milvus:
         self._data_dir = settings.data_dir
         self._client: Any = None
         self._connecting = threading.Lock()
-        # Its own threads: a Milvus that hangs must not use up those that read the store.
+        # Milvus gets its own threads, so that when it hangs it cannot use up those that read the store.
         self._threads = ThreadPoolExecutor(32, thread_name_prefix="milvus")
 
     async def take_folder(self) -> None:
-        """Becomes the owner of Milvus Lite's data, if that is in use."""
+        """Locks Milvus Lite's data folder for this process. Does nothing with a Milvus server."""
 
         def take() -> None:
             with self._connecting:
@@ -59,7 +59,7 @@ class Milvus:
             await self._run(take)
 
     async def call(self, method: str, *arguments: Any, **options: Any) -> Any:
-        """A method of `MilvusClient`. A collection that is not loaded, as after a restart, is loaded."""
+        """Calls a method of `MilvusClient`, and loads the collection if it is not loaded, as after a restart."""
 
         def call(method: str, *arguments: Any, **options: Any) -> Any:
             seconds = self.settings.seconds * (10 if method in _WRITES else 1)
@@ -87,7 +87,7 @@ class Milvus:
             raise MilvusRefusedError(*error.args) from error.__cause__
 
     async def disconnect(self, *, wipe: bool = False) -> None:
-        """Also stops Milvus Lite, whose data `wipe` deletes. The next call connects again."""
+        """Closes the client and stops Milvus Lite, whose data `wipe` deletes. The next call connects again."""
 
         def disconnect() -> None:
             with self._connecting:
@@ -125,9 +125,9 @@ class Milvus:
                 from pymilvus import MilvusClient
                 from pymilvus.client.utils import SciPyHelper
 
-                # Its first search imports scipy.sparse past Python's import lock, which two at once would break.
+                # pymilvus's first search imports scipy.sparse without the import lock, so two at once would break.
                 SciPyHelper.is_scipy_sparse(None)
-                # It logs a traceback for each error that it also raises.
+                # pymilvus logs a traceback for each error that it also raises.
                 logging.getLogger("pymilvus").setLevel(logging.CRITICAL)
                 self._client = MilvusClient(
                     self.lite.start() if self.lite else self.settings.uri,

@@ -30,7 +30,7 @@ _OPERATORS = ("$eq", "$ne", "$in", "$nin", "$all", *_RANGES, "$exists", "$not")
 _JOINS = ("$and", "$or", "$not")
 _SIGNS = {sign: name for name, sign in _RANGES.items()} | {"ge": "$gte", "le": "$lte", "=": "$eq", "!=": "$ne"}
 _PERIOD = re.compile(r"\d{4}-\d\d(-\d\d([T ]\d\d:\d\d.*)?)?", re.ASCII)
-# Sorts after whatever can follow in a date or a time.
+# This character sorts after any that can follow in a date or a time.
 _END = "~"
 _RECORDED = f"{BUILT_IN}$recorded"
 _ALWAYS, _NEVER = "(number >= 0)", "(number < 0)"
@@ -46,7 +46,7 @@ class Use:
 
 
 def compile_filter(conditions: object, depth: int, lowered: Container[str] = ()) -> str:
-    """The expression, which is empty if there are no conditions.
+    """Returns the filter's Milvus expression, which is empty if there are no conditions.
 
     `depth` is how many objects may nest. The `lowered` keys are read in lower case.
     """
@@ -68,13 +68,13 @@ def has_built_in_key(conditions: object) -> bool:
 
 
 def as_operator(word: str) -> str | None:
-    """The operator that this is without its `$`, or as a sign."""
+    """Returns the operator that a word such as `gte` or a sign such as `>=` stands for, if any."""
     name = _SIGNS.get(word.lower(), f"${word.lower()}")
     return name if name in (*_OPERATORS, *_JOINS) else None
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:
-    """The end of a message, with the known word that is nearest, if one is near."""
+    """Returns a "did you mean" suffix with the closest known word, or an empty string if none is close."""
     plain = {name.lower().lstrip("$"): name for name in known}
     near = get_close_matches(word[:80].lower().lstrip("$"), plain, 1, 0.7)
     return f"; did you mean {plain[near[0]][:80]!r}?" if near else ""
@@ -190,7 +190,7 @@ def _check_built_in(key: str, value: Scalar) -> None:
 
 
 def _spans(sign: str, bound: str | float, path: str) -> list[Span]:
-    """Where the values lie that meet a bound. A month, a day or a time stands for the whole of it."""
+    """Returns the spans of values that meet a bound. A month, a day or a time stands for that whole period."""
     if not (isinstance(bound, str) and (_PERIOD.fullmatch(bound) or path == _RECORDED)):
         return [[(sign, bound)]]
     end = _END if sign in (">", "<=") else ""
@@ -205,12 +205,12 @@ def _spans(sign: str, bound: str | float, path: str) -> list[Span]:
 
 
 def _with(mark: str, text: str) -> str:
-    """With this mark between the date and the time, if the text is such."""
+    """Puts `mark` between the date and the time of an ISO timestamp. Other text is returned unchanged."""
     return text[:10] + mark + text[11:] if len(text) > 10 and _PERIOD.fullmatch(text) else text
 
 
 def _within(path: str, spans: Sequence[Span]) -> str:
-    """Whether the key's lowest or highest value lies in one of the spans."""
+    """Returns an expression for whether the key's lowest or highest value lies in one of the spans."""
     tests = [
         [_has(facet), *(f'$meta["{facet}"] {sign} "{ordinal(bound)}"' for sign, bound in span)]
         for span in spans
@@ -238,8 +238,10 @@ def _negate(expression: str) -> str:
 
 
 def _join(word: str, parts: Sequence[str]) -> str:
-    """As a balanced tree, since Milvus's parsers recurse."""
-    if len(parts) < 2:
-        return parts[0] if parts else _ALWAYS if word == "and" else _NEVER
+    """Joins the parts with `and` or `or` as a balanced tree, since Milvus's parsers recurse."""
+    if not parts:
+        return _ALWAYS if word == "and" else _NEVER
+    if len(parts) == 1:
+        return parts[0]
     half = len(parts) // 2
     return f"({_join(word, parts[:half])} {word} {_join(word, parts[half:])})"

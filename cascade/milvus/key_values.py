@@ -21,24 +21,24 @@ _KINDS: dict[str, KeyKind] = {
     "other text": "text",
     "true or false": "boolean",
 }
-# A row holds these only as facets. Each has an example of its type.
+# A row holds these built-in keys only as facets. Each maps to an example of its type.
 _MEASURES: dict[str, str | float] = {"$duration": 0, "$width": 0, "$height": 0, "$recorded": ""}
 _FACETS = {key: extremes(BUILT_IN + key, like)[0] for key, like in _MEASURES.items()}
 _FIELDS = ["key", "metadata", *_FACETS.values()]
 
 
 async def key_values(collection: Collection) -> tuple[GalleryKeys, bool]:
-    """And whether they are of the whole gallery."""
+    """Returns the sampled keys and values, and whether the sample is the whole gallery."""
     videos, _ = await collection.counts()
     if videos <= SAMPLE:
         return _summary(await collection.some("number == 0", _FIELDS, SAMPLE), whole=True), True
-    # A revision is a random token. The first rows would all be from the first folder.
+    # A revision is a random token, so this is a random sample. The first rows would all be from one folder.
     drawn = f'number == 0 and revision < "{(SAMPLE << 32) // videos:08x}"'
     return _summary(await collection.some(drawn, _FIELDS, 2 * SAMPLE), whole=False), False
 
 
 def _summary(heads: list[rows.Row], *, whole: bool) -> GalleryKeys:
-    # With its kind, since Python takes true for 1.
+    # Values are counted with their kind, since to Python True equals 1.
     values: dict[str, Counter[tuple[KeyKind, Any]]] = defaultdict(Counter)
     lists: set[str] = set()
     for head in heads:

@@ -2,19 +2,19 @@
 
 import json
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Awaitable, Callable, Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any, Generic, Literal, TypeVar
 
 from cachetools import TTLCache
 
 from cascade.format.metadata import Scalar, present, values_by_path
 from cascade.milvus.collection import Collection
-from cascade.milvus.sample_cache import SampleCache
 
+T = TypeVar("T")
 Kind = Literal["numbers", "ISO dates", "ISO dates with times", "other text", "true or false", "nothing"]
 Keys = dict[str, dict[Kind, Scalar]]
-"""By key, an example of each kind of value."""
+"""For each metadata key, an example of each kind of value that it holds."""
 
 SAMPLE = 500
 _ISO = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d.*)?", re.ASCII)
@@ -24,7 +24,29 @@ _ISO = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d.*)?", re.ASCII)
 class Sample:
     keys: Keys
     whole: bool
-    """It has every video that has metadata."""
+    """Whether the sample holds every video that has metadata."""
+
+
+class SampleCache(Generic[T]):
+    """Caches what a sample of a gallery showed, since any query makes Milvus Lite scan all its rows."""
+
+    def __init__(self, learn: Callable[[Collection], Awaitable[tuple[T, bool]]], seconds: float) -> None:
+        """`learn` also says whether it saw the whole gallery. If it did not, its answer is kept for `seconds`."""
+        self._learn = learn
+        # A small gallery's answer expires at once after a write from this process, and soon after another's.
+        self._small: TTLCache[tuple[str, int], T] = TTLCache(64, ttl=5)
+        self._large: TTLCache[str, T] = TTLCache(64, ttl=seconds)
+
+    async def of(self, collection: Collection) -> T:
+        version = collection.name, collection.writes
+        if known := self._large.get(collection.name) or self._small.get(version):
+            return known
+        found, whole = await self._learn(collection)
+        if whole:
+            self._small[version] = found
+        else:
+            self._large[collection.name] = found
+        return found
 
 
 async def _sample(collection: Collection) -> tuple[Sample, bool]:
@@ -62,5 +84,9 @@ def keys_of(videos: Iterable[Mapping[str, Any]]) -> Keys:
 def kind(value: object) -> Kind:
     if isinstance(value, str):
         found = _ISO.fullmatch(value)
-        return "other text" if not found else "ISO dates with times" if found[1] else "ISO dates"
-    return "true or false" if isinstance(value, bool) else "numbers" if isinstance(value, int | float) else "nothing"
+        if not found:
+            return "other text"
+        return "ISO dates with times" if found[1] else "ISO dates"
+    if isinstance(value, bool):
+        return "true or false"
+    return "numbers" if isinstance(value, int | float) else "nothing"

@@ -13,7 +13,7 @@ async def video_ids(collection: Collection, after: str, limit: int, expression: 
         try:
             return await _read(collection, after, limit, narrowed, text)
         except MilvusError as error:
-            # An older server matches only prefixes, and is then read through.
+            # An older server matches only prefixes, so there all the ids are read and matched here.
             if "unsupported pattern" not in str(error):
                 raise
     return await _read(collection, after, limit, expression, text)
@@ -33,7 +33,7 @@ async def _read(collection: Collection, after: str, limit: int, where: str, text
 
 
 def _pattern(text: str) -> str:
-    """The text in hexadecimal, as keys are, in either case."""
+    """Returns a LIKE pattern for the text in hexadecimal, as in keys, that matches either letter case."""
     pattern = ""
     for letter in text:
         forms = [form.encode().hex() for form in (letter, letter.lower(), letter.upper())]

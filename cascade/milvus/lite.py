@@ -12,11 +12,11 @@ from cascade.errors import StorageError
 
 
 class HeldError(StorageError):
-    """Another process has the data."""
+    """Another process holds the lock on Milvus Lite's data."""
 
 
 class Lite:
-    """Its lock file is empty after a clean stop. Anything else in it means that the data may be torn."""
+    """The lock file is empty after a clean stop. If it is not, the data is `suspect`: it may be half written."""
 
     def __init__(self, data_dir: Path) -> None:
         self._folder = data_dir / "milvus"
@@ -30,7 +30,7 @@ class Lite:
             raise
 
     def start(self) -> str:
-        """The URI."""
+        """Starts the server in a thread, and returns its URI."""
         from milvus_lite.adapter.grpc.server import start_server_in_thread
 
         logging.getLogger("milvus_lite").setLevel(logging.CRITICAL)
@@ -82,5 +82,5 @@ def check_free(data_dir: Path) -> None:
 
 
 def _is_news(record: logging.LogRecord) -> bool:
-    """pymilvus tries a call that Lite lacks, and does well without it."""
+    """Filters out the log of a call that pymilvus tries, Lite lacks, and nothing needs."""
     return "Method not implemented" not in record.getMessage()

@@ -9,7 +9,7 @@ from cascade.milvus.rows import Row
 from cascade.queries import Group
 from cascade.roles import Vector
 
-# Room for a masked source, so that most searches ask Milvus once.
+# Extra rows are fetched in case the source is among them, so that most searches ask Milvus once.
 _SPARE = 4
 # Clips that only touch, give or take rounding, do not overlap.
 _TOUCH_SECONDS = 0.002
@@ -30,7 +30,7 @@ class Mask:
 async def nearest(
     collection: Collection, vector: Vector, count: int, expression: str, mask: Mask, group: Group
 ) -> list[list[Row]]:
-    """Each hit's row, followed by those of its copies."""
+    """Returns a list for each hit: its row, followed by the rows of its copies."""
     limit, looked_again = count + _SPARE, False
     while True:
         limit = min(limit, MAX_RESULTS)
@@ -41,7 +41,7 @@ async def nearest(
             looked_again = True
             continue
         kept = _folded([row for row in current if not mask.hides(row)], group)
-        # Copies rank side by side, so the last hit has all of its own only once another has come after it.
+        # Copies rank side by side, so the last hit's copies are complete only once another hit follows it.
         if len(kept) > count or len(found) < limit or limit == MAX_RESULTS:
             return kept[:count]
         limit *= 4
@@ -55,7 +55,7 @@ async def _of_current_revisions(collection: Collection, found: list[Row]) -> lis
 
 
 def _folded(found: list[Row], group: Group) -> list[list[Row]]:
-    """Of the clips of one video that overlap, only the most similar stays."""
+    """Groups each hit with its copies. Of one video's clips that overlap, only the most similar stays."""
     kept: list[dict[str, Row]] = []
     by_video: dict[str, dict[int, tuple[Row, dict[str, Row]]]] = defaultdict(dict)
     # Ties go by id, so that the order does not depend on how Milvus was filled.

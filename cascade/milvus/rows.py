@@ -30,7 +30,7 @@ _FOLDER_DEPTH = 32
 
 
 def head_key(video: str) -> str:
-    """Sorts as ids do, after all other rows, and needs no escaping."""
+    """Returns the key of a video's head row. It sorts as ids do, after all other rows, and needs no escaping."""
     return "v" + video.encode().hex()
 
 
@@ -39,9 +39,9 @@ def video_id(head: str) -> str:
 
 
 def rows_of(record: Record, vectors: Vector) -> Iterator[Row]:
-    """With the head last."""
+    """Yields a row for each clip. The head comes last, as writing it makes the video visible."""
     found, origin = facets(record.metadata, _built_in(record)), _origin(record)
-    # With a very long path and the most metadata, `index` goes by the video's id and hash instead.
+    # The origin is left out if it does not fit beside the facets. `index` then goes by the id and hash.
     head = {ORIGIN: origin} if len(as_text(found)) + len(origin) < MAX_FIELD_BYTES else {}
     shared = {
         "video": head_key(record.id),
@@ -76,7 +76,7 @@ def _built_in(record: Record) -> dict[str, Any]:
 
 
 def _origin(record: Record) -> str:
-    """It begins with the place, so that all that came from under a folder is one range."""
+    """Encodes the origin with its place first, so that the videos from under one folder form one range."""
     origin = record.found_at()
     parts = origin.place, origin.stamp, str(record.size), "link" if record.link else "copy"
     return "\0".join(parts).encode().hex()

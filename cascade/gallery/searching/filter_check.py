@@ -1,4 +1,4 @@
-"""Holds a filter against the keys that a gallery has, and says where it cannot mean what was meant."""
+"""Checks a filter against a gallery's metadata keys, and warns of unknown keys and mismatched types."""
 
 import asyncio
 import re
@@ -20,17 +20,13 @@ _DATES: set[Kind] = {"ISO dates", "ISO dates with times"}
 
 class FilterCheck:
     def __init__(self, gallery_service: GalleryService, generation: Generation, conditions: object, depth: int) -> None:
-        self._gallery_service, self._generation, self._conditions, self._depth = (
-            gallery_service,
-            generation,
-            conditions,
-            depth,
-        )
+        self._gallery_service, self._generation = gallery_service, generation
+        self._conditions, self._depth = conditions, depth
         self._uses = uses(conditions, depth)
         self._lowered: set[str] = set()
 
     async def expression(self) -> str:
-        """A table's column names are stored in lower case. So a key that no video has as spelled is read that way."""
+        """Compiles the filter. A key that no video has as spelled is read in lower case, as table columns are."""
         if has_built_in_key(self._conditions):
             await self._gallery_service.upgrade(self._generation)
         for key in sorted({use.key for use in self._uses if use.key != use.key.lower()})[:_MOST_KEYS]:
@@ -39,7 +35,7 @@ class FilterCheck:
         return compile_filter(self._conditions, self._depth, self._lowered)
 
     async def warnings(self, found: Iterable[Mapping[str, Any]], deadline: float | None = None) -> list[str]:
-        """`found` is the metadata of what matched. Where that bears the filter out, the gallery is not asked."""
+        """Returns the warnings. The gallery is sampled only if `found`, the hits' metadata, leaves a key in doubt."""
         found, doubts = list(found), self._uses
         for metadata in found:
             if not doubts:
@@ -52,7 +48,7 @@ class FilterCheck:
             async with asyncio.timeout_at(deadline):
                 sample = await self._gallery_service.sample_keys(self._generation)
         except (TimeoutError, CovrageError):
-            # The search has its answer, which is worth more than the advice.
+            # The search has its results, so it must not fail for the sake of a warning.
             return []
         keys = sample.keys | {key: sample.keys.get(key, {}) | examples for key, examples in keys_of(found).items()}
         remarks = {use.key: use for use in doubts if not _fits(use, keys.get(self._stored(use)))}
@@ -75,7 +71,7 @@ class FilterCheck:
         near = _near(use.key, keys)
         if sample.whole:
             return f"no video has the key {key}{near}"
-        # In a large gallery it may only be rare.
+        # In a large gallery, a key that the sample lacks may only be rare.
         return f"no video of the {SAMPLE} that were checked has the key {key}{near}" if near or not has_hits else None
 
 

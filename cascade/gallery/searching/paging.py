@@ -1,4 +1,4 @@
-"""What a caller is given of the cascade's ranking: its thresholds, its offset, and whether the best hit is weak."""
+"""Cuts a page from the cascade's ranking, applies the query's thresholds, and marks a weak best hit."""
 
 from dataclasses import dataclass
 
@@ -13,7 +13,7 @@ class Page:
     """The most hits that the reranker can reorder."""
     last_offset: int
     weak_similarity: float | None
-    """Where there is one, it decides instead of the embedder's own judgement."""
+    """If set, this threshold decides whether the best hit is weak, instead of the embedder's own judgement."""
 
     @property
     def depth(self) -> int:

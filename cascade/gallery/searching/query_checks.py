@@ -1,4 +1,4 @@
-"""What is wrong with a query that can be told before any work is done."""
+"""Rejects an invalid query before any work is done."""
 
 from cascade.errors import InputError, LimitError
 from cascade.format.names import check_video_id, encode, video_of

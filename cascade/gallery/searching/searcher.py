@@ -46,7 +46,7 @@ class GalleryIndex:
 class Searcher:
     def __init__(self, deps: Dependencies, originals: Originals, lookahead: Lookahead | None) -> None:
         self._deps, self._originals, self._lookahead = deps, originals, lookahead
-        # Spares most searches a read of the manifest.
+        # This cache spares most searches a read of the manifest.
         self._known: TTLCache[str, Generation] = TTLCache(1024, ttl=5)
 
     async def search(
@@ -86,9 +86,8 @@ class Searcher:
                     raise
                 raise DeadlineError(NO_RANKING_YET) from None
             seconds = deadline and deadline - asyncio.get_running_loop().time()
-            page = Page(
-                query, policy.max_pool, settings.limits.top, weak_similarity(settings, has_source=source is not None)
-            )
+            weak_below = weak_similarity(settings, has_source=source is not None)
+            page = Page(query, policy.max_pool, settings.limits.top, weak_below)
             job = ResolvedQuery(
                 source,
                 edit,

@@ -20,7 +20,7 @@ from cascade.roles import Source
 from cascade.storage.store import Store
 from cascade.video import FileSource, LimitNames, Scan, packs
 
-# Times that went through a clip's id, or were typed from a table, still name that clip.
+# A range within this many seconds of a clip's is that clip, since times in ids and tables are rounded.
 _SAME_SECONDS = 0.011
 
 
@@ -41,7 +41,7 @@ class StoredClip:
 
 @dataclass(frozen=True)
 class StoredVideo:
-    """A whole video that is stored as several clips. It costs no decoding either, and needs no original."""
+    """A source that is a whole video, merged from its stored clips. It needs no decoding and no original."""
 
     store: Store
     generation: Generation
@@ -57,12 +57,12 @@ class StoredVideo:
         clips = [StoredClip.of(self.generation, self.record, number) for number in range(len(self.record.clips))]
         stored = await each(lambda clip: self.store.get(pack_key(clip.key, view)), clips)
         pack = packs.merge(stored, [start for start, _ in self.record.clips], view.budget)
-        deps = tuple(Footage(clip.id, clip.key, view) for clip in clips)
-        return Footage(self.record.id, self.generation.content_folder(self.record), view, pack, deps)
+        parts = tuple(Footage(clip.id, clip.key, view) for clip in clips)
+        return Footage(self.record.id, self.generation.content_folder(self.record), view, pack, parts)
 
 
 async def find_clip(record_store: RecordStore, generation: Generation, clip_id: str) -> tuple[Record, int | None]:
-    """The video, and the clip's number unless the id is the video's own."""
+    """Returns the video's record and the clip's number. The number is None if the id is the video's own."""
     record = await record_store.record(generation, video_of(clip_id))
     if clip_id == record.id:
         return record, None
@@ -75,7 +75,7 @@ async def find_clip(record_store: RecordStore, generation: Generation, clip_id: 
 async def from_gallery(
     deps: Dependencies, originals: Originals, generation: Generation, query: Query, files: AsyncExitStack
 ) -> tuple[Source, Mask]:
-    """`files` keeps a downloaded original until the query ends."""
+    """Resolves `query.video_id` to a source and its mask. `files` keeps a downloaded original until the query ends."""
     assert query.video_id is not None
     record, number = await find_clip(deps.record_store, generation, query.video_id)
     ranged = query.start is not None or query.end is not None
@@ -104,7 +104,7 @@ async def from_file(deps: Dependencies, generation: Generation, path: Path, quer
     start, end = _range(query, scan.duration)
     _check_length(deps, start, end)
     content = await file.sha256()
-    # Otherwise its frames could be remembered under the hash of other content.
+    # If the file had changed, its frames would be cached under the hash of other content.
     file.check_unchanged()
     return await _file_source(deps, generation, scan, start, end, content), Mask(content, start, end)
 

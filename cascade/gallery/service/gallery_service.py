@@ -1,4 +1,4 @@
-"""All that touches Milvus. It needs no model and no decoder, and its arguments and results can be pickled."""
+"""The only way to Milvus. It needs no model and no decoder, and its arguments and results can be pickled."""
 
 import asyncio
 import json
@@ -26,16 +26,15 @@ from cascade.format.names import check_video_id
 from cascade.format.origins import PAGE, KnownPage, Lookup, RangeLookup
 from cascade.format.record_store import RecordStore
 from cascade.gallery.service import repairing, trash
-from cascade.gallery.service.commits import Commit, claim_of, commit_all
+from cascade.gallery.service.commits import Commit, Outcome, claim_of, commit_all
 from cascade.gallery.service.recovery import PATIENCE_SECONDS, Recovery
 from cascade.gallery.service.store_sync import StoreSync
 from cascade.milvus import listing, rows
 from cascade.milvus.collection import Collection
 from cascade.milvus.connection import Milvus, MilvusError, NoCollectionError
 from cascade.milvus.key_values import key_values
-from cascade.milvus.known_keys import KnownKeys, Sample
+from cascade.milvus.known_keys import KnownKeys, Sample, SampleCache
 from cascade.milvus.nearest import Mask, nearest
-from cascade.milvus.sample_cache import SampleCache
 from cascade.queries import Group
 from cascade.records import GalleryKeys, Problem
 from cascade.roles import Candidate, Vector
@@ -50,30 +49,30 @@ _TRASH_SECONDS = 60
 
 
 class GalleryService:
-    """Any number can share a Milvus server. Milvus Lite belongs to one."""
+    """Any number of instances can share a Milvus server, but only one can use Milvus Lite."""
 
     def __init__(self, settings: Settings, store: Store) -> None:
         self._store, self._record_store, self._milvus = store, RecordStore(store), Milvus(settings)
-        self._patience = settings.store.abandoned_seconds
+        self._abandoned_seconds = settings.store.abandoned_seconds
         self._syncs: dict[str, StoreSync] = {}
         self._openings: dict[str, asyncio.Task[None]] = {}
         self._recoveries: dict[str, Recovery] = {}
         self._emptying: asyncio.Task[None] | None = None
-        self._commits: dict[str, Batcher[Commit, bool | None]] = {}
+        self._commits: dict[str, Batcher[Commit, Outcome]] = {}
         self._upgrades: dict[str, asyncio.Task[None]] = {}
         self._keys, self._key_values = KnownKeys(), SampleCache(key_values, seconds=60)
         self._running: set[asyncio.Task[Any]] = set()
         self._starting: asyncio.Task[None] | None = None
 
     async def start(self) -> None:
-        """Connects, and after a crash mends Milvus Lite. Every other method does this if it has not been done."""
+        """Connects, and repairs Milvus Lite after a crash. The other methods call this themselves."""
         damaged = self._milvus.lite is not None and self._milvus.lite.suspect
         if self._starting is None or tasks.failed(self._starting) or (self._starting.done() and damaged):
             self._starting = self._spawn(self._start())
         await asyncio.shield(self._starting)
 
     async def close(self) -> None:
-        """Lets writes finish. Recovery is cut short, since the next start takes it up."""
+        """Waits for writes to finish. Recovery is cancelled, since the next start resumes it."""
         recoveries = (recovery.running for recovery in self._recoveries.values())
         for task in (self._starting, self._emptying, *self._openings.values(), *self._upgrades.values(), *recoveries):
             if task:
@@ -89,7 +88,7 @@ class GalleryService:
         await self._milvus.call("list_collections")
 
     async def create(self, gallery: str, recipe: Recipe) -> Generation:
-        """The gallery, made with this recipe if there is none of that name."""
+        """Returns the gallery's current generation. A gallery that does not exist is created with this recipe."""
         await self.start()
         with suppress(NotFoundError):
             return await self._record_store.current(gallery)
@@ -98,23 +97,25 @@ class GalleryService:
         return await self._record_store.current(gallery)
 
     async def commit(self, generation: Generation, commit: Commit) -> bool:
-        """Stores a record and makes it searchable. False, with nothing done, if the id holds another by now."""
+        """Stores a record and makes it searchable. Returns False, with nothing done, if another writer came first."""
         if generation.id not in self._commits:
             self._commits[generation.id] = Batcher(partial(self._commit_all, generation), self._spawn)
-        if (stored := await self._commits[generation.id](commit)) is None:
+        outcome = await self._commits[generation.id](commit)
+        if outcome is Outcome.CLAIM_LOST:
             video = commit.record.id
             raise StorageError(f"adding {video!r} was taken for abandoned (store.abandoned_seconds); try again")
-        return stored
+        return outcome is Outcome.STORED
 
     async def confirm(self, generation: Generation, video: str, revision: str) -> None:
         """Makes sure that a stored revision is searchable: its writer may have died before that."""
         async with self._using(generation, writing=True) as sync:
             if revision not in (await sync.collection.revisions([rows.head_key(video)])).values():
-                await sync.settle_alone(video)
+                async with sync.changing(Claim(video=video)):
+                    await sync.sync_video(video)
 
     async def remove(self, generation: Generation, video: str) -> None:
         check_video_id(video)
-        # Not decoded, so that a damaged record can be removed too.
+        # The record is not decoded, so that a damaged one can be removed too.
         if await self._store.read(generation.record_key(video)) is None:
             raise NotFoundError(f"the gallery {generation.gallery} has no video {video!r}")
         await asyncio.shield(self._spawn(self._remove(generation, video)))
@@ -127,7 +128,7 @@ class GalleryService:
         return [rows.candidate(generation, *copies) for copies in found]
 
     async def upgrade(self, generation: Generation) -> None:
-        """Gives rows that lack them the built-in keys and the origin. It goes on if its caller leaves."""
+        """Adds the built-in keys and the origin to rows that lack them. The work goes on if the caller is cancelled."""
         async with self._using(generation) as sync:
             if generation.id not in self._upgrades or tasks.failed(self._upgrades[generation.id]):
                 self._upgrades[generation.id] = self._spawn(repairing.upgrade(sync))
@@ -144,7 +145,7 @@ class GalleryService:
             conditions.append(f"key in {json.dumps([rows.head_key(video) for video in lookup.ids] or ['none'])}")
         if lookup.sha256 is not None:
             conditions.append(f'sha256 == "{lookup.sha256}"')
-        # Milvus Lite passes over all its rows for each page.
+        # Milvus Lite scans all its rows for each page, so its pages are larger.
         size = _LITE_PAGE if self._milvus.is_lite else PAGE
         async with self._using(generation) as sync:
             after, where = rows.head_key(lookup.after or ""), " and ".join(conditions)
@@ -152,7 +153,7 @@ class GalleryService:
         return KnownPage(videos=page, next=page[-1].id if len(page) == size else None)
 
     async def holders(self, generation: Generation, sha256: str) -> list[str]:
-        """A few of the videos with this content. Adding asks this first, so it raises while writes are refused."""
+        """Returns up to 8 videos with this hash. Adding calls this first, so it raises while writes are refused."""
         async with self._using(generation, writing=True) as sync:
             page = await sync.collection.page(rows.head_key(""), 8, ["key"], f'sha256 == "{sha256}"')
         return [rows.video_id(row["key"]) for row in page]
@@ -176,12 +177,12 @@ class GalleryService:
             return await self._keys.has(sync.collection, key)
 
     async def counts(self, generation: Generation) -> tuple[int, int]:
-        """Videos and clips."""
+        """Returns the numbers of videos and of clips."""
         async with self._using(generation) as sync:
             return await sync.collection.counts()
 
     async def at_milvus(self, generation: Generation, step: Callable[..., Awaitable[T]], *args: Any) -> T:
-        """The part of a job that needs Milvus. `step` is a module's function, which is given a `StoreSync` first."""
+        """Runs `step(sync, *args)` for a job, again after repairing Milvus Lite if that fails. `step` must pickle."""
         await self.start()
         try:
             return await step(self._sync(generation), *args)
@@ -201,10 +202,7 @@ class GalleryService:
         await self.start()
         if not await (sync := self._sync(generation)).collection.exists():
             return (await repairing.restore(sync)).problems
-        return await sync.settle_all(videos)
-
-    async def _empty_trash(self) -> None:
-        await trash.empty(self._record_store, self._milvus)
+        return await sync.sync_videos(videos)
 
     async def _start(self) -> None:
         await self._milvus.take_folder()
@@ -218,19 +216,19 @@ class GalleryService:
                 await self._restore_all()
             lite.suspect = False
         if self._emptying is None:
-            self._emptying = self._spawn(self._empty_trash_patiently(tried := asyncio.Event()))
+            self._emptying = self._spawn(self._empty_trash_until_done(tried := asyncio.Event()))
             with suppress(TimeoutError):
                 await asyncio.wait_for(tried.wait(), PATIENCE_SECONDS)
 
-    async def _empty_trash_patiently(self, tried: asyncio.Event) -> None:
+    async def _empty_trash_until_done(self, tried: asyncio.Event) -> None:
         while True:
             try:
-                await self._empty_trash()
+                await trash.empty(self._record_store, self._milvus)
                 return
             except RefusedWriteError as error:
                 log.warning("a dropped gallery cannot be deleted yet: %s", error)
             except StorageError:
-                pass  # Whoever needs the store or Milvus is told.
+                pass  # The next call that needs the store or Milvus reports the failure.
             finally:
                 tried.set()
             await asyncio.sleep(_TRASH_SECONDS)
@@ -238,19 +236,19 @@ class GalleryService:
     async def _restore_all(self) -> None:
         await self._milvus.call("list_collections")
         for gallery in await self._record_store.galleries():
-            # Whoever uses such a gallery is told what is wrong with it.
+            # A damaged gallery is skipped here, and reported when it is used.
             with suppress(ConflictError, DamageError):
                 manifest = await self._record_store.manifest(gallery)
                 await repairing.restore(self._sync(manifest.current), leave_claimed=True)
                 if manifest.next:
                     await self._sync(manifest.next).collection.drop()
 
-    async def _commit_all(self, generation: Generation, batch: list[Commit]) -> list[bool | None]:
+    async def _commit_all(self, generation: Generation, batch: list[Commit]) -> list[Outcome]:
         async with self._changing(generation, claim_of(batch)) as (sync, claims_to_release):
             outcomes = await commit_all(sync, batch)
-            claims_to_release += [
-                it.claim for it, stored in zip(batch, outcomes, strict=True) if stored and not it.previous.record
-            ]
+            for commit, outcome in zip(batch, outcomes, strict=True):
+                if outcome is Outcome.STORED and not commit.previous.record:
+                    claims_to_release.append(commit.claim)
         return outcomes
 
     async def _remove(self, generation: Generation, video: str) -> None:
@@ -260,9 +258,9 @@ class GalleryService:
 
     @asynccontextmanager
     async def _changing(self, generation: Generation, claim: Claim) -> AsyncIterator[tuple[StoreSync, list[Claim]]]:
-        # A removal goes ahead of unfinished writes, as it may be what lets them finish.
+        # A removal does not wait for interrupted writes to be finished, as it may be what unblocks them.
         async with self._using(generation, writing=claim.content is not None) as sync:
-            # Refused before anything changes, if Milvus is down or has lost the collection.
+            # Refuse the write before anything changes, if Milvus is down or has lost the collection.
             if not await sync.collection.exists():
                 raise NoCollectionError
             try:
@@ -278,7 +276,7 @@ class GalleryService:
                 if isinstance(error, ConflictError | NotFoundError) and not await sync.collection.exists():
                     # The generation is gone, and this write may have put files back into its folder.
                     await trash.mark(self._store, generation)
-                    await self._empty_trash()
+                    await trash.empty(self._record_store, self._milvus)
                 raise
 
     @asynccontextmanager
@@ -291,7 +289,7 @@ class GalleryService:
             await asyncio.shield(self._openings[generation.id])
             recovery = self._recoveries[generation.id]
             await (recovery.before_writing() if writing else recovery.before_reading())
-            # Milvus Lite must be checked if that recovery failed in it.
+            # If that recovery failed inside Milvus Lite, this repairs it.
             await self.start()
             yield sync
         except NoCollectionError:
@@ -316,11 +314,11 @@ class GalleryService:
     def _sync(self, generation: Generation) -> StoreSync:
         if generation.id not in self._syncs:
             collection = Collection.of(self._milvus, generation.id)
-            self._syncs[generation.id] = StoreSync(self._record_store, generation, collection, self._patience)
+            self._syncs[generation.id] = StoreSync(self._record_store, generation, collection, self._abandoned_seconds)
         return self._syncs[generation.id]
 
     def _spawn(self, work: Coroutine[Any, Any, T]) -> asyncio.Task[T]:
-        """Work that goes on if its caller is cancelled, and that `close` waits for."""
+        """Starts a task that survives its caller's cancellation, and that `close` waits for."""
         task = tasks.start(work)
         self._running.add(task)
         task.add_done_callback(self._running.discard)

@@ -1,4 +1,4 @@
-"""When interrupted writes are finished. A write waits for that; a read goes ahead, whatever becomes of it."""
+"""Schedules the recovery of interrupted writes. Writes wait for it; reads go ahead even if it fails."""
 
 import asyncio
 import logging
@@ -10,14 +10,14 @@ log = logging.getLogger(__name__)
 
 Spawn = Callable[[Coroutine[Any, Any, Any]], asyncio.Task[Any]]
 
-# How soon a running gateway finishes the writes of one that died.
+# How often a running service looks for the unfinished writes of one that died.
 _EVERY_SECONDS = 10
 PATIENCE_SECONDS = 5
-"""How long a process that has just started lets tidying go first. It rarely takes a second, unless writes hang."""
+"""How long reads wait for the first recovery after a start. It rarely takes a second, unless writes hang."""
 
 
 class Recovery:
-    """Of one generation."""
+    """Runs the recovery of one generation: at the start, after a failed write, and periodically while in use."""
 
     def __init__(self, recover: Callable[[], Coroutine[Any, Any, int]], spawn: Spawn) -> None:
         self._recover, self._spawn = recover, spawn

@@ -1,6 +1,6 @@
 """The steps of a repair, each for one page of a gallery, so that its memory does not grow with the gallery.
 
-`Pages` reads the store, in any process. The functions that take a `StoreSync` run where Milvus is.
+`Pages` reads the store, in any process. The functions that take a `StoreSync` run in the gallery service.
 """
 
 from collections.abc import AsyncIterator, Awaitable, Callable
@@ -49,7 +49,7 @@ class Pages:
         return Repaired(restored=restored)
 
     async def compare(self, names: list[str]) -> Repaired:
-        """Mends what Milvus has of these records."""
+        """Compares these records with their rows in Milvus, and rewrites the rows that differ."""
         report = Repaired()
         records = await self.records.page(self.generation, names, report.problems)
         stored = {(it.id, it.revision): len(it.clips) for it in records if it.id not in self.spared}
@@ -57,14 +57,14 @@ class Pages:
         return added_up(report, await self.at_milvus(_mend_differing, stored))
 
     async def shown(self, after: str) -> AsyncIterator[tuple[str, list[str]]]:
-        """The videos that Milvus has, with the `after` that goes on from there."""
+        """Yields pages of the video ids in Milvus, each with the `after` from which the next page starts."""
         while page := await self.at_milvus(_shown_after, after):
             yield page
             after = page[0]
 
     async def remove_strays(self, videos: list[str]) -> Repaired:
         async def is_stray(video: str) -> bool:
-            # Mending names the video of a damaged record.
+            # A damaged record counts as a stray, because `_mend` then reports it with the video's id.
             with suppress(DamageError):
                 return (await self.records.entry(self.generation, video)).record is None
             return True
@@ -80,13 +80,13 @@ class Pages:
 
 def added_up(first: Repaired, second: Repaired) -> Repaired:
     counts = {name: count + getattr(second, name) for name, count in first if name != "problems"}
-    # A damaged record is met twice, and the second time with its id.
+    # A damaged record is reported twice. The second report wins, as it has the video's id.
     problems = {problem.error: problem for problem in first.problems + second.problems}
     return Repaired(**counts, problems=[*problems.values()][:_MOST_PROBLEMS])
 
 
 async def restore(sync: StoreSync, *, leave_claimed: bool = False) -> Repaired:
-    """All the steps that mend Milvus, here and now. It can leave alone the videos that recovery will mend."""
+    """Runs every step that repairs Milvus, in this process. `leave_claimed` skips the videos left to recovery."""
     store, folder, report = sync.records.store, f"{sync.generation.folder}/videos", Repaired()
     claims = await read_claims(store, sync.generation) if leave_claimed else []
     claimed = frozenset(single.video for claim in claims for single in claim.singles())
@@ -103,7 +103,7 @@ async def restore(sync: StoreSync, *, leave_claimed: bool = False) -> Repaired:
 
 
 async def needs_draft(sync: StoreSync, go_on: bool) -> bool:
-    """If the collection is lost, makes the one in which it is rebuilt, or with `go_on` keeps that."""
+    """Whether the collection is lost. If so, creates the draft to rebuild it in; `go_on` keeps an existing draft."""
     if await sync.collection.exists():
         return False
     if not go_on:
@@ -126,7 +126,7 @@ async def finish(sync: StoreSync) -> Repaired:
 
 
 async def upgrade(sync: StoreSync) -> None:
-    """Writes outdated rows again from their records. A kill loses nothing, and the next run goes on."""
+    """Rewrites outdated rows from their records. After a kill, the next run resumes and nothing is lost."""
     after = head_key("")
     while heads := await sync.collection.page(after, PAGE, ["key"], OUTDATED):
         await _mend(sync, {video_id(head["key"]) for head in heads})
@@ -138,7 +138,7 @@ async def _put_in_draft(sync: StoreSync, rows: list[Row]) -> None:
 
 
 async def _mend_differing(sync: StoreSync, clips: dict[tuple[str, str], int]) -> Repaired:
-    """`clips` has the count for each video's stored revision."""
+    """Rewrites the videos whose rows differ from `clips`, which maps a video and revision to its clip count."""
     shown = await sync.rows_shown(video for video, _ in clips)
     stored = {(head_key(video), revision): count for (video, revision), count in clips.items()}
     return await _mend(sync, {video_id(head) for (head, _), _ in shown.items() ^ stored.items()})
@@ -152,5 +152,5 @@ async def _shown_after(sync: StoreSync, after: str) -> tuple[str, list[str]] | N
 async def _mend(sync: StoreSync, videos: set[str]) -> Repaired:
     ordered, problems = sorted(videos), []
     for start in range(0, len(ordered), _MENDED_TOGETHER):
-        problems += await sync.settle_all(ordered[start : start + _MENDED_TOGETHER])
+        problems += await sync.sync_videos(ordered[start : start + _MENDED_TOGETHER])
     return Repaired(restored=len(videos) - len(problems), problems=problems)

@@ -19,22 +19,22 @@ from cascade.records import Problem
 from cascade.roles import Vector
 
 log = logging.getLogger(__name__)
-# Milvus 2.3 can pass over a deletion that races with others, so each write is read back and repeated if need be.
+# Milvus 2.3 can lose a deletion that races with others, so each write is read back and repeated if need be.
 _ATTEMPTS = 10
 
 
 class StoreSync:
     def __init__(
-        self, record_store: RecordStore, generation: Generation, collection: Collection, patience: float
+        self, record_store: RecordStore, generation: Generation, collection: Collection, abandoned_seconds: float
     ) -> None:
         self.generation, self.collection = generation, collection
-        self.records, self._store, self._patience = record_store, record_store.store, patience
+        self.records, self._store, self._abandoned_seconds = record_store, record_store.store, abandoned_seconds
 
     @asynccontextmanager
     async def changing(self, claim: Claim) -> AsyncIterator[list[Claim]]:
-        """If the work inside does not end well, the claim stays, and `recover` finishes it.
+        """Holds the claim during the block. If the block fails, the claim stays, and `recover` finishes the work.
 
-        The list takes the claims that `release` calls tidy.
+        Writers' claims that the block appends to the yielded list are released together with this claim.
         """
         claims_to_release: list[Claim] = []
         with claim.held():
@@ -42,8 +42,8 @@ class StoreSync:
             yield claims_to_release
             await release(self._store, self.generation, claim, claims_to_release)
 
-    async def settle_together(self, written: Sequence[tuple[Record, Vector]]) -> set[str]:
-        """As `sync_video` for records that were just stored, in one write to Milvus. Returns those left to sync."""
+    async def sync_written(self, written: Sequence[tuple[Record, Vector]]) -> set[str]:
+        """Writes just-stored records to Milvus in one call. Returns the videos that still need `sync_video`."""
         if not written:
             return set()
         await self.collection.put(row for record, vectors in written for row in rows_of(record, vectors))
@@ -53,17 +53,19 @@ class StoreSync:
         return overtaken | set(map(video_id, behind))
 
     async def sync_video(self, video: str, *, prune: bool = True) -> None:
-        """Copies one video's state, inside `changing`. Once it returns, every search sees that state."""
+        """Copies one video's state to Milvus, inside `changing`. Once this returns, every search sees that state."""
         record, misses = await self._record(video), 0
         while True:
             await self._copy(video, record)
             # The writer waits for Milvus to catch up, so that searches need not.
             shown = not await self.collection.not_showing({head_key(video): record.revision if record else None})
-            # That write may have landed after a newer one of another writer's.
+            # The record is read again, as our write may have landed after another writer's newer one.
             copied, record = record, await self._record(video)
             if record == copied and shown:
                 break
-            prune, misses = True, misses + (record == copied)
+            prune = True
+            if record == copied:
+                misses += 1
             if misses == _ATTEMPTS:
                 raise StorageError(f"Milvus accepts the change to {video!r}, but does not show it")
         if prune:
@@ -74,8 +76,8 @@ class StoreSync:
         claims = await self._single_claims()
         if not claims:
             return 0
-        # Asked first: a writer that is dead by now can change nothing after the look at Milvus.
-        abandoned = [claim for claim in claims if claim.abandoned(self._patience)]
+        # This comes before the read of Milvus, so that a writer found dead cannot have written after that read.
+        abandoned = [claim for claim in claims if claim.abandoned(self._abandoned_seconds)]
         shown = await self.collection.revisions(sorted({head_key(claim.video) for claim in claims}), strong=True)
 
         async def finish(video: str) -> int:
@@ -85,7 +87,7 @@ class StoreSync:
                 if not left and shown.get(head_key(video)) == (record and record.revision):
                     return 0
                 async with self.changing(Claim(video=video)):
-                    # Before the sweep, so that a writer that was wrongly taken for dead can no longer commit.
+                    # The claims go before the sweep, so that a writer wrongly taken for dead can no longer commit.
                     await each(self._store.delete, [claim.key(self.generation) for claim in left])
                     await self.sync_video(video)
                     await self._announce(video)
@@ -97,20 +99,16 @@ class StoreSync:
         return sum(await each(finish, {claim.video for claim in claims}, 8))
 
     async def _single_claims(self) -> list[Claim]:
-        """An abandoned batch's claim is stored again as one for each video, so that each can be ended alone."""
+        """Returns others' claims, one a video. An abandoned batch is also split in the store, to end each alone."""
         claims = await read_others_claims(self._store, self.generation)
         for batch in claims:
-            if batch.others and batch.abandoned(self._patience):
+            if batch.others and batch.abandoned(self._abandoned_seconds):
                 await each(partial(write_claim, self._store, self.generation), batch.singles())
                 await self._store.delete(batch.key(self.generation))
         return [single for claim in claims for single in claim.singles()]
 
-    async def settle_alone(self, video: str) -> None:
-        async with self.changing(Claim(video=video)):
-            await self.sync_video(video)
-
-    async def settle_all(self, videos: Sequence[str]) -> list[Problem]:
-        """As `settle_alone`, with one write to Milvus for those that are stored. Gives those that are damaged."""
+    async def sync_videos(self, videos: Sequence[str]) -> list[Problem]:
+        """Claims and syncs the videos, with one write to Milvus for the stored ones. Returns the damaged ones."""
         damaged: dict[str, Problem] = {}
         written: dict[str, tuple[Record, Vector]] = {}
 
@@ -130,21 +128,21 @@ class StoreSync:
             return []
         async with self.changing(Claim.of_all([(video, None) for video in videos])):
             await each(read, videos)
-            alone = await self.settle_together(list(written.values())) | set(videos) - written.keys()
+            alone = await self.sync_written(list(written.values())) | set(videos) - written.keys()
             wanted = {(head_key(video), record.revision) for video, (record, _) in written.items()}
             alone |= {video_id(head) for head, _ in (await self.rows_shown(written)).keys() - wanted}
             await each(sync_one, alone, 8)
         return list(damaged.values())
 
     async def rows_shown(self, videos: Iterable[str]) -> Counter[tuple[str, str]]:
-        """How many rows Milvus has of each revision, by the video's head."""
+        """Counts the videos' rows in Milvus, by head key and revision."""
         where = f"video in {json.dumps([head_key(video) for video in videos] or ['none'])}"
         return Counter(
             [(row["video"], row["revision"]) async for row in self.collection.scan(["video", "revision"], where)]
         )
 
     async def _announce(self, video: str) -> None:
-        """Its writer may have died before it could."""
+        """Tells a running re-indexing of the change, since the writer may have died before it could."""
         with suppress(NotFoundError):
             await announce(self.records, self.generation, [video])
 
@@ -155,12 +153,12 @@ class StoreSync:
         try:
             await self.collection.put(rows_of(record, await self.records.vectors(self.generation, record)))
         except DamageError:
-            # Its vectors also vanish when another writer replaces it.
+            # The vectors also vanish when another writer replaces the video, which is not damage.
             if await self._record(video) == record:
                 raise
 
     async def _prune(self, video: str) -> None:
-        """Deletes the clips of past revisions. They are listed before the record is read, so none is of a later one."""
+        """Deletes the clips of past revisions. Rows are listed before the record is read, so none is of a later one."""
         where = f'video == "{head_key(video)}" and number > 0'
         for _ in range(_ATTEMPTS):
             clips = [row async for row in self.collection.scan(["revision"], where)]

@@ -14,12 +14,12 @@ from cascade.storage.store import Store
 
 
 async def mark(store: Store, generation: Generation) -> None:
-    """Says that a generation may go once its gallery's manifest no longer names it."""
+    """Marks a generation for deletion once its gallery's manifest no longer names it."""
     await store.swap(f"trash/{generation.gallery}.{generation.id}", b"", None)
 
 
 async def throw_away(record_store: RecordStore, generation: Generation) -> None:
-    """Takes its gallery out of use, unless that has been done, or the name is another gallery's by now."""
+    """Marks the gallery's generations and deletes its manifest, unless this generation is no longer current."""
     with suppress(NotFoundError):
         manifest = await record_store.manifest(generation.gallery)
         if manifest.current.id == generation.id:
@@ -46,7 +46,7 @@ async def delete_files(store: Store, gallery: str, generation: str) -> None:
 
 
 async def empty(record_store: RecordStore, milvus: Milvus) -> None:
-    """What no job is left to do. A job does the same in steps."""
+    """Deletes every generation that is due, in one go. A job does the same in resumable steps."""
     for gallery, generation in await due(record_store):
         await drop_index(milvus, generation)
         await delete_files(record_store.store, gallery, generation)
