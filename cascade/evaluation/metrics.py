@@ -1,4 +1,4 @@
-"""Ranks, retrieval metrics, and how sure they are."""
+"""Ranks, retrieval metrics and their confidence intervals."""
 
 import math
 from collections.abc import Collection, Iterable, Mapping, Sequence
@@ -34,7 +34,9 @@ def target_ranks(
     else:
         ahead = nearer | scores.keys()
     accepted = result.trace.accepted
-    final = set() if accepted in targets else ahead | {accepted} if accepted else ahead
+    final = ahead | {accepted} if accepted else ahead
+    if accepted in targets:
+        final = set()
     return {"embedding": _rank_after(nearer), "reranked": _rank_after(ahead), "final": _rank_after(final)}
 
 
@@ -81,9 +83,9 @@ class Change:
     regressions: int
     points: float
     interval: Interval
-    """95%, by Agresti and Min's method for matched pairs."""
+    """The 95% interval of `points`, by Agresti and Min's method for matched pairs."""
     p: float
-    """Of the exact two-sided sign test."""
+    """The p-value of the exact two-sided sign test."""
     within_noise: bool
 
 

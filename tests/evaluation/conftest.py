@@ -20,7 +20,7 @@ def colours(tmp_path_factory):
     """A folder with a clip of each colour, and queries.csv."""
     folder = tmp_path_factory.mktemp("colours")
     for name, colour in COLOURS.items():
-        # One is long enough that a gallery would split it.
+        # The green clip is long enough that a gallery would split it.
         write_video(
             folder / f"{name}.mp4",
             [np.full((36, 64, 3), colour, np.uint8)] * (70 if name == "green" else 4),

@@ -23,7 +23,7 @@ def changed(records, **fields):
 
 
 def coarse(record):
-    """Values that tie with each other and land on thresholds."""
+    """Rounds the record's values, so that they tie with each other and land on thresholds."""
     tables = {name: getattr(record, name) for name in ("similarities", "edit_scores", "description_scores")}
     rounded = {name: {clip: v and round(v * 20) / 20 for clip, v in table.items()} for name, table in tables.items()}
     return changed([record], **rounded)[0]

@@ -36,7 +36,7 @@ class Triplet:
     """None for a search by text alone."""
     edit: str
     targets: tuple[str, ...]
-    """Any of them is a right answer."""
+    """Each target is a right answer."""
 
     @property
     def videos(self) -> tuple[str, ...]:
@@ -74,7 +74,7 @@ def _source(row: Row) -> str | None:
 
 
 def _check_no_source_is_overlooked(row: Row, known: Sequence[str]) -> None:
-    """Sources under a name that we do not know would turn every query into a text, with no error."""
+    """Raises if an unknown column looks like sources. Ignoring it would silently make every query text-only."""
     for name, value in row.values.items():
         if squeezed(name) in map(squeezed, known) or _NUMBERED_TARGET.fullmatch(name):
             continue
@@ -83,7 +83,7 @@ def _check_no_source_is_overlooked(row: Row, known: Sequence[str]) -> None:
 
 
 def _query_ids(rows: Sequence[Row]) -> list[str]:
-    """The file's own ids if every row has a different one; otherwise the rows' numbers."""
+    """Returns the file's own ids if every row has a different one, and otherwise the row numbers."""
     given = [_whole(row.text("id", "index")) for row in rows if row.get("id", "index") not in (None, "")]
     return given if len(set(given)) == len(rows) else [str(number) for number in range(1, len(rows) + 1)]
 
@@ -123,7 +123,7 @@ def _video(row: Row, name: str) -> str:
 
 
 def _whole(name: str) -> str:
-    """A data frame saves the id 12 as 12.0."""
+    """Removes the ".0" that a data frame appends to a whole-number id."""
     return re.sub(r"^(\d+)\.0+$", r"\1", name)
 
 

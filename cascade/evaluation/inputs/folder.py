@@ -12,9 +12,9 @@ _WEBVID_ID = re.compile(r"\d+/\d+(\.\w+)?")
 
 
 def locate(names: Collection[str], files: Iterable[str], folder: str = "") -> dict[str, str]:
-    """Each name's file, where it has one. `files` are paths relative to `folder`.
+    """Maps each name to its file, and leaves out names that have none. `files` are relative to `folder`.
 
-    A name may leave out the ending and any leading folders. One that fits two files equally well is an error.
+    A name may omit the extension and any leading folders. A name that fits two files equally well is an error.
     """
     paths = {name: name.removeprefix(folder.rstrip("/") + "/") for name in names}
     leaves = Counter(_leaf(path) for path in set(paths.values()))
@@ -61,5 +61,5 @@ def _composed(path: str) -> str:
 
 
 def _loose(path: str) -> str:
-    """Without what Windows and spreadsheets do not keep: letter case and width, and a number's leading zeros."""
+    """Normalises what Windows and spreadsheets lose: letter case and width, and a number's leading zeros."""
     return re.sub(r"(^|/)0+(?=\d+(\.\w+)?$)", r"\1", unicodedata.normalize("NFKC", path).casefold())

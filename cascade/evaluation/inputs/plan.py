@@ -22,7 +22,7 @@ class Plan:
     name: str
     benchmark: Benchmark | None
     triplets: Sequence[Triplet]
-    """They name a video by its path in the folder, or as the annotations do if it is missing."""
+    """The queries. A video is named by its path in the folder or, if it is missing, as in the annotations."""
     folder: str
     files: Mapping[str, SourceFile]
     """Every video that is needed and in the folder."""
@@ -39,7 +39,7 @@ class Plan:
 
     @property
     def videos(self) -> Collection[str]:
-        """Every video that is needed and there."""
+        """The needed videos that exist."""
         return self.gallery if self.existing else self.files.keys()
 
     @property
@@ -58,7 +58,7 @@ class Plan:
 async def make_plan(
     file: Path, folder: str | None, settings: Settings, limit: int | None = None, whole_folder: bool = False
 ) -> Plan:
-    """`folder` may be a bucket prefix. Without one, every video is missing."""
+    """Plans an evaluation on a folder or a bucket prefix. If `folder` is None, every video counts as missing."""
     annotations = read_annotations(file)
     place = folder or ""
     if folder and not is_bucket(folder):
@@ -82,7 +82,7 @@ async def make_plan(
 
 
 async def plan_on_gallery(file: Path, gallery: str, settings: Settings, limit: int | None = None) -> Plan:
-    """The whole gallery is searched, as it was split."""
+    """Plans an evaluation that searches all of an existing gallery, with the clips that it already has."""
     annotations, store = read_annotations(file), RecordStore(open_store(settings))
     records, problems = await store.records(await store.current(gallery))
     if problems:

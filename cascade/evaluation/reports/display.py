@@ -7,7 +7,7 @@ from cascade.evaluation.metrics import RANKINGS, Change
 from cascade.evaluation.tuning.choosing import Option, Tuning
 
 Summary = dict[str, Any]
-"""What `summary.summarise` gives."""
+"""The dictionary that `summary.summarise` returns."""
 
 _DIGITS = {"MRR": 4, "MedianRank": 1}
 _ROUTES = {
@@ -58,7 +58,8 @@ def metrics_table(summary: Summary) -> Table:
         row, digits = [name.replace("coverage", "Coverage")], _DIGITS.get(name, 2)
         for ranking in RANKINGS:
             span = "-".join(_number(end, digits - 1) for end in summary["intervals"][ranking].get(name, ()))
-            row.append(_number(summary["stages"][ranking][name], digits) + (span and f" ({span})"))
+            value = _number(summary["stages"][ranking][name], digits)
+            row.append(f"{value} ({span})" if span else value)
         rows.append(row + [_number(paper["stages"][r].get(name), digits) for r in RANKINGS if paper])
     return Table(["Metric (95% interval)", *RANKINGS, *(f"paper: {r}" for r in RANKINGS if paper)], rows)
 
@@ -80,19 +81,25 @@ def stage_effects(summary: Summary) -> list[str]:
         for stage, found in summary["changes"].items()
         if found["repairs"] or found["regressions"]
     ]
-    return sentences + [f"This profile has no model to {' or '.join(summary['left_out'])}."] * bool(summary["left_out"])
+    if summary["left_out"]:
+        sentences.append(f"This profile has no model to {' or '.join(summary['left_out'])}.")
+    return sentences
 
 
 def tuning_table(tuning: Tuning) -> Table:
     def row(option: Option) -> list[str]:
-        mark = "chosen" if option is tuning.chosen else "" if option.changes else "baseline"
-        gain = f"{option.gain.points:+.2f}{' (noise)' if option.gain.within_noise else ''}" if option.changes else ""
+        mark, gain = "baseline", ""
+        if option.changes:
+            mark, gain = "", f"{option.gain.points:+.2f}{' (noise)' if option.gain.within_noise else ''}"
+        if option is tuning.chosen:
+            mark = "chosen"
         figures = option.tuned_on.calls, option.tuned_on.recall, option.held_out.calls, option.held_out.recall
         changes = " ".join(f"{name}={value}" for name, value in option.changes.items())
         return [mark, *map(_number, figures), gain, changes or "none"]
 
     recall = f"R@{tuning.goal.cutoff}"
-    options = tuning.frontier + [tuning.baseline] * all(option.changes for option in tuning.frontier)
+    has_baseline = any(not option.changes for option in tuning.frontier)
+    options = tuning.frontier if has_baseline else [*tuning.frontier, tuning.baseline]
     header = ["", "tuning calls", f"tuning {recall}", "held-out calls", f"held-out {recall}", "gain", "changes"]
     return Table(header, [row(option) for option in sorted(options, key=lambda option: option.tuned_on.calls)])
 

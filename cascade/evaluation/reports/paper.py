@@ -32,7 +32,7 @@ _ROUTING = {
 
 
 def reported(benchmark: Benchmark | None) -> dict[str, Any] | None:
-    """For the whole benchmark, shaped like the same parts of a summary."""
+    """Returns the paper's figures for the whole benchmark, under the same keys as in a summary."""
     if benchmark is None or benchmark not in _RECALLS:
         return None
     stages = {

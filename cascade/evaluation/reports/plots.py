@@ -27,7 +27,7 @@ def recall_bars(summary: Summary) -> bytes:
         axes.bar(centres, recalls, 0.25, yerr=errors, color=_COLOURS[ranking], label=ranking, error_kw={"lw": 1})
         if summary["paper"]:
             reported = [summary["paper"]["stages"][ranking][name] for name in names]
-            axes.plot(centres, reported, "D", color=_INK, markerfacecolor="white", label="paper" * (step == 0))
+            axes.plot(centres, reported, "D", color=_INK, markerfacecolor="white", label="paper" if step == 0 else "")
     axes.set_xticks(places, names)
     axes.set_ylim(0, 103)
     return _png(figure)

@@ -1,4 +1,4 @@
-"""An evaluation as one HTML file that needs no other, and as a table of its queries."""
+"""Writes an evaluation as a self-contained HTML page, and as a table of its queries."""
 
 import base64
 from pathlib import Path
@@ -31,7 +31,7 @@ def write_report(file: Path, evaluation: Evaluation, summary: display.Summary) -
 
 
 def write_queries(file: Path, evaluation: Evaluation) -> None:
-    """A row for every annotated query, scored or not."""
+    """Writes a CSV row for every annotated query, scored or not."""
     outcomes, rows = {outcome.triplet.id: outcome for outcome in evaluation.outcomes}, []
     for triplet in evaluation.plan.triplets:
         row: list[object] = [triplet.id, triplet.source, triplet.edit, "; ".join(triplet.targets)]

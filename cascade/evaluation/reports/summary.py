@@ -62,7 +62,7 @@ def _routing(traces: Sequence[Trace]) -> dict[str, float]:
 
 
 def _costs(outcomes: Sequence[Outcome]) -> Summary:
-    """Means a query."""
+    """Returns the mean calls and seconds per query, by stage, and the total of generation retries."""
     calls = {stage: fmean(o.trace.calls[stage] for o in outcomes) for stage in outcomes[0].trace.calls}
     seconds = {stage: fmean(o.seconds.get(stage, 0) for o in outcomes) for stage in get_args(Stage)}
     return {

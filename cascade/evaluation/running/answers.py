@@ -1,4 +1,4 @@
-"""Model answers on disk, so that a run that was interrupted, or is run again with other gates, asks for none twice."""
+"""Caches model answers on disk, so that a resumed run, or a run with other gates, repeats no model call."""
 
 import hashlib
 import json
@@ -15,15 +15,15 @@ def digest(*parts: object) -> str:
 
 
 @dataclass(frozen=True)
-class Kept:
+class CachedAnswer:
     value: Any
     """A vector's bytes, a score or a reply."""
     seconds: float
-    """What the model took."""
+    """How long the model took to answer."""
 
 
 class Answers:
-    """`identity` is all that shapes an answer besides its question. Answers under another identity are never seen."""
+    """The cached answers of one `identity`, which is everything besides the question that shapes an answer."""
 
     def __init__(self, file: Path, identity: object) -> None:
         self._file, self._identity = file, digest(identity)
@@ -37,16 +37,16 @@ class Answers:
             "CREATE TABLE IF NOT EXISTS answers (identity, question, value, seconds, UNIQUE (identity, question))"
         )
 
-    def get(self, question: str) -> Kept | None:
+    def get(self, question: str) -> CachedAnswer | None:
         kept = self._stored(question)
         self.reused += kept is not None
         return kept
 
-    def put(self, question: str, value: bytes | float | str, seconds: float) -> Kept:
-        """The answer that stands. When two queries asked at once, that is the first, as it will be on resuming."""
+    def put(self, question: str, value: bytes | float | str, seconds: float) -> CachedAnswer:
+        """Stores an answer and returns the stored one. If two queries asked at once, the first answer wins."""
         self.asked += 1
         self._execute("INSERT OR IGNORE INTO answers VALUES (?, ?, ?, ?)", self._identity, question, value, seconds)
-        return self._stored(question) or Kept(value, seconds)
+        return self._stored(question) or CachedAnswer(value, seconds)
 
     def forget(self) -> None:
         self._execute("DELETE FROM answers WHERE identity = ?", self._identity)
@@ -54,10 +54,10 @@ class Answers:
     def close(self) -> None:
         self._database.close()
 
-    def _stored(self, question: str) -> Kept | None:
+    def _stored(self, question: str) -> CachedAnswer | None:
         select = "SELECT value, seconds FROM answers WHERE identity = ? AND question = ?"
         row = self._execute(select, self._identity, question)
-        return Kept(*row) if row else None
+        return CachedAnswer(*row) if row else None
 
     def _execute(self, statement: str, *values: object) -> Any:
         try:

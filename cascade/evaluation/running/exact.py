@@ -48,7 +48,7 @@ class ExactIndex:
         return [replace(self._gallery.clips[clip], similarity=similarity) for _, (clip, similarity) in nearest]
 
     def similarities(self, at_least: int) -> dict[str, float]:
-        """The leading clips, down to the nearest target. No clip below that one can change a rank."""
+        """Returns the similarities down to the nearest target, as no clip below it can change a rank."""
         ranked = list(self._ranked.items())
         nearest = next(place for place, (clip, _) in enumerate(ranked) if clip in self.targets)
         return dict(ranked[: max(at_least, nearest + 1)])

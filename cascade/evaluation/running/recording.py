@@ -1,4 +1,4 @@
-"""Stands between the cascade and the models for one query: notes every answer, and asks only for new ones."""
+"""Wraps the models for one query, to record every answer and to call a model only for uncached ones."""
 
 import asyncio
 import time
@@ -10,7 +10,7 @@ import numpy as np
 
 from cascade.common.vectors import unit
 from cascade.errors import ModelError, TransientModelError
-from cascade.evaluation.running.answers import Answers, Kept, digest
+from cascade.evaluation.running.answers import Answers, CachedAnswer, digest
 from cascade.footage import Footage
 from cascade.results import Stage
 from cascade.roles import Models, Vector
@@ -20,14 +20,14 @@ _UNRESOLVED_RETRIES = 10
 
 
 class Recorder:
-    """The cascade may be run on it many times. Within a query, even a failure is asked for only once."""
+    """The cascade may run on a recorder many times. No call is repeated within a query, even if it failed."""
 
     def __init__(self, edit: str, models: Models, answers: Answers) -> None:
         self._edit, self._models, self._answers = edit, models, answers
         self.edit_scores: dict[str, float | None] = {}
         self.description_scores: dict[str, float | None] = {}
         self.seconds: dict[Stage, float] = defaultdict(float)
-        """What the models took, whether in this run or the one that first asked."""
+        """The models' time by stage. A cached answer counts with the time that it first took."""
         self.retries = 0
         self._vectors: dict[str, Vector] = {}
         self._descriptions: list[asyncio.Task[str]] = []
@@ -39,7 +39,7 @@ class Recorder:
         return Models(self, real.reranker and self, real.describer and self, real.verifier and self)
 
     async def descriptions(self) -> list[str | None]:
-        """Waits for one that a bypass left running. Dropping it would make every resumed run ask for it again."""
+        """Also awaits a description that a bypass left running, or every resumed run would ask for it again."""
         return [await _reply(task) for task in self._descriptions]
 
     async def verdicts(self) -> dict[str, str | None]:
@@ -90,7 +90,7 @@ class Recorder:
             self._verdicts[candidate.clip] = asyncio.create_task(work)
         return await self._verdicts[candidate.clip]
 
-    async def _scores(self, text: str, source: Footage | None, candidates: Sequence[Footage]) -> list[Kept]:
+    async def _scores(self, text: str, source: Footage | None, candidates: Sequence[Footage]) -> list[CachedAnswer]:
         assert self._models.reranker is not None
         questions = {digest("rerank", text, source and source.cache_key, c.cache_key): c for c in candidates}
         kept = {question: found for question in questions if (found := self._answers.get(question))}
@@ -123,7 +123,7 @@ class Recorder:
             kept = self._answers.put(question, await ask(), time.perf_counter() - started)
         return self._use(stage, kept)
 
-    def _use(self, stage: Stage, kept: Kept) -> Any:
+    def _use(self, stage: Stage, kept: CachedAnswer) -> Any:
         self.seconds[stage] += kept.seconds
         return kept.value
 

@@ -25,7 +25,7 @@ from cascade.settings import Settings, profile_of
 
 T = TypeVar("T")
 OnProgress = Callable[[str, int, int], None]
-"""Is given a phase's name, and how many of its items are done out of how many."""
+"""Receives a phase's name, the number of items done, and the total."""
 
 PICTURED_FAILURES = 100
 
@@ -68,7 +68,7 @@ async def evaluate(
     models: ModelSource | None = None,
     on_progress: OnProgress = lambda phase, done, total: None,
 ) -> Evaluation:
-    """In this process, unless `models` is given."""
+    """Runs the plan's queries. The models are loaded in this process, unless `models` is given."""
     absent = f"not in the {'gallery' if plan.existing else 'folder'}"
     evaluation = Evaluation(plan, settings, _setup(settings), unusable=dict.fromkeys(plan.missing, absent))
     _runnable(evaluation)
@@ -135,7 +135,7 @@ async def _phase(
 
 
 def _runnable(evaluation: Evaluation) -> Sequence[Triplet]:
-    """The queries whose source and some target are usable, with those targets. It notes why the others cannot run."""
+    """Returns the queries with a usable source and target, and notes in `unscored` why the others cannot run."""
     runnable, unusable = [], evaluation.unusable
     for triplet in evaluation.plan.triplets:
         targets = tuple(target for target in triplet.targets if target not in unusable)
@@ -160,6 +160,6 @@ def _identity(settings: Settings, workspace: Workspace) -> list[object]:
 
 
 def _code_checksums() -> list[int]:
-    """Another release may prepare a model's input differently under the same settings."""
+    """Checksums the models' code, since another release may prepare inputs differently under the same settings."""
     files = sorted(Path(cascade.models.__file__).parent.rglob("*"))
     return [zlib.crc32(file.read_bytes()) for file in files if file.is_file() and file.suffix != ".pyc"]

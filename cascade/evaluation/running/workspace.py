@@ -1,7 +1,7 @@
 """The clips and models of an evaluation.
 
-It indexes into a store and a Milvus Lite of its own. The user's galleries are only read, for clips that they already
-hold, so an evaluation can run beside a server.
+An evaluation indexes into its own store and Milvus Lite. It only reads the user's galleries, to reuse their clips,
+so it can run beside a server.
 """
 
 import asyncio
@@ -46,8 +46,8 @@ class Video:
     """The whole video, for a query that starts from it."""
 
 
-class Shelf:
-    """One store, with what reads it."""
+class StoreReader:
+    """An object store, with its record store and frame loader."""
 
     def __init__(self, settings: Settings) -> None:
         self.store = open_store(settings)
@@ -55,7 +55,7 @@ class Shelf:
 
 
 class Workspace:
-    """Also the `FrameLoader` of its clips, whichever store holds them."""
+    """Holds an evaluation's videos, and is the `FrameLoader` of their clips, whichever store they are in."""
 
     def __init__(self, settings: Settings, models: ModelSource | None, stack: AsyncExitStack) -> None:
         self.folder = settings.data_dir / "evaluation"
@@ -66,9 +66,9 @@ class Workspace:
         self._settings = settings.model_copy(
             update={**own, "profile": settings.profile, "data_dir": self.folder, "splitting": Splitting(enabled=False)}
         )
-        self._own = Shelf(self._settings)
-        self._shelves: dict[str, Shelf] = {}
-        self._known: list[tuple[Shelf, layout.Generation]] = []
+        self._own = StoreReader(self._settings)
+        self._readers: dict[str, StoreReader] = {}
+        self._known: list[tuple[StoreReader, layout.Generation]] = []
         self._stack, self._opening = stack, asyncio.Lock()
         self._opened: Engine | None = None
         self._elsewhere = models is not None
@@ -80,7 +80,7 @@ class Workspace:
     @classmethod
     @asynccontextmanager
     async def open(cls, settings: Settings, plan: Plan, models: ModelSource | None) -> AsyncIterator["Workspace"]:
-        """Models that are given may be on other machines, so they are sent the frames themselves."""
+        """Opens a workspace. Given `models` may be on other machines, so calls to them carry the frame packs."""
         async with AsyncExitStack() as stack:
             workspace = cls(settings, models, stack)
             await (workspace._use(plan.existing) if plan.existing else workspace._start(plan.folder))
@@ -89,17 +89,17 @@ class Workspace:
     async def add(self, video: str, found: SourceFile | None) -> None:
         """Indexes a file, unless a gallery already holds its content under this id as one clip.
 
-        Without a file, it takes the video as the plan's gallery holds it.
+        If `found` is None, the video is taken as it is from the plan's gallery.
         """
         if found is None:
-            shelf, generation = self._known[0]
-            return await self._take(shelf, generation, await shelf.record_store.record(generation, video))
+            reader, generation = self._known[0]
+            return await self._take(reader, generation, await reader.record_store.record(generation, video))
         async with fetched(found, self._users_settings) as file:
             content = await VideoFile.at(file, self._settings.limits.size("linked_bytes")).sha256()
-            for shelf, generation in self._known:
-                record = (await shelf.record_store.entry(generation, video)).record
+            for reader, generation in self._known:
+                record = (await reader.record_store.entry(generation, video)).record
                 if record and record.sha256 == content and len(record.clips) == 1:
-                    return await self._take(shelf, generation, record)
+                    return await self._take(reader, generation, record)
             await (await self._engine()).add(file, video, gallery=self.gallery, replace=True)
         generation = await self._own.record_store.current(self.gallery)
         return await self._take(self._own, generation, await self._own.record_store.record(generation, video))
@@ -113,19 +113,19 @@ class Workspace:
         return inline(models, self._with_pack) if self._elsewhere else models
 
     async def thumbnail(self, clip_id: str) -> bytes:
-        """A video's id stands for its first clip."""
+        """Returns a clip's thumbnail or, for a video's id, that of its first clip."""
         clips = self.videos[video_of(clip_id)].clips
         key = next((clip for clip in clips if clip.id == clip_id), clips[0]).key
-        return await self._shelves[key].store.get(layout.thumbnail_key(key))
+        return await self._readers[key].store.get(layout.thumbnail_key(key))
 
     async def frames(self, footage: Footage) -> Frames:
-        return await self._shelves.get(footage.key, self._own).loader.frames(footage)
+        return await self._readers.get(footage.key, self._own).loader.frames(footage)
 
     async def features(self, footage: Footage) -> bytes | None:
-        return await self._shelves.get(footage.key, self._own).loader.features(footage)
+        return await self._readers.get(footage.key, self._own).loader.features(footage)
 
     async def _use(self, gallery: str) -> None:
-        users = Shelf(self._users_settings)
+        users = StoreReader(self._users_settings)
         generation = await users.record_store.current(gallery)
         check_fit(generation, recipe_of(self._settings, await (await self._models.embedder()).space()))
         self._known.append((users, generation))
@@ -137,14 +137,14 @@ class Workspace:
         packs = sorted({view.pack for view in recipe.frames.views})
         model = {key: value for key, value in recipe.model.items() if key != PROBES}
         self.gallery = digest(videos, recipe.profile, recipe.dimension, model, frames, packs)[:32]
-        # Our own copy comes first: earlier answers are kept under its key.
+        # The evaluation's own gallery comes first, because cached answers are keyed by its clips.
         with suppress(NotFoundError):
-            # Probes vary by rounding, so they cannot be part of a name. Each model behind a server's takes the next.
+            # A server's probe vectors vary by rounding, so the name omits them. Another model takes the next name.
             while model_differences((own := await self._own.record_store.current(self.gallery)).recipe, recipe):
                 self.gallery = digest(self.gallery)[:32]
             self._known.append((self._own, own))
         try:
-            users = Shelf(self._users_settings)
+            users = StoreReader(self._users_settings)
             for name in await users.record_store.galleries():
                 with suppress(ConflictError, NotFoundError):
                     check_fit(generation := await users.record_store.current(name), recipe)
@@ -153,21 +153,21 @@ class Workspace:
             log.warning("not reusing the clips of existing galleries: %s", error)
 
     async def _engine(self) -> Engine:
-        """Opened on first need, since it holds Milvus Lite. Runs that index nothing can go side by side."""
+        """Opens the engine on first use. It locks Milvus Lite, so only runs that index nothing can overlap."""
         async with self._opening:
             if self._opened is None:
                 self._opened = await self._stack.enter_async_context(Engine.open(self._settings, self._models))
             return self._opened
 
-    async def _take(self, shelf: Shelf, generation: layout.Generation, record: layout.Record) -> None:
+    async def _take(self, reader: StoreReader, generation: layout.Generation, record: layout.Record) -> None:
         stored = [StoredClip.of(generation, record, number) for number in range(len(record.clips))]
         clips = [Candidate(it.id, record.id, it.key, 0.0, *span) for it, span in zip(stored, record.clips, strict=True)]
-        source = stored[0] if len(stored) == 1 else StoredVideo(shelf.store, generation, record)
-        self.videos[record.id] = Video(clips, await shelf.record_store.vectors(generation, record), source)
-        self._shelves |= {clip.key: shelf for clip in clips}
+        source = stored[0] if len(stored) == 1 else StoredVideo(reader.store, generation, record)
+        self.videos[record.id] = Video(clips, await reader.record_store.vectors(generation, record), source)
+        self._readers |= {clip.key: reader for clip in clips}
 
     async def _with_pack(self, footage: Footage) -> Footage:
         if footage.pack is not None:
             return footage
-        pack = await self._shelves[footage.key].store.get(layout.pack_key(footage.key, footage.view))
+        pack = await self._readers[footage.key].store.get(layout.pack_key(footage.key, footage.view))
         return replace(footage, pack=pack)

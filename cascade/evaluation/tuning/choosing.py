@@ -22,7 +22,7 @@ _MOST_ROWS = 10
 _SHAPE_THE_ANSWERS = ("query", "text_weight", "rerank_query", "embed_description")
 
 Judged = list[tuple[bool, int]]
-"""For each record, whether a target was found, and the calls."""
+"""For each record, whether a target was found, and the number of model calls."""
 
 
 @dataclass(frozen=True)
@@ -30,9 +30,9 @@ class Goal:
     cutoff: int = 1
     """The K of the recall."""
     max_calls: float | None = None
-    """Model calls a query. With neither limit, the baseline's."""
+    """The most model calls per query. If neither limit is set, the baseline's calls are the limit."""
     min_recall: float | None = None
-    """Percent."""
+    """The least recall, in percent."""
 
 
 @dataclass(frozen=True)
@@ -49,13 +49,13 @@ class Point:
 class Option:
     policy: Policy
     changes: dict[str, Any]
-    """Where it differs from the baseline."""
+    """The fields in which the policy differs from the baseline."""
     tuned_on: Point
     held_out: Point
     interval: Interval
-    """Of the held-out recall."""
+    """The 95% interval of the held-out recall."""
     gain: Change
-    """Over the baseline, on the held-out queries."""
+    """The change in recall over the baseline, on the held-out queries."""
 
 
 @dataclass(frozen=True)
@@ -67,7 +67,7 @@ class Tuning:
     """Records with no targets, or without an answer that the baseline asks for."""
     policies: int
     unrecorded_policies: int
-    """Those of them that were not judged, because they ask for an answer that a record lacks."""
+    """The policies that were not judged, because they need an answer that a record lacks."""
     baseline: Option
     frontier: list[Option]
     chosen: Option
@@ -95,7 +95,7 @@ async def tune(
         judged = {policy: await _judged(testing, policy, goal) for policy in points}
         if all(judged.values()):
             break
-        # Of the held-out records this takes only which answers they hold, never how well a policy does on them.
+        # This looks only at which answers the held-out records hold, never at how well a policy does on them.
         recorded = (await sweep(grid, testing, goal.cutoff, recorded, on_progress)).recorded
 
     options = {policy: _option(policy, baseline, point, before, judged[policy]) for policy, point in points.items()}
@@ -113,7 +113,7 @@ async def tune(
 
 
 def write_policy(file: Path, policy: Policy) -> None:
-    """With every gate, so that the file means the same whatever a profile's own thresholds are."""
+    """Writes every gate, so that the file means the same whatever a profile's own thresholds are."""
     with replacing(file) as stream:
         yaml.safe_dump({"policy": policy.name, "gates": policy.model_dump(exclude={"name"})}, stream, sort_keys=False)
 
@@ -131,7 +131,7 @@ def _check_made_under(baseline: Policy, records: Sequence[Record]) -> None:
 
 
 def _split(records: Sequence[Record], held_out: float, seed: int) -> tuple[list[Record], list[Record]]:
-    """Queries that share a source are alike, so they stay on one side."""
+    """Splits the records into tuning and held-out sets. Queries that share a source are alike, so stay together."""
     sources = sorted({record.source or record.id for record in records})
     if len(sources) < _FEWEST_SOURCES:
         raise InputError(
@@ -144,7 +144,7 @@ def _split(records: Sequence[Record], held_out: float, seed: int) -> tuple[list[
 
 
 async def _judged(records: Sequence[Record], policy: Policy, goal: Goal) -> Judged:
-    """Empty if the policy asks for an answer that a record lacks."""
+    """Replays and judges each record. Returns an empty list if the policy needs an answer that a record lacks."""
     judged = []
     for record in records:
         replayed = await replay(record, policy, top=policy.max_pool)
@@ -155,7 +155,7 @@ async def _judged(records: Sequence[Record], policy: Policy, goal: Goal) -> Judg
 
 
 def _efficient(grid: Grid, sums: Sweep, allowed: Mask, count: int) -> dict[Policy, Point]:
-    """The policies that no cheaper one equals. Among equals, the one with the fewest changed thresholds."""
+    """Returns the Pareto frontier of recall against calls. A tie goes to the fewest changed thresholds."""
     cells, hits, calls = np.argwhere(allowed), sums.hits[allowed], sums.calls[allowed]
     changed = np.sum(cells != grid.base_cell, axis=1)
     points, best = {}, -1
@@ -167,7 +167,7 @@ def _efficient(grid: Grid, sums: Sweep, allowed: Mask, count: int) -> dict[Polic
 
 
 def _shortlist(points: dict[Policy, Point], goal: Goal) -> tuple[dict[Policy, Point], Policy]:
-    """The choice, and a spread of the others by cost. Of equals the first wins, which is the baseline."""
+    """Returns up to `_MOST_ROWS` policies spread by cost, and the chosen policy. The baseline wins ties."""
 
     def best(policies: Iterable[Policy]) -> Policy:
         return min(policies, key=lambda policy: (-points[policy].recall, points[policy].calls))

@@ -31,7 +31,7 @@ _Id = Annotated[
 
 
 class Setup(BaseModel):
-    """What a record's answers were made under."""
+    """The profile, policy and servers with which a record's answers were made."""
 
     model_config = ConfigDict(frozen=True)
 
@@ -75,14 +75,14 @@ class Record(BaseModel):
 class Replayed:
     result: SearchResult
     unrecorded: list[str]
-    """What the cascade asked for and the record lacks. Each counted as a failure."""
+    """The answers that the cascade asked for and the record lacks. Each counted as a failure."""
 
 
 def read_records(file: Path) -> Iterator[Record]:
     text = read_text(file)
     if not text.strip():
         raise InputError(f"{file} is empty")
-    # Not splitlines(), which also splits at characters that JSON allows inside a string.
+    # splitlines() would also split at characters that JSON allows inside a string.
     for number, line in enumerate(text.split("\n"), 1):
         if not line.strip():
             continue
@@ -100,7 +100,7 @@ def write_records(file: Path, records: Iterable[Record]) -> None:
 
 
 async def replay(record: Record, policy: Policy, top: int | None = None) -> Replayed:
-    """The whole ranking, unless `top` is given."""
+    """Runs the cascade on a record. The result holds the whole ranking, unless `top` is given."""
     roles = RecordedRoles(record)
     result = await search(roles.job(policy, top), roles, roles.models)
     return Replayed(result, roles.unrecorded)

@@ -35,7 +35,7 @@ _AXES = (*_THRESHOLDS.values(), "max_pool")
 
 
 class Grid:
-    """`base` with every combination of the given values. Each axis also holds the value of `base`."""
+    """The policy `base` with every combination of the given values. Each axis also holds the value of `base`."""
 
     def __init__(self, base: Policy, values: Mapping[str, Iterable[Any]]) -> None:
         self._base = base
@@ -62,7 +62,10 @@ class Grid:
         for gate in _deciding(result.trace.gates):
             name = _THRESHOLDS[gate.name]
             cut = (bisect.bisect_left if gate.comparison == ">" else bisect.bisect_right)(self.axes[name], gate.value)
-            narrow(name, *((cut, None) if gate.holds == (gate.comparison == "<") else (0, cut)))
+            if gate.holds == (gate.comparison == "<"):
+                narrow(name, low=cut)
+            else:
+                narrow(name, high=cut)
 
         # The trace has no comparison for the pool's end, or for the cluster's members after the second.
         pools, scored = self.axes["max_pool"], result.trace.calls["rerank"]
@@ -80,7 +83,7 @@ class Grid:
 
 
 def _deciding(consulted: Sequence[Gate]) -> list[Gate]:
-    """A stage with two gates stays shut when one fails, whatever the other says."""
+    """Returns the gates that decided the route. If one of a stage's two gates fails, the other does not matter."""
     failed = {gate.name for gate in consulted if not gate.holds}
     moot = {other if one in failed else one for one, other in _PAIRS if failed & {one, other}}
     return [gate for gate in consulted if gate.name not in moot]
@@ -91,7 +94,7 @@ class Sweep:
     """Sums over the records, for each cell of a grid."""
 
     recorded: Mask
-    """The cells that were asked for and need no answer that a record lacks. The sums hold only for these."""
+    """The wanted cells that need no answer that a record lacks. The sums are valid only for these cells."""
     hits: NDArray[np.int64]
     calls: NDArray[np.int64]
 

@@ -10,12 +10,12 @@ from cascade.evaluation.tuning.sweep import Grid
 from cascade.policy import Policy
 from cascade.search import gates
 
-# Beyond any gap between cosines or scores, and any edit's length.
+# These exceed any gap between cosines or scores, and any edit's length in words.
 _ANY_GAP, _ANY_WORDS = 2.0, 10_000
 
 
 def opened(policy: Policy) -> Policy:
-    """The policy with its thresholds, and no switch, deciding every stage."""
+    """Returns the policy with its stages set to `gated`, so that thresholds decide them instead of switches."""
     switches = {"rerank": "gated", "expand": "gated", "verify": "gated"}
     # `grounded` never describes, and an embedded description has shaped the similarities.
     if policy.name != "grounded" and not policy.embed_description:
@@ -24,7 +24,7 @@ def opened(policy: Policy) -> Policy:
 
 
 def widest(policy: Policy) -> Iterator[Policy]:
-    """Policies that together ask for all that any thresholds could: either text, and the verdicts at every depth."""
+    """Yields policies that together ask for every answer that any thresholds could: both texts, at every depth."""
     policy = opened(policy)
     always = {"rerank": "always", "expand": "always", "verify": "always", "late_floor": 0.0, "late_margin": _ANY_GAP}
     texts: list[dict[str, Any]] = [{"describe": "off"}, {"describe": "always"}]
@@ -36,7 +36,7 @@ def widest(policy: Policy) -> Iterator[Policy]:
 
 
 def grid_for(base: Policy, records: Sequence[Record]) -> Grid:
-    """Each model has its own scale, so the values come from the records. A threshold of 0 closes its gate."""
+    """Builds the grid from the records' quantiles, as each model has its own scale, and from fixed extremes."""
     leads = [r.candidates[0].similarity - r.candidates[1].similarity for r in records if len(r.candidates) > 1]
     first_pages = ([r.edit_scores.get(c.id) for c in r.candidates[: base.page_size]] for r in records)
     bests = [max(score or 0 for score in page) for page in first_pages if any(page)]
@@ -56,5 +56,5 @@ def grid_for(base: Policy, records: Sequence[Record]) -> Grid:
 
 
 def _quantiles(values: Sequence[float], *shares: float) -> list[float]:
-    """To three digits, and within what a threshold may be."""
+    """Returns the quantiles, rounded to three digits and clipped to a threshold's range of 0 to 1."""
     return [float(f"{value:.3g}") for value in np.clip(np.quantile(values, shares), 0, 1)] if values else []

@@ -98,7 +98,8 @@ def evaluate(
         raise SettingsError("eval needs the models themselves, not a server's API: unset `server`, or give --ray")
     report = output_file(report, annotations, settings, ".html")
     record, table = (file and output_file(file, annotations, settings) for file in (record, table))
-    if len({file.resolve() for file in (report, record, table) if file}) < 1 + bool(record) + bool(table):
+    outputs = [file.resolve() for file in (report, record, table) if file]
+    if len(set(outputs)) < len(outputs):
         raise InputError("--report, --record and --table must name different files")
     plan = planned()
 
@@ -137,7 +138,7 @@ async def _evaluate(plan: "Plan", asked: Settings, load: Load, options: "Options
 async def _models(
     settings: Settings, load: Load, ray: str | None
 ) -> AsyncIterator[tuple[Settings, "ModelSource | None"]]:
-    """A cluster decides the models. The policy and frames stay the caller's, so an ablation needs no redeploying."""
+    """Yields the settings and a cluster's models. Policy and frames stay ours, so ablations need no redeploy."""
     if ray is None:
         yield settings, None
         return
@@ -158,7 +159,8 @@ async def _models(
 
 def _print_counts(plan: "Plan", as_json: bool) -> None:
     if plan.place and plan.missing:
-        err.print(printable(f"Missing: {', '.join(plan.missing[:_LISTED])}{', ...' * (len(plan.missing) > _LISTED)}"))
+        more = ", ..." if len(plan.missing) > _LISTED else ""
+        err.print(printable(f"Missing: {', '.join(plan.missing[:_LISTED])}{more}"))
     if as_json:
         print_json(plan.counts())
     else:
@@ -177,13 +179,10 @@ def _print_summary(summary: dict[str, Any], as_json: bool) -> None:
             out.print()
             print_table(table.header, table.rows)
         differences = summary["differences"] if summary["benchmark"] else []
-        out.print(
-            printable("\n".join(["", *display.stage_effects(summary), *differences, f"Report: {summary['report']}"]))
-        )
+        lines = ["", *display.stage_effects(summary), *differences, f"Report: {summary['report']}"]
+        out.print(printable("\n".join(lines)))
     causes = [f"  {video}: {cause}" for video, cause in summary["unusable_videos"].items()]
-    for line in (
-        *display.warnings(summary),
-        *causes[:_LISTED],
-        *["  The report lists the rest."] * (len(causes) > _LISTED),
-    ):
+    if len(causes) > _LISTED:
+        causes[_LISTED:] = ["  The report lists the rest."]
+    for line in (*display.warnings(summary), *causes):
         err.print(printable(line))

@@ -77,10 +77,8 @@ def tune(
         return
     table = display.tuning_table(found)
     print_table(table.header, table.rows)
-    notes = (
-        [f"The {setup.profile} profile has no reranker, so no threshold matters."]
-        if setup and "rerank" in setup.left_out
-        else []
-    )
+    notes = []
+    if setup and "rerank" in setup.left_out:
+        notes.append(f"The {setup.profile} profile has no reranker, so no threshold matters.")
     lines = ["", *display.tuning_verdict(found), *notes, f"Policy: {policy_file}", f"Plot: {plot}"]
     out.print(printable("\n".join(lines)))
