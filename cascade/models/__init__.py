@@ -33,7 +33,7 @@ class Family(Protocol):
     """A module that loads models. It needs a loader only for the roles that `PROFILES` gives it."""
 
     def identity(self, settings: Settings) -> dict[str, Any]:
-        """All that shapes the models' answers, found without loading them."""
+        """Returns everything that shapes the models' answers, without loading the models."""
 
     async def load_embedder(self, settings: Settings, loader: FrameLoader) -> LoadedEmbedder: ...
 
@@ -43,7 +43,7 @@ class Family(Protocol):
 
 
 def loader_of(role: Role, settings: Settings) -> Callable[[Settings, FrameLoader], Awaitable[Any]]:
-    """Imports the family of the model that fills the role."""
+    """Imports the family of the model that fills the role, and returns its loader for that role."""
     path = profile_of(settings).models[role].family
     load: Callable[[Settings, FrameLoader], Awaitable[Any]] | None = getattr(_import(path), f"load_{role}", None)
     if load is None:
@@ -52,7 +52,7 @@ def loader_of(role: Role, settings: Settings) -> Callable[[Settings, FrameLoader
 
 
 def identity_of(settings: Settings) -> dict[str, Any]:
-    """All that shapes the answers of the models in use, by family."""
+    """Returns the identity of each model family in use, by its import path."""
     families = {model.family for model in profile_of(settings).models.values()}
     return {path: _import(path).identity(settings) for path in sorted(families)}
 

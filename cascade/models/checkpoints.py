@@ -11,7 +11,7 @@ _SAMPLES, _SAMPLE_BYTES = 256, 16 << 10
 
 
 def weights_digest(folder: Path, pattern: str = "*.safetensors") -> str:
-    """Tells weights apart wherever they are kept. Even samples spare each start from reading gigabytes."""
+    """Returns a digest of the weights from evenly spaced samples, so that a start need not read gigabytes."""
     digest = hashlib.sha256()
     for file in sorted(folder.glob(pattern)):
         size = file.stat().st_size
@@ -44,10 +44,8 @@ def download_resumably(model: str, name: str) -> None:
             return
         with (part := blob.with_suffix(".part")).open("ab") as stream:
             had = stream.tell()
-            log.warning(
-                "Downloading %s: %d of %d MB are here. If this is cut off, the next run goes on from there.",
-                *(model, had // 10**6, remote.size // 10**6),
-            )
+            message = "Downloading %s: %d of %d MB are here. If this is cut off, the next run goes on from there."
+            log.warning(message, model, had // 10**6, remote.size // 10**6)
             if had < remote.size:
                 http_get(url, stream, resume_size=had, headers=build_hf_headers(), expected_size=remote.size)
         with part.open("rb") as whole:
@@ -58,12 +56,12 @@ def download_resumably(model: str, name: str) -> None:
         part.replace(blob)
 
 
-def may_pass(error: BaseException) -> bool:
-    """Whether the hub is out of reach or busy, as opposed to refusing, or a fault on this machine."""
+def is_transient(error: BaseException) -> bool:
+    """Whether a download error is transient: the Hub is unreachable or busy, not refusing, and the disk is fine."""
     from huggingface_hub.errors import HfHubHTTPError, LocalEntryNotFoundError
 
     cause = error.__cause__ if isinstance(error, LocalEntryNotFoundError) else error
     if isinstance(cause, HfHubHTTPError):
         return cause.response.status_code >= 500 or cause.response.status_code in (408, 429)
-    # A broken connection is none of these. Offline mode is an OSError.
+    # A broken connection is none of these types. Offline mode raises an OSError.
     return not isinstance(cause, OSError | ValueError | None)

@@ -1,4 +1,4 @@
-"""Where an engine gets its models, and the case where they live in this process."""
+"""The protocol by which an engine gets its models, and the implementation that loads them in this process."""
 
 import asyncio
 from typing import Any, Protocol, cast
@@ -16,7 +16,7 @@ class ModelSource(Protocol):
     async def embedder(self) -> Embedder: ...
 
     async def for_policy(self, policy: Policy, has_source: bool) -> Models:
-        """The models that such a query can reach."""
+        """Returns the models that a query with this policy can reach."""
 
 
 class LocalModels:

@@ -66,7 +66,7 @@ async def in_daemon_thread(work: Callable[[], T]) -> T:
 
 
 def _lower_priority() -> None:
-    """Queries then get a core first. Only on Linux does a thread have a priority of its own."""
+    """Lowers this thread's priority, so that queries get a core first. Only Linux has per-thread priorities."""
     if sys.platform == "linux":
         with suppress(OSError):
             os.nice(_INDEXING_NICENESS)
@@ -78,7 +78,7 @@ def _keep_torch_to_this_thread() -> None:
     with _starting:
         default = torch.get_num_threads()
         torch.set_num_threads(1)
-        # That also set the count for threads yet to start, which are the program's. Only another thread can undo it.
+        # That call also set the default for the program's later threads. Only another thread can undo that.
         undo = threading.Thread(target=torch.set_num_threads, args=(default,))
         undo.start()
         undo.join()
@@ -88,7 +88,7 @@ TORCH_THREADS = ModelThreads("torch", _keep_torch_to_this_thread)
 
 
 def fastest_type() -> Any:
-    """bfloat16 halves the time where the CPU has instructions for it. Elsewhere it is emulated, and far slower."""
+    """Returns bfloat16 if the CPU has instructions for it, which halves the time. Emulated, it is far slower."""
     import torch
 
     has = torch.cpu.get_capabilities()

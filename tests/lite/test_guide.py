@@ -17,7 +17,7 @@ SERVER = "http://localhost:8000"
 
 @pytest.fixture(scope="module")
 def folder(tmp_path_factory):
-    """As the demo leaves it."""
+    """A folder with the files that `covrage demo` leaves."""
     folder = tmp_path_factory.mktemp("guide")
     clips.write_reel(folder / "covrage-demo")
     for clip in clips.SHOTS.keys() | {clips.Clip("cat", "blue"), clips.Clip("coffee", "blue")}:
@@ -30,7 +30,7 @@ def blocks(language, text):
 
 
 def words(text):
-    """Scores are compared apart, since processors round differently."""
+    """Splits the text into words, with each score as approximate, since processors round differently."""
     return [pytest.approx(float(w), abs=0.06) if re.fullmatch(r"0\.\d{3}", w) else w for w in text.split()]
 
 

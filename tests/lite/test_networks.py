@@ -28,7 +28,7 @@ def test_texts_are_read_as_transformers_reads_them():
     tokenizer = transformers.AutoTokenizer.from_pretrained(folder(weights.TEXT_MODEL))
     given = [tokenizer(text, truncation=True, max_length=256, return_tensors="pt") for text in texts]
     expected = unit([model(**tokens).last_hidden_state[0].mean(0).numpy() for tokens in given])
-    np.testing.assert_allclose(text_model.read(texts), expected, atol=2e-6)
+    np.testing.assert_allclose(text_model.encode_text(texts), expected, atol=2e-6)
 
 
 def test_a_picture_is_seen_as_transformers_sees_it_in_either_precision():

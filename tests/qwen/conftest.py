@@ -21,7 +21,7 @@ def _engine_environment():
 
 @pytest.fixture(scope="package")
 async def reference():
-    """Each role on transformers, greedy."""
+    """The models of all roles, on transformers and with greedy sampling."""
     settings = settings_for(qwen={"generation": {"temperature": 0}})
     models = {role: await getattr(qwen, f"load_{role}")(settings, Noise()) for role in ROLES}
     yield models

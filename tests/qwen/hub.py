@@ -30,7 +30,7 @@ class Hub(ThreadingHTTPServer):
         """A status to answer with, or `hang up`."""
         self.requests = 0
         self.weights_limit = None
-        """It hangs up once it has sent this many bytes of weights in all."""
+        """The hub hangs up once it has sent this many bytes of weights in all."""
         self.weights_sent = 0
 
 
@@ -101,7 +101,7 @@ def _aim(url, home):
     from huggingface_hub import constants
 
     assert url == constants.ENDPOINT
-    # It waits 23 s in all between its own tries.
+    # The Hub's client would wait 23 s in all between its own retries.
     time.sleep = lambda seconds: None
 
 

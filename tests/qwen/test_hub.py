@@ -50,7 +50,7 @@ def fetch(running, tmp_path):
 
 
 def counted(weights):
-    """The same on any machine, as torch's random numbers are not."""
+    """Sets weights that are the same on any machine, which torch's random numbers are not."""
     import torch
 
     for tensor in weights.values():

@@ -20,7 +20,7 @@ def test_index_and_search_go_through_all_four_stages(tmp_path):
     gates = {"rerank": "always", "verify": "always", "cluster_size": 2}
     (tmp_path / "settings.json").write_text(json.dumps(tiny_settings(profile="single-gpu", gates=gates)))
     environment = {"COVRAGE_CONFIG": tmp_path / "settings.json", "COVRAGE_DATA_DIR": tmp_path / "data"}
-    # Too long a path for a socket.
+    # This temporary folder's path is too long for a socket.
     environment["TMPDIR"] = tmp_path / ("temporary" * 10)
     environment["TMPDIR"].mkdir()
     # Standard output must stay clean even when vLLM talks.

@@ -38,7 +38,7 @@ class LoopWatch:
         self.loop.call_soon_threadsafe(answered.set)
         self.answers.append(answered.wait(PATIENCE))
 
-    # As the lock that is taken to read the checkpoint's files and to import vLLM.
+    # The object also stands in for the lock that is taken to read the checkpoint and to import vLLM.
     __enter__ = ask
 
     def __exit__(self, *_):
@@ -192,7 +192,7 @@ async def test_the_thinking_budget_is_enforced(engines, reference, budget):
 
 @pytest.mark.parametrize("turns", [1, 3, 10, None])
 async def test_a_cancelled_score_is_followed_by_the_right_one(engines, reference, turns):
-    """It is cancelled after so many turns of the event loop, or once the engine has it."""
+    """The call is cancelled after `turns` turns of the event loop, or for None, once the engine has it."""
     reranker, page = engines["reranker"], [clip(100 + (turns or 0) * 10 + n, 256, 128, 6) for n in range(3)]
     call = asyncio.create_task(reranker.score("a dog", None, page))
     for _ in range(turns or 0):

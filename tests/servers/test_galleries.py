@@ -50,7 +50,7 @@ async def test_a_released_lite_gallery_gets_all_four_stages_from_a_chat_server(s
 async def test_another_model_behind_the_same_name_is_caught_and_rounding_is_not(server, tmp_path):
     settings = Settings(data_dir=tmp_path / "data", profile="paper", remote={"embedder": server.role()}, retries=QUICK)
     query = Query(edit="blue", policy="fast")
-    # More than bfloat16 rounds off.
+    # This noise is larger than bfloat16's rounding.
     server.noise = 0.02
     async with Engine.open(settings) as engine:
         for colour in ("red", "blue"):

@@ -10,6 +10,6 @@ def checkpoints(tmp_path_factory):
 
 @pytest.fixture(autouse=True)
 def _no_hub(monkeypatch):
-    """A slip must not fetch the real weights."""
+    """Keeps a mistake in a test from downloading the real weights."""
     monkeypatch.setenv("HF_HUB_OFFLINE", "1")
     monkeypatch.setattr("huggingface_hub.constants.HF_HUB_OFFLINE", True)

@@ -30,7 +30,7 @@ async def test_vectors_are_those_of_transformers_own_forward_pass(checkpoints, k
     model = transformers.AutoModel.from_pretrained(checkpoints[kind]).requires_grad_(False)
     processor = transformers.AutoProcessor.from_pretrained(checkpoints[kind], backend="pil")
     images = [Image.fromarray(image) for image in (await Samples().frames(CAT)).images]
-    # As the model cards have it.
+    # This is the padding that the model cards prescribe.
     padding = {"padding": True} if kind == "clip" else {"padding": "max_length", "max_length": 64}
     expected = model(**processor(text=["a cat in a cup"], images=images, return_tensors="pt", **padding))
     clip, text = unit(expected.image_embeds.mean(0).numpy()), expected.text_embeds[0].numpy()

@@ -23,7 +23,7 @@ def clips(tmp_path_factory):
 
 @pytest.fixture
 def data(checkpoints, clips, tmp_path, monkeypatch):
-    """Its default gallery was made with a model that a relative path names."""
+    """A data folder whose default gallery was made with a model that a relative path names."""
     shutil.copytree(checkpoints["siglip2"], tmp_path / "model")
     with monkeypatch.context() as changed:
         changed.chdir(tmp_path)

@@ -1,4 +1,4 @@
-"""What each call shows a model, whatever stands for its clips: patches in this process, or pictures for a server."""
+"""Builds each call's chat. `V` stands for a clip: patches in this process, or encoded pictures for a server."""
 
 from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
@@ -20,17 +20,17 @@ class Chat(Generic[V]):
 @dataclass(frozen=True)
 class Reply:
     text: str
-    """What follows the thinking."""
+    """The answer, which follows the thinking."""
     thinking: str
     cut: bool
-    """It ran into the limit on tokens."""
+    """Whether the reply reached the token limit."""
     tokens: list[dict[str, Any]]
-    """With their log-probabilities, if the server gave any."""
+    """The generated tokens with their log-probabilities, if the server gave any."""
     whole: dict[str, Any]
 
 
 def for_gallery(prompts: Prompts, visual: V) -> Chat[V]:
-    """A gallery clip or a probe. An empty instruction is sent, which is not the same as leaving it out."""
+    """The chat for a gallery clip or a probe. An empty instruction is sent, which differs from leaving it out."""
     return Chat(prompts.gallery, [visual])
 
 
@@ -41,7 +41,7 @@ def for_query(prompts: Prompts, source: V | None, text: str | None) -> Chat[V]:
 
 
 def for_score(prompts: Prompts, text: str, source: V | None, candidate: V) -> Chat[V]:
-    """All that a query's candidates share comes first, so the engine computes it once."""
+    """The reranker's chat. The candidate comes last, so that the engine computes the shared prefix once."""
     query: list[str | V] = [text] if source is None else [source, text]
     return Chat(RERANKER_SYSTEM, [f"<Instruct>: {prompts.rerank}<Query>:", *query, "\n<Document>:", candidate])
 
@@ -59,14 +59,14 @@ def fitted(side: int, cell: int) -> int:
 
 
 def fit(images: Images, cell: int) -> Images:
-    """With each side at the nearest multiple of `cell`."""
+    """Resizes the images so that each side is the nearest multiple of `cell`."""
     height, width = (fitted(side, cell) for side in images.shape[1:3])
     if (height, width) == images.shape[1:3]:
         return images
-    # Here, since a process that only calls servers may never need it.
+    # torch is imported late, since a process that only calls servers may never need it.
     import torch
 
-    # The filter is Pillow's, but for rounding, at a tenth of the cost.
+    # This equals Pillow's filter up to rounding, at a tenth of the cost.
     planes = torch.tensor(images).permute(0, 3, 1, 2)
     resized = torch.nn.functional.interpolate(planes, (height, width), mode="bicubic", antialias=True)
     return np.ascontiguousarray(resized.permute(0, 2, 3, 1).numpy())

@@ -21,7 +21,7 @@ _SCORE = re.compile(r"(-?[0-9]*[.,]?[0-9]+)(?:\s*(?:/|out of)\s*([0-9]+))?")
 
 
 def question(text: str, source: V | None, candidate: V, form: str) -> Chat[V]:
-    """The candidate comes last, so a server can keep what comes before it."""
+    """Builds the judge's chat. The candidate comes last, so that a server can cache the prefix."""
     shown: list[str | V] = ["Source video:", source, "\n"] if source else []
     asked: list[str | V] = [f"Text: {text}\nCandidate video:", candidate, f"\nIs this the video wanted? {form}"]
     return Chat(_TASK + (_BY_SOURCE if source else _BY_TEXT), [*shown, *asked])
@@ -32,14 +32,14 @@ def has_probabilities(reply: Reply) -> bool:
 
 
 def probability_of_yes(reply: Reply) -> float | None:
-    """Against that of no, at the answer's first word."""
+    """Returns P(yes) / (P(yes) + P(no)) at the answer's first word, or None if neither word is listed there."""
     # Some servers list the thinking's tokens too, so the answer is found from the end.
     texts, answer = [token["token"] for token in reply.tokens], reply.text.strip()
     start = next((place for place in reversed(range(len(texts))) if answer in "".join(texts[place:])), 0)
     words = [token for token in reply.tokens[start:] if _word(token["token"])]
     if not answer or not words:
         return None
-    # "Answer: yes" has it later.
+    # In a reply such as "Answer: yes", the verdict is not the first word.
     first = next((token for token in words[:3] if _word(token["token"]) in ("yes", "no")), words[0])
     listed = {(it["token"], it["logprob"]) for it in (first, *first["top_logprobs"])}
     yes, no = (sum(math.exp(log) for token, log in listed if _word(token) == word) for word in ("yes", "no"))

@@ -1,4 +1,4 @@
-"""What the doctor's checks of any model are made of. A family's own checks are in its folder."""
+"""The base of the doctor's model checks. A family's own checks are in its folder."""
 
 from typing import Any
 
@@ -18,7 +18,7 @@ class Checks:
         self.settings, self.samples, self.report = settings, samples, report
 
     async def before_loading(self, role: Role) -> bool:
-        """False if there is no use in loading the model."""
+        """Runs the checks that need no weights. Returns False if there is no use in loading the model."""
         return True
 
     async def when_loaded(self, role: Role, model: Any) -> None:

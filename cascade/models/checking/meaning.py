@@ -1,4 +1,4 @@
-"""Whether a model puts a matching clip above plainly wrong ones. Any profile should."""
+"""Checks that a model ranks a matching clip above plainly wrong ones, as the models of any profile should."""
 
 from typing import Any
 

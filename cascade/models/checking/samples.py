@@ -13,7 +13,7 @@ class Samples:
 
     def __init__(self) -> None:
         self.kept: dict[str, bytes | None] = {}
-        """What the embedder keeps about each clip."""
+        """The features that the embedder returned for each clip."""
 
     def footage(self, view: View) -> list[Footage]:
         return [Footage(name, f"sample/{name}", view) for name in CAPTIONS]

@@ -15,11 +15,11 @@ from cascade.roles import CONTEXT, SOURCE
 from cascade.settings import Settings
 from cascade.settings.siglip import Siglip
 
-# Raise the recipe with any change to this package that moves a clip's vector or features: galleries are checked by it.
+# Raise `recipe` with any change to this package that alters a clip's vector or features: galleries are checked by it.
 _FINGERPRINT: dict[str, JsonValue] = {"weights": MEASURED_WEIGHTS, "recipe": "cpu-1", CONTEXT: 15}
 
 _encoders: WeakValueDictionary[int, Encoder] = WeakValueDictionary()
-"""By the identity of their loader, which roles in one process share."""
+"""The encoders, keyed by `id(loader)`, so that roles which share a loader share one encoder."""
 
 
 def identity(settings: Settings) -> dict[str, JsonValue]:
@@ -29,7 +29,7 @@ def identity(settings: Settings) -> dict[str, JsonValue]:
 async def load_embedder(settings: Settings, loader: FrameLoader) -> CpuEmbedder:
     name = settings.siglip.model
     encoder = await _encoder(name, loader)
-    # A later command may start in another folder.
+    # The path is stored as absolute, since a later command may start in another folder.
     return CpuEmbedder(encoder, {**_FINGERPRINT, SOURCE: str(locate(name)) if is_folder(name) else name})
 
 
@@ -51,6 +51,6 @@ def _towers(name: str) -> QuantisedTowers:
             "to fetch them again, or use the siglip profile for another checkpoint"
         )
     towers = QuantisedTowers(folder, MEASURED_WEIGHTS)
-    # Now, so that no query's deadline pays for it. The image tower waits for the first pixels.
+    # Loading the text tower now keeps it out of any query's deadline. The image tower loads on first use.
     towers.load("text_tower")
     return towers

@@ -1,4 +1,4 @@
-"""The profile's roles."""
+"""The cpu profile's embedder and reranker."""
 
 from collections.abc import Sequence
 

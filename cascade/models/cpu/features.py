@@ -1,6 +1,6 @@
-"""What the profile keeps of a clip, so that no search needs the image tower for the gallery. This is stored data.
+"""The features that are stored with each clip, so that no search runs the image tower on the gallery.
 
-Rows of little-endian float32, each a unit vector, its popularity and a number of seconds. The first row is the whole
+The stored format is rows of little-endian float32: a unit vector, its popularity and seconds. Row one is the whole
 clip with its context. Each other row is a key frame, with the seconds that it stands for.
 """
 

@@ -14,13 +14,13 @@ from onnx import TensorProto, helper, numpy_helper
 Array = NDArray[Any]
 
 _LAYERS, _HEADS, _EPSILON = 12, 12, 1e-6
-# Seven bits. With eight, sums overflow on processors without VNNI, whose vectors would then differ from the others'.
+# Weights have seven bits. With eight, sums overflow on CPUs without VNNI, whose vectors would then differ.
 _LARGEST_WEIGHT = 63
 _RUNTIME_OPERATORS = "com.microsoft"
 
 
 def image_tower(checkpoint: Any) -> bytes:
-    """From one picture's patches, shaped (1, patches, 3 * 16 * 16), to its vector."""
+    """Returns the graph from one picture's patches, shaped (1, patches, 3 * 16 * 16), to its vector."""
     graph = _Graph(checkpoint, "vision_model")
     weight, bias = graph.layer("embeddings.patch_embedding")
     patches = graph.linear("input", weight.reshape(len(weight), -1), bias)
@@ -36,7 +36,7 @@ def image_tower(checkpoint: Any) -> bytes:
 
 
 def text_tower(checkpoint: Any) -> bytes:
-    """From one text's token embeddings, shaped (1, tokens, width), to its vector, which is read at the last token."""
+    """Returns the graph from a text's token embeddings, shaped (1, tokens, width), to the last token's vector."""
     graph = _Graph(checkpoint, "text_model")
     last = graph.node("Gather", graph.encoder("input"), np.array([-1]), axis=1)
     return graph.serialised(graph.linear(graph.normed(last, "final_layer_norm"), *graph.layer("head")))

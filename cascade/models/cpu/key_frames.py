@@ -7,7 +7,7 @@ from PIL import Image
 from cascade.footage import Images
 
 _SIDE = 16
-# One more frame is worth its cost if it brings the tiny pictures this many levels of 255 nearer to a chosen one.
+# Another frame is chosen only if it cuts the thumbnails' mean distance to a chosen one by more levels than this.
 _LEAST_GAIN = 3.0
 
 

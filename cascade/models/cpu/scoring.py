@@ -41,13 +41,13 @@ _EVEN_ODDS, _EVEN_ODDS_WITHOUT_SOURCE, _SLOPE = 0.15, 0.055, 40
 
 
 def clip_vector(clip: Features) -> Vector:
-    """The last two numbers lie on a circle, so that all clips have one length and normalising favours none."""
+    """Appends the popularity as a point on a circle, so that all clips have one length and none is favoured."""
     popular = min(max(clip.popularity, -_MOST_POPULARITY), _MOST_POPULARITY)
     return unit(np.append(clip.vector, [popular, math.sqrt(_MOST_POPULARITY**2 - popular**2)]))
 
 
 def in_context(clip: Features, neighbours: Sequence[Neighbour]) -> Features:
-    """People describe a scene, and one shot shows only a part of it."""
+    """Mixes similar neighbouring shots into the clip's vector, as people describe a scene and a shot is only part."""
     vectors = np.vstack([clip.vector, *(unit(neighbour.vector[:WIDTH]) for neighbour in neighbours)])
     seconds = np.minimum([clip.frame_seconds.sum(), *(neighbour.seconds for neighbour in neighbours)], _LONGEST_SHOT)
     context = mean_of(vectors, seconds * np.exp((dot(clip.vector, vectors) - 1) / _CONTEXT_FALL))
@@ -89,10 +89,10 @@ def relevance(source: Features | None, request: Request, candidates: Sequence[Fe
 
 
 def is_weak_match(source: Features | None, request: Request, clip: Features) -> bool:
-    """The words match poorly, and likeness to the source does not make up for it, as it does for "make it black"."""
+    """Whether the words match poorly, and likeness to the source does not make up for it as in "make it black"."""
     if request.wanted is None or relevance(source, request, [clip])[0] >= 0.5:
         return False
-    # By the clip's own frames, since a brief shot is no weaker for what comes around it.
+    # The match uses the clip's own frames, without context, since its neighbours make a brief shot no weaker.
     alone = mean_of(clip.frames, clip.frame_seconds)
     return _match(request.wanted, clip._replace(vector=alone, popularity=float(popularity(alone)))) < _LEAST_MATCH
 

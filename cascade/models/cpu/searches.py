@@ -1,4 +1,4 @@
-"""What is known of searches in general, from the model-written sample of them in `searches.txt`.
+"""Statistics of typical search texts, from the model-written sample in `searches.txt`.
 
 After a change to that file, run `write_searches.py`, and raise the profile's recipe.
 """
@@ -37,11 +37,11 @@ def popularity(vectors: Vector) -> Vector:
 
 
 def describable(vectors: Vector) -> Vector:
-    """The part of a picture's vector that words vary in. Style and picture quality count for less there."""
+    """Projects vectors onto the directions in which search texts vary, where style and quality count for less."""
     return dot(vectors, searches().directions)
 
 
 def dot(vectors: Vector, rows: Vector) -> Vector:
-    """Each vector with each row. `@` would wake BLAS's threads, which on a busy machine wait for each other."""
+    """Multiplies each vector with each row. `@` would use BLAS's threads, which stall on a busy machine."""
     products: Vector = np.einsum("...i,ji->...j", vectors, rows)
     return products

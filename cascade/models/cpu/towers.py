@@ -2,7 +2,6 @@
 
 import logging
 import os
-import secrets
 import threading
 from contextlib import suppress
 from pathlib import Path
@@ -14,8 +13,9 @@ from PIL import Image
 from safetensors import SafetensorError, safe_open
 from sentencepiece import SentencePieceProcessor
 
+from cascade.common.textfiles import replacing
 from cascade.common.vectors import unit
-from cascade.errors import ModelError
+from cascade.errors import InputError, ModelError
 from cascade.footage import Images
 from cascade.roles import Vector
 
@@ -23,12 +23,12 @@ log = logging.getLogger(__name__)
 
 WIDTH = 768
 _SIDE, _PATCH, _TOKENS = 224, 16, 64
-# Raise it with any change to graphs.py, so that the converted files are made again.
+# Raise this version with any change to graphs.py, so that the converted files are made again.
 _GRAPH_VERSION = 1
 
 
 class QuantisedTowers:
-    """A tower is converted once a machine, and loaded when it is first needed."""
+    """Each tower is converted to ONNX once per machine, and loaded when it is first needed."""
 
     def __init__(self, folder: Path, weights_digest: str) -> None:
         try:
@@ -53,7 +53,7 @@ class QuantisedTowers:
         return self._run("text_tower", np.concatenate([self._token_table[it : it + 1] for it in self.tokens(text)]))
 
     def tokens(self, text: str) -> list[int]:
-        """As in training. SigLIP reads its vector at the last position, so other padding ruins it with no error."""
+        """Tokenises and pads as in training. SigLIP pools the last position, so other padding silently ruins it."""
         words = self._tokenizer.encode(text.lower().encode(errors="replace").decode())[: _TOKENS - 1]
         return [*words, self._tokenizer.eos_id(), *[self._tokenizer.pad_id()] * (_TOKENS - 1 - len(words))]
 
@@ -76,30 +76,17 @@ class QuantisedTowers:
         from cascade.models.cpu import graphs
 
         model: bytes = getattr(graphs, tower)(self._checkpoint)
-        _keep(file, model)
+        # If the cache is read-only or full, each process converts the tower for itself, in a second or two.
+        with suppress(InputError, OSError), replacing(file) as stream:
+            stream.buffer.write(model)
         return open_session(model)
 
 
 def open_session(model: str | bytes) -> Any:
-    # Otherwise ONNX Runtime reports to its makers over the network, from the moment that it is imported.
+    # Without this setting, ONNX Runtime sends telemetry over the network from the moment that it is imported.
     os.environ["ORT_DISABLE_TELEMETRY"] = "1"
     import onnxruntime
 
     options = onnxruntime.SessionOptions()
     options.intra_op_num_threads = 1
     return onnxruntime.InferenceSession(model, options, ["CPUExecutionProvider"])
-
-
-def _keep(file: Path, model: bytes) -> None:
-    """Where the cache is read-only or full, each process converts the tower for itself, in a second or two."""
-    draft = file.with_suffix(f".{secrets.token_hex(4)}.part")
-    with suppress(OSError):
-        try:
-            file.parent.mkdir(parents=True, exist_ok=True)
-            with draft.open("wb") as stream:
-                stream.write(model)
-                stream.flush()
-                os.fsync(stream.fileno())
-            draft.replace(file)
-        finally:
-            draft.unlink(missing_ok=True)

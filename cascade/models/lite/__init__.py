@@ -14,7 +14,7 @@ from cascade.settings import Settings
 
 
 def identity(settings: Settings) -> dict[str, JsonValue]:
-    """All that shapes the answers. The profile has no settings: its weights and words are in this package's files."""
+    """Returns the fingerprint and a digest of this package's files, since the profile has no settings."""
     sources = sorted(path for path in Path(__file__).parent.iterdir() if path.is_file())
     return {**FINGERPRINT, "code": hashlib.sha256(b"".join(map(Path.read_bytes, sources))).hexdigest()[:16]}
 
@@ -30,6 +30,6 @@ async def load_reranker(settings: Settings, loader: FrameLoader) -> LiteReranker
 
 
 def _prepare() -> None:
-    """Loads what every query needs, so that no deadline pays for it. The image model waits for the first pixels."""
+    """Loads what every query needs, so that no deadline pays for it. The image model loads on first use."""
     download()
     vocabulary().meanings(["ready"])

@@ -50,7 +50,7 @@ def in_pixels(images: Images) -> Vector:
 
 
 def in_words(text: str) -> Vector:
-    """The colours that a lower-case text names, and a little less, those that it implies. All zero if none."""
+    """Returns a weight for each colour that a lower-case text names, and a smaller one for each that it implies."""
     words = set(re.findall(r"[a-z]+", text))
     found = np.array([[bool(words & set(kind.split())) for kind in kinds] for kinds in _WORDS.values()], np.float32)
     weighted: Vector = found / np.maximum(np.linalg.norm(found, axis=0), 1) @ np.array([1, 0.8], np.float32)

@@ -1,4 +1,4 @@
-"""The image model, ViT-B/16, in plain torch: importing transformers would cost more than looking at twenty frames."""
+"""The image model, ViT-B/16, in plain torch: importing transformers would cost more than encoding twenty frames."""
 
 import threading
 from collections.abc import Sequence
@@ -19,20 +19,20 @@ _SIDE, _PATCH, _LAYERS, _HEADS, _EPSILON = 224, 16, 12, 12, 1e-12
 _loading = threading.Lock()
 
 
-class Seen(NamedTuple):
+class ImageFeatures(NamedTuple):
     labels: Vector
     """Each label's share of the pictures' area."""
     texture: Vector
     """The mean of the patches' features."""
 
 
-async def see(images: Images) -> Seen:
+async def encode_image(images: Images) -> ImageFeatures:
     mean = np.mean(await TORCH_THREADS.map(lambda image: classify(image, fastest_type()), images), axis=0)
-    return Seen(mean[:LABELS], unit(mean[LABELS:]))
+    return ImageFeatures(mean[:LABELS], unit(mean[LABELS:]))
 
 
 def classify(image: Images, precision: Any) -> Vector:
-    """Labels, then features. Every patch is classified, so that the setting counts beside the subject."""
+    """Returns the label shares followed by the mean features. Each patch is classified, so the background counts."""
     import torch
 
     with _loading:
@@ -44,7 +44,7 @@ def classify(image: Images, precision: Any) -> Vector:
 
 
 def squares(images: Images | Sequence[Images], side: int) -> Images:
-    """Squeezed, not cropped: a subject at the edge stays in the picture."""
+    """Resizes the images to squares without cropping, so that a subject at the edge stays in the picture."""
     resized = (Image.fromarray(image).resize((side, side), Image.Resampling.BILINEAR) for image in images)
     return np.stack([np.asarray(image) for image in resized])
 
@@ -57,7 +57,7 @@ def label_textures() -> Vector:
 
 
 def _encode(pixels: Any, weights: dict[str, Any], precision: Any) -> Any:
-    """The features of one picture's patches. The sum that runs through the layers stays in float32."""
+    """Returns the features of one picture's patches. The residual stream stays in float32."""
     import torch
     from torch.nn import functional
 

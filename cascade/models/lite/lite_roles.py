@@ -1,4 +1,4 @@
-"""The profile's roles. They hold no model of their own: the networks belong to the process."""
+"""The lite profile's embedder and reranker. The networks are loaded once per process, and shared."""
 
 import asyncio
 from collections.abc import Sequence

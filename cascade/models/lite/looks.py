@@ -1,4 +1,4 @@
-"""What the profile knows about a clip. It is stored at indexing, so a search needs no image model for the gallery."""
+"""A clip's *look*: its labels, texture and colours. It is stored, so a search runs no image model on the gallery."""
 
 import asyncio
 from typing import NamedTuple, Self
@@ -33,7 +33,7 @@ class Look(NamedTuple):
 
 # An uploaded source is asked for by the embedder and by every page of the reranker. A look takes 7 kB.
 _recent: LRUCache[str, Look] = LRUCache(4096)
-_turns: WeakValueDictionary[tuple[object, str], asyncio.Lock] = WeakValueDictionary()
+_locks: WeakValueDictionary[tuple[object, str], asyncio.Lock] = WeakValueDictionary()
 
 
 async def recall(loader: FrameLoader, footage: Footage) -> Look:
@@ -44,10 +44,10 @@ async def recall(loader: FrameLoader, footage: Footage) -> Look:
 
 async def look_at(loader: FrameLoader, footage: Footage) -> Look:
     key = footage.cache_key
-    async with _turns.setdefault((asyncio.get_running_loop(), key), asyncio.Lock()):
+    async with _locks.setdefault((asyncio.get_running_loop(), key), asyncio.Lock()):
         if known := await on_model_thread(_recent.get, key):
             return known
         images = (await loader.frames(footage)).images
-        look = Look(*await image_model.see(images), await asyncio.to_thread(colours.in_pixels, images))
+        look = Look(*await image_model.encode_image(images), await asyncio.to_thread(colours.in_pixels, images))
         await on_model_thread(_recent.__setitem__, key, look)
         return look

@@ -41,13 +41,13 @@ DIMENSION = TEXT_WIDTH + IMAGE_WIDTH + len(colours.NAMES) + 2
 _TEXTURE, _COLOURS, _POPULARITY = 0.7, 0.35, 0.6
 # The weight of each part of a query, beside 1 for what the edit wants.
 _UNWANTED, _COLOUR_WORDS, _HUBNESS, _SOURCE = 0.4, 0.7, 0.8, 0.55
-# The reranker's logit.
+# The weights and offsets of the reranker's logit.
 _PER_COSINE, _PER_EVIDENCE, _PER_EXCESS, _ALIKE_ENOUGH = 14.0, 1 / 3, 5.0, 0.8
 _EVEN_ODDS, _EVEN_ODDS_WITHOUT_SOURCE = 4.0, 2.0
 
 
 def clip_vector(look: Look) -> Vector:
-    """Four blocks of fixed lengths, so that normalising favours no clip."""
+    """Concatenates meaning, texture, colours and popularity at fixed lengths, so that normalising favours no clip."""
     known = vocabulary()
     meaning = unit(0.4 * unit(look.labels @ known.labels) + 0.6 * unit(known.from_texture @ look.texture))
     # Some clips resemble most requests. This is a soft maximum of the cosines to a sample of them.
@@ -70,7 +70,7 @@ def query_vector(source: Look | None, text: str | None) -> Vector:
 
 
 def relevance(source: Look | None, text: str, candidates: Sequence[Look]) -> list[float]:
-    """One vector blurs an edit's words together. Here each word looks for its own evidence among a clip's labels."""
+    """Scores each candidate by its cosine, plus each word's evidence among its labels, which one vector would blur."""
     request, clips = _read(text), np.stack([clip_vector(look) for look in candidates])
     evidence = request.weights @ np.log(request.odds @ np.stack([look.labels for look in candidates], axis=1))
     logits = _PER_COSINE * clips @ query_vector(source, text) + _PER_EVIDENCE * evidence

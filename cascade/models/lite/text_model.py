@@ -35,8 +35,8 @@ async def on_model_thread(work: Callable[..., T], *arguments: object) -> T:
     return await asyncio.wrap_future(_THREAD.submit(alone))
 
 
-def read(texts: Sequence[str]) -> Vector:
-    """One unit vector a text."""
+def encode_text(texts: Sequence[str]) -> Vector:
+    """Returns a unit vector for each text."""
     tokens = [_tokenizer().encode(text.encode(errors="replace").decode()).ids for text in texts]
     rows = np.empty((len(texts), TEXT_WIDTH), np.float32)
     # Batches of one length need no padding.

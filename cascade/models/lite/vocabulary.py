@@ -18,13 +18,13 @@ from cascade.models.lite import image_model, text_model
 from cascade.models.lite.weights import IMAGE_MODEL, TEXT_MODEL, model_file
 from cascade.roles import Vector
 
-# Raise the recipe with any change to this package that moves a clip's vector or features: galleries are checked by it.
+# Raise `recipe` with any change to this package that alters a clip's vector or features: galleries are checked by it.
 FINGERPRINT = {"image_model": IMAGE_MODEL, "text_model": TEXT_MODEL, "recipe": "1"}
 
 
 class Vocabulary(NamedTuple):
     centre: Vector
-    """What the text model finds in every label. Meanings are measured from here."""
+    """The mean text vector of all labels, which is subtracted from every meaning."""
     labels: Vector
     """The meaning of each label, with its everyday words."""
     phrases: Vector
@@ -37,10 +37,10 @@ class Vocabulary(NamedTuple):
     """A linear map from patch features to meanings. It reaches words that lie between the labels."""
 
     def meanings(self, texts: Sequence[str]) -> Vector:
-        return unit(text_model.read(texts) - self.centre)
+        return unit(text_model.encode_text(texts) - self.centre)
 
     def closeness(self, meanings: Vector) -> Vector:
-        """Of each meaning to each label: half to the label as a whole, half to its nearest phrase."""
+        """Returns each meaning's similarity to each label: the mean of its cosines to the label and its best phrase."""
         nearest = np.maximum.reduceat(meanings @ self.phrases.T, self.first_phrases.astype(int), axis=1)
         both: Vector = (meanings @ self.labels.T + nearest) / 2
         return both
@@ -48,7 +48,7 @@ class Vocabulary(NamedTuple):
 
 @cache
 def vocabulary() -> Vocabulary:
-    """Takes both networks and several seconds to build, so it is kept on disk."""
+    """Loads the vocabulary from the disk cache, or builds it, which takes both networks and several seconds."""
     names, glosses = _names(), _glosses()
     digest = hashlib.sha256(json.dumps([FINGERPRINT, names, glosses]).encode()).hexdigest()[:16]
     path = user_cache_path("covrage") / f"lite-{digest}.npz"
@@ -64,12 +64,12 @@ def vocabulary() -> Vocabulary:
 
 
 def _build(names: list[list[str]], glosses: list[list[str]]) -> Vocabulary:
-    whole = text_model.read([", ".join(own[:2] + words) for own, words in zip(names, glosses, strict=True)])
+    whole = text_model.encode_text([", ".join(own[:2] + words) for own, words in zip(names, glosses, strict=True)])
     centre = whole.mean(0)
     labels = unit(whole - centre)
     phrases = [own + words for own, words in zip(names, glosses, strict=True)]
     distinct = sorted({phrase for group in phrases for phrase in group})
-    meaning = dict(zip(distinct, unit(text_model.read(distinct) - centre), strict=True))
+    meaning = dict(zip(distinct, unit(text_model.encode_text(distinct) - centre), strict=True))
     textures = image_model.label_textures()
     ridge = labels.T @ labels + np.eye(text_model.TEXT_WIDTH, dtype=np.float32)
     return Vocabulary(

@@ -21,7 +21,7 @@ class Gpus:
 
     @contextmanager
     def claim(self, role: Role, deployed: Deployed, visible: int) -> Iterator[tuple[int, ...]]:
-        """The first GPUs that still have the model's share free, until the block ends."""
+        """Reserves the model's memory share on the first GPUs that have it free, until the block ends."""
         with self._lock:
             allowed = [gpu for gpu in deployed.gpus or range(visible) if gpu < visible]
             roomy = [gpu for gpu in allowed if self._taken(gpu) + deployed.memory_share <= 1 + 1e-9]

@@ -15,12 +15,12 @@ from cascade.settings.profiles import Role
 
 log = logging.getLogger(__name__)
 
-# By their words, since the Hub's downloader for large files reports them as text.
+# These are matched by message, since the Hub's downloader for large files reports them as text.
 _DISK_FAULTS = [os.strerror(code) for code in (errno.ENOSPC, errno.EDQUOT, errno.EROFS, errno.EACCES, errno.ENOTDIR)]
 
 
 def download(settings: Settings, role: Role) -> Path:
-    """The snapshot's folder. A commit that is whole in the cache needs no network."""
+    """Returns the snapshot's folder. A commit that is complete in the cache needs no network."""
     deployed = settings.qwen.deployed(role, settings.profile)
     try:
         return Path(snapshot_download(deployed.model, revision=deployed.revision))
@@ -28,7 +28,7 @@ def download(settings: Settings, role: Role) -> Path:
         failure = _failure(error, role, deployed.revision or "main")
         away = isinstance(failure, TransientModelError) or _caused_by(error, errors.OfflineModeIsEnabled)
         if away and deployed.revision != getattr(settings.qwen, role).revision:
-            # The pin is ours, and a machine without a network must go on working with what it holds.
+            # The user did not ask for the pinned commit, so an offline machine goes on with the cached one.
             with suppress(errors.LocalEntryNotFoundError):
                 folder = Path(snapshot_download(deployed.model, local_files_only=True))
                 message = "%s cannot be fetched at its pinned commit %s, so the cached %s is used"

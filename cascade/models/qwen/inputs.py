@@ -35,7 +35,7 @@ class Visual:
     """A clip or a picture, ready for a model."""
 
     id: str
-    """Never names two different sets of pixels: the engine's caches trust it."""
+    """Identifies the pixels. The engine's caches trust it, so two different inputs must never share an id."""
     kind: Literal["video", "image"]
     patches: torch.Tensor
     grid: torch.Tensor
@@ -49,7 +49,7 @@ class Visual:
 class Prompt:
     tokens: list[int]
     visuals: list[tuple[int, Visual]]
-    """Each with the place of its first token."""
+    """Each visual, with the position of its first token."""
 
 
 Part = str | int | Visual
@@ -86,7 +86,7 @@ class Inputs:
         return found
 
     def video(self, key: str, frames: Frames) -> Visual:
-        """The frames as they are, with their own times. The last is repeated to fill a step."""
+        """Prepares the frames with their own times. The last frame is repeated to fill a temporal patch."""
         step = self.frames_per_step
         order = [min(index, len(frames.times) - 1) for index in range(-(-len(frames.times) // step) * step)]
         options = {**_AS_GIVEN, "cap_pixels_per_frame": False, **self.deployed.processor_args}
@@ -114,7 +114,7 @@ class Inputs:
         ]
 
     def normalised(self, patches: torch.Tensor) -> torch.Tensor:
-        """Patches as the model's first layer takes them. vLLM does this step itself."""
+        """Normalises byte patches for the model's first layer. vLLM does this step itself."""
         image = self.processor.image_processor
         mean, deviation = (
             patches.new_tensor(v, dtype=torch.float32)[:, None] for v in (image.image_mean, image.image_std)
@@ -138,7 +138,7 @@ class Inputs:
         return self._ask(chats.for_verdict(self.prompts, source, edit, candidate, timestamps))
 
     def answer(self, generated: Sequence[int]) -> str:
-        """What follows the thinking. Only the control token closes it, not text that spells one."""
+        """Decodes what follows the thinking. Only the control token `</think>` ends it, not text that spells one."""
         opening, closing = self.token("<think>"), self.token("</think>")
         marks = [place for place, token in enumerate(generated) if token in (opening, closing)]
         if not marks or generated[marks[-1]] != closing:
@@ -167,9 +167,6 @@ class Inputs:
             "processor_args": self.deployed.processor_args,
         }
 
-    def fitted(self, side: int) -> int:
-        return chats.fitted(side, self.cell)
-
     def _ask(self, chat: Chat[Visual]) -> Prompt:
         return self._chat(chat, opening=[self.token("<think>"), "\n"])
 
@@ -197,7 +194,7 @@ class Inputs:
 
 
 def _without_control_tokens(tokenizer: Any) -> Any:
-    """transformers' `split_special_tokens` would not do: `</think>` is an added token, but not a special one."""
+    """Copies the tokenizer without added tokens. `split_special_tokens` misses `</think>`, which is not special."""
     plain = Tokenizer(tokenizer.model)
     plain.normalizer, plain.pre_tokenizer = tokenizer.normalizer, tokenizer.pre_tokenizer
     return plain

@@ -23,13 +23,13 @@ if TYPE_CHECKING:
 # transformers and vLLM change global state while they load, and import their parts on first use.
 ONE_AT_A_TIME = threading.Lock()
 
-# How torch, vLLM and the system say so. "Illegal memory access" and "shared memory" are other faults.
+# How torch, vLLM and the system report a lack of memory. "Illegal memory access" and "shared memory" differ.
 _SHORT_OF_MEMORY = re.compile(
     r"out of memory|(free|available) memory (on|for)|available KV cache memory|can(no|')t allocate memory|MemoryError",
     re.IGNORECASE,
 )
 
-# What makes vLLM play each role, in this process or as a server.
+# The engine arguments that make vLLM fill each role, in this process or as a server.
 FOR_ROLE: dict[str, dict[str, Any]] = {
     "embedder": {"runner": "pooling"},
     "reranker": {
@@ -94,7 +94,7 @@ async def load_runner(settings: Settings, inputs: "Inputs") -> Runner:
 
 
 def cause_of(error: BaseException) -> str:
-    """In one line, down to the first error, since a library's own may say only that something failed."""
+    """Describes an error and its root cause in one line, since a library's own may say only that it failed."""
     root = error
     while root.__cause__ is not None:
         root = root.__cause__
@@ -102,7 +102,7 @@ def cause_of(error: BaseException) -> str:
 
 
 def _worded(error: BaseException) -> str:
-    """With the error's kind where that says something: a KeyError's text is only the key."""
+    """Returns the error's text, after its type where that helps: a KeyError's text is only the key."""
     text = " ".join(str(error).split())
     kind = "" if text and type(error) in (RuntimeError, ValueError, OSError) else type(error).__name__
     return ": ".join(filter(None, (kind, text)))

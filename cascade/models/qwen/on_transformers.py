@@ -152,7 +152,7 @@ def _load(settings: Settings, inputs: Inputs) -> Any:
         )
         # An embedder never uses the head, and Embedding-8B comes without one.
         unused = {"lm_head.weight"} if inputs.role == "embedder" else set()
-        # transformers fills them with random numbers and goes on.
+        # transformers fills missing weights with random numbers, and raises no error.
         if lacking := sorted(set(report["missing_keys"]) - unused):
             raise ModelError(f"{inputs.folder} lacks {len(lacking)} weights, such as {lacking[0]}: fetch it again")
         return model.to(device).eval()

@@ -75,7 +75,7 @@ class VllmRunner:
         return list(reply.token_ids)
 
     async def check_health(self) -> None:
-        """vLLM's own check only reads a flag. This question is answered between the engine's steps."""
+        """Raises unless the engine answers `is_sleeping` between its steps. vLLM's own check only reads a flag."""
         try:
             async with asyncio.timeout(self._health_seconds):
                 await self.engine.check_health()
@@ -103,7 +103,7 @@ class VllmRunner:
         try:
             return [output async for output in submit(_rendered(prompt), parameters, name)][-1]
         except asyncio.CancelledError:
-            # vLLM aborts it too, except when the cancellation falls while it is being sent.
+            # vLLM aborts the request too, except when the cancellation comes while the request is being sent.
             await self.engine.abort(name)
             raise
         except VLLMError as error:

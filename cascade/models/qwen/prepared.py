@@ -11,7 +11,7 @@ if TYPE_CHECKING:
 
 
 class PreparedClips:
-    """Belongs to one model, so a footage's own key covers all else that shapes an entry."""
+    """The cache belongs to one model, so the footage's key alone identifies an entry."""
 
     def __init__(self, loader: FrameLoader, inputs: "Inputs", cache_bytes: int) -> None:
         self._loader, self._inputs = loader, inputs

@@ -62,7 +62,7 @@ class QwenReranker(QwenModel):
         clips = await together(map(self.clips.get, [*candidates, source] if source else candidates))
         grounding = clips.pop() if source else None
         prompts = await asyncio.to_thread(lambda: [self.inputs.for_score(text, grounding, clip) for clip in clips])
-        # All at once, so that the engine batches them.
+        # The prompts are sent all at once, so that the engine batches them.
         outputs = await together(map(self._pool, prompts))
         return read_scores([float(score) for output in outputs for score in output.flat], len(candidates))
 
@@ -70,9 +70,8 @@ class QwenReranker(QwenModel):
 class QwenGenerator(QwenModel):
     async def describe(self, source: Footage, edit: str) -> str:
         clip = await self.clips.get(source)
-        return await self._reply(
-            await asyncio.to_thread(self.inputs.for_description, clip, edit, source.view.timestamps)
-        )
+        prompt = await asyncio.to_thread(self.inputs.for_description, clip, edit, source.view.timestamps)
+        return await self._reply(prompt)
 
     async def verify(self, source: Footage, edit: str, candidate: Footage) -> str:
         before, after = await together(map(self.clips.get, (source, candidate)))
@@ -80,6 +79,5 @@ class QwenGenerator(QwenModel):
         return await self._reply(await asyncio.to_thread(self.inputs.for_verdict, before, edit, after, timestamps))
 
     async def _reply(self, prompt: "Prompt") -> str:
-        return self.inputs.answer(
-            await with_retries(lambda: self.runner.generate(prompt, self._generation), self._retries)
-        )
+        tokens = await with_retries(lambda: self.runner.generate(prompt, self._generation), self._retries)
+        return self.inputs.answer(tokens)

@@ -1,4 +1,4 @@
-"""The largest inputs that the settings allow, which an engine must have room for, and the batch that fits beside.
+"""Estimates the largest input that the settings allow, and the batch size that fits in memory beside it.
 
 The estimates in docs/models.md follow from this. A token's cache is 112 KiB in the 2B models, 144 in Reranker-8B and
 32 in Qwen3.5, where only 8 of 32 layers have one. The longest inputs are 20,300, 19,400 and 25,000 tokens. The weights
@@ -8,6 +8,7 @@ are the files' sizes as other projects list them, and for Reranker-8B two bytes 
 from dataclasses import astuple
 
 from cascade.footage import View
+from cascade.models.chat.chats import fitted
 from cascade.models.qwen.inputs import Inputs
 from cascade.settings import Settings
 
@@ -25,7 +26,7 @@ _BYTES_A_BATCHED_TOKEN = 256 << 10
 
 
 def context_tokens(settings: Settings, inputs: Inputs) -> int:
-    """Square clips with every frame, the longest text, and for the generator the longest reply."""
+    """Returns the longest context: square clips with every frame, the longest text, and the generator's reply."""
     reply = settings.qwen.generation.max_tokens
     edit = settings.limits.edit_characters * _TOKENS_A_CHARACTER
     text = edit + reply if inputs.role == "generator" else max(edit, reply)
@@ -35,7 +36,7 @@ def context_tokens(settings: Settings, inputs: Inputs) -> int:
 
 
 def batch_tokens(settings: Settings, inputs: Inputs, gpu_bytes: int) -> int:
-    """The tokens in one step of an engine. They may take half of what its share has to spare; requests get the rest."""
+    """Returns the tokens per engine step. They may take half of the spare memory; the KV cache gets the rest."""
     deployed, text = inputs.deployed, inputs.config.get_text_config()
     width = 4 if deployed.dtype == "float32" else 2
     weights = sum(file.stat().st_size for file in inputs.folder.glob("*.safetensors")) * width / 2
@@ -54,7 +55,7 @@ def clip_count(inputs: Inputs) -> int:
 
 def side(settings: Settings, inputs: Inputs) -> int:
     sides = [view.size for view in _views(settings, inputs)]
-    return inputs.fitted(max(*sides, settings.frames.probe.size) if inputs.role == "embedder" else max(sides))
+    return fitted(max(*sides, settings.frames.probe.size) if inputs.role == "embedder" else max(sides), inputs.cell)
 
 
 def steps(settings: Settings, inputs: Inputs) -> int:

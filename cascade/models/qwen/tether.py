@@ -1,4 +1,4 @@
-"""Ties an engine's process to ours. vLLM's own would outlive a killed parent, and keep its GPU."""
+"""Ends a vLLM engine's process when ours ends. It would otherwise outlive a killed parent, and keep its GPU."""
 
 import atexit
 import logging
@@ -27,9 +27,9 @@ _TIDY_SECONDS = 1
 
 
 class Tether(str):
-    """Travels in the engine's configuration, where it passes for a constant string.
+    """A pipe to the engine's process, which travels in the engine's configuration disguised as a constant string.
 
-    Unpickling it is the one way to run code in the engine's process before that waits for us or loads a model.
+    Unpickling it is the only way to run code in the engine's process before the engine waits for us or loads a model.
     """
 
     _ours: Connection
@@ -42,7 +42,7 @@ class Tether(str):
 
     def __reduce__(self) -> tuple[Any, ...]:
         # vLLM pickles its configuration with cloudpickle, which would copy a connection's number but not pass it on.
-        return _hold_on, (DupFd(self._theirs.fileno()),)
+        return _attach_in_engine, (DupFd(self._theirs.fileno()),)
 
     def __deepcopy__(self, memo: object) -> Self:
         return self
@@ -53,13 +53,13 @@ class Tether(str):
 
     @contextmanager
     def starting(self) -> Iterator[None]:
-        """Around an engine's start. A failure gets its own cause, where vLLM tells us only that there was one."""
+        """Wraps an engine's start, to raise a failure's real cause. vLLM reports only that the start failed."""
         kills = _memory_kills()
         try:
             with _without_our_script():
                 yield
         except Exception as error:
-            if words := self._last_words():
+            if words := self._first_error():
                 raise RuntimeError(words) from None
             if "See root cause above" not in str(error):
                 raise
@@ -69,7 +69,7 @@ class Tether(str):
             how = f" ({signal.strsignal(int(number[1]))})" if number else ""
             raise RuntimeError(f"its engine's process ended without a message{how}") from None
 
-    def _last_words(self) -> str | None:
+    def _first_error(self) -> str | None:
         """The first error that the engine or one of its workers logged."""
         with suppress(OSError):
             if self._ours.poll():
@@ -77,7 +77,7 @@ class Tether(str):
         return None
 
 
-class _Held(str):
+class _EngineEnd(str):
     """The tether in the engine's process. It travels on to the workers that load a model over several GPUs."""
 
     parent: Connection
@@ -85,7 +85,7 @@ class _Held(str):
     def __reduce__(self) -> tuple[Any, ...]:
         if get_spawning_popen() is None:
             return str, (_NAME,)
-        return _work_for, (DupFd(self.parent.fileno()),)
+        return _attach_in_worker, (DupFd(self.parent.fileno()),)
 
     def __deepcopy__(self, memo: object) -> Self:
         return self
@@ -93,11 +93,11 @@ class _Held(str):
 
 @contextmanager
 def _without_our_script() -> Iterator[None]:
-    """A spawned process first runs its parent's script again, which without a `__main__` guard starts all over."""
+    """Keeps a spawned process from re-running our main script, which without a `__main__` guard starts over."""
     usual, thread = spawn.get_preparation_data, threading.current_thread()
 
     def prepared(name: str) -> dict[str, Any]:
-        # What other threads start meanwhile may well need the script.
+        # Processes that other threads start meanwhile may need the script.
         ours = threading.current_thread() is thread
         return {key: value for key, value in usual(name).items() if not (ours and key.startswith("init_main_from"))}
 
@@ -108,8 +108,8 @@ def _without_our_script() -> Iterator[None]:
         spawn.get_preparation_data = usual
 
 
-def _hold_on(descriptor: Any) -> str:
-    held = _Held(_NAME)
+def _attach_in_engine(descriptor: Any) -> str:
+    held = _EngineEnd(_NAME)
     held.parent = parent = Connection(descriptor.detach())
 
     def follow_parent() -> None:
@@ -129,14 +129,14 @@ def _hold_on(descriptor: Any) -> str:
     tempfile.tempdir = os.environ.get("VLLM_RPC_BASE_PATH")
     # Standard output belongs to the command's answer.
     os.dup2(2, 1)
-    # By then vLLM has tidied up, and unloading its modules would take seconds more.
+    # vLLM has cleaned up before this exit hook runs, and unloading its modules would take seconds more.
     atexit.register(os._exit, 1)
     _report_first_error("vllm.v1.engine.core", parent)
     threading.Thread(target=follow_parent, daemon=True).start()
     return held
 
 
-def _work_for(descriptor: Any) -> str:
+def _attach_in_worker(descriptor: Any) -> str:
     _report_first_error("vllm.v1.executor.multiproc_executor", Connection(descriptor.detach()))
     return _NAME
 

@@ -16,12 +16,12 @@ from cascade.common.caches import keep
 class _Output(NamedTuple):
     values: torch.Tensor
     device: torch.device
-    """Where it was made."""
+    """The device on which the output was computed."""
 
 
 @dataclass
 class _Loads(ECConnectorMetadata):  # type: ignore[misc]
-    """One step's outputs themselves, so that none can be evicted between being promised and being loaded."""
+    """Holds the outputs for one step, so that none can be evicted between being scheduled and being loaded."""
 
     outputs: dict[str, _Output] = field(default_factory=dict)
 
@@ -56,5 +56,5 @@ class TowerCache(ECConnectorBase):  # type: ignore[misc]
     def save_caches(self, encoder_cache: dict[str, torch.Tensor], mm_hash: str, **_: Any) -> None:
         if self._kept.maxsize:
             values = encoder_cache[mm_hash]
-            # A copy even on a CPU, since a slice would keep its whole batch alive.
+            # The output is copied even on a CPU, since a slice would keep its whole batch alive.
             keep(self._kept, mm_hash, _Output(values.to("cpu", copy=True), values.device))

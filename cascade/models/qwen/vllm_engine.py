@@ -24,7 +24,7 @@ _EXIT_SECONDS = 10
 
 
 def set_environment() -> None:
-    """vLLM reads these when it is imported, and its processes inherit them."""
+    """Sets the variables that vLLM reads when it is imported, and that its processes inherit."""
     loopback = "lo0" if sys.platform == "darwin" else "lo"
     # Forking would copy the threads and locks of Milvus and of other engines.
     os.environ.update(VLLM_NO_USAGE_STATS="1", VLLM_WORKER_MULTIPROC_METHOD="spawn")
@@ -34,7 +34,7 @@ def set_environment() -> None:
         "NCCL_SOCKET_IFNAME": loopback,
         "VLLM_LOGGING_STREAM": "ext://sys.stderr",
         "VLLM_LOGGING_LEVEL": "ERROR",
-        # It is compiled on first use, and kills the engine on a host that has a driver but no nvcc.
+        # That sampler is compiled on first use, which kills the engine on a host with a driver but no nvcc.
         "VLLM_USE_FLASHINFER_SAMPLER": "0",
     }.items():
         os.environ.setdefault(name, value)
@@ -46,12 +46,12 @@ def set_environment() -> None:
 
 
 def start_engine(settings: Settings, inputs: Inputs, tether: Tether) -> tuple[Any, ExitStack]:
-    """An `AsyncLLM`, and what to close to end it. Blocks until the model is loaded; needs a thread of its own."""
+    """Returns an `AsyncLLM` and the stack that ends it. Blocks until the model is loaded, so needs its own thread."""
     from vllm import AsyncEngineArgs
     from vllm.platforms import current_platform
     from vllm.v1.engine.async_llm import AsyncLLM
 
-    # The engine inherits this thread's mask. Ctrl-C reaches the whole process group, but ending it is up to us.
+    # The engine inherits this signal mask, so that it ignores a Ctrl-C to the process group and we end it.
     resource_tracker.ensure_running()
     signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
 
@@ -89,7 +89,7 @@ def engine_arguments(settings: Settings, inputs: Inputs) -> dict[str, Any]:
         "gpu_memory_utilization": deployed.memory_share,
         "seed": settings.qwen.generation.seed or 0,
         "max_model_len": sizes.context_tokens(settings, inputs),
-        # vLLM's default is sized for chat, and Qwen3.5 keeps a recurrent state for each of them.
+        # vLLM's default is sized for chat, and Qwen3.5 keeps a recurrent state for each sequence.
         "max_num_seqs": 32 if inputs.role == "generator" else 128,
         "limit_mm_per_prompt": {"video": sizes.clip_count(inputs), "image": int(inputs.role == "embedder")},
         # Inputs arrive prepared, so these sizes only tell vLLM how much memory to set aside.
@@ -100,7 +100,7 @@ def engine_arguments(settings: Settings, inputs: Inputs) -> dict[str, Any]:
                 "cap_pixels_per_frame": False,
             },
         },
-        # Its two halves drift apart when a request is cancelled, and the next answer for that clip comes back empty.
+        # This cache's two halves drift apart when a request is cancelled, and the clip's next answer is empty.
         "mm_processor_cache_gb": 0,
         "mm_device_do_normalize": True,
     }
@@ -118,18 +118,18 @@ def engine_arguments(settings: Settings, inputs: Inputs) -> dict[str, Any]:
 
 
 def configured(settings: Settings, inputs: Inputs, arguments: Any, gpu_bytes: int) -> Any:
-    # As vLLM's default, not as an argument: it then still raises the batch for a model that must read a prompt whole.
+    # The batch is set as vLLM's default, so that vLLM can still raise it for a model that reads a prompt whole.
     arguments.get_batch_defaults = lambda world_size: ({None: sizes.batch_tokens(settings, inputs, gpu_bytes)}, {})
     config = arguments.create_engine_config()
     if inputs.role == "reranker":
-        # vLLM has no argument for this, and keeps one batch's worth: a second pass would find none of its clips.
+        # vLLM has no argument for the encoder cache, and keeps one batch: a second pass would find no clip in it.
         scheduler = config.scheduler_config
         scheduler.encoder_cache_size = max(scheduler.encoder_cache_size, settings.qwen.vision_cache_tokens)
     return config
 
 
 def warn_of_missing_kernels() -> None:
-    """Without them a start compiles for minutes. The engine would say so, but not at our log level."""
+    """Warns if FlashInfer's kernels are missing, as a start then compiles for minutes and vLLM stays silent."""
     from vllm.utils import flashinfer
 
     if not logging.getLogger("vllm").isEnabledFor(logging.WARNING):
@@ -140,14 +140,14 @@ def warn_of_missing_kernels() -> None:
 
 
 def _gpu_bytes(platform: Any, gpus: tuple[int, ...]) -> int:
-    """0 stands for a CPU, and for a GPU that does not tell, as a slice of one may not."""
+    """Returns the smallest GPU's memory, or 0 for a CPU or for a GPU that does not tell, as a MIG slice may not."""
     with suppress(Exception):
         return int(min(map(platform.get_device_total_memory, gpus), default=0))
     return 0
 
 
 def _end(engine: Any) -> None:
-    """Returns once the GPU is free."""
+    """Shuts the engine down, and returns once the GPU is free."""
     processes = engine.engine_core.resources.engine_manager.processes
     engine.shutdown(timeout=_EXIT_SECONDS)
     for process in processes:

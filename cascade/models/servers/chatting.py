@@ -8,13 +8,13 @@ from cascade.models.servers.connection import Connection, Json, Refusal
 _BAD_REQUEST = (400, 422)
 
 
-class Chatting:
+class ChatClient:
     def __init__(self, connection: Connection) -> None:
         self._connection = connection
         self._refused: set[str] = set()
 
     async def ask(self, body: Json, optional: Json | None = None) -> Reply:
-        """An optional field that the server refuses by name is left out from then on, if that mends the request."""
+        """Sends a chat request. An `optional` field that the server refuses by name is dropped, also in later calls."""
         optional, refused = optional or {}, set(self._refused)
         while True:
             sent = {name: value for name, value in optional.items() if name not in refused}
@@ -40,7 +40,7 @@ class Chatting:
             content = message.get("content") or ""
             if isinstance(content, list):
                 content = "".join(part["text"] for part in content if part["type"] == "text")
-            # A server without a parser for it leaves the thinking in the text.
+            # A server without a reasoning parser leaves the thinking in the text.
             thinking, _, text = content.rpartition("</think>")
             if text.lstrip().startswith("<think>"):
                 thinking, text = content, ""

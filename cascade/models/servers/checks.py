@@ -1,4 +1,4 @@
-"""The checks of a role on a model server. What a server makes of frames shows in the tokens that it counts."""
+"""Checks a role on a model server. The prompt's token count shows whether the server resized or dropped frames."""
 
 from typing import Any
 
@@ -24,7 +24,7 @@ from cascade.settings.profiles import Role
 # vLLM keeps 32 frames unless it is told otherwise.
 _MANY_FRAMES = 34
 _BUDGET, _ANSWER_TOKENS = 16, 200
-# For a server that does not count the thinking's tokens: no tokenizer averages more on prose.
+# This estimates the thinking's tokens where a server does not count them. No tokenizer averages more on prose.
 _CHARACTERS_A_TOKEN = 8
 _AS_PRINTED = "Start vLLM with the line above, and let no proxy or extra_body take fields out of the requests."
 
@@ -94,7 +94,7 @@ async def _check_pictures(model: Served, view: View, report: Report) -> None:
         check.expect(two > one, "a second picture adds no tokens")
         kept = round((every - one) / (two - one)) + 1
         check.expect(kept >= count, f"it counts the tokens of {kept} of {count} pictures, at {two - one} each")
-        # Chat models all scale pictures in their own way, so this is told, and is no fault.
+        # Chat models all scale pictures in their own way, so resizing is reported but does not fail the check.
         if await _tokens(model, view.size // 2, 1) == one:
             check.detail += f"; it resizes them, for {view.size // 2} pixels cost as much as {view.size}"
 
@@ -113,7 +113,7 @@ async def _check_generator(settings: Settings, model: ServedGenerator, samples: 
         counted = ((reply.whole.get("usage") or {}).get("completion_tokens_details") or {}).get("reasoning_tokens")
         thought = counted or len(reply.thinking) // _CHARACTERS_A_TOKEN
         about = "" if counted else "about "
-        # Servers differ in whether they count the marks around it.
+        # Servers differ in whether they count the two tokens that enclose the thinking.
         check.expect(thought <= _BUDGET + 2, f"it thought for {about}{thought} of {_BUDGET} tokens")
 
     with report.checking("generator prefers the matching clip", "Choose a stronger vision model.") as check:
@@ -129,7 +129,7 @@ async def _check_generator(settings: Settings, model: ServedGenerator, samples: 
 
 
 async def _tokens(model: Served, side: int, count: int) -> int:
-    """The length of a prompt with a square clip. Its frames differ, so that none can be folded into another."""
+    """Returns the token count of a prompt with a square clip. The frames differ, so that no server merges them."""
     shades = np.linspace(0, 255, count, dtype=np.uint8)[:, None, None, None]
     times = tuple(9 * number / count for number in range(count))
     clip = await model.encode(Frames(np.tile(shades, (1, side, side, 3)), times, 9))

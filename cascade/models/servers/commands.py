@@ -17,7 +17,7 @@ _FOR_ALL = "--trust-request-mm-kwargs --mm-processor-cache-gb 0 --max-model-len 
 
 
 def serve_line(settings: Settings, role: Role) -> str:
-    """For a shell. It serves the checkpoint that the settings name, or else the profile's."""
+    """Returns the shell command that serves the checkpoint named in the settings, or else the profile's."""
     server: Server = getattr(settings.remote, role)
     profile = settings.profile if PROFILES[settings.profile].models.get(role) is QWEN else "single-gpu"
     model = settings.qwen.deployed(role, profile).model
@@ -38,12 +38,13 @@ def serve_line(settings: Settings, role: Role) -> str:
     words = ["vllm", "serve", str(folder) if folder.is_dir() else model]
     for name, value in arguments.items():
         text = value if isinstance(value, str) else json.dumps(value, separators=(",", ":"))
-        words += [f"--{name.replace('_', '-')}", text] if value else []
+        if value:
+            words += [f"--{name.replace('_', '-')}", text]
     return f"{shlex.join(words)} {_FOR_ALL}{template}"
 
 
 def _is_tied(folder: Path) -> bool:
-    """vLLM looks for this in `text_config`, where Reranker-8B does not have it."""
+    """Whether the word embeddings are tied. vLLM looks in `text_config`, where Reranker-8B does not say."""
     if (folder / "config.json").is_file():
         return bool(read_file(folder / "config.json").get("tie_word_embeddings"))
     return "8B" not in folder.name

@@ -1,4 +1,4 @@
-"""Requests to one role's server: a bounded number at once, tried again where that can help, and safe to quote."""
+"""Sends requests to one role's server, with a concurrency limit, retries, and errors that hide the key."""
 
 import asyncio
 import re
@@ -19,16 +19,16 @@ from cascade.settings.remote import Server
 Json = dict[str, Any]
 
 _CONNECT_SECONDS = 10
-# vLLM closes a connection that has been idle for five.
+# vLLM closes a connection that has been idle for five seconds.
 _IDLE_SECONDS = 3
 _QUOTED = 300
-_MAY_PASS = {408, 429, 500, 502, 503, 504}
+_TRANSIENT = {408, 429, 500, 502, 503, 504}
 # llama.cpp answers 500 to media that it cannot take.
-_NEVER_PASSES = re.compile(r"not supported|mmproj|failed to (load|decode) (image|audio|video)", re.IGNORECASE)
+_PERMANENT = re.compile(r"not supported|mmproj|failed to (load|decode) (image|audio|video)", re.IGNORECASE)
 
 
 class Refusal(ModelError):
-    """An answer that another try would not change."""
+    """An error response that a retry would not change."""
 
     status = 0
     said = ""
@@ -39,7 +39,7 @@ class Connection:
         self.server: Server = getattr(settings.remote, role)
         self.name = f"the {role}'s server"
         self.outages = 0
-        """Tries that failed as they do while a server restarts."""
+        """The number of attempts that failed as they do while a server restarts."""
         self._role, self._retries = role, settings.retries
         self._url = self.server.url or ""
         self._key = self.server.key.get_secret_value() if self.server.key else ""
@@ -65,14 +65,14 @@ class Connection:
 
     @contextmanager
     def reading(self, wanted: str) -> Iterator[None]:
-        """For taking an answer apart, whose shape is the server's to get wrong."""
+        """Turns an error in parsing the server's answer into a `ModelError` that says what was `wanted`."""
         try:
             yield
         except (LookupError, TypeError, ValueError, AttributeError, ArithmeticError):
             raise ModelError(f"{self.name} answered without {wanted}") from None
 
     def quote(self, text: str) -> str:
-        """A server's words may repeat the key, or all the pixels."""
+        """Shortens a server's message and hides the key, since the message may repeat the key or all the pixels."""
         text = " ".join((text.replace(self._key, "[key]") if self._key else text).split())
         return text if len(text) <= _QUOTED else f"{text[: _QUOTED // 2]} ... {text[-_QUOTED // 2 :]}"
 
@@ -104,9 +104,10 @@ class Connection:
         if response.is_success:
             # OpenRouter has sent its 200 by the time that its provider fails.
             status = int(code) if re.fullmatch(r"[45][0-9][0-9]", code := str(fields.get("code"))) else 502
-        if status not in _MAY_PASS or (status == 500 and _NEVER_PASSES.search(said)):
+        if status not in _TRANSIENT or (status == 500 and _PERMANENT.search(said)):
             raise self._refusal(status, said)
-        self.outages += status >= 500
+        if status >= 500:
+            self.outages += 1
         wait = retry_after(response.headers.get("retry-after", "")) or 0
         raise Postponed.by(wait, f"{self.name} answered {status}: {self.quote(said)}")
 

@@ -18,7 +18,7 @@ from cascade.models.servers.served import Served
 from cascade.roles import PROBES, SOURCE, Embedding, Space, Vector
 
 _TRUSTED_SECONDS = 30
-# Enough to tell models apart, and little enough to travel with a gallery's recipe.
+# This many numbers of each probe vector tell models apart, and are few enough for a gallery's recipe.
 _KEPT_NUMBERS = 128
 
 
@@ -28,7 +28,7 @@ class ServedEmbedder(Served):
     _probed_at, _outages = -math.inf, 0
 
     async def space(self) -> Space:
-        """Probes again now and then, and after an outage, since a server can come back with another model."""
+        """Returns the vector space. It is probed again periodically and after an outage, as the model may change."""
         outages, fresh = self.connection.outages, time.monotonic() - self._probed_at < _TRUSTED_SECONDS
         if self._space and fresh and outages == self._outages:
             return self._space
@@ -59,9 +59,8 @@ class ServedEmbedder(Served):
 
     async def embed(self, chat: Chat[Clip], seconds: float | None = None, **fields: object) -> Json:
         # The special token is the one that is pooled.
-        return await self.connection.post(
-            "embeddings", {**for_vllm(chat), "add_special_tokens": True, **fields}, seconds
-        )
+        body = {**for_vllm(chat), "add_special_tokens": True, **fields}
+        return await self.connection.post("embeddings", body, seconds)
 
     async def _checked(self, chat: Chat[Clip]) -> Vector:
         vector = await self._vector(chat)
@@ -81,7 +80,7 @@ class ServedEmbedder(Served):
         return unit(vectors)
 
     async def _measure(self) -> Space:
-        """Galleries are checked by these inputs, so they must never change."""
+        """Embeds fixed inputs to fingerprint the model. Galleries store the result, so the inputs must never change."""
         frame, y, x, colour = np.indices((3, 64, 96, 3))
         stripes = ((x * (2 + colour) + y * (5 - 2 * colour) + 40 * frame) % 256).astype(np.uint8)
         clip = await self.encode(Frames(stripes, (0.2, 1.4, 5.0), 6.0))

@@ -26,10 +26,9 @@ class ServedGenerator(Served):
         sampling = generation.model_dump(exclude={"thinking_budget"}, exclude_none=True)
         sampling["thinking_token_budget"] = generation.thinking_budget
         if await self.on_vllm():
-            return await self.chatting.ask(
-                {**for_vllm(chat), **sampling, "chat_template_kwargs": {"enable_thinking": True}}
-            )
-        # The budget's name on llama.cpp.
+            body = {**for_vllm(chat), **sampling, "chat_template_kwargs": {"enable_thinking": True}}
+            return await self.chatting.ask(body)
+        # llama.cpp has another name for the budget.
         sampling["thinking_budget_tokens"] = generation.thinking_budget
         return await self.chatting.ask({"messages": messages(chat)}, sampling)
 

@@ -28,18 +28,18 @@ class Clip:
     parts: list[Json]
     size: int
     times: tuple[float, ...] = ()
-    """Those that vLLM must be told beside the message."""
+    """The frames' times, which vLLM must be given beside the message."""
     duration: float = 0
 
     @classmethod
     def as_video(cls, frames: Frames) -> Self:
-        """vLLM's list of frames. PNG passes under the same label, and keeps every pixel."""
+        """Encodes the frames as vLLM's list of frames. PNG is accepted under the JPEG label, and is lossless."""
         url = "data:video/jpeg;base64," + ",".join(map(_png, fit(frames.images, CELL)))
         return cls([_media("video_url", url)], len(url), frames.times, frames.duration)
 
     @classmethod
     def as_pictures(cls, frames: Frames) -> Self:
-        """The one form that every chat server takes."""
+        """Encodes the frames as separate pictures, which is the only form that every chat server takes."""
         urls = [f"data:image/jpeg;base64,{base64.b64encode(jpeg(image)).decode()}" for image in frames.images]
         parts: list[Json] = []
         for time, url in zip(frames.times, urls, strict=True):
@@ -53,7 +53,7 @@ class Clip:
 
 
 def plain(text: str) -> str:
-    """A server tokenises the whole prompt, so what spells a control token would become one. A space breaks it up."""
+    """Breaks up anything that spells a control token with a space, since a server tokenises the whole prompt."""
     return _CONTROL.sub(r"\g<0> ", text.encode(errors="replace").decode())
 
 
@@ -69,7 +69,7 @@ def messages(chat: Chat[Clip]) -> list[Json]:
 
 
 def for_vllm(chat: Chat[Clip]) -> Json:
-    """With what makes vLLM take the frames as they are."""
+    """Returns the request body, with the options that stop vLLM from resizing or resampling the frames."""
     body: Json = {"messages": messages(chat), "add_generation_prompt": True}
     clips = [part for part in chat.user if isinstance(part, Clip)]
     if clips:
@@ -80,7 +80,7 @@ def for_vllm(chat: Chat[Clip]) -> Json:
 
 
 def _timing(clips: list[Clip]) -> Json:
-    """One timing serves every clip of a request, so it is that of the last, which is the one to be judged."""
+    """Returns the timing of the last clip, the one to be judged, since vLLM takes one timing for a whole request."""
     times, duration = clips[-1].times, clips[-1].duration
     if any(len(clip.times) != len(times) for clip in clips):
         return {"fps": len(times) / duration if duration else 1}

@@ -22,7 +22,7 @@ _PROBABILITIES = {"logprobs": True, "top_logprobs": 5}
 class ServedReranker(Served):
     role = "reranker"
     states_scores = False
-    """The chat server turned out to give no probabilities."""
+    """Whether the chat server gives no probabilities, so that the model is asked to state a score instead."""
     _thinks = False
 
     async def score(self, text: str, source: Footage | None, candidates: Sequence[Footage]) -> Sequence[float]:
@@ -69,7 +69,7 @@ class ServedReranker(Served):
         return score
 
     async def _is_qwen(self, cards: list[Json]) -> bool:
-        """vLLM has the route only for a model that classifies, and there it refuses the method."""
+        """Asks GET /classify. vLLM has that route only for a model that classifies, and then answers 405."""
         try:
             await self.connection.get("classify")
         except Refusal as refusal:

@@ -7,7 +7,7 @@ from contextlib import suppress
 from cascade.common.caches import LoadingCache
 from cascade.footage import Footage, FrameLoader, Frames
 from cascade.models.chat.prompts import read_prompts
-from cascade.models.servers.chatting import Chatting
+from cascade.models.servers.chatting import ChatClient
 from cascade.models.servers.connection import Connection, Json, Refusal
 from cascade.models.servers.messages import Clip
 from cascade.settings import Settings
@@ -27,20 +27,20 @@ class Served:
 
     def __init__(self, settings: Settings, loader: FrameLoader) -> None:
         self.connection = Connection(settings, self.role)
-        self.chatting = Chatting(self.connection)
+        self.chatting = ChatClient(self.connection)
         self.prompts = read_prompts(settings.qwen.prompts)
         self.caches: dict[str, LoadingCache[Clip]] = {"prepared": LoadingCache(_CACHE_BYTES, lambda clip: clip.size)}
         self._settings, self._loader = settings, loader
         self._api = "vllm" if self.role == "embedder" else self.connection.server.api
 
     async def check_health(self) -> None:
-        """A server that is down fails its calls. A new replica would not mend it."""
+        """Never fails: if the server is down its calls fail, and a new replica would not help."""
 
     async def close(self) -> None:
         await self.connection.close()
 
     async def on_vllm(self) -> bool:
-        """Whether this is the role's Qwen model on vLLM, or else a chat model."""
+        """Whether the server runs the role's Qwen model on vLLM. Otherwise it is used as a general chat model."""
         if self._api == "auto":
             cards = await self._cards()
             self._api = "vllm" if cards and await self._is_qwen(cards) else "chat"
@@ -53,7 +53,7 @@ class Served:
         async def prepare() -> Clip:
             return await self.encode(await self._loader.frames(footage))
 
-        # Outside the load, which goes on when its callers are cancelled.
+        # The server is asked before the cached load, which would go on after its callers are cancelled.
         await self.on_vllm()
         return await self.caches["prepared"].get(footage.cache_key, prepare)
 

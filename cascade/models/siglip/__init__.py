@@ -19,7 +19,7 @@ async def load_embedder(settings: Settings, loader: FrameLoader) -> DualEmbedder
     def load() -> DualEmbedder:
         name = settings.siglip.model
         folder = locate(name)
-        # A later command may start in another folder.
+        # The path is stored as absolute, since a later command may start in another folder.
         source = str(folder) if is_folder(name) else name
         return DualEmbedder(Towers(folder), {**fingerprint(folder), SOURCE: source}, loader)
 

@@ -11,7 +11,7 @@ from huggingface_hub.errors import LocalEntryNotFoundError
 from pydantic import JsonValue
 
 from cascade.errors import ModelError, SettingsError, TransientModelError
-from cascade.models.checkpoints import download_resumably, may_pass, weights_digest
+from cascade.models.checkpoints import download_resumably, is_transient, weights_digest
 
 MEASURED_WEIGHTS = "62bc29ea04a9e2e1f54950695674e182"
 """The digest of google/siglip2-base-patch16-224, on which thresholds were fitted."""
@@ -43,7 +43,7 @@ def locate(model: str) -> Path:
 
 
 def fingerprint(folder: Path) -> dict[str, JsonValue]:
-    """Raise the recipe with any change to this package that moves a clip's vector: galleries are checked by it."""
+    """Identifies the checkpoint for galleries. Raise `recipe` with any change here that alters a clip's vector."""
     configs = [folder / name for name in ("config.json", "preprocessor_config.json", "processor_config.json")]
     texts = json.dumps([json.loads(file.read_bytes()) for file in configs if file.exists()], sort_keys=True)
     return {
@@ -79,7 +79,7 @@ def _from_hub(model: str) -> Path:
         return fetch(offline=False)
     except Exception as error:
         cause = getattr(error, "strerror", None) or (error if type(error) is ValueError else type(error).__name__)
-        raise (TransientModelError if may_pass(error) else ModelError)(
+        raise (TransientModelError if is_transient(error) else ModelError)(
             f"this profile needs {model}, which is not whole in the Hugging Face cache and could not be downloaded "
             f"({cause}); check siglip.model and go online once: the download goes on where it stopped. Or set "
             "siglip.model to a folder that holds the checkpoint"

@@ -1,4 +1,4 @@
-"""What can go wrong with a dual encoder and raise no error."""
+"""Checks for the faults of a dual encoder that raise no error."""
 
 from typing import Any
 
@@ -19,7 +19,7 @@ _ADVICE = "The tokenizer's files may not be this checkpoint's own. Delete the ch
 
 
 class LanguageChecks(Checks):
-    """For an embedder that reads many languages."""
+    """The checks of a multilingual embedder."""
 
     runs_on = "on the CPU"
 
@@ -43,7 +43,7 @@ class LanguageChecks(Checks):
 
 
 class SiglipChecks(LanguageChecks):
-    """For any checkpoint that transformers loads."""
+    """The checks of any dual encoder that transformers loads."""
 
     async def when_loaded(self, role: Role, model: Any) -> None:
         tokenizer = model.towers.tokenizer

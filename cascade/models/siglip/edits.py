@@ -124,7 +124,7 @@ def parse(text: str, *, has_source: bool) -> Edit:
 
 
 def _respelt(word: re.Match[str]) -> str:
-    """One slip in a keyword, as in "insted", would turn the edit into its opposite."""
+    """Corrects a misspelt keyword, such as "insted", which would otherwise turn the edit into its opposite."""
     close = get_close_matches(word[0], _KEYWORDS, 1, cutoff=0.85)
     return close[0] if close and not word[0].startswith(close[0]) else word[0]
 

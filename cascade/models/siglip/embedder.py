@@ -1,4 +1,4 @@
-"""The profile's one role. A query is what the edit wants, less what it takes away, with a little of the source."""
+"""The siglip embedder. A query is what the edit wants, less what it takes away, plus a little of the source."""
 
 import numpy as np
 from pydantic import JsonValue
@@ -15,7 +15,7 @@ from cascade.roles import Embedding, Space, Vector
 # Two clips' cosine is about 0.6 and a text's with its clip about 0.1, so at equal weights the source drowns the edit.
 _SOURCE = 0.25
 _UNWANTED, _UNWANTED_WITHOUT_SOURCE = 0.2, 0.4
-# The cosine of a clip with words that it shows. It holds for the measured weights only.
+# A clip that shows the words reaches this cosine with them. That holds for the measured weights only.
 _LEAST_MATCH = 0.095
 
 
@@ -29,7 +29,7 @@ class DualEmbedder:
 
     async def embed_clip(self, clip: Footage) -> Embedding:
         vector = await self._embed_frames(clip, indexing=True)
-        # Kept with the clip, so that a search from it needs no look at its frames.
+        # The vector is also stored as features, so that a search from this clip need not encode its frames.
         return Embedding(vector, vector.astype("<f4").tobytes())
 
     async def embed_query(self, source: Footage | None, text: str | None) -> Vector:

@@ -17,14 +17,14 @@ class Request(NamedTuple):
 
 
 class RequestReader:
-    """Each stage of a search asks for the same text, which goes through the model once."""
+    """Parses and encodes a query's text, and caches the result, since each stage of a search asks for it."""
 
     def __init__(self, encode_text: Callable[[str], Vector], threads: ModelThreads) -> None:
         self._encode_text, self._threads = encode_text, threads
         self._recent: LoadingCache[Request] = LoadingCache(_KEPT_TEXTS, lambda _: 1)
 
     async def read(self, text: str, *, has_source: bool) -> Request:
-        """Without a source, something is always wanted."""
+        """Returns the text's vectors. Without a source, `wanted` is never None."""
         return await self._recent.get(f"{has_source}:{text}", lambda: self._read(text, has_source))
 
     async def _read(self, text: str, has_source: bool) -> Request:

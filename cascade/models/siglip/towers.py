@@ -22,7 +22,7 @@ class Towers:
         try:
             model, found = transformers.AutoModel.from_pretrained(folder, dtype=torch.float32, output_loading_info=True)
             self.tokenizer = transformers.AutoTokenizer.from_pretrained(folder, split_special_tokens=True)
-            # Pillow's, so that a gallery's vectors do not depend on whether torchvision is installed.
+            # Pillow's processor is used, so that vectors do not depend on whether torchvision is installed.
             self._processor = transformers.AutoImageProcessor.from_pretrained(folder, backend="pil")
         except Exception as error:
             raise ModelError(f"the checkpoint in {folder} did not load: {' '.join(str(error).split())}") from error
@@ -43,7 +43,7 @@ class Towers:
         return unit(self._model.get_text_features(**self.tokens(text)).pooler_output[0].numpy())
 
     def tokens(self, text: str) -> Any:
-        """As in training. SigLIP reads its vector at the last position, so other padding ruins it with no error."""
+        """Tokenises and pads as in training. SigLIP pools the last position, so other padding silently ruins it."""
         with self._tokenizing:
             return self.tokenizer(
                 [text.lower().encode(errors="replace").decode()],

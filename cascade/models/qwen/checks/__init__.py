@@ -101,7 +101,7 @@ class QwenChecks(Checks):
             check.expect(spread > _STUCK, f"its outputs for different clips differ by up to {spread:.2g}")
 
     async def after_closing(self) -> None:
-        """Compares vLLM's answers with transformers'. Each reference takes the engines' place on the GPU, alone."""
+        """Compares vLLM's answers with transformers'. The engines are closed, and one reference loads at a time."""
         if self.settings.qwen.backend != "vllm":
             return
         qwen = self.settings.qwen.model_copy(update={"backend": "transformers"})
@@ -147,7 +147,7 @@ def _prompts(inputs: "Inputs") -> list["Prompt"]:
 
 async def _gap(reference: Any, answers: _Answers) -> tuple[float, str]:
     if answers.inputs.role == "generator":
-        # Two greedy runs part for good at the first near-tie, so the reference follows vLLM's tokens.
+        # Two greedy runs diverge at the first near-tie, so the reference is fed vLLM's tokens.
         regret = await reference.regret(answers.prompts[0], answers.outputs[0])
         return regret, "the largest log-probability gap of a greedy token"
     expected = np.array([await reference.pool(prompt) for prompt in answers.prompts])
@@ -158,5 +158,6 @@ async def _gap(reference: Any, answers: _Answers) -> tuple[float, str]:
 
 def _slack(inputs: "Inputs") -> float:
     deployed = inputs.deployed
-    precision = "quantised" if deployed.quantization else "exact" if deployed.dtype == "float32" else "half"
-    return _SLACK[precision][inputs.role]
+    if deployed.quantization:
+        return _SLACK["quantised"][inputs.role]
+    return _SLACK["exact" if deployed.dtype == "float32" else "half"][inputs.role]

@@ -40,7 +40,7 @@ def check(report: Report) -> None:
 
 
 def _compile(header: str, check: Check) -> None:
-    """With the compiler and the headers that Triton would take."""
+    """Compiles a file that includes the header, with the compiler and include path that Triton would use."""
     compiler = os.environ.get("CC") or shutil.which("gcc") or shutil.which("clang") or ""
     check.expect(compiler, "neither gcc nor clang is on the PATH")
     # Debian's own scheme names a folder that has no headers.

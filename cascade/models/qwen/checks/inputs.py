@@ -48,7 +48,7 @@ def check_layout(inputs: "Inputs", check: Check) -> None:
 
 
 def by_the_checkpoint(inputs: "Inputs", system: str, user: list[Any]) -> Any:
-    """A chat of texts and clips, prepared the usual way. The clips must already fit the model's grid."""
+    """Prepares a chat with the checkpoint's own template and processor. The clips must already fit the grid."""
     clips = [part for part in user if isinstance(part, Frames)]
     content = [{"type": "video"} if isinstance(part, Frames) else {"type": "text", "text": part} for part in user]
     turns = [{"role": "system", "content": [{"type": "text", "text": system}]}, {"role": "user", "content": content}]
@@ -61,7 +61,7 @@ def by_the_checkpoint(inputs: "Inputs", system: str, user: list[Any]) -> Any:
         enable_thinking=True,
         tokenize=False,
     )
-    # It takes a time as index / fps.
+    # The processor computes a frame's time as index / fps.
     times = [{"fps": 1, "frames_indices": list(clip.times), "total_num_frames": len(clip.times)} for clip in clips]
     options = {"do_sample_frames": False, "do_resize": False, "cap_pixels_per_frame": False}
     videos = {"videos": [clip.images for clip in clips], "video_metadata": times} if clips else {}
