@@ -1,4 +1,4 @@
-"""What a file is called on the web, and whether browsers play it as it is."""
+"""A file's container name and media type, and whether browsers play it as it is."""
 
 import av
 
@@ -29,7 +29,7 @@ _CODECS = {"mp4": {"h264", "aac", "mp3"}, "webm": {"vp8", "vp9", "opus", "vorbis
 
 
 def container_name(media: Media) -> str:
-    """FFmpeg has one name for MP4, QuickTime and HEIF, and one for WebM and Matroska."""
+    """Returns the container's precise name. FFmpeg has one for MP4, QuickTime and HEIF, and one for WebM and MKV."""
     if media.format == "mov" and media.head[4:8] == b"ftyp" and media.head[8:10] != b"qt":
         return _BRANDS.get(media.head[8:12], "mp4")
     if media.format == "matroska" and b"webm" in media.head[:64]:

@@ -1,4 +1,4 @@
-"""Gives packets stamps that mean the same in a scan and in a later decode."""
+"""Gives each packet a *stamp*: its time in microseconds, with breaks closed, the same in a scan and in a decode."""
 
 import av
 
@@ -7,7 +7,7 @@ from cascade.video.scans import SECOND, Key
 
 # In a broadcast stream, a larger step forward is a break in the recording, not a frame that was held.
 _LONGEST_GAP = 10 * SECOND
-# In any other file a frame may be held for long, but a step of more than this is a clock that was set.
+# In any other file a frame may be held for long, but a larger step than this means that the clock was reset.
 _LONGEST_PAUSE = 12 * 3600 * SECOND
 _JITTER = SECOND // 20
 _DEFAULT_RATE = 25
@@ -36,7 +36,7 @@ class Clock:
         return packet.dts if self._by_decode_time else packet.pts
 
     def stamp(self, packet: Packet) -> int | None:
-        """Call it once a packet, in order. None for a packet whose time cannot be known."""
+        """Returns the packet's stamp, or None if its time cannot be known. Call it once for each packet, in order."""
         ticks = self.ticks(packet)
         if ticks is not None:
             self._close_break(self.microseconds(ticks), packet)
@@ -55,7 +55,7 @@ class Clock:
         return length if 0 < length <= _LONGEST_PAUSE else self._period
 
     def stamp_sound(self, packet: Packet) -> int | None:
-        """Sound moves with the picture around it. None for sound from the other side of a break."""
+        """Stamps an audio packet with the video's offset. Returns None for one from the other side of a break."""
         if packet.pts is None:
             return None
         stamp = round(packet.pts * packet.time_base * SECOND) + self.offset
@@ -64,7 +64,7 @@ class Clock:
         return None if astray else stamp
 
     def resume(self, key: Key, packet: Packet) -> None:
-        """After a seek: `packet` is that key, and is stamped next."""
+        """Resets the clock after a seek. `packet` is that key's packet, and must be stamped next."""
         ticks = self.ticks(packet)
         self.offset = 0 if ticks is None else key.stamp - self.microseconds(ticks)
         self._last_decoded = self._highest = None
@@ -85,7 +85,7 @@ class Clock:
         self._last_decoded = self._last_decoded if decoded is None else decoded
 
     def _is_break(self, step: int, ahead: int, is_keyframe: bool) -> bool:
-        """`step` is in decoding time, from the last packet; `ahead` is in showing time, from the latest frame."""
+        """`step` is the change in DTS since the last packet, and `ahead` the change in PTS since the latest frame."""
         # A new recording starts with a keyframe. Between them, a small step back is only jitter.
         back = step < (0 if is_keyframe else -SECOND // 2)
         if self._may_jump:

@@ -26,7 +26,7 @@ _TO_BT709 = np.array([[1.6605, -0.5876, -0.0728], [-0.1246, 1.1329, -0.0083], [-
 
 
 def matrix_of(frame: av.VideoFrame) -> int:
-    """FFmpeg's scaler refuses reserved and rare matrices; the nearest common one is better than no picture."""
+    """Returns a colour matrix that FFmpeg's scaler accepts: for a reserved or rare one, the nearest common one."""
     if frame.colorspace in _COMMON_MATRICES:
         return frame.colorspace
     return _BT2020 if frame.color_primaries == _BT2020 else _BT709
@@ -37,7 +37,7 @@ def needs_mapping(frame: av.VideoFrame) -> bool:
 
 
 def to_standard(signal: NDArray[np.uint16], transfer: int, primaries: int) -> Images:
-    """16-bit RGB as it was coded, to 8-bit BT.709."""
+    """Converts 16-bit RGB with this transfer curve and these primaries to 8-bit BT.709."""
     light = _to_light(transfer)[signal]
     if transfer == _HLG:
         light *= (_HLG_PEAK_NITS / _WHITE_NITS * (light @ _LUMINANCE) ** 0.2)[..., None]
@@ -50,7 +50,7 @@ def to_standard(signal: NDArray[np.uint16], transfer: int, primaries: int) -> Im
 
 
 def _compression(brightest: NDArray[np.float32]) -> NDArray[np.float32]:
-    """One factor for all three channels keeps the hue."""
+    """Returns the factor that compresses each pixel's highlights. One factor for all channels keeps the hue."""
     level = np.maximum(brightest, _KNEE)
     over, room = level - _KNEE, 1 - _KNEE
     factor: NDArray[np.float32] = (_KNEE + room * over / (over + room)) / level

@@ -1,4 +1,4 @@
-"""The async face of decoding."""
+"""The async interface to the decoding processes."""
 
 import asyncio
 import uuid
@@ -29,7 +29,7 @@ class Decoder:
     def __init__(self, settings: "Decoding") -> None:
         self._pool = WorkerPool(settings.workers, settings.timeout_seconds)
         self._threads = settings.threads
-        self._turns: WeakValueDictionary[object, asyncio.Lock] = WeakValueDictionary()
+        self._file_locks: WeakValueDictionary[object, asyncio.Lock] = WeakValueDictionary()
 
     async def scan(
         self,
@@ -45,7 +45,7 @@ class Decoder:
         return scan
 
     async def split(self, scan: Scan, lengths: "Lengths", *, at_shots: bool, short_videos: bool = False) -> list[Span]:
-        """Each clip's start and end. Only finding shots decodes anything."""
+        """Returns each clip's start and end. Frames are decoded only to find shots."""
         has_room_for_a_cut = lengths.enabled and scan.duration >= 2 * SHORTEST_SHOT
         if not at_shots or (lengths.keeps_whole(scan.duration) and not (short_videos and has_room_for_a_cut)):
             return join_empty(split(scan.duration, lengths), scan.track.timeline)
@@ -58,7 +58,7 @@ class Decoder:
     async def sample(
         self, scan: Scan, start: float, end: float, views: Iterable[View], probing: Probing, prober: Prober
     ) -> Sample:
-        """All views of one clip. The prober is asked only if a novelty view has more probes than its budget."""
+        """Makes the frame packs of one clip. The prober runs only if a novelty view has more probes than its budget."""
         _check_range(scan, start, end)
         end = min(end, scan.duration)
 
@@ -70,9 +70,9 @@ class Decoder:
 
         job = scan.between(start, end), start, end, tuple(views), probing, self._threads
         file, timeline = scan.track.identity, job[0].track.timeline
-        # Side by side, each worker would decode all that lies between the keyframe and its clip.
+        # Such clips take turns. In parallel, each worker would decode everything from the keyframe to its clip.
         in_turn = timeline.is_far_from_a_key(timeline.stamps[0])
-        async with self._turns.setdefault(file, asyncio.Lock()) if in_turn else nullcontext():
+        async with self._file_locks.setdefault(file, asyncio.Lock()) if in_turn else nullcontext():
             sample: Sample = await self._pool.run("sample", *job, answer=answering(scan.path, probe), file=file)
         return sample
 

@@ -74,12 +74,12 @@ class Media:
 
     @property
     def seeks_by_byte(self) -> bool:
-        """Its timestamps are missing or may repeat, so they cannot name a place."""
+        """Whether seeks must use byte offsets, because the format's timestamps are missing or may repeat."""
         return bool(self.flags & (av.format.Flags.ts_discont | av.format.Flags.no_timestamps)) and self.format != "ogg"
 
     @property
     def cut_short(self) -> bool:
-        """A Matroska file that is shorter than its segment says. A live recording says all ones: unknown."""
+        """Whether a Matroska file is shorter than its segment says. A live recording's size is all ones: unknown."""
         _, found, rest = self.head.partition(_MATROSKA_SEGMENT)
         if self.format != "matroska" or not found or not rest:
             return False
@@ -88,7 +88,7 @@ class Media:
         return self._bytes < int.from_bytes(rest[:length]) & unknown < unknown
 
     def main_video(self) -> av.VideoStream:
-        """What a player would show: a moving picture before a still, the default before others, then the largest."""
+        """Returns the stream that a player would show: moving before still, default before others, then the largest."""
         streams = [stream for stream in self.container.streams.video if not stream.disposition & _NOT_THE_VIDEO]
         if not streams:
             raise VideoError("the file has no video stream")
@@ -111,7 +111,7 @@ class Media:
         return _without_early_times(self._demux(streams)) if self.format == "mpeg" else self._demux(streams)
 
     def next_header(self, position: int) -> int | None:
-        """Where the file begins again, soon after this position. Recordings that were joined end to end do."""
+        """Returns the offset of a second file header soon after this position, as in recordings joined end to end."""
         with closing(File(self._path)) as file:
             file.stream.seek(position + 1)
             found = file.stream.read(_TRAILER_BYTES).find(self.head[:_SIGNATURE_BYTES])
@@ -122,7 +122,7 @@ class Media:
         self.container.close()
 
     def _across_headers(self, streams: tuple[av.stream.Stream, ...]) -> Iterator[Packet]:
-        """FFmpeg takes a second FLV header for a tag of 5 MB, and recovers only if that much follows."""
+        """Demuxes joined FLVs. FFmpeg takes a second header for a 5 MB tag, and recovers only if 5 MB follow."""
         while True:
             position = None
             for packet in self._demux(streams):
@@ -147,7 +147,7 @@ class Media:
 
 
 def _with_restarts(packets: Iterator[Packet]) -> Iterator[Packet]:
-    """FFmpeg marks an MP4 fragment to be dropped if the clock steps back at it. A copy of a packet has no mark."""
+    """Keeps MP4 fragments that FFmpeg marks as discarded when the clock steps back, by copying their packets."""
     latest: dict[int, int] = {}
     restarted: set[int] = set()
     for packet in packets:
@@ -164,7 +164,7 @@ def _with_restarts(packets: Iterator[Packet]) -> Iterator[Packet]:
 
 
 def _without_early_times(packets: Iterator[Packet]) -> Iterator[Packet]:
-    """A frame whose start code straddles two blocks is given the next frame's time. No time is better."""
+    """Clears the time of a frame whose start code straddles two blocks, as FFmpeg gives it the next frame's time."""
     for packet, following in pairwise(chain(packets, [None])):
         assert packet is not None
         if following is not None and packet.pos and (packet.pos, packet.dts) == (following.pos, following.dts):
@@ -179,7 +179,7 @@ def decoder_options(max_pixels: int | None) -> dict[str, str]:
 
 @contextmanager
 def logged(level: int) -> Iterator[object]:
-    """Collects what FFmpeg says, which is otherwise dropped."""
+    """Captures FFmpeg's log at this level, which is otherwise dropped."""
     av.logging.set_level(level)
     av.logging.set_skip_repeated(False)
     try:

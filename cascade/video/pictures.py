@@ -43,7 +43,7 @@ class Draft:
 
     frame: av.VideoFrame
     shape: Size
-    """The size that it is shown at, which is the video's unless that changed midstream."""
+    """The frame's display size, which is the video's unless that changed midstream."""
 
 
 class Painter:
@@ -113,7 +113,7 @@ def _shrink(frame: av.VideoFrame, size: Size) -> av.VideoFrame:
 
 
 def _over_white(frame: av.VideoFrame, size: Size) -> av.VideoFrame:
-    # Before scaling, or the colours hidden under transparent pixels would bleed into the edges.
+    # Compositing comes before scaling, or the colours under transparent pixels would bleed into the edges.
     return _convert(av.VideoFrame.from_ndarray(np.asarray(over_white(_as_image(frame, "rgba")))), size, "rgb24")
 
 
@@ -132,5 +132,5 @@ def _convert(frame: av.VideoFrame, size: Size, pixel_format: str) -> av.VideoFra
 
 @lru_cache(maxsize=8)
 def _reformatter(*conversion: object) -> VideoReformatter:
-    """One for each conversion: setting one up costs more than using it."""
+    """Returns a cached reformatter for each conversion, since setting one up costs more than using it."""
     return VideoReformatter()

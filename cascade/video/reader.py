@@ -10,7 +10,7 @@ from cascade.video.streams.frames import Stamped, StreamFrames
 
 
 class Reader:
-    """One open video, for any number of passes over parts of it. A pass that starts ahead goes on from the last."""
+    """One open video, for any number of passes over its parts. A pass that starts further on resumes the decoder."""
 
     def __init__(self, scan: Scan, threads: int, progress: Callable[[], None], rough: bool = False) -> None:
         """`rough` saves a quarter of the work, and gives pictures that are right only when made very small."""
@@ -27,7 +27,7 @@ class Reader:
 
     @property
     def pixel_aspect(self) -> Fraction | None:
-        """Of the latest frame, by the codec."""
+        """The latest frame's pixel aspect ratio, as the codec gives it."""
         return self._source.pixel_aspect
 
     def frames_at(self, timeline: Timeline, targets: Sequence[int]) -> Iterator[Stamped]:
@@ -40,7 +40,7 @@ class Reader:
                 yield found
 
     def all_frames(self, timeline: Timeline, wanted: Collection[int] | None = None) -> Iterator[Stamped]:
-        """With `wanted`, other frames are left out where that saves decoding them."""
+        """Yields the timeline's frames. With `wanted`, other frames are left out where that saves decoding them."""
         first, last = timeline.stamps[[0, -1]].tolist()
         self._begin(wanted, first, last)
         found = self._find(timeline, first)

@@ -25,7 +25,7 @@ Readers = Callable[[int, int], AbstractContextManager[Reader]]
 _THUMBNAIL = 320
 _PROBE_BATCH = 32
 _PROBE_BATCH_BYTES = 8 << 20
-# Any probe may be chosen, so its draft is kept. If they would need more than this, the chosen are decoded again.
+# Any probe may be chosen, so its draft is kept. Above this many bytes, the chosen ones are decoded again instead.
 _KEPT_BYTES = 96 << 20
 
 
@@ -39,7 +39,7 @@ def sample(
     embed: Callable[[Images], Vector],
     progress: Callable[[], None],
 ) -> Sample:
-    """`scan` holds only this clip's frames."""
+    """Makes the clip's frame packs and thumbnail. `scan` holds only this clip's frames."""
     clip = _Clip(readers, scan, start, end, progress)
     stamps = scan.track.timeline.stamps
     distinct = {view.pack: view for view in views}.values()
@@ -62,13 +62,13 @@ class _Clip:
         self._readers, self._progress = readers, progress
         self._painter, self._timeline = Painter(scan), scan.track.timeline
         self._zero, self.duration = self._timeline.stamp(start), round(end - start, 6)
-        self._drafts: dict[tuple[int, int], Draft] = {}  # By the stamp that was asked for, and draft side.
-        self._stand_ins: dict[int, int | None] = {}  # For frames that could not be decoded.
+        self._drafts: dict[tuple[int, int], Draft] = {}  # The key is the wanted stamp and the draft's side.
+        self._stand_ins: dict[int, int | None] = {}  # For each undecodable stamp, the frame shown instead, if any.
 
     def probe(
         self, probes: list[int], size: int, embed: Callable[[Images], Vector], chosen: Choice, later: list[View]
     ) -> tuple[list[int], list[float]]:
-        """The probes that could be decoded, and their novelty. Frames that are chosen already are taken on the way."""
+        """Returns the decodable probes and their novelty. The same pass keeps the frames that are already `chosen`."""
         keep = _sides(chosen)
         sides = {draft_side(view.size) for view in later}
         if len(probes) * sum(map(self._bytes, sides)) <= _KEPT_BYTES:
@@ -93,8 +93,8 @@ class _Clip:
             for stamp, sides in _sides(chosen).items()
             if self._actual(stamp) is not None and any((stamp, side) not in self._drafts for side in sides)
         }
-        for _ in self._pass(lacking, set(), 0) if lacking else ():
-            pass
+        if lacking:
+            list(self._pass(lacking, set(), 0))
 
     def pack(self, view: View, stamps: list[int]) -> bytes:
         shown = {actual: stamp for stamp in stamps if (actual := self._actual(stamp)) is not None}
@@ -125,7 +125,8 @@ class _Clip:
                 served = targets[done : (done := bisect_right(targets, actual))]
                 probe = next((stamp for stamp in served if stamp in probes), None)
                 sides = {side for stamp in served for side in keep.get(stamp, ())}
-                sides |= set() if probe is None else {probe_side}
+                if probe is not None:
+                    sides.add(probe_side)
                 drafts = {side: self._painter.draft(frame, reader.pixel_aspect, side) for side in sides}
                 self._drafts |= {(stamp, side): drafts[side] for stamp in served for side in keep.get(stamp, ())}
                 self._stand_ins |= {stamp: actual for stamp in served if stamp != actual}
@@ -145,7 +146,7 @@ class _Clip:
 
 
 def _sides(chosen: Choice) -> defaultdict[int, set[int]]:
-    """The drafts that each frame needs."""
+    """Returns the draft sizes that each chosen frame needs, by its stamp."""
     sides = defaultdict(set)
     for view, stamps in chosen.items():
         for stamp in stamps:

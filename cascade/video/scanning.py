@@ -50,7 +50,7 @@ def scan(
 
 
 def _first_that_works(likely: Callable[[], Scan], other: Callable[[], Scan]) -> Scan:
-    """Each library reads some variants of a format that the other does not."""
+    """Tries both scanners, as FFmpeg and Pillow each read variants that the other cannot. Raises the first error."""
     try:
         return likely()
     except VideoError:

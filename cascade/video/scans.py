@@ -14,7 +14,7 @@ from cascade.errors import LimitError
 from cascade.video.cutting.ranges import RemoteFile
 
 SECOND = 1_000_000
-"""Stamps are whole microseconds."""
+"""A stamp is a frame's time in whole microseconds."""
 FIELD = SECOND // 45
 """Longer than one field of an interlaced frame. A second field may have a stamp, but has no picture of its own."""
 
@@ -72,9 +72,9 @@ class Key(NamedTuple):
 
     stamp: int
     ticks: int
-    """The file's own timestamp for it."""
+    """The packet's timestamp in the file's own time base."""
     position: int
-    """Its byte offset, or -1."""
+    """The packet's byte offset, or -1 if that is unknown."""
 
 
 @dataclass(frozen=True)
@@ -82,9 +82,9 @@ class Timeline:
     """When frames are shown, with the file's gaps and jumps repaired."""
 
     stamps: NDArray[np.int64]
-    """Every visible frame, in rising order."""
+    """The stamp of every visible frame, in rising order."""
     keys: NDArray[np.int64]
-    """A `Key` a row, in rising order."""
+    """The keyframes in rising order, with the fields of a `Key` in each row."""
     origin: int
     """The stamp of the video's first visible frame."""
     counted: bool
@@ -92,11 +92,11 @@ class Timeline:
     by_decode_time: bool
     """Packets are stamped by when they are decoded, for lack of anything better."""
     restarts: bool = False
-    """The file's clock steps back or leaps, so its own timestamps do not name a place."""
+    """The file's clock steps back or leaps, so its own timestamps cannot be used for seeking."""
     seekable: bool = True
     """No packet changes how the later ones are decoded."""
     earlier_keys: NDArray[np.int64] = field(default_factory=lambda: np.empty((0, 3), np.int64))
-    """In a part: a few of the keys before `keys`, back to the first, in case the nearer ones prove false."""
+    """For a part of a timeline: a few keys before `keys`, back to the first, in case nearer ones prove false."""
 
     def stamp(self, seconds: float) -> int:
         return self.origin + round(seconds * SECOND)
@@ -106,7 +106,7 @@ class Timeline:
         return Key(*keys[self._key_row(keys, stamp)].tolist())
 
     def is_far_from_a_key(self, stamp: int) -> bool:
-        """Further than encoders go by default."""
+        """Whether the keyframe before this stamp is further away than encoders place them by default."""
         return stamp - self.key_before(stamp).stamp > 12 * SECOND
 
     def between(self, start: float, end: float) -> Self:
@@ -155,7 +155,7 @@ class Track:
     """The video stream of one file, as a worker needs it."""
 
     identity: tuple[int, ...]
-    """Changes when the file does."""
+    """The file's device, inode, size and modification time, or a remote file's size and hash."""
     stored_size: tuple[int, int]
     orientation: Orientation
     interlaced: bool
@@ -163,11 +163,11 @@ class Track:
     timeline: Timeline
     crop: Crop | None = None
     pixel_aspect: Fraction | None = None
-    """Of the first frame, by the codec. The container may overrule it."""
+    """The first frame's pixel aspect ratio, as the codec gives it. The container may overrule it."""
     profile: bytes | None = None
     """A picture's ICC profile, if it is not sRGB."""
     by_pillow: bool = False
-    """FFmpeg is not to open the file, which has no sound."""
+    """Whether Pillow decodes the file instead of FFmpeg. Such a file has no sound."""
 
 
 @dataclass(frozen=True)
@@ -177,7 +177,7 @@ class Scan:
     path: Path | RemoteFile
     duration: float
     width: int
-    """As shown: upright, in square pixels."""
+    """The displayed width: upright, in square pixels."""
     height: int
     codec: str
     container: str
@@ -187,10 +187,10 @@ class Scan:
     warnings: tuple[str, ...]
     track: Track = field(repr=False, compare=False)
     recorded: datetime | None = None
-    """With the local offset if the file has it, else in UTC. A camera's clock with no known zone is naive."""
+    """The recording time, with the local offset if the file has it, else in UTC. It is naive if the zone is unknown."""
 
     def between(self, start: float, end: float) -> Self:
-        """Small enough to send to a worker for each clip, however long the video is."""
+        """Returns the scan of one clip, which is small enough to send to a worker however long the video is."""
         return replace(self, track=replace(self.track, timeline=self.track.timeline.between(start, end)))
 
 
@@ -199,7 +199,7 @@ class Sample:
     """The frames of one clip."""
 
     packs: dict[str, bytes] = field(repr=False)
-    """By `View.pack`."""
+    """The frame packs, keyed by `View.pack`."""
     thumbnail: bytes = field(repr=False)
     """A JPEG from the clip's middle."""
     warnings: tuple[str, ...] = ()

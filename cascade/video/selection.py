@@ -60,7 +60,7 @@ def by_novelty(novelty: ArrayLike, budget: int, mix: float) -> list[int]:
 
 
 def _heaviest_unused(weights: NDArray[np.float64], chosen: list[int]) -> int:
-    """Among equals, the one farthest from any chosen probe, then the earliest."""
+    """Returns the heaviest unchosen probe. A tie goes to the farthest from any chosen probe, then to the earliest."""
     unused = weights.copy()
     unused[chosen] = -1
     equals = np.flatnonzero(unused == unused.max())

@@ -22,7 +22,7 @@ class RecentSources:
         self._locks: WeakValueDictionary[Hashable, asyncio.Lock] = WeakValueDictionary()
 
     def lock(self, work: Hashable) -> asyncio.Lock:
-        """The work belongs to the caller that holds it: if that one is cancelled, the next starts on its own file."""
+        """Returns the lock for one piece of decoding. If its holder is cancelled, the next decodes its own file."""
         return self._locks.setdefault(work, asyncio.Lock())
 
 
@@ -42,9 +42,9 @@ class FileSource:
         recent: RecentSources | None = None,
         gallery: str = "",
     ) -> None:
-        """`content` is the file's hash, by which it is known in `recent`.
+        """`content` is the file's hash, which is its key in `recent`.
 
-        Galleries share nothing of a source, as a quick answer would tell one what another was searched with.
+        Galleries share no cached source, since a fast answer would reveal what another gallery was searched with.
         """
         self._decoder, self._frames, self._prober = decoder, frames, prober
         self._clip, self._name = (scan, start, end), (gallery, content, start, end)

@@ -45,7 +45,7 @@ async def test_a_refusal_names_its_cause(decoder, case):
 
 @pytest.mark.parametrize("case", cases(FIELD_VIDEOS / "expected.jsonl"), ids=lambda case: case["file"])
 async def test_files_that_other_tools_misread(decoder, case):
-    """Whole and in parts, and under the default limits."""
+    """Each file is read whole and in parts, under the default limits."""
     limits, truth = Limits(), {int(number): time for number, time in case["frames"].items()}
     scan = await decoder.scan(
         FIELD_VIDEOS / case["file"], max_seconds=limits.video_seconds, max_pixels=limits.frame_pixels

@@ -32,7 +32,7 @@ async def assert_true_in_parts(decoder, path, seconds):
 
 
 def recordings(folder, name, sizes=((128, 72),) * 3, **kind):
-    """Each lasts 3 s, and its clock starts at 0."""
+    """Writes a recording for each size. Each lasts 3 s, and its clock starts at 0."""
     return [
         write_video(folder / f"{part}{name}", [numbered(75 * part + number, size) for number in range(75)], **kind)
         for part, size in enumerate(sizes)
@@ -120,7 +120,7 @@ def test_a_reader_goes_on_from_where_it_is(tmp_path, name, threads):
 
 
 def padded(number):
-    """Wider and taller by 32 pixels, most of them at the left and the bottom."""
+    """Returns a numbered frame with 32 more pixels each way, most of them at the left and the bottom."""
     return np.pad(numbered(number), ((8, 24), (24, 8), (0, 0)), constant_values=200)
 
 

@@ -14,7 +14,7 @@ from cascade.settings.video import Lengths, Splitting
 from cascade.video import packs
 from cascade.video.scans import SECOND
 from cascade.video.shots.clips import SHORTEST_SHOT, at_shots
-from cascade.video.shots.detector import Watch
+from cascade.video.shots.detector import ShotDetector
 from serve.deployments.arguments import public_args
 from tests.support.videos import RATE, numbered, repeat_video, write_video
 
@@ -151,13 +151,13 @@ async def test_frames_and_thumbnail_come_from_inside_a_clip(decoder, tmp_path):
         assert np.abs(np.stack(images).astype(int) - colour).max() < 20
 
 
-def test_a_watch_remembers_no_more_of_a_longer_video():
-    watch, sizes = Watch(0, 20 * SECOND), []
+def test_a_detector_remembers_no_more_of_a_longer_video():
+    detector, sizes = ShotDetector(0, 20 * SECOND), []
     for second in range(2000):
-        watch.see(second * SECOND, np.full((3, 18, 32), second % 200, np.uint8))
+        detector.add(second * SECOND, np.full((3, 18, 32), second % 200, np.uint8))
         if second % 100 == 0:
-            watch.take()
-            sizes.append(len(pickle.dumps(watch)))
+            detector.take()
+            sizes.append(len(pickle.dumps(detector)))
     assert max(sizes) < 80 * 3 * 18 * 32
 
 

@@ -87,7 +87,7 @@ async def test_a_grey_profile_is_applied(decoder, path, kind):
 
 @pytest.mark.parametrize("kind", ["JPEG", "TIFF"])
 async def test_a_profile_for_inks_is_applied(decoder, path, kind):
-    """On this press every ink prints black."""
+    """The test's CMYK profile prints every ink as black."""
     ramp, corners = bytes(range(256)), b"\xff\x80\x80" + b"\0\x80\x80" * 15
     table = b"mft1" + bytes([0, 0, 0, 0, 4, 3, 2, 0]) + fixed(*np.eye(3).flat) + ramp * 4 + corners + ramp * 3
     picture = striped([(0, 0, 0, 0), (255, 0, 0, 0), (0, 0, 255, 0)], "CMYK")

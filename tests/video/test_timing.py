@@ -178,7 +178,7 @@ async def test_skipping_frames_changes_no_pixel(decoder, tmp_path, name):
 
 @pytest.mark.parametrize("name", [name for name in KINDS if not name.startswith("animated")])
 def test_a_clip_costs_only_its_own_packets(written, name):
-    """Wherever it lies and whichever came before it. This is what keeps a long video's ingestion linear."""
+    """This holds wherever the clip lies and whichever came before, which keeps a long video's ingestion linear."""
     video = scan_here(written(name), None, None, None, lambda: None)
     packets = []
     with closing(Reader(video, 1, lambda: packets.append(1))) as reader:

@@ -78,7 +78,7 @@ class StoppedClock(asyncio.SelectorEventLoop):
 
 
 def test_only_a_hung_decode_is_ended_at_its_deadline(own, long_video, tmp_path):
-    """Steady work and waiting for the model both outlast it."""
+    """Steady work and waiting for the model may both outlast the deadline."""
     probing, released = asyncio.Event(), asyncio.Event()
 
     class Slow(PixelProber):

@@ -1,4 +1,4 @@
-"""A scan as bytes. With it, a part of a long video can be decoded without reading the rest again."""
+"""Serialises a scan, so that a part of a long video can be decoded without scanning the file again."""
 
 import base64
 import dataclasses
@@ -15,7 +15,7 @@ from pydantic import BaseModel, ConfigDict
 from cascade.video.cutting.ranges import RemoteFile
 from cascade.video.scans import Scan, identity_of
 
-# Raise it when a file's frames would get other stamps than before. Older scans are then made again.
+# Raise this version when a file's frames would get other stamps than before. Older scans are then made again.
 _VERSION = 1
 
 
@@ -26,7 +26,7 @@ class _Kept(BaseModel):
 
 
 def is_worth_keeping(seconds: float) -> bool:
-    """A shorter video is read whole."""
+    """Whether to store the scan of a video of this length. A shorter video is simply scanned again."""
     return seconds > 10
 
 
@@ -36,7 +36,7 @@ def pack_scan(scan: Scan) -> bytes:
 
 
 def unpack_scan(data: bytes, file: Path | RemoteFile) -> Scan | None:
-    """For a file with the content that was scanned. None if the data is damaged or from another version."""
+    """Restores a scan for a file with the scanned content. Returns None for damaged data or another version."""
     try:
         values = json.loads(zlib.decompress(data), object_hook=_restored)
         if values["version"] != _VERSION:

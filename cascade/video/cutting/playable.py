@@ -17,12 +17,12 @@ from cascade.video.pictures import Painter
 from cascade.video.reader import Reader
 from cascade.video.scans import SECOND, Key, Scan
 
-# A frame lasts a whole number of these at every usual rate, 23.976 included.
+# Ticks per second. A frame lasts a whole number of ticks at every usual rate, 23.976 included.
 _TICKS = 120_000
 # A frame's length must fit 31 bits, also where it is held for half a day.
 _LONG_TICKS = 24_000
 _BT709, _LIMITED_RANGE, _FULL_RANGE = 1, 1, 2
-# By FFmpeg's tag. It reads an untagged picture (2) as BT.601.
+# The keys are FFmpeg's colour space tags. FFmpeg reads an untagged picture (2) as BT.601.
 _MATRICES = {_BT709: Colorspace.ITU709, **dict.fromkeys((2, 5, 6), Colorspace.ITU601)}
 
 
@@ -39,7 +39,7 @@ def write_playable(reader: Reader, scan: Scan, destination: Path, threads: int) 
 
 
 def write_cut(reader: Reader, part: Scan, span: Span, sound_from: Key, destination: Path, threads: int) -> None:
-    """At the original's size, and good enough to edit with."""
+    """Writes one clip at the original's size, in a quality good enough for editing."""
     _write(reader, part, span, sound_from, _Look(max(part.width, part.height), 17, True), destination, threads)
 
 
@@ -53,7 +53,7 @@ def _write(
         sound = files.enter_context(closing(Sound(output, scan, span, sound_from, reader.progress)))
         for stamp, frame in reader.all_frames(scan.track.timeline):
             seconds = (stamp - span.start) / SECOND
-            video.write(frame, reader.pixel_aspect, seconds)  # First: its colours go into the file's header.
+            video.write(frame, reader.pixel_aspect, seconds)  # First, as its colours go into the file's header.
             sound.write_until(seconds)
         video.finish()
         sound.finish()

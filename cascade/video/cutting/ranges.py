@@ -13,7 +13,7 @@ from cascade.video.workers.pool import Answer
 
 _BLOCK = 1 << 16
 _MOST_AHEAD = 64
-# The picture and the sound are read side by side, and the second to come finds the blocks here.
+# Video and audio are read side by side, so whichever comes second finds the blocks in the cache.
 _KEPT_BLOCKS = 512
 
 
@@ -27,11 +27,11 @@ class RemoteFile:
     size: int
     sha256: str
     fetch: Callable[[int, int], Awaitable[bytes]] | None = field(default=None, compare=False)
-    """Gives the bytes from a start up to an end. It stays in the parent."""
+    """Fetches the bytes from a start up to an end. It is not pickled, so only the parent process has it."""
     _blocks: LRUCache[int, bytes] = field(default_factory=lambda: LRUCache(_KEPT_BLOCKS), compare=False, repr=False)
 
     ask: ClassVar[Callable[[object], bytes]]
-    """A worker's way to its parent."""
+    """In a worker, sends a question to the parent process and returns the reply."""
 
     def __reduce__(self) -> tuple[type[Self], tuple[int, str]]:
         return type(self), (self.size, self.sha256)
@@ -45,7 +45,7 @@ class RemoteFile:
 
 
 def answering(file: Path | RemoteFile, other: Answer | None = None) -> Answer:
-    """Replies to a job that reads `file`. Its other questions go to `other`."""
+    """Returns the handler that answers a worker's requests for bytes of `file`. Other questions go to `other`."""
 
     async def answer(question: Any) -> Any:
         if not isinstance(question, _Range):
@@ -87,7 +87,7 @@ class _Stream(io.RawIOBase):
         return len(data)
 
     def _fetch(self, first: int) -> None:
-        """The longer reading has gone straight on, the more is fetched at once: few requests, and little waste."""
+        """Fetches blocks from `first` on. The read-ahead grows while reads are sequential, to save requests."""
         self._run = self._run if 0 <= first - self._run_end <= self._run else 0
         count = min(1 + self._run // 2, _MOST_AHEAD)
         self._run, self._run_end = self._run + count, first + count

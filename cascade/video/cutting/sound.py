@@ -19,19 +19,19 @@ from cascade.video.streams.seeking import seek
 Samples = NDArray[np.float32]
 
 _RATE = 48_000
-# Timestamps jitter, and following each would click. Only a larger slip is made up for.
+# Timestamps jitter, and following each would click. Only a drift of more samples than this is corrected.
 _SLIP = _RATE // 50
 _RUN_UP = 2 * _RATE
 
 
 def main_sound(media: Media) -> av.AudioStream | None:
-    # FFmpeg does not rank sound that begins later than it has looked.
+    # FFmpeg's `best` misses an audio stream that begins after the part of the file that it probed.
     stream = media.container.streams.best("audio") or next(iter(media.container.streams.audio), None)
     return stream if isinstance(stream, av.AudioStream) and stream.codec_context else None
 
 
 class Sound:
-    """Does nothing for a video with no sound. Reading begins at the key `begin`, or else at the file's start."""
+    """Copies the audio, if the video has any. Reading begins at the key `begin`, or else at the file's start."""
 
     def __init__(
         self, output: OutputContainer, scan: Scan, span: Span, begin: Key | None, progress: Callable[[], None]
@@ -91,7 +91,7 @@ class Sound:
                 at = round((stamp - self._span.start) * _RATE / SECOND)
                 if at < -_RUN_UP:
                     continue
-            elif packet.pts is not None:  # It is from the other side of a break.
+            elif packet.pts is not None:  # The packet is from the other side of a break.
                 at = None
             with suppress(av.FFmpegError):
                 for frame in cast("av.Packet[av.AudioStream]", packet).decode():
@@ -104,7 +104,7 @@ class Sound:
                         at = None if at is None else at + piece.samples
 
     def _stamped(self, begin: Key | None) -> Iterator[tuple[int | None, Packet]]:
-        """The picture's packets are read too, since breaks in the recording are found by them."""
+        """Yields audio packets with their stamps. Video packets are read too, as they reveal the breaks."""
         assert self._media
         timeline = self._scan.track.timeline
         video, sound = self._media.main_video(), main_sound(self._media)

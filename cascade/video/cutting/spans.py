@@ -1,4 +1,4 @@
-"""What is known about cutting without FFmpeg: where a cut begins and ends, and how a file counts its time."""
+"""The parts of cutting that need no FFmpeg: where a cut begins and ends, and a file's frame rate and timecode."""
 
 from fractions import Fraction
 from typing import NamedTuple
@@ -14,12 +14,12 @@ _LONGEST_FRAME = SECOND // 2
 class Timing(NamedTuple):
     rate: Fraction
     timecode: str | None
-    """Of the first frame. A semicolon before the frames means drop-frame."""
+    """The first frame's timecode. A semicolon before the frames means drop-frame."""
     sound: bool
 
 
 class Span(NamedTuple):
-    """Stamps."""
+    """A range of a video, between two stamps."""
 
     start: int
     end: int
@@ -30,7 +30,7 @@ class Span(NamedTuple):
 
 
 def span_of(scan: Scan, start: float, end: float) -> Span:
-    """From when the range's first frame appears until its last one leaves, so that each keeps its length."""
+    """Returns the span from when the range's first frame appears until its last ends, so each keeps its length."""
     timeline = scan.track.timeline
     stamps = timeline.between(start, end).stamps
     after = int(np.searchsorted(timeline.stamps, stamps[-1], "right"))

@@ -19,7 +19,7 @@ def read_timing(scan: Scan, progress: Callable[[], None]) -> Timing:
         return Timing(_USUAL_RATE, None, False)
     with closing(Media(scan.path, progress, scan.track.max_pixels)) as media:
         video, container = media.main_video(), media.container
-        # QuickTime has it on the video or on a track of its own, MXF on the file, and Matroska in capitals.
+        # The timecode is on QuickTime's video or data track, on MXF's container, and in capitals in Matroska.
         holders = [video.metadata, container.metadata, *(stream.metadata for stream in container.streams.data)]
         tags = [tag for holder in holders for tag in holder.items()]
         timecode = next((text for name, text in tags if name.lower() == "timecode" and _TIMECODE.fullmatch(text)), None)

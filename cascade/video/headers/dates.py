@@ -22,7 +22,7 @@ _MATROSKA_ZERO = datetime(2001, 1, 1, tzinfo=UTC)
 
 
 def from_tags(*tag_sets: Mapping[str, str]) -> datetime | None:
-    """By the tags of a container and its streams."""
+    """Returns the recording time from the tags of a container and its streams. Earlier sets take precedence."""
     tags = {name.lower(): value for tag_set in reversed(tag_sets) for name, value in tag_set.items()}
     moment = next(filter(None, (_parse(tags.get(name, "")) for name in _TAGS)), None)
     for name in _ANDROID_OFFSETS:

@@ -9,7 +9,7 @@ import numpy as np
 from cascade.video.media import logged
 from cascade.video.scans import Crop, Orientation
 
-_DISPLAY_MATRIX = 6  # Among FFmpeg's kinds of side data.
+_DISPLAY_MATRIX = 6  # Its number among FFmpeg's kinds of side data.
 
 
 def orientation_of(frame: av.VideoFrame) -> Orientation:
@@ -27,7 +27,7 @@ def orientation_of(frame: av.VideoFrame) -> Orientation:
 
 
 def crop_of(stream: av.VideoStream, stored: tuple[int, int]) -> Crop | None:
-    """A clean aperture or Matroska's pixel crop. PyAV gives them only in its description of the file."""
+    """Returns the clean aperture or Matroska's pixel crop, which PyAV gives only in its text dump of the file."""
     with logged(av.logging.INFO):
         description = stream.container.dumps_format()  # type: ignore[attr-defined]
     own = re.search(rf"^ +Stream #0:{stream.index}\b.*(\n {{4}}.*)*", description, re.MULTILINE)

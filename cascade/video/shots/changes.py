@@ -1,6 +1,6 @@
-"""Fades, cuts and dissolves in a stretch of glances.
+"""Finds fades, cuts and dissolves in a sequence of tiny frames.
 
-Each kind has a cheap test that every frame takes. The few that pass must also have unlike pictures on their two sides.
+Each kind has a cheap test that runs on every frame. For the few that pass, the two sides must also be unlike.
 """
 
 from collections.abc import Iterator
@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cascade.video.scans import SECOND
-from cascade.video.shots.tiny_frames import Glances, steps, unlikeness
+from cascade.video.shots.tiny_frames import TinyFrames, steps, unlikeness
 
 CONTEXT = 6 * SECOND
 """How far to either side of a change its tests look."""
@@ -37,30 +37,30 @@ _NEARLY_BLACK = 40
 
 
 class Change(NamedTuple):
-    """Its times are stamps."""
+    """A change of shot. Its times are stamps."""
 
     kind: Literal["cut", "fade", "dissolve"]
     after: int
     """The last frame that is known to be of the old shot."""
     at: int
-    """The first frame of the new one."""
+    """The first frame of the new shot."""
 
 
-def changes(stamps: NDArray[np.int64], glances: Glances) -> list[Change]:
-    stretch = _Stretch(stamps, glances)
+def changes(stamps: NDArray[np.int64], frames: TinyFrames) -> list[Change]:
+    stretch = _Stretch(stamps, frames)
     found = [*stretch.fades(), *stretch.cuts(), *stretch.dissolves()]
     return sorted(found, key=lambda change: change.at)
 
 
 class _Stretch:
-    def __init__(self, stamps: NDArray[np.int64], glances: Glances) -> None:
-        self._stamps, self._glances = stamps, glances
+    def __init__(self, stamps: NDArray[np.int64], frames: TinyFrames) -> None:
+        self._stamps, self._frames = stamps, frames
         self._times = (stamps - stamps[0]) / SECOND
         self._explained = np.zeros(len(stamps), bool)  # The step into each frame is part of a change, or of a flash.
 
     def fades(self) -> Iterator[Change]:
-        """The contrast sinks to nothing, and returns with another picture."""
-        times, contrast = self._times, self._glances[:, 0, ::2, ::2].std(axis=(1, 2), dtype=np.float32)
+        """Finds where the contrast sinks to nothing, and returns with another picture."""
+        times, contrast = self._times, self._frames[:, 0, ::2, ::2].std(axis=(1, 2), dtype=np.float32)
         before, after = (contrast[self._away(seconds)] for seconds in (-0.15, 0.15))
         # A quick fade may have no frame at its very bottom.
         blank = (contrast < _BLANK_CONTRAST) | (contrast < 0.35 * np.minimum(before, after))
@@ -79,8 +79,8 @@ class _Stretch:
                 yield self._change("fade", (first + stop) // 2)
 
     def cuts(self) -> Iterator[Change]:
-        """One step stands out from those around it, and the old picture does not come back."""
-        sizes = np.append(0, steps(self._glances))
+        """Finds where one frame difference stands out from those around it, and the old picture does not come back."""
+        sizes = np.append(0, steps(self._frames))
         firsts, lasts = self._away(-_AROUND), self._away(_AROUND)
         for at in np.flatnonzero((sizes > _LEAST_STEP) & ~self._explained):
             is_slide = self._times[at] - self._times[at - 1] > _SLIDE
@@ -88,7 +88,9 @@ class _Stretch:
             others.sort(key=sizes.__getitem__)
             # The largest other step may be another cut, so it is the next largest that tells of motion.
             standing = sizes[at] / (sum(sizes[others[-2:-1]]) + 2)
-            least = _UNLIKE_GRADUALLY if is_slide else _UNLIKE_IN_CALM if standing > 6 else _UNLIKE
+            least = _UNLIKE_IN_CALM if standing > 6 else _UNLIKE
+            if is_slide:
+                least = _UNLIKE_GRADUALLY
             if standing < 1.15 or (unlike := self._unlike(at - 1, at)) < least:
                 continue
             # In a fast pan or a shake, other steps are about as large, and motion explains them no better.
@@ -100,9 +102,9 @@ class _Stretch:
                 yield self._change("cut", at)
 
     def dissolves(self) -> Iterator[Change]:
-        """A frame is halfway between two unlike ones, and has lost as much sharpness as a blend of them would."""
+        """Finds frames that are halfway between two unlike ones, and have lost as much sharpness as a blend would."""
         explained = np.cumsum(self._explained)
-        coarse = _coarse(self._glances)
+        coarse = _coarse(self._frames)
         candidates: list[tuple[float, float, int, int, int]] = []
         for half in _HALF_DISSOLVES:
             starts, ends = self._away(-half), self._away(half)
@@ -120,45 +122,46 @@ class _Stretch:
             if self._unlike(start, end) > _UNLIKE_GRADUALLY + 3 * (doubt - 0.015):
                 taken[start : end + 1] = True
                 # A fade from black or to it is all part of the shot. Otherwise a film's first second would be a clip.
-                black = [place for place in (start, end) if self._glances[place, 0].max() < _NEARLY_BLACK]
+                black = [place for place in (start, end) if self._frames[place, 0].max() < _NEARLY_BLACK]
                 yield self._change("dissolve", max(1, black[0]) if black else at)
 
     def _sharpness_lost(
         self, starts: NDArray[np.intp], at: NDArray[np.intp], ends: NDArray[np.intp]
     ) -> NDArray[np.floating]:
-        """1 for a blend, even of shots that move, and 0 for motion alone."""
-        old, middle, new = (_edges(self._glances[places]) for places in (starts, at, ends))
+        """Returns the sharpness lost at `at`: 1 for a blend, even of shots that move, and 0 for motion alone."""
+        old, middle, new = (_edges(self._frames[places]) for places in (starts, at, ends))
         return ((_power(old) + _power(new)) / 2 - _power(middle) + 1) / (_power(old - new) / 4 + 1)
 
     def _return(self, seen: int, since: int, seconds: float) -> float:
-        """How unlike a frame is to the likest of those within so many seconds of another."""
+        """Returns how unlike frame `seen` is to the most similar frame within `seconds` of frame `since`."""
         reach = np.searchsorted(self._times, self._times[since] + seconds)
         others = np.arange(since + 1, reach) if seconds > 0 else np.arange(reach, since)
         if not len(others):
             return np.inf
-        distances = np.abs(self._glances[others].astype(np.int16) - self._glances[seen]).sum(axis=(1, 2, 3))
+        distances = np.abs(self._frames[others].astype(np.int16) - self._frames[seen]).sum(axis=(1, 2, 3))
         return self._unlike(seen, others[distances.argmin()])
 
     def _away(self, seconds: float) -> NDArray[np.intp]:
-        """For each frame, the nearest that is at least so much later or earlier."""
-        places = self._times.searchsorted(self._times + seconds, "right" if seconds < 0 else "left") - (seconds < 0)
+        """Returns, for each frame, the nearest frame that is at least `seconds` later, or earlier if negative."""
+        goals = self._times + seconds
+        places = self._times.searchsorted(goals, "right") - 1 if seconds < 0 else self._times.searchsorted(goals)
         return np.asarray(places.clip(0, len(self._times) - 1))
 
     def _unlike(self, one: int, other: int) -> float:
-        return unlikeness(self._glances[one], self._glances[other])
+        return unlikeness(self._frames[one], self._frames[other])
 
     def _change(self, kind: Literal["cut", "fade", "dissolve"], at: int) -> Change:
         return Change(kind, int(self._stamps[at - 1]), int(self._stamps[at]))
 
 
-def _coarse(glances: Glances) -> NDArray[np.float32]:
-    """At 8x6, most motion stays within a cell."""
-    rows = glances.reshape(len(glances), -1, 3, glances.shape[-1]).sum(axis=2, dtype=np.uint16)
-    return (sum(rows[..., column::4] for column in range(4)) / np.float32(12)).reshape(len(glances), -1)
+def _coarse(frames: TinyFrames) -> NDArray[np.float32]:
+    """Shrinks the frames to 8x6, where most motion stays within a cell."""
+    rows = frames.reshape(len(frames), -1, 3, frames.shape[-1]).sum(axis=2, dtype=np.uint16)
+    return (sum(rows[..., column::4] for column in range(4)) / np.float32(12)).reshape(len(frames), -1)
 
 
-def _edges(glances: Glances) -> NDArray[np.float32]:
-    light = glances[:, 0].astype(np.float32)
+def _edges(frames: TinyFrames) -> NDArray[np.float32]:
+    light = frames[:, 0].astype(np.float32)
     corner = light[:, :-1, :-1]
     edges = np.stack([light[:, 1:, :-1] - corner, light[:, :-1, 1:] - corner], axis=1)
     return edges.reshape(len(edges), np.prod(edges.shape[1:]))

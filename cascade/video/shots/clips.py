@@ -1,4 +1,4 @@
-"""From boundaries to clips, as pure functions. Times are seconds."""
+"""Turns shot boundaries into clips, with pure functions. Times are in seconds."""
 
 import math
 from bisect import bisect_left, bisect_right
@@ -22,7 +22,7 @@ def split(duration: float, lengths: "Lengths") -> list[Span]:
 
 
 def join_empty(windows: Sequence[Span], timeline: Timeline) -> list[Span]:
-    """Windows in a row in which no frame begins all show the same picture, and become one."""
+    """Joins consecutive windows in which no frame begins, since they all show the same picture."""
     clips: list[Span] = []
     was_empty = False
     for start, end in windows:
@@ -33,7 +33,7 @@ def join_empty(windows: Sequence[Span], timeline: Timeline) -> list[Span]:
 
 
 def at_shots(duration: float, changes: Iterable[float], stills: Sequence[Span], lengths: "Lengths") -> list[Span]:
-    """Of two changes that are too close, the one that is named first stays. `stills` are in order.
+    """Splits a video at `changes` and sorted `stills`. Of two changes that are too close, the first listed stays.
 
     A short video is split only where its shot changes, so that one with a single shot stays whole.
     """
@@ -53,7 +53,7 @@ def at_shots(duration: float, changes: Iterable[float], stills: Sequence[Span], 
 
 
 def _windows(start: float, end: float, lengths: "Lengths") -> list[Span]:
-    """They are equally long, so that no stub is left at the end."""
+    """Covers the range with overlapping windows of equal length, so that no stub is left at the end."""
     overlap = lengths.overlap_seconds
     count = max(1, round((end - start - overlap) / (lengths.clip_seconds - overlap)))
     step = (end - start - overlap) / count
@@ -63,5 +63,5 @@ def _windows(start: float, end: float, lengths: "Lengths") -> list[Span]:
 
 
 def _floor(time: float) -> float:
-    """A clip's id holds milliseconds. Rounding up would leave a shot's first frame in the clip before."""
+    """Rounds down to the milliseconds of a clip's id. Rounding up would put a shot's first frame in the clip before."""
     return math.floor(round(time * 1000, 3)) / 1000

@@ -1,4 +1,4 @@
-"""Follows a video from start to end, and remembers only its last minute."""
+"""Detects shot changes and still pictures as a video is decoded, and keeps only its last minute in memory."""
 
 from bisect import bisect_left
 from dataclasses import dataclass, field
@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from cascade.video.scans import SECOND
 from cascade.video.shots.changes import CONTEXT, Change, changes
-from cascade.video.shots.tiny_frames import STILL_LEVELS, Glances
+from cascade.video.shots.tiny_frames import STILL_LEVELS, TinyFrames
 
 _STRETCH = 60 * SECOND
 
@@ -17,28 +17,28 @@ _STRETCH = 60 * SECOND
 class Findings:
     changes: list[Change] = field(default_factory=list)
     stills: list[tuple[int, int]] = field(default_factory=list)
-    """From the first frame of a picture that stays, to the frame that ends it."""
+    """For each picture that stands still, the stamps of its first frame and of the frame that ends it."""
 
 
-class Watch:
-    """It goes from job to job with the video's parts, so that no worker is held for a whole video."""
+class ShotDetector:
+    """The detector's state travels with each job for a part of the video, so that no worker is held for all of it."""
 
     def __init__(self, origin: int, least_still: int) -> None:
         self._least_still = least_still
         self._stamps: list[int] = []
-        self._glances: list[Glances] = []
+        self._frames: list[TinyFrames] = []
         self._judged = self._held_since = origin
         self._held: NDArray[np.int16] | None = None
         self._found = Findings()
 
-    def see(self, stamp: int, glance: Glances) -> None:
+    def add(self, stamp: int, frame: TinyFrames) -> None:
         if self._stamps and stamp <= self._stamps[-1]:
             return
-        if self._held is None or np.abs(self._held - glance).max() > STILL_LEVELS:
+        if self._held is None or np.abs(self._held - frame).max() > STILL_LEVELS:
             self._end_still(stamp)
-            self._held = glance.astype(np.int16)
+            self._held = frame.astype(np.int16)
         self._stamps.append(stamp)
-        self._glances.append(glance)
+        self._frames.append(frame)
         if stamp - self._judged > _STRETCH:
             self._judge(stamp - CONTEXT)
 
@@ -48,7 +48,7 @@ class Watch:
             self._judge(end)
 
     def take(self) -> Findings:
-        """What was found since the last call."""
+        """Returns and clears what was found since the last call."""
         found, self._found = self._found, Findings()
         return found
 
@@ -58,8 +58,8 @@ class Watch:
         self._held_since = stamp
 
     def _judge(self, until: int) -> None:
-        found = changes(np.array(self._stamps), np.stack(self._glances))
+        found = changes(np.array(self._stamps), np.stack(self._frames))
         self._found.changes += [change for change in found if self._judged <= change.at < until]
         self._judged = until
         old = max(0, bisect_left(self._stamps, until - CONTEXT) - 1)
-        del self._stamps[:old], self._glances[:old]
+        del self._stamps[:old], self._frames[:old]

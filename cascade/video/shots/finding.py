@@ -1,4 +1,4 @@
-"""Has the decoding processes look through a video, part by part."""
+"""Splits a video at its shots, by running the detector in the decoding processes, part by part."""
 
 from collections.abc import Awaitable, Callable
 from itertools import pairwise
@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 from cascade.video.scans import SECOND, Scan, Timeline
 from cascade.video.shots.changes import Change
 from cascade.video.shots.clips import Span, at_shots
-from cascade.video.shots.detector import Watch
+from cascade.video.shots.detector import ShotDetector
 
 if TYPE_CHECKING:
     from cascade.settings.video import Lengths
@@ -20,11 +20,12 @@ _PART = 120 * SECOND
 
 async def find_clips(run: Run, scan: Scan, lengths: "Lengths") -> list[Span]:
     timeline = scan.track.timeline
-    watch, bounds = Watch(timeline.origin, round(lengths.clip_seconds * SECOND)), _parts(timeline, scan.duration)
+    detector = ShotDetector(timeline.origin, round(lengths.clip_seconds * SECOND))
+    bounds = _parts(timeline, scan.duration)
     cuts, gradual, stills = [], [], []
     for start, end in pairwise(bounds):
-        watch = await run("watch", _between(scan, start, end), watch, end == bounds[-1])
-        found = watch.take()
+        detector = await run("detect_shots", _between(scan, start, end), detector, end == bounds[-1])
+        found = detector.take()
         cuts += [await _exactly(run, scan, change) for change in found.changes if change.kind == "cut"]
         gradual += [change.at for change in found.changes if change.kind != "cut"]
         stills += [(_seconds(timeline, first), _seconds(timeline, stop)) for first, stop in found.stills]
@@ -32,7 +33,7 @@ async def find_clips(run: Run, scan: Scan, lengths: "Lengths") -> list[Span]:
 
 
 def _parts(timeline: Timeline, duration: float) -> list[int]:
-    """They begin at keyframes, so that nothing is decoded twice."""
+    """Returns the stamps that divide the video into parts. They are keyframes, so that nothing is decoded twice."""
     bounds, keys = [timeline.origin], timeline.keys[:, 0]
     while (row := keys.searchsorted(bounds[-1] + _PART)) < len(keys) and keys[row] < timeline.stamps[-1]:
         bounds.append(int(keys[row]))
@@ -40,9 +41,9 @@ def _parts(timeline: Timeline, duration: float) -> list[int]:
 
 
 async def _exactly(run: Run, scan: Scan, cut: Change) -> int:
-    """The frames at a cut may be ones that were passed over. Most encoders see to it that they are not."""
+    """Returns a cut's exact stamp. If the first pass skipped frames there, which is rare, they are decoded now."""
     after, at = scan.track.timeline.stamps.searchsorted([cut.after, cut.at])
-    if at - after <= 1 + scan.track.interlaced:
+    if at - after <= (2 if scan.track.interlaced else 1):
         return cut.at
     stamp: int = await run("place_cut", _between(scan, cut.after, cut.at + 1))
     return stamp

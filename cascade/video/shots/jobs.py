@@ -11,10 +11,10 @@ from numpy.typing import NDArray
 from cascade.video.colour import matrix_of
 from cascade.video.reader import Reader
 from cascade.video.scans import SECOND, Scan, Timeline
-from cascade.video.shots.detector import Watch
-from cascade.video.shots.tiny_frames import COLUMNS, ROWS, Glances, steps
+from cascade.video.shots.detector import ShotDetector
+from cascade.video.shots.tiny_frames import COLUMNS, ROWS, TinyFrames, steps
 
-# A frame that is on screen for less is passed over, if no other frame needs it decoded.
+# A frame that is on screen for less than this is skipped, unless decoding another frame needs it.
 _BRIEF = SECOND // 14
 # A cell is the mean of this many points, squared. Scaling the whole frame would cost a third as much as decoding it.
 _POINTS = 3
@@ -22,26 +22,26 @@ _PLANAR = {f"{kind}{layout}p" for kind in ("yuv", "yuvj") for layout in (420, 42
 _SCALER = VideoReformatter()
 
 
-def watch_part(reader: Reader, part: Scan, watch: Watch, is_last: bool) -> Watch:
+def detect_in_part(reader: Reader, part: Scan, detector: ShotDetector, is_last: bool) -> ShotDetector:
     timeline = part.track.timeline
     stamps = timeline.stamps
     lasting = stamps[np.diff(stamps, append=stamps[-1] + _BRIEF) >= _BRIEF]
     for stamp, frame in reader.all_frames(timeline, set(lasting.tolist())):
-        watch.see(stamp, _glance(frame))
+        detector.add(stamp, _tiny_frame(frame))
     if is_last:
-        watch.finish(timeline.stamp(part.duration))
-    return watch
+        detector.finish(timeline.stamp(part.duration))
+    return detector
 
 
 def place_cut(reader: Reader, timeline: Timeline) -> int:
     """The stamp of the frame, of these few, that differs most from the one before it."""
-    seen = {stamp: _glance(frame) for stamp, frame in reader.frames_at(timeline, timeline.stamps.tolist())}
+    seen = {stamp: _tiny_frame(frame) for stamp, frame in reader.frames_at(timeline, timeline.stamps.tolist())}
     if len(seen) < 2:
         return int(timeline.stamps[-1])
     return list(seen)[1 + int(steps(np.stack(list(seen.values()))).argmax())]
 
 
-def _glance(frame: av.VideoFrame) -> Glances:
+def _tiny_frame(frame: av.VideoFrame) -> TinyFrames:
     if frame.format.name not in _PLANAR or frame.planes[0].line_size < 0:
         frame.colorspace = matrix_of(frame)
         frame = _SCALER.reformat(frame, COLUMNS * _POINTS, ROWS * _POINTS, "yuv444p", interpolation="POINT", threads=1)
@@ -54,7 +54,7 @@ def _glance(frame: av.VideoFrame) -> Glances:
 
 @lru_cache(maxsize=8)
 def _points(width: int, height: int, line_size: int) -> NDArray[np.intp]:
-    """Places in a plane, as (point, row, column)."""
+    """Returns the byte offsets of the sample points in a plane, shaped (point, row, column)."""
     rows, columns = (
         ((np.arange(cells * _POINTS) + 0.5) * size / (cells * _POINTS)).astype(np.intp).reshape(cells, _POINTS).T
         for cells, size in ((ROWS, height), (COLUMNS, width))

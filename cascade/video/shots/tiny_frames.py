@@ -1,4 +1,4 @@
-"""A glance is a frame at 32x18, in YUV. These are the two measures of how glances differ."""
+"""Two measures of how tiny frames differ. A tiny frame is a frame at 32x18, in YUV."""
 
 from functools import lru_cache
 
@@ -6,12 +6,12 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
-Glances = NDArray[np.uint8]
-"""One, as (plane, row, column), or several."""
+TinyFrames = NDArray[np.uint8]
+"""One tiny frame, shaped (plane, row, column), or a stack of them."""
 
 ROWS, COLUMNS = 18, 32
 STILL_LEVELS = 12
-"""A cell that differs by no more is the same: each keyframe codes a held picture a little differently."""
+"""A cell that differs by no more levels is unchanged: each keyframe codes a held picture a little differently."""
 
 _SIDES = np.s_[:8], np.s_[-8:], np.s_[:, :14], np.s_[:, -14:]
 _BLACK = 20
@@ -23,15 +23,15 @@ _NOISE = 2
 _FAINT = 6
 
 
-def steps(glances: Glances) -> NDArray[np.float64]:
-    """How far each glance is from the next, in levels a cell."""
-    before, after = glances[:-1], glances[1:]
+def steps(frames: TinyFrames) -> NDArray[np.float64]:
+    """Returns the difference between each frame and the next, in levels per cell."""
+    before, after = frames[:-1], frames[1:]
     apart = np.maximum(before, after) - np.minimum(before, after)
     return np.asarray(apart.sum(axis=(1, 2, 3), dtype=np.uint32) / (ROWS * COLUMNS))
 
 
-def unlikeness(one: Glances, other: Glances) -> float:
-    """What motion and a change of light cannot explain, as a share of the pictures' contrast."""
+def unlikeness(one: TinyFrames, other: TinyFrames) -> float:
+    """Returns the difference that motion and lighting cannot explain, as a share of the pictures' contrast."""
     if _has_a_side_unchanged(one, other):
         return 0
     pair = _without_bars(np.stack([one, other])).astype(np.float32)
@@ -47,14 +47,14 @@ def unlikeness(one: Glances, other: Glances) -> float:
     return float((errors @ _blocks()).min(axis=0).sum()) / (ROWS * COLUMNS)
 
 
-def _has_a_side_unchanged(one: Glances, other: Glances) -> bool:
-    """Then the rest is a caption, a panel, or something that passes close by. A blank side tells nothing."""
+def _has_a_side_unchanged(one: TinyFrames, other: TinyFrames) -> bool:
+    """Whether a side that is not blank stays the same. The change is then a caption, a panel or a passing object."""
     changed = (np.maximum(one, other) - np.minimum(one, other)).max(axis=0) > STILL_LEVELS
     return any(not changed[side].any() and one[0][side].std() > _FAINT for side in _SIDES)
 
 
-def _without_bars(pair: Glances) -> Glances:
-    """Black bars would make any two pictures alike. What they enclose is stretched to the full size."""
+def _without_bars(pair: TinyFrames) -> TinyFrames:
+    """Crops black bars, which would make any two pictures alike, and stretches the rest to the full size."""
     lit = pair[:, 0].max(axis=0) > _BLACK
     if not lit.any():
         return pair

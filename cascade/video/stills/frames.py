@@ -12,7 +12,7 @@ from cascade.video.scans import SECOND, Key, Scan
 from cascade.video.stills.opening import is_animated, open_picture, reading
 from cascade.video.stills.pixels import to_frame
 
-_STILL = SECOND // 25  # As long as FFmpeg makes a photo.
+_STILL = SECOND // 25  # FFmpeg gives a photo this duration.
 # Browsers slow down the frames of an animation that say they last this many milliseconds or fewer.
 _TOO_SHORT, _INSTEAD = 10, 100
 
@@ -20,13 +20,13 @@ _kept: dict[tuple[int, ...], av.VideoFrame] = {}
 
 
 def keep(identity: tuple[int, ...], frame: av.VideoFrame) -> None:
-    """A scan has to decode a photo, and sampling it is usually the worker's next job."""
+    """Caches the photo that a scan has decoded, since sampling it is usually the worker's next job."""
     _kept.clear()
     _kept[identity] = frame
 
 
 def walk(picture: Image.Image, progress: Callable[[], None]) -> Iterator[tuple[int, int]]:
-    """Moves the picture to each of its frames, and gives the stamps at which that comes and goes."""
+    """Seeks the picture to each of its frames in turn, and yields the stamps at which the frame begins and ends."""
     if not is_animated(picture):
         yield 0, _STILL
         return

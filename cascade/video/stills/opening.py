@@ -16,7 +16,7 @@ from cascade.video.scans import Bounds, Orientation
 
 # Pillow knows many more, and runs another program for some of them.
 _FORMATS = ("JPEG", "PNG", "WEBP", "AVIF", "HEIF", "TIFF", "BMP", "GIF", "JPEG2000", "PPM", "QOI")
-# By EXIF's numbers.
+# The keys are EXIF's orientation numbers.
 _ORIENTATIONS = {
     2: Orientation(flip_columns=True),
     3: Orientation(flip_rows=True, flip_columns=True),
@@ -33,8 +33,8 @@ Image.MAX_IMAGE_PIXELS = None  # A picture is read only after a scan, and that i
 
 @contextmanager
 def within(bounds: Bounds) -> Iterator[None]:
-    """Some formats take memory for their pixels as they are opened, so the check has to be Pillow's."""
-    Image.MAX_IMAGE_PIXELS = bounds.max_pixels and bounds.max_pixels // 2  # It refuses above twice this.
+    """Applies the pixel limit inside Pillow, since some formats allocate their pixels as they are opened."""
+    Image.MAX_IMAGE_PIXELS = bounds.max_pixels and bounds.max_pixels // 2  # Pillow refuses above twice this.
     try:
         yield
     except Image.DecompressionBombError as error:
@@ -46,7 +46,7 @@ def within(bounds: Bounds) -> Iterator[None]:
 
 @contextmanager
 def reading() -> Iterator[None]:
-    """Each of Pillow's formats has errors and warnings of its own."""
+    """Turns any error of Pillow's into a `VideoError`, and hides its warnings. Each format has its own kinds."""
     try:
         with warnings.catch_warnings(action="ignore"):
             yield
@@ -57,7 +57,7 @@ def reading() -> Iterator[None]:
 
 
 def open_picture(file: BinaryIO) -> Image.Image | None:
-    """None for anything else, and for a picture whose header is damaged."""
+    """Returns None if the file is not a picture in a known format, or if its header is damaged."""
     with suppress(VideoError), reading():
         picture = Image.open(file, formats=_FORMATS)
         for name in ("xmp", "XML:com.adobe.xmp"):  # Pillow would take an orientation from there, and browsers do not.
@@ -67,14 +67,14 @@ def open_picture(file: BinaryIO) -> Image.Image | None:
 
 
 def is_animated(picture: Image.Image) -> bool:
-    """The further pictures of other formats are pages, previews or depth maps."""
+    """Whether the picture is an animation. In other formats, further frames are pages, previews or depth maps."""
     with suppress(VideoError), reading():
         return picture.format in ("GIF", "PNG", "WEBP", "AVIF") and getattr(picture, "is_animated", False)
     return False
 
 
 def exif_of(picture: Image.Image) -> Image.Exif:
-    """Damaged EXIF is no reason to refuse a photo."""
+    """Returns the EXIF tags, or none if they are damaged, which is no reason to refuse a photo."""
     with suppress(VideoError), reading():
         # A PNG's own method decodes the whole picture first.
         return Image.Image.getexif(picture)

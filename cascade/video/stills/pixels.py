@@ -1,4 +1,4 @@
-"""Makes a frame of a picture in any mode and of any size."""
+"""Converts a Pillow picture of any mode and size to a video frame."""
 
 from collections.abc import Callable
 
@@ -20,7 +20,7 @@ def is_large(picture: Image.Image) -> bool:
 
 
 def to_frame(picture: Image.Image, head: bytes, progress: Callable[[], None]) -> av.VideoFrame:
-    """8-bit RGB or grey, on white. It goes strip by strip, so that a large picture is in memory only once."""
+    """Converts to 8-bit RGB or grey, on white, strip by strip so that a large picture is in memory only once."""
     with reading():
         large = is_large(picture)
         if large and (factor := max(picture.size) // _REDUCED_SIDE):
@@ -57,7 +57,7 @@ def over_white(picture: Image.Image) -> Image.Image:
 
 
 def _levels(picture: Image.Image) -> tuple[float, float]:
-    """Black and white. Floats and 32-bit numbers have no agreed range, so theirs is as wide as their values."""
+    """Returns the black and white levels. Floats and 32-bit integers have no agreed range, so their values set it."""
     tags = exif_of(picture) if picture.format == "TIFF" else {}
     if picture.mode.startswith("I;16"):
         white = 4095 if tags.get(ExifTags.Base.BitsPerSample) == 12 else 65535

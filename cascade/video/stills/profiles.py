@@ -15,7 +15,7 @@ _MODES = {b"RGB ": "RGB", b"GRAY": "L", b"CMYK": "CMYK"}
 _SAME = 2
 _CODE_POINTS = re.compile(rb"(?:colrnclx\0|cICP)(.)\0?(.)", re.DOTALL)
 _DISPLAY_P3 = 12
-# Its red, green and blue in XYZ, adapted to D50.
+# Display P3's red, green and blue in XYZ, adapted to D50.
 _P3_PRIMARIES = {
     b"rXYZ": (0.5151, 0.2412, -0.0011),
     b"gXYZ": (0.292, 0.6922, 0.0419),
@@ -26,7 +26,7 @@ Conversion = Callable[[Image.Image], Image.Image]
 
 
 def profile_of(picture: Image.Image, head: bytes) -> bytes | None:
-    """An RGB or grey profile, unless it changes nothing."""
+    """Returns the picture's RGB or grey ICC profile, or None if converting it to sRGB would change nothing."""
     profile, mode = _embedded(picture)
     if not profile and (code_points(picture, head) or (0, 0))[0] == _DISPLAY_P3:
         return _display_p3()
@@ -43,7 +43,7 @@ def code_points(picture: Image.Image, head: bytes) -> tuple[int, int] | None:
     """The primaries and transfer curve, which a picture may have in place of a profile. Pillow hides most."""
     if nclx := picture.info.get("nclx_profile"):
         return nclx["color_primaries"], nclx["transfer_characteristics"]
-    # A gain map has its own. They follow those of the picture, which has none if it has a profile.
+    # A gain map has its own code points, after the picture's. A picture with an ICC profile has none.
     if picture.format == "PNG" or (picture.format == "AVIF" and "icc_profile" not in picture.info):
         found = _CODE_POINTS.search(head.partition(b"IDAT")[0])
         return (ord(found[1]), ord(found[2])) if found else None
@@ -65,7 +65,7 @@ def to_srgb(profile: bytes) -> Conversion | None:
 
 
 def _display_p3() -> bytes:
-    """It is sRGB with other primaries."""
+    """Builds a Display P3 profile, which is sRGB with other primaries."""
     profile = bytearray(ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes())
     for tag, colour in _P3_PRIMARIES.items():
         (place,) = struct.unpack_from(">I", profile, profile.index(tag, 128) + 4)

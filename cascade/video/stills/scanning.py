@@ -18,7 +18,7 @@ from cascade.video.streams.scanning import PICTURES_IN_A_PHOTO
 
 
 def needs_pillow(picture: Image.Image, head: bytes) -> bool:
-    """FFmpeg keeps what it reads rightly, so that a photo gives the very frames that galleries hold of it."""
+    """Whether FFmpeg would misread the picture. FFmpeg reads all others, so they match the frames in galleries."""
     if picture.format in ("AVIF", "HEIF") and (picture.has_transparency_data or b"grid" in head):
         return True
     if is_animated(picture):
@@ -29,7 +29,7 @@ def needs_pillow(picture: Image.Image, head: bytes) -> bool:
         return getattr(picture, "n_frames", 1) > PICTURES_IN_A_PHOTO
     if picture.format != "TIFF":
         return False
-    # FFmpeg garbles many kinds of TIFF without a word. In 8 bits, the kinds that it reads come out the same.
+    # FFmpeg silently garbles many kinds of TIFF. At 8 bits, Pillow gives the same pixels where FFmpeg is right.
     tags = exif_of(picture)
     return ExifTags.Base.TileWidth in tags or tags.get(ExifTags.Base.BitsPerSample, 1) not in (1, 16, (16, 16, 16))
 
@@ -50,7 +50,7 @@ def scan_picture(path: Path, file: File, picture: Image.Image, bounds: Bounds, p
     assert first
     if not is_animated(picture):
         frames.keep(file.identity, first)
-    turn = orientation(picture)  # Only now: Pillow turns a TIFF as it decodes it, and then drops the tag.
+    turn = orientation(picture)  # Read last: Pillow turns a TIFF as it decodes it, and then drops the tag.
     width, height = shown_size(size, None, turn)
     timeline = Timeline(np.array(stamps, np.int64), np.array([[0, 0, -1]], np.int64), 0, False, False)
     stored = first.width, first.height

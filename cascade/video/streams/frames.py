@@ -16,7 +16,7 @@ from cascade.video.streams.seeking import seek
 
 Stamped = tuple[int, av.VideoFrame]
 
-# Skipping frames that nothing refers to leaves the other frames' pixels as they are in these; tests compare them.
+# In these codecs, skipping non-reference frames leaves the other frames' pixels unchanged. Tests compare them.
 _SKIPS_SAFELY = {"h264", "mpeg2video"}
 # Reading past this much is cheaper than a seek.
 _NEAR = 5 * SECOND
@@ -39,7 +39,7 @@ def open_decoder(stream: av.VideoStream, threads: int, max_pixels: int | None) -
 
 
 def decode(decoder: av.VideoCodecContext, packet: "Packet | None") -> list[av.VideoFrame]:
-    """One broken packet costs only its own frame."""
+    """Returns the packet's intact frames, so that a broken packet costs only its own frame."""
     try:
         return [frame for frame in decoder.decode(packet) if not frame.is_corrupt]
     except av.FFmpegError:
@@ -50,7 +50,7 @@ class StreamFrames:
     def __init__(self, scan: Scan, threads: int, progress: Callable[[], None], rough: bool) -> None:
         self._path, self._track, self._rough = scan.path, scan.track, rough
         self._threads, self._progress = threads, progress
-        self._seeks = scan.track.timeline.seekable  # Until a seek fails: each failure means reading from the start.
+        self._seeks = scan.track.timeline.seekable  # Cleared when a seek fails, as that costs a read from the start.
         self.pixel_aspect: Fraction | None = None
         self._open()
 
@@ -58,16 +58,17 @@ class StreamFrames:
         return self._read_to is not None and key.stamp <= self._read_to
 
     def frames_from(self, key: Key, may_skip: Callable[[int], bool], needed_by: int | None) -> Iterator[Stamped]:
-        """With `needed_by` the key is not taken on trust, and frames begin with the first that is sure to be whole.
+        """Yields frames from `key` on. With `needed_by`, the key may be false, so they begin with the first whole one.
 
-        They end at once if none has come by that stamp.
+        Nothing is yielded if no whole frame has come by the stamp `needed_by`.
         """
         begun, late = False, 0
 
         def packets() -> Iterator[Packet]:
             nonlocal late
             for packet in self._packets_from(key):
-                late += not begun and needed_by is not None and self._read_to is not None and self._read_to > needed_by
+                if not begun and needed_by is not None and self._read_to is not None and self._read_to > needed_by:
+                    late += 1
                 if late > _HELD_BACK + self._threads:
                     return
                 yield packet
@@ -99,9 +100,9 @@ class StreamFrames:
         self._read_to: int | None = None
 
     def _from_first_whole(self, frames: Iterator[Stamped]) -> Iterator[Stamped]:
-        """Most decoders predict from grey where a frame is missing."""
+        """Drops the frames before the first whole one. Most decoders predict from grey where a reference is missing."""
         if self._decoder.name == "h264" and not self._track.timeline.counted:
-            # This one waits until a refresh has crossed the picture. It knows when that failed, but only says so.
+            # The H.264 decoder waits for a refresh to cross the picture. If that fails, it says so only in its log.
             with logged(av.logging.ERROR) as complaints:
                 frames = chain(list(islice(frames, 1)), frames)
             if "Missing reference picture" not in str(complaints):
@@ -159,7 +160,7 @@ class StreamFrames:
             self._packets, self._read_to = packets, None
 
     def _match(self, packets: Iterator[Packet], may_skip: Callable[[int], bool]) -> Iterator[Stamped]:
-        """Frames carry their packets' stamps."""
+        """Decodes the packets, for streams in which each frame carries its packet's stamp."""
         # The two fields of a frame may be two packets, and one cannot be skipped without the other.
         skips = self._decoder.name in _SKIPS_SAFELY and not self._track.interlaced
         for packet in chain(packets, [None]):
@@ -168,7 +169,7 @@ class StreamFrames:
             yield from ((frame.pts, frame) for frame in self._decode(packet) if frame.pts is not None)
 
     def _count(self, packets: Iterator[Packet]) -> Iterator[Stamped]:
-        """The nth frame to come out has the nth stamp that went in. Each keyframe corrects for frames that did not."""
+        """Decodes the packets, and gives the nth frame the nth stamp. Each keyframe corrects for lost frames."""
         stamps: deque[int] = deque()
         keys: deque[int] = deque()
         for packet in chain(packets, [None]):

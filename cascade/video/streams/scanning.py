@@ -21,11 +21,11 @@ from cascade.video.pictures import shown_size
 from cascade.video.scans import FIELD, SECOND, Bounds, Scan, Timeline, Track
 from cascade.video.streams.frames import decode, open_decoder
 
-# Each frame paints over the one before, whatever its packet says.
+# In these formats each frame paints over the one before, even if its packet claims to be a keyframe.
 _NO_SEEKING = {"gif", "apng"}
 # A photo may carry previews, depth and gain maps after its picture. More than these are a stream of pictures.
 PICTURES_IN_A_PHOTO = 4
-# FFmpeg stops where their headers say, whatever follows.
+# In these formats FFmpeg stops where the header says, whatever follows.
 _END_BY_HEADER = {"mov", "matroska", "asf"}
 _MOST_FRAMES_A_SECOND = 1000
 # More frames than any codec reorders.
@@ -53,9 +53,9 @@ class _Scanner:
         self._stamps, self._keys = array("q"), array("q")
         self._first: av.VideoFrame | None = None
         self._packets = self._corrupt = self._untimed = self._delayed = self._position = 0
-        self._last_lengths: deque[tuple[int, int]] = deque(maxlen=_REORDERED)  # With their stamps.
+        self._last_lengths: deque[tuple[int, int]] = deque(maxlen=_REORDERED)  # The last frames' stamps and lengths.
         self._pixel_aspect: Fraction | None = None
-        self._last_corrupt: tuple[int, int] | None = None  # Its number and its stamp.
+        self._last_corrupt: tuple[int, int] | None = None  # The last corrupt packet's number and stamp.
         self._restarts, self._seekable = False, True
 
     @property
@@ -147,7 +147,7 @@ class _Scanner:
         return self._media.format not in _NO_SEEKING and not (self._media.seeks_by_byte and packet.pos is None)
 
     def _look_for_first(self, packet: "Packet | None") -> None:
-        """A recording may begin with packets that cannot be decoded: time starts at the first frame that can."""
+        """Tries to decode the first frame. A recording may begin with undecodable packets; time starts after."""
         with logged(av.logging.ERROR) as complaints:
             self._first = next(iter(decode(self._decoder, packet)), None)
         self._pixel_aspect = self._decoder.sample_aspect_ratio
@@ -167,17 +167,9 @@ class _Scanner:
         if self._media.format.endswith(("_pipe", "mjpeg")) and len(stamps) <= PICTURES_IN_A_PHOTO:
             stamps = stamps[:1]
         if first.interlaced_frame and len(stamps) > 1 and stamps[-1] - stamps[-2] < FIELD:
-            stamps = stamps[:-1]  # No frame follows to stand in for it.
-        keys = np.frombuffer(self._keys, np.int64).reshape(-1, 3)
-        return Timeline(
-            stamps,
-            np.asfortranarray(keys),
-            int(stamps[0]),
-            counted,
-            self._by_decode_time,
-            self._restarts,
-            self._seekable,
-        )
+            stamps = stamps[:-1]  # A lone second field has no later frame to stand in for it.
+        keys = np.asfortranarray(np.frombuffer(self._keys, np.int64).reshape(-1, 3))
+        return Timeline(stamps, keys, int(stamps[0]), counted, self._by_decode_time, self._restarts, self._seekable)
 
     def _duration(self, timeline: Timeline) -> float:
         return (max(self._end(timeline), int(timeline.stamps[-1]) + 1) - timeline.origin) / SECOND
@@ -216,7 +208,7 @@ class _Scanner:
 
 
 def _lacks_showing_times(media: Media, stream: av.VideoStream) -> bool:
-    """FFmpeg fills these in with guesses, which are often wrong."""
+    """Whether the file lacks presentation timestamps. FFmpeg fills them in with guesses, which are often wrong."""
     if media.format == "mpeg":
         return stream.codec_context.name in ("h264", "hevc")
     return media.format in ("avi", "asf") or bool(media.flags & av.format.Flags.no_timestamps)

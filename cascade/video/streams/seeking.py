@@ -1,4 +1,4 @@
-"""Goes to a keyframe, by whatever names a place in that container."""
+"""Seeks to a keyframe, by timestamp or by byte offset, whichever the container supports."""
 
 from collections import deque
 from collections.abc import Iterator
@@ -10,7 +10,7 @@ from cascade.video.clock import Clock
 from cascade.video.media import Media, Packet
 from cascade.video.scans import Key
 
-# Where frames straddle the blocks of a file, the parser needs some bytes to find its footing.
+# Where frames straddle a file's blocks, the parser needs some bytes before the keyframe to synchronise.
 _RUN_UPS = (0, 1 << 11, 1 << 16, 1 << 20)
 _MOST_SOUND_AHEAD = 1024
 

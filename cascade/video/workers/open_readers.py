@@ -13,7 +13,7 @@ from cascade.video.reader import Reader
 from cascade.video.scans import Scan
 
 _MOST_FILES = 4
-# Windows that share 90% need ten.
+# Windows that overlap by 90% need ten readers.
 _MOST_READERS = 12
 _SECONDS = 30
 _SECONDS_FAR_FROM_A_KEY = 600
@@ -35,7 +35,7 @@ class OpenReaders:
 
     @contextmanager
     def lend(self, part: Scan, threads: int, first: int, last: int, rough: bool = False) -> Iterator[Reader]:
-        """For frames from the stamp `first` to `last`."""
+        """Lends an open reader, or a new one, for the frames from the stamp `first` to `last`."""
         timeline = part.track.timeline
         own = [kept for kept in self._kept if (kept.file, kept.rough) == (_file(part), rough)]
         fit = [kept for kept in own if kept.reached <= first] or ([] if timeline.is_far_from_a_key(first) else own)
@@ -56,7 +56,7 @@ class OpenReaders:
             self._close(kept)
 
     def close_unused(self) -> None:
-        """An open file keeps its disk space after it is deleted."""
+        """Closes expired and surplus readers, since an open file keeps its disk space after it is deleted."""
         for kept in list(self._kept):
             crowded = len(self._kept) > _MOST_READERS or len({each.file for each in self._kept}) > _MOST_FILES
             if crowded or time.monotonic() > kept.expires:

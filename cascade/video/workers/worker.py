@@ -27,8 +27,8 @@ from cascade.video.reader import Reader
 from cascade.video.sampling import sample
 from cascade.video.scanning import scan
 from cascade.video.scans import Key, LimitNames, Sample, Scan
-from cascade.video.shots.detector import Watch
-from cascade.video.shots.jobs import place_cut, watch_part
+from cascade.video.shots.detector import ShotDetector
+from cascade.video.shots.jobs import detect_in_part, place_cut
 from cascade.video.workers.open_readers import OpenReaders
 from cascade.video.workers.pool import LENGTH
 
@@ -75,12 +75,12 @@ class _Jobs:
     ) -> Scan:
         return scan(path, max_bytes, max_seconds, max_pixels, self._channel.progress, names)
 
-    def watch(self, part: Scan, watch: Watch, is_last: bool, threads: int) -> Watch:
+    def detect_shots(self, part: Scan, detector: ShotDetector, is_last: bool, threads: int) -> ShotDetector:
         with self._rough_reader(part, threads) as reader:
-            watch = watch_part(reader, part, watch, is_last)
+            detector = detect_in_part(reader, part, detector, is_last)
         if is_last:
             self.readers.close(part)
-        return watch
+        return detector
 
     def place_cut(self, part: Scan, threads: int) -> int:
         with self._rough_reader(part, threads) as reader:
