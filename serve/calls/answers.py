@@ -1,4 +1,4 @@
-"""The roles, with identical calls shared and their answers kept. Importing this loads no Ray."""
+"""Wraps the model roles to share identical calls and cache their answers. Importing this loads no Ray."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -17,12 +17,12 @@ class SharedModels:
     """A `ModelSource`. An answer's key is its model, its text, and the pixels and view of each clip."""
 
     def __init__(self, models: ModelSource, cache_bytes: int, identity: Callable[[str], str]) -> None:
-        """`identity` gives, for a role, all on the model's side that shapes its answers."""
+        """`identity` returns, for a role, a digest of everything about its model that shapes the answers."""
         cache = answer_cache(cache_bytes)
         embedder, reranker, generator = (partial(identity, role) for role in ("embedder", "reranker", "generator"))
         self._models = models
         self.caches: dict[str, Shared[Any]] = {
-            # Only shared: one vector would take the room of twenty scores, to save about two.
+            # Query vectors are shared but not cached: one would take the room of twenty scores, to save about two.
             "queries": Shared(cache, embedder, lambda _: False),
             "scores": Shared(cache, reranker, math.isfinite),
             "descriptions": Shared(cache, generator, lambda reply: read_description(reply) is not None),

@@ -63,7 +63,7 @@ class ReplicaEnd:
         async def to_app() -> Message:
             message = await arrived.get()
             if message["type"] == "http.disconnect":
-                # Everyone who listens must hear it.
+                # The message is put back, so that every listener receives the disconnect.
                 arrived.put_nowait(message)
             await window.passed(message)
             return message
@@ -79,14 +79,14 @@ class ReplicaEnd:
 
 
 class _Window:
-    """One end's account of both directions."""
+    """Counts, at one end, the bytes sent that are unacknowledged and the bytes received that are unreported."""
 
     def __init__(self, report: Send) -> None:
         self._report, self._ahead, self._unreported = report, 0, 0
         self._reported = asyncio.Event()
 
     async def spend(self, message: Message) -> None:
-        """Waits until the other end has room for it."""
+        """Waits until the other end has room for the message, and counts its bytes as sent."""
         size = len(message.get("body", b""))
         while size and self._ahead >= WINDOW_BYTES:
             self._reported.clear()
@@ -120,7 +120,7 @@ async def _reading(receive: Receive, on_message: Callable[[Message], Awaitable[N
             while (message := await receive())["type"] != "http.disconnect":
                 await on_message(message)
         finally:
-            # Also if the proxy has died, or the request would wait for ever.
+            # This also runs if the proxy has died, or the request would wait for ever.
             await on_message({"type": "http.disconnect"})
 
     task = asyncio.create_task(read())

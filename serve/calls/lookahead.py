@@ -5,7 +5,7 @@ from serve.calls.pools import Pool
 
 class IdleLookahead:
     def __init__(self, rerankers: Pool, generators: Pool, page_size: int, generations: int) -> None:
-        """`generations` is how many a generator replica takes at once."""
+        """`generations` is how many calls a generator replica takes at once."""
         self._rerankers, self._generators = rerankers, generators
         self._page_size, self._generations = page_size, generations
 

@@ -26,7 +26,7 @@ class Pool:
         self.replicas: tuple[str, ...] = ()
         self.drain_seconds = 0.0
         """How long a replica that has left may go on with the calls that it has."""
-        self._farewells: set[asyncio.Task[None]] = set()
+        self._after_drain_tasks: set[asyncio.Task[None]] = set()
         self._empty_since: float | None = None
         self._items: Counter[str] = Counter()
         self._reports: deque[tuple[float, int]] = deque(maxlen=_REPORTS)
@@ -40,8 +40,8 @@ class Pool:
             await asyncio.sleep(self.drain_seconds)
             await action()
 
-        self._farewells.add(task := tasks.start(later()))
-        task.add_done_callback(self._farewells.discard)
+        self._after_drain_tasks.add(task := tasks.start(later()))
+        task.add_done_callback(self._after_drain_tasks.discard)
 
     def empty_for(self, seconds: float) -> bool:
         since = self._empty_since
@@ -53,7 +53,7 @@ class Pool:
         return self._items.total()
 
     def heard(self, replica: str, load: int) -> None:
-        """Takes the number of items, of all callers, that a replica held as it answered."""
+        """Records the `load` that a replica reported with its answer: the items that it held, of all callers."""
         self._reports.append((time.monotonic(), max(load - self._items[replica], 0)))
 
     def room(self, items_each: int) -> int:
@@ -74,7 +74,7 @@ class Pool:
         return task
 
     def spread(self, keys: Sequence[str]) -> dict[str, list[int]]:
-        """The places in `keys` for each replica: a key's own favourite, unless that has more than its share."""
+        """Assigns each position in `keys` to the key's preferred replica, unless that has more than its share."""
         replicas = self.replicas or ("",)
         items = Counter({replica: self._items[replica] for replica in replicas})
         mean = items.total() / len(replicas)
@@ -89,7 +89,7 @@ class Pool:
 
 @cache
 def pool(app: str, deployment: str) -> Pool:
-    """One for each process, kept current by the router."""
+    """Returns this process's pool for the deployment, which the router keeps current."""
     return Pool()
 
 

@@ -51,7 +51,7 @@ class DeploymentClient:
         return await self.call_on("", method, *args, **kwargs)
 
     async def call_on(self, replica: str, method: str, *args: Any, **kwargs: Any) -> Any:
-        """Prefers the given replica."""
+        """Calls the method on the given replica if that has room, and otherwise on another."""
         request = pickle.dumps((method, args, kwargs), pickle.HIGHEST_PROTOCOL)
         # Ray's gRPC transport costs less than an actor call. Only its streams say at once that a call was taken.
         handle = self._handle.options(session_id=replica, stream=True, _by_reference=len(request) > MESSAGE_BYTES)
@@ -68,7 +68,7 @@ class DeploymentClient:
             raise UnavailableError(f"the {self.name} has no running replica yet; it is warming up")
 
     async def _twice(self, attempt: Callable[[], Awaitable[T]]) -> T:
-        """Only one retry: a call that itself kills replicas must not take them all."""
+        """Retries once if the replica dies, and no more: a call that itself kills replicas must not take them all."""
         try:
             return await attempt()
         except _ReplicaDied:
@@ -114,7 +114,7 @@ class DeploymentClient:
         return outcome
 
     def _wake(self) -> None:
-        """Ray starts a replica of a deployment at zero only while a call waits for one."""
+        """Sends a call in the background, since Ray scales a deployment up from zero only while a call waits."""
 
         async def wait() -> None:
             await self._handle.options(method_name="call").remote("wake")
@@ -125,7 +125,7 @@ class DeploymentClient:
 
 @cache
 def _avoid_web_proxy() -> None:
-    """gRPC would send calls between replicas, which go by IP address, through the proxy in `http_proxy`."""
+    """Exempts IP addresses from `http_proxy`, through which gRPC would otherwise send calls between replicas."""
     exempt = os.environ.get("no_grpc_proxy", os.environ.get("no_proxy"))  # noqa: SIM112
     os.environ["no_grpc_proxy"] = ",".join(filter(None, [exempt, "0.0.0.0/0", "::/0"]))  # noqa: SIM112
 
@@ -141,13 +141,13 @@ def _assigned(response: Any) -> bool:
 
 
 def _abandon(response: Any, reading: asyncio.Future[Any]) -> None:
-    """Ending the wait alone would leave the replica working."""
+    """Cancels the call in the replica too, which would go on working if only the wait were cancelled."""
     reading.cancel()
     reading.add_done_callback(failed)
     try:
         response.cancel()
     except (RayError, RayServeException):
-        return  # It had failed already, and Ray raises that failure here.
+        return  # The call had failed already, and Ray raises that failure here.
 
 
 async def _answer(response: Any) -> Any:

@@ -13,24 +13,24 @@ from serve.calls.remote_roles import RemoteEmbedder, RemoteGenerator, RemoteRera
 
 
 class RemoteModels:
-    """A `ModelSource`. For a query, the generator is never waited for. Batch work waits for room and for replicas."""
+    """A `ModelSource`. A query never waits for a generator replica. Batch work waits for room and for replicas."""
 
     def __init__(self, settings: Settings, handles: Mapping[str, DeploymentHandle], *, batch: bool = False) -> None:
-        insist = settings.retries.call_seconds if batch else 0
-        patience = max(settings.service.replacement_seconds, insist)
+        retry_seconds = settings.retries.call_seconds if batch else 0
+        patience = max(settings.service.replacement_seconds, retry_seconds)
         # A replica keeps the time limit itself, unless its whole process has frozen.
         limit = math.inf if batch else settings.retries.call_seconds + patience
 
         def remote(role: str, patience: float) -> DeploymentClient:
             return DeploymentClient(handles[role], settings.service, patience, limit)
 
-        self.remote_embedder = RemoteEmbedder(remote("embedder", patience), insist)
+        self.remote_embedder = RemoteEmbedder(remote("embedder", patience), retry_seconds)
         self._judge = self.remote_embedder if profile_of(settings).embedder.judges_matches else None
         self.reranker = self.generator = None
         if "reranker" in handles:
-            self.reranker = RemoteReranker(remote("reranker", patience), insist)
+            self.reranker = RemoteReranker(remote("reranker", patience), retry_seconds)
         if "generator" in handles:
-            self.generator = RemoteGenerator(remote("generator", patience if batch else 0), insist)
+            self.generator = RemoteGenerator(remote("generator", patience if batch else 0), retry_seconds)
 
     def identity(self, role: str) -> str:
         called = {"embedder": self.remote_embedder, "reranker": self.reranker, "generator": self.generator}[role]

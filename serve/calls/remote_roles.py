@@ -22,8 +22,8 @@ _Address = tuple[str, str, Footage | None]
 
 
 class _Role:
-    def __init__(self, remote: "DeploymentClient", insist_seconds: float) -> None:
-        self.remote, self._insist_seconds = remote, insist_seconds
+    def __init__(self, remote: "DeploymentClient", retry_seconds: float) -> None:
+        self.remote, self._retry_seconds = remote, retry_seconds
         self.model = ""
         """The identity of the model that answered last."""
 
@@ -34,12 +34,12 @@ class _Role:
         return reply.answer
 
     async def _send(self, replica: str, method: str, *args: Any) -> Any:
-        if not self._insist_seconds:
+        if not self._retry_seconds:
             return await self.remote.call_on(replica, method, *args)
         retrying = AsyncRetrying(
             retry=retry_if_exception_type(OverloadedError),
             wait=wait_random_exponential(0.1, max=5),
-            stop=stop_after_delay(self._insist_seconds),
+            stop=stop_after_delay(self._retry_seconds),
             reraise=True,
         )
         return await retrying(self.remote.call_on, replica, method, *args)
@@ -49,7 +49,7 @@ class RemoteEmbedder(_Role):
     _space: Space | None = None
 
     async def space(self) -> Space:
-        # Another embedder means another deployment of the whole application, unless it is a server's.
+        # The space is cached, since a new embedder means a redeployment, unless a model server is behind it.
         if self._space is None or PROBES in self._space.fingerprint:
             self._space = cast(Space, await self._call("space"))
         return self._space
@@ -67,12 +67,12 @@ class RemoteEmbedder(_Role):
         return cast(bool, await self._call("is_weak_match", text, source, clip))
 
     async def probe(self, images: Images) -> Vector:
-        route = ("behind_queries", "probe") if self._insist_seconds else ("probe",)
+        route = ("behind_queries", "probe") if self._retry_seconds else ("probe",)
         return cast(Vector, await self._call(*route, images))
 
 
 @dataclass
-class _Parcel:
+class _Batch:
     """The parts of pages that go to one replica in one call."""
 
     parts: list[list[Footage]]
@@ -81,9 +81,9 @@ class _Parcel:
 
 
 class RemoteReranker(_Role):
-    def __init__(self, remote: "DeploymentClient", insist_seconds: float) -> None:
-        super().__init__(remote, insist_seconds)
-        self._unsent: dict[_Address, _Parcel] = {}
+    def __init__(self, remote: "DeploymentClient", retry_seconds: float) -> None:
+        super().__init__(remote, retry_seconds)
+        self._unsent: dict[_Address, _Batch] = {}
 
     async def score(self, text: str, source: Footage | None, candidates: Sequence[Footage]) -> Sequence[float]:
         """The page is split among the replicas."""
@@ -100,19 +100,19 @@ class RemoteReranker(_Role):
         return scores
 
     async def _score_part(self, address: _Address, part: list[Footage]) -> Sequence[float]:
-        """A call costs milliseconds of CPU, so parts that start in one turn of the loop share one. Each fails alone."""
-        if (parcel := self._unsent.get(address)) is None:
+        """Scores a part of a page. Parts that start in one loop iteration share a call, to save CPU, but fail alone."""
+        if (batch := self._unsent.get(address)) is None:
             parts: list[list[Footage]] = []
-            parcel = self._unsent[address] = _Parcel(parts, start(self._post(address, parts)))
-        place = len(parcel.parts)
-        parcel.parts.append(part)
-        parcel.waiting += 1
+            batch = self._unsent[address] = _Batch(parts, start(self._post(address, parts)))
+        place = len(batch.parts)
+        batch.parts.append(part)
+        batch.waiting += 1
         try:
-            answer = (await asyncio.shield(parcel.call))[place]
+            answer = (await asyncio.shield(batch.call))[place]
         finally:
-            parcel.waiting -= 1
-            if not parcel.waiting:
-                parcel.call.cancel()
+            batch.waiting -= 1
+            if not batch.waiting:
+                batch.call.cancel()
         if isinstance(answer, CovrageError):
             raise answer
         return answer

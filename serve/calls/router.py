@@ -1,4 +1,4 @@
-"""Ray copies this module by value into every caller, so any state must live in another."""
+"""Routes calls to replicas. Ray copies this module by value into every caller, so state must live elsewhere."""
 
 import random
 from typing import Any
@@ -9,7 +9,7 @@ from serve.calls.pools import Pool, pool
 
 
 class PoolRouter(RequestRouter):  # type: ignore[misc]
-    """Tells the caller's pool which replicas are alive, and sends a call to the one that it names if that has room."""
+    """Tells the caller's pool which replicas are alive, and sends a call to its preferred replica if that has room."""
 
     def initialize_state(self, **_: Any) -> None:
         self._publish()
@@ -40,7 +40,7 @@ class PoolRouter(RequestRouter):  # type: ignore[misc]
         return [named, others]
 
     def _hang_up(self, replica: RunningReplica) -> None:
-        """A machine that vanishes resets no connection, so its gRPC calls would wait for ever."""
+        """Closes the replica's channel after it drains. If its machine has vanished, gRPC calls would wait for ever."""
         if replica._channel is not None:
             self._pool.after_draining(replica._channel.close)
 

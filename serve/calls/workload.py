@@ -11,11 +11,11 @@ class Reply(NamedTuple):
     load: int
     """The items of all callers that were in the replica as it answered, this call's among them."""
     model: str
-    """A digest of all on the model's side that shapes its answers."""
+    """A digest of everything about the model that shapes its answers."""
 
 
 class Workload:
-    """An item is a pair for the reranker, and otherwise a call."""
+    """Counts a replica's items and busy time. An item is a pair for the reranker, and otherwise a call."""
 
     def __init__(self) -> None:
         self.items = 0

@@ -25,7 +25,7 @@ def is_ready(pod: Object) -> bool:
 
 
 def pod_fault(pod: Object) -> str | None:
-    """What keeps the pod from running. None if it runs, though it may not be ready yet."""
+    """Says what keeps the pod from running. Returns None if it runs, though it may not be ready yet."""
     status = dig(pod, "status", default={})
     if dig(pod, "metadata", "deletionTimestamp"):
         return "the pod is shutting down"
@@ -78,6 +78,6 @@ def serve_fault(state: str, message: str, model: bool) -> str | None:
 
 
 def last_line(message: str) -> str:
-    """A traceback ends with its cause."""
+    """Returns the last line without colour codes, since a traceback ends with its cause."""
     lines = re.sub(r"\x1b\[[0-9;]*m", "", message).strip().splitlines()
     return lines[-1].strip() if lines else "no cause was given"

@@ -17,7 +17,7 @@ _POD_NAMESPACE = Path("/var/run/secrets/kubernetes.io/serviceaccount/namespace")
 
 
 def dig(value: Any, *path: str, default: Any = None) -> Any:
-    """Kubernetes leaves out, or sets to null, whatever is empty."""
+    """Returns the value at a path of keys, or `default`. Kubernetes omits, or sets to null, whatever is empty."""
     for key in path:
         value = value.get(key) if isinstance(value, dict) else None
     return default if value is None else value
@@ -41,7 +41,7 @@ class Cluster:
         self.namespace = namespace or usual_namespace
 
     def get(self, path: str, **query: str) -> Object | None:
-        """None if there is no such thing."""
+        """Returns the object at an API path, or None if it does not exist."""
         request = self._client.param_serialize(
             "GET",
             path,

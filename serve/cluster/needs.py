@@ -1,4 +1,4 @@
-"""What values ask of the cluster. The chart's _layout.tpl counts in the same way, and a test compares the two."""
+"""The pods, volumes and Secrets that the chart's values need. A test compares the counts with _layout.tpl's."""
 
 import math
 from dataclasses import dataclass, field

@@ -22,7 +22,7 @@ class Node:
 
     @property
     def closed(self) -> str | None:
-        """Why it takes no pod at all."""
+        """Why the node takes no pod at all, or None if it does take pods."""
         if dig(self.spec, "spec", "unschedulable"):
             return "cordoned"
         return "not ready" if condition(dig(self.spec, "status"), "Ready").get("status", "True") != "True" else None
@@ -61,7 +61,7 @@ def place(wanted: list[Pods], nodes: list[Node], gpu: str) -> dict[str, str]:
         return [node for node in nodes if not node.refusal(pods, gpu)]
 
     faults = {}
-    # The choosiest first, so that a pod that could go anywhere does not take their only node.
+    # The pods with the fewest possible nodes go first, so that a pod that fits anywhere does not take their node.
     for pods in sorted(
         wanted, key=lambda pods: (gpu not in pods.requests, len(open_to(pods)), -pods.requests["memory"])
     ):

@@ -113,7 +113,7 @@ def _gates() -> Schema:
 
 
 def _keys_of(model: type[BaseModel], prefix: str = "") -> Schema:
-    """Only the keys: `covrage cluster check` and the service itself check the values."""
+    """Returns a schema of a model's keys only. `covrage cluster check` and the service check the values."""
     keys: dict[str, Schema] = {}
     for name, field in model.model_fields.items():
         if prefix + name not in _NOT_IN_SETTINGS:

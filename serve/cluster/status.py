@@ -24,7 +24,7 @@ class Role(Answer):
     reason: str | None = None
     """Why it is not ready, or why it has fewer pods than it wants."""
     upgrade: bool = False
-    """It belongs to the Ray cluster that is to replace the one in service."""
+    """Whether the role belongs to the Ray cluster that is to replace the one in service."""
 
 
 class Release(Answer):
@@ -92,7 +92,7 @@ def _notes(cluster: Cluster, service: Object, sides: list[Object]) -> list[str]:
 
 
 def _cluster_status(cluster: Cluster, side: Object) -> Object:
-    """KubeRay copies it into the RayService only while there is a head pod."""
+    """Returns the RayCluster's own status, as KubeRay copies it into the RayService only while there is a head pod."""
     own = None
     if name := side.get("rayClusterName"):
         with suppress(ForbiddenError):
@@ -139,7 +139,7 @@ def _serve_role(deployment: Object, application: Object, pods: list[Object], hea
     else:
         fault = "waiting for the application to be deployed" if head else "waiting for the Ray head"
     running = [pod for pod in pods if not pod_fault(pod)]
-    # Serve's last word can be older than a pod's end.
+    # The status that Serve last reported can be older than a pod's end.
     if not running and (pods or bounds["min_replicas"]):
         fault = _first_fault(pods) or fault or "it has no pod"
     elif fault and fault.startswith("waiting for a pod"):

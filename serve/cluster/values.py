@@ -27,7 +27,7 @@ class Install:
 
 
 def read_install(files: list[Path], assignments: list[str], stack: bool = False) -> Install:
-    """Values under a `covrage` key are those of covrage-stack."""
+    """Merges files and `--set` assignments over the defaults. A `covrage` key marks the values of covrage-stack."""
     given: dict[str, Any] = {}
     singles = [single for assignment in assignments for single in _split(assignment, ",")]
     for layer in (*map(read_file, files), *map(_assigned, singles)):
@@ -44,7 +44,7 @@ def read_install(files: list[Path], assignments: list[str], stack: bool = False)
 
 
 def _split(text: str, mark: str) -> list[str]:
-    """As in `helm --set`, a backslash protects the mark."""
+    """Splits the text at `mark`, except where a backslash escapes it, as in `helm --set`."""
     return [part.replace(f"\\{mark}", mark) for part in re.split(rf"(?<!\\){re.escape(mark)}", text)]
 
 
@@ -61,7 +61,7 @@ def _assigned(assignment: str) -> dict[str, Any]:
 
 
 def _without_nulls(values: dict[str, Any]) -> dict[str, Any]:
-    """To Helm, null removes a key."""
+    """Removes the keys that are null, as Helm does."""
     kept = ((key, value) for key, value in values.items() if value is not None)
     return {key: _without_nulls(value) if isinstance(value, dict) else value for key, value in kept}
 

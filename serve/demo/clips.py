@@ -54,7 +54,7 @@ _REEL_RATE = 6
 
 
 def write(clip: Clip, folder: Path) -> Path:
-    """A file that is already there is kept."""
+    """Writes the clip into the folder, unless its file is already there."""
     path = folder / clip.id
     return path if path.exists() else write_clip(path, _frames(clip, _FRAMES), _RATE)
 

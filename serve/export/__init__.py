@@ -1,1 +1,1 @@
-"""Hands hits over: as files, as a picture of them all, and as a timeline for an editing program."""
+"""Exports hits: as video files, as a contact sheet, and as a timeline for an editing program."""

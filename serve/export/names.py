@@ -7,7 +7,7 @@ from pathlib import Path
 
 from cascade.format.names import video_of
 
-# File systems allow 255, and a rank, a range and a number may still be added.
+# File systems allow 255 bytes, and a rank, a range and a number may still be added.
 _NAME_BYTES = 160
 
 
@@ -26,7 +26,7 @@ def stem_of(clip_id: str) -> str:
 
 
 def place(file: Path, wanted: Path) -> Path:
-    """Moves a file to the wanted name or, if anything has that, to the first free one with a number."""
+    """Moves a file to the wanted name or, if that is taken, to the first free name with a number."""
     for number in count(1):
         free = wanted if number == 1 else wanted.with_stem(f"{wanted.stem}_{number}")
         try:

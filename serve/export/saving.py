@@ -1,4 +1,4 @@
-"""Saves a search's hits. One that fails is named, and does not stop the others."""
+"""Saves a search's hits. A hit that fails is reported, and does not stop the others."""
 
 import asyncio
 from collections.abc import Awaitable, Callable, Sequence
@@ -26,7 +26,7 @@ _AT_ONCE = 2
 @dataclass
 class Saved:
     clips: dict[str, Path] = field(default_factory=dict)
-    """By the hit's id."""
+    """The saved files, keyed by the hit's id."""
     picture: Path | None = None
     timeline: Path | None = None
     failed: list[Problem] = field(default_factory=list)
@@ -38,7 +38,7 @@ class Saver:
         self.saved = Saved()
 
     async def clips(self, folder: Path, on_clip: Callable[[], None] = lambda: None) -> None:
-        """No file that is already there is overwritten: the new one gets a number."""
+        """Saves each hit and a contact sheet. No file is overwritten: the new one gets a number."""
         digits = max(2, len(str(max((hit.rank for hit in self._hits), default=0))))
         with _unfinished(folder) as unfinished:
 
@@ -68,7 +68,7 @@ class Saver:
     async def _for_each(
         self, work: Callable[[Hit], Awaitable[T]], hits: Sequence[Hit] | None = None
     ) -> list[tuple[Hit, T]]:
-        """The hits for which it worked, with what it gave."""
+        """Runs `work` on each hit, and returns the successes with their results. Failures go to `saved.failed`."""
 
         async def attempt(hit: Hit) -> list[tuple[Hit, T]]:
             try:

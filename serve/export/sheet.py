@@ -15,7 +15,7 @@ _PAPER, _INK, _FAINT = "#202020", "white", "#b8b8b8"
 
 
 def draw(hits: Sequence[tuple[Hit, bytes]]) -> Image.Image:
-    """Each hit comes with its thumbnail."""
+    """Draws a contact sheet from pairs of a hit and its JPEG thumbnail."""
     columns = min(len(hits), max(4, math.isqrt(len(hits))))
     width, height = _TILE[0] + _GAP, _TILE[1] + _CAPTION + _GAP
     sheet = Image.new("RGB", (columns * width + _GAP, math.ceil(len(hits) / columns) * height + _GAP), _PAPER)
@@ -40,5 +40,5 @@ def _tile(picture: Image.Image) -> Image.Image:
 
 
 def _font() -> ImageFont.FreeTypeFont:
-    """Pillow's own has no accented, Greek or Cyrillic letters."""
+    """Loads DejaVu Sans, since Pillow's own font has no accented, Greek or Cyrillic letters."""
     return ImageFont.truetype(BytesIO((files("matplotlib") / "mpl-data/fonts/ttf/DejaVuSans.ttf").read_bytes()), 14)

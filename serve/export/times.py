@@ -6,7 +6,7 @@ from cascade.errors import InputError
 
 
 def clock(seconds: float) -> str:
-    """`1:02.50`, or `1:00:02.50` from an hour on."""
+    """Formats seconds as `1:02.50`, or from an hour on as `1:00:02.50`."""
     minutes, hundredths = divmod(round(seconds * 100), 6000)
     hours, minutes = divmod(minutes, 60)
     return (f"{hours}:{minutes:02}" if hours else f"{minutes}") + f":{hundredths / 100:05.2f}"
