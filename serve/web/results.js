@@ -4,6 +4,7 @@ import { search, server } from "./api.js";
 import { placeholders } from "./arrange.js";
 import { $ } from "./dom.js";
 import { count, seconds, sentence } from "./format.js";
+import { galleryNamed } from "./galleries.js";
 import { hitGrid } from "./hits.js";
 import { reindex } from "./jobs.js";
 import { failure, notice } from "./notice.js";
@@ -124,6 +125,11 @@ function remarks(place, { results, trace, warnings, weak }) {
 }
 
 function otherModels({ gallery }, problem) {
+  // Nothing is wrong with a gallery of another profile. It needs another server, and the message says which.
+  const profile = galleryNamed(gallery)?.profile;
+  if (profile && profile !== server.profile) {
+    return notice("error", "This server runs another profile", [sentence(problem.message)]);
+  }
   const start = () => reindex(gallery).catch((refusal) => report("", failure("It was not re-indexed", refusal, start)));
   const cost = "Re-indexing embeds every video again with this server’s models, which can take long.";
   return notice("error", "This gallery was made with other settings", [sentence(problem.message), cost], {

@@ -55,3 +55,17 @@ def test_a_gallery_of_other_models_is_reindexed_and_then_searched(tab, host, url
     tab.button("Re-index the gallery").click()
     expect(rows.first).to_contain_text("Re-indexing finished 1 of 1 video")
     assert tab.finished() == ["blue.mp4"]
+
+
+def test_a_gallery_of_another_profile_is_not_offered_a_reindexing(tab, host, url, clips):
+    deps = host.engine._deps
+    deps._recipe = host.call(deps.recipe).model_copy(update={"profile": "siglip", "model": {"model": "other"}})
+    try:
+        host.call(host.engine.add, clips["blue"], "blue.mp4", gallery="pictures")
+    finally:
+        deps._recipe = None
+    tab.provokes(409)
+    tab.page.goto(url + "/?gallery=pictures&edit=blue")
+    expect(tab.page.locator(".notice.error")).to_contain_text("use --profile siglip")
+    expect(tab.button("Re-index the gallery")).to_have_count(0)
+    host.call(host.engine.drop, "pictures")
