@@ -35,7 +35,7 @@ from cascade.models.local import LocalModels, ModelSource
 from cascade.queries import Query
 from cascade.records import Added, GalleryInfo, GalleryKeys, Original, Reindexed, Repaired, VideoInfo, VideoPage
 from cascade.results import SearchResult
-from cascade.roles import Candidate, Source, Vector
+from cascade.roles import Candidate, Vector
 from cascade.search.lookahead import Lookahead
 from cascade.settings import Settings
 from cascade.storage.opening import open_store
@@ -44,7 +44,7 @@ from cascade.video import Decoder
 
 
 class _Profile(NamedTuple):
-    """What serves the galleries of one profile."""
+    """The dependencies and the searcher that serve the galleries of one profile."""
 
     deps: Dependencies
     searcher: Searcher
@@ -77,18 +77,18 @@ class Engine:
     @classmethod
     @asynccontextmanager
     async def open(cls, settings: Settings | None = None, models: ModelSource | None = None) -> AsyncIterator[Self]:
-        """An engine with all its parts in this process. A model is loaded when it is first needed."""
+        """Opens an engine that runs wholly in this process. A model is loaded when it is first needed."""
         settings = settings or Settings.load()
-        async with AsyncExitStack() as closing:
+        async with AsyncExitStack() as cleanup:
             store = open_store(settings)
             gallery_service, decoder = GalleryService(settings, store), Decoder(settings.decoding)
-            closing.push_async_callback(gallery_service.close)
-            closing.push_async_callback(decoder.close)
+            cleanup.push_async_callback(gallery_service.close)
+            cleanup.push_async_callback(decoder.close)
             loader = StoreLoader(store, settings.store.cache_bytes)
 
             def models_for(settings: Settings) -> ModelSource:
                 local = LocalModels(settings, loader)
-                closing.push_async_callback(local.close)
+                cleanup.push_async_callback(local.close)
                 return local
 
             await gallery_service.start()
@@ -146,19 +146,21 @@ class Engine:
         return await self.ingest(AddRequest(gallery, video_id, file, sha256, place, metadata, replace, origin))
 
     async def ingest(self, request: AddRequest) -> Added:
-        """As `add`, for a caller that has hashed the file itself."""
+        """Adds a video as `add` does, for a caller that has hashed the file itself."""
         return await ingest.add(await self.dependencies(request.gallery), request)
 
     async def known(self, lookup: Lookup, *, gallery: str) -> KnownPage:
-        """Where videos were found, for `index` to compare with what is there now."""
+        """Returns where videos were found, for `index` to compare with what is there now."""
         return await browsing.known(self._deps, gallery, lookup)
 
     async def remove(self, video_id: str, *, gallery: str = "default") -> None:
-        """A linked original stays where it is."""
+        """Removes a video from the gallery. A linked original stays where it is."""
         await ingest.remove(self._deps, gallery, video_id)
 
     async def video(self, video_id: str, *, gallery: str = "default") -> VideoInfo:
-        return (await self._deps.record_store.record(await self._deps.record_store.current(gallery), video_id)).info()
+        records = self._deps.record_store
+        record = await records.record(await records.current(gallery), video_id)
+        return record.info()
 
     async def videos(
         self,
@@ -180,7 +182,7 @@ class Engine:
         self, video_id: str, metadata: dict[str, JsonValue] | None, *, gallery: str = "default"
     ) -> VideoInfo:
         """Merges `metadata` into what the video has. A None removes its key, and None alone removes them all."""
-        return await update_metadata.relabel(self._deps, gallery, video_id, metadata)
+        return await update_metadata.update(self._deps, gallery, video_id, metadata)
 
     async def galleries(self) -> list[GalleryInfo]:
         return await browsing.galleries(self._deps)
@@ -206,16 +208,16 @@ class Engine:
         return await self.dependencies(gallery)
 
     async def dependencies(self, gallery: str, *, reindexing: bool = False) -> Dependencies:
-        """What a job or a folder sync on this gallery works with."""
+        """Returns the settings, storage and models that a job or a folder sync on this gallery uses."""
         return (await self._profile_of(gallery, reindexing=reindexing)).deps
 
     async def thumbnail(self, clip_id: str, *, gallery: str = "default") -> bytes:
-        """A JPEG. A video's id stands for its first clip."""
+        """Returns a clip's thumbnail as a JPEG. A video's id stands for its first clip."""
         clip = await browsing.stored_clip(self._deps, gallery, clip_id)
         return await self._deps.store.get(thumbnail_key(clip.key))
 
     async def frames(self, clip_id: str, stage: ViewName = "embed", *, gallery: str = "default") -> Frames:
-        """What a stage sees of a clip."""
+        """Returns the frames of a clip that a stage sees."""
         return await browsing.frames(await self.dependencies(gallery), gallery, clip_id, stage)
 
     async def media(self, video_id: str, *, gallery: str = "default", playable: bool = True) -> Media:
@@ -240,17 +242,9 @@ class Engine:
         """Where a video's file is, with its frame rate and timecode."""
         return await cuts.original(self._deps, self._originals, gallery, video_id)
 
-    async def link(self, video_id: str, *, gallery: str = "default") -> str | None:
-        """The URL that a video was indexed from, without looking there. None if the gallery has its own copy."""
-        return await cuts.link(self._deps, gallery, video_id)
-
     async def clips(self, gallery: str = "default") -> tuple[list[Candidate], Vector]:
         """Every clip, in the order of the videos' ids, and their vectors as rows."""
         return await browsing.clips(self._deps, gallery)
-
-    async def source(self, clip_id: str, *, gallery: str = "default") -> Source:
-        """A stored clip, for running the cascade with an index of one's own."""
-        return await browsing.stored_clip(self._deps, gallery, clip_id)
 
     async def check(self) -> None:
         """Raises `StorageError` unless Milvus and the store answer."""
@@ -264,9 +258,7 @@ class Engine:
         records = self._deps.record_store
         settings = await settings_for(self.settings, records, gallery, reindexing=reindexing, own_profile=own_profile)
         if (key := models_key(settings)) not in self._profiles:
-            shared = self._deps
-            deps = Dependencies(
-                settings, shared.gallery_service, shared.store, shared.decoder, self._models_for(settings)
-            )
+            shared, models = self._deps, self._models_for(settings)
+            deps = Dependencies(settings, shared.gallery_service, shared.store, shared.decoder, models)
             self._profiles[key] = _Profile(deps, Searcher(deps, self._originals, None))
         return self._profiles[key]

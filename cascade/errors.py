@@ -9,7 +9,7 @@ NO_RANKING_YET = "the deadline passed before there was a first ranking; allow mo
 
 
 class CovrageError(Exception):
-    """The root of the tree."""
+    """The base class of all the errors below."""
 
 
 class InputError(CovrageError):
@@ -81,7 +81,7 @@ class TransientModelError(ModelError):
 
 
 def explain(error: ValidationError) -> str:
-    """Pydantic's findings in one line, without the rejected values, which may be secrets."""
+    """Puts pydantic's errors in one line, without the rejected values, which may be secrets."""
     findings = []
     for found in error.errors():
         place = ".".join(str(part) for part in found["loc"])

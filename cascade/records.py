@@ -43,7 +43,7 @@ class Original(Answer):
     """Seconds."""
     frame_rate: float
     timecode: str | None
-    """Of the first frame, if the file has one. A semicolon before the frames means drop-frame."""
+    """The first frame's timecode, if the file has one. A semicolon before the frames means drop-frame."""
     sound: bool
 
 
@@ -68,11 +68,11 @@ class KeyInfo(Answer):
     key: str
     """As a filter names it. The built-in keys begin with `$`."""
     kind: KeyKind
-    """That of most of its values, or `list` if any video has a list there."""
+    """The kind of most of its values, or `list` if any video has a list there."""
     values: list[str | bool | int | float]
-    """Up to 50, the most common first."""
+    """Up to 50 of its values, the most common first."""
     min: int | float | str | None = None
-    """Of numbers or dates."""
+    """The least value, if the values are numbers or dates."""
     max: int | float | str | None = None
 
 

@@ -17,19 +17,20 @@ from cascade.files.video_file import check_size
 from cascade.settings import Settings
 from cascade.storage.store import is_bucket
 
-# Not .lrv and .lrf, which are a camera's small copies of the videos beside them.
+# .lrv and .lrf are left out, because they are a camera's small copies of its real videos.
 _VIDEO_ENDING = re.compile(
     r"\.(360|3g2|3gp|3gpp2?|asf|avi|dav|divx|dv|f4v|flv|gif|h?26[45]|hevc|insv|ivf|m[124]v|m2ts?|mjpeg|mkv|mod|mov|mp4"
     r"|mpe|mpe?g|mts|mxf|nut|og[mv]|osv|qt|rm|rmvb|tod|ts|vob|webm|wmv|wtv|y4m)\Z",
     re.IGNORECASE,
 )
-# Kept by operating systems and network drives, with copies of videos inside.
+# Operating systems and network drives keep these folders, which can hold copies of videos.
 _SYSTEM_FOLDER = re.compile(
     r"__macosx|@eadir|@recycle|@recently-snapshot|@transcode|@sharebin|#recycle|#snapshot|~snapshot|\$recycle\.bin"
     r"|recycler|network trash folder|system volume information|lost\+found",
     re.IGNORECASE,
 )
 IMPORT_PAGE = 10_000
+_ODD_KEY = "a key with `//` or a control character cannot be read; rename it"
 _CONTROL = re.compile(r"[\x00-\x1f\x7f]")
 
 
@@ -48,7 +49,7 @@ class SourceFile:
 
 @dataclass
 class Listing:
-    """What one place holds."""
+    """The files found at one path or URL."""
 
     place: str
     """An absolute path, or a URL."""
@@ -59,18 +60,18 @@ class Listing:
     passed_over: set[str] = field(default_factory=set)
     """The URLs of a bucket's other objects."""
     next: str | None = None
-    """If this is only a page, the `after` of the next one."""
+    """The `after` of the next page, or None on the last."""
 
 
 async def survey(place: str | Path, settings: Settings, exclude: Sequence[str] = ()) -> Listing:
-    """A file that is named is always taken."""
+    """Lists all of a file, folder or bucket prefix. A file that is named itself is taken whatever its ending."""
     return await survey_page(str(place), settings, "", sys.maxsize, exclude)
 
 
 async def survey_page(
     place: str, settings: Settings, after: str, limit: int = 0, exclude: Sequence[str] = ()
 ) -> Listing:
-    """About `limit` of its files, whether videos or not."""
+    """Lists about `limit` files of a place, videos or not. The default is `IMPORT_PAGE`."""
     limit = limit or IMPORT_PAGE
     if is_bucket(place):
         return await _in_bucket(place, settings, exclude, after, limit)
@@ -80,7 +81,7 @@ async def survey_page(
 
 
 async def find(places: Iterable[str | Path], settings: Settings, ignored: list[str] | None = None) -> list[SourceFile]:
-    """The videos of all the places. One whose id an earlier one has gets an error."""
+    """Lists the videos of all the places. A video gets an error if an earlier video has its id."""
     listings = [await survey(place, settings) for place in dict.fromkeys(map(str, places))]
     if ignored is not None:
         ignored += [name for listing in listings for name in listing.ignored]
@@ -89,7 +90,7 @@ async def find(places: Iterable[str | Path], settings: Settings, ignored: list[s
 
 @asynccontextmanager
 async def fetched(found: SourceFile, settings: Settings) -> AsyncIterator[Path]:
-    """The video as a file on this machine."""
+    """Yields the video's path on this machine, after downloading it if it is in a bucket."""
     if found.error:
         raise found.error
     if not is_bucket(found.place):
@@ -109,13 +110,13 @@ def is_video(name: str) -> bool:
 
 
 def as_id(name: str) -> str:
-    """Bytes that are not UTF-8, and control characters, become escapes such as `\\xff`."""
+    """Makes an id of a file's name. Control characters and bytes that are not UTF-8 become escapes like `\\xff`."""
     text = name.encode(errors="surrogateescape").decode(errors="backslashreplace")
     return _CONTROL.sub(lambda found: f"\\x{ord(found[0]):02x}", text)
 
 
 def _is_passed_over(path: str, exclude: Sequence[str]) -> bool:
-    """As in .gitignore, a pattern with no slash inside matches a name at any depth."""
+    """Whether to skip a path. As in .gitignore, a pattern with no slash inside matches a name at any depth."""
     name = path.rpartition("/")[2]
     if name.startswith(".") or _SYSTEM_FOLDER.fullmatch(name):
         return True
@@ -144,7 +145,7 @@ def _on_disk(path: Path, own: Iterable[Path], exclude: Sequence[str], after: str
             if (after and (steps := name.split("/")) < start[: len(steps)]) or _is_passed_over(name, exclude):
                 continue
             if len(listing.videos) + len(listing.ignored) >= limit:
-                # In hexadecimal, since a name need not be valid Unicode.
+                # The cursor is in hexadecimal, since a name need not be valid Unicode.
                 listing.next = listing.next or os.fsencode(name).hex()
                 return
             if os.path.isdir(entry):  # noqa: PTH112 - it is false, not an error, for a loop of links
@@ -184,13 +185,12 @@ async def _in_bucket(url: str, settings: Settings, exclude: Sequence[str], after
         steps = accumulate(name.split("/"), lambda above, step: f"{above}/{step}")
         hidden = place.startswith(own) or any(_is_passed_over(step, exclude) for step in steps)
         if not hidden and is_video(name):
-            odd = (
-                InputError("a key with `//` or a control character cannot be read; rename it") if is_odd(key) else None
-            )
-            listing.videos.append(SourceFile(as_id(name), place, size, odd, etag=etag))
+            error = InputError(_ODD_KEY) if is_odd(key) else None
+            listing.videos.append(SourceFile(as_id(name), place, size, error, etag=etag))
         else:
             listing.passed_over.add(place)
-            listing.ignored += [] if hidden else [name]
+            if not hidden:
+                listing.ignored.append(name)
     if not listing.is_folder:
         try:
             size, etag = await bucket.facts(prefix)

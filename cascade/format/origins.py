@@ -9,7 +9,7 @@ from cascade.common.schema import Strict
 from cascade.results import Answer
 
 SENT = "sent:"
-"""Begins the place of an upload. The rest is digests, so a server learns no path, and tells none."""
+"""The prefix of an upload's place. The rest is digests, so a server neither learns nor reveals a path."""
 PAGE = 2000
 
 Sha256 = Annotated[str, Field(pattern=r"^[0-9a-f]{64}$")]
@@ -25,11 +25,11 @@ class Known(Answer):
     size: int
     metadata: dict[str, JsonValue]
     place: str
-    """Empty if it is unknown."""
+    """Where the file was found, or empty if that is unknown."""
     stamp: str
     """The file's modification time or the object's ETag, or empty."""
     linked: bool
-    """The gallery has no copy of its own."""
+    """True if the gallery links to the file, and has no copy of its own."""
 
 
 class KnownPage(Answer):
@@ -39,10 +39,10 @@ class KnownPage(Answer):
 
 
 class Lookup(Strict):
-    """The videos that meet all the conditions that are given."""
+    """Selects the videos that meet all the conditions that are given."""
 
     under: str | None = None
-    """A place that they came from, or from under."""
+    """The file that a video came from, or a folder above that file."""
     ids: list[str] | None = Field(None, max_length=PAGE)
     sha256: Sha256 | None = None
     after: str | None = None
@@ -56,7 +56,7 @@ class RangeLookup(Lookup):
 
 
 def as_sent(place: str) -> str:
-    """A digest for each step of the path, so that a folder's place still begins those of its files."""
+    """Replaces each step of a path with a digest, so that a folder's place is still a prefix of its files' places."""
     digest, steps = hashlib.sha256(), []
     for name in place.rstrip("/").split("/"):
         digest.update(f"{name}/".encode())

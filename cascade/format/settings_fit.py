@@ -33,7 +33,7 @@ def check_fit(generation: Generation, wanted: Recipe, *, adding: bool = False) -
         "frames.embed": stored.frames.embed == wanted.frames.embed,
         "frames.probe": stored.frames.probe == wanted.frames.probe,
         "the later stages' frames": _has_packs(stored, wanted),
-        "splitting": not adding or _splits_as_wished(stored, wanted),
+        "splitting": not adding or _splitting_fits(stored, wanted),
     }
     differences += [what for what, agrees in same.items() if not agrees]
     if differences and stored.profile != wanted.profile:
@@ -61,8 +61,8 @@ def same_recipe(stored: Recipe, wanted: Recipe) -> bool:
     return not model_differences(stored, wanted) and stored.model_copy(update={"model": wanted.model}) == wanted
 
 
-def _splits_as_wished(stored: Recipe, wanted: Recipe) -> bool:
-    """A gallery keeps its own splitting, so only a wish that is not the default can be at odds with it."""
+def _splitting_fits(stored: Recipe, wanted: Recipe) -> bool:
+    """A gallery keeps its own splitting, so only a setting that differs from the default can conflict with it."""
     return (
         wanted.splitting in (stored.splitting, Lengths())
         and bool(wanted.at_shots or not stored.at_shots)

@@ -28,7 +28,7 @@ async def gallery(deps: Dependencies, name: str) -> GalleryInfo:
 
 
 async def galleries(deps: Dependencies) -> list[GalleryInfo]:
-    """One that cannot be used says why, and does not hide the others."""
+    """Lists the galleries. A gallery that cannot be used is listed with its error, and does not hide the others."""
     found = []
     for name in await deps.record_store.galleries():
         try:
@@ -65,7 +65,7 @@ async def known(deps: Dependencies, name: str, lookup: Lookup) -> KnownPage:
 
 
 async def stored_clip(deps: Dependencies, name: str, clip_id: str) -> StoredClip:
-    """For the id of a video that was split, its first clip."""
+    """Finds a clip. The id of a video that was split stands for its first clip."""
     generation = await deps.record_store.current(name)
     record, number = await find_clip(deps.record_store, generation, clip_id)
     return StoredClip.of(generation, record, number or 0)

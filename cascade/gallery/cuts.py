@@ -1,4 +1,4 @@
-"""Hands a clip over: as a file of its own, or as a place in its original."""
+"""Cuts a clip out as a file, and describes a video's original for an editing program."""
 
 import math
 from pathlib import Path
@@ -40,12 +40,6 @@ async def original(deps: Dependencies, originals: Originals, gallery: str, video
         rate, timecode, sound = await deps.decoder.timing(scan)
     url = originals.url(generation, record)
     return Original(url=url, duration=record.duration, frame_rate=float(rate), timecode=timecode, sound=sound)
-
-
-async def link(deps: Dependencies, gallery: str, video_id: str) -> str | None:
-    generation = await deps.record_store.current(gallery)
-    record = await deps.record_store.record(generation, video_id)
-    return record.link.place if record.link else None
 
 
 def _range(start: float, end: float, duration: float, limits: Limits) -> tuple[float, float]:

@@ -1,4 +1,4 @@
-"""What an engine is made of. In one process these are the things themselves; on Ray, some are handles."""
+"""An engine's dependencies. In one process they are local objects; on Ray, some stand for other deployments."""
 
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -21,7 +21,7 @@ class Dependencies:
     decoder: Decoder
     models: ModelSource
     advised: set[str] = field(default_factory=set)
-    """The generations whose maker has been told of a better profile."""
+    """The ids of the new generations for which the advice to use a better profile has been logged."""
     _recipe: Recipe | None = None
 
     @cached_property

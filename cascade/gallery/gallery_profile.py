@@ -36,13 +36,13 @@ async def settings_for(
 
 
 def models_key(settings: Settings) -> tuple[object, ...]:
-    """Equal for two results of `settings_for` that can share their loaded models."""
+    """Returns a key that is equal for two results of `settings_for` if they can share their loaded models."""
     section = PROFILES[settings.profile].embedder.section
     return settings.profile, section and getattr(settings, section).model, settings.frames.model_dump_json()
 
 
 async def settings_for_all(settings: Settings, record_store: RecordStore) -> Settings:
-    """For a caller that runs one profile: the default gallery's, or else the one that all galleries share."""
+    """Picks one profile for a whole server: the default gallery's, or else the one that all galleries share."""
     names = await record_store.galleries()
     fitting = [await settings_for(settings, record_store, it) for it in (["default"] if "default" in names else names)]
     return fitting[0] if fitting and all(other == fitting[0] for other in fitting) else settings

@@ -61,14 +61,14 @@ class Originals:
 
     @asynccontextmanager
     async def scanned(self, generation: Generation, record: Record) -> AsyncIterator[Scan]:
-        """The original, ready to decode a part of. Where its scan was kept, no other part is read."""
+        """Yields the original's scan. If the scan was stored, only the ranges that are decoded are read."""
         if scan := await self._kept_scan(generation, record):
             yield scan
             return
         async with self.local(generation, record) as path:
             scan = await self._deps.decoder.scan(path)
             if is_worth_keeping(record.duration):
-                with suppress(StorageError):  # It only saves work the next time.
+                with suppress(StorageError):  # A stored scan only saves work the next time.
                     async with claimed(self._deps.store, generation, record):
                         await keep_scan(self._deps.store, generation, record, scan)
             yield scan
@@ -88,7 +88,7 @@ class Originals:
         store, key = await self._locate(generation, record)
         etag = record.link and record.link.etag
         if etag and isinstance(store, BucketStore) and (await store.facts(key)).etag != etag:
-            return None  # It was written again. Only its hash can tell whether it is the same.
+            return None  # The object was rewritten, and only its hash can tell whether it is the same.
 
         async def fetch(start: int, end: int) -> bytes:
             try:
@@ -100,7 +100,7 @@ class Originals:
         return await asyncio.to_thread(unpack_scan, kept.data, file)
 
     async def _playable_size(self, generation: Generation, record: Record) -> int:
-        """Makes the copy if there is none."""
+        """Returns the size of the playable copy, after making the copy if there is none."""
         store, key = self._deps.store, generation.playable_key(record)
         with suppress(NotFoundError):
             return await store.size(key)

@@ -3,4 +3,4 @@
 from collections.abc import Callable
 
 OnProgress = Callable[[int, int], None]
-"""Is told how many videos of how many are done."""
+"""A callback that is given the number of videos that are done, and the total."""

@@ -1,4 +1,4 @@
-"""What a job's own code works with: it spreads steps over the crew, keeps checkpoints and waits out faults."""
+"""What a job's code uses to run its steps on the executor, keep checkpoints and wait out outages."""
 
 import asyncio
 import logging
@@ -27,24 +27,32 @@ T = TypeVar("T")
 R = TypeVar("R")
 
 Pages = Callable[[str], AsyncIterable[tuple[str, list[T]]]]
-"""Gives the items after a key, a few at a time, each time with the key that they reach."""
+"""Yields the items after a key in small pages, each with the key at which the page ends."""
 
 _DONE = "done"
 
 
 @dataclass
+class _Page:
+    key: str
+    items: list[Any]
+    answer: Any = None
+    is_done: bool = False
+
+
+@dataclass
 class JobContext:
     state: State
-    """Whoever holds the job stores it from time to time."""
+    """The job's progress, which the process that holds the job stores from time to time."""
     deps: Dependencies
     executor: StepExecutor
     save: Callable[[], Awaitable[None]]
-    """Stores it now."""
+    """Stores `state` at once."""
     on_progress: OnProgress | None = None
 
     @classmethod
     def inline(cls, kind: JobKind, gallery: str, deps: Dependencies, on_progress: OnProgress | None = None) -> Self:
-        """For a caller that does it all itself, with nothing stored and nothing waited out."""
+        """Makes a context that runs the steps in this process, with no stored job and no waiting for outages."""
         executor = StepExecutor(
             lambda step: step.do(deps, OwnPlaces(deps.settings)), lambda: deps.settings.api.import_concurrency
         )
@@ -54,7 +62,7 @@ class JobContext:
     def gallery(self) -> str:
         return self.state.status.gallery
 
-    def turn_to(self, generation: Generation) -> None:
+    def use_generation(self, generation: Generation) -> None:
         if self.state.generation != generation.id:
             self.state.generation, self.state.mended, self.state.status.total = generation.id, Repaired(), None
             self.begin_again(*self.state.marks)
@@ -74,26 +82,25 @@ class JobContext:
         self.state.marks[stage] = _DONE
 
     def report_progress(self, done: int) -> None:
-        """Videos come and go meanwhile, so the count is kept within the total."""
+        """Records how many videos are done. Videos come and go meanwhile, so the count is capped at the total."""
         status = self.state.status
         status.succeeded = min(done, status.total or 0)
         if self.on_progress:
             self.on_progress(status.succeeded, status.total or 0)
 
     async def call(self, function: Callable[..., Awaitable[R]], *args: Any) -> R:
-        """Has the crew run a module's function, which is given its own `Dependencies` first."""
+        """Runs a module's function on the executor. It is given that process's `Dependencies`, and then `args`."""
+        step = Step(self.gallery, self.state.status.kind == "reindex", function, args)
         while True:
             try:
-                answer = await self.executor.perform(
-                    Step(self.gallery, self.state.status.kind == "reindex", function, args)
-                )
+                answer = await self.executor.perform(step)
                 self.state.status.paused = None
                 return cast(R, answer)
             except OverloadedError:
                 await asyncio.sleep(random.uniform(0.1, 0.5))
 
     async def map(self, items: AsyncIterable[T], do: Callable[[T], Coroutine[Any, Any, None]]) -> None:
-        """As many at once as the crew can take. The first failure cancels the rest."""
+        """Calls `do` on each item, as many at once as the executor can take. The first failure cancels the rest."""
         running: set[asyncio.Task[None]] = set()
 
         async def reap() -> None:
@@ -116,23 +123,25 @@ class JobContext:
     async def map_checkpointed(
         self, stage: str, pages: Pages[T], do: Callable[[list[T]], Awaitable[R]], take: Callable[[R], None]
     ) -> None:
-        """Spreads a stage, from its checkpoint on. `take` gets the answers in order, as the checkpoint passes them."""
-        state, in_order = self.state, deque[list[Any]]()
+        """Maps `do` over a stage's pages, from its checkpoint on. `take` is given the answers in the pages' order."""
+        state, in_order = self.state, deque[_Page]()
 
-        async def begun() -> AsyncIterator[list[Any]]:
+        async def begun() -> AsyncIterator[_Page]:
             async for key, items in pages(state.marks.setdefault(stage, "")):
-                in_order.append(page := [key, items])
+                in_order.append(page := _Page(key, items))
                 yield page
 
-        async def one(page: list[Any]) -> None:
-            page.append(await do(page[1]))
-            while in_order and len(in_order[0]) == 3:
-                state.marks[stage], items, answer = in_order.popleft()
-                state.handled[stage] = state.handled.get(stage, 0) + len(items)
-                take(answer)
+        async def do_page(page: _Page) -> None:
+            page.answer = await do(page.items)
+            page.is_done = True
+            while in_order and in_order[0].is_done:
+                oldest = in_order.popleft()
+                state.marks[stage] = oldest.key
+                state.handled[stage] = state.handled.get(stage, 0) + len(oldest.items)
+                take(oldest.answer)
 
         if not self.is_past(stage):
-            await self.map(begun(), one)
+            await self.map(begun(), do_page)
             self.end(stage)
 
     def names(self, folder: str, together: int) -> Pages[str]:
@@ -150,7 +159,7 @@ class JobContext:
         check_ready: Callable[[], Awaitable[None]],
         progress: Callable[[], object] = lambda: None,
     ) -> R:
-        """Waits out a full queue or an outage. What may be the call's own fault gets a few tries with no progress."""
+        """Retries while a queue is full or an outage lasts. Other transient faults get a few tries in a row."""
         retries, status = self.deps.settings.retries, self.state.status
         tries, wait, reached = 0, 0.0, progress()
         while True:
@@ -172,7 +181,7 @@ class JobContext:
             except CovrageError:
                 raise
             except Exception:
-                # Left to end the turn, a bug would be met again by every turn after it.
+                # The job fails here. If a bug only ended this run, every later run would meet it again.
                 log.exception("%s %s failed", status.kind, status.id)
                 raise CovrageError(f"the server failed; its log has {status.kind} {status.id}") from None
             wait = max(min(wait * 2, retries.longest_wait) if wait else retries.first_wait, 0.01)

@@ -60,7 +60,7 @@ class DependenciesFor(Protocol):
 
 class StepExecutor:
     def __init__(self, perform: Perform, width: Callable[[], int]) -> None:
-        """`width` is how many tasks may be in flight now. The jobs that share an executor take turns."""
+        """`width` returns how many tasks may be in flight now, among all the jobs that share this executor."""
         self._perform, self.width = perform, width
         self._free, self._size = asyncio.Semaphore(0), 0
 

@@ -14,8 +14,9 @@ KEPT_SECONDS = 30 * 24 * 3600
 
 async def expire(job_store: JobStore, now: float) -> None:
     records, limit = RecordStore(job_store.store), now - KEPT_SECONDS
-    for name in await job_store.all():
-        for state in await job_store.states([name] if began(name) < limit else []):
+    old = [name for name in await job_store.all() if began(name) < limit]
+    for name in old:
+        for state in await job_store.states([name]):
             if state.status.finished and state.status.updated.timestamp() < limit:
                 await job_store.forget(state)
     for gallery in await records.galleries():

@@ -12,13 +12,13 @@ from cascade.jobs.state import State
 from cascade.storage.store import Store, Tag, Versioned
 
 _ID = re.compile("[0-9a-f]{32}")
-# Earlier releases kept their imports under the second, and would take any job there for an import of their own.
+# Earlier releases kept their imports under `imports`, and would take any job there for an import.
 _ROOTS = ("jobs", "imports")
 
 
 class JobStore:
     def __init__(self, store: Store, queue: str = "open") -> None:
-        """Only those who share a `queue` take over each other's work."""
+        """Only processes with the same `queue` take over each other's jobs."""
         self.store, self._queue = store, queue
 
     async def create(self, state: State, request: BaseModel) -> None:
@@ -28,23 +28,23 @@ class JobStore:
         await self.store.put(f"jobs/all/{name}/state.json", _dump(state))
 
     async def latest_admissions(self) -> tuple[list[str], Tag | None]:
-        """The imports that were last let past the limit, and the version of that list."""
+        """Returns the ids of the imports that were last admitted under the limit, and the version of that list."""
         stored = await self.store.read(f"jobs/admitted/{self._queue}")
         return (stored.data.decode().split(), stored.tag) if stored else ([], None)
 
     async def admit(self, names: list[str], version: Tag | None) -> bool:
-        """Replaces that list. Returns False if another process has changed it since it was read."""
+        """Replaces the list of admitted imports. Returns False if another process has changed it since `version`."""
         return bool(await self.store.swap(f"jobs/admitted/{self._queue}", " ".join(names).encode(), version))
 
     async def unfinished(self) -> list[str]:
         return await self._names(self._queue)
 
     async def all(self) -> list[str]:
-        """The oldest first."""
+        """Returns the ids of all jobs, the oldest first."""
         return await self._names("all")
 
     async def of_gallery(self, gallery: str, count: int) -> list[State]:
-        """Its newest, and all that are unfinished, the newest first."""
+        """Returns a gallery's newest `count` jobs and all its unfinished ones, the newest first."""
         listed = [key.rpartition("/")[2] for key in await self.store.keys(f"jobs/of/{gallery}")]
         states = await self.states(sorted({*listed[-count:], *await self.unfinished()}, reverse=True))
         return [state for state in states if state.status.gallery == gallery]
@@ -68,7 +68,7 @@ class JobStore:
         raise NotFoundError(f"there is no import or other job {name!r}")
 
     async def file(self, name: str, file: str) -> bytes | None:
-        """One of those that a job has until it is finished."""
+        """Reads one of the files that a job keeps until it is finished, such as its request. None if it is absent."""
         for root in _ROOTS:
             if stored := await self.store.read(f"{root}/{self._queue}/{name}/{file}"):
                 return stored.data
@@ -80,11 +80,11 @@ class JobStore:
         return data
 
     async def keep(self, name: str, file: str, content: BaseModel) -> None:
-        """The first one written stands."""
+        """Stores one of a job's files, unless that file exists already."""
         await self.store.swap(f"jobs/{self._queue}/{name}/{file}", _dump(content), None)
 
     async def close(self, name: str) -> None:
-        """Keeps the report, and forgets the sources, whose URLs may be signed."""
+        """Deletes a finished job's request and plan, whose URLs may be signed. Its report stays."""
         for root in _ROOTS:
             await self.store.delete_folder(f"{root}/{self._queue}/{name}")
 
@@ -97,7 +97,9 @@ class JobStore:
         return sorted({name for root in _ROOTS for name in await self.store.folders(f"{root}/{folder}")})
 
     async def _read(self, name: str) -> tuple[str, Versioned] | None:
-        for root in _ROOTS if _ID.fullmatch(name) else ():
+        if not _ID.fullmatch(name):
+            return None
+        for root in _ROOTS:
             if stored := await self.store.read(key := f"{root}/all/{name}/state.json"):
                 return key, stored
         return None

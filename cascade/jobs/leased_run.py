@@ -1,4 +1,4 @@
-"""One process's turn at one job, for as long as it holds the lease."""
+"""Runs one job in this process, for as long as the process holds the job's lease."""
 
 import asyncio
 import time
@@ -21,7 +21,7 @@ _SAVE_SECONDS = 2
 
 
 class LeasedRun:
-    """Steps that were in progress when a turn ended are done again by the next."""
+    """Steps that were in progress when a run ended are done again by the next run."""
 
     _state: State
 
@@ -31,7 +31,7 @@ class LeasedRun:
         self._lease = services.settings.api.import_lease_seconds
 
     async def take(self) -> None:
-        """Returns at once if another process holds the job."""
+        """Claims the job and runs it. Returns at once if another process holds the job."""
         with self._holder.held():
             self._state = stored = await self._job_store.change(self._name, self._claim)
             if stored.owner == self._holder.token:
@@ -51,17 +51,17 @@ class LeasedRun:
         return state
 
     async def _hold(self) -> State:
-        work = asyncio.create_task(self._work())
+        running = asyncio.create_task(self._work())
         try:
-            while not (await asyncio.wait([work], timeout=min(1, self._lease / 3)))[0]:
+            while not (await asyncio.wait([running], timeout=min(1, self._lease / 3)))[0]:
                 stored = await self._save()
                 if stored.owner != self._holder.token or stored.status.state != "running":
                     break
             else:
-                work.result()
+                running.result()
         finally:
-            work.cancel()
-            await asyncio.gather(work, return_exceptions=True)
+            running.cancel()
+            await asyncio.gather(running, return_exceptions=True)
             stored = await self._save(release=True)
         return stored
 
@@ -92,8 +92,8 @@ class LeasedRun:
         state, services = self._state, self._services
         try:
             deps = await services.deps_for(state.status.gallery, reindexing=state.status.kind == "reindex")
-            work = JobContext(state, deps, services.executor, self._checkpoint)
-            await work.retrying(lambda: self._do(work), services.check_ready, lambda: sum(state.handled.values()))
+            job = JobContext(state, deps, services.executor, self._checkpoint)
+            await job.retrying(lambda: self._do(job), services.check_ready, lambda: sum(state.handled.values()))
             state.status.state = "done"
         except CovrageError as error:
             if state.status.kind == "import":
@@ -103,12 +103,12 @@ class LeasedRun:
                 state.status.errors.append(item_error("", None, error, services))
             state.fail(error)
 
-    async def _do(self, work: JobContext) -> None:
+    async def _do(self, job: JobContext) -> None:
         status, request = self._state.status, await self._job_store.request(self._name)
         if status.kind == "import":
-            await Import(work, ImportRequest.model_validate_json(request), self._services).run()
+            await Import(job, ImportRequest.model_validate_json(request), self._services).run()
         elif status.kind == "drop":
-            await drop(work, Generation.decode(request, f"the request of job {self._name}"))
+            await drop(job, Generation.decode(request, f"the request of job {self._name}"))
         else:
-            status.report = await (repair(work) if status.kind == "repair" else reindex(work))
+            status.report = await (repair(job) if status.kind == "repair" else reindex(job))
             status.failed = len(status.report.problems)

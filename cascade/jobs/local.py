@@ -1,4 +1,4 @@
-"""What imports read when no server stands between: any folder or bucket that the caller can read."""
+"""The places that an import reads without a server: any folder or bucket that the caller can read."""
 
 import socket
 from collections.abc import AsyncIterator, Sequence
@@ -36,14 +36,12 @@ class OwnPlaces:
 
 
 def absolute(place: str) -> str:
-    """An import may be resumed from another working directory."""
-    return (
-        place
-        if scheme_of(place) not in ("", "file")
-        else str(Path(place.removeprefix("file://")).expanduser().absolute())
-    )
+    """Makes a path absolute, since an import may be resumed from another working directory."""
+    if scheme_of(place) not in ("", "file"):
+        return place
+    return str(Path(place.removeprefix("file://")).expanduser().absolute())
 
 
 def own_queue(settings: Settings) -> str:
-    """A server, or another machine with the same bucket, cannot read this machine's files."""
+    """Names this machine's job queue. A server, or another machine with the same bucket, cannot read its files."""
     return f"local-{digest(socket.gethostname())}" if is_bucket(settings.store.url or "") else "local"

@@ -27,7 +27,7 @@ _CREATING_SECONDS = 30
 
 class JobManager:
     def __init__(self, settings: Settings, job_store: JobStore, places: Places, offer: Callable[[str], None]) -> None:
-        """`offer` tells a runner of a job, which it would otherwise find only at its next look."""
+        """`offer` tells a runner of a job, which the runner would otherwise find only when it next polls the store."""
         self._settings, self._job_store, self._places, self._offer = settings, job_store, places, offer
         self._records = RecordStore(job_store.store)
         self._starting = asyncio.Lock()
@@ -41,7 +41,7 @@ class JobManager:
         return state.as_import()
 
     async def start(self, kind: GalleryJobKind, gallery: str) -> JobStatus:
-        """Gives the job that is doing this already, if there is one. A dropped gallery is gone when this returns."""
+        """Starts a job, or returns the same job if it is under way. A dropped gallery is gone when this returns."""
         check_gallery(gallery)
         if kind == "drop":
             # An import would make the gallery again, with what it had left to do.
@@ -53,18 +53,18 @@ class JobManager:
         return state.as_job()
 
     async def outcome(self, name: str) -> Reindexed | Repaired | None:
-        """Waits for a job. A caller is not kept through an outage: it gets the cause, and the job stays."""
-        lease, wait, moving = self._settings.api.import_lease_seconds, 0.02, time.monotonic()
+        """Waits for a job, and returns its report. In a lasting outage this raises the cause, and the job stays."""
+        lease, wait, last_active = self._settings.api.import_lease_seconds, 0.02, time.monotonic()
         while not (state := await self._job_store.state(name)).status.finished:
-            status, still = state.status, time.monotonic() - moving
-            if status.paused and still > _PAUSE_SECONDS:
+            status, stalled = state.status, time.monotonic() - last_active
+            if status.paused and stalled > _PAUSE_SECONDS:
                 raise UnavailableError(f"{status.paused}; the {status.kind} is paused, as job {name}")
             if not state.is_held:
-                if still > lease + self._settings.service.replacement_seconds:
+                if stalled > lease + self._settings.service.replacement_seconds:
                     raise UnavailableError(f"nothing is running the {status.kind} yet; it waits as job {name}")
                 self._offer(name)
             elif not status.paused:
-                moving = time.monotonic()
+                last_active = time.monotonic()
             await asyncio.sleep(wait := min(wait * 1.2, 1))
         if state.status.state == "cancelled":
             raise ConflictError(f"the {state.status.kind} of {state.status.gallery} was cancelled")
@@ -78,7 +78,7 @@ class JobManager:
         return JobList(jobs=[JobSummary(**dict(state.as_job())) for state in states])
 
     async def job(self, gallery: str, name: str) -> JobStatus:
-        """Another gallery's job is as one that never was."""
+        """Returns a job's status. Another gallery's job is treated as if it did not exist."""
         for state in await self._job_store.states([name]):
             if state.status.gallery == gallery:
                 return state.as_job()
@@ -89,7 +89,7 @@ class JobManager:
         return (await self._cancel(name)).as_job()
 
     async def imports(self, count: int) -> list[ImportStatus]:
-        """The newest first."""
+        """Returns the newest `count` imports, the newest first."""
         names, found = (await self._job_store.all())[::-1], []
         for start in range(0, len(names), count):
             states = await self._job_store.states(names[start : start + count])
@@ -108,7 +108,7 @@ class JobManager:
         return (await self._cancel(name)).as_import()
 
     async def _create_within_limit(self, gallery: str, request: ImportRequest) -> State:
-        """Counts the imports and adds one as a single step, also against the API's other replicas."""
+        """Checks the limit on imports and creates the job in one atomic step, even across the API's replicas."""
         most, state = self._settings.api.max_imports, State.new("import", gallery)
         while True:
             latest, version = await self._job_store.latest_admissions()
@@ -143,7 +143,7 @@ class JobManager:
         return [state for state in states if not state.status.finished and gallery in (None, state.status.gallery)]
 
     async def _cancel(self, name: str) -> State:
-        """Waits a little for the process that holds the job to stop."""
+        """Cancels a job, and waits a few seconds for the process that holds it to stop."""
         state = await self._job_store.change(name, _cancelled)
         with suppress(TimeoutError):
             async with asyncio.timeout(_CANCEL_SECONDS):

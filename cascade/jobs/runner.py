@@ -1,4 +1,4 @@
-"""Takes a turn at each job that no process holds."""
+"""Runs each unfinished job that no process holds."""
 
 import asyncio
 import logging
@@ -24,8 +24,8 @@ _EXPIRY_SECONDS = 6 * 3600
 class Runner:
     def __init__(self, services: JobServices) -> None:
         self._services, self._job_store = services, services.job_store
-        self._turns: dict[str, asyncio.Task[None]] = {}
-        # Not that of the request which asks for a turn, as the turn outlives it.
+        self._runs: dict[str, asyncio.Task[None]] = {}
+        # A run outlives the request that starts it, so it must not inherit that request's context variables.
         self._context = Context()
 
     @asynccontextmanager
@@ -38,28 +38,28 @@ class Runner:
         try:
             yield
         finally:
-            await _stop(*watchers, *self._turns.values())
+            await _stop(*watchers, *self._runs.values())
 
     def take(self, name: str) -> None:
-        if name not in self._turns:
-            self._turns[name] = asyncio.create_task(self._take_turn(name), context=self._context.copy())
-            self._turns[name].add_done_callback(lambda _: self._turns.pop(name))
+        if name not in self._runs:
+            self._runs[name] = asyncio.create_task(self._run(name), context=self._context.copy())
+            self._runs[name].add_done_callback(lambda _: self._runs.pop(name))
 
     async def leave(self, name: str) -> None:
-        if name in self._turns:
-            await _stop(self._turns[name])
+        if name in self._runs:
+            await _stop(self._runs[name])
 
     async def _watch(self, resumes: Collection[JobKind]) -> None:
         while True:
             try:
-                names = [name for name in await self._job_store.unfinished() if name not in self._turns]
-                left = {
+                names = [name for name in await self._job_store.unfinished() if name not in self._runs]
+                skipped = {
                     state.status.id
                     for state in await self._job_store.states(names)
                     if not state.status.finished and (state.is_held or state.status.kind not in resumes)
                 }
                 for name in names:
-                    if name not in left:
+                    if name not in skipped:
                         self.take(name)
             except Exception as error:
                 log.warning("cannot look for unfinished jobs: %s", error)
@@ -73,7 +73,7 @@ class Runner:
                 log.warning("cannot delete old jobs and playable copies: %s", error)
             await asyncio.sleep(_EXPIRY_SECONDS)
 
-    async def _take_turn(self, name: str) -> None:
+    async def _run(self, name: str) -> None:
         try:
             try:
                 await LeasedRun(name, self._services).take()

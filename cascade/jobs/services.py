@@ -8,9 +8,6 @@ from cascade.jobs.executor import DependenciesFor, Places, StepExecutor
 from cascade.jobs.job_store import JobStore
 from cascade.settings import Settings
 
-TypeOf = Callable[[CovrageError], str]
-"""Names an error as a problem document does."""
-
 
 @dataclass(frozen=True)
 class JobServices:
@@ -20,4 +17,5 @@ class JobServices:
     deps_for: DependenciesFor
     executor: StepExecutor
     check_ready: Callable[[], Awaitable[None]]
-    type_of: TypeOf
+    type_of: Callable[[CovrageError], str]
+    """Returns the `type` that an error has in a problem document."""

@@ -44,21 +44,21 @@ class State(BaseModel):
     error_class: str = ""
     owner: str | None = None
     holder: Holder | None = None
-    """The owner's process. On its own machine, nobody waits for the lease of one that has died."""
+    """The owner's process. If it has died, others on the same machine need not wait for the lease to end."""
     lease_ends: float = 0
 
     generation: str | None = None
-    """What the checkpoints below are about."""
+    """The id of the generation that the checkpoints below refer to."""
     marks: dict[str, str] = {}
     """For each stage that has begun, the key up to which it is done."""
     handled: dict[str, int] = {}
-    """For each stage, the videos up to its mark."""
+    """For each stage, the number of videos up to its mark."""
     mended: Repaired = Repaired()
     embedded: int = 0
 
     done_below: int = 0
     done_above: set[int] = set()
-    """An import's items finish out of order."""
+    """An import's files finish out of order: all below `done_below` are done, and so are these."""
     failed_sizes: set[int] = set()
 
     @classmethod

@@ -1,4 +1,4 @@
-"""The step of a sync for one file: read it if it has changed, add it, and notice if it was moved."""
+"""The step of a sync for one file: read it if it has changed, add it, and detect whether it was moved."""
 
 import asyncio
 from collections.abc import Callable, Container
@@ -45,7 +45,7 @@ class PlannedFile:
 @dataclass(frozen=True)
 class Synced:
     outcome: str
-    """As in `Added`."""
+    """One of the outcomes of `Added`."""
     warnings: list[str] = field(default_factory=list)
     moved_from: Known | None = None
     """A video with the same content whose own file is gone. The new video has taken over its metadata."""
@@ -62,7 +62,7 @@ class FileSync:
     _locks: WeakValueDictionary[str, asyncio.Lock] = field(default_factory=WeakValueDictionary)
 
     async def sync(self, planned: PlannedFile, metadata: Metadata | None) -> Synced:
-        """Without `metadata`, the video keeps what it has, or what it had before its file was moved."""
+        """Syncs one file. Without `metadata`, the video keeps what it has, or had before its file was moved."""
         if planned.found.error:
             raise planned.found.error
         check_video_id(planned.id)
@@ -87,7 +87,7 @@ class FileSync:
         return Synced(added.outcome, added.video.warnings, moved_from)
 
     async def open(self, found: SourceFile, cleanup: AsyncExitStack) -> VideoFile:
-        """The file on this machine. A download lasts until `cleanup` closes."""
+        """Makes the file available on this machine. A download lasts until `cleanup` closes."""
         if (limit := self.destination.size_limit(found)) is not None:
             check_size(found.size, limit)
         return VideoFile.at(await cleanup.enter_async_context(self.fetch(found, limit)), limit)
@@ -102,7 +102,7 @@ class FileSync:
         return await self.destination.add(request, file)
 
     async def _before_move(self, sha256: str) -> Known | None:
-        """A video with this content whose file is gone."""
+        """Finds a video with this content whose file is gone, and which may therefore have been moved."""
         duplicates = [video async for video in all_known(self.destination, Lookup(sha256=sha256))]
         for video in sorted(duplicates, key=lambda video: video.id not in self.missing)[:_MOST_DUPLICATES]:
             if video.id in self.missing or await self.destination.is_gone(video):

@@ -105,7 +105,7 @@ class Indexing:
                     self._missing[video.id] = video
 
     def _read_metadata(self) -> Mapping[str, Metadata]:
-        """The metadata for each id."""
+        """Returns the metadata for each id, from the table or the dict in the options."""
         given, limits = self._options.metadata, self._settings.limits
         if given is None:
             return {}
@@ -166,7 +166,7 @@ class Indexing:
 
 
 def _is_whole(listing: Listing) -> bool:
-    """An empty folder does not count, because it may be the mount point of a drive that is away."""
+    """Whether this is a folder of videos that was read without errors. An empty folder may be an unmounted drive."""
     return listing.is_folder and bool(listing.videos) and not any(found.error for found in listing.videos)
 
 

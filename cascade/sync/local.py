@@ -71,7 +71,7 @@ class LocalDestination:
         return await self.writer.known(self.gallery, lookup)
 
     async def stored(self, video_id: str) -> Known | None:
-        """What the id holds now. This reads one record, where `known` asks Milvus."""
+        """Returns the video that has this id now. This reads one record, whereas `known` asks Milvus."""
         if not (record := await self._record(video_id)):
             return None
         origin = record.found_at()
@@ -131,7 +131,7 @@ class LocalDestination:
 
 
 def _link_to(found: SourceFile) -> Link | None:
-    """A web address is never stored, because it may hold a signature."""
+    """Returns None for a web address, which is never stored because it may hold a signature."""
     if scheme_of(found.place) in WEB_SCHEMES:
         return None
     if is_bucket(found.place):

@@ -36,7 +36,7 @@ def test_the_commands_use_the_server_and_index_links_the_originals(host, gallery
 
     with announced(host, api={"write_keys": [WRITE]}) as url:
         assert run("index", folder)["added"] == 3
-        assert host.call(host.engine.link, "red.mp4", gallery=gallery) == (folder / "red.mp4").as_uri()
+        assert host.call(host.engine.original, "red.mp4", gallery=gallery).url == (folder / "red.mp4").as_uri()
         (folder / "green.mp4").unlink()
         (folder / "blue.mp4").rename(folder / "sky.mp4")
         counts = run("index", folder, "--prune")
@@ -64,7 +64,7 @@ def test_no_other_caller_can_name_the_servers_files(host, gallery, clips, api):
 
 def test_what_a_killed_server_left_counts_for_nothing(tmp_path):
     settings = Settings(data_dir=tmp_path)
-    with ServerFile(settings) as notice, notice.showing("http://0.0.0.0:8000"):
+    with ServerFile(settings) as server_file, server_file.showing("http://0.0.0.0:8000"):
         assert read_server_file(settings).url == "http://127.0.0.1:8000"
         left = (tmp_path / "server.json").read_bytes()
     (tmp_path / "server.json").write_bytes(left)

@@ -139,7 +139,7 @@ def test_a_linked_folder_is_paged_through_synced_and_pruned(host, own, clips, ga
             return (status.succeeded, status.failed, status.removed), videos
 
         assert imported({"n": 1}) == ((4, 0, 0), {name: {"n": 1} for name in names})
-        assert host.call(host.engine.link, "a.mp4", gallery=gallery) == (folder / "a.mp4").as_uri()
+        assert host.call(host.engine.original, "a.mp4", gallery=gallery).url == (folder / "a.mp4").as_uri()
         # With its size and time as they were, a file is not read.
         before = (folder / "a.mp4").stat()
         (folder / "a.mp4").write_bytes(b"0" * before.st_size)

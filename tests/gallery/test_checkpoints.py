@@ -1,4 +1,4 @@
-"""A job's next turn goes on from what the last one stored."""
+"""A job's next run goes on from what the last one stored."""
 
 import asyncio
 
@@ -16,23 +16,23 @@ from tests.gallery.helpers import whole_state
 COLOURS = ("red", "green", "blue")
 
 
-class Turns:
-    """Each is one step wide, and starts from the JSON of the one before."""
+class Runs:
+    """Each run does one step at a time, and starts from the JSON state of the run before."""
 
     def __init__(self, site, kind, gallery):
         self.site, self.state, self.steps = site, State.new(kind, gallery), []
 
     async def take(self, job, stops_at=lambda name, count: False):
-        parts, self.steps = self.site.engine()._deps, []
+        deps, self.steps = self.site.engine()._deps, []
         self.state = State.model_validate_json(self.state.model_dump_json())
 
         async def perform(step):
             self.steps.append(name := next(it for it in (*step.args, step.function) if callable(it)).__name__)
             if stops_at(name, self.steps.count(name)):
                 raise ModelError("stopped")
-            return await step.do(parts, None)
+            return await step.do(deps, None)
 
-        return await job(JobContext(self.state, parts, StepExecutor(perform, lambda: 1), lambda: asyncio.sleep(0)))
+        return await job(JobContext(self.state, deps, StepExecutor(perform, lambda: 1), lambda: asyncio.sleep(0)))
 
 
 @pytest.fixture
@@ -43,22 +43,22 @@ async def gallery(site, name, clips):
 
 
 async def test_reindexing_skips_what_is_done_and_misses_no_write_behind_it(site, gallery, clips):
-    turns, writer = Turns(site, "reindex", gallery), site.engine()
+    runs, writer = Runs(site, "reindex", gallery), site.engine()
     with pytest.raises(ModelError):
-        await turns.take(reindex, lambda name, count: (name, count) == ("carry", 3))
+        await runs.take(reindex, lambda name, count: (name, count) == ("reindex_video", 3))
     with pytest.raises(ModelError):
-        await turns.take(reindex, lambda name, _: name == "sweep")
-    assert (turns.steps.count("carry"), turns.state.status.succeeded) == (1, 3)
+        await runs.take(reindex, lambda name, _: name == "sweep")
+    assert (runs.steps.count("reindex_video"), runs.state.status.succeeded) == (1, 3)
     await writer.add(clips("red"), "red", gallery=gallery, metadata={"n": 1})
     await writer.remove("blue", gallery=gallery)
-    assert (await turns.take(reindex)).finished and "compare" not in turns.steps
+    assert (await runs.take(reindex)).finished and "compare" not in runs.steps
     assert await whole_state(site, gallery) == {"red": {"n": 1}, "green": {}}
     # As if it had been killed just after the switch.
-    assert ((await turns.take(reindex)).embedded, turns.steps) == (3, [])
+    assert ((await runs.take(reindex)).embedded, runs.steps) == (3, [])
 
 
 async def test_checkpoints_are_given_up_once_another_run_has_taken_the_notes(site, gallery, clips):
-    first, second = (Turns(site, "reindex", gallery) for _ in range(2))
+    first, second = (Runs(site, "reindex", gallery) for _ in range(2))
     with pytest.raises(ModelError):
         await first.take(reindex, lambda name, _: name == "sweep")
     await site.engine().remove("blue", gallery=gallery)
@@ -69,11 +69,11 @@ async def test_checkpoints_are_given_up_once_another_run_has_taken_the_notes(sit
 
 
 async def test_repair_goes_on_unless_milvus_has_lost_the_collection_again(site, gallery):
-    turns, generation = Turns(site, "repair", gallery), await site.engine()._deps.record_store.current(gallery)
+    runs, generation = Runs(site, "repair", gallery), await site.engine()._deps.record_store.current(gallery)
     for _ in range(2):
         await Collection.of(site.gallery_service._milvus, generation.id).drop()
         with pytest.raises(ModelError):
-            await turns.take(repair, lambda name, _: name == "sweep")
-    report = await turns.take(repair)
-    assert (report.videos, report.restored, turns.steps) == (3, 3, ["sweep", "remove_strays"])
+            await runs.take(repair, lambda name, _: name == "sweep")
+    report = await runs.take(repair)
+    assert (report.videos, report.restored, runs.steps) == (3, 3, ["sweep", "remove_strays"])
     assert sorted(await whole_state(site, gallery)) == sorted(COLOURS)

@@ -1,1 +1,1 @@
-"""Changes one video of a gallery: adds, copies, relabels or removes it, or carries it into a new generation."""
+"""Changes one video of a gallery: adds, removes or re-indexes it, or updates its metadata."""

@@ -43,7 +43,7 @@ async def claimed(store: Store, generation: Generation, record: Record) -> Async
 
 
 async def _release(store: Store, ending: list[tuple[Generation, Claim]]) -> None:
-    """If the store is away, the next write tries again, since no other process ends a living writer's claim."""
+    """Releases claims. After an outage the next write tries again, as only this process may end its own claims."""
     waiting = _to_release.pop(store, []) + ending
     try:
         while waiting:
@@ -83,7 +83,7 @@ async def keep_scan(store: Store, generation: Generation, record: Record, scan: 
 
 
 def _probing(recipe: Recipe, seconds: float) -> Probing:
-    """Only a picture that stands still makes a clip this long. Hours of it need no more probes than seconds do."""
+    """Thins out the probes of a very long clip. Only a still picture makes one, and hours of that need few probes."""
     lengths, probing = recipe.splitting, recipe.frames.probe
     if lengths.keeps_whole(seconds) or seconds <= 2 * lengths.clip_seconds:
         return probing
@@ -93,7 +93,7 @@ def _probing(recipe: Recipe, seconds: float) -> Probing:
 async def write_clips(
     deps: Dependencies, generation: Generation, record: Record, sample_of: Callable[[int], Awaitable[Sample]]
 ) -> tuple[Record, Vector]:
-    """The record, with any warnings that decoding gave, and its vectors."""
+    """Embeds and stores every clip. Returns the record, with any warnings from decoding, and its vectors."""
     warnings = dict.fromkeys(record.warnings)
 
     async def write(number: int) -> Embedding:

@@ -18,7 +18,7 @@ from cascade.format.settings_fit import check_fit
 from cascade.gallery.dependencies import Dependencies
 from cascade.gallery.service.commits import Commit
 from cascade.gallery.writing.clip_writing import claimed, clips_of, recording_date, write_from_file
-from cascade.gallery.writing.duplicates import TwinLostError, copy_twin, find_twin
+from cascade.gallery.writing.duplicates import DuplicateLostError, copy_duplicate, find_duplicate
 from cascade.models.local import LocalModels
 from cascade.records import Added
 from cascade.settings import fell_back_on_lite
@@ -39,12 +39,12 @@ class AddRequest:
     link: Link | None
     """None to copy the file into the store."""
     metadata: dict[str, JsonValue] | None
-    """None keeps what the id has."""
+    """None keeps the metadata that is stored under the id."""
     replace: bool
     origin: Origin | None = None
     """Where a copy came from."""
     scan_again: bool = False
-    """Look for a recording date that the record lacks."""
+    """Whether to scan the file again for a recording date that the record lacks."""
 
     def required_file(self) -> VideoFile:
         if self.file is None:
@@ -53,18 +53,18 @@ class AddRequest:
 
 
 def size_limit(limits: Limits, link: Link | None) -> SizeLimit:
-    lies_here = link is not None and not is_bucket(link.place)
-    return limits.size("linked_bytes" if lies_here else "video_bytes")
+    is_local_link = link is not None and not is_bucket(link.place)
+    return limits.size("linked_bytes" if is_local_link else "video_bytes")
 
 
-async def add(deps: Dependencies, addition: AddRequest) -> Added:
-    check_gallery(addition.gallery)
-    check_video_id(addition.video)
-    check_metadata({} if addition.metadata is None else addition.metadata, deps.settings.limits)
+async def add(deps: Dependencies, request: AddRequest) -> Added:
+    check_gallery(request.gallery)
+    check_video_id(request.video)
+    check_metadata({} if request.metadata is None else request.metadata, deps.settings.limits)
     # A write that a re-indexing overtakes is done again in the new generation.
     with suppress(SupersededError):
-        return await _add(deps, addition)
-    return await _add(deps, addition)
+        return await _add(deps, request)
+    return await _add(deps, request)
 
 
 async def remove(deps: Dependencies, gallery: str, video: str) -> None:
@@ -82,30 +82,30 @@ async def remove(deps: Dependencies, gallery: str, video: str) -> None:
                 raise
 
 
-async def _add(deps: Dependencies, addition: AddRequest) -> Added:
-    while not (added := await _attempt(deps, addition)):
+async def _add(deps: Dependencies, request: AddRequest) -> Added:
+    while not (added := await _attempt(deps, request)):
         pass
     return added
 
 
-async def _attempt(deps: Dependencies, addition: AddRequest) -> Added | None:
-    """None if another writer changed the id in a way that calls for a new start."""
+async def _attempt(deps: Dependencies, request: AddRequest) -> Added | None:
+    """Tries to add the video. Returns None if another writer changed the id, so that the attempt must be repeated."""
     generation, entry = None, Entry(None, None)
     with suppress(NotFoundError):
-        generation = await deps.record_store.current_shared(addition.gallery)
+        generation = await deps.record_store.current_shared(request.gallery)
     if generation:
         check_fit(generation, await deps.recipe(), adding=True)
-        entry = await deps.record_store.entry(generation, addition.video)
-        if _holds_the_same(entry, addition):
-            return await _update(deps, generation, entry, addition)
-        if twin := await find_twin(deps, generation, addition.sha256):
-            with suppress(TwinLostError):
-                return await _write_like(deps, generation, entry, addition, twin)
+        entry = await deps.record_store.entry(generation, request.video)
+        if _holds_the_same(entry, request):
+            return await _update(deps, generation, entry, request)
+        if duplicate := await find_duplicate(deps, generation, request.sha256):
+            with suppress(DuplicateLostError):
+                return await _write_duplicate(deps, generation, entry, request, duplicate)
     # A gallery is made only once there is a good file for it.
-    scan = await _scan(deps, addition.required_file())
-    generation = generation or await _create(deps, addition.gallery)
+    scan = await _scan(deps, request.required_file())
+    generation = generation or await _create(deps, request.gallery)
     check_fit(generation, await deps.recipe(), adding=True)
-    return await _write(deps, generation, entry, addition, scan)
+    return await _write(deps, generation, entry, request, scan)
 
 
 async def _create(deps: Dependencies, gallery: str) -> Generation:
@@ -117,7 +117,8 @@ async def _create(deps: Dependencies, gallery: str) -> Generation:
         log.warning(
             "The new gallery %s has the lite profile, as none was named. The cpu profile finds the right clip far more "
             "often: `covrage reindex --gallery %s --profile cpu`",
-            *(gallery, gallery),
+            gallery,
+            gallery,
         )
     return generation
 
@@ -127,21 +128,21 @@ async def _scan(deps: Dependencies, file: VideoFile) -> Scan:
     return await deps.decoder.scan(file.path, max_seconds=limits.video_seconds, max_pixels=limits.frame_pixels)
 
 
-def _holds_the_same(entry: Entry, addition: AddRequest) -> bool:
-    if entry.record and entry.record.sha256 != addition.sha256 and not addition.replace:
+def _holds_the_same(entry: Entry, request: AddRequest) -> bool:
+    if entry.record and entry.record.sha256 != request.sha256 and not request.replace:
         raise IdTakenError(
-            f"the id {addition.video!r} holds other content; pass --replace (replace=true) to overwrite it"
+            f"the id {request.video!r} holds other content; pass --replace (replace=true) to overwrite it"
         )
-    return entry.record is not None and entry.record.sha256 == addition.sha256
+    return entry.record is not None and entry.record.sha256 == request.sha256
 
 
 async def _write(
-    deps: Dependencies, generation: Generation, entry: Entry, addition: AddRequest, scan: Scan
+    deps: Dependencies, generation: Generation, entry: Entry, request: AddRequest, scan: Scan
 ) -> Added | None:
-    file = addition.required_file()
+    file = request.required_file()
     record = Record(
-        **_own_fields(addition),
-        sha256=addition.sha256,
+        **_own_fields(request),
+        sha256=request.sha256,
         size=file.size,
         duration=scan.duration,
         width=scan.width,
@@ -154,71 +155,71 @@ async def _write(
     )
     async with claimed(deps.store, generation, record) as claim:
         record, vectors = await write_from_file(deps, generation, record, scan)
-        if addition.link is None:
+        if request.link is None:
             await deps.store.put(generation.original_key(record), file.path)
-        return await _commit(deps, generation, addition, Commit(record, entry, claim, vectors))
+        return await _commit(deps, generation, request, Commit(record, entry, claim, vectors))
 
 
-async def _write_like(
-    deps: Dependencies, generation: Generation, entry: Entry, addition: AddRequest, twin: Record
+async def _write_duplicate(
+    deps: Dependencies, generation: Generation, entry: Entry, request: AddRequest, duplicate: Record
 ) -> Added | None:
     """Takes the frames and vectors of a video with the same bytes, so nothing is decoded or embedded."""
-    record = twin.model_copy(update=_own_fields(addition))
-    borrows = addition.link is None and addition.file is None and twin.link is None
-    upload = addition.required_file() if addition.link is None and not borrows else None
+    record = duplicate.model_copy(update=_own_fields(request))
+    copies_original = request.link is None and request.file is None and duplicate.link is None
+    upload = request.required_file() if request.link is None and not copies_original else None
     async with claimed(deps.store, generation, record) as claim:
-        vectors = await copy_twin(deps, generation, twin, record, with_original=borrows)
+        vectors = await copy_duplicate(deps, generation, duplicate, record, with_original=copies_original)
         if upload:
             await deps.store.put(generation.original_key(record), upload.path)
-        return await _commit(deps, generation, addition, Commit(record, entry, claim, vectors))
+        return await _commit(deps, generation, request, Commit(record, entry, claim, vectors))
 
 
-def _own_fields(addition: AddRequest) -> dict[str, Any]:
-    """What does not follow from the content."""
+def _own_fields(request: AddRequest) -> dict[str, Any]:
+    """Returns the fields of a new record that do not depend on the video's content."""
     tokens = {"content": new_token(), "revision": new_token()}
-    places = {"link": addition.link, "origin": None if addition.link else addition.origin}
-    return {"id": addition.video, "added": datetime.now(UTC), "metadata": {}, **tokens, **places}
+    places = {"link": request.link, "origin": None if request.link else request.origin}
+    return {"id": request.video, "added": datetime.now(UTC), "metadata": {}, **tokens, **places}
 
 
-async def _commit(deps: Dependencies, generation: Generation, addition: AddRequest, commit: Commit) -> Added | None:
-    if addition.file:
-        addition.file.check_unchanged()
+async def _commit(deps: Dependencies, generation: Generation, request: AddRequest, commit: Commit) -> Added | None:
+    if request.file:
+        request.file.check_unchanged()
     entry = commit.previous
-    while not _holds_the_same(entry, addition):
-        record = commit.record.model_copy(update={"metadata": _metadata(entry, addition)})
+    while not _holds_the_same(entry, request):
+        record = commit.record.model_copy(update={"metadata": _metadata(entry, request)})
         if await deps.gallery_service.commit(generation, replace(commit, record=record, previous=entry)):
             if entry.record is None:
                 commit.claim.let_go()
             return Added(outcome="replaced" if entry.record else "added", video=record.info())
-        entry = await deps.record_store.entry(generation, addition.video)
+        entry = await deps.record_store.entry(generation, request.video)
     return None
 
 
-async def _update(deps: Dependencies, generation: Generation, entry: Entry, addition: AddRequest) -> Added | None:
-    """The same content again: at most its metadata and its place change, and no model is called."""
+async def _update(deps: Dependencies, generation: Generation, entry: Entry, request: AddRequest) -> Added | None:
+    """Handles content that the id holds already. Only its metadata and place can change, and no model is called."""
     assert entry.record is not None
-    stored, metadata = entry.record, _metadata(entry, addition)
-    # As text, since Python takes true for 1.
-    relabelled = as_text(metadata, sort_keys=True) != as_text(stored.metadata, sort_keys=True)
+    stored, metadata = entry.record, _metadata(entry, request)
+    # The two are compared as JSON text, since in Python `True == 1`.
+    metadata_changed = as_text(metadata, sort_keys=True) != as_text(stored.metadata, sort_keys=True)
     # A copy in the store is never given up for a link.
-    link = stored.link and addition.link
-    changes: dict[str, Any] = {"link": link, "origin": None if link else addition.origin or stored.origin}
-    if addition.scan_again and not stored.recorded:
-        changes["recorded"] = recording_date(await _scan(deps, addition.required_file()))
-    if not relabelled and stored.model_copy(update=changes).encode() == stored.encode():
+    link = stored.link and request.link
+    changes: dict[str, Any] = {"link": link, "origin": None if link else request.origin or stored.origin}
+    if request.scan_again and not stored.recorded:
+        changes["recorded"] = recording_date(await _scan(deps, request.required_file()))
+    if not metadata_changed and stored.model_copy(update=changes).encode() == stored.encode():
         await deps.gallery_service.confirm(generation, stored.id, stored.revision)
         return Added(outcome="unchanged", video=stored.info())
     record = stored.model_copy(update={"revision": new_token(), "metadata": metadata, **changes})
-    upload = addition.required_file() if stored.link and not link else None
+    upload = request.required_file() if stored.link and not link else None
     async with claimed(deps.store, generation, record) as claim:
         if upload:
             await deps.store.put(generation.original_key(record), upload.path)
         if not await deps.gallery_service.commit(generation, Commit(record, entry, claim)):
             return None
-    return Added(outcome="updated" if relabelled or upload else "unchanged", video=record.info())
+    return Added(outcome="updated" if metadata_changed or upload else "unchanged", video=record.info())
 
 
-def _metadata(entry: Entry, addition: AddRequest) -> dict[str, JsonValue]:
-    if addition.metadata is not None:
-        return addition.metadata
+def _metadata(entry: Entry, request: AddRequest) -> dict[str, JsonValue]:
+    if request.metadata is not None:
+        return request.metadata
     return entry.record.metadata if entry.record else {}

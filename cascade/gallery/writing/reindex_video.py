@@ -1,4 +1,4 @@
-"""Carries one video over from a gallery's generation into the one that re-indexing is building."""
+"""Re-indexes one video, from a gallery's current generation into the generation that is being built."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -23,20 +23,20 @@ _FROM_FRAMES = "re-indexed from its stored frames, since the original was missin
 
 
 @dataclass(frozen=True)
-class Carried:
+class ReindexedVideo:
     video: str | None
-    """None if neither generation has it."""
+    """The video's id, or None if neither generation has the video."""
     embedded: int
     problem: Problem | None
 
 
-async def carry(deps: Dependencies, old: Generation, new: Generation, video_digest: str) -> Carried:
-    carrier, problem = _Carrier(deps, old, new), None
+async def reindex_video(deps: Dependencies, old: Generation, new: Generation, video_digest: str) -> ReindexedVideo:
+    reindexer, problem = _VideoReindexer(deps, old, new), None
     try:
-        await carrier.carry(video_digest)
+        await reindexer.run(video_digest)
     except (InputError, NotFoundError, DamageError) as error:
-        problem = Problem(id=carrier.video or old.record_key_of(video_digest), error=escaped(str(error)))
-    return Carried(carrier.video, carrier.embedded, problem)
+        problem = Problem(id=reindexer.video or old.record_key_of(video_digest), error=escaped(str(error)))
+    return ReindexedVideo(reindexer.video, reindexer.embedded, problem)
 
 
 async def removed_since(deps: Dependencies, old: Generation, digests: list[str]) -> list[str]:
@@ -47,7 +47,7 @@ async def removed_since(deps: Dependencies, old: Generation, digests: list[str])
 async def change_manifest(
     deps: Dependencies, new: Generation, change: Callable[[Manifest], dict[str, object]]
 ) -> Manifest:
-    """Only while `new` is being built. Another run may have finished, after which it is the writers'."""
+    """Changes the manifest, or raises if `new` is no longer being built, as when another run has finished it."""
 
     def if_still_ours(manifest: Manifest) -> dict[str, object]:
         if manifest.next != new:
@@ -57,18 +57,18 @@ async def change_manifest(
     return await deps.record_store.change_manifest(new.gallery, if_still_ours)
 
 
-class _Carrier:
+class _VideoReindexer:
     def __init__(self, deps: Dependencies, old: Generation, new: Generation) -> None:
         self._deps, self._originals, self._old, self._new = deps, Originals(deps), old, new
         self._check_still_building = partial(change_manifest, deps, new, lambda _: {})
         self.video: str | None = None
         self.embedded = 0
 
-    async def carry(self, video_digest: str) -> None:
-        """Makes the new generation hold what the old one does, also if that is nothing."""
+    async def run(self, video_digest: str) -> None:
+        """Makes the new generation agree with the old about this video, which may mean deleting it."""
         old_key, new_key = (it.record_key_of(video_digest) for it in (self._old, self._new))
         while True:
-            # In this order, so that another run's newer copy is never overwritten.
+            # The new record is read before the old, so that another run's newer copy is never overwritten.
             entry = await self._deps.record_store.entry_at(new_key)
             old = (await self._deps.record_store.entry_at(old_key)).record
             if not (either := old or entry.record):
@@ -85,7 +85,7 @@ class _Carrier:
         if (made := entry.record) and made.sha256 == old.sha256 and (made.link is None) == (old.link is None):
             kept = {name: getattr(made, name) for name in ("content", "clips", "warnings", "recorded")}
             return made.revision == old.revision or await self._store(old.model_copy(update=kept), entry)
-        # While a service is being updated, this replica may have another embedder than the one that began.
+        # During an update of the service, this replica may have another embedder than the job began with.
         check_fit(self._new, await self._deps.recipe(), adding=False)
         record = old.model_copy(update={"content": new_token()})
         async with claimed(self._deps.store, self._new, record):
@@ -112,7 +112,7 @@ class _Carrier:
         return await write_clips(deps, self._new, record, lambda number: self._stored_sample(old, number))
 
     def _may_keep_clips(self, old: Record) -> bool:
-        """Shots cannot be found without the original, and the clips that it has are better than none."""
+        """Whether the old clips will do when the original is missing, so that shots cannot be detected again."""
         lengths = self._new.recipe.splitting
         return lengths == self._old.recipe.splitting or split(old.duration, lengths) == old.clips
 

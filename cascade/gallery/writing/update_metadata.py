@@ -15,7 +15,7 @@ from cascade.gallery.writing.clip_writing import claimed
 from cascade.records import VideoInfo
 
 
-async def relabel(deps: Dependencies, gallery: str, video: str, patch: dict[str, JsonValue] | None) -> VideoInfo:
+async def update(deps: Dependencies, gallery: str, video: str, patch: dict[str, JsonValue] | None) -> VideoInfo:
     check_video_id(video)
     if not isinstance(patch, dict | None):
         raise InputError("metadata must be a JSON object")
@@ -23,16 +23,16 @@ async def relabel(deps: Dependencies, gallery: str, video: str, patch: dict[str,
     facets(patch or {})
     # A write that a re-indexing overtakes is done again in the new generation.
     with suppress(SupersededError):
-        return await _relabel(deps, gallery, video, patch)
-    return await _relabel(deps, gallery, video, patch)
+        return await _update(deps, gallery, video, patch)
+    return await _update(deps, gallery, video, patch)
 
 
-async def _relabel(deps: Dependencies, gallery: str, video: str, patch: dict[str, JsonValue] | None) -> VideoInfo:
-    """If another writer comes between the read and the write, the patch is applied to what that one wrote."""
+async def _update(deps: Dependencies, gallery: str, video: str, patch: dict[str, JsonValue] | None) -> VideoInfo:
+    """Applies the patch. If another writer comes between the read and the write, it is applied to the new record."""
     generation = await deps.record_store.current(gallery)
     while stored := (entry := await deps.record_store.entry(generation, video)).record:
         metadata = {} if patch is None else _merged(stored.metadata, patch)
-        # As text, since Python takes true for 1.
+        # The two are compared as JSON text, since in Python `True == 1`.
         if as_text(metadata, sort_keys=True) == as_text(stored.metadata, sort_keys=True):
             await deps.gallery_service.confirm(generation, video, stored.revision)
             return stored.info()
@@ -45,7 +45,7 @@ async def _relabel(deps: Dependencies, gallery: str, video: str, patch: dict[str
 
 
 def _merged(stored: Any, patch: Any) -> Any:
-    """A JSON merge patch, as RFC 7396 has it."""
+    """Applies a JSON merge patch (RFC 7396)."""
     if not isinstance(patch, dict):
         return patch
     merged = dict(stored) if isinstance(stored, dict) else {}

@@ -11,29 +11,29 @@ from cascade.storage.store import count_names
 _TOGETHER = 250
 
 
-async def drop(work: JobContext, generation: Generation) -> None:
-    await trash.throw_away(work.deps.record_store, generation)
-    if work.state.status.total is None:
-        work.state.status.total = await count_names(work.deps.store, f"{generation.folder}/videos")
-    await empty_trash(work, shown=generation.id)
-    work.report_progress(work.state.status.total)
+async def drop(job: JobContext, generation: Generation) -> None:
+    await trash.throw_away(job.deps.record_store, generation)
+    if job.state.status.total is None:
+        job.state.status.total = await count_names(job.deps.store, f"{generation.folder}/videos")
+    await empty_trash(job, shown=generation.id)
+    job.report_progress(job.state.status.total)
 
 
-async def empty_trash(work: JobContext, shown: str | None = None) -> int:
-    """Counts the generations that it deletes. `shown` is the one whose videos are the job's progress."""
+async def empty_trash(job: JobContext, shown: str | None = None) -> int:
+    """Deletes the gallery's trashed generations, and returns how many. Progress counts the videos of `shown`."""
 
     def report_progress(_: None) -> None:
         if shown:
-            work.report_progress(work.state.handled.get(f"{shown}/content", 0))
+            job.report_progress(job.state.handled.get(f"{shown}/content", 0))
 
-    due = [names for names in await trash.due(work.deps.record_store) if names[0] == work.gallery]
+    due = [names for names in await trash.due(job.deps.record_store) if names[0] == job.gallery]
     for gallery, generation in due:
-        await work.deps.gallery_service.drop_index(generation)
+        await job.deps.gallery_service.drop_index(generation)
         for name in ("content", "videos"):
             folder = f"{generation_folder(gallery, generation)}/{name}"
-            delete = partial(work.call, _delete, folder)
-            await work.map_checkpointed(f"{generation}/{name}", work.names(folder, _TOGETHER), delete, report_progress)
-        await trash.delete_files(work.deps.store, gallery, generation)
+            delete = partial(job.call, _delete, folder)
+            await job.map_checkpointed(f"{generation}/{name}", job.names(folder, _TOGETHER), delete, report_progress)
+        await trash.delete_files(job.deps.store, gallery, generation)
     return len(due)
 
 

@@ -39,7 +39,7 @@ class Cursor(BaseModel):
     after: str = ""
     has_videos: bool = False
     prefix: str = ""
-    """What went before the paths in the ids of the folder's page before."""
+    """The prefix that the ids got on the previous page of this folder."""
 
 
 class PlanPage(BaseModel):
@@ -49,7 +49,7 @@ class PlanPage(BaseModel):
     notes: list[str] = []
     next: Cursor | None = None
     errors: list[ItemError] = []
-    """Only in the plan of an earlier release, which is one page."""
+    """Only the plan of an earlier release, which is one page, lists its errors here."""
 
 
 def sources_of(request: ImportRequest) -> list[ImportSource]:
@@ -57,10 +57,8 @@ def sources_of(request: ImportRequest) -> list[ImportSource]:
 
 
 def item_error(place: str, video_id: str | None, error: CovrageError, services: JobServices) -> ItemError:
-    kind = services.type_of(error)
-    return ItemError(
-        url=escaped(shown(place)), id=video_id and escaped(video_id), type=kind, detail=escaped(str(error))
-    )
+    url, detail = escaped(shown(place)), escaped(str(error))
+    return ItemError(url=url, id=video_id and escaped(video_id), type=services.type_of(error), detail=detail)
 
 
 class Planner:
@@ -69,9 +67,8 @@ class Planner:
         self._sources, self._exclude = sources_of(request), request.exclude
         self._destination = LocalDestination.of(job.deps, job.gallery, copies=not request.link)
         self._notes: list[str] = []
-        self._ids = IdAssigner(
-            FileSync(self._destination, services.places.fetched, request.replace), self._notes.append
-        )
+        files = FileSync(self._destination, services.places.fetched, request.replace)
+        self._ids = IdAssigner(files, self._notes.append)
         # The ids within one source differ anyway, so a single source needs no memory of them.
         self._most_taken = services.settings.api.import_items if len(self._sources) > 1 else 0
 
@@ -109,7 +106,7 @@ class Planner:
         return Cursor(source=at.source + 1)
 
     async def _named(self, at: Cursor) -> tuple[Listing, list[SourceFile], str]:
-        """The listing at the cursor, its files with their videos' ids, and the prefix that the new files got."""
+        """Returns the listing at the cursor, its files with their ids, and the prefix that the new files got."""
         source = self._sources[at.source]
         listing = await self._services.places.find(source.url, at.after, self._exclude)
         if not listing.is_folder or not listing.videos:

@@ -53,9 +53,9 @@ class Import:
     def __init__(self, job: JobContext, request: ImportRequest, services: JobServices) -> None:
         self._job, self._state, self._services, self._request = job, job.state, services, request
         self._name, self._sources = job.state.status.id, sources_of(request)
-        # For each page with work left, its number and that of its first file. None follows the last page.
+        # Holds the number of each page with work left, and the number of its first file. None ends the queue.
         self._planned: asyncio.Queue[tuple[int, int] | None] = asyncio.Queue()
-        # These two go by the index of the source.
+        # Both hold indexes into the request's sources.
         self._folders: dict[int, str] = {}
         self._incomplete: set[int] = set()
         self._model_failures = ModelFailures()
@@ -157,7 +157,7 @@ class Import:
 
 
 async def _remove_gone(deps: Dependencies, gallery: str, videos: list[Known], failed_sizes: Set[int]) -> int:
-    """An import keeps no whole listing to compare with, so it looks for each video's file."""
+    """Prunes the videos whose files are gone. An import keeps no whole listing, so each file is looked up."""
     destination = LocalDestination.of(deps, gallery, copies=False)
     gone = await each(destination.is_gone, videos, 8)
     return await prune(destination, compress(videos, gone), failed_sizes)

@@ -1,4 +1,4 @@
-"""Builds a gallery anew with the settings in use, beside the old one, which serves until the last step."""
+"""Builds a new generation of a gallery with the settings in use. The old generation serves until the switch."""
 
 import logging
 import time
@@ -15,7 +15,7 @@ from cascade.format.layout import Generation, Manifest, Recipe, digest, new_toke
 from cascade.format.settings_fit import same_recipe
 from cascade.gallery.dependencies import Dependencies
 from cascade.gallery.service import trash
-from cascade.gallery.writing.reindex_video import carry, change_manifest, removed_since
+from cascade.gallery.writing.reindex_video import change_manifest, reindex_video, removed_since
 from cascade.jobs.context import JobContext
 from cascade.jobs.kinds.dropping import empty_trash
 from cascade.jobs.kinds.repairing import mend
@@ -27,24 +27,24 @@ from cascade.storage.store import PAGE, count_names, name_pages
 log = logging.getLogger(__name__)
 
 _PASSES = 10
-# After this many tries at a switch that writes got in the way of, new writes are made to wait.
-_POLITE_TRIES = 3
-_CARRIED_TOGETHER = 32
+# After writes have prevented the switch this many times, new writes are made to wait.
+_TRIES_WITHOUT_PAUSE = 3
+_CATCH_UP_BATCH = 32
 
 
-class _HopelessError(Exception):
+class _TooManyFailuresError(Exception):
     """So many videos have failed that no more are tried."""
 
 
-async def reindex(work: JobContext) -> Reindexed:
-    deps, state = work.deps, work.state
-    manifest, problems = await deps.record_store.manifest(work.gallery), []
+async def reindex(job: JobContext) -> Reindexed:
+    deps, state = job.deps, job.state
+    manifest, problems = await deps.record_store.manifest(job.gallery), []
     recipe = await _recipe(deps, manifest)
-    # The turn before this one may have come as far as the switch.
+    # An earlier run of this job may have made the switch already.
     if manifest.current.id != state.generation or not same_recipe(manifest.current.recipe, recipe):
-        problems = await _Run(work, *await _begin(deps, manifest, recipe)).until_switched()
-    await empty_trash(work)
-    videos = await count_names(deps.store, f"{(await deps.record_store.current(work.gallery)).folder}/videos")
+        problems = await _Run(job, *await _begin(deps, manifest, recipe)).until_switched()
+    await empty_trash(job)
+    videos = await count_names(deps.store, f"{(await deps.record_store.current(job.gallery)).folder}/videos")
     return Reindexed(finished=not problems, videos=videos, embedded=state.embedded, problems=problems)
 
 
@@ -56,14 +56,14 @@ async def _recipe(deps: Dependencies, before: Manifest) -> Recipe:
             kept = before.next.recipe
         at_shots = kept.splitting.has_usual_windows if kept.at_shots is None else kept.at_shots
         recipe = recipe.model_copy(update={"splitting": kept.splitting, "at_shots": at_shots})
-        # Another profile brings its own way with short videos.
+        # Whether short videos are split is kept only within a profile, as each profile has its own default.
         if kept.profile == recipe.profile:
             recipe = recipe.model_copy(update={"short_videos": kept.short_videos})
     return recipe
 
 
 async def _begin(deps: Dependencies, before: Manifest, recipe: Recipe) -> tuple[Generation, Generation]:
-    """Goes on with an unfinished generation if it has the same recipe."""
+    """Returns the old and the new generation. An unfinished generation is resumed if it has the same recipe."""
     gallery = before.current.gallery
     if before.next and same_recipe(before.next.recipe, recipe):
         return before.current, before.next
@@ -84,71 +84,71 @@ async def _begin(deps: Dependencies, before: Manifest, recipe: Recipe) -> tuple[
 
 
 class _Run:
-    def __init__(self, work: JobContext, old: Generation, new: Generation) -> None:
-        self._work, self._state, self._deps, self._old, self._new = work, work.state, work.deps, old, new
+    def __init__(self, job: JobContext, old: Generation, new: Generation) -> None:
+        self._job, self._state, self._deps, self._old, self._new = job, job.state, job.deps, old, new
         self._problems: dict[str, Problem] = {}
 
     async def until_switched(self) -> list[Problem]:
-        """The videos that kept it from that, if any."""
-        self._work.turn_to(self._new)
-        await empty_trash(self._work)
+        """Builds the new generation and switches to it. Returns the problems that prevented the switch, if any."""
+        self._job.use_generation(self._new)
+        await empty_trash(self._job)
         for _ in range(_PASSES):
-            with suppress(_HopelessError):
+            with suppress(_TooManyFailuresError):
                 await self._start_pass()
-                await self._carry_all()
-                if not self._problems and (damaged := (await mend(self._work, self._new)).problems):
+                await self._reindex_all()
+                if not self._problems and (damaged := (await mend(self._job, self._new)).problems):
                     return damaged
                 if not self._problems and await self._switch():
                     return []
             if self._problems:
                 return [*self._problems.values()]
-        raise ConflictError(f"an older covrage keeps writing to {self._work.gallery}; stop it, and run reindex again")
+        raise ConflictError(f"an older covrage keeps writing to {self._job.gallery}; stop it, and run reindex again")
 
     async def _start_pass(self) -> None:
-        """The checkpoints hold only if no video has failed, and the notes still tell of every change since."""
-        store, key, job = self._deps.store, f"{self._old.folder}/reindexer", self._state.status.id.encode()
+        """Discards the checkpoints if a video has failed, or if the writers' notes may lack a change made since."""
+        store, key, job_id = self._deps.store, f"{self._old.folder}/reindexer", self._state.status.id.encode()
         last, manifest = await store.read(key), await self._change_manifest(lambda _: {})
-        if not last or last.data != job or manifest.switch_token is None or self._state.status.failed:
-            self._work.begin_again(*self._state.marks)
+        if not last or last.data != job_id or manifest.switch_token is None or self._state.status.failed:
+            self._job.begin_again(*self._state.marks)
             self._state.mended, self._state.status.failed = Repaired(), 0
-            # A kill before the next checkpoint must not bring the old ones back.
-            await self._work.save()
-            await store.put(key, job)
+            # A kill before the next checkpoint must not bring the discarded checkpoints back.
+            await self._job.save()
+            await store.put(key, job_id)
         await self._change_manifest(lambda _: {"switch_token": NOTED})
 
-    async def _carry_all(self) -> None:
-        work, old, new = self._work, f"{self._old.folder}/videos", f"{self._new.folder}/videos"
+    async def _reindex_all(self) -> None:
+        job, old, new = self._job, f"{self._old.folder}/videos", f"{self._new.folder}/videos"
 
         def report_progress(_: object = None) -> None:
-            work.report_progress(self._state.handled.get("carry", 0))
+            job.report_progress(self._state.handled.get("carry", 0))
 
         async def forget(names: list[str]) -> None:
-            await self._carry_these(await work.call(removed_since, self._old, list(map(_digest_in, names))))
+            await self._reindex_these(await job.call(removed_since, self._old, list(map(_digest_in, names))))
 
         if self._state.status.total is None:
             self._state.status.total = await count_names(self._deps.store, old)
         report_progress()
-        # First, for what an interrupted run had carried over and has since been removed.
-        await work.map_checkpointed("forget", work.names(new, PAGE), forget, report_progress)
-        await work.map_checkpointed(
-            "carry", work.names(old, 1), lambda names: self._carry(_digest_in(names[0])), report_progress
+        # First, delete the videos that an interrupted run had re-indexed and that have since been removed.
+        await job.map_checkpointed("forget", job.names(new, PAGE), forget, report_progress)
+        await job.map_checkpointed(
+            "carry", job.names(old, 1), lambda names: self._reindex_one(_digest_in(names[0])), report_progress
         )
-        work.report_progress(self._state.status.total)
-        if not work.is_past("notes"):
-            # A video that was removed meanwhile is no problem. Once Milvus is being filled, the notes are the switch's.
+        job.report_progress(self._state.status.total)
+        if not job.is_past("notes"):
+            # This clears the problems of videos that were removed meanwhile. Later notes are left to the switch.
             await self._catch_up(in_milvus=False, pause_writes=False)
-            work.end("notes")
-            await work.save()
+            job.end("notes")
+            await job.save()
 
     async def _switch(self) -> bool:
-        """The manifest changes only if no write has come since the catching up began."""
+        """Catches up and switches, again if a write came between. Returns False if this pass cannot switch."""
         await trash.mark(self._deps.store, self._old)
         try:
             for tries in count():
                 switch_token = new_token()
-                if not (await self._change_manifest(partial(_listening, switch_token))).switch_token:
+                if not (await self._change_manifest(partial(_with_switch_token, switch_token))).switch_token:
                     return False
-                await self._catch_up(in_milvus=True, pause_writes=tries >= _POLITE_TRIES)
+                await self._catch_up(in_milvus=True, pause_writes=tries >= _TRIES_WITHOUT_PAUSE)
                 if self._problems:
                     return False
                 if not (await self._change_manifest(partial(_switched, switch_token))).next:
@@ -159,34 +159,39 @@ class _Run:
         return True
 
     async def _catch_up(self, *, in_milvus: bool, pause_writes: bool) -> None:
-        """Carries over the videos that writers have noted so far, and those of writers that may have died first."""
+        """Re-indexes the videos that writers have noted, and those claimed by writers that may have died since."""
         store, folder = self._deps.store, notes_folder(self._old)
 
-        async def hold_writers() -> None:
+        async def renew_pause() -> None:
             if pause_writes:
                 await self._change_manifest(lambda _: {"writes_paused_until": time.time() + WRITE_PAUSE_SECONDS})
 
-        async def carry_all(digests: set[str]) -> None:
-            waiting, together = sorted(digests), max(_CARRIED_TOGETHER, 4 * self._work.executor.width())
+        async def catch_up_with(digests: set[str]) -> None:
+            waiting, together = sorted(digests), max(_CATCH_UP_BATCH, 4 * self._job.executor.width())
             for start in range(0, len(waiting), together):
-                await hold_writers()
-                videos = await self._carry_these(waiting[start : start + together])
-                for problem in await self._deps.gallery_service.sync_videos(self._new, videos) if in_milvus else ():
-                    self._found(digest(problem.id), problem)
+                await renew_pause()
+                videos = await self._reindex_these(waiting[start : start + together])
+                if in_milvus:
+                    for problem in await self._deps.gallery_service.sync_videos(self._new, videos):
+                        self._note_outcome(digest(problem.id), problem)
             if self._problems:
-                # Their notes are about to go.
-                await self._work.save()
+                # The failures are stored now, because these videos' notes are about to be deleted.
+                await self._job.save()
 
-        await hold_writers()
-        # Claims before notes, as a writer leaves its note before it ends its claim.
-        await carry_all({digest(one.video) for claim in await read_claims(store, self._old) for one in claim.singles()})
+        await renew_pause()
+        # Claims are read before notes, because a writer leaves its note before it ends its claim.
+        await catch_up_with(
+            {digest(one.video) for claim in await read_claims(store, self._old) for one in claim.singles()}
+        )
         async for names in name_pages(store, folder):
             keys = [f"{folder}/{name}" for name in names]
-            await carry_all({it for note in await each(store.read, keys) if note for it in note.data.decode().split()})
+            await catch_up_with(
+                {it for note in await each(store.read, keys) if note for it in note.data.decode().split()}
+            )
             await store.delete_all(keys)
 
-    async def _carry_these(self, digests: Iterable[str]) -> list[str]:
-        """The ids of those that either generation has."""
+    async def _reindex_these(self, digests: Iterable[str]) -> list[str]:
+        """Re-indexes these videos, and returns the ids of the videos that either generation has."""
         videos: list[str | None] = []
 
         async def waiting() -> AsyncIterator[str]:
@@ -194,24 +199,24 @@ class _Run:
                 yield video_digest
 
         async def one(video_digest: str) -> None:
-            videos.append(await self._carry(video_digest))
+            videos.append(await self._reindex_one(video_digest))
 
-        await self._work.map(waiting(), one)
+        await self._job.map(waiting(), one)
         return list(filter(None, videos))
 
-    async def _carry(self, video_digest: str) -> str | None:
-        carried = await self._work.call(carry, self._old, self._new, video_digest)
-        self._state.embedded += carried.embedded
-        self._found(video_digest, carried.problem)
-        return carried.video
+    async def _reindex_one(self, video_digest: str) -> str | None:
+        result = await self._job.call(reindex_video, self._old, self._new, video_digest)
+        self._state.embedded += result.embedded
+        self._note_outcome(video_digest, result.problem)
+        return result.video
 
-    def _found(self, video_digest: str, problem: Problem | None) -> None:
+    def _note_outcome(self, video_digest: str, problem: Problem | None) -> None:
         self._problems.pop(video_digest, None)
         if problem:
             self._problems[video_digest] = problem
         self._state.status.failed = len(self._problems)
         if len(self._problems) >= MOST_ERRORS:
-            raise _HopelessError
+            raise _TooManyFailuresError
 
     async def _change_manifest(self, change: Callable[[Manifest], dict[str, object]]) -> Manifest:
         return await change_manifest(self._deps, self._new, change)
@@ -221,10 +226,11 @@ def _digest_in(name: str) -> str:
     return name.removesuffix(".json")
 
 
-def _listening(switch_token: str, manifest: Manifest) -> dict[str, object]:
+def _with_switch_token(switch_token: str, manifest: Manifest) -> dict[str, object]:
     return {"switch_token": manifest.switch_token and switch_token}
 
 
 def _switched(switch_token: str, manifest: Manifest) -> dict[str, object]:
-    switch = {"current": manifest.next, "ready": True, "next": None, "switch_token": None, "writes_paused_until": None}
-    return {**switch} if manifest.switch_token == switch_token else {}
+    if manifest.switch_token != switch_token:
+        return {}
+    return {"current": manifest.next, "ready": True, "next": None, "switch_token": None, "writes_paused_until": None}

@@ -20,47 +20,43 @@ _TOGETHER = 250
 _Step = Callable[[Pages, list[str]], Awaitable[Repaired]]
 
 
-async def repair(work: JobContext) -> Repaired:
-    state, generation = work.state, await work.deps.record_store.current(work.gallery)
-    work.turn_to(generation)
+async def repair(job: JobContext) -> Repaired:
+    state, generation = job.state, await job.deps.record_store.current(job.gallery)
+    job.use_generation(generation)
     if state.status.total is None:
-        state.status.total = await count_names(work.deps.store, f"{generation.folder}/videos")
+        state.status.total = await count_names(job.deps.store, f"{generation.folder}/videos")
 
     def report_progress() -> None:
         passes = len(STAGES) - ("draft" not in state.marks)
-        work.report_progress(sum(state.handled.get(stage, 0) for stage in STAGES) // passes)
+        job.report_progress(sum(state.handled.get(stage, 0) for stage in STAGES) // passes)
 
-    report = await mend(work, generation, report_progress)
-    await delete_older(work.deps.store, generation, time.time() - KEPT_SECONDS)
-    emptied = await empty_trash(work)
-    work.report_progress(state.status.total)
+    report = await mend(job, generation, report_progress)
+    await delete_older(job.deps.store, generation, time.time() - KEPT_SECONDS)
+    emptied = await empty_trash(job)
+    job.report_progress(state.status.total)
     return added_up(report, Repaired(orphans=emptied))
 
 
-async def mend(
-    work: JobContext, generation: Generation, report_progress: Callable[[], None] = lambda: None
-) -> Repaired:
-    state, at_milvus = work.state, partial(work.deps.gallery_service.at_milvus, generation)
-    records = work.names(f"{generation.folder}/videos", _TOGETHER)
+async def mend(job: JobContext, generation: Generation, report_progress: Callable[[], None] = lambda: None) -> Repaired:
+    state, at_milvus = job.state, partial(job.deps.gallery_service.at_milvus, generation)
+    records = job.names(f"{generation.folder}/videos", _TOGETHER)
 
     def doing(step: _Step) -> Callable[[list[str]], Awaitable[Repaired]]:
-        return partial(work.call, _on_page, generation, step)
+        return partial(job.call, _on_page, generation, step)
 
     def take(report: Repaired) -> None:
         state.mended = added_up(state.mended, report)
         report_progress()
 
-    if await at_milvus(needs_draft, work.is_within("draft")):
-        if not work.is_within("draft"):
-            work.begin_again(*STAGES)
+    if await at_milvus(needs_draft, job.is_within("draft")):
+        if not job.is_within("draft"):
+            job.begin_again(*STAGES)
             state.mended = Repaired()
-        await work.map_checkpointed("draft", records, doing(Pages.draft), take)
+        await job.map_checkpointed("draft", records, doing(Pages.draft), take)
     await at_milvus(make_ready)
-    await work.map_checkpointed("compare", records, doing(Pages.compare), take)
-    await work.map_checkpointed(
-        "sweep", work.names(f"{generation.folder}/content", _TOGETHER), doing(Pages.sweep), take
-    )
-    await work.map_checkpointed("strays", _pages(work.deps, generation).shown, doing(Pages.remove_strays), take)
+    await job.map_checkpointed("compare", records, doing(Pages.compare), take)
+    await job.map_checkpointed("sweep", job.names(f"{generation.folder}/content", _TOGETHER), doing(Pages.sweep), take)
+    await job.map_checkpointed("strays", _pages(job.deps, generation).shown, doing(Pages.remove_strays), take)
     return added_up(state.mended, await at_milvus(finish))
 
 

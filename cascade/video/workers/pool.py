@@ -22,7 +22,7 @@ from typing import Any
 from cascade.errors import DecoderKilledError, UnavailableError, VideoError
 
 LENGTH = struct.Struct("<Q")
-"""Precedes each pickled message."""
+"""The length in bytes that precedes each pickled message."""
 
 Answer = Callable[[Any], Awaitable[Any]]
 
@@ -38,7 +38,7 @@ class WorkerPool:
         self._closed = False
 
     async def run(self, job: str, *arguments: object, answer: Answer | None = None, file: object = None) -> Any:
-        """The job's result. `answer` replies to what the job asks on its way; its time is not the job's.
+        """Runs a job in a worker. `answer` replies to the job's questions, in time that the timeout does not count.
 
         Jobs that name the same `file` go to the same worker while that is free, since it has the file open.
         """
@@ -92,7 +92,7 @@ class _Worker:
                 start_new_session=True,  # Ctrl-C is the parent's to handle.
             )
         self._started = self._interrupted = False
-        self.files: deque[object] = deque(maxlen=16)  # Of its latest jobs.
+        self.files: deque[object] = deque(maxlen=16)  # The files of its latest jobs.
         self.end = weakref.finalize(self, _end, self._process, self._socket)
 
     @property
