@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 
     __version__: str
 
-# Each is loaded when it is first used, so that importing the package costs nothing.
+# Each name is imported when it is first used, so that importing the package costs nothing.
 _HOMES = {
     "cascade.errors": "CovrageError InputError SettingsError VideoError LimitError NotFoundError ConflictError "
     "IdTakenError OtherSettingsError AuthenticationError ForbiddenError UnavailableError OverloadedError DeadlineError "

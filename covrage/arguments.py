@@ -108,7 +108,7 @@ def query_of(query: Query | str | None, fields: QueryFields) -> Query:
 
 
 def listed(given: object) -> list[Any]:
-    """One text or path stands for a list of it."""
+    """Returns the items as a list. A single text or path becomes a list of one item."""
     return list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
 
 

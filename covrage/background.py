@@ -32,7 +32,7 @@ class Background:
         return self._stop.alive and self._thread.is_alive()
 
     def wait(self, start: Callable[[], Awaitable[T]]) -> T:
-        """Ctrl-C cancels the work."""
+        """Runs `start()` on the background loop, and returns its result. Ctrl-C cancels the work."""
         if not self.running:
             raise RuntimeError("this is closed, or was made before a fork; make a new one")
         if threading.current_thread() is self._thread:

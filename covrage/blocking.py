@@ -6,7 +6,7 @@ from covrage.interface import BlockingInterface
 
 
 class Client(BlockingInterface):
-    """A covrage server."""
+    """A client of a covrage server, with blocking methods."""
 
     def __init__(
         self,

@@ -40,7 +40,7 @@ from covrage.uploading import ServerDestination
 
 
 class AsyncClient(Interface):
-    """A covrage server."""
+    """A client of a covrage server, with async methods."""
 
     _settings: Settings | None = None
 
@@ -159,18 +159,15 @@ class AsyncClient(Interface):
         start: float | None = None,
         end: float | None = None,
     ) -> None:
-        params = {"id": clip_id, "start": start, "end": end}
+        path, params = f"{gallery_path(gallery)}/clip", {"id": clip_id, "start": start, "end": end}
         with whole_file(Path(destination)) as file:
-            async with self._connection.stream(
-                "GET", f"{gallery_path(gallery)}/clip", queue=True, params=params
-            ) as answer:
+            async with self._connection.stream("GET", path, queue=True, params=params) as answer:
                 async for chunk in answer.aiter_bytes():
                     file.write(chunk)
 
     async def original(self, video_id: str, *, gallery: str = "default") -> Original:
-        found = await self._ask(
-            Original, "GET", f"{gallery_path(gallery)}/original", queue=True, params={"id": video_id}
-        )
+        path = f"{gallery_path(gallery)}/original"
+        found = await self._ask(Original, "GET", path, queue=True, params={"id": video_id})
         return found.model_copy(update={"url": self._connection.url(found.url)})
 
     async def import_status(self, import_id: str) -> ImportStatus:

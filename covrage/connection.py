@@ -52,7 +52,7 @@ class Connection:
             return await response.aread()
 
     async def download(self, path: str, params: dict[str, Any], file: BinaryIO) -> None:
-        """A range at a time, as Ray's proxy holds in memory whatever has been asked for and not yet read."""
+        """Downloads a range at a time, as Ray's proxy holds in memory whatever was asked for and not yet read."""
         unchanged: dict[str, str] = {}
         while True:
             headers = {"Range": f"bytes={file.tell()}-{file.tell() + _RANGE_BYTES - 1}", **unchanged}
@@ -78,7 +78,7 @@ class Connection:
     async def stream(
         self, method: str, path: str, *, retry: bool = True, queue: bool = False, **options: Any
     ) -> AsyncIterator[httpx.Response]:
-        """A successful response, with its body still to be read."""
+        """Yields a successful response, with its body unread. With `queue`, a 429 is retried without a limit."""
         options["params"] = {name: value for name, value in options.get("params", {}).items() if value is not None}
         retries = self._retries if retry else 0
         try:
@@ -114,7 +114,7 @@ class Connection:
 
 
 async def events(response: httpx.Response) -> AsyncIterator[tuple[str, bytes]]:
-    """Server-sent events, as name and data. `aiter_lines` would also break at U+2028, which text may hold."""
+    """Yields each server-sent event's name and data. `aiter_lines` would break at U+2028, which text may hold."""
     rest, name = b"", ""
     async for chunk in response.aiter_bytes():
         *lines, rest = (rest + chunk).split(b"\n")
@@ -134,7 +134,7 @@ def _base_url(url: str) -> httpx.URL:
 
 
 def _wait_asked_for(response: httpx.Response) -> float | None:
-    """Seconds, or None unless the server invites another try, and soon enough to wait for."""
+    """Returns the seconds to wait before another try, or None if the server invites none, or asks for too long."""
     if response.status_code not in (httpx.codes.TOO_MANY_REQUESTS, httpx.codes.SERVICE_UNAVAILABLE):
         return None
     seconds = retry_after(response.headers.get("retry-after", ""))

@@ -153,7 +153,7 @@ class Interface(ABC):
 
     @abstractmethod
     async def remove(self, video_id: str, *, gallery: str = "default") -> None:
-        """A linked original stays where it is."""
+        """Removes a video from the gallery. A linked original stays where it is."""
 
     @abstractmethod
     async def galleries(self) -> list[GalleryInfo]: ...
@@ -175,7 +175,7 @@ class Interface(ABC):
 
     @abstractmethod
     async def thumbnail(self, clip_id: str, *, gallery: str = "default") -> bytes:
-        """A JPEG."""
+        """Returns a clip's thumbnail, as a JPEG."""
 
     @abstractmethod
     async def links(self, ids: Sequence[str], *, gallery: str = "default", seconds: int = 900) -> Links:
@@ -218,7 +218,7 @@ class Interface(ABC):
         exclude: Sequence[str] = (),
         rehash: bool = False,
     ) -> ImportStatus:
-        """As `index`, but in the background, and it stores copies unless `link` is set.
+        """Starts a job that syncs folders as `index` does, but stores copies unless `link` is set.
 
         A server reads its own folders, and also URLs.
         """
@@ -242,11 +242,11 @@ class Interface(ABC):
 
     @abstractmethod
     async def imports(self, limit: int = 20) -> list[ImportSummary]:
-        """The newest first."""
+        """Lists the latest imports, the newest first."""
 
     @abstractmethod
     async def start_job(self, kind: GalleryJobKind, gallery: str = "default") -> JobStatus:
-        """As `reindex`, `repair` or `drop`, without waiting for the end."""
+        """Starts what `reindex`, `repair` or `drop` does, without waiting for the end."""
 
     @abstractmethod
     async def job(self, job_id: str, *, gallery: str = "default") -> JobStatus: ...
@@ -256,7 +256,7 @@ class Interface(ABC):
 
     @abstractmethod
     async def jobs(self, gallery: str = "default") -> list[JobSummary]:
-        """The newest 20 and any older one that is unfinished, the newest first."""
+        """Lists a gallery's newest 20 jobs and any older job that is unfinished, the newest first."""
 
     @abstractmethod
     async def info(self) -> ServerInfo: ...

@@ -50,7 +50,7 @@ def open(
 
 
 class Library(BlockingInterface):
-    """What `open` gives. `models` stands in for the profile's models."""
+    """The galleries on this machine, as `open` returns them. `models` stands in for the profile's models."""
 
     def __init__(self, settings: Settings, models: "ModelSource | None" = None) -> None:
         require("Library(): settings", settings, (Settings,), "Settings")

@@ -40,7 +40,7 @@ from covrage.problems import type_of
 async def open_local(
     settings: Settings, models: ModelSource | None = None, resumes: Collection[JobKind] = ("import", "drop")
 ) -> AsyncIterator["Local"]:
-    """By default, a re-indexing or a repair is not resumed unasked, because it may have had other settings."""
+    """Opens the local data. Re-indexings and repairs are not resumed by default, as they may have other settings."""
     async with Engine.open(settings, models) as engine:
         local = Local(engine, settings)
         async with local.runner.running(resumes):
@@ -87,9 +87,8 @@ class Local(Interface):
         replace: bool = False,
         copy: bool | None = None,
     ) -> Added:
-        return await self.engine.add(
-            path, video_id, gallery=gallery, metadata=metadata, replace=replace, copy=bool(copy)
-        )
+        copy = bool(copy)
+        return await self.engine.add(path, video_id, gallery=gallery, metadata=metadata, replace=replace, copy=copy)
 
     async def video(self, video_id: str, *, gallery: str = "default") -> VideoInfo:
         return await self.engine.video(video_id, gallery=gallery)

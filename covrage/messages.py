@@ -78,13 +78,13 @@ class ServerInfo(Answer):
 
 class LinkRequest(Strict):
     ids: list[str] = Field(max_length=1000)
-    """Of clips or videos."""
+    """The ids of clips or videos."""
     seconds: int = Field(900, ge=1, le=86_400)
     """How long the links are good for."""
 
 
 class ClipLinks(Answer):
-    """Each is a path on this server. The clients make it a whole URL."""
+    """Each link is a path on this server. The clients make it a whole URL."""
 
     id: str
     thumbnail: str

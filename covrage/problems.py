@@ -6,7 +6,7 @@ from typing import Self
 from pydantic import ConfigDict
 
 from cascade import errors
-from cascade.common.escaping import escaped as escaped
+from cascade.common.escaping import escaped
 from cascade.results import Answer
 
 MEDIA_TYPE = "application/problem+json"

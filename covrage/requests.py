@@ -32,7 +32,7 @@ def video_path(gallery: str, video_id: str) -> str:
 def body_of(
     fields: dict[str, Any], video: Path | str | None, accept: str = "application/json"
 ) -> Iterator[dict[str, Any]]:
-    """JSON, or with a video a form, which httpx reads from disk a piece at a time."""
+    """Yields httpx's options for a JSON body or, with a video, for a form that is read from disk in pieces."""
     if video is None:
         yield {"content": as_json(fields), "headers": {"Content-Type": "application/json", "Accept": accept}}
         return
