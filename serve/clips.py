@@ -10,7 +10,7 @@ from PIL.Image import Image
 
 
 def write_clip(path: Path, images: Iterable[Image | NDArray[np.uint8]], rate: int) -> Path:
-    """An H.264 MP4 of RGB pictures with even sides. A half-written file never has the name."""
+    """Writes RGB pictures with even sides as an H.264 MP4. The file appears whole or not at all."""
     partial = path.with_name(f".{path.name}")
     path.parent.mkdir(parents=True, exist_ok=True)
     try:

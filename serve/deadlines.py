@@ -6,7 +6,7 @@ WAITED_TOO_LONG = "the deadline passed while the search waited its turn; allow m
 
 
 def less_the_wait(query: Query, seconds: float) -> Query:
-    """A deadline also counts the time in the queue, and that of an attempt whose replica died."""
+    """Shortens the query's deadline by the time spent in a queue, or on an attempt whose replica died."""
     if query.deadline_ms is None:
         return query
     return query.model_copy(update={"deadline_ms": max(query.deadline_ms - round(1000 * max(seconds, 0)), 1)})

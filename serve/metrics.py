@@ -74,7 +74,7 @@ class Metrics:
 
     @contextmanager
     def call(self, deployment: str, method: str) -> Iterator[None]:
-        """Counts, times and logs one call to a part of the service."""
+        """Counts, times and logs one call to a deployment, or to its counterpart in a one-process server."""
         started = time.perf_counter()
         outcome: Outcome = "ok"
         try:

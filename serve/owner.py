@@ -68,9 +68,8 @@ class _ServerWriter:
 
     async def add(self, request: AddRequest) -> Added:
         with body_of(OwnFile.of(request).model_dump(mode="json"), None) as body:
-            return await self.connection.ask(
-                Added, "POST", f"{gallery_path(request.gallery)}/found", queue=True, **body
-            )
+            path = f"{gallery_path(request.gallery)}/found"
+            return await self.connection.ask(Added, "POST", path, queue=True, **body)
 
     async def remove(self, gallery: str, video_id: str) -> None:
         await self.connection.read("DELETE", video_path(gallery, video_id))

@@ -35,7 +35,7 @@ def metrics() -> Metrics:
 
 
 async def cluster_metrics() -> str:
-    """Ours and Ray Serve's from every node that answers, as one page."""
+    """Returns our metrics and Ray Serve's from every node that answers, as one page."""
     nodes = [node for node in await asyncio.to_thread(ray.nodes) if node["Alive"]]
     urls = [httpx.URL("http://node/metrics", host=n["NodeManagerAddress"], port=n["MetricsExportPort"]) for n in nodes]
     async with httpx.AsyncClient(trust_env=False, timeout=_SCRAPE_SECONDS) as client:

@@ -28,12 +28,12 @@ _SHAPING = ("gates", "weak", "frames", "splitting", "qwen", "siglip", "remote", 
 
 class ServerRecord(BaseModel):
     url: str = ""
-    """Empty while the server starts or stops."""
+    """The server's URL, which is empty while it starts or stops."""
     key: str = ""
     settings: dict[str, Any] = {}
 
     def require_fit(self, settings: Settings) -> None:
-        """A command's own settings would otherwise be ignored in silence."""
+        """Raises if the command's settings differ from the server's, as they would be ignored in silence."""
         if not self.key:
             raise StorageError(
                 f"the server at {self.url} has this data open, on a disk that cannot keep a key private; "
@@ -52,7 +52,7 @@ class ServerRecord(BaseModel):
 
 
 class ServerFile:
-    """The server's side. With a Milvus server the commands need no help, and nothing is written."""
+    """Writes and locks the file. With a Milvus server the commands can open the data themselves, so there is none."""
 
     def __init__(self, settings: Settings) -> None:
         self.key = secrets.token_hex(24)
@@ -88,14 +88,14 @@ class ServerFile:
             yield
             return
         here = url.replace("//0.0.0.0:", "//127.0.0.1:").replace("//[::]:", "//[::1]:")
-        notice = ServerRecord(url=here, key=self.key, settings=public_args(self._settings))
+        record = ServerRecord(url=here, key=self.key, settings=public_args(self._settings))
         # Neither a full disk, nor one that keeps no permissions, stops the server.
         with suppress(OSError):
             os.fchmod(self._file, 0o600)
         if os.fstat(self._file).st_mode & 0o077:
-            notice = ServerRecord(url=here, settings=notice.settings)
+            record = ServerRecord(url=here, settings=record.settings)
         with suppress(OSError):
-            os.pwrite(self._file, notice.model_dump_json().encode(), 0)
+            os.pwrite(self._file, record.model_dump_json().encode(), 0)
         try:
             yield
         finally:
@@ -103,7 +103,7 @@ class ServerFile:
 
 
 def read_server_file(settings: Settings) -> ServerRecord | None:
-    """None unless a server has this data open."""
+    """Returns the record of the server that has this data open, or None if there is no such server."""
     if settings.milvus.uri is not None:
         return None
     try:

@@ -49,7 +49,7 @@ def smoke(client: Client, folder: Path, wait: float) -> None:
         print(f"indexed {len(COLOURS)} clips")
         for colour in ("green", "blue"):
             retrying(expect, colour, Query(video_id="red", edit=f"make it {colour}"))
-        # Other bytes than the indexed clip's, or that one would be masked as the source itself.
+        # The query has other bytes than the indexed red clip, which would otherwise be masked as the source itself.
         retrying(expect, "red", Query(), _draw_clip(folder / "query.mp4", "red", frames=20))
     finally:
         with contextlib.suppress(NotFoundError):

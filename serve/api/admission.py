@@ -14,7 +14,7 @@ T = TypeVar("T")
 
 
 class Slots:
-    """Refuses at once when full: a queue would only make the refusal late."""
+    """Limits how many requests run at once. More are refused at once, as a queue would only delay the refusal."""
 
     def __init__(self, count: int, what: str) -> None:
         self._count, self._what, self._taken = count, what, 0

@@ -42,7 +42,7 @@ class Body:
             raise InputError(explain(error)) from None
 
     async def save(self, path: Path, limit: int) -> None:
-        """The body is the video."""
+        """Saves a body that is nothing but the video."""
         await save(self._chunks(limit, "the video"), path, limit)
 
     async def form(self, path: Path, limit: int, names: Collection[str]) -> Form:

@@ -62,7 +62,7 @@ async def _caller(request: Request, context: AppContext, key: Key) -> Grant:
 
 
 Caller = Annotated[Grant, Depends(_caller)]
-"""Any key. A route that takes this alone must itself keep other galleries from it."""
+"""Accepts any valid key. A route that checks nothing more must itself hide the galleries that the key lacks."""
 
 
 async def may_read(request: Request, context: AppContext, caller: Caller) -> None:
@@ -102,7 +102,7 @@ async def may_look(
 
 
 def address(gallery: str, route: str, query: list[tuple[str, str]]) -> str:
-    """What a link is signed for."""
+    """Returns the text that a link's signature covers."""
     return json.dumps([gallery, route, query])
 
 
@@ -114,7 +114,7 @@ def _admit(request: Request, grant: Grant, *, counted: bool = True) -> Grant:
 
 
 def _require_gallery(request: Request, grant: Grant) -> None:
-    """Before anything is looked up, so that the answer is the same whether or not the gallery exists."""
+    """Refuses a key for other galleries before any lookup, so the answer does not reveal whether a gallery exists."""
     gallery = request.path_params.get("gallery")
     if grant.is_gallery_scoped and (gallery is None or not grant.covers(gallery)):
         raise ForbiddenError(f"this API key is only for the galleries {', '.join(grant.galleries)}")

@@ -16,7 +16,7 @@ class Form:
 
     def __init__(self, boundary: bytes, names: Collection[str]) -> None:
         self._names = {"video", *names}
-        self._deps: dict[str, bytearray] = {}
+        self._data: dict[str, bytearray] = {}
         self._header = bytearray()
         self._name: str | None = None
         self._ended = False
@@ -34,19 +34,19 @@ class Form:
 
     @property
     def has_video(self) -> bool:
-        return "video" in self._deps
+        return "video" in self._data
 
     def fields(self) -> dict[str, str]:
         """Browsers send a field that was left blank as empty text, so that counts as absent."""
-        return {name: _text(name, data) for name, data in self._deps.items() if data}
+        return {name: _text(name, data) for name, data in self._data.items() if data}
 
     async def video(self, chunks: AsyncIterator[bytes]) -> AsyncIterator[bytes]:
         async for chunk in chunks:
             self._parser.write(chunk)
-            if data := self._deps.get("video"):
+            if data := self._data.get("video"):
                 yield bytes(data)
                 data.clear()
-            check_size(sum(map(len, self._deps.values())) + len(self._header), TEXT_BYTES, "the form's text")
+            check_size(sum(map(len, self._data.values())) + len(self._header), TEXT_BYTES, "the form's text")
         if not self._ended:
             raise InputError("the multipart body ends before its closing boundary")
 
@@ -60,14 +60,14 @@ class Form:
         self._name = parse_options_header(header)[1].get(b"name", b"").decode(errors="replace")
         if self._name not in self._names:
             raise InputError(f"unknown form field {self._name!r}; the fields are {', '.join(sorted(self._names))}")
-        if self._name in self._deps:
+        if self._name in self._data:
             raise InputError(f"the form field {self._name!r} is given twice")
-        self._deps[self._name] = bytearray()
+        self._data[self._name] = bytearray()
 
     def _on_data(self, data: bytes, start: int, end: int) -> None:
         if self._name is None:
             raise InputError("a part of the form has no Content-Disposition header")
-        self._deps[self._name] += data[start:end]
+        self._data[self._name] += data[start:end]
 
     def _on_part_end(self) -> None:
         self._name = None

@@ -24,7 +24,7 @@ class RateError(OverloadedError):
 
 
 class Rate:
-    """A minute's requests may come at once, and are earned back evenly."""
+    """A token bucket: a minute's requests may come at once, and the allowance refills evenly."""
 
     def __init__(self, per_minute: int) -> None:
         self._per_minute, self._left, self._counted = per_minute, float(per_minute), time.monotonic()
@@ -45,11 +45,10 @@ class Grant:
     galleries: tuple[str, ...] = ("*",)
     rate: Rate | None = None
     is_owner: bool = False
-    """The user who runs this server, at its machine. No other caller may name its files."""
+    """Whether the caller is the user who runs this server, on its machine. No other caller may name its files."""
 
     @property
     def is_gallery_scoped(self) -> bool:
-        """It is for some galleries only."""
         return "*" not in self.galleries
 
     def covers(self, gallery: str) -> bool:
@@ -60,9 +59,9 @@ class Keys:
     def __init__(self, api: Api, owner_key: str | None = None) -> None:
         grants = {key.get_secret_value(): Grant("read") for key in api.read_keys}
         grants |= {key.get_secret_value(): Grant("write") for key in api.write_keys}
-        for held in api.gallery_keys:
-            rate = Rate(held.per_minute) if held.per_minute else None
-            grants[held.key.get_secret_value()] = Grant(held.scope, held.galleries, rate)
+        for scoped in api.gallery_keys:
+            rate = Rate(scoped.per_minute) if scoped.per_minute else None
+            grants[scoped.key.get_secret_value()] = Grant(scoped.scope, scoped.galleries, rate)
         if owner_key:
             grants[owner_key] = Grant("write", is_owner=True)
         self._grants, self._needed = {_digest(key): grant for key, grant in grants.items()}, api.has_keys
@@ -79,16 +78,17 @@ class Keys:
         raise AuthenticationError("the API key is not one that this server knows")
 
     def signer_of(self, signature: str | None, what: str) -> Grant | None:
-        """The rights of the key that signed this, unless it has expired."""
+        """Returns the rights of the key that signed `what`, or None if the signature is wrong or has expired."""
         found = re.fullmatch(r"([0-9]{1,12})\.[0-9a-f]{64}", signature or "")
         if not found or int(found[1]) < time.time():
             return None
         signed = {_signed(known, what, int(found[1])): grant for known, grant in self._grants.items()}
-        return next(iter([grant for text, grant in signed.items() if hmac.compare_digest(text, found[0])]), None)
+        matches = [grant for text, grant in signed.items() if hmac.compare_digest(text, found[0])]
+        return matches[0] if matches else None
 
 
 def sign(key: str, what: str, expires: int) -> str:
-    """Signed by the key itself: every replica can check it, and it dies with the key."""
+    """Signs with the API key itself, so every replica can check the signature, and removing the key revokes it."""
     return _signed(_digest(key), what, expires)
 
 

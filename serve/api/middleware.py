@@ -37,7 +37,7 @@ class RequestGuard:
         given = headers.get("x-request-id", "")
         scope["request_id"] = given if re.fullmatch(r"[!-~]{1,128}", given) else uuid.uuid4().hex
         REQUEST_ID.set(scope["request_id"])
-        # Whoever made the id reports it: a proxy in front adds its own to the response.
+        # An id that came with the request is not echoed, because the proxy that made it adds it to the response.
         added = {**_DEFAULT_HEADERS, **({} if scope["request_id"] == given else {"X-Request-ID": scope["request_id"]})}
         started = False
 

@@ -32,7 +32,7 @@ def _json_text(description: str) -> dict[str, Any]:
 
 
 def _search_fields() -> dict[str, Any]:
-    """A form has no null: a field is left out instead."""
+    """Describes a search's fields for a form, which has no null: a field is left out instead."""
     fields = {
         name: {**field.get("anyOf", [field])[0], "description": field.get("description", name)}
         for name, field in SearchRequest.model_json_schema()["properties"].items()
@@ -82,14 +82,9 @@ MEDIA: Responses = {
 def complete(app: FastAPI, *, needs_key: bool) -> None:
     """Adds the schemas that only this module refers to, and examples. A server without keys asks for none."""
     schemas = app.openapi()["components"]["schemas"]
+    bodies = SearchRequest, ImportRequest, Lookup, CopyRequest, VideoPatch, LinkRequest
     _, own = models_json_schema(
-        [
-            *(
-                (model, "validation")
-                for model in (SearchRequest, ImportRequest, Lookup, CopyRequest, VideoPatch, LinkRequest)
-            ),
-            (ProblemDetails, "serialization"),
-        ],
+        [*((model, "validation") for model in bodies), (ProblemDetails, "serialization")],
         ref_template=_SCHEMAS + "{model}",
     )
     schemas.update(own["$defs"])

@@ -1,11 +1,14 @@
 """`covrage cluster`: whether a Kubernetes cluster can run the chart, and how a release is doing."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from serve.cli.common import JsonOption, out, print_json, print_table, printable
+
+if TYPE_CHECKING:
+    from serve.cluster.status import Role
 
 app = typer.Typer()
 commands = typer.Typer(no_args_is_help=True)
@@ -59,19 +62,16 @@ def status(
     releases = status(Cluster(kubeconfig, context, namespace), release)
     if as_json:
         print_json(releases)
-    for found in () if as_json else releases:
-        out.print(printable("\n".join([f"{found.release}: {'ready' if found.ready else 'not ready'}", *found.notes])))
-        rows = (
-            (
-                f"{role.role} (new)" if role.upgrade else role.role,
-                f"{role.min_replicas} to {role.max_replicas}"
-                if role.max_replicas > role.min_replicas
-                else role.min_replicas,
-                f"{role.ready_pods}/{role.pods}",
-                "yes" if role.ready else "no",
-                role.reason,
-            )
-            for role in found.roles
-        )
-        print_table(("role", "replicas", "pods", "ready", ""), rows)
+    else:
+        for found in releases:
+            heading = f"{found.release}: {'ready' if found.ready else 'not ready'}"
+            out.print(printable("\n".join([heading, *found.notes])))
+            print_table(("role", "replicas", "pods", "ready", ""), map(_row, found.roles))
     raise typer.Exit(0 if all(found.ready for found in releases) else 1)
+
+
+def _row(role: "Role") -> tuple[object, ...]:
+    name = f"{role.role} (new)" if role.upgrade else role.role
+    scales = role.max_replicas > role.min_replicas
+    replicas = f"{role.min_replicas} to {role.max_replicas}" if scales else role.min_replicas
+    return name, replicas, f"{role.ready_pods}/{role.pods}", "yes" if role.ready else "no", role.reason

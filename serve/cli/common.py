@@ -101,7 +101,7 @@ def print_json(value: Any) -> None:
 
 
 def printable(text: object) -> str:
-    """Text that cannot steer the terminal."""
+    """Escapes control characters, so that the text cannot steer the terminal."""
     return "".join(c if c.isprintable() or c == "\n" else ascii(c)[1:-1] for c in str(text))
 
 

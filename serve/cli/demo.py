@@ -11,7 +11,7 @@ import typer
 
 from cascade.errors import InputError
 from cascade.settings import Settings, profile_of
-from serve.cli.backend import remembered
+from serve.cli.backend import open_backend, remembered
 from serve.cli.common import (
     ConfigOption,
     JsonOption,
@@ -76,7 +76,6 @@ def demo(
 
 
 async def _tour(settings: Settings, clips: Path, picture: Path) -> tuple[list["Example"], "Moment"]:
-    from serve.cli.backend import open_backend
     from serve.demo import tour
     from serve.demo.clips import CLIPS
     from serve.demo.picture import draw

@@ -19,7 +19,7 @@ def main() -> None:
 
 def run(module: str, name: str) -> None:
     """Runs the Typer `app` of a module."""
-    # Imports and replays make millions of objects, and by default each few hundred start a hunt for garbage.
+    # Imports and replays make millions of objects, and by default every few hundred start a garbage collection.
     gc.set_threshold(50_000)
     # NumPy's, SciPy's and FAISS's idle threads would each spin for a tenth of a second before they sleep.
     os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "16")
@@ -34,7 +34,7 @@ def run(module: str, name: str) -> None:
     finally:
         # Unloading torch takes a while, and Python would answer a Ctrl-C during it with a traceback.
         signal.signal(signal.SIGINT, signal.SIG_DFL)
-        # Spares the exit its hunts for garbage, which take a fifth of a search's time.
+        # This skips the garbage collections at exit, which take a fifth of a search's time.
         gc.freeze()
 
 
@@ -57,12 +57,12 @@ def _with_short_errors(module: str, name: str) -> None:
 
 
 def _from_ctrl_c(error: BaseException | None) -> bool:
-    """Python and compiled libraries turn one that comes during an import into another error."""
+    """Whether Ctrl-C caused the error. During an import, Python and compiled libraries turn it into other errors."""
     return error is not None and (isinstance(error, KeyboardInterrupt) or _from_ctrl_c(error.__context__))
 
 
 def _leave() -> NoReturn:
-    """The command has cleared up by now. An ordinary exit would wait for a download or a model's thread."""
+    """Exits at once, after the command has cleaned up. An ordinary exit would wait for a download or a model."""
     signal.signal(signal.SIGINT, signal.SIG_DFL)
     # A download that is still running would log that its connection was closed, and that it will try again.
     logging.disable()

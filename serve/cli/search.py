@@ -151,7 +151,7 @@ async def _search(
 
 
 async def _places(settings: Settings, gallery: str, hits: list[Hit]) -> dict[str, str]:
-    """Where the linked videos' originals are. This is read from the store, since a server tells no paths."""
+    """Returns the path or URL of each linked video. It reads the store, since a server reveals no paths."""
     from cascade.files.links import path_of
     from cascade.format.record_store import RecordStore
     from cascade.storage.opening import open_store

@@ -33,7 +33,7 @@ class ApiReplica(EngineReplica):
         self._last_policy: str = self.settings.policy_named().name
 
     def __serve_build_asgi_app__(self) -> FastAPI:
-        backend = RayEngine(self.settings, self.remotes, **self.parts)
+        backend = RayEngine(self.settings, self.remotes, **self.dependencies)
         app = create_app(
             self.settings,
             backend,
@@ -42,7 +42,7 @@ class ApiReplica(EngineReplica):
             policy=self._policy,
             owner_key=os.environ.get(OWNER_KEY),
         )
-        # Innermost, so that a refusal has passed the API's own checks and carries a request id.
+        # This goes innermost, so that a refusal has passed the API's own checks and has a request id.
         app.user_middleware.append(Middleware(self._unless_stopping))
         app.add_middleware(RequestLog)
         app.add_middleware(ReplicaEnd, self.settings.api.idle_seconds)
@@ -59,7 +59,7 @@ class ApiReplica(EngineReplica):
         return answer
 
     async def _policy(self) -> str:
-        """The cascade's own, which `user_config` can change."""
+        """Asks the cascade for its default policy, which `user_config` can change while it runs."""
         with suppress(UnavailableError, TimeoutError):
             self._last_policy = await asyncio.wait_for(self.remotes["cascade"].call("policy"), _POLICY_SECONDS)
         return self._last_policy

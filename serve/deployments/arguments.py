@@ -1,4 +1,4 @@
-"""Settings as they travel to replicas. Ray logs and shows an application's arguments, so secrets go apart."""
+"""Passes settings to replicas. Ray logs and shows an application's arguments, so secrets are sent separately."""
 
 import json
 import re

@@ -1,4 +1,4 @@
-"""What stands behind the HTTP API on Ray."""
+"""The engine that the HTTP API calls on Ray."""
 
 import asyncio
 import time
@@ -27,8 +27,8 @@ _GRACE_SECONDS = 5
 class RayEngine(Engine):
     """The engine of an API replica. It passes whatever needs a model on to another deployment."""
 
-    def __init__(self, settings: Settings, remotes: Mapping[str, DeploymentClient], **parts: Any) -> None:
-        super().__init__(settings, **parts)
+    def __init__(self, settings: Settings, remotes: Mapping[str, DeploymentClient], **dependencies: Any) -> None:
+        super().__init__(settings, **dependencies)
         self._remotes = remotes
         self._offers: dict[str, asyncio.Task[Any]] = {}
 
@@ -55,13 +55,13 @@ class RayEngine(Engine):
         return cast(Added, await self._remotes["ingestion"].call("add", request, upload))
 
     def offer(self, job: str) -> None:
-        """If the call is lost, an ingestion replica finds the job at its next look."""
+        """Hands a job to an ingestion replica. If the call is lost, a replica finds the job when it next polls."""
         if job not in self._offers:
             self._offers[job] = start(self._remotes["ingestion"].call("take", job), context=Context())
             self._offers[job].add_done_callback(lambda _: self._offers.pop(job))
 
     async def check(self) -> None:
-        """The later stages are left out: without them a search still answers, marked as degraded."""
+        """Checks what a search needs. Without a reranker or a generator it still answers, marked as degraded."""
         for name in ("embedder", "cascade", "gallery"):
             self._remotes[name].require_replica()
         # A full queue is no reason to be taken out of service.

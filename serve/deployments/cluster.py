@@ -58,7 +58,7 @@ def deploy(settings: Settings, host: str, port: int, ray_log_level: str = "WARNI
 
 
 def require_resources(settings: Settings, *, only: str | None = None) -> None:
-    """Ray would wait for ever for a node that can take a replica."""
+    """Raises if the cluster is too small, as Ray would wait for ever for a node that can take a replica."""
     import ray
 
     have = ray.cluster_resources()
@@ -90,7 +90,7 @@ async def cluster_models(address: str) -> AsyncIterator[tuple[Settings, ModelSou
 
 
 def _require_listener(address: str) -> None:
-    """Ray retries a closed port for minutes."""
+    """Raises unless something listens at the address, as Ray would retry a closed port for minutes."""
     try:
         url = urlsplit(f"//{address}")
         host, port = url.hostname, url.port
@@ -112,7 +112,7 @@ def _why_not_running() -> str:
     status = serve.status().applications[APP]
     for name, deployment in status.deployments.items():
         if deployment.status == "DEPLOY_FAILED":
-            # Ray's message ends with the replica's traceback, and that with the error.
+            # Ray's message ends with the replica's traceback, whose last line is the error.
             cause = re.split(r"\n[\w.]+(?:Error|Exception): ", deployment.message.strip())[-1]
             return f"the {name} could not start: {cause}"
     return f"the service could not start: {status.message}"

@@ -16,7 +16,7 @@ Handles = Mapping[str, DeploymentHandle]
 
 
 class RemoteGalleryService:
-    """Has every method of `GalleryService`."""
+    """Forwards every method of `GalleryService` to the gallery deployment."""
 
     def __init__(self, remote: DeploymentClient) -> None:
         self._remote = remote
@@ -33,7 +33,7 @@ class EngineReplica(Replica):
             name: DeploymentClient(handle, service, service.replacement_seconds) for name, handle in handles.items()
         }
         self.models = RemoteModels(self.settings, handles, batch=batch)
-        self.parts: dict[str, Any] = {
+        self.dependencies: dict[str, Any] = {
             "gallery_service": RemoteGalleryService(self.remotes["gallery"]),
             "store": open_store(self.settings),
             "decoder": Decoder(self.settings.decoding),
@@ -41,5 +41,5 @@ class EngineReplica(Replica):
         }
 
     async def __del__(self) -> None:
-        if hasattr(self, "parts"):
-            await self.parts["decoder"].close()
+        if hasattr(self, "dependencies"):
+            await self.dependencies["decoder"].close()

@@ -1,7 +1,7 @@
 """Variables that every Ray node should start with. The local service and the chart set them."""
 
 NODE_ENVIRONMENT = {
-    # Without it, large bodies cross the proxy unpaced.
+    # Without this middleware, large bodies cross the proxy with no backpressure.
     "RAY_SERVE_HTTP_PROXY_CALLBACK_IMPORT_PATH": "serve.flow.proxy_middleware",
     # Replicas never block their event loop, so handing each call between three threads would only cost time.
     "RAY_SERVE_RUN_ROUTER_IN_SEPARATE_LOOP": "0",

@@ -32,7 +32,7 @@ class Health:
 
     @contextmanager
     def asking(self) -> Iterator[None]:
-        """Keeps the clock by which a hang is found even in a model that calls itself healthy."""
+        """Times the silence during a call, which reveals a hang even in a model that reports itself healthy."""
         if not self._unanswered:
             self._silent_since = time.monotonic()
         self._unanswered += 1

@@ -25,7 +25,7 @@ _NICENESS = 10
 class IngestionReplica(EngineReplica):
     async def __init__(self, args: dict[str, Any], handles: Handles) -> None:  # type: ignore[misc]
         super().__init__(args, handles, batch=True)
-        self._engine = engine = Engine(self.settings, **self.parts)
+        self._engine = engine = Engine(self.settings, **self.dependencies)
         service = self.settings.service
         own = serve.get_deployment_handle(self.name, serve.get_replica_context().app_name, _check_exists=False)
         self._all = DeploymentClient(own, service, service.replacement_seconds)
@@ -55,14 +55,13 @@ class IngestionReplica(EngineReplica):
         await super().__del__()
 
     def _width(self) -> int:
-        """A step for each place on an ingestion replica, and one waiting, which is what makes Ray add replicas."""
-        # Asked each time, as it can be changed in place.
-        each = serve.get_replica_context()._deployment_config.max_ongoing_requests
-        places = len(self._all.pool.replicas) * (each + 1)
+        """Returns how many steps to send. Each replica gets one more than it can run, which makes Ray add replicas."""
+        # This is read each time, as it can be changed without restarting the replica.
+        per_replica = serve.get_replica_context()._deployment_config.max_ongoing_requests
+        slots = len(self._all.pool.replicas) * (per_replica + 1)
         embedders = max(len(self.remotes["embedder"].pool.replicas), 1)
-        return max(
-            min(places, embedders * self.settings.service.embedder.concurrency), self.settings.api.import_concurrency
-        )
+        embedder_slots = embedders * self.settings.service.embedder.concurrency
+        return max(min(slots, embedder_slots), self.settings.api.import_concurrency)
 
     async def _ready(self) -> None:
         for remote in (self._all, *self.remotes.values()):

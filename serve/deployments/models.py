@@ -23,7 +23,7 @@ from serve.ray_metrics import metrics
 
 log = logging.getLogger(__name__)
 
-# The start then fails, because only then does Ray report the cause. The chart lets Ray start it again without end.
+# After this long the start fails, because only then does Ray report the cause. The chart has Ray retry for ever.
 _PATIENCE_SECONDS = 15
 
 
@@ -63,7 +63,7 @@ class ModelReplica(Replica):
             return Reply(answer, self._workload.items, self._identity)
 
     async def score(self, text: str, source: Footage | None, pages: Sequence[Sequence[Footage]]) -> list[Any]:
-        """Each page's scores or its error, so that a page which turns out not to be needed fails no other."""
+        """Returns each page's scores or its error, so that a page which turns out not to be needed fails no other."""
         answers = await asyncio.gather(*(self._ask("score", text, source, p) for p in pages), return_exceptions=True)
         errors = [answer for answer in answers if isinstance(answer, BaseException)]
         if len(errors) == len(pages):
@@ -71,7 +71,7 @@ class ModelReplica(Replica):
         return answers
 
     async def behind_queries(self, method: str, *args: Any) -> Any:
-        """Ingestion gets a few places in the model and half of those in the replica, so a query always finds room."""
+        """Runs an ingestion call. These get a few of the model's slots and half the replica's, so queries find room."""
         places = serve.get_replica_context()._deployment_config.max_ongoing_requests
         if self._held_for_ingestion >= max(places // 2, 1):
             raise OverloadedError(f"the {self.name} has no room for more ingestion")

@@ -14,7 +14,7 @@ CPU_DEPLOYMENTS = ("api", "cascade", "ingestion", "gallery")
 RESOURCES = ("covrage-cpu", *(f"covrage-{role}" for role in ROLES))
 """What a node declares to take each kind of replica."""
 
-# A sliver, so that the resource marks a node without limiting how many replicas it takes.
+# The amount is tiny, so that the resource marks a node without limiting how many replicas it takes.
 _MARK = 0.001
 _CLUSTER_REPLICAS = 4
 # A model with this share of a GPU leaves nothing that another could use.
@@ -26,7 +26,7 @@ def deployment_names(settings: Settings) -> list[str]:
 
 
 def options(name: str, settings: Settings) -> dict[str, Any]:
-    """In the form of a Serve config's `deployments` entry, and of `serve.deployment`'s arguments."""
+    """Returns a deployment's options, which fit both a Serve config's `deployments` and `serve.deployment`."""
     size: Deployment = getattr(settings.service, name)
     most = size.max_replicas or max(size.min_replicas, _CLUSTER_REPLICAS)
     if name == "gallery" and most > 1 and settings.milvus.uri is None:
@@ -70,7 +70,7 @@ def least_resources(settings: Settings) -> dict[str, float]:
 
 
 def serve_config(settings: Settings, host: str, port: int) -> dict[str, Any]:
-    """A change of `args` restarts every replica, so sizes and thresholds stand under `deployments` instead."""
+    """Builds a Serve config. Sizes and thresholds go under `deployments`, as changing `args` restarts every replica."""
     args = public_args(settings)
     for key in ("policy", "gates"):
         args.pop(key, None)

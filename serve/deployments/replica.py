@@ -24,7 +24,7 @@ class Replica:
         logs.configure(level, self.name, replica, lambda: _get_serve_request_context().request_id)
 
     async def answer(self, request: bytes) -> AsyncIterator[bytes]:
-        """The other end of `DeploymentClient.call`: the answer in pieces."""
+        """Answers a `DeploymentClient.call`, and yields the pickled answer in pieces."""
         method, args, kwargs = pickle.loads(request)
         answer = pickle.dumps(await self.call(method, *args, **kwargs), pickle.HIGHEST_PROTOCOL)
         for start in range(0, len(answer), MESSAGE_BYTES):

@@ -29,7 +29,7 @@ class CascadeReplica(EngineReplica):
         super().__init__(args, handles)
         self._args, self._caches = args, {}
         if size := self.settings.service.cache_bytes:
-            self.parts["models"] = shared = SharedModels(self.models, size, self.models.identity)
+            self.dependencies["models"] = shared = SharedModels(self.models, size, self.models.identity)
             self._caches = shared.caches
         self._use(self.settings)
         metrics().expect_searches()
@@ -68,7 +68,7 @@ class CascadeReplica(EngineReplica):
         return await metrics().search(gallery, searching())
 
     async def search_in_stages(self, *args: Any) -> AsyncIterator[tuple[bool, Any]]:
-        """Each ranking as it comes, with whether it is the last."""
+        """Yields each ranking as it comes, after a flag that says whether it is the last."""
         rankings: asyncio.Queue[SearchResult | None]
         searching, rankings = start_with_updates(partial(self.call, "search", *args))
         try:
@@ -82,4 +82,6 @@ class CascadeReplica(EngineReplica):
         sizes = settings.policy_named().page_size, settings.service.generator.concurrency
         lookahead = IdleLookahead(pool(APP, "reranker"), pool(APP, "generator"), *sizes)
         self.settings = settings
-        self._engine = Engine(settings, **self.parts, lookahead=lookahead if settings.service.lookahead else None)
+        self._engine = Engine(
+            settings, **self.dependencies, lookahead=lookahead if settings.service.lookahead else None
+        )

@@ -21,7 +21,7 @@ class Folders:
         self._roots = [place for place in settings.api.fetch_from if not scheme_of(place)]
 
     def check(self, place: str) -> Path:
-        """The real path. The refusal is the same whether or not there is such a file."""
+        """Returns the real path, if it is allowed. The refusal is the same whether or not there is such a file."""
         if "\0" in place or not Path(place).is_absolute() or not self._holds(Path(place)):
             raise not_allowed(place)
         return Path(os.path.realpath(place))
@@ -36,7 +36,7 @@ class Folders:
         return any(Path(os.path.realpath(path)).is_relative_to(os.path.realpath(root)) for root in self._roots)
 
     def _confined(self, top: Path, videos: list[SourceFile]) -> list[SourceFile]:
-        """A link that leads outside is one error, which does not tell what lies behind it."""
+        """Replaces the videos behind a link that leads outside with one error, which does not reveal what is there."""
         kept = {}
         for found in videos:
             below = Path(found.place).relative_to(top)
@@ -46,7 +46,7 @@ class Folders:
         return list(kept.values())
 
     async def download(self, place: str, path: Path, limit: int) -> None:
-        """A copy, so that the file that was checked is the one that is decoded."""
+        """Copies the file, so that the file that was checked is the one that is decoded."""
         try:
             with await asyncio.to_thread(self._open, place) as file:
                 check_size(os.fstat(file.fileno()).st_size, limit)
@@ -55,7 +55,7 @@ class Folders:
             raise InputError(f"cannot read {place}: {error.strerror}") from None
 
     def _open(self, place: str) -> BinaryIO:
-        """A real path has no links, so one that appears on the way was put there after the check."""
+        """Opens a file without following links. A real path has none, so any link was put there after the check."""
         descriptor = None
         with ExitStack() as opened:
             for name in self.check(place).parts:

@@ -15,7 +15,7 @@ CHUNK = 1 << 20
 
 @contextmanager
 def scratch_file() -> Iterator[Path]:
-    """A path that is gone afterwards."""
+    """Yields the path for a temporary file, which is deleted afterwards."""
     with ExitStack() as stack:
         with _disk_errors():
             folder = stack.enter_context(scratch_folder())

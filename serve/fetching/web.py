@@ -40,7 +40,7 @@ class Web:
         self._prefixes = [httpx.URL(place) for place in api.fetch_from if scheme_of(place) in WEB_SCHEMES]
 
     def check(self, place: str) -> httpx.URL:
-        """The URL as it will be requested: one parser serves both the check and the request."""
+        """Returns the URL as it will be requested, if it is allowed. One parser serves the check and the request."""
         try:
             url = httpx.URL(place)
             allowed = not url.userinfo and any(_within(url, prefix) for prefix in self._prefixes)

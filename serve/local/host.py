@@ -47,7 +47,7 @@ def main() -> None:
         cause = str(error) if isinstance(error, CovrageError) else f"Ray failed: {type(error).__name__}: {error}"
         print(json.dumps({"error": cause}), file=answers)
     finally:
-        _vanish(folders)
+        _clear_and_exit(folders)
 
 
 def _start(settings: Settings, host: str, port: int) -> dict[str, str]:
@@ -118,9 +118,9 @@ def _drain(seconds: float) -> None:
 def _watch_parent(drain: threading.Event, folders: list[Path]) -> None:
     for _ in sys.stdin:
         drain.set()
-    _vanish(folders)
+    _clear_and_exit(folders)
 
 
-def _vanish(folders: list[Path]) -> NoReturn:
+def _clear_and_exit(folders: list[Path]) -> NoReturn:
     clear(os.getpid(), folders)
     os._exit(0)

@@ -13,7 +13,7 @@ _ENDING_SECONDS = 10
 
 
 def clear(session: int, folders: Iterable[Path]) -> None:
-    """`session` is the id of the process that started Ray in a session of its own. The caller is spared."""
+    """Kills the processes of a POSIX session, except the caller, and deletes the folders."""
     deadline = time.monotonic() + _ENDING_SECONDS
     while (processes := started_in(session)) and time.monotonic() < deadline:
         for process in processes:

@@ -7,7 +7,7 @@ from pathlib import Path
 
 JOINING = {
     "RAY_USAGE_STATS_ENABLED": "0",
-    # Not a URL, so the report that statistics are off cannot be sent either.
+    # This is not a URL, so the report that statistics are off cannot be sent either.
     "RAY_USAGE_STATS_REPORT_URL": "disabled",
     # Makes the node's address 127.0.0.1. Otherwise Ray finds it by opening a socket towards a public DNS server.
     "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
@@ -20,7 +20,7 @@ _REAL_HOME = "RAY_COVRAGE_REAL_HOME"
 
 
 def environment(folder: Path) -> dict[str, str]:
-    """For the process that starts Ray. `folder` must have a short path, as Unix sockets go in it."""
+    """Returns the variables for the process that starts Ray. `folder` holds Unix sockets, so its path must be short."""
     # Even with statistics off, Ray probes cloud metadata addresses unless it finds this file in the home folder.
     home = folder / "home"
     home.mkdir(exist_ok=True)

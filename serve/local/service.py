@@ -43,7 +43,7 @@ _ONE_MACHINE = {
 class LocalService:
     url: str
     address: str
-    """The Ray cluster's. Joining it takes `token` as RAY_AUTH_TOKEN."""
+    """The Ray cluster's address. Joining it takes `token` as RAY_AUTH_TOKEN."""
     token: str = field(repr=False)
     process: subprocess.Popen[str]
     """Every process of the service descends from this one."""
@@ -65,7 +65,7 @@ def run(
 
 
 def stop_signals() -> list[signal.Signals]:
-    """SIGHUP is one of them, except under `nohup`."""
+    """Returns the signals that stop a server, which include SIGHUP except under `nohup`."""
     stops = [signal.SIGINT, signal.SIGTERM]
     return stops if signal.getsignal(signal.SIGHUP) == signal.SIG_IGN else [*stops, signal.SIGHUP]
 
@@ -84,16 +84,16 @@ def running(
     require_free_data(settings)
     port = free_port(host, port)
     with ExitStack() as stack:
-        notice = stack.enter_context(ServerFile(settings))
+        server_file = stack.enter_context(ServerFile(settings))
         # The usual temporary folder can have too long a path for Ray's sockets, and /tmp too little room for uploads.
         folders = [stack.enter_context(scratch_folder(parent)) for parent in ("/tmp", None)]
-        environment = {**_environment(settings, *folders), OWNER_KEY: notice.key, **(env or {})}
+        environment = {**_environment(settings, *folders), OWNER_KEY: server_file.key, **(env or {})}
         process = stack.enter_context(_host(environment, folders, log))
         args = {**public_args(settings), "data_dir": str(settings.data_dir)}
         started = _ask(process, {"args": args, "host": host, "port": port, "folders": list(map(str, folders))})
         stack.callback(_drain, process)
         _await_readiness(started["url"])
-        stack.enter_context(notice.showing(started["url"]))
+        stack.enter_context(server_file.showing(started["url"]))
         yield LocalService(started["url"], started["address"], environment["RAY_AUTH_TOKEN"], process)
 
 

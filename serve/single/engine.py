@@ -26,7 +26,7 @@ from serve.single.models import MeteredModels, ModelMeter
 
 
 class ServedEngine(Engine):
-    """It serves each gallery with that gallery's own models. The settings' profile is for new and re-indexed ones."""
+    """Serves each gallery with that gallery's own models. The settings' profile is for new and re-indexed ones."""
 
     _keeps_gallery_profiles = True
 
@@ -36,7 +36,7 @@ class ServedEngine(Engine):
         *,
         models: ModelSource,
         models_for: Callable[[Settings], ModelSource] | None = None,
-        **parts: Any,
+        **dependencies: Any,
     ) -> None:
         self._registry = prometheus_client.CollectorRegistry()
         self._metrics = Metrics(self._counter, self._histogram)
@@ -44,9 +44,9 @@ class ServedEngine(Engine):
         self._meter, self._shared = ModelMeter(self._metrics), list[SharedModels]()
         self._cache_bytes = settings.service.cache_bytes
         self._searches = _Queue("cascade", settings.service.cascade, self._metrics)
-        self._additions = _Queue("ingestion", settings.service.ingestion, self._metrics)
+        self._adds = _Queue("ingestion", settings.service.ingestion, self._metrics)
         observed_for = (lambda settings: self._observed(models_for(settings))) if models_for else None
-        super().__init__(settings, models=self._observed(models), models_for=observed_for, **parts)
+        super().__init__(settings, models=self._observed(models), models_for=observed_for, **dependencies)
 
     async def search(
         self,
@@ -56,12 +56,12 @@ class ServedEngine(Engine):
         gallery: str = "default",
         on_ranking: OnRanking | None = None,
     ) -> SearchResult:
-        async with self._searches.turn("search", query.deadline_ms) as waited:
+        async with self._searches.admit("search", query.deadline_ms) as waited:
             searching = super().search(less_the_wait(query, waited), video, gallery=gallery, on_ranking=on_ranking)
             return await self._metrics.search(gallery, searching)
 
     async def ingest(self, request: AddRequest) -> Added:
-        async with self._additions.turn("add"):
+        async with self._adds.admit("add"):
             return await super().ingest(request)
 
     async def metrics_page(self) -> str:
@@ -99,7 +99,7 @@ class _Queue:
         metrics.expect_target(name)
 
     @asynccontextmanager
-    async def turn(self, method: str, deadline_ms: int | None = None) -> AsyncIterator[float]:
+    async def admit(self, method: str, deadline_ms: int | None = None) -> AsyncIterator[float]:
         """Yields the seconds that the call has waited."""
         if not self._room:
             self._metrics.refused(1, target=self._name)

@@ -28,7 +28,7 @@ class ModelMeter:
 
 
 class MeteredModels:
-    """A `ModelSource` over another."""
+    """Wraps a `ModelSource`, so that the calls to its models are counted and timed."""
 
     def __init__(self, models: ModelSource, meter: ModelMeter) -> None:
         self._models, self._meter = models, meter

@@ -42,8 +42,8 @@ async def listening(
 ) -> AsyncIterator[tuple[str, uvicorn.Server]]:
     """Yields the URL and its server. On the way out, requests under way get `service.drain_seconds` to finish."""
     app.add_middleware(logs.RequestLog)
-    # Innermost, so that its answers get a request id and the usual headers.
-    app.user_middleware.append(Middleware(_Impatient, settings.api.idle_seconds))
+    # This goes innermost, so that its answers get a request id and the usual headers.
+    app.user_middleware.append(Middleware(_SendTimeout, settings.api.idle_seconds))
     config = uvicorn.Config(
         app,
         log_config=None,
@@ -77,13 +77,13 @@ async def _serve(settings: Settings, host: str, port: int, on_ready: Callable[[s
 
     for number in stop_signals():
         asyncio.get_running_loop().add_signal_handler(number, stop)
-    async with AsyncExitStack() as closing:
-        file = closing.enter_context(ServerFile(settings))
-        engine = await closing.enter_async_context(ServedEngine.open(settings))
+    async with AsyncExitStack() as cleanup:
+        file = cleanup.enter_context(ServerFile(settings))
+        engine = await cleanup.enter_async_context(ServedEngine.open(settings))
         await engine.check()
         app = create_app(settings, engine, metrics=engine.metrics_page, owner_key=file.key)
-        url, server = await closing.enter_async_context(listening(app, settings, host, port))
-        closing.enter_context(file.showing(url))
+        url, server = await cleanup.enter_async_context(listening(app, settings, host, port))
+        cleanup.enter_context(file.showing(url))
         on_ready(url)
         await stopping.wait()
 
@@ -95,7 +95,7 @@ class _Server(uvicorn.Server):
         yield
 
 
-class _Impatient:
+class _SendTimeout:
     """Ends a response whose client has stopped reading, and answers a request that the draining has cut short."""
 
     def __init__(self, app: ASGIApp, idle_seconds: float) -> None:

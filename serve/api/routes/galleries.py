@@ -27,7 +27,7 @@ from serve.fetching.spool import scratch_file
 
 
 class _Rest(PathConvertor):
-    """Starlette's own leaves out a final newline, so that `a%0A` would name the video `a`."""
+    """Matches the rest of a path. Starlette's convertor drops a final newline, so `a%0A` would name the video `a`."""
 
     regex = "(?s:.+)"
 

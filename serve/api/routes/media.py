@@ -103,9 +103,8 @@ async def get_clip(
     await while_connected(request, context.library.save_clip(clip_id, file, gallery=gallery, start=start, end=end))
     size = file.stat().st_size
     headers = {"Content-Length": str(size), "Content-Disposition": f"attachment; filename*=UTF-8''{_name(clip_id)}"}
-    return StreamingResponse(
-        FolderStore(file.parent).stream(file.name, 0, size), headers=headers, media_type="video/mp4"
-    )
+    chunks = FolderStore(file.parent).stream(file.name, 0, size)
+    return StreamingResponse(chunks, headers=headers, media_type="video/mp4")
 
 
 @router.get("/original", dependencies=[READ], responses=documented(404, 409))
@@ -126,7 +125,7 @@ def _name(clip_id: str) -> str:
 
 
 def _part(request: Request, size: int, etag: str) -> tuple[int, int] | None:
-    """The one range asked for, its end exclusive. HTTP lets a server answer any other form with the whole."""
+    """Returns the one range asked for, its end exclusive, or None. HTTP allows answering other forms in full."""
     found = re.fullmatch(r"bytes=([0-9]{0,18})-([0-9]{0,18})", request.headers.get("range", ""))
     if not found or request.headers.get("if-range", etag) != etag:
         return None
@@ -139,7 +138,7 @@ def _part(request: Request, size: int, etag: str) -> tuple[int, int] | None:
         raise HTTPException(status, f"the video has {size} bytes", {"Content-Range": f"bytes */{size}"})
     end = int(last) + 1 if first and last else size
     # A player asks for all the rest and then reads it slowly or pauses, which holds a place in the replica.
-    # Given less, it asks again.
+    # Given a shorter range, the player asks again.
     if not last and request.headers.get("user-agent", "").startswith("Mozilla/"):
         end = start + _PLAYER_BYTES
     return start, min(end, size)
@@ -159,7 +158,6 @@ def _encoded(frames: Frames, format: str) -> StageFrames:
     for time, pixels in zip(frames.times, frames.images, strict=True):
         file = io.BytesIO()
         Image.fromarray(pixels).save(file, format, quality=90, compress_level=1)
-        encoded.append(
-            Frame(time=time, image=f"data:image/{format};base64,{base64.b64encode(file.getvalue()).decode()}")
-        )
+        data = base64.b64encode(file.getvalue()).decode()
+        encoded.append(Frame(time=time, image=f"data:image/{format};base64,{data}"))
     return StageFrames(duration=frames.duration, frames=encoded)

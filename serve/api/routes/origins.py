@@ -42,8 +42,8 @@ async def add_copy(request: Request, gallery: Gallery, body: RawBody, context: A
     """Adds a video by the hash of content that the gallery stores. If it stores none, the answer is 404: upload it."""
     asked = await body.json(CopyRequest)
     origin = Origin(place=asked.origin, stamp=asked.stamp) if asked.origin else None
-    addition = AddRequest(gallery, asked.id, None, asked.sha256, None, asked.metadata, asked.replace, origin)
-    return await while_connected(request, context.library.engine.ingest(addition))
+    to_add = AddRequest(gallery, asked.id, None, asked.sha256, None, asked.metadata, asked.replace, origin)
+    return await while_connected(request, context.library.engine.ingest(to_add))
 
 
 @router.post("/found", dependencies=[WRITE], include_in_schema=False)

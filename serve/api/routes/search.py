@@ -56,7 +56,7 @@ async def search(request: Request, gallery: Gallery, body: RawBody, context: App
 
 
 async def _read(body: Body, context: Context, cleanup: Cleanup) -> tuple[SearchRequest, Path | None, bool]:
-    """The request, a place for its file, and whether that is there. A search without one never touches the disk."""
+    """Returns the request, a path for its source, and whether a file was uploaded. Only a file needs the disk."""
     if body.media_type != MULTIPART:
         asked = await body.json(SearchRequest)
         return asked, None if asked.video_url is None else cleanup.enter_context(scratch_file()), False
@@ -116,5 +116,5 @@ async def _events(
 
 
 def _event(name: str, data: BaseModel) -> str:
-    # ASCII, because many clients also break lines at U+0085 and U+2028.
+    # The data is ASCII, because many clients also break lines at U+0085 and U+2028.
     return f"event: {name}\ndata: {data.model_dump_json(ensure_ascii=True)}\n\n"

@@ -97,8 +97,7 @@ async def _choose(video: Path, start: float, end: float, view: View, settings: S
             video, max_bytes=limits.video_bytes, max_seconds=limits.video_seconds, max_pixels=limits.frame_pixels
         )
         sample = await decoder.sample(scan, start, end, [view], settings.frames.probe, _LazyProber(settings, cleanup))
-    for warning in scan.warnings + sample.warnings:
-        common.err.print(common.printable(f"warning: {video}: {warning}"))
+    common.print_warnings(f"{video}: {warning}" for warning in scan.warnings + sample.warnings)
     return packs.unpack(sample.packs[view.pack], view.timestamps)
 
 

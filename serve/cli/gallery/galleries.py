@@ -8,9 +8,9 @@ from typing import Annotated, Any
 import typer
 
 from cascade.errors import InputError, NotFoundError
-from cascade.records import GalleryInfo, Problem, VideoInfo
+from cascade.records import Problem, VideoInfo
 from cascade.settings import Settings
-from serve.cli.backend import open_backend
+from serve.cli.backend import call_backend, open_backend
 from serve.cli.common import (
     ConfigOption,
     FilterOption,
@@ -75,7 +75,7 @@ def remove(
 @app.command()
 def galleries(as_json: JsonOption = False, config: ConfigOption = None, assignments: SetOption = None) -> None:
     """List the galleries."""
-    found = asyncio.run(_galleries(load_settings(config, assignments)))
+    found = call_backend(load_settings(config, assignments), lambda backend: backend.galleries())
     if as_json:
         print_json(found)
     elif found:
@@ -152,7 +152,7 @@ async def _videos(settings: Settings, gallery: str, conditions: Any, name: str) 
         try:
             page = await backend.videos(gallery=gallery, limit=_PAGE, filter=conditions, name=name)
         except NotFoundError:
-            # Nobody named this one, so it is no mistake that it has not been made yet.
+            # The user did not name the default gallery, so it is no mistake that it has not been made yet.
             if gallery == "default":
                 return []
             raise
@@ -179,11 +179,6 @@ async def _remove(settings: Settings, gallery: str, ids: list[str]) -> tuple[lis
             except (InputError, NotFoundError) as error:
                 failed.append(Problem(id=printable(video), error=printable(error)))
     return removed, failed
-
-
-async def _galleries(settings: Settings) -> list[GalleryInfo]:
-    async with open_backend(settings) as backend:
-        return await backend.galleries()
 
 
 def _fail_with(problems: list[Problem]) -> None:

@@ -23,7 +23,7 @@ _TITLES = {"reindex": "Re-indexing", "repair": "Repairing", "drop": "Dropping"}
 async def run_job(
     settings: Settings, kind: GalleryJobKind, gallery: str, call: Callable[["Interface"], Coroutine[Any, Any, T]]
 ) -> T:
-    """`call` starts the job and waits for it."""
+    """Returns the result of `call`, which must start the job and wait for it."""
     async with open_backend(settings) as backend:
         running = start(call(backend))
         try:
@@ -44,6 +44,6 @@ async def _show(backend: "Interface", kind: GalleryJobKind, gallery: str, runnin
             await asyncio.wait([running], timeout=1)
             # An older server lists no jobs.
             with suppress(CovrageError):
-                for job in [job for job in await backend.jobs(gallery) if job.kind == kind][:1]:
+                if job := next((job for job in await backend.jobs(gallery) if job.kind == kind), None):
                     title = f"Paused: {printable(job.paused)}" if job.paused else _TITLES[kind]
                     bar.update(line, description=title, completed=job.done, total=job.total)

@@ -1,12 +1,10 @@
 """`covrage links`."""
 
-import asyncio
 from typing import Annotated
 
 import typer
 
-from covrage.messages import Links
-from serve.cli.backend import open_backend
+from serve.cli.backend import call_backend
 from serve.cli.common import (
     ConfigOption,
     GalleryOption,
@@ -31,12 +29,8 @@ def links(
     assignments: SetOption = None,
 ) -> None:
     """Have a server sign URLs that show a clip for a while without a key."""
-
-    async def ask() -> Links:
-        async with open_backend(load_settings(config, assignments)) as backend:
-            return await backend.links(ids, gallery=gallery, seconds=seconds)
-
-    signed = asyncio.run(ask())
+    settings = load_settings(config, assignments)
+    signed = call_backend(settings, lambda backend: backend.links(ids, gallery=gallery, seconds=seconds))
     if as_json:
         print_json(signed)
         return

@@ -1,14 +1,13 @@
 """`covrage keys` and `update`."""
 
-import asyncio
 import json
 from typing import Annotated
 
 import typer
 
 from cascade.errors import InputError
-from cascade.records import GalleryKeys, KeyInfo, VideoInfo
-from serve.cli.backend import open_backend
+from cascade.records import KeyInfo
+from serve.cli.backend import call_backend
 from serve.cli.common import (
     ConfigOption,
     GalleryOption,
@@ -36,12 +35,8 @@ def keys(
     assignments: SetOption = None,
 ) -> None:
     """List the metadata keys that a filter can use, with their values."""
-
-    async def ask() -> GalleryKeys:
-        async with open_backend(load_settings(config, assignments)) as backend:
-            return await backend.metadata_keys(gallery=gallery)
-
-    found = asyncio.run(ask())
+    settings = load_settings(config, assignments)
+    found = call_backend(settings, lambda backend: backend.metadata_keys(gallery=gallery))
     if as_json:
         print_json(found)
         return
@@ -62,12 +57,8 @@ def update(
     """Change a video's metadata. The video is not read."""
     if not isinstance(patch := read_json(metadata, "update"), dict | None):
         raise InputError("metadata must be a JSON object")
-
-    async def ask() -> VideoInfo:
-        async with open_backend(load_settings(config, assignments)) as backend:
-            return await backend.update_metadata(video_id, patch, gallery=gallery)
-
-    video = asyncio.run(ask())
+    settings = load_settings(config, assignments)
+    video = call_backend(settings, lambda backend: backend.update_metadata(video_id, patch, gallery=gallery))
     if as_json:
         print_json(video)
     else:
