@@ -14,7 +14,7 @@ from typing import Self, Unpack
 from pydantic import JsonValue
 
 from cascade.common.updates import start_with_updates
-from cascade.errors import InputError
+from cascade.errors import InputError, SettingsError
 from cascade.footage import Frames, ViewName
 from cascade.format.names import check_gallery
 from cascade.jobs.messages import GalleryJobKind, JobStatus, JobSummary
@@ -126,7 +126,12 @@ class Interface(ABC):
         options = Options(replace, prune, rehash, listed(exclude), prefix, concurrency, given, locale)
         destination, settings = await self._destination(gallery, copy)
         indexing = Indexing(destination, settings, options, on_progress or (lambda report: None))
-        return await indexing.run([os.fspath(place) for place in listed(places)])
+        try:
+            return await indexing.run([os.fspath(place) for place in listed(places)])
+        except ModuleNotFoundError as error:
+            raise SettingsError(
+                f"buckets and tables need the whole of covrage, and {error.name} is not installed"
+            ) from None
 
     @abstractmethod
     async def video(self, video_id: str, *, gallery: str = "default") -> VideoInfo: ...

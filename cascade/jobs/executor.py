@@ -9,7 +9,6 @@ from typing import Any, Protocol
 
 from cascade.files.discovery import Listing, SourceFile
 from cascade.gallery.dependencies import Dependencies
-from cascade.settings.limits import SizeLimit
 
 
 class Places(Protocol):
@@ -21,8 +20,8 @@ class Places(Protocol):
     async def find(self, place: str, after: str, exclude: Sequence[str] = ()) -> Listing:
         """Lists one page of the videos at a place."""
 
-    def fetched(self, found: SourceFile, limit: SizeLimit | None) -> AbstractAsyncContextManager[Path]:
-        """Makes a file of at most that size available on this machine."""
+    def fetched(self, found: SourceFile) -> AbstractAsyncContextManager[Path]:
+        """Makes a file available on this machine."""
 
 
 class Task(Protocol):

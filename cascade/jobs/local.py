@@ -11,7 +11,6 @@ from cascade.files.discovery import Listing, SourceFile, fetched, survey_page
 from cascade.files.places import callers_fault, scheme_of, shown
 from cascade.format.layout import digest
 from cascade.settings import Settings
-from cascade.settings.limits import SizeLimit
 from cascade.storage.store import is_bucket
 
 
@@ -28,7 +27,7 @@ class OwnPlaces:
             return await survey_page(place, self._settings, after, exclude=exclude)
 
     @asynccontextmanager
-    async def fetched(self, found: SourceFile, limit: SizeLimit | None) -> AsyncIterator[Path]:
+    async def fetched(self, found: SourceFile) -> AsyncIterator[Path]:
         async with AsyncExitStack() as held:
             with callers_fault():
                 path = await held.enter_async_context(fetched(found, self._settings))

@@ -13,11 +13,10 @@ from cascade.files.video_file import VideoFile, check_size
 from cascade.format.names import check_video_id
 from cascade.format.origins import Known, Lookup
 from cascade.records import Added
-from cascade.settings.limits import SizeLimit
 from cascade.sync.destination import Destination, FileToAdd, Metadata, all_known, stamp_of
 
-Fetch = Callable[[SourceFile, SizeLimit | None], AbstractAsyncContextManager[Path]]
-"""Makes a file of at most that size available on this machine."""
+Fetch = Callable[[SourceFile], AbstractAsyncContextManager[Path]]
+"""Makes a file available on this machine."""
 
 # Only this many videos with the same content are examined to see whether one of them is the file before a move.
 _MOST_DUPLICATES = 8
@@ -79,7 +78,7 @@ class FileSync:
                 )
             # Of two new files with the same content, the second waits, and then reuses the first one's vectors.
             await cleanup.enter_async_context(self._locks.setdefault(sha256, asyncio.Lock()))
-            moved_from = None if known or not planned.place else await self._before_move(sha256)
+            moved_from = None if known or not planned.place else await self._before_move(planned, sha256)
             if moved_from and metadata is None:
                 metadata = moved_from.metadata
             request = FileToAdd(planned.id, planned.found, sha256, metadata, self.replace, self.rehash)
@@ -90,7 +89,7 @@ class FileSync:
         """Makes the file available on this machine. A download lasts until `cleanup` closes."""
         if (limit := self.destination.size_limit(found)) is not None:
             check_size(found.size, limit)
-        return VideoFile.at(await cleanup.enter_async_context(self.fetch(found, limit)), limit)
+        return VideoFile.at(await cleanup.enter_async_context(self.fetch(found)), limit)
 
     async def _add(self, request: FileToAdd, file: VideoFile | None, cleanup: AsyncExitStack) -> Added:
         if file is None:
@@ -101,10 +100,17 @@ class FileSync:
             request = replace(request, sha256=await file.sha256())
         return await self.destination.add(request, file)
 
-    async def _before_move(self, sha256: str) -> Known | None:
+    async def _before_move(self, planned: PlannedFile, sha256: str) -> Known | None:
         """Finds a video with this content whose file is gone, and which may therefore have been moved."""
+        name, stamp = planned.place.rpartition("/")[2], stamp_of(planned.found)
+
+        def unlikeliness(video: Known) -> tuple[bool, ...]:
+            """A move keeps a file's time, and often its name. In doubt, no metadata should be lost."""
+            has_name = video.place.rpartition("/")[2] == name
+            return video.id not in self.missing, video.stamp != stamp, not has_name, not video.metadata
+
         duplicates = [video async for video in all_known(self.destination, Lookup(sha256=sha256))]
-        for video in sorted(duplicates, key=lambda video: video.id not in self.missing)[:_MOST_DUPLICATES]:
+        for video in sorted(duplicates, key=unlikeliness)[:_MOST_DUPLICATES]:
             if video.id in self.missing or await self.destination.is_gone(video):
                 return video
         return None

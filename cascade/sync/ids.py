@@ -59,7 +59,7 @@ class IdAssigner:
         """Adds the folder's name to the prefix, or as much of its path as it takes to give the files free ids."""
         if await self._try_prefix(new, prefix):
             return prefix
-        for name in _folder_names(listing):
+        for name in folder_names(listing):
             if await self._try_prefix(new, prefix + name):
                 self.say(f"Other videos have the ids of files in {listing.place}, so these go under {prefix}{name}")
                 return prefix + name
@@ -113,7 +113,7 @@ def _usual_prefix(planned: list[PlannedFile]) -> str:
     return prefixes.most_common(1)[0][0] if prefixes else ""
 
 
-def _folder_names(listing: Listing) -> Iterator[str]:
+def folder_names(listing: Listing) -> Iterator[str]:
     """For /media/card, yields `card/` and then `media/card/`."""
     path = listing.place.partition("://")[2] if is_bucket(listing.place) else str(path_of(uri_of(listing.place)))
     names = [as_id(name) for name in path.strip("/").split("/")]

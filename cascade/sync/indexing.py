@@ -54,7 +54,7 @@ class Indexing:
         self._failed_sizes: set[int] = set()
         self._model_failures = ModelFailures()
         self._files = FileSync(
-            destination, lambda found, _: fetched(found, settings), options.replace, options.rehash, self._missing
+            destination, lambda found: fetched(found, settings), options.replace, options.rehash, self._missing
         )
         self._ids = IdAssigner(self._files, self._say)
 

@@ -65,7 +65,7 @@ async def _open_local_data(settings: Settings, resumes: Collection["JobKind"], c
         await asyncio.sleep(_POLL_SECONDS)
 
 
-def remembered(settings: Settings, gallery: str | None = None) -> Settings:
+def remembered(settings: Settings, gallery: str | None = None, *, reindexing: bool = False) -> Settings:
     """Fills in the profile of that gallery, or of the galleries in general, unless the settings name a profile."""
     from cascade.format.record_store import RecordStore
     from cascade.gallery.gallery_profile import settings_for, settings_for_all
@@ -73,7 +73,9 @@ def remembered(settings: Settings, gallery: str | None = None) -> Settings:
 
     try:
         records = RecordStore(open_store(settings))
-        return asyncio.run(settings_for(settings, records, gallery) if gallery else settings_for_all(settings, records))
+        if gallery:
+            return asyncio.run(settings_for(settings, records, gallery, reindexing=reindexing))
+        return asyncio.run(settings_for_all(settings, records))
     except CovrageError:
         # A server and the doctor must start all the same, to report what is wrong with the store.
         return settings

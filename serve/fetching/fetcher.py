@@ -11,7 +11,6 @@ from cascade.errors import LimitError
 from cascade.files.discovery import Listing, SourceFile
 from cascade.files.places import not_allowed, scheme_of, shown
 from cascade.settings import Settings
-from cascade.settings.limits import SizeLimit
 from serve.fetching.buckets import Buckets
 from serve.fetching.folders import Folders
 from serve.fetching.spool import scratch_file
@@ -32,10 +31,11 @@ class Reader(Protocol):
 class Fetcher:
     def __init__(self, settings: Settings, resolver: Resolver = resolve) -> None:
         self._seconds, self._limit = settings.api.fetch_seconds, settings.limits.size("video_bytes")
+        self._folders = Folders(settings)
         self._readers: dict[str, Reader] = {
             **dict.fromkeys(WEB_SCHEMES, Web(settings.api, resolver)),
             **dict.fromkeys(BUCKET_SCHEMES, Buckets(settings)),
-            "": Folders(settings),
+            "": self._folders,
         }
 
     def check(self, place: str) -> None:
@@ -45,9 +45,13 @@ class Fetcher:
         return await self._reader(place).find(place, after, exclude)
 
     @asynccontextmanager
-    async def fetched(self, found: SourceFile, limit: SizeLimit | None) -> AsyncIterator[Path]:
+    async def fetched(self, found: SourceFile) -> AsyncIterator[Path]:
+        if found.size > self._limit and not scheme_of(found.place):
+            # Only a link may be this large. A copy might not fit on the disk, so the file is read where it lies.
+            yield await asyncio.to_thread(self._folders.check, found.place)
+            return
         with scratch_file() as path:
-            await self.download(found.place, path, limit or self._limit)
+            await self.download(found.place, path, self._limit)
             yield path
 
     async def download(self, place: str, path: Path, limit: int) -> None:

@@ -159,6 +159,32 @@ def test_two_cards_in_one_import_are_told_apart_across_its_pages(library, galler
     assert first.notes == [f"Other videos have the ids of files in {two}, so these go under two/"]
 
 
+@pytest.mark.parametrize("way", [by_index, by_import])
+def test_duplicates_that_move_each_keep_their_own_metadata(library, gallery, put, way):
+    folder = put("card", dict.fromkeys(("a.mp4", "b.mp4", "c.mp4"), "red"))
+    for file in folder.iterdir():
+        os.utime(file, (1, 2 if file.name == "c.mp4" else 1))
+    _, sync = way(library, gallery, link=True)
+    sync(folder)
+    for name in "bc":
+        library.update_metadata(f"{name}.mp4", {"is": name}, gallery=gallery)
+    (folder / "x").mkdir()
+    for old, new in {"a": "a", "b": "b", "c": "renamed"}.items():
+        (folder / f"{old}.mp4").rename(folder / "x" / f"{new}.mp4")
+    sync(folder)
+    videos = {video.id: video.metadata for video in library.videos(gallery=gallery).videos}
+    assert videos == {"x/a.mp4": {}, "x/b.mp4": {"is": "b"}, "x/renamed.mp4": {"is": "c"}}
+
+
+def test_an_import_leaves_alone_a_video_that_was_given_another_id(library, gallery, put):
+    folder = put("card", {"a.mp4": "red"})
+    _, sync = by_import(library, gallery, link=False)
+    sync(folder / "a.mp4", prefix="intro", metadata={"mine": 1})
+    sync(folder, metadata={"batch": 2})
+    videos = {video.id: video.metadata for video in library.videos(gallery=gallery).videos}
+    assert videos == {"intro": {"mine": 1}, "a.mp4": {"batch": 2}}
+
+
 def test_rehash_finds_a_change_that_kept_the_size_and_time(library, gallery, put):
     folder = put("card", {"a.mp4": "red"})
     _, sync = by_import(library, gallery, link=True)

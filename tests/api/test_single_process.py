@@ -15,6 +15,7 @@ import covrage
 from tests.api.sites import problem
 from tests.service.puppets import Strings
 from tests.support.cli import COMMAND, covrage_json
+from tests.support.cli import covrage as command
 from tests.support.components import ROOT
 from tests.support.metrics import samples, total
 from tests.support.waiting import ended, until
@@ -26,9 +27,9 @@ class Served:
     def __init__(self, folder, arguments):
         self.strings, self._log = Strings(folder), folder / "log"
         self.env = {**self.strings.env, "COVRAGE_DATA_DIR": str(folder / "data"), "PYTHONPATH": str(ROOT)}
-        command = [COMMAND, "serve", "--port=0", "--set=service.family=tests.service.puppets", *arguments]
+        argv = [COMMAND, "serve", "--port=0", "--set=service.family=tests.service.puppets", *arguments]
         with self._log.open("w") as log:
-            self.process = subprocess.Popen(command, env=os.environ | self.env, stdout=log, stderr=log)
+            self.process = subprocess.Popen(argv, env=os.environ | self.env, stdout=log, stderr=log)
         until(lambda: "Ready at" in self.output or self.process.poll() is not None, what="the server")
         assert self.process.poll() is None, self.output
         self.url = re.search(r"Ready at (\S+)", self.output)[1]
@@ -76,7 +77,10 @@ def test_cpu_is_served_by_one_process_with_each_gallerys_own_profile(serve, tmp_
             "old": ("lite", "green"),
         }
         # Re-indexing is what moves a gallery to the server's profile.
-        assert client.reindex("old").embedded == 2 and client.gallery("old").profile == "cpu"
+        refused = command("reindex", "-g", "old", env=served.env, check=False)
+        assert "instead of lite; pass --profile cpu" in refused.stderr and client.gallery("old").profile == "lite"
+        assert covrage_json("reindex", "-g", "old", "--profile", "cpu", env=served.env)["embedded"] == 2
+        assert client.gallery("old").profile == "cpu"
 
     answer = served.http.post(SEARCH, json={"edit": "a secret, in green"})
     request_id = answer.headers["x-request-id"]

@@ -18,7 +18,7 @@ from cascade.jobs.messages import ImportRequest, ImportSource, ItemError
 from cascade.jobs.services import JobServices
 from cascade.sync.destination import all_known
 from cascade.sync.files import FileSync
-from cascade.sync.ids import IdAssigner
+from cascade.sync.ids import IdAssigner, folder_names
 from cascade.sync.local import LocalDestination
 
 
@@ -113,10 +113,16 @@ class Planner:
             # A file that the request names gets the id that the caller can foresee: the given one, or its own name.
             return listing, [replace(found, id=source.id or found.id) for found in listing.videos], at.prefix
         planned = self._ids.files_of(listing)
-        places = [file.place for file in planned]
-        lookup = RangeLookup(first=min(places), last=max(places))
-        seen_here = [video async for video in all_known(self._destination, lookup)]
+        paths = {file.place: file.found.id for file in planned}
+        lookup = RangeLookup(first=min(paths), last=max(paths))
         given = "" if source.id is None else f"{source.id.rstrip('/')}/"
+        # Unlike `index`, an import leaves alone a video that came from one of these files under an id of its own.
+        usual = {given + name for name in ("", *folder_names(listing))}
+        seen_here = [
+            video
+            async for video in all_known(self._destination, lookup)
+            if video.place in paths and any(video.id == prefix + paths[video.place] for prefix in usual)
+        ]
         prefix = await self._ids.assign(planned, listing, seen_here, given, at.prefix)
         return listing, [replace(file.found, id=file.id) for file in planned], prefix
 

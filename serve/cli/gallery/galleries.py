@@ -7,10 +7,10 @@ from typing import Annotated, Any
 
 import typer
 
-from cascade.errors import InputError, NotFoundError
+from cascade.errors import InputError, NotFoundError, SettingsError
 from cascade.records import Problem, VideoInfo
 from cascade.settings import Settings
-from serve.cli.backend import call_backend, open_backend
+from serve.cli.backend import call_backend, open_backend, remembered
 from serve.cli.common import (
     ConfigOption,
     FilterOption,
@@ -28,6 +28,7 @@ from serve.cli.common import (
     read_json,
 )
 from serve.cli.gallery.jobs import run_job
+from serve.server_file import read_server_file
 
 app = typer.Typer()
 
@@ -137,6 +138,7 @@ def reindex(
 ) -> None:
     """Embed a gallery again with the present profile and settings. An interrupted run goes on where it stopped."""
     settings = load_settings(config, assignments, profile)
+    _refuse_unasked_move(settings, gallery)
     report = asyncio.run(run_job(settings, "reindex", gallery, lambda backend: backend.reindex(gallery)))
     if as_json:
         print_json(report)
@@ -145,6 +147,19 @@ def reindex(
     else:
         out.print(f"{gallery} is as it was. Index these videos again, or remove them; then run reindex again.")
     _fail_with(report.problems)
+
+
+def _refuse_unasked_move(settings: Settings, gallery: str) -> None:
+    """A server re-indexes with its own profile, which a bare `reindex` has not asked for."""
+    server = None if settings.server else read_server_file(settings)
+    if not server or not server.url or "profile" in settings.model_fields_set:
+        return
+    theirs, own = server.settings.get("profile", "lite"), remembered(settings, gallery, reindexing=True).profile
+    if theirs != own:
+        raise SettingsError(
+            f"the server at {server.url} has this data open, and would re-index {gallery} with the profile {theirs} "
+            f"instead of {own}; pass --profile {theirs} if you want that, or stop the server"
+        )
 
 
 async def _videos(settings: Settings, gallery: str, conditions: Any, name: str) -> list[VideoInfo]:
