@@ -13,7 +13,7 @@ demo: .venv/.product
 test: .venv/.tests
 	$(BIN)/pytest --numprocesses 2 --durations 10 -m 'not slow' $(TESTS)
 
-quick: lint .venv/.tests
+quick: lint .venv/.quick
 	$(BIN)/pytest --numprocesses 2 -m quick
 
 lint: .venv/.development
@@ -56,8 +56,13 @@ $(BIN)/uv:
 	$(INSTALL) --editable '.[qwen,loadtests]' --group dev
 	touch $@
 
-.venv/.tests: .venv/.development $(wildcard tests/support/install_*.py tests/support/*.txt)
-	for installer in tests/support/install_*.py; do \
-		$(BIN)/python -m tests.support.$$(basename $$installer .py) || exit; \
-	done
+.venv/.quick: .venv/.development tests/support/install_tools.py tests/support/install_torchvision_shim.py
+	$(BIN)/python -m tests.support.install_tools
+	$(BIN)/python -m tests.support.install_torchvision_shim
+	touch $@
+
+.venv/.tests: .venv/.quick $(wildcard tests/support/install_*.py tests/support/*.txt)
+	$(BIN)/python -m tests.support.install_chromium
+	$(BIN)/python -m tests.support.install_milvus
+	$(BIN)/python -m tests.support.install_vllm
 	touch $@
