@@ -14,14 +14,15 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from itertools import product
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from types import SimpleNamespace
 from typing import Any
 
 from cascade.engine import Engine
 from cascade.format.layout import Generation
 from cascade.jobs.messages import GalleryJobKind
 from cascade.settings import Settings
+from cascade.video import Sample
 from covrage.local import open_local
-from loadtests.benchmarks.bulk_add_worker import NoDecoder
 from loadtests.benchmarks.figures import Figures
 from loadtests.benchmarks.filling import write_videos
 from loadtests.benchmarks.meters import fresh_process, peak_megabytes
@@ -29,6 +30,20 @@ from loadtests.benchmarks.scaling_parts import FLAT, InstantModel, add_growth, o
 
 KINDS: tuple[GalleryJobKind, ...] = ("repair", "reindex", "drop")
 DIMENSION = 64
+
+
+class NoDecoder:
+    """Stands in for the decoder, and reads no file."""
+
+    async def scan(self, path: Path, **limits: Any) -> Any:
+        shape = {"duration": 5.0, "width": 64, "height": 64, "media_type": "video/mp4", "plays_in_browsers": True}
+        return SimpleNamespace(**shape, warnings=(), recorded=None)
+
+    async def split(self, scan: Any, *_: Any, **__: Any) -> list[tuple[float, float]]:
+        return [(0.0, scan.duration)]
+
+    async def sample(self, scan: Any, start: float, end: float, views: Any, *_: Any) -> Sample:
+        return Sample({view.pack: b"pack" for view in views}, b"thumbnail")
 
 
 class _AtOnce(ThreadPoolExecutor):

@@ -12,7 +12,7 @@ from pathlib import Path
 
 from loadtests.benchmarks.figures import Figures
 from loadtests.benchmarks.lite_meter import measure
-from loadtests.benchmarks.released import COVRAGE, TODAY, released
+from loadtests.benchmarks.released import COVRAGE, TODAY
 
 _ROUNDS = 5
 _SMALL_GALLERY = TODAY.folder / "tests" / "compatibility" / "data-folder"
@@ -20,23 +20,20 @@ _SMALL_GALLERY = TODAY.folder / "tests" / "compatibility" / "data-folder"
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("data", nargs="?", type=Path, default=_SMALL_GALLERY, help="made by the release; it is copied")
+    parser.add_argument("data", nargs="?", type=Path, default=_SMALL_GALLERY, help="a data folder, which is copied")
     data = parser.parse_args().data
-    with tempfile.TemporaryDirectory() as scratch, released() as release:
-        # The release gets a copy of its own, which today's code has not touched.
-        before, now = ({"COVRAGE_DATA_DIR": shutil.copytree(data, Path(scratch, name))} for name in ("before", "now"))
-        source = json.loads(TODAY.run(*COVRAGE, "list", "--json", env=now))[0]["id"]
+    with tempfile.TemporaryDirectory() as scratch:
+        env = {"COVRAGE_DATA_DIR": shutil.copytree(data, Path(scratch, "data"))}
+        source = json.loads(TODAY.run(*COVRAGE, "list", "--json", env=env))[0]["id"]
         search = *COVRAGE, "search", "--id", source, "--edit", "the same, but in snow"
-        TODAY.run(*search, env=now)  # The first one downloads the models.
+        TODAY.run(*search, env=env)  # The first one downloads the models.
         rounds = [
-            (measure(TODAY, "-c", "import torch").cpu, measure(TODAY, *search, env=now).cpu) for _ in range(_ROUNDS)
+            (measure(TODAY, "-c", "import torch").cpu, measure(TODAY, *search, env=env).cpu) for _ in range(_ROUNDS)
         ]
-        old = measure(release, *search, env=before).cpu
-    torch, new = map(statistics.median, zip(*rounds, strict=True))
+    torch, ours = map(statistics.median, zip(*rounds, strict=True))
     figures = Figures()
     figures.add("CPU time of `import torch`", torch, "s")
-    figures.add("a search by id with the release, over that", old / torch)
-    figures.add("a search by id, over that", new / torch, at_most=1.2)
+    figures.add("a search by id, over that", ours / torch, at_most=1.2)
     figures.exit_if_missed()
 
 

@@ -1,6 +1,6 @@
 """Recall on MSR-VTT's 1k-A split: its 1,000 human captions, and any composed queries over its videos.
 
-python -m loadtests.benchmarks.msrvtt FOLDER DATA_DIR [--composed FILE] [--absent FILE] [--profile NAME] [--float32]
+python -m loadtests.benchmarks.msrvtt FOLDER DATA_DIR [--composed FILE] [--absent FILE] [--profile NAME]
 """
 
 import argparse
@@ -33,14 +33,10 @@ def main() -> None:
     parser.add_argument("--composed", type=Path, help="a table of source, edit, target and kind")
     parser.add_argument("--absent", type=Path, help="a table of source and edit, whose results no video shows")
     parser.add_argument("--profile", default="cpu")
-    parser.add_argument("--float32", action="store_true", help="run the cpu profile without 8-bit integers")
     given = parser.parse_args()
-    family = "loadtests.benchmarks.float32" if given.float32 else None
-    settings = Settings(data_dir=given.data, profile=given.profile, service={"family": family})
-    gallery = given.profile + "-float32" * given.float32
-    environment = {"COVRAGE_DATA_DIR": settings.data_dir, "COVRAGE_SERVICE__FAMILY": family or ""}
+    settings, gallery = Settings(data_dir=given.data, profile=given.profile), given.profile
     index = "index", given.folder.absolute(), "--gallery", gallery, "--profile", given.profile
-    TODAY.run(*COVRAGE, *index, env=environment)
+    TODAY.run(*COVRAGE, *index, env={"COVRAGE_DATA_DIR": settings.data_dir})
 
     figures = Figures()
     asyncio.run(_captions(figures, given.folder / _CAPTIONS, gallery, settings))
