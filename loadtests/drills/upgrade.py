@@ -11,8 +11,8 @@ from typing import Any
 import httpx
 import numpy as np
 
+from benchmarks.support.released import Code, released
 from cascade.settings.layers import merge
-from loadtests.benchmarks.released import Code, released
 from loadtests.drills.run import PATIENCE_SECONDS, Run, Stuck
 from loadtests.drills.service import Service
 from loadtests.drills.site import VALUES

@@ -4,8 +4,8 @@ import time
 import numpy as np
 import pytest
 
+from benchmarks.service.overhead import stretches
 from cascade.footage import Footage, FramePolicy
-from loadtests.benchmarks.overhead import stretches
 from loadtests.capacity import calls_of_mix
 from loadtests.mixes import MIXES
 from loadtests.report import Routing

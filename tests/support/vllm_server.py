@@ -3,9 +3,9 @@
 import shlex
 from contextlib import asynccontextmanager
 
+from benchmarks.models.reranking_server import vllm_server
 from cascade.models.servers.commands import serve_line
 from cascade.settings import Settings
-from loadtests.benchmarks.reranking_server import vllm_server
 from tests.support.tiny_qwen import tiny_settings
 
 KEY = "a-key-for-the-tests"

@@ -7,8 +7,8 @@ from itertools import count
 
 import psutil
 
-from loadtests.benchmarks.figures import Figures
-from loadtests.benchmarks.service import Simulation, search, simulation
+from benchmarks.service.simulation import Simulation, search, simulation
+from benchmarks.support.figures import Figures
 from loadtests.capacity import Need, Usage, calls_of_mix, needs, replica_costs
 from loadtests.scripts import script
 from loadtests.simulated import GENERATIONS_AT_ONCE

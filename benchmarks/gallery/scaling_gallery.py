@@ -1,6 +1,6 @@
 """A query's cost and recall on a Milvus server, in a gallery and in one ten times as large.
 
-python -m loadtests.benchmarks.scaling_gallery [--clips N] [--dimension N]
+python -m benchmarks.gallery.scaling_gallery [--clips N] [--dimension N]
 """
 
 import argparse
@@ -11,6 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from benchmarks.support.figures import Figures
+from benchmarks.support.meters import fresh_process, peak_megabytes
+from benchmarks.support.synthetic import FLAT, Cost, InstantModel, add_growth, ask, on_a_server, synthetic
 from cascade.common.tasks import each
 from cascade.engine import Engine
 from cascade.format.layout import Record, new_token
@@ -24,9 +27,6 @@ from cascade.queries import Query
 from cascade.roles import Space, Vector
 from cascade.settings import Settings
 from cascade.storage.opening import open_store
-from loadtests.benchmarks.figures import Figures
-from loadtests.benchmarks.meters import fresh_process, peak_megabytes
-from loadtests.benchmarks.scaling_parts import FLAT, Cost, InstantModel, add_growth, ask, on_a_server, synthetic
 
 SEEDS, TOP, RECALL_TARGET = range(1, 101), 50, 0.99
 CLIPS_A_VIDEO, CLIP_SECONDS = 20, 10

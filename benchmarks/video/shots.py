@@ -15,13 +15,13 @@ from statistics import mean
 from tempfile import TemporaryDirectory
 
 import covrage
+from benchmarks.support.figures import Figures
+from benchmarks.support.meters import fresh_process, own_cpu_seconds
+from benchmarks.video.reels.baseline import adaptive_detector
+from benchmarks.video.reels.joining import Reel, Shot
+from benchmarks.video.reels.subjects import EDITED, SUBJECTS
 from cascade.settings.video import Decoding, Lengths
 from cascade.video import Decoder
-from loadtests.benchmarks.figures import Figures
-from loadtests.benchmarks.meters import fresh_process, own_cpu_seconds
-from loadtests.benchmarks.reels.baseline import adaptive_detector
-from loadtests.benchmarks.reels.joining import Reel, Shot
-from loadtests.benchmarks.reels.subjects import EDITED, SUBJECTS
 from tests.support.components import TOOLS, outside_data
 
 SHOTS = 30
@@ -120,7 +120,7 @@ def searches(figures: Figures, clips: Sequence[Path], seed: int) -> None:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser("python -m loadtests.benchmarks.shots", description=__doc__)
+    parser = argparse.ArgumentParser("python -m benchmarks.video.shots", description=__doc__)
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--only", choices=["boundaries", "searches"])
     given, figures = parser.parse_args(), Figures()

@@ -1,6 +1,6 @@
 """Jobs on Ray: the import rate with 1, 2 and 4 simulated embedders, and searches during each kind of job.
 
-python -m loadtests.benchmarks.job_service [rates] [searches]
+python -m benchmarks.service.job_service [rates] [searches]
 """
 
 import asyncio
@@ -16,16 +16,16 @@ from typing import Any
 import numpy as np
 import psutil
 
+from benchmarks.service.slow_imports import SLOW, SLOW_SECONDS
+from benchmarks.support.figures import Figures
+from benchmarks.support.filling import write_videos
+from benchmarks.support.synthetic import on_a_server
 from cascade.format.layout import Generation, Manifest, manifest_key
 from cascade.format.record_store import RecordStore
 from cascade.jobs.messages import ImportSource
 from cascade.settings import Settings
 from cascade.storage.opening import open_store
 from covrage.client import AsyncClient
-from loadtests.benchmarks.figures import Figures
-from loadtests.benchmarks.filling import write_videos
-from loadtests.benchmarks.scaling_parts import on_a_server
-from loadtests.benchmarks.slow_imports import SLOW, SLOW_SECONDS
 from loadtests.scripts import script
 from loadtests.workload import SOURCE, fill_gallery, noise_clip
 from serve.deployments.plan import deployment_names, serve_config
@@ -48,7 +48,7 @@ class Service:
     def resize(self, embedders: int, ingestion: dict[str, int]) -> None:
         sizes: dict[str, Any] = {name: {"max_replicas": 1} for name in deployment_names(self.settings)}
         sizes |= {"embedder": {"min_replicas": embedders, "max_replicas": embedders}, "ingestion": ingestion}
-        sizes["family"] = "loadtests.benchmarks.slow_imports"
+        sizes["family"] = "benchmarks.service.slow_imports"
         values = self.settings.model_dump(exclude_unset=True) | {"service": sizes}
         self.cluster.deploy(serve_config(Settings.model_validate(values), "127.0.0.1", self.port))
         until(lambda: len(self.cluster.replicas("embedder")) == embedders)

@@ -11,6 +11,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from benchmarks.support.figures import Figures
 from cascade.common.vectors import unit
 from cascade.engine import Engine
 from cascade.footage import Footage, Images
@@ -19,7 +20,6 @@ from cascade.queries import Query
 from cascade.results import SearchResult
 from cascade.roles import Embedding, Models, Space, Vector
 from cascade.settings import Settings
-from loadtests.benchmarks.figures import Figures
 from tests.support.milvus_server import milvus_server
 
 FLAT = 1.25

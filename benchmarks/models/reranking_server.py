@@ -15,9 +15,9 @@ from typing import Any
 import httpx
 import psutil
 
+from benchmarks.support.meters import family
 from cascade.models.chat.prompts import RERANKER_SYSTEM, Prompts
 from cascade.video import packs
-from loadtests.benchmarks.meters import family
 
 _START_SECONDS = 600
 # Else the server closes a connection that was idle during our turn just as the client uses it again.

@@ -13,10 +13,10 @@ from typing import NamedTuple
 
 import av
 
+from benchmarks.support.installing import install_apart
+from benchmarks.support.meters import fresh_process
 from cascade.footage import Images
 from cascade.video import packs
-from loadtests.benchmarks.installing import install_apart
-from loadtests.benchmarks.meters import fresh_process
 
 # PyPI's torchcodec 0.17 needs a CUDA build of torch. This one loads beside either build.
 PINS = {"decord": "0.6.0", "torchcodec": "0.11.1"}

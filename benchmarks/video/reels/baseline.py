@@ -4,7 +4,7 @@ import sys
 import time
 from pathlib import Path
 
-from loadtests.benchmarks.installing import install_apart
+from benchmarks.support.installing import install_apart
 
 PINS = {"scenedetect": "0.7.3", "opencv-python-headless": "5.1.0.95"}
 

@@ -13,8 +13,8 @@ import numpy as np
 from numpy.typing import NDArray
 from prometheus_client.parser import text_string_to_metric_families
 
-from loadtests.benchmarks.figures import Figures
-from loadtests.benchmarks.service import Simulation, search, simulation
+from benchmarks.service.simulation import Simulation, search, simulation
+from benchmarks.support.figures import Figures
 from loadtests.scripts import Script, script
 from loadtests.simulated import CALL_SECONDS
 from tests.support.waiting import until
@@ -28,7 +28,7 @@ ROUTES: dict[str, tuple[Callable[[Script], bool], int]] = {
 EMPTY = {
     "name": "empty",
     "route_prefix": "/empty",
-    "import_path": "loadtests.benchmarks.empty_app:build",
+    "import_path": "benchmarks.service.empty_app:build",
     "args": {"models": RERANKERS},
 }
 

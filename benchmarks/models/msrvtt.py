@@ -1,6 +1,6 @@
 """Recall on MSR-VTT's 1k-A split: its 1,000 human captions, and any composed queries over its videos.
 
-python -m loadtests.benchmarks.msrvtt FOLDER DATA_DIR [--composed FILE] [--absent FILE] [--profile NAME]
+python -m benchmarks.models.msrvtt FOLDER DATA_DIR [--composed FILE] [--absent FILE] [--profile NAME]
 """
 
 import argparse
@@ -8,6 +8,8 @@ import asyncio
 from collections.abc import Iterable
 from pathlib import Path
 
+from benchmarks.support.figures import Figures
+from benchmarks.support.released import COVRAGE, TODAY
 from cascade.engine import Engine
 from cascade.evaluation.inputs.folder import locate
 from cascade.evaluation.inputs.plan import plan_on_gallery
@@ -17,8 +19,6 @@ from cascade.evaluation.running.trial import Outcome
 from cascade.queries import Query
 from cascade.settings import Settings
 from cascade.tables.reading import read_table
-from loadtests.benchmarks.figures import Figures
-from loadtests.benchmarks.released import COVRAGE, TODAY
 
 _CAPTIONS = "MSRVTT_JSFUSION_test.csv"
 # The cpu profile's recipe was chosen on these first captions, and never on the others.

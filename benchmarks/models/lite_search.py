@@ -1,6 +1,6 @@
 """What one `covrage search --id` from the shell costs with the lite profile, beside importing torch.
 
-python -m loadtests.benchmarks.lite_search [DATA_DIR]
+python -m benchmarks.models.lite_search [DATA_DIR]
 """
 
 import argparse
@@ -10,9 +10,9 @@ import statistics
 import tempfile
 from pathlib import Path
 
-from loadtests.benchmarks.figures import Figures
-from loadtests.benchmarks.lite_meter import measure
-from loadtests.benchmarks.released import COVRAGE, TODAY
+from benchmarks.support.command_cost import measure
+from benchmarks.support.figures import Figures
+from benchmarks.support.released import COVRAGE, TODAY
 
 _ROUNDS = 5
 _SMALL_GALLERY = TODAY.folder / "tests" / "compatibility" / "data-folder"

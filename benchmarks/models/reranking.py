@@ -16,6 +16,11 @@ from typing import Any
 import numpy as np
 import psutil
 
+from benchmarks.models.reranking_server import Client, vllm_server
+from benchmarks.support.figures import Figures
+from benchmarks.support.meters import cpu_seconds, family, own_cpu_seconds
+from benchmarks.support.patterns import pattern
+from benchmarks.support.synthetic import InstantModel
 from cascade.common.tasks import each
 from cascade.footage import Footage, Probing, View
 from cascade.format.frame_loader import frame_loader
@@ -25,11 +30,6 @@ from cascade.models.qwen.vllm_engine import engine_arguments, set_environment
 from cascade.settings import Settings
 from cascade.storage.opening import open_store
 from cascade.video import Decoder
-from loadtests.benchmarks.figures import Figures
-from loadtests.benchmarks.meters import cpu_seconds, family, own_cpu_seconds
-from loadtests.benchmarks.patterns import pattern
-from loadtests.benchmarks.reranking_server import Client, vllm_server
-from loadtests.benchmarks.scaling_parts import InstantModel
 from tests.support.tiny_qwen import ENVIRONMENT, tiny_settings
 
 # The reranker's size and budget. The frames are even, so that the baseline needs no probes.

@@ -1,6 +1,6 @@
 """What the cpu profile costs, with its real weights, beside other ways of running the same model.
 
-python -m loadtests.benchmarks.cpu_cost FOLDER
+python -m benchmarks.models.cpu_cost FOLDER
 """
 
 import argparse
@@ -17,6 +17,9 @@ from typing import Any
 
 from PIL import Image
 
+from benchmarks.support.command_cost import measure
+from benchmarks.support.figures import Figures
+from benchmarks.support.released import COVRAGE, TODAY
 from cascade.common.tasks import each
 from cascade.engine import Engine
 from cascade.footage import Images
@@ -26,9 +29,6 @@ from cascade.models.cpu.towers import QuantisedTowers, open_session
 from cascade.models.siglip.checkpoint import MEASURED_WEIGHTS, locate
 from cascade.queries import Query
 from cascade.settings import Settings
-from loadtests.benchmarks.figures import Figures
-from loadtests.benchmarks.lite_meter import measure
-from loadtests.benchmarks.released import COVRAGE, TODAY
 
 _ROUNDS = 5
 _FRAMES_A_CLIP = 4

@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import psutil
 
-from loadtests.benchmarks.meters import family
-from loadtests.benchmarks.released import Code
+from benchmarks.support.meters import family
+from benchmarks.support.released import Code
 
 
 class Cost(NamedTuple):

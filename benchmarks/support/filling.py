@@ -8,9 +8,9 @@ from collections.abc import Iterable
 from datetime import UTC, datetime
 from pathlib import Path
 
+from benchmarks.support.synthetic import synthetic
 from cascade.files.links import file_link
 from cascade.format.layout import Generation, Record, digest, thumbnail_key
-from loadtests.benchmarks.scaling_parts import synthetic
 
 
 def write_videos(root: Path, generation: Generation, numbers: Iterable[int], original: Path) -> None:

@@ -1,4 +1,4 @@
-"""The CPU time of decoding, against decord and torchcodec: `python -m loadtests.benchmarks.decoding [VIDEO ...]`.
+"""The CPU time of decoding, against decord and torchcodec: `python -m benchmarks.video.decoding [VIDEO ...]`.
 
 Every side opens the file and gives the same frames, at each stage's size, as JPEG. All have one decoding thread.
 """
@@ -15,17 +15,17 @@ from statistics import median
 import av
 import numpy as np
 
+from benchmarks.support.figures import Figures
+from benchmarks.support.meters import own_cpu_seconds
+from benchmarks.support.patterns import pattern
+from benchmarks.support.synthetic import InstantModel
+from benchmarks.video.decoding_baselines import Pass, baselines, timed
 from cascade.footage import FramePolicy, Images, View
 from cascade.settings.video import Decoding
 from cascade.video import Decoder, Sample, Scan, packs
 from cascade.video.pictures import Painter, capped, draft_side
 from cascade.video.reader import Reader
 from cascade.video.selection import evenly, probe_count
-from loadtests.benchmarks.decoding_baselines import Pass, baselines, timed
-from loadtests.benchmarks.figures import Figures
-from loadtests.benchmarks.meters import own_cpu_seconds
-from loadtests.benchmarks.patterns import pattern
-from loadtests.benchmarks.scaling_parts import InstantModel
 
 FRAMES = FramePolicy()
 ROUNDS = 3

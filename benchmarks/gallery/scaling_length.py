@@ -5,13 +5,13 @@ import time
 from pathlib import Path
 from typing import NamedTuple
 
+from benchmarks.support.figures import Figures
+from benchmarks.support.meters import fresh_process, own_cpu_seconds, peak_megabytes
+from benchmarks.support.patterns import pattern
+from benchmarks.support.synthetic import FLAT, Cost, InstantModel, add_growth, ask, on_a_server
 from cascade.engine import Engine
 from cascade.queries import Query
 from cascade.settings import Settings
-from loadtests.benchmarks.figures import Figures
-from loadtests.benchmarks.meters import fresh_process, own_cpu_seconds, peak_megabytes
-from loadtests.benchmarks.patterns import pattern
-from loadtests.benchmarks.scaling_parts import FLAT, Cost, InstantModel, add_growth, ask, on_a_server
 from tests.support.videos import repeat_video
 
 RATE, USUAL_SECONDS, QUERIES = 25, 120, 100

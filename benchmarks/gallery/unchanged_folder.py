@@ -1,6 +1,6 @@
 """`covrage index` on a large folder in which nothing has changed, on Milvus Lite.
 
-python -m loadtests.benchmarks.unchanged_folder [--files N]
+python -m benchmarks.gallery.unchanged_folder [--files N]
 """
 
 import argparse
@@ -11,6 +11,10 @@ import time
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
+from benchmarks.gallery.scaling_gallery import record_of
+from benchmarks.support.figures import Figures
+from benchmarks.support.released import COVRAGE, TODAY
+from benchmarks.support.synthetic import synthetic
 from cascade.files.links import file_link
 from cascade.format.settings_fit import recipe_of
 from cascade.gallery.service.gallery_service import GalleryService
@@ -20,10 +24,6 @@ from cascade.milvus.rows import Row, rows_of
 from cascade.roles import Space
 from cascade.settings import Settings
 from cascade.storage.opening import open_store
-from loadtests.benchmarks.figures import Figures
-from loadtests.benchmarks.released import COVRAGE, TODAY
-from loadtests.benchmarks.scaling_gallery import record_of
-from loadtests.benchmarks.scaling_parts import synthetic
 
 DIMENSION = 1165
 """That of the lite profile."""

@@ -1,7 +1,7 @@
 """What working ahead saves at low load. Four simulated reranker replicas."""
 
-from loadtests.benchmarks.figures import Figures
-from loadtests.benchmarks.service import Simulation, simulation
+from benchmarks.service.simulation import Simulation, simulation
+from benchmarks.support.figures import Figures
 
 LOW_RATE, SECONDS = 1, 50
 

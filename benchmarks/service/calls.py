@@ -3,8 +3,8 @@
 import asyncio
 from itertools import islice
 
-from loadtests.benchmarks.figures import Figures
-from loadtests.benchmarks.service import Simulation, search, simulation
+from benchmarks.service.simulation import Simulation, search, simulation
+from benchmarks.support.figures import Figures
 from loadtests.mixes import MIXES
 from loadtests.report import Routing
 from loadtests.workload import scripted

@@ -1,6 +1,6 @@
 """The peak memory of a repair, a re-indexing and a drop, in a gallery and in one ten times as large.
 
-python -m loadtests.benchmarks.job_memory [--videos N] [repair] [reindex] [drop]
+python -m benchmarks.gallery.job_memory [--videos N] [repair] [reindex] [drop]
 
 Each job has a process of its own, a folder and a Milvus server. Milvus has nothing of the gallery at the start, so
 the repair rebuilds it. The re-indexing passes over every video, but finds all except 1 in 100 carried over already.
@@ -17,16 +17,16 @@ from tempfile import TemporaryDirectory
 from types import SimpleNamespace
 from typing import Any
 
+from benchmarks.support.figures import Figures
+from benchmarks.support.filling import write_videos
+from benchmarks.support.meters import fresh_process, peak_megabytes
+from benchmarks.support.synthetic import FLAT, InstantModel, add_growth, on_a_server
 from cascade.engine import Engine
 from cascade.format.layout import Generation
 from cascade.jobs.messages import GalleryJobKind
 from cascade.settings import Settings
 from cascade.video import Sample
 from covrage.local import open_local
-from loadtests.benchmarks.figures import Figures
-from loadtests.benchmarks.filling import write_videos
-from loadtests.benchmarks.meters import fresh_process, peak_megabytes
-from loadtests.benchmarks.scaling_parts import FLAT, InstantModel, add_growth, on_a_server
 
 KINDS: tuple[GalleryJobKind, ...] = ("repair", "reindex", "drop")
 DIMENSION = 64

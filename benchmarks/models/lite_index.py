@@ -1,6 +1,6 @@
 """What `covrage index` costs with the lite profile beside the release, and how far its vectors are from the release's.
 
-python -m loadtests.benchmarks.lite_index FOLDER [--threads N] [--keep DATA_DIR]
+python -m benchmarks.models.lite_index FOLDER [--threads N] [--keep DATA_DIR]
 """
 
 import argparse
@@ -8,12 +8,12 @@ import asyncio
 import tempfile
 from pathlib import Path
 
+from benchmarks.support.command_cost import measure
+from benchmarks.support.figures import Figures
+from benchmarks.support.released import COVRAGE, TODAY, released
 from cascade.engine import Engine
 from cascade.roles import Vector
 from cascade.settings import Settings
-from loadtests.benchmarks.figures import Figures
-from loadtests.benchmarks.lite_meter import measure
-from loadtests.benchmarks.released import COVRAGE, TODAY, released
 
 _DOWNLOAD = "from cascade.models.lite.vocabulary import vocabulary; vocabulary()"
 

@@ -1,0 +1,1 @@
+"""Benchmarks of the real models' cost and recall."""

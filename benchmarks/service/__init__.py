@@ -1,0 +1,1 @@
+"""Benchmarks of the service on Ray, with simulated models."""
