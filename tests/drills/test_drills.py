@@ -13,12 +13,12 @@ from cascade.format.frame_loader import frame_loader
 from cascade.results import Degradation, Hit, SearchResult, Trace
 from cascade.settings import Settings
 from cascade.storage.opening import open_store
-from loadtests.drills.processes import MIB, memory_cap
-from loadtests.drills.run import Run, Stuck
-from loadtests.drills.searches import judge
-from loadtests.drills.site import VALUES
-from loadtests.drills.traffic import Traffic
-from loadtests.drills.writes import GALLERY, History, stray_keys
+from tests.drills.harness.processes import MIB, memory_cap
+from tests.drills.harness.run import Run, Stuck
+from tests.drills.harness.searches import judge
+from tests.drills.harness.site import VALUES
+from tests.drills.harness.traffic import Traffic
+from tests.drills.harness.writes import GALLERY, History, stray_keys
 from tests.support.components import ROOT
 from tests.support.roles import ColourModels
 
@@ -93,8 +93,8 @@ async def test_the_audit_finds_a_lost_video_a_returned_one_and_a_half_visible_on
 def test_an_orphan_in_a_session_of_its_own_is_found():
     script = """
 import contextlib, subprocess
-from loadtests.drills.processes import require_ended
-from loadtests.drills.stage import perform
+from tests.drills.harness.processes import require_ended
+from tests.drills.harness.stage import perform
 async def drill(run):
     subprocess.run(["sh", "-c", "sleep 60 &"], start_new_session=True)
     await require_ended(run, seconds=0.5)

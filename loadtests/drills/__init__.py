@@ -1,1 +1,0 @@
-"""Faults done to the real local service under bounded load. They use the tests' servers, so they need a checkout."""

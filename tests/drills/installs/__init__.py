@@ -1,0 +1,1 @@
+"""Drills of installing covrage, and of upgrading from the first release."""

@@ -1,0 +1,1 @@
+"""Drills that run one after another on the same service."""

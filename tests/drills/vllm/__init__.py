@@ -1,0 +1,1 @@
+"""Drills on vLLM, with tiny checkpoints."""
