@@ -11,7 +11,7 @@ demo: .venv/.product
 	$(BIN)/covrage demo --profile cpu
 
 test: .venv/.tests
-	$(BIN)/pytest --numprocesses 2 --durations 10 -m 'not slow' $(TESTS)
+	$(BIN)/pytest --numprocesses 2 --durations 10 -m 'not slow and not drill' $(TESTS)
 
 quick: lint .venv/.quick
 	$(BIN)/pytest --numprocesses 2 -m quick
@@ -29,10 +29,10 @@ docs: .venv/.development
 	$(BIN)/python -m tests.compatibility.surface
 
 bench: .venv/.tests
-	$(BIN)/python -m loadtests.benchmarks $(ONLY)
+	$(BIN)/python -m benchmarks $(ONLY)
 
 drills: .venv/.tests
-	$(BIN)/python -m loadtests.drills $(ONLY)
+	$(BIN)/python -m tests.drills $(ONLY)
 
 # Keeps the versions already in constraints.txt where pyproject.toml still allows them.
 pins: $(BIN)/uv

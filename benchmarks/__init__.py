@@ -1,1 +1,1 @@
-"""`python -m loadtests.benchmarks` runs these. They need a checkout, since they use `tests.support`."""
+"""The benchmarks that `make bench` runs. They need a checkout, since they use `tests.support`."""

@@ -8,30 +8,34 @@ import sys
 from pathlib import Path
 
 # Each needs a folder of real clips as an argument.
-_RUN_ALONE = {"cpu_cost", "lite_index", "msrvtt"}
+_NEED_ARGUMENTS = {"cpu_cost", "lite_index", "msrvtt"}
 
 
-def names() -> list[str]:
-    """Found without importing them, which takes seconds."""
-    files = Path(__file__).parent.glob("[!_]*.py")
-    return sorted({file.stem for file in files if "\ndef main(" in file.read_text("utf-8")} - _RUN_ALONE)
+def find_benchmarks() -> dict[str, str]:
+    """Maps each name to its module. It reads the files, since importing them takes seconds."""
+    return {
+        file.stem: f"benchmarks.{file.parent.name}.{file.stem}"
+        for file in sorted(Path(__file__).parent.glob("*/*.py"))
+        if "\ndef main(" in file.read_text("utf-8") and file.stem not in _NEED_ARGUMENTS
+    }
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser("python -m loadtests.benchmarks", description=__doc__)
-    parser.add_argument("name", nargs="*", help=", ".join(names()))
-    chosen = parser.parse_args().name or names()
-    if unknown := set(chosen) - set(names()):
-        parser.error(f"no benchmark {', '.join(sorted(unknown))}; there are {', '.join(names())}")
+    known = find_benchmarks()
+    parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
+    parser.add_argument("name", nargs="*", help=", ".join(known))
+    chosen = parser.parse_args().name or list(known)
+    if unknown := set(chosen) - set(known):
+        parser.error(f"no benchmark {', '.join(sorted(unknown))}; there are {', '.join(known)}")
     print(f"{platform.system()} {platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}")
-    short = []
+    failed = []
     for name in chosen:
         print(f"\n== {name}", flush=True)
-        # A process each, so that none inherits another's threads, memory or warm caches.
-        if subprocess.run([sys.executable, "-c", f"from {__package__}.{name} import main; main()"]).returncode:
-            short.append(name)
-    if short:
-        sys.exit(f"\nfailed, or missed a target: {', '.join(short)}")
+        # Each has its own process, so that none inherits another's threads, memory or warm caches.
+        if subprocess.run([sys.executable, "-c", f"from {known[name]} import main; main()"]).returncode:
+            failed.append(name)
+    if failed:
+        sys.exit(f"\nfailed, or missed a target: {', '.join(failed)}")
 
 
 if __name__ == "__main__":

@@ -1,1 +1,1 @@
-"""Locust scenarios and simulated models, with the benchmarks and drills that use them."""
+"""The load tester: Locust scenarios, simulated models and a capacity planner."""

@@ -1,0 +1,1 @@
+"""Faults done to the real local service under bounded load, and tests of the checks that they make."""

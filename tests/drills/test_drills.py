@@ -13,6 +13,7 @@ from cascade.format.frame_loader import frame_loader
 from cascade.results import Degradation, Hit, SearchResult, Trace
 from cascade.settings import Settings
 from cascade.storage.opening import open_store
+from tests.drills.__main__ import find_drills
 from tests.drills.harness.processes import MIB, memory_cap
 from tests.drills.harness.run import Run, Stuck
 from tests.drills.harness.searches import judge
@@ -30,6 +31,32 @@ def python(*arguments):
 def test_the_quick_drills():
     done = python("-m", "loadtests.drills", "--quick")
     assert done.returncode == 0, done.stdout + done.stderr
+    assert "= 3 passed" in done.stdout
+
+
+def test_every_released_drill_has_its_name():
+    released = """soak replicas hang freeze store overload transfers limits repair milvus bucket engines model-servers
+    node disk kill-indexer kill-service kill-jobs refused-writes interrupts install client upgrade checkpoints
+    gpu-runner pods"""
+    assert find_drills().keys() >= set(released.split())
+
+
+def test_a_violation_fails_only_its_own_drill_and_a_process_left_fails_the_end(tmp_path):
+    (tmp_path / "test_sample.py").write_text("""
+import subprocess, pytest
+from tests.drills.harness import processes
+pytestmark = pytest.mark.drill
+async def test_wrong(module_run):
+    module_run.require(False, "a wrong answer")
+async def test_right(module_run):
+    assert module_run.seeds == range(3, 5)
+    processes.require_ended.__defaults__ = (None, 0.5)
+    subprocess.Popen(["sleep", "60"])
+""")
+    plugins = "-p", "tests.conftest", "-p", "tests.drills.conftest"
+    done = python("-m", "pytest", "-c", "pyproject.toml", *plugins, "-m", "drill", "--seeds=3-4", tmp_path)
+    assert "1 failed, 1 passed, 1 error" in done.stdout
+    assert "processes were left: ['sleep 60']" in done.stdout
 
 
 def answer(*hits, degraded=False):
@@ -92,13 +119,14 @@ async def test_the_audit_finds_a_lost_video_a_returned_one_and_a_half_visible_on
 
 def test_an_orphan_in_a_session_of_its_own_is_found():
     script = """
-import contextlib, subprocess
+import asyncio, subprocess
 from tests.drills.harness.processes import require_ended
-from tests.drills.harness.stage import perform
-async def drill(run):
-    subprocess.run(["sh", "-c", "sleep 60 &"], start_new_session=True)
-    await require_ended(run, seconds=0.5)
-perform(contextlib.nullcontext, [drill])
+from tests.drills.harness.stage import new_run
+async def drill():
+    async with new_run() as run:
+        subprocess.run(["sh", "-c", "sleep 60 &"], start_new_session=True)
+        await require_ended(run, seconds=0.5)
+asyncio.run(drill())
 """
     assert "processes were left: ['sleep 60']" in python("-c", script).stdout
 

@@ -8,11 +8,15 @@ from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
+import pytest
+
 from tests.drills.harness.processes import MIB
 from tests.drills.harness.run import Run, Stuck, until
 from tests.drills.harness.service import environment
 from tests.drills.harness.site import Site, open_site
-from tests.drills.harness.stage import perform
+from tests.drills.harness.stage import new_run
+
+pytestmark = pytest.mark.drill
 
 _BYTES = 32 * MIB
 _PAGE = 4096
@@ -20,13 +24,18 @@ _PAGE = 4096
 _FREE_PAGES = (0, 6, 16)
 
 
-async def disk(run: Run) -> None:
+async def test_disk(run: Run) -> None:
     """Fills the disk to the last byte, and to a few pages short of that."""
     (folder := run.folder / "disk").mkdir()
     mount = f'mount -t tmpfs -o size={_BYTES} tmpfs "$0" && exec "$@" "$0"'
     command = ["unshare", "--map-root-user", "--mount", "sh", "-c", mount, str(folder), sys.executable, "-m", __name__]
     inside = await asyncio.create_subprocess_exec(*command, env=environment(run.folder / "tmp"))
     run.require(await inside.wait() == 0, "the drill on the small disk failed")
+
+
+async def _on_the_small_disk(folder: Path) -> None:
+    async with new_run() as run, open_site(run, disk=folder) as site:
+        await _fill(folder, site)
 
 
 async def _fill(folder: Path, site: Site) -> None:
@@ -51,5 +60,4 @@ def _felt(site: Site, write: Callable[[bytes], object], folder: Path, pages: int
 
 
 if __name__ == "__main__":
-    small = Path(sys.argv[1])
-    sys.exit(bool(perform(partial(open_site, disk=small), [partial(_fill, small)])))
+    asyncio.run(_on_the_small_disk(Path(sys.argv[1])))

@@ -9,6 +9,7 @@ from functools import partial
 from pathlib import Path
 
 import psutil
+import pytest
 
 from cascade.common.scratch import sweep_scratch
 from tests.drills.harness.processes import require_ended
@@ -16,6 +17,8 @@ from tests.drills.harness.run import Run, until
 from tests.drills.harness.user import User
 from tests.support import tiny_qwen
 from tests.support.cli import COMMAND
+
+pytestmark = pytest.mark.drill
 
 _MOMENTS = 3
 _SLOWEST_SECONDS = 10
@@ -25,7 +28,7 @@ _START_CPU_SECONDS = 0.1
 _CLEAN = (0, 130, -signal.SIGINT)
 
 
-async def interrupts(run: Run) -> None:
+async def test_interrupts(run: Run) -> None:
     """Each command then runs to its end on what the interrupted ones left."""
     user = User(run, run.folder, tiny_qwen.ENVIRONMENT)
     _abandoned()

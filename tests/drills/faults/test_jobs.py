@@ -9,11 +9,13 @@ import signal
 import sys
 from collections import Counter
 from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager, suppress
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, get_args
 from unittest.mock import patch
+
+import pytest
 
 from cascade.errors import UnavailableError
 from cascade.format.frame_loader import frame_loader
@@ -31,6 +33,8 @@ from tests.drills.harness.site import VALUES
 from tests.drills.harness.writes import GALLERY, History, stray_keys
 from tests.support.milvus_server import milvus_server
 from tests.support.roles import ColourModels
+
+pytestmark = pytest.mark.drill
 
 COPIES = 3
 # How Milvus's own quota turns writes away, without having to fill it.
@@ -62,8 +66,9 @@ class Bench:
         return status
 
 
-@asynccontextmanager
-async def on_a_server(run: Run) -> AsyncIterator[Bench]:
+@pytest.fixture(scope="module")
+async def bench(module_run: Run) -> AsyncIterator[Bench]:
+    run = module_run
     history, folders = History(run.folder), []
     for file in history.files:
         folders.append(file.with_suffix(""))
@@ -80,7 +85,7 @@ async def on_a_server(run: Run) -> AsyncIterator[Bench]:
             yield Bench(run, milvus, values, library, models.model, history, folders)
 
 
-async def kill_jobs(bench: Bench) -> None:
+async def test_kill_jobs(bench: Bench) -> None:
     """For each seed, a gallery is imported, re-indexed under writes, repaired from nothing and dropped."""
     run, calls, seen = bench.run, dict[str, int](), Counter[tuple[str, str]]()
     for seed in (None, *run.seeds):
@@ -155,7 +160,7 @@ async def _audit(bench: Bench, kind: str) -> None:
     run.require(left == (kind != "drop", kind != "drop", []), f"a {kind} left {generations}, {collections}, {left[2]}")
 
 
-async def refused_writes(bench: Bench) -> None:
+async def test_refused_writes(bench: Bench) -> None:
     """An import, a re-indexing, a repair and a drop start while Milvus refuses every write."""
     run, library, kinds = bench.run, bench.library, get_args(JobKind)
     for gallery in kinds:

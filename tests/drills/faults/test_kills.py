@@ -5,9 +5,12 @@ import json
 import random
 import statistics
 import sys
-from contextlib import AbstractAsyncContextManager, suppress
+from collections.abc import AsyncIterator
+from contextlib import suppress
 from functools import partial
 from typing import Any
+
+import pytest
 
 from cascade.engine import Engine
 from cascade.format.frame_loader import frame_loader
@@ -22,13 +25,17 @@ from tests.drills.harness.writes import GALLERY, History, stray_keys
 from tests.gallery.writer import IDS
 from tests.support.roles import ColourModels
 
+pytestmark = pytest.mark.drill
 
-def on_lite(run: Run) -> AbstractAsyncContextManager[Site]:
+
+@pytest.fixture
+async def site(run: Run) -> AsyncIterator[Site]:
     """The profile without a generator, which no write uses and each start would pay for."""
-    return open_site(run, {"profile": "lite"}, clips=4)
+    async with open_site(run, {"profile": "lite"}, clips=4) as opened:
+        yield opened
 
 
-async def kill_service(site: Site) -> None:
+async def test_kill_service(site: Site) -> None:
     """An even seed kills the command, and an odd one every process of the service."""
     run, history, starts, caught = site.run, site.history, [], 0
     for seed in run.seeds:
@@ -49,7 +56,7 @@ async def kill_service(site: Site) -> None:
     run.note(f"a restart took {statistics.median(starts):.0f} s, and at most {max(starts):.0f} s")
 
 
-async def kill_indexer(run: Run) -> None:
+async def test_kill_indexer(run: Run) -> None:
     """The indexer is a process that writes through the library, as `covrage index` and `covrage remove` do."""
     values = {"data_dir": str(run.folder / "data"), **{key: VALUES[key] for key in ("frames", "splitting")}}
     settings, history, caught = Settings(**values), History(run.folder), 0

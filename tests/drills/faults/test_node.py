@@ -7,25 +7,28 @@ from typing import Any
 
 import httpx
 import psutil
+import pytest
 
 from cascade.settings import Settings
 from cascade.settings.layers import merge
 from cascade.settings.profiles import ROLES
 from serve.deployments.plan import RESOURCES, deployment_names, serve_config
 from serve.local.claims import free_port
+from tests.drills.harness.processes import frozen
 from tests.drills.harness.run import PATIENCE_SECONDS, Run, until
 from tests.drills.harness.searches import Searches
 from tests.drills.harness.site import VALUES
 from tests.drills.harness.traffic import Traffic
-from tests.drills.shared_service.test_models import frozen
 from tests.service.puppets import Strings
 from tests.support.ray_cluster import ray_cluster
+
+pytestmark = pytest.mark.drill
 
 _HEAD = {"num_cpus": 16, "resources": {name: 1 for name in RESOURCES if name != "covrage-reranker"}}
 _RERANKER_NODE = {"num_cpus": 1, "resources": {"covrage-reranker": 1}}
 
 
-async def node(run: Run) -> None:
+async def test_node(run: Run) -> None:
     """Stops every process on the reranker's node during a search. Another node has room for a replica."""
     strings, port = Strings(run.folder), free_port("127.0.0.1", 0)
     with ray_cluster([_HEAD, _RERANKER_NODE, _RERANKER_NODE], env=strings.env) as cluster, ExitStack() as silence:

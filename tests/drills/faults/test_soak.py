@@ -2,25 +2,30 @@
 
 import asyncio
 from collections import Counter
-from contextlib import AbstractAsyncContextManager
+from collections.abc import AsyncIterator
 
 import numpy as np
+import pytest
 
 from tests.drills.harness.processes import MIB, memory, memory_cap, titles
 from tests.drills.harness.run import Run
 from tests.drills.harness.site import Site, open_site
+
+pytestmark = pytest.mark.drill
 
 _PARTS = 6
 _LEVEL = 0.02
 _CAP = 1024 * MIB
 
 
-def with_small_caches(run: Run) -> AbstractAsyncContextManager[Site]:
+@pytest.fixture
+async def site(run: Run) -> AsyncIterator[Site]:
     """These tiny clips would take hours to fill the usual cache of frames, and that would look like a leak."""
-    return open_site(run, {"store": {"cache_bytes": 4 * MIB}})
+    async with open_site(run, {"store": {"cache_bytes": 4 * MIB}}) as opened:
+        yield opened
 
 
-async def soak(site: Site) -> None:
+async def test_soak(site: Site) -> None:
     """Four clients search, and two add, replace and remove videos. The first half fills the caches."""
     run, half = site.run, 60 if site.run.quick else 900
     site.traffic.forget()

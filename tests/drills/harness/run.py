@@ -21,6 +21,7 @@ class Run:
     quick: bool = False
     seeds: range = range(20)
     violations: list[str] = field(default_factory=list)
+    failed: bool = False
 
     def note(self, text: str) -> None:
         print(f"  {text}", flush=True)
@@ -28,7 +29,14 @@ class Run:
     def require(self, holds: object, violation: str) -> None:
         if not holds and violation not in self.violations:
             self.violations.append(violation)
+            self.failed = True
             self.note(f"VIOLATION: {violation}")
+
+    def raise_violations(self) -> None:
+        """Raises those found since the last call."""
+        found, self.violations = self.violations, []
+        if found:
+            raise AssertionError("\n".join([f"{len(found)} violations:", *found]))
 
 
 async def until(

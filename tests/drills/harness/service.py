@@ -17,6 +17,7 @@ from serve.deployments import APP
 from serve.local.claims import free_port
 from tests.drills.harness.processes import kill, titles
 from tests.drills.harness.run import Run, Stuck, until
+from tests.support.components import ROOT
 
 _START_SECONDS = 400
 
@@ -25,7 +26,7 @@ def environment(scratch: Path) -> dict[str, str]:
     """For a process that may import the tests, keeps its temporary files in `scratch`, and has only our settings."""
     scratch.mkdir(parents=True, exist_ok=True)
     inherited = {name: value for name, value in os.environ.items() if not name.startswith(PREFIX)}
-    return {**inherited, "TMPDIR": str(scratch), "PYTHONPATH": str(Path(__file__).parents[2])}
+    return {**inherited, "TMPDIR": str(scratch), "PYTHONPATH": str(ROOT)}
 
 
 class Service:

@@ -8,10 +8,12 @@ from pathlib import Path
 from typing import Any
 
 import httpx
+import psutil
 
 from cascade.settings.layers import merge
 from cascade.storage.opening import open_store
 from covrage.client import AsyncClient
+from tests.drills.harness.processes import require_ended
 from tests.drills.harness.run import Run, remaining, until
 from tests.drills.harness.searches import Searches
 from tests.drills.harness.service import Service
@@ -80,6 +82,16 @@ class Site:
             await self.history.audit(self.run, client, colours=self.service.settings.service.family is not None)
         left = await remaining(self._leftovers)
         self.run.require(not left, f"files were left: {left[:3]}")
+
+    async def require_replaced(self, deployment: str, old: list[psutil.Process]) -> None:
+        await require_ended(self.run, old)
+        await until(lambda: len(self.service.replicas(deployment)) == 1, f"one new replica of the {deployment}")
+
+    async def require_outage(self) -> None:
+        await until(lambda: len(self.traffic.seconds["refused"]) >= 8, "requests to be refused")
+        ready = await self.traffic.send("GET", "/readyz", [200])
+        self.run.require(not ready, "the service calls itself ready during the outage")
+        self.run.require(await self.traffic.send("GET", "/healthz", [200]), "the service does not call itself alive")
 
     async def _leftovers(self) -> list[str]:
         # The service tidies up as it is used.

@@ -1,47 +1,42 @@
-"""Runs drills that share a set-up, and checks that nothing outlives it."""
+"""Gives drills a scratch folder, and checks that no process outlives them."""
 
-import asyncio
 import shutil
 import signal
-import sys
 import tempfile
-from collections.abc import Awaitable, Callable, Iterable
-from contextlib import AbstractAsyncContextManager
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
 from pathlib import Path
 from typing import Any
 
-from cascade.errors import CovrageError
+import pytest
+
 from tests.drills.harness.processes import adopt_orphans, require_ended
-from tests.drills.harness.run import Run, Stuck
-
-Stage = Callable[[Run], AbstractAsyncContextManager[Any]]
-Drill = Callable[[Any], Awaitable[None]]
-"""Takes what its stage yields."""
+from tests.drills.harness.run import Run
 
 
-def perform(stage: Stage, drills: Iterable[Drill], **options: Any) -> list[str]:
-    """The violations. If there are any, the service's log is kept."""
+@asynccontextmanager
+async def new_run(**options: Any) -> AsyncIterator[Run]:
+    """Raises any violations at the end. After a failure, the service's log is kept."""
     adopt_orphans()
-    # Either signal must stop the service too. A script's background job would ignore SIGINT, and so would its children.
-    signal.signal(signal.SIGINT, signal.default_int_handler)
+    # SIGTERM must stop the service too, as Ctrl-C does.
     signal.signal(signal.SIGTERM, lambda *_: signal.raise_signal(signal.SIGINT))
     with tempfile.TemporaryDirectory(prefix="covrage-drill-") as folder:
         run = Run(Path(folder), **options)
         try:
-            asyncio.run(_perform(run, stage, drills))
-        except KeyboardInterrupt:
-            sys.exit(130)
-        if run.violations and (log := run.folder / "service.log").exists():
-            run.note(f"the service's log is in {shutil.move(log, f'{folder}.log')}")
-    return run.violations
+            yield run
+        except Exception:
+            run.failed = True
+            raise
+        finally:
+            await require_ended(run)
+            if run.failed and (log := run.folder / "service.log").exists():
+                run.note(f"the service's log is in {shutil.move(log, f'{folder}.log')}")
+    run.raise_violations()
 
 
-async def _perform(run: Run, stage: Stage, drills: Iterable[Drill]) -> None:
-    try:
-        async with stage(run) as staged:
-            for drill in drills:
-                await drill(staged)
-    except (Stuck, CovrageError) as error:
-        run.require(False, f"the drill could not go on: {error}")
-    finally:
-        await require_ended(run)
+async def run_fixture(request: pytest.FixtureRequest) -> AsyncIterator[Run]:
+    """The body of a fixture of any scope. The drills within that scope share one `Run`."""
+    given, failures = request.config.option, request.session.testsfailed
+    async with new_run(quick=given.quick, seeds=given.seeds or range(2 if given.quick else 20)) as run:
+        yield run
+        run.failed |= request.session.testsfailed > failures

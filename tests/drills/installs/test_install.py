@@ -6,11 +6,14 @@ import sys
 from pathlib import Path
 
 import httpx
+import pytest
 
 from tests.drills.harness.processes import require_ended
 from tests.drills.harness.run import Run
 from tests.drills.harness.user import User
 from tests.support.components import ROOT
+
+pytestmark = pytest.mark.drill
 
 _EXAMPLE = """import covrage
 
@@ -28,7 +31,7 @@ print(f"the import took {imported - start:.3f} CPU s, and {time.process_time() -
 """
 
 
-async def install(run: Run) -> None:
+async def test_install(run: Run) -> None:
     """From a wheel with the pinned versions, and from a git URL with the newest that pip finds."""
     url = f"git+{ROOT.as_uri()}"
     user = User(run, run.folder / "wheel")
@@ -43,7 +46,7 @@ async def install(run: Run) -> None:
     await _use(user)
 
 
-async def client(run: Run) -> None:
+async def test_client(run: Run) -> None:
     """The clients alone, from a clone and from a git URL, against a service."""
     server = User(run, run.folder / "server")
     async with server.started(Path(sys.executable).with_name("covrage"), "serve", "--port", "0") as process:

@@ -10,6 +10,7 @@ from typing import Any
 
 import httpx
 import numpy as np
+import pytest
 
 from benchmarks.support.released import Code, released
 from cascade.settings.layers import merge
@@ -23,10 +24,12 @@ from tests.support.roles import COLOURS
 from tests.support.s3 import s3_server
 from tests.support.videos import write_video
 
+pytestmark = pytest.mark.drill
+
 _PROGRAM = Path(__file__).with_name("released_program.py")
 
 
-async def upgrade(run: Run) -> None:
+async def test_upgrade(run: Run) -> None:
     """The release leaves long videos, metadata and an unfinished import: in a data folder, and on Milvus and S3."""
     if reason := why_unavailable():
         raise Stuck(reason)

@@ -2,12 +2,12 @@
 
 import json
 from collections.abc import Awaitable, Callable
-from contextlib import AbstractAsyncContextManager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pytest
 
 from cascade.format.names import MAX_ID_BYTES
 from cascade.gallery.browsing import MAX_PAGE
@@ -15,20 +15,15 @@ from cascade.milvus.filters import MAX_TESTS
 from serve.api.forms import TEXT_BYTES
 from tests.drills.harness.curl import Reply, curl, padded
 from tests.drills.harness.processes import MIB, memory_cap
-from tests.drills.harness.run import Run
 from tests.drills.harness.searches import GALLERY
-from tests.drills.harness.site import Site, open_site
+from tests.drills.harness.site import Site
 from tests.support.videos import write_video
+
+pytestmark = pytest.mark.drill
 
 _CAP = 1024 * MIB
 _REFUSAL_SECONDS = 5
 _TALLEST = 4320
-
-
-def with_limits(run: Run) -> AbstractAsyncContextManager[Site]:
-    """Three limits are below their defaults, at which a success would take 8 GiB of disk or many minutes."""
-    api = {"import_items": 20, "fetch_from": [str(run.folder)]}
-    return open_site(run, {"limits": {"video_bytes": 1024 * MIB, "video_seconds": 1800}, "api": api})
 
 
 @dataclass(frozen=True)
@@ -40,7 +35,7 @@ class Limit:
     step: int = 1
 
 
-async def limits(site: Site) -> None:
+async def test_limits(site: Site) -> None:
     """Under a memory cap, input at a limit must succeed, and input past it must be refused with the limit named."""
     run = site.run
     async with memory_cap(run, site.service.processes, _CAP) as memory:

@@ -5,10 +5,13 @@ import statistics
 import time
 
 import numpy as np
+import pytest
 
 from tests.drills.harness.processes import MIB, memory_cap
 from tests.drills.harness.run import until
 from tests.drills.harness.site import Site
+
+pytestmark = pytest.mark.drill
 
 _FACTOR = 3
 _REFUSAL_SECONDS = 1
@@ -16,7 +19,7 @@ _FLAT = 0.02
 _CAP = 1024 * MIB
 
 
-async def overload(site: Site) -> None:
+async def test_overload(site: Site) -> None:
     """Measures the saturation rate with a slowed embedder, then sends three times that for two minutes."""
     run, seconds = site.run, 20 if site.run.quick else 120
     with site.strings.switched("slow-embed_query"):

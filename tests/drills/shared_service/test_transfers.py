@@ -5,19 +5,21 @@ import hashlib
 import json
 
 import httpx
+import pytest
 
 from tests.drills.harness.curl import curl, padded
-from tests.drills.harness.processes import MIB, memory_cap
+from tests.drills.harness.processes import MIB, frozen, memory_cap
 from tests.drills.harness.run import until
 from tests.drills.harness.site import Site
 from tests.drills.harness.traffic import HUNG_SECONDS
-from tests.drills.shared_service.test_models import frozen
+
+pytestmark = pytest.mark.drill
 
 _CAP = 192 * MIB
 _STALL_SECONDS = 3
 
 
-async def transfers(site: Site) -> None:
+async def test_transfers(site: Site) -> None:
     """Uploads while the API stands still, and downloads without reading, under a memory cap below the video's size."""
     run, gallery = site.run, f"{site.service.url}/v1/galleries/large"
     size = 2 * _CAP if run.quick else site.service.settings.limits.video_bytes

@@ -5,6 +5,8 @@ import json
 import subprocess
 from typing import Any
 
+import pytest
+
 from tests.drills.harness.run import Run, Stuck
 from tests.drills.harness.service import environment
 from tests.qwen.helpers import copy_of, edit_weights
@@ -12,8 +14,10 @@ from tests.support import tiny_qwen
 from tests.support.cli import COMMAND
 from tests.support.qwen_files import LAYOUTS
 
+pytestmark = pytest.mark.drill
 
-async def checkpoints(run: Run) -> None:
+
+async def test_checkpoints(run: Run) -> None:
     """The doctor passes on each layout, and names the cause of a load that fails."""
     for name, layout in LAYOUTS.items():
         checks = await _doctor(run, layout.role, {"model": str(tiny_qwen.checkpoints() / name)})

@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pytest
 
 from cascade.models import qwen
 from tests.drills.harness.run import Run, Stuck
@@ -21,6 +22,8 @@ from tests.drills.harness.service import environment
 from tests.qwen.helpers import Noise, clip, frames, settings_for
 from tests.support import install_vllm, tiny_qwen
 from tests.support.components import ROOT
+
+pytestmark = pytest.mark.drill
 
 _LIMIT = 1e-4
 # Wide, square, one frame and portrait. The first is longer than a batch, so it is read in pieces.
@@ -41,7 +44,7 @@ _BACK_END = {
 }
 
 
-async def gpu_runner(run: Run) -> None:
+async def test_gpu_runner(run: Run) -> None:
     """The embedder and both rerankers, with the tower cache, agree with transformers on the runner that GPUs use."""
     for name, text in _BACK_END.items():
         (run.folder / name).parent.mkdir(exist_ok=True)

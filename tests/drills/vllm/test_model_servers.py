@@ -9,6 +9,7 @@ from multiprocessing import resource_tracker
 from typing import Any
 
 import numpy as np
+import pytest
 
 from cascade.common.tasks import together
 from cascade.doctor import examine
@@ -24,6 +25,8 @@ from tests.qwen.helpers import CONTROL, SHAPES, Noise, clip, frames
 from tests.service.clips import write_clip
 from tests.support.tiny_qwen import ENVIRONMENT, checkpoint, tiny_settings
 from tests.support.vllm_server import served
+
+pytestmark = pytest.mark.drill
 
 _ROUNDING = 1e-5
 
@@ -41,8 +44,8 @@ class Servers:
         return self.settings(remote={role: {**self.remote[role], **fields}})
 
 
-@asynccontextmanager
-async def on_vllm_servers(run: Run) -> AsyncIterator[Servers]:
+@pytest.fixture
+async def servers(run: Run) -> AsyncIterator[Servers]:
     os.environ.update(ENVIRONMENT, VLLM_NO_USAGE_STATS="1", VLLM_HOST_IP="127.0.0.1", GLOO_SOCKET_IFNAME="lo")
     async with AsyncExitStack() as running:
         # The engine in this process starts Python's own helper, which would count as left behind.
@@ -51,7 +54,7 @@ async def on_vllm_servers(run: Run) -> AsyncIterator[Servers]:
         yield Servers(run, dict(zip(ROLES, started, strict=True)))
 
 
-async def model_servers(servers: Servers) -> None:
+async def test_model_servers(servers: Servers) -> None:
     """vLLM's servers answer as the models in this process do, and the doctor finds those that would not."""
     for part in (_doctor, _search, _as_a_chat_server, _vectors, _scores, _tokens):
         await part(servers)

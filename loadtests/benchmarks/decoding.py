@@ -1,0 +1,4 @@
+from benchmarks.video.decoding import main
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,4 @@
+from benchmarks.gallery.scaling_gallery import main
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,1 @@
+"""The released path of the drills, which are in tests/drills."""
