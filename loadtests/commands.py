@@ -1,6 +1,6 @@
 """The load tests' commands."""
 
-from loadtests.plan import plan
+from loadtests.capacity import plan
 from loadtests.run import run
 from serve.cli.common import command_line
 

@@ -13,7 +13,7 @@ import yaml
 from cascade.queries import Query
 from covrage.blocking import Client
 from covrage.client import AsyncClient
-from loadtests.plan import read_usage
+from loadtests.capacity import read_usage
 from loadtests.report import Report
 from loadtests.samples import ROUTES, Order, Sample
 from loadtests.scripts import script, script_of
