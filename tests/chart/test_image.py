@@ -30,16 +30,35 @@ def test_the_images_user_is_the_one_that_the_chart_runs_as(target):
     assert f"--uid {user} " in STAGES[target] and f"\nUSER {user}:{user}\n" in STAGES[target]
 
 
-def test_the_build_context_makes_a_wheel_that_holds_the_charts_defaults(tmp_path):
+@pytest.fixture
+def context(tmp_path):
+    """The files that .dockerignore lets through. Its lines apply in order, and the first leaves everything out."""
+    first, *patterns = re.findall(r"^([^#\s].*?)/?$", (ROOT / ".dockerignore").read_text(), re.MULTILINE)
+    assert first == "*"
     context = tmp_path / "context"
-    for pattern in re.findall(r"^!(.+?)/?$", (ROOT / ".dockerignore").read_text(), re.MULTILINE):
-        for path in ROOT.glob(pattern):
+    for pattern in patterns:
+        if not pattern.startswith("!"):
+            for path in list(context.glob(pattern)):
+                shutil.rmtree(path)
+            continue
+        for path in ROOT.glob(pattern[1:]):
             copy = context / path.relative_to(ROOT)
             copy.parent.mkdir(parents=True, exist_ok=True)
             if path.is_dir():
-                shutil.copytree(path, copy, symlinks=True, ignore=shutil.ignore_patterns("__pycache__"))
+                shutil.copytree(path, copy, symlinks=True)
             else:
                 shutil.copy(path, copy)
+    return context
+
+
+def test_the_load_tester_goes_into_the_image_without_the_benchmarks_and_the_drills(context):
+    assert {path.name for path in context.iterdir() if path.is_dir()}.isdisjoint({"benchmarks", "tests"})
+    shipped = {path.name for path in (context / "loadtests").iterdir()}
+    assert shipped == {path.name for path in (ROOT / "loadtests").glob("*.py")}
+    assert "cp -r loadtests " in STAGES["project"]
+
+
+def test_the_build_context_makes_a_wheel_that_holds_the_charts_defaults(context):
     for sources in re.findall(r"^COPY (?!--from)(.+) \S+$", DOCKERFILE, re.MULTILINE):
         assert all((context / source).exists() for source in sources.split())
     subprocess.run([sys.executable, "-m", "hatchling", "build", "--target", "wheel"], cwd=context, check=True)

@@ -30,7 +30,9 @@ TYPES = {
 }
 RUN = """serve.app serve.smoke serve.deployments.environment serve.cluster.schema serve.cli.main loadtests.__main__
 loadtests.simulated loadtests.drills.__main__ loadtests.benchmarks.__main__ loadtests.benchmarks.decoding
-loadtests.benchmarks.lite_index loadtests.benchmarks.scaling_gallery"""
+loadtests.benchmarks.lite_index loadtests.benchmarks.scaling_gallery loadtests.benchmarks.lite_search
+loadtests.benchmarks.shots"""
+FORWARDING = ("loadtests.benchmarks.", "loadtests.drills.")
 
 
 @pytest.mark.parametrize("module", TYPES)
@@ -40,3 +42,10 @@ def test_a_released_type_is_where_it_was(module):
 
 def test_a_released_module_is_where_it_was():
     assert [module for module in RUN.split() if not importlib.util.find_spec(module)] == []
+
+
+@pytest.mark.parametrize("module", [name for name in RUN.split() if name.startswith(FORWARDING)])
+def test_a_released_drill_or_benchmark_forwards_to_its_new_place(module):
+    target = pkgutil.resolve_name(f"{module}:main").__module__
+    assert target.startswith(("benchmarks.", "tests.drills."))
+    assert target.rpartition(".")[2] == module.rpartition(".")[2]

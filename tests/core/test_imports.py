@@ -1,13 +1,14 @@
 import ast
 import subprocess
 import sys
+from collections import Counter
 from graphlib import TopologicalSorter
 
 import pytest
 
 from tests.support.components import ROOT
 
-PACKAGES = ("cascade", "covrage", "serve", "loadtests")
+PACKAGES = ("cascade", "covrage", "serve", "loadtests", "benchmarks")
 # From the bottom up. A module imports from its own folder and from the lines above, not from beside it or below.
 LAYERS = """
 cascade.errors
@@ -26,6 +27,8 @@ cascade.doctor cascade.evaluation
 covrage
 serve
 loadtests
+benchmarks
+loadtests.benchmarks loadtests.drills
 """
 HEIGHT = {name: height for height, line in enumerate(LAYERS.splitlines()) for name in line.split()}
 
@@ -51,7 +54,8 @@ IMPORTS = {module: set(imported_by(module)) for module in MODULES}
 
 
 def layer(module):
-    return ".".join(module.split(".")[: 2 if module.startswith("cascade.") else 1])
+    has_own_layer = module.startswith(("cascade.", "loadtests.benchmarks", "loadtests.drills"))
+    return ".".join(module.split(".")[: 2 if has_own_layer else 1])
 
 
 @pytest.mark.parametrize(
@@ -66,6 +70,12 @@ def test_imports_point_one_way(package, forbidden):
     imports = [(module, name) for module in MODULES if module.startswith(package) for name in IMPORTS[module]]
     assert imports
     assert [(module, name) for module, name in imports if name.split(".")[0] in forbidden] == []
+
+
+def test_the_load_tester_needs_no_checkout():
+    imports = {name for module in MODULES if layer(module) == "loadtests" for name in IMPORTS[module]}
+    assert "locust" in imports
+    assert [name for name in imports if name.split(".")[0] in ("tests", "benchmarks")] == []
 
 
 def test_a_layer_imports_only_lower_ones():
@@ -86,6 +96,11 @@ def test_each_folder_says_what_belongs_there():
     assert [
         str(it) for it in folders if not ast.get_docstring(ast.parse((it / "__init__.py").read_text("utf-8")))
     ] == []
+
+
+def test_no_folder_has_more_than_15_modules():
+    modules = Counter(file.parent for file in (*MODULES.values(), *(ROOT / "tests/drills").rglob("*.py")))
+    assert {str(folder): count for folder, count in modules.items() if count > 15} == {}
 
 
 def test_help_loads_nothing_heavy():
