@@ -26,7 +26,7 @@ _QUERIES = 2000
 @dataclass(frozen=True)
 class Need:
     calls: float
-    """For each query."""
+    """Model calls for each query."""
     cost: float
     """The seconds of a replica that one call uses up."""
 
@@ -40,7 +40,7 @@ class Need:
 
 
 def needs(calls: Mapping[str, float], costs: Mapping[str, float]) -> dict[str, Need]:
-    """`calls` a query by stage, and `costs` by role. A role that no query calls is left out."""
+    """`calls` are for one query, by stage. `costs` are by role. A role that no query calls is left out."""
     by_role = {role: sum(calls.get(stage, 0) for stage in stages) for role, stages in _STAGES.items()}
     if unknown := [role for role, count in by_role.items() if count and not costs.get(role)]:
         raise InputError(
@@ -50,7 +50,7 @@ def needs(calls: Mapping[str, float], costs: Mapping[str, float]) -> dict[str, N
 
 
 def calls_of_mix(mix: str) -> dict[str, float]:
-    """Without work done ahead, which stops under load."""
+    """Returns a query's mean calls by stage. It leaves out work done ahead, which stops under load."""
     calls = Counter[str]()
     for query in (script(mix, number) for number in range(_QUERIES)):
         calls["embed"] += 1
@@ -65,9 +65,9 @@ class Usage:
     """Running totals by role, over all replicas."""
 
     seconds: Counter[str]
-    """The generator's is summed over its calls. The others' is the time with any call under way."""
+    """For the generator, the sum of its calls' lengths. For the other roles, the time with any call under way."""
     items: Counter[str]
-    """Finished ones only, so that cancelled calls cannot make a model look fast."""
+    """Only finished items count, so that cancelled calls cannot make a model look fast."""
 
     @classmethod
     def read(cls, metrics: str) -> Self:

@@ -12,7 +12,7 @@ from loadtests.samples import Sample
 from serve.cli.common import out, print_table, printable
 
 _COLOURS = {"ok": "#0072b2", "degraded": "#e69f00", "refused": "#9aa3ad", "failed": "#d55e00"}
-# Beyond this, the sender's own delay is a noticeable part of the figures.
+# If the sender is later than this, its own delay is a noticeable part of the figures.
 _LATE_SECONDS = 0.1
 
 

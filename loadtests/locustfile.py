@@ -1,4 +1,4 @@
-"""Sends an `Order` on time, whatever the answers. `loadtests.sending` starts this, as Locust patches its process."""
+"""Sends each request of an `Order` when it is due. It has a process of its own, because Locust patches the sockets."""
 
 import os
 import secrets

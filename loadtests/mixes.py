@@ -8,7 +8,7 @@ MixName = Literal["webvid", "dense", "covr-r"]
 
 @dataclass(frozen=True)
 class Mix:
-    """Shares of all queries, on the paper's cohorts of 1,000."""
+    """The share of all queries that took each route, in the paper's cohorts of 1,000."""
 
     bypassed: float
     expanded: float

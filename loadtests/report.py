@@ -23,7 +23,7 @@ class Objectives(BaseModel):
 
 
 class Times(BaseModel):
-    """Seconds."""
+    """Percentiles, in seconds."""
 
     count: int
     p50: float
@@ -62,13 +62,13 @@ class Part(BaseModel):
     phase: Phase
     sent: int
     answered_rate: float
-    """Answers a second that came during the phase. At saturation this stops following its rate."""
+    """Answers a second that came during the phase. At saturation it falls below the phase's rate."""
     refused: float
     degraded: float
     failed: int
     """Searches and additions that ended in an error."""
     latency: Times | None
-    """Of answered searches."""
+    """Only answered searches count."""
     first_ranking: Times | None
     ingestion: Times | None
     ingestion_refused: int

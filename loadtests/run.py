@@ -25,7 +25,7 @@ from loadtests.workload import SOURCE, Workload, fill_gallery, noise_clip, read_
 from serve import local
 from serve.cli.common import JsonOption, SetOption, err, load_settings, print_json
 
-# Scripted queries all upload one clip, which real ones would not.
+# The cache of uploads is off because scripted queries all upload the same clip, which real ones would not.
 SIMULATED = ["profile=paper", "service.family=loadtests.simulated", "decoding.cache_bytes=0"]
 
 _DEFAULT = Objectives()
@@ -110,7 +110,7 @@ def run(
         samples = send(order, host, out, key)
         report = summarise(samples, plan, Objectives(p95=p95, first_p95=first_p95, refused=refused, degraded=degraded))
 
-        # Before the clearing up, which fails if the service has gone down.
+        # The report is written before the gallery is dropped, since that fails if the service has gone down.
         from loadtests.display import plot, print_report
 
         (out / "report.json").write_text(report.model_dump_json(indent=2), "utf-8")

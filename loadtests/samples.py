@@ -29,7 +29,7 @@ class Request(BaseModel):
 class Order(BaseModel):
     phases: list[Phase]
     requests: list[Request]
-    """In the order of their times."""
+    """Sorted by the time at which each is due."""
     timeout: float
     stop_when_saturated: bool = False
 
@@ -40,17 +40,17 @@ class Sample(BaseModel):
     way: Way
     outcome: Outcome
     seconds: float
-    """From when it was due, so that a sender who falls behind hides no waiting."""
+    """Counted from when the request was due, so that a sender that falls behind hides no waiting."""
     late: float = 0
-    """How long after that it was sent."""
+    """How many seconds after it was due the request was sent."""
     first_seconds: float | None = None
-    """Until the first ranking of a stream."""
+    """The seconds until a stream's first ranking."""
     trace: Trace | None = None
     error: str | None = None
 
 
 def routes(trace: Trace) -> list[str]:
-    """A query can take several, as in the paper's tables. A description counts once started, even if discarded."""
+    """A query can take several routes, as in the paper's tables. A description counts even if it is discarded."""
     taken = {
         "bypassed": trace.bypassed,
         "expanded": trace.extra_pages > 0,

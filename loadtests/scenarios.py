@@ -22,13 +22,13 @@ class Phase(BaseModel):
     """Refusals and slow answers miss no objective here. Errors still do."""
 
     def arrivals(self, rate: float) -> Iterator[float]:
-        """Seconds from the phase's start."""
+        """Yields the time of each arrival, in seconds from the phase's start."""
         count = max(round(rate * self.seconds), 1) if rate else 0
         return (number / rate for number in range(count))
 
 
 def phases(scenario: Scenario, rate: float, seconds: float, peak: float | None, ingest_rate: float) -> list[Phase]:
-    """They share `seconds` evenly. `peak` is the highest rate, as a multiple of `rate`."""
+    """The phases share `seconds` evenly. `peak` is the highest rate, as a multiple of `rate`."""
     peak = peak or _PEAKS.get(scenario, 1)
     match scenario:
         case "steady":

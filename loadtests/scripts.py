@@ -1,4 +1,4 @@
-"""What the simulated models say about a query. The edit names its script, so that replicas agree without talking.
+"""A script fixes what the simulated models answer for a query. The edit names it, so that all replicas agree.
 
 A script only yields similarities, scores and replies. The real gates turn those into a route.
 """
@@ -26,7 +26,7 @@ _DESCRIBED = "A clip that follows "
 _WORDY = " with the same scene shown at night and in heavy rain"
 _EDIT = re.compile(rf"({'|'.join(MIXES)}) (\d{{1,9}}) x(\d{{1,4}}(?:\.\d+)?) ")
 _CLUSTER = (1.0, 0.95, 0.9)
-# The shares of scans that end by the first and by the second clip. They give the paper's 1.5 verdicts a scan.
+# The shares of verifications that end by the first and by the second clip. They give the paper's mean of 1.5 verdicts.
 _ACCEPTED_BY = (0.6, 0.9)
 
 
@@ -42,15 +42,15 @@ class Script:
     late: bool
     verified: bool
     accepted: int
-    """The place in the cluster that gets a yes."""
+    """The index, among the clips that are verified, of the one that gets a yes."""
 
     @property
     def pairs(self) -> int:
-        """What the paper's gates need scored."""
+        """The number of pairs that the paper's gates need to have scored."""
         return 0 if self.bypassed else _PAGE * (1 + self.extra_pages) * (2 if self.late else 1)
 
     def edit(self, run: str) -> str:
-        """`run` is one word that keeps one run's answers out of another's caches."""
+        """`run` is a word that differs between runs, so that no run is answered from another's cache."""
         return f"{self.mix} {self.number} x{self.scale:f} {run}{'' if self.early else _WORDY}"
 
     def vector(self) -> Vector:
@@ -60,7 +60,7 @@ class Script:
         return vector
 
     def score(self, text: str, clip: str) -> float:
-        """A few leaders on the last page of the pass, over a low background."""
+        """Gives high scores to a few clips on the last page that is reranked, and low scores to all others."""
         best = 0.9 if self.extra_pages < _MOST_PAGES else 0.6
         leaders: tuple[float, ...]
         if text.startswith(_DESCRIBED):
@@ -82,7 +82,7 @@ class Script:
 
 
 def script(mix: str, number: int, scale: float = 1) -> Script:
-    """Multiples of irrationals spread evenly, so even a short stretch of numbers has the mix's shares."""
+    """Draws by multiples of irrational numbers, which spread evenly, so even a few queries have the mix's shares."""
     shares = MIXES[mix]
     depth, route = (number * (5**0.5 - 1) / 2) % 1, (number * 2**0.5) % 1
     bypassed, expanded, early = depth >= 1 - shares.bypassed, depth < shares.expanded, route < shares.early
@@ -106,7 +106,7 @@ def script(mix: str, number: int, scale: float = 1) -> Script:
 
 @lru_cache(1024)
 def script_of(text: str) -> Script:
-    """From an edit or its description. Any other text gets some script of the dense mix."""
+    """Finds the script that an edit or its description names. Any other text gets some script of the dense mix."""
     if named := _EDIT.match(text.removeprefix(_DESCRIBED)):
         return script(named[1], int(named[2]), float(named[3]))
     return script("dense", zlib.crc32(text.removeprefix(_DESCRIBED).encode(errors="replace")))
@@ -121,7 +121,7 @@ def clip_vector(clip: str) -> Vector:
 
 
 def _extra_pages(quantile: float, mean: float) -> int:
-    """Each further page ends the pass with the same chance."""
+    """Draws from a geometric distribution: each further page ends the pass with the same chance."""
     return min(1 + int(math.log1p(-quantile) / math.log(_chance_of_going_on(mean))), _MOST_PAGES)
 
 

@@ -20,7 +20,7 @@ from loadtests.scripts import DIMENSION, Script, clip_vector, description, scrip
 
 CLIP_SECONDS = 0.030
 PROBE_SECONDS = CLIP_SECONDS / 15
-"""One frame's part of a clip."""
+"""A probe is one frame, and a clip has 15."""
 PAIR_SECONDS = 0.015
 CALL_SECONDS = 0.010
 """Added to each call of the embedder or reranker, without occupying it."""
@@ -28,7 +28,7 @@ GENERATION_SECONDS = 2.0
 GENERATIONS_AT_ONCE = 16
 
 WORK_LOG = "SIMULATED_WORK_LOG"
-"""A variable that names a file, to which each finished call adds its monotonic start and end, and its pairs."""
+"""This environment variable names a file. Each finished call adds a line: its monotonic start, end and pairs."""
 
 
 class SimulatedModel:
@@ -76,13 +76,13 @@ class SimulatedModel:
         pass
 
     def _read(self, text: str) -> Script:
-        """Ingestion has no text, so it goes by the factor of the last query."""
+        """Also keeps the query's cost factor for ingestion, which has no text to take one from."""
         script = script_of(text)
         self._scale = script.scale
         return script
 
     async def _work(self, seconds: float, items: int, *, pairs: bool = False) -> None:
-        """Keeps its own timetable, or a busy host that wakes it late would make the model itself slower."""
+        """Sleeps until planned times, so that waking late on a busy host does not make the model slower."""
         scale, began = self._scale, time.monotonic()
         async with self._turn:
             for _ in range(items):

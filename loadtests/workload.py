@@ -58,14 +58,14 @@ class Workload:
         return sorted(requests, key=lambda request: request.at)
 
     def _ways(self) -> Iterator[Way]:
-        """Evenly interleaved, and out of step with the scripts' routes."""
+        """Interleaves the ways of sending evenly, and independently of the routes that the scripts take."""
         for number in itertools.count():
             draw = (number * 11**0.5) % 1
             yield "upload" if draw < self.upload else "stream" if draw < self.upload + self.stream else "id"
 
 
 def scripted(mix: str, scale: float = 1, file: Path | None = None) -> Iterator[Search]:
-    """The same routes each time, in words that no cache has seen."""
+    """Every run takes the same routes, but with new edits, so that no cache can answer them."""
     run = secrets.token_hex(4)
     return (Search(SOURCE, script(mix, number, scale).edit(run), file) for number in itertools.count())
 
@@ -85,13 +85,13 @@ def read_searches(table: Path, videos: Path | None) -> list[Search]:
 
 
 def noise_clip(folder: Path, name: str) -> Path:
-    """Half a second, different for each name."""
+    """Writes half a second of noise, which differs for each name."""
     images = np.random.default_rng(list(name.encode())).integers(0, 256, (4, 64, 96, 3), np.uint8)
     return write_clip(folder / f"{name}.mp4", images, rate=8)
 
 
 async def fill_gallery(client: AsyncClient, gallery: str, folder: Path) -> None:
-    """With the clips that scripts speak of."""
+    """Adds the source and the targets that the scripts refer to."""
     names = iter([SOURCE, *TARGETS])
 
     async def add_some() -> None:

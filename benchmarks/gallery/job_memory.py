@@ -46,8 +46,8 @@ class NoDecoder:
         return Sample({view.pack: b"pack" for view in views}, b"thumbnail")
 
 
-class _AtOnce(ThreadPoolExecutor):
-    """Handing each small read to a thread would take most of the benchmark's time."""
+class _InlineExecutor(ThreadPoolExecutor):
+    """Runs each call inline. Handing each small read to a thread would take most of the benchmark's time."""
 
     def submit(self, function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future[Any]:
         done: Future[Any] = Future()
@@ -73,7 +73,7 @@ async def _prepare(settings: Settings, kind: GalleryJobKind, videos: int) -> Non
 
 
 async def _run(settings: Settings, kind: GalleryJobKind, videos: int) -> float:
-    asyncio.get_running_loop().set_default_executor(_AtOnce())
+    asyncio.get_running_loop().set_default_executor(_InlineExecutor())
     async with open_local(settings, InstantModel(DIMENSION), resumes=()) as library:
         parts: Any = await library.engine.parts_for("default")
         parts.decoder = NoDecoder()

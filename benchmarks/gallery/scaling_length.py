@@ -26,7 +26,7 @@ class Ingested(NamedTuple):
 def ingest(settings: Settings, path: Path, warm_up: Path) -> Ingested:
     async def run() -> Ingested:
         async with Engine.open(settings, InstantModel()) as engine:
-            # Starts both decoding workers and makes the collection, which would flatter the longer video.
+            # Starts both decoding workers and makes the collection, so that these fixed costs do not hide growth.
             await asyncio.gather(*(engine.add(warm_up, f"{path.stem}-{number}") for number in range(2)))
             cpu, started = own_cpu_seconds(), time.perf_counter()
             await engine.add(path, path.stem)
@@ -64,7 +64,3 @@ def main() -> None:
     add_growth(figures, "our CPU time a query", "ms", near.cpu_ms, far.cpu_ms, FLAT)
     add_growth(figures, "our memory a query", "kB", near.allocated_kb, far.allocated_kb, FLAT)
     figures.exit_if_missed()
-
-
-if __name__ == "__main__":
-    main()

@@ -6,12 +6,12 @@ python -m benchmarks.gallery.unchanged_folder [--files N]
 import argparse
 import asyncio
 import json
-import resource
 import time
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from benchmarks.gallery.scaling_gallery import record_of
+from benchmarks.support.command_cost import cpu_of_children
 from benchmarks.support.figures import Figures
 from benchmarks.support.released import COVRAGE, TODAY
 from benchmarks.support.synthetic import synthetic
@@ -26,12 +26,12 @@ from cascade.settings import Settings
 from cascade.storage.opening import open_store
 
 DIMENSION = 1165
-"""That of the lite profile."""
+"""The length of the lite profile's vectors."""
 _A_FOLDER = 1000
 
 
 async def fill(settings: Settings, videos: Path, count: int) -> None:
-    """Writes Milvus's rows alone, and files that are no videos. A run that read a file or a record would fail."""
+    """Writes Milvus rows without records, and files that are not videos, so a run that read either would fail."""
     gallery_service = GalleryService(settings, open_store(settings))
     generation = await gallery_service.create("default", recipe_of(settings, Space(DIMENSION, {})))
     await gallery_service.counts(generation)
@@ -59,9 +59,9 @@ def main() -> None:
         asyncio.run(fill(settings, Path(folder, "videos"), count))
         started = time.perf_counter()
         report = TODAY.run(*COVRAGE, "index", f"{folder}/videos", "--json", env={"COVRAGE_DATA_DIR": settings.data_dir})
-        seconds, used = time.perf_counter() - started, resource.getrusage(resource.RUSAGE_CHILDREN)
+        seconds = time.perf_counter() - started
     figures.add("files found unchanged", json.loads(report)["unchanged"], at_least=count)
-    figures.add("CPU time of the command", used.ru_utime + used.ru_stime, "s")
+    figures.add("CPU time of the command", cpu_of_children(), "s")
     figures.add("its time", seconds, "s", at_most=60)
     figures.exit_if_missed()
 

@@ -33,7 +33,7 @@ from cascade.settings import Settings
 _ROUNDS = 5
 _FRAMES_A_CLIP = 4
 _IDLE_SEARCHES, _PAUSE_SECONDS = 40, 0.2
-# As many as `covrage index` works on at once.
+# `covrage index` works on this many videos at once.
 _ADDING = 4
 
 

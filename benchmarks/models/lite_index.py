@@ -39,7 +39,7 @@ def main() -> None:
             for code, folder in zip((release, TODAY), folders, strict=True)
         )
         old, new = (asyncio.run(vectors(folder)) for folder in folders)
-    # A long video may be cut at other places now.
+    # Only clips that both have are compared, since a long video may be split at other places.
     cosines = [float(old[clip] @ new[clip]) for clip in old.keys() & new.keys()]
     figures = Figures()
     figures.add("CPU time a clip with the release", before.cpu / len(old), "s")

@@ -32,7 +32,7 @@ from cascade.storage.opening import open_store
 from cascade.video import Decoder
 from tests.support.tiny_qwen import ENVIRONMENT, tiny_settings
 
-# The reranker's size and budget. The frames are even, so that the baseline needs no probes.
+# This has the reranker's frame size and budget. The frames are evenly spaced, so that the baseline needs no probes.
 VIEW = View(selection="even", size=256)
 RATE, CLIP_SECONDS = 25, 10
 # The vision cache on the engine's device holds 64 clips: a round over all of them always misses it, and one over the
@@ -113,7 +113,7 @@ async def start_sides(settings: Settings, closing: AsyncExitStack) -> list[Side]
         return reranker.score(text, None, [Footage(str(number), str(number), VIEW) for number in page])
 
     ours = Side("covrage", score, family()[1:])
-    # The same engine, with vLLM's own preprocessing and caches.
+    # The baseline runs the same engine, with vLLM's own preprocessing and caches.
     arguments = engine_arguments(settings, reranker.inputs).items()
     same = {name: value for name, value in arguments if not name.startswith(("mm_", "ec_"))}
     serving = {"trust_request_mm_kwargs": True, "disable_uvicorn_access_log": True, "disable_log_stats": True}
@@ -140,7 +140,3 @@ def main() -> None:
     with TemporaryDirectory() as folder:
         asyncio.run(measure(figures, Settings(**tiny_settings(data_dir=folder))))
     figures.exit_if_missed()
-
-
-if __name__ == "__main__":
-    main()

@@ -4,7 +4,6 @@ import asyncio
 import base64
 import json
 import os
-import socket
 import subprocess
 import sys
 from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
@@ -18,9 +17,10 @@ import psutil
 from benchmarks.support.meters import family
 from cascade.models.chat.prompts import RERANKER_SYSTEM, Prompts
 from cascade.video import packs
+from serve.local.claims import free_port
 
 _START_SECONDS = 600
-# Else the server closes a connection that was idle during our turn just as the client uses it again.
+# By default the server closes an idle connection, which can happen just as the client uses it again.
 _KEEP_ALIVE = {"VLLM_HTTP_TIMEOUT_KEEP_ALIVE": "3600"}
 
 
@@ -63,9 +63,8 @@ class Client:
 
 @asynccontextmanager
 async def vllm_server(arguments: dict[str, Any], log: Path) -> AsyncIterator[tuple[httpx.AsyncClient, int]]:
-    """A connection to the server, and its process id."""
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        port = probe.getsockname()[1]
+    """Starts the server, and yields a client of it and its process id."""
+    port = free_port("127.0.0.1", 0)
     flags = _flags(arguments | {"host": "127.0.0.1", "port": port})
     with log.open("wb") as sink:
         command = [sys.executable, "-m", "vllm.entrypoints.openai.api_server", *flags]

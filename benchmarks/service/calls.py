@@ -14,7 +14,7 @@ QUERIES = 150
 
 
 async def route(service: Simulation, mix: str) -> Routing:
-    """One query at a time on idle replicas, where the most work is done ahead. Costs of zero keep it short."""
+    """Sends one query at a time to idle replicas, where the most work is done ahead. Zero costs keep it short."""
     async with service.connect() as http:
         return Routing.of([await search(http, query.edit) for query in islice(scripted(mix, 0), QUERIES)])
 

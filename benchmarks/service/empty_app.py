@@ -1,4 +1,4 @@
-"""A Ray Serve application that only passes calls on: what the hops of a search cost without our code."""
+"""A Ray Serve application that only passes calls on. It shows what a search's hops cost without our code."""
 
 import asyncio
 from typing import Any
@@ -22,7 +22,7 @@ class Cascade:
         self._model = {grpc: model.options(_by_reference=not grpc) for grpc in (False, True)}
 
     async def __call__(self, rounds: list[int], grpc: bool) -> None:
-        """Each round makes that many calls at once."""
+        """Each number in `rounds` says how many calls to make at once."""
         for calls in rounds:
             await asyncio.gather(*(self._model[grpc].remote() for _ in range(calls)))
 

@@ -61,7 +61,7 @@ class Service:
 
 
 async def _rate(service: Service, gallery: str) -> tuple[float, float]:
-    """Videos that become searchable in a second, and the share of the machine's CPU in use."""
+    """Returns the videos that become searchable in a second, and the share of the machine's CPU in use."""
     async with service.client() as client:
         job = await client.start_import(service.source(SLOW), gallery=gallery, link=True)
         while not (await client.import_status(job.id)).succeeded:

@@ -24,7 +24,7 @@ ROUTES: dict[str, tuple[Callable[[Script], bool], int]] = {
     "shallow": (lambda s: not (s.bypassed or s.extra_pages or s.early), 60),
     "deepest": (lambda s: s.extra_pages == 9 and s.late and s.verified, 7),
 }
-"""Which scripts take the route, and how many to send."""
+"""For each route, a test of whether a script takes it, and how many searches to send."""
 EMPTY = {
     "name": "empty",
     "route_prefix": "/empty",
@@ -34,7 +34,7 @@ EMPTY = {
 
 
 def stretches(work: NDArray[np.float64], start: float, end: float) -> list[tuple[float, int]]:
-    """Each unbroken stretch of model work in the span: its length, and the calls that began it together."""
+    """Merges overlapping model calls. Returns each stretch's length, and how many calls began it together."""
     found: list[tuple[float, float, int]] = []
     for began, ended in sorted(np.clip(work[:, :2], start, end).tolist()):
         if found and began <= found[-1][1] and ended > began:
@@ -46,7 +46,7 @@ def stretches(work: NDArray[np.float64], start: float, end: float) -> list[tuple
 
 
 async def take_turns(service: Simulation, scripts: list[Script]) -> dict[str, float]:
-    """Median seconds. After each search, the empty application makes the hops that no model's work hid."""
+    """Returns median seconds. After each search, the empty application repeats the hops that it waited for."""
     seconds, run = defaultdict(list), secrets.token_hex(4)
     async with service.connect() as http:
         for query in scripts:
@@ -57,7 +57,7 @@ async def take_turns(service: Simulation, scripts: list[Script]) -> dict[str, fl
             seconds["client"].append(end - start)
             seconds["not in a model"].append(end - start - sum(length for length, _ in worked))
             seconds["search"].append(trace.seconds["search"])
-            # The first is the call to the gallery.
+            # The first round stands for the call to the gallery.
             rounds = [1, *(calls for _, calls in worked)]
             for grpc in (False, True):
                 start = time.monotonic()

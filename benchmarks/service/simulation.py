@@ -63,14 +63,14 @@ class Simulation:
         return httpx.AsyncClient(base_url=self.url, timeout=120, trust_env=False)
 
     def steady(self, rate: float, seconds: float, scale: float = 1) -> tuple[Report, list[Sample]]:
-        """Locust, on the dense mix, by id."""
+        """Has Locust send searches of the dense mix by id, at a steady rate."""
         phases = [Phase(name="steady", seconds=seconds, rate=rate)]
         requests = Workload(GALLERY, scripted("dense", scale)).requests(phases)
         samples = send(Order(phases=phases, requests=requests, timeout=120), self.url, self.folder / "locust")
         return summarise(samples, phases, Objectives()), samples
 
     def work(self) -> NDArray[np.float64]:
-        """A row for each model call so far: its start, its end and its pairs."""
+        """Returns a row for each model call so far: its start, its end and its pairs."""
         return np.loadtxt(self.folder / "work", ndmin=2)
 
     def metrics(self) -> str:

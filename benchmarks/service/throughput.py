@@ -23,7 +23,7 @@ NOISE = 0.02
 
 
 async def saturate(service: Simulation, replicas: int) -> tuple[float, float]:
-    """Queries a second, and the share of the machine's CPU in use.
+    """Returns the queries a second, and the share of the machine's CPU in use.
 
     Queries differ twentyfold in size, so a short count of them is noisy. This counts the pairs that were scored, takes
     off the share that the answered queries did not need, and divides by the mix's mean.

@@ -16,14 +16,14 @@ from benchmarks.support.released import Code
 
 class Cost(NamedTuple):
     cpu: float
-    """Seconds, with those of the processes that it waited for."""
+    """CPU seconds, including those of the child processes that the command waited for."""
     wall: float
     peak_bytes: int
-    """Resident in all its processes together, sampled 5 times a second."""
+    """The resident memory of all its processes together, sampled 5 times a second."""
 
 
 def measure(code: Code, *arguments: object, env: Mapping[str, object] | None = None) -> Cost:
-    cpu, started, peak = _cpu_of_children(), time.perf_counter(), 0
+    cpu, started, peak = cpu_of_children(), time.perf_counter(), 0
     with tempfile.TemporaryFile("w+") as log:
         process = code.start(*arguments, env=env, stdout=log, stderr=log)
         while process.poll() is None:
@@ -33,9 +33,9 @@ def measure(code: Code, *arguments: object, env: Mapping[str, object] | None = N
         if process.returncode:
             log.seek(0)
             sys.exit(f"the code in {code.folder} failed:\n{log.read()}")
-    return Cost(_cpu_of_children() - cpu, time.perf_counter() - started, peak)
+    return Cost(cpu_of_children() - cpu, time.perf_counter() - started, peak)
 
 
-def _cpu_of_children() -> float:
+def cpu_of_children() -> float:
     used = resource.getrusage(resource.RUSAGE_CHILDREN)
     return used.ru_utime + used.ru_stime

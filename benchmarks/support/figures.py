@@ -2,27 +2,6 @@
 
 import os
 import sys
-from dataclasses import dataclass
-
-
-@dataclass(frozen=True)
-class Figure:
-    name: str
-    value: float
-    unit: str = ""
-    at_least: float | None = None
-    at_most: float | None = None
-
-    @property
-    def met(self) -> bool:
-        high_enough = self.at_least is None or self.value >= self.at_least
-        return high_enough and (self.at_most is None or self.value <= self.at_most)
-
-    def __str__(self) -> str:
-        bounds = {"at least": self.at_least, "at most": self.at_most}
-        target = " and ".join(f"{word} {bound:.4g}" for word, bound in bounds.items() if bound is not None)
-        verdict = f"{'met' if self.met else 'MISSED'}: {target}" if target else ""
-        return f"{self.name:<64} {self.value:>9.4g} {self.unit:<6} load {os.getloadavg()[0]:4.1f}  {verdict}".rstrip()
 
 
 class Figures:
@@ -34,9 +13,12 @@ class Figures:
     def add(
         self, name: str, value: float, unit: str = "", *, at_least: float | None = None, at_most: float | None = None
     ) -> None:
-        figure = Figure(name, value, unit, at_least, at_most)
-        print(figure, flush=True)
-        if not figure.met:
+        met = (at_least is None or value >= at_least) and (at_most is None or value <= at_most)
+        bounds = {"at least": at_least, "at most": at_most}
+        target = " and ".join(f"{word} {bound:.4g}" for word, bound in bounds.items() if bound is not None)
+        verdict = f"{'met' if met else 'MISSED'}: {target}" if target else ""
+        print(f"{name:<64} {value:>9.4g} {unit:<6} load {os.getloadavg()[0]:4.1f}  {verdict}".rstrip(), flush=True)
+        if not met:
             self._missed.append(name)
 
     def exit_if_missed(self) -> None:

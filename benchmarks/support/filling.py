@@ -14,7 +14,7 @@ from cascade.format.layout import Generation, Record, digest, thumbnail_key
 
 
 def write_videos(root: Path, generation: Generation, numbers: Iterable[int], original: Path) -> None:
-    """Each has a record, a vector and a thumbnail, and links to `original`. Milvus knows none until a repair."""
+    """Each video gets a record, a vector, a thumbnail and a link to `original`. Only a repair adds it to Milvus."""
     content, link = original.read_bytes(), file_link(original, original.stat().st_mtime_ns)
     shape = {"duration": 0.5, "width": 96, "height": 64, "media_type": "video/mp4", "plays_in_browsers": True}
     shared = {"sha256": hashlib.sha256(content).hexdigest(), "size": len(content), "link": link, **shape}

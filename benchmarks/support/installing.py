@@ -9,7 +9,7 @@ from tests.support.components import TOOLS
 
 
 def install_apart(name: str, pins: dict[str, str]) -> Path:
-    """The folder that holds these versions, without their dependencies."""
+    """Installs these versions without their dependencies, and returns their folder."""
     folder: Path = TOOLS / name
     if not all((folder / f"{package.replace('-', '_')}-{pin}.dist-info").exists() for package, pin in pins.items()):
         shutil.rmtree(folder, ignore_errors=True)

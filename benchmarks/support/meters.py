@@ -18,7 +18,7 @@ def cpu_seconds(processes: list[psutil.Process]) -> float:
 
 
 def own_cpu_seconds() -> float:
-    """Of this process and its living descendants."""
+    """Returns the CPU seconds of this process and its living descendants."""
     return time.process_time() + cpu_seconds(family()[1:])
 
 
@@ -29,5 +29,5 @@ def peak_megabytes() -> float:
 
 
 def fresh_process() -> ProcessPoolExecutor:
-    """It has none of this process's memory, and starts with the environment as it is at its first job."""
+    """Returns a worker that shares no memory with this process. It takes the environment at its first job."""
     return ProcessPoolExecutor(1, multiprocessing.get_context("spawn"))

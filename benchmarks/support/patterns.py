@@ -10,7 +10,7 @@ FOLDER: Path = TOOLS / "patterns"
 
 
 def pattern(width: int, height: int, rate: int, seconds: int, *, b_frames: int = 3, key_every: int = 250) -> Path:
-    """Encoded once, and kept. The defaults are x264's."""
+    """Encodes the video on first use, and keeps it. The defaults are x264's."""
     path = FOLDER / f"{width}x{height}-{rate}-{seconds}-{b_frames}-{key_every}.mp4"
     if path.exists():
         return path

@@ -1,4 +1,4 @@
-"""The released code beside today's, for ratios from one run. Both use the packages that are installed here."""
+"""Runs either the first release's code or today's, to compare them. Both use the packages that are installed here."""
 
 import compileall
 import io
@@ -25,14 +25,14 @@ class Code:
     def start(
         self, *arguments: object, env: Mapping[str, object] | None = None, **options: Any
     ) -> subprocess.Popen[str]:
-        """Python, importing this code in it and in its children. Paths among the arguments must be absolute."""
+        """Starts Python so that it and its children import this code. Paths among the arguments must be absolute."""
         variables = {name: str(value) for name, value in {**os.environ, **(env or {})}.items()}
         command = [sys.executable, *map(str, arguments)]
         variables["PYTHONPATH"] = str(self.folder)
         return subprocess.Popen(command, cwd=self.folder, env=variables, text=True, **options)
 
     def run(self, *arguments: object, env: Mapping[str, object] | None = None) -> str:
-        """What it printed. A failure ends the benchmark."""
+        """Returns what Python printed. A failure ends the benchmark."""
         with self.start(*arguments, env=env, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as process:
             output, errors = process.communicate()
         if process.returncode:
@@ -45,7 +45,7 @@ TODAY = Code(Path(__file__).parents[2])
 
 @contextmanager
 def released() -> Iterator[Code]:
-    """Taken from git, and compiled, so that no measurement pays for that."""
+    """Extracts the release from git and compiles it, so that no measurement pays for compiling."""
     folders = "cascade", "serve", "loadtests", "tests/__init__.py", "tests/support", "tests/service"
     command = ["git", "-C", str(TODAY.folder), "archive", RELEASE, *folders]
     archive = subprocess.run(command, capture_output=True)

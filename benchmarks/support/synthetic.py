@@ -28,7 +28,7 @@ _TRACED_QUERIES = 10
 
 
 def synthetic(seed: int, count: int, dimension: int) -> Vector:
-    """Gaussian, with the nth component's variance falling as 1/n, then of length 1. There are no clusters."""
+    """Returns normalised Gaussian vectors whose nth component has a variance of 1/n. They have no clusters."""
     spread = np.arange(1, dimension + 1, dtype=np.float32) ** -0.5
     return unit(np.random.default_rng(seed).standard_normal((count, dimension), np.float32) * spread)
 
@@ -60,7 +60,7 @@ class InstantModel:
         return vector
 
     async def score(self, text: str, source: Footage | None, candidates: Sequence[Footage]) -> Sequence[float]:
-        """Never confident, so every page is scored."""
+        """No score is high enough to stop early, so every page is scored."""
         return [0.5] * len(candidates)
 
 
@@ -68,14 +68,14 @@ class Cost(NamedTuple):
     """Medians for one query."""
 
     cpu_ms: float
-    """Of this process, which includes Milvus's client but not its server."""
+    """The CPU time of this process, which includes Milvus's client but not its server."""
     search_ms: float
     allocated_kb: float
-    """The most that Python held at once for it."""
+    """The peak of Python's allocations during the query."""
 
 
 async def ask(engine: Engine, gallery: str, queries: Sequence[Query]) -> tuple[list[SearchResult], Cost]:
-    """One at a time. Tracing memory slows Python down, so it has a pass of its own, which also warms up."""
+    """Runs the queries one at a time. Tracing memory slows Python down, so it gets a separate first pass."""
     await engine.search(queries[0], gallery=gallery)
     results, seconds, peaks = [], [], []
     for query in queries[:_TRACED_QUERIES]:

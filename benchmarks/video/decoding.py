@@ -35,7 +35,7 @@ FLOOR_TARGET = 0.95
 
 
 async def ours(decoder: Decoder, path: Path, views: Sequence[View]) -> tuple[float, Scan, Sample]:
-    """The time includes the worker process's, and that of talking to it."""
+    """The CPU time includes the worker process, and the messages to and from it."""
     started = own_cpu_seconds()
     scan = await decoder.scan(path)
     sample = await decoder.sample(scan, 0, scan.duration, views, FRAMES.probe, InstantModel())
@@ -43,7 +43,7 @@ async def ours(decoder: Decoder, path: Path, views: Sequence[View]) -> tuple[flo
 
 
 def stages(scan: Scan, sample: Sample) -> dict[str, Pass]:
-    """The frames that we chose. A description sees the reranker's, so it gets no pass of its own."""
+    """Returns the frames that we chose for each stage. A description uses the reranker's, so it has no entry."""
     timeline, shape = scan.track.timeline, (scan.width, scan.height)
 
     def of(view: View) -> Pass:
@@ -60,7 +60,7 @@ def stages(scan: Scan, sample: Sample) -> dict[str, Pass]:
 
 
 def unlike_a_plain_decode(scan: Scan, numbers: list[int], pack: bytes) -> int:
-    """How many frames differ from those of decoding every frame: at full size, or in the pack that was timed."""
+    """Counts the frames that differ from a decode of every frame: at full size, or in the pack that was timed."""
     with av.open(str(scan.path)) as container:
         plain = [frame for number, frame in enumerate(container.decode(video=0)) if number in numbers]
     timeline, painter, size = scan.track.timeline, Painter(scan), FRAMES.embed.size
@@ -75,7 +75,7 @@ def unlike_a_plain_decode(scan: Scan, numbers: list[int], pack: bytes) -> int:
 
 
 def other_frames(theirs: Images, pack: bytes) -> int:
-    """How many of a baseline's frames are more like another of ours than like their own. Scalers differ a little."""
+    """Counts a baseline's frames whose nearest match among ours is another frame. Scalers never agree exactly."""
     mine = packs.unpack(pack).images.astype(np.int16)
     distances = np.array([np.abs(mine - image).mean(axis=(1, 2, 3)) for image in theirs])
     return int((distances.diagonal() > distances.min(axis=1)).sum())

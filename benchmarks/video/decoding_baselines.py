@@ -1,4 +1,4 @@
-"""decord and torchcodec, in a folder and a process of their own: vLLM and transformers would pick them up."""
+"""Runs decord and torchcodec from a folder of their own, so that vLLM and transformers do not pick them up."""
 
 import os
 import re
@@ -32,7 +32,7 @@ class Pass(NamedTuple):
 
 @contextmanager
 def baselines() -> Iterator[Executor]:
-    """The process in which to call `timed`."""
+    """Yields the process in which to call `timed`."""
     folder = install_apart("baselines", PINS)
     # torchcodec brings no FFmpeg. It gets the one that we decode with, under the names that it looks for.
     libraries = Path(av.__file__).parents[1] / "av.libs"
@@ -46,7 +46,7 @@ def baselines() -> Iterator[Executor]:
 
 
 def timed(library: str, path: Path, stage: Pass) -> tuple[float, Images]:
-    """The CPU seconds of one pass, and its pictures. Each library scales them itself."""
+    """Returns the CPU seconds of one pass, and its pictures. Each library scales them itself."""
     started = time.process_time()
     images = {"decord": _decord, "torchcodec": _torchcodec}[library](path, stage)
     for image in images if stage.as_jpeg else ():

@@ -28,7 +28,7 @@ SHOTS = 30
 TARGETS = {"cuts": 0.95, "gradual changes": 0.8}
 CPU_SHARE, OVERLAP = 0.5, 0.6
 FRAMES_OFF = 1
-# Every video is looked through, and no shot is long enough for windows.
+# With these lengths every video is searched for shots, and no shot is long enough to be split into windows.
 LENGTHS = Lengths(above_seconds=0.1)
 OURS, THEIRS = "covrage", "AdaptiveDetector"
 
@@ -45,7 +45,7 @@ def reels(seed: int) -> dict[str, Reel]:
 
 
 def written(reel: Reel, shots: Sequence[Shot]) -> Path:
-    """Encoded once, and kept."""
+    """Encodes the reel on first use, and keeps it."""
     path: Path = TOOLS / "reels" / f"{hashlib.sha256(repr((reel, shots)).encode()).hexdigest()[:16]}.mp4"
     if not path.exists():
         path.parent.mkdir(parents=True, exist_ok=True)
@@ -74,7 +74,7 @@ def f1(counts: Counter[str], kind: str) -> float:
 
 
 async def both(decoder: Decoder, other: Executor, path: Path) -> dict[str, tuple[list[float], float]]:
-    """Each side's boundaries and CPU seconds. Both open the file, and neither counts its imports."""
+    """Returns each detector's boundaries and CPU seconds. Both open the file, and neither counts its imports."""
     started = own_cpu_seconds()
     clips = await decoder.split(await decoder.scan(path), LENGTHS, at_shots=True)
     ours = [start for start, _ in clips[1:]], own_cpu_seconds() - started

@@ -30,5 +30,5 @@ def pytest_runtest_call(item: pytest.Function) -> Generator[None, None, None]:
     try:
         yield
     finally:
-        for its in runs:
-            its.raise_violations()
+        for each in runs:
+            each.raise_violations()

@@ -35,7 +35,7 @@ def test_any_edit_has_a_script_which_its_description_shares(text):
 
 
 async def test_a_replica_takes_one_item_at_a_time_and_sixteen_generations():
-    """Lower bounds only, which a slow machine cannot break."""
+    """This asserts only lower bounds, which a slow machine cannot break."""
     model, edit, start = SimulatedModel(), script("dense", 0, scale=0.1).edit("run"), time.monotonic()
     await asyncio.gather(*(model.score(edit, None, [CLIP] * 5) for _ in range(20)))
     assert time.monotonic() - start >= 0.1 * 100 * 0.015

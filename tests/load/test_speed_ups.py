@@ -33,7 +33,7 @@ async def shared(models, size=1 << 20, identity=lambda role: "model"):
 
 
 class Replicas:
-    """Stands where Ray does, and answers out of order."""
+    """Takes Ray's place, and answers calls out of order."""
 
     def __init__(self, roles, count):
         self.pool, self._roles, self._delays = pool_of(count), roles, random.Random(0)
@@ -49,7 +49,7 @@ class Replicas:
 
 
 async def replayed(case, speed_ups):
-    """The results, and the pairs that reached each replica."""
+    """Returns the results, and the pairs that reached each replica."""
     roles = RecordedRoles(Record.model_validate(case))
     replicas = Replicas(roles, 4 if {"affinity", "ahead"} & speed_ups else 1)
     models = replace(roles.models, reranker=RemoteReranker(replicas, 0))
@@ -60,7 +60,7 @@ async def replayed(case, speed_ups):
         return search(roles.job(Policy()), roles, models, lookahead=lookahead)
 
     results = await asyncio.gather(*(run() for _ in range(2 if "sharing" in speed_ups else 1)))
-    # A repeat rightly gets, at its first try, the description that took the first search two.
+    # The first search needed two tries for its description. A repeat gets it from the cache at once.
     second_try = results[0].trace.decomposed == "late" and results[0].trace.calls["describe"] > 1
     if "caching" in speed_ups and not second_try:
         roles._descriptions_given = 0

@@ -3,7 +3,7 @@
 import pytest
 
 RAY = ("service/", "chart/test_deploy", "load/test_service", "drills/test_drills.py::test_the_quick")
-# They share the index of the outside clips.
+# These folders share the index of the outside clips.
 LITE = ("lite/", "evaluation/")
 LONGEST_FIRST = ("ray", "lite", "qwen", "gallery")
 # What `make quick` runs: files that start neither a server, nor Milvus, nor a model's engine.

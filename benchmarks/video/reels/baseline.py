@@ -10,7 +10,7 @@ PINS = {"scenedetect": "0.7.3", "opencv-python-headless": "5.1.0.95"}
 
 
 def adaptive_detector(path: Path) -> tuple[list[float], float]:
-    """The times at which it starts a new scene, and its CPU seconds. Call it in a process of its own."""
+    """Returns the times at which it starts a new scene, and its CPU seconds. Call it in a process of its own."""
     if (folder := str(install_apart("scenedetect", PINS))) not in sys.path:
         sys.path.insert(0, folder)
     from scenedetect import AdaptiveDetector, detect

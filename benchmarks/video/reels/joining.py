@@ -37,7 +37,7 @@ class Reel:
     bars: bool = False
     """Clips of another shape get black bars, instead of being cropped."""
     encoding: str = "b-adapt=1"
-    """For x264."""
+    """Parameters for x264."""
 
     def plan(self, clips: Sequence[Path], count: int) -> list[Shot]:
         """Half the joins are cuts, and the others last 0.3 to 2 s. A third of the shots get an effect."""
@@ -117,7 +117,7 @@ def _effect(name: str | None, seconds: float, chance: random.Random) -> Callable
         return Image.blend(picture, Image.new("RGB", picture.size, "white"), strength) if lit else picture
 
     def pan(picture: Image.Image, time: float) -> Image.Image:
-        """From the left half to the right, so that nothing of the first view remains."""
+        """Pans from the left half to the right, so that nothing of the first view remains."""
         done = min(1, max(0, (time - begin) / pan_seconds))
         return _part(picture, 0.5, (1 - math.cos(math.pi * done)) / 2, 0.5)
 

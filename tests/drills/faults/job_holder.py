@@ -25,7 +25,7 @@ from tests.support.roles import ColourModels
 
 
 def file_of(folder: Path) -> Path:
-    """A folder holds copies of the file beside it."""
+    """Returns the video that the folder holds copies of."""
     return folder.with_suffix(".mp4")
 
 

@@ -45,15 +45,15 @@ async def _fill(folder: Path, site: Site) -> None:
     for pages in _FREE_PAGES:
         async with site.fault(f"{pages * _PAGE // 1024} KiB free"):
             with filler.open("wb", buffering=0) as file:
-                await until(partial(_felt, site, file.write, folder, pages), "requests to meet the full disk")
+                await until(partial(_refill, site, file.write, folder, pages), "requests to meet the full disk")
             filler.unlink()
         site.run.require(pages or site.traffic.causes, "nothing was refused on a full disk")
         unclear = [cause for cause in site.traffic.causes if "No space left" not in cause]
         site.run.require(not unclear, f"refusals do not name the full disk: {unclear}")
 
 
-def _felt(site: Site, write: Callable[[bytes], object], folder: Path, pages: int) -> bool:
-    """Takes whatever room has come free."""
+def _refill(site: Site, write: Callable[[bytes], object], folder: Path, pages: int) -> bool:
+    """Fills any room that has come free, and says whether enough requests have met the full disk."""
     with suppress(OSError):
         write(bytes(max(shutil.disk_usage(folder).free - pages * _PAGE, 0)))
     return len(site.traffic.seconds["refused"]) >= 8 or len(site.traffic.seconds["written"]) >= 30

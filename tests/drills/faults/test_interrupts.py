@@ -22,14 +22,14 @@ pytestmark = pytest.mark.drill
 
 _MOMENTS = 3
 _SLOWEST_SECONDS = 10
-# Until then Python itself is starting, and none of our code runs.
+# Until it has used this much, Python itself is starting, and none of our code runs.
 _START_CPU_SECONDS = 0.1
 # `serve` takes Ctrl-C as its normal end, and one that comes as Python exits ends the process by the signal.
 _CLEAN = (0, 130, -signal.SIGINT)
 
 
 async def test_interrupts(run: Run) -> None:
-    """Each command then runs to its end on what the interrupted ones left."""
+    """Interrupts each command three times, and then runs it to its end on what those runs left."""
     user = User(run, run.folder, tiny_qwen.ENVIRONMENT)
     _abandoned()
     first, *others = user.clips
@@ -78,7 +78,7 @@ async def _interrupt(user: User, command: str) -> None:
 
 
 async def _finish(user: User, command: str) -> tuple[float, list[float]]:
-    """Its seconds, and for `serve`, those that the Ctrl-C took once it was ready."""
+    """Runs the command to its end. Returns its seconds and, for `serve`, how long the final Ctrl-C took."""
     if not command.startswith("serve"):
         return await user.do(COMMAND, *command.split()), []
     async with user.started(COMMAND, *command.split()) as process:
@@ -100,7 +100,7 @@ async def _require_clean(user: User, command: str, status: int) -> None:
 
 
 def _abandoned() -> set[Path]:
-    """The folders for sockets that no process holds. They are deleted."""
+    """Deletes and returns the socket folders that no process holds."""
     before = set(Path("/tmp").glob("covrage-scratch-*"))
     sweep_scratch("/tmp")
     return {folder for folder in before if not folder.exists()}

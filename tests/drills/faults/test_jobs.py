@@ -37,7 +37,7 @@ from tests.support.roles import ColourModels
 pytestmark = pytest.mark.drill
 
 COPIES = 3
-# How Milvus's own quota turns writes away, without having to fill it.
+# These variables make Milvus's own quota refuse writes, without having to fill it.
 _REFUSING = {"QUOTAANDLIMITS_ENABLED": "true", "QUOTAANDLIMITS_LIMITWRITING_FORCEDENY": "true"}
 
 
@@ -92,7 +92,7 @@ async def test_kill_jobs(bench: Bench) -> None:
         for kind in get_args(JobKind):
             if kind == "repair":
                 await _lose_collection(bench)
-            # The first round is not killed, and counts the calls among which the others choose.
+            # The first round is not killed, and counts the store calls, one of which each later round dies at.
             fatal = 0 if seed is None else random.Random(f"{seed}{kind}").randint(1, calls[kind])
             if made := await _hold(bench, kind, fatal):
                 calls.setdefault(kind, made)
@@ -107,7 +107,7 @@ async def test_kill_jobs(bench: Bench) -> None:
 
 
 async def _hold(bench: Bench, kind: str, fatal: int) -> int:
-    """The calls that the process made, or 0 if it was killed."""
+    """Runs the job in a process of its own. Returns its number of store calls, or 0 if it was killed."""
     command = [sys.executable, "-m", "tests.drills.faults.job_holder", json.dumps(bench.values), kind, fatal]
     holder = await asyncio.create_subprocess_exec(
         *map(str, [*command, *bench.folders]), stdout=asyncio.subprocess.PIPE, env=environment(bench.run.folder / "tmp")

@@ -30,7 +30,7 @@ pytestmark = pytest.mark.drill
 
 @pytest.fixture
 async def site(run: Run) -> AsyncIterator[Site]:
-    """The profile without a generator, which no write uses and each start would pay for."""
+    """This profile has no generator, which no write uses and which would slow each start."""
     async with open_site(run, {"profile": "lite"}, clips=4) as opened:
         yield opened
 
@@ -96,7 +96,7 @@ async def _write_until_killed(run: Run, values: dict[str, Any], history: History
 
 
 def _moment(seed: int) -> tuple[int, float]:
-    """After how many acknowledged writes, and how many seconds more."""
+    """Chooses when to kill: after how many acknowledged writes, and how many seconds after that."""
     chance = random.Random(seed)
     return chance.randint(4, 12), chance.random() * 0.3
 

@@ -51,7 +51,7 @@ async def test_node(run: Run) -> None:
 
 
 def _settings(run: Run) -> Settings:
-    """No time limit on a call comes to the rescue."""
+    """A call may take an hour, so that only noticing the lost node can rescue the search."""
     sizes: dict[str, Any] = {name: {"max_replicas": 1} for name in deployment_names(Settings(profile="paper"))}
     for role in ROLES:
         sizes[role]["gpus"] = 0

@@ -4,17 +4,14 @@ import asyncio
 from collections import Counter
 from collections.abc import AsyncIterator
 
-import numpy as np
 import pytest
 
-from tests.drills.harness.processes import MIB, memory, memory_cap, titles
+from tests.drills.harness.processes import MIB, memory, memory_cap, require_level, titles
 from tests.drills.harness.run import Run
 from tests.drills.harness.site import Site, open_site
 
 pytestmark = pytest.mark.drill
 
-_PARTS = 6
-_LEVEL = 0.02
 _CAP = 1024 * MIB
 
 
@@ -34,11 +31,9 @@ async def test_soak(site: Site) -> None:
         midway = memory(site.service.processes())
         await asyncio.sleep(half)
         grown = _most_grown(site, midway)
-    parts = [float(np.median(part)) / MIB for part in np.array_split(samples, _PARTS)]
     run.note(f"{2 * half} s: {site.traffic.summary()}")
-    run.note(f"memory by sixth: {', '.join(f'{size:.0f}' for size in parts)} MiB")
     run.note(f"the most growth in the second half: {', '.join(grown)}")
-    run.require(parts[-1] <= parts[_PARTS // 2] * (1 + _LEVEL), f"memory grew by more than {_LEVEL:.0%}")
+    require_level(run, samples, parts=6, settled=3)
     await site.check_whole()
 
 

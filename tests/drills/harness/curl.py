@@ -14,7 +14,7 @@ from tests.drills.harness.traffic import HUNG_SECONDS
 @dataclass(frozen=True)
 class Reply:
     status: int
-    """0 if there was none."""
+    """It is 0 if no response came."""
     text: str
     seconds: float
 
@@ -32,7 +32,7 @@ async def curl(url: str, *options: str | Path) -> Reply:
 
 
 def padded(video: Path, size: int) -> Path:
-    """The same MP4 with a box of zeros at its end, which take no room on the disk."""
+    """Copies an MP4, and pads it to `size` with a box of zeros that take no room on the disk."""
     content, path = video.read_bytes(), video.with_name(f"padded-{size}.mp4")
     path.write_bytes(content + struct.pack(">I4s", size - len(content), b"free"))
     os.truncate(path, size)

@@ -6,22 +6,24 @@ from collections import Counter
 from collections.abc import AsyncIterator, Callable, Iterable, Iterator
 from contextlib import asynccontextmanager, contextmanager, suppress
 
+import numpy as np
 import psutil
 
 from tests.drills.harness.run import Run, Stuck, remaining
 
 MIB = 1 << 20
+_LEVEL = 0.02
 _PR_SET_CHILD_SUBREAPER = 36
 
 
 def adopt_orphans() -> None:
-    """Whatever this process starts then stays among its descendants."""
+    """Makes this process the parent of any descendant whose own parent ends, so that it can still be found."""
     if ctypes.CDLL(None, use_errno=True).prctl(_PR_SET_CHILD_SUBREAPER, 1, 0, 0, 0):
         raise OSError(ctypes.get_errno(), "cannot adopt orphaned processes")
 
 
 def titles(processes: Iterable[psutil.Process]) -> dict[psutil.Process, str]:
-    """Of those that still run."""
+    """Returns the command line of each process that still runs."""
     found = {}
     for process in processes:
         with suppress(psutil.NoSuchProcess):
@@ -47,7 +49,7 @@ def frozen(process: psutil.Process) -> Iterator[None]:
 
 
 async def require_ended(run: Run, processes: list[psutil.Process] | None = None, seconds: float = 30) -> None:
-    """By default, all that this process has started. Any that are left are killed."""
+    """Waits for the processes, by default all descendants. Any that are left are a violation, and are killed."""
 
     def running() -> dict[psutil.Process, str]:
         return titles(psutil.Process().children(recursive=True) if processes is None else processes)
@@ -61,7 +63,7 @@ async def require_ended(run: Run, processes: list[psutil.Process] | None = None,
 
 
 def memory(processes: Iterable[psutil.Process]) -> Counter[int]:
-    """Private resident bytes, by process id. That leaves out mapped files, and Ray's object store of fixed size."""
+    """Returns private resident bytes by process id, which leave out mapped files and Ray's object store."""
     found: Counter[int] = Counter()
     for process in processes:
         with suppress(psutil.NoSuchProcess):
@@ -70,9 +72,16 @@ def memory(processes: Iterable[psutil.Process]) -> Counter[int]:
     return found
 
 
+def require_level(run: Run, totals: list[int], *, parts: int, settled: int) -> None:
+    """Splits `memory_cap`'s totals into equal parts. The last may be 2% above the part at index `settled`."""
+    medians = [float(np.median(part)) / MIB for part in np.array_split(totals, parts)]
+    run.note(f"memory in {parts} parts: {', '.join(f'{size:.0f}' for size in medians)} MiB")
+    run.require(medians[-1] <= medians[settled] * (1 + _LEVEL), f"memory grew by more than {_LEVEL:.0%}")
+
+
 @asynccontextmanager
 async def memory_cap(run: Run, processes: Callable[[], list[psutil.Process]], growth: int) -> AsyncIterator[list[int]]:
-    """Yields the totals, five a second. Processes that grow by more than `growth` bytes in all are killed."""
+    """Yields a list that gets the total memory five times a second. Growth beyond `growth` kills the processes."""
     first = memory(processes())
     totals = [first.total()]
 

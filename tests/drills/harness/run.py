@@ -17,7 +17,7 @@ class Stuck(Exception):
 @dataclass
 class Run:
     folder: Path
-    """Empty at the start, and removed at the end."""
+    """A scratch folder, which is empty at the start and removed at the end."""
     quick: bool = False
     seeds: range = range(20)
     violations: list[str] = field(default_factory=list)
@@ -42,7 +42,7 @@ class Run:
 async def until(
     condition: Callable[[], object | Awaitable[object]], what: str, seconds: float = PATIENCE_SECONDS
 ) -> float:
-    """The seconds that it took."""
+    """Waits until the condition holds, and returns the seconds that it took."""
     began = time.monotonic()
     while not (await holds if inspect.isawaitable(holds := condition()) else holds):
         if time.monotonic() - began > seconds:
@@ -52,7 +52,7 @@ async def until(
 
 
 async def remaining(find: Callable[[], Awaitable[list[str]]], seconds: float = 30) -> list[str]:
-    """What is still found once it has had time to go."""
+    """Waits for `find` to return nothing. After `seconds`, returns what it still finds."""
     deadline = time.monotonic() + seconds
     while (found := await find()) and time.monotonic() < deadline:
         await asyncio.sleep(0.5)

@@ -41,7 +41,7 @@ class Searches:
             self._right.append(result)
 
     async def one(self) -> bool:
-        """Whether the next search gave its full, right answer."""
+        """Sends the next search, and says whether it gave its full, right answer."""
         turn = next(self._turns)
         response = await self._traffic.send("POST", f"{GALLERY}/search", [200], **self._requests[turn])
         if response is None:
@@ -57,7 +57,7 @@ class Searches:
 
 
 def judge(result: SearchResult, right: SearchResult) -> str:
-    """Being degraded excuses another order and missing scores, but not other clips or other similarities."""
+    """A degraded answer may have another order and lack scores, but must have the same clips and similarities."""
     if result.trace.degraded:
         similarities = {hit.id: hit.similarity for hit in result.results}
         sound = similarities == pytest.approx({hit.id: hit.similarity for hit in right.results}, abs=_TOLERANCE)

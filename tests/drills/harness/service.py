@@ -23,7 +23,7 @@ _START_SECONDS = 400
 
 
 def environment(scratch: Path) -> dict[str, str]:
-    """For a process that may import the tests, keeps its temporary files in `scratch`, and has only our settings."""
+    """Returns an environment that can import the tests, keeps temporary files in `scratch`, and has no settings."""
     scratch.mkdir(parents=True, exist_ok=True)
     inherited = {name: value for name, value in os.environ.items() if not name.startswith(PREFIX)}
     return {**inherited, "TMPDIR": str(scratch), "PYTHONPATH": str(ROOT)}
@@ -43,7 +43,7 @@ class Service:
         self._process: subprocess.Popen[bytes] | None = None
 
     async def start(self) -> float:
-        """The seconds until it was ready."""
+        """Returns the seconds until the service was ready."""
         covrage = Path(sys.executable).with_name("covrage")
         command = [str(covrage), "serve", f"--port={self._port}", f"--config={self._config}"]
         with self._log.open("w") as log:
@@ -60,7 +60,7 @@ class Service:
         return seconds
 
     async def stop(self) -> None:
-        """By SIGTERM, after which none of its files may be left, nor any of an earlier start."""
+        """Sends SIGTERM. After that, no temporary file of this start or of an earlier one may be left."""
         if process := self._process:
             process.terminate()
             await until(lambda: process.poll() is not None, "the service to stop")
@@ -70,14 +70,14 @@ class Service:
             self._run.require(not left, f"temporary files outlived the service: {left}")
 
     async def kill(self, *, everything: bool) -> None:
-        """SIGKILL for the command alone, which lets its child clear up, or for every process."""
+        """Sends SIGKILL to every process, or only to the command's own, which lets its child clear up."""
         assert self._process
         kill(self.processes()[: None if everything else 1])
         await asyncio.to_thread(self._process.wait)
         self._process = None
 
     def processes(self) -> list[psutil.Process]:
-        """The command's own comes first."""
+        """The command's own process comes first."""
         if self._process is None or self._process.poll() is not None:
             return []
         command = psutil.Process(self._process.pid)
@@ -88,5 +88,5 @@ class Service:
         return [process for process, its in titles(self.processes()).items() if its.startswith(title)]
 
     def request_files(self) -> list[str]:
-        """Temporary folders of requests, inside the service's own."""
+        """Returns the temporary folders that requests have made inside the service's own."""
         return [str(folder) for folder in self._scratch.glob("*/covrage-scratch-*")]

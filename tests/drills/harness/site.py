@@ -48,7 +48,7 @@ class Site:
 
     @asynccontextmanager
     async def fault(self, name: str) -> AsyncIterator[None]:
-        """The block does the fault and undoes it, while two searches and two writes are kept under way."""
+        """The `with` block causes a fault and ends it, while two searches and two writes are kept under way."""
         self.traffic.forget()
         async with self.load(searchers=2, writers=2):
             await until(lambda: self.traffic.seconds["right"] and self.traffic.seconds["written"], "the load to begin")
@@ -76,7 +76,7 @@ class Site:
             await asyncio.gather(*running)
 
     async def check_whole(self) -> None:
-        """Nothing acknowledged is lost, writing works, and nothing is left over."""
+        """Checks that no acknowledged write is lost, that writing works, and that no files are left over."""
         await until(partial(self.traffic.send, "GET", "/readyz", [200]), "readiness")
         async with AsyncClient(self.service.url, timeout=HUNG_SECONDS) as client:
             await self.history.audit(self.run, client, colours=self.service.settings.service.family is not None)

@@ -17,7 +17,7 @@ class Traffic:
     def __init__(self, run: Run, http: httpx.AsyncClient, hung_seconds: float = HUNG_SECONDS) -> None:
         self.run, self._http, self._hung_seconds = run, http, hung_seconds
         self.may_break = False
-        """True while the API itself is being killed, when nobody is there to write a proper refusal."""
+        """It is true while the API itself is being killed, when a request may fail without a proper refusal."""
         self.seconds: dict[str, list[float]] = defaultdict(list)
         """How long each request took, by its outcome."""
         self.causes: set[str] = set()
@@ -27,7 +27,7 @@ class Traffic:
         self.seconds, self.causes = defaultdict(list), set()
 
     async def send(self, method: str, path: str, expected: Container[int], **options: Any) -> httpx.Response | None:
-        """The response if its status is expected, and then the caller counts it."""
+        """Returns a response with an expected status, for the caller to count. Counts any other outcome itself."""
         began = time.monotonic()
         try:
             async with asyncio.timeout(self._hung_seconds):

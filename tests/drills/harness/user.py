@@ -26,7 +26,7 @@ class User:
 
     @property
     def output(self) -> str:
-        """Of the last command."""
+        """What the last command printed."""
         return self._log.read_text()
 
     @property
@@ -47,7 +47,7 @@ class User:
             await asyncio.to_thread(process.wait)
 
     async def do(self, *command: object) -> float:
-        """The seconds that it took."""
+        """Runs a command, which must succeed, and returns the seconds that it took."""
         async with self.started(*command) as process:
             seconds = await until(lambda: process.poll() is not None, f"{command} to end", _COMMAND_SECONDS)
         if process.returncode:
@@ -61,6 +61,6 @@ class User:
         return seconds
 
     async def press_ctrl_c(self, process: subprocess.Popen[bytes]) -> float:
-        """The seconds until the command ended. A terminal signals the whole process group."""
+        """Signals the whole process group, as a terminal does, and returns the seconds until the command ended."""
         os.killpg(process.pid, signal.SIGINT)
         return await until(lambda: process.poll() is not None, "Ctrl-C to end the command")

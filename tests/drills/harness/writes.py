@@ -77,7 +77,7 @@ class Writes:
         return await self.change(video, self._chances[video].choice([*self._history.files, None]))
 
     async def change(self, video: str, file: Path | None) -> bool:
-        """Whether it was acknowledged. Without a file, the video is removed."""
+        """Writes the video, or removes it if there is no file. Says whether that was acknowledged."""
         path = f"/v1/galleries/{GALLERY}/videos/{video}"
         state = {"file": str(file), "step": next(self._steps)} if file else None
         self._history.begun(video, state)
@@ -93,7 +93,7 @@ class Writes:
 
 
 async def stray_keys(store: Store) -> list[str]:
-    """Claims, and folders of content that no record names. With no write under way, there should be none."""
+    """Returns write claims, and content that no record names. With no write under way, there should be none."""
     keys = await store.keys(f"galleries/{GALLERY}")
     records = [await store.read(key) for key in keys if "/videos/" in key]
     named = {json.loads(record.data)["content"] for record in records if record}
@@ -101,6 +101,6 @@ async def stray_keys(store: Store) -> list[str]:
 
 
 def _write(folder: Path, colour: str, seconds: int) -> Path:
-    """One of more than a minute is split into clips."""
+    """Writes a video of one colour. One of more than a minute is split into clips when it is added."""
     image = np.full((64, 96, 3), COLOURS[colour], np.uint8)
     return Path(write_video(folder / f"{colour}-{seconds}s.mp4", [image] * seconds, rate=1))

@@ -23,7 +23,7 @@ def fill(client: Client, folder: Path) -> None:
 
 
 def begin_import(client: Client, folder: Path) -> str:
-    """Ends once some of it is done."""
+    """Starts an import, and returns its id once two videos are in."""
     status = client.start_import([str(folder / IMPORTED)], gallery=IMPORTED)
     while client.import_status(status.id).succeeded < 2:
         time.sleep(0.1)
@@ -40,7 +40,7 @@ def finish_import(client: Client, folder: Path) -> list[str]:
 
 
 def look(client: Client, folder: Path) -> dict[str, Any]:
-    """All that can be read of the default gallery."""
+    """Returns all that can be read of the default gallery."""
     videos, copy = client.videos().videos, folder / "copy"
     seen: dict[str, Any] = {"gallery": client.gallery().model_dump(mode="json")}
     for video in videos:
@@ -61,7 +61,7 @@ def look(client: Client, folder: Path) -> dict[str, Any]:
 
 
 def use(client: Client, folder: Path) -> dict[str, bool]:
-    """The methods that the other steps leave out."""
+    """Calls the methods that the other steps leave out, and says whether each behaved as released."""
     client.check()
     first, second = sorted((folder / IMPORTED).iterdir())[:2]
     client.add(first, "new")

@@ -32,7 +32,7 @@ print(f"the import took {imported - start:.3f} CPU s, and {time.process_time() -
 
 
 async def test_install(run: Run) -> None:
-    """From a wheel with the pinned versions, and from a git URL with the newest that pip finds."""
+    """Installs from a wheel with the pinned versions, and from a git URL with the newest that pip finds."""
     url = f"git+{ROOT.as_uri()}"
     user = User(run, run.folder / "wheel")
     pip = await _environment(user)
@@ -47,7 +47,7 @@ async def test_install(run: Run) -> None:
 
 
 async def test_client(run: Run) -> None:
-    """The clients alone, from a clone and from a git URL, against a service."""
+    """Installs only the clients, from a clone and from a git URL, and uses them against a service."""
     server = User(run, run.folder / "server")
     async with server.started(Path(sys.executable).with_name("covrage"), "serve", "--port", "0") as process:
         await server.await_service(process)
@@ -67,7 +67,7 @@ async def test_client(run: Run) -> None:
 
 
 async def _run_example(user: User, python: Path, opening: str) -> None:
-    """In a script with no main guard, beside an application's own `serve.py`."""
+    """Runs the README's example in a script with no main guard, beside an application's own `serve.py`."""
     (user.folder / "serve.py").write_text("raise SystemExit('the application was imported')\n")
     (user.folder / "example.py").write_text(_EXAMPLE.format(opening=opening, clips=user.clips))
     await user.do(python, "example.py")

@@ -1,4 +1,4 @@
-"""What a kubelet does with a pod, out of `unshare` and `chroot`. All pods share one loopback. No limit is enforced."""
+"""Runs pods as a kubelet would, with `unshare` and `chroot`. All pods share one loopback. No limit is enforced."""
 
 import os
 import re
@@ -58,7 +58,7 @@ class Container:
             self.process = subprocess.Popen(command, stdin=subprocess.DEVNULL, stdout=log, stderr=log)
 
     def processes(self) -> list[psutil.Process]:
-        """Its process 1 comes first."""
+        """The container's process 1 comes first."""
         with suppress(psutil.NoSuchProcess):
             return psutil.Process(self.process.pid).children(recursive=True)
         return []
@@ -82,7 +82,7 @@ class Container:
 
 
 def volume(pod: Path, name: str, spec: Spec) -> Path:
-    """An emptyDir's folder. A new claim is much the same."""
+    """Makes the folder of an emptyDir, which also stands in for a new persistent volume claim."""
     (folder := pod / name).mkdir(parents=True, exist_ok=True)
     os.chown(folder, 0, spec["securityContext"]["fsGroup"])
     folder.chmod(0o2777)
@@ -90,7 +90,7 @@ def volume(pod: Path, name: str, spec: Spec) -> Path:
 
 
 def memory(processes: list[psutil.Process]) -> int:
-    """The bytes that count against a limit, and that the kernel cannot take back."""
+    """Returns the bytes that count against a limit, and that the kernel cannot take back."""
     total = 0
     for process in processes:
         with suppress(OSError):

@@ -73,7 +73,7 @@ def _build(dockerfile: str) -> None:
 
 
 def _uv(root: Path) -> None:
-    """With this machine's Python, in place of the one that uv would download."""
+    """Fills the uv image, and adds this machine's Python in place of the one that uv would download."""
     shutil.copy(Path(sys.executable).with_name("uv"), root)
     unused = shutil.ignore_patterns("site-packages", "test", "*.a")
     for part in ("lib", "include"):
@@ -84,7 +84,7 @@ def _uv(root: Path) -> None:
 
 
 def _system(root: Path) -> None:
-    """This machine's Debian or Ubuntu at its smallest, with the libraries that its Python links."""
+    """Fills the base image with this machine's Debian or Ubuntu at its smallest, and the libraries that Python links."""
     with tempfile.TemporaryDirectory(dir=KEPT) as folder:
         _run("debootstrap", "--variant=minbase", platform.freedesktop_os_release()["VERSION_CODENAME"], folder)
         _run("cp", "--archive", f"{folder}/.", root)

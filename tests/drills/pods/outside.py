@@ -22,7 +22,7 @@ HUB_PORT = 8400
 
 
 def real_clips() -> tuple[list[Path], list[Query]]:
-    """Those of the first triplets, and every query whose source is among them."""
+    """Returns the clips of the first triplets, and every query whose source is among them."""
     data = Path(os.environ.get("TEST_DATA_DIR", ""))
     if not (data / "triplets.csv").is_file():
         raise Stuck("TEST_DATA_DIR does not name a folder that holds clips and triplets.csv")

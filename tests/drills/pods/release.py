@@ -40,7 +40,7 @@ from tests.support.ray_cluster import RayCluster
 
 _API = "http://127.0.0.1:8000"
 _CLONE_NEWNET = 0x40000000
-# Left to itself, Ray gives up after three.
+# By default, Ray gives up after three failed starts.
 _FAILED_STARTS = 4
 _TOLERANCE = 1e-4
 
@@ -187,7 +187,7 @@ class Release:
             self.run.require(0 < self.peaks[name] <= limit, f"{name} was over its memory limit, or never seen")
 
     def _apply(self, rendered: Any) -> None:
-        """As the operator does: again and again until the dashboard takes it."""
+        """Sends the Serve config again and again until the dashboard takes it, as KubeRay's operator does."""
         config = rendered.serve_config
         config = {**config, "http_options": {**config["http_options"], "port": HEAD_PROXY_PORT}}
 

@@ -87,7 +87,7 @@ def _limits(site: Site) -> list[Limit]:
         Limit("characters of an edit", stated.edit_characters, lambda size: search(edit="é" * size)),
         Limit("results", stated.top, lambda size: search(top=size)),
         Limit("depth of a filter", stated.filter_depth, lambda size: search(filter=_nested(size))),
-        # Its two objects count too.
+        # The filter's two objects count as parts too.
         Limit("parts of a filter", MAX_TESTS, lambda size: search(filter={"n": {"$in": list(range(size - 2))}})),
         Limit("bytes of JSON", TEXT_BYTES, search),
         Limit("videos on a page", MAX_PAGE, lambda size: curl(f"{url}{GALLERY}/videos?limit={size}")),

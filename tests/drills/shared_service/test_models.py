@@ -13,7 +13,7 @@ pytestmark = pytest.mark.drill
 
 async def test_replicas(site: Site) -> None:
     """Kills the only replica of each deployment."""
-    # The service's own tests kill the others.
+    # The short form leaves out the deployments that tests/service already kills.
     for name in ("api", "generator") if site.run.quick else deployment_names(site.service.settings):
         (replica,) = site.service.replicas(name)
         children = replica.children(recursive=True)

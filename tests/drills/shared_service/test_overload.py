@@ -7,7 +7,7 @@ import time
 import numpy as np
 import pytest
 
-from tests.drills.harness.processes import MIB, memory_cap
+from tests.drills.harness.processes import MIB, memory_cap, require_level
 from tests.drills.harness.run import until
 from tests.drills.harness.site import Site
 
@@ -15,7 +15,6 @@ pytestmark = pytest.mark.drill
 
 _FACTOR = 3
 _REFUSAL_SECONDS = 1
-_FLAT = 0.02
 _CAP = 1024 * MIB
 
 
@@ -32,7 +31,8 @@ async def test_overload(site: Site) -> None:
         run.note(f"{answered:.1f} right answers a second; the last came {took - seconds:.1f} s after the load ended")
         run.require(answered >= 0.7 * saturation, "overload cost more than 30% of the answers")
         _check_refusals(site, refused)
-        _check_memory(site, memory)
+        # The first quarter fills the queues.
+        require_level(run, memory, parts=4, settled=1)
         await until(site.searches.all_right, "full answers after the overload")
         after = await _latency(site)
     run.note(f"a lone search took {before * 1000:.0f} ms before, and {after * 1000:.0f} ms after")
@@ -48,7 +48,7 @@ async def _latency(site: Site) -> float:
 
 
 async def _saturation(site: Site, seconds: float = 6) -> float:
-    """The rate of answers while clients are always waiting."""
+    """Returns the rate of answers while clients are always waiting."""
     async with site.load(searchers=12, writers=0, pause=0):
         await asyncio.sleep(2)
         site.traffic.forget()
@@ -57,7 +57,7 @@ async def _saturation(site: Site, seconds: float = 6) -> float:
 
 
 async def _offer(site: Site, rate: float, seconds: float) -> float:
-    """Arrivals keep their timetable, whatever the answers do. The seconds until the last answer."""
+    """Sends searches at a fixed rate without waiting for answers. Returns the seconds until the last answer."""
     began = time.monotonic()
     async with asyncio.TaskGroup() as searches:
         for number in range(round(rate * seconds)):
@@ -71,10 +71,3 @@ def _check_refusals(site: Site, seconds: list[float]) -> None:
     median, slow = np.percentile(seconds or [0], [50, 99])
     site.run.note(f"a refusal took {median * 1000:.0f} ms, and {slow * 1000:.0f} ms at the 99th percentile")
     site.run.require(slow < _REFUSAL_SECONDS, f"refusals took more than {_REFUSAL_SECONDS} s")
-
-
-def _check_memory(site: Site, samples: list[int]) -> None:
-    """The first quarter fills the queues."""
-    quarters = [float(np.median(part)) / MIB for part in np.array_split(samples, 4)]
-    site.run.note(f"memory by quarter: {', '.join(f'{size:.0f}' for size in quarters)} MiB")
-    site.run.require(quarters[3] <= quarters[1] * (1 + _FLAT), f"memory grew by more than {_FLAT:.0%}")

@@ -46,5 +46,5 @@ async def _doctor(run: Run, role: str, given: dict[str, Any], **variables: str) 
     done = await asyncio.to_thread(subprocess.run, command, env=env, capture_output=True, text=True)
     if not done.stdout:
         raise Stuck(f"the doctor gave no answer: {done.stderr[-1000:]}")
-    # Random weights know nothing of cats.
+    # Random weights cannot pass the check that a text finds its matching clip.
     return {c["name"]: c for c in json.loads(done.stdout)["checks"] if "matching clip" not in c["name"]}

@@ -26,7 +26,7 @@ from tests.support.components import ROOT
 pytestmark = pytest.mark.drill
 
 _LIMIT = 1e-4
-# Wide, square, one frame and portrait. The first is longer than a batch, so it is read in pieces.
+# The clips are wide, square, of one frame, and portrait. The first is longer than a batch, so it is read in pieces.
 _SHAPES = [(256, 144, 15), (128, 128, 4), (256, 144, 1), (144, 256, 5)]
 _BATCH = 256
 _PROFILES = ("paper", "single-gpu")
@@ -52,7 +52,7 @@ async def test_gpu_runner(run: Run) -> None:
     path = os.pathsep.join(map(str, (ROOT, run.folder, await asyncio.to_thread(install_vllm.triton_folder))))
     env = {**environment(run.folder / "tmp"), **tiny_qwen.ENVIRONMENT, "PYTHONPATH": path}
     env |= {"TRITON_INTERPRET": "1", "VLLM_USE_V2_MODEL_RUNNER": "1", "VLLM_LOGGING_LEVEL": "INFO"}
-    # vLLM chooses as it is imported, so this takes a process of its own.
+    # vLLM chooses its runner as it is imported, so this takes a process of its own.
     command = [sys.executable, "-m", __name__]
     done = await asyncio.to_thread(subprocess.run, command, env=env, capture_output=True, text=True)
     if done.returncode:
@@ -96,7 +96,7 @@ async def _gaps() -> dict[str, float]:
             for what, source in (("scores", None), ("grounded scores", clip(9, 256, 128, 15))):
                 scores = [await model.score("a dog", source, page) for model in (ours, reference)]
                 gaps[f"{name}, {what}"] = gap(*scores)
-            # Other pixels under the id of a clip that has left the device: only the tower cache knows the right ones.
+            # This sends other pixels under an evicted clip's id, so only the tower cache can give the right score.
             await ours.runner.engine.reset_encoder_cache()
             impostor = ours.inputs.video(page[1].cache_key, frames(41, *_SHAPES[1]))
             score = await ours.runner.pool(ours.inputs.for_score("a cat", None, impostor))

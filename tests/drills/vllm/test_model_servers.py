@@ -48,7 +48,7 @@ class Servers:
 async def servers(run: Run) -> AsyncIterator[Servers]:
     os.environ.update(ENVIRONMENT, VLLM_NO_USAGE_STATS="1", VLLM_HOST_IP="127.0.0.1", GLOO_SOCKET_IFNAME="lo")
     async with AsyncExitStack() as running:
-        # The engine in this process starts Python's own helper, which would count as left behind.
+        # The engine in this process starts Python's resource tracker, which would count as left behind.
         running.callback(resource_tracker._resource_tracker._stop)  # type: ignore[attr-defined]
         started = await together(running.enter_async_context(served(role, run.folder)) for role in ROLES)
         yield Servers(run, dict(zip(ROLES, started, strict=True)))
@@ -129,7 +129,7 @@ async def _doctor(servers: Servers) -> None:
     ]
     for role, fields, fault in cases:
         checks = await examine(servers.with_fields(role, **fields), [role])
-        # Random weights know nothing of cats.
+        # Random weights cannot pass the check that a text finds its matching clip.
         failed = {check.name: check.detail for check in checks if not check.passed and "matching" not in check.name}
         servers.run.require(f"{role} {fault}" in failed if fault else not failed, f"{role} with {fields}: {failed}")
         servers.run.require(fault or any("Qwen on vLLM" in it.detail for it in checks), f"{role} was taken for chat")
@@ -147,7 +147,7 @@ async def _search(servers: Servers) -> None:
 
 
 async def _as_a_chat_server(servers: Servers) -> None:
-    """The generator's server, asked as any other would be. Random weights must be pushed into saying yes."""
+    """Uses the generator's server as a plain chat server. A logit bias makes its random weights say yes."""
     chat = {**servers.remote["generator"], "api": "chat"}
     yes = json.loads((checkpoint("generator") / "vocab.json").read_text())["yes"]
     judge = {**servers.remote["generator"], "extra_body": {"logit_bias": {str(yes): 100}, "max_tokens": 1}}
