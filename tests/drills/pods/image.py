@@ -84,7 +84,7 @@ def _uv(root: Path) -> None:
 
 
 def _system(root: Path) -> None:
-    """Fills the base image with this machine's Debian or Ubuntu at its smallest, and the libraries that Python links."""
+    """Fills the base image with this machine's Debian or Ubuntu at its smallest, and Python's libraries."""
     with tempfile.TemporaryDirectory(dir=KEPT) as folder:
         _run("debootstrap", "--variant=minbase", platform.freedesktop_os_release()["VERSION_CODENAME"], folder)
         _run("cp", "--archive", f"{folder}/.", root)
