@@ -61,7 +61,7 @@ class _InlineExecutor(ThreadPoolExecutor):
 async def _prepare(settings: Settings, kind: GalleryJobKind, videos: int) -> None:
     original, store = settings.data_dir / "original.mp4", settings.data_dir / "store"
     async with Engine.open(settings, InstantModel(DIMENSION)) as engine:
-        parts = await engine.parts_for("default")
+        parts = await engine.dependencies("default")
         original.write_bytes(b"never decoded")
         write_videos(
             store, await parts.gallery_service.create("default", await parts.recipe()), range(videos), original
@@ -75,7 +75,7 @@ async def _prepare(settings: Settings, kind: GalleryJobKind, videos: int) -> Non
 async def _run(settings: Settings, kind: GalleryJobKind, videos: int) -> float:
     asyncio.get_running_loop().set_default_executor(_InlineExecutor())
     async with open_local(settings, InstantModel(DIMENSION), resumes=()) as library:
-        parts: Any = await library.engine.parts_for("default")
+        parts: Any = await library.engine.dependencies("default")
         parts.decoder = NoDecoder()
         report = await getattr(library, kind)("default")
         (job, *_), left = await library.jobs("default"), await library.galleries()

@@ -124,7 +124,7 @@ async def _hold(bench: Bench, kind: str, fatal: int) -> int:
 
 async def _finish(bench: Bench, kind: str, *, killed: bool) -> bool:
     """Takes the job over, and says whether that was from a checkpoint."""
-    library, job_store = bench.library, JobStore((await bench.library.engine.parts_for(GALLERY)).store, "local")
+    library, job_store = bench.library, JobStore((await bench.library.engine.dependencies(GALLERY)).store, "local")
     left = [it for it in await job_store.states(await job_store.unfinished()) if it.status.kind == kind]
     resumed = any(state.handled or state.done_below or state.done_above for state in left)
     if left:
@@ -145,7 +145,7 @@ async def _finish(bench: Bench, kind: str, *, killed: bool) -> bool:
 
 
 async def _audit(bench: Bench, kind: str) -> None:
-    run, store = bench.run, (await bench.library.engine.parts_for(GALLERY)).store
+    run, store = bench.run, (await bench.library.engine.dependencies(GALLERY)).store
     if kind != "drop":
         # Recovery, which a repair also does, runs only every few seconds.
         async def tidy() -> bool:
@@ -167,7 +167,7 @@ async def test_refused_writes(bench: Bench) -> None:
         await bench.ended(
             await start(library, "import", bench.folders[: 1 if gallery == "import" else 4], gallery), gallery
         )
-    parts = await library.engine.parts_for("repair")
+    parts = await library.engine.dependencies("repair")
     generation = await parts.record_store.current("repair")
     lost = [head_key(min(bench.imported))]
     await parts.gallery_service.at_milvus(generation, lambda sync: sync.collection.delete(lost))
@@ -234,9 +234,11 @@ async def _restart(bench: Bench, variables: dict[str, str]) -> None:
 
 
 async def _lose_collection(bench: Bench) -> None:
-    parts = await bench.library.engine.parts_for(GALLERY)
+    parts = await bench.library.engine.dependencies(GALLERY)
     await parts.gallery_service.drop_index((await parts.record_store.current(GALLERY)).id)
 
 
 async def _collections(bench: Bench) -> list[str]:
-    return list(await (await bench.library.engine.parts_for(GALLERY)).gallery_service._milvus.call("list_collections"))
+    return list(
+        await (await bench.library.engine.dependencies(GALLERY)).gallery_service._milvus.call("list_collections")
+    )
