@@ -18,6 +18,7 @@ from cascade.errors import InputError, SettingsError
 from cascade.policy import PRESETS
 from cascade.settings import Settings
 from cascade.settings.layers import merge, nest, read_file
+from serve.cli.repeats import RefusingRepeats
 
 GalleryOption = Annotated[str, typer.Option("--gallery", "-g", help="The gallery's name.")]
 JsonOption = Annotated[bool, typer.Option("--json", help="Print only JSON on standard output.")]
@@ -36,6 +37,7 @@ err = Console(markup=False, highlight=False, emoji=False, soft_wrap=True, stderr
 
 def command_line(summary: str) -> typer.Typer:
     return typer.Typer(
+        cls=RefusingRepeats,
         help=summary,
         no_args_is_help=True,
         context_settings={"help_option_names": ["-h", "--help"]},
