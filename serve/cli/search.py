@@ -184,6 +184,8 @@ async def _save(
             await saver.clips(folder.absolute(), lambda: bar.advance(task))
     if timeline:
         await saver.timeline(timeline.absolute(), printable(query.edit or timeline.stem)[:100])
+        if (written := saver.saved.timeline) and written != timeline.absolute():
+            print_warnings([f"{timeline} exists and was kept; the new timeline is {written}"])
     return saver.saved
 
 

@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections.abc import Iterator
 from itertools import count
 from pathlib import Path
 
@@ -25,10 +26,15 @@ def stem_of(clip_id: str) -> str:
     return f"{stem}_{seconds}s" if seconds else stem
 
 
+def numbered(wanted: Path) -> Iterator[Path]:
+    """Yields the wanted name, and then that name with each number from 2."""
+    yield wanted
+    yield from (wanted.with_stem(f"{wanted.stem}_{number}") for number in count(2))
+
+
 def place(file: Path, wanted: Path) -> Path:
     """Moves a file to the wanted name or, if that is taken, to the first free name with a number."""
-    for number in count(1):
-        free = wanted if number == 1 else wanted.with_stem(f"{wanted.stem}_{number}")
+    for free in numbered(wanted):
         try:
             free.touch(exist_ok=False)
         except FileExistsError:

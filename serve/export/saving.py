@@ -9,9 +9,10 @@ from typing import TYPE_CHECKING, TypeVar
 
 from cascade.common.tasks import each
 from cascade.errors import InputError, NotFoundError, StorageError
-from cascade.records import Problem
+from cascade.records import Original, Problem
 from cascade.results import Hit
 from serve.export import sheet
+from serve.export.named_originals import named_original
 from serve.export.names import place, stem_of
 from serve.export.timeline import timeline_of
 
@@ -57,13 +58,23 @@ class Saver:
                 self.saved.picture = place(file, folder / file.name)
 
     async def timeline(self, wanted: Path, name: str) -> None:
+        """Saves the hits as a timeline. A file that has the wanted name stays, and the new one gets a number."""
+        files: dict[str, Path] = {}
+
+        async def find(hit: Hit) -> Original:
+            original = await self._backend.original(hit.video, gallery=self._gallery)
+            if original.url.startswith("file:"):
+                copies = wanted.parent / "originals"
+                files[hit.video] = await asyncio.to_thread(named_original, hit.video, original.url, copies)
+            return original
+
         one_of_each = list({hit.video: hit for hit in self._hits}.values())
-        found = await self._for_each(lambda hit: self._backend.original(hit.video, gallery=self._gallery), one_of_each)
-        originals = {hit.video: original for hit, original in found}
+        originals = {hit.video: original for hit, original in await self._for_each(find, one_of_each)}
         if hits := [(hit, originals[hit.video]) for hit in self._hits if hit.video in originals]:
             with _unfinished(wanted.parent) as unfinished:
-                (file := Path(unfinished) / "timeline").write_text(timeline_of(name, hits, self.saved.clips), "utf-8")
-                self.saved.timeline = file.replace(wanted)
+                file = Path(unfinished) / "timeline"
+                file.write_text(timeline_of(name, hits, self.saved.clips, files), "utf-8")
+                self.saved.timeline = place(file, wanted)
 
     async def _for_each(
         self, work: Callable[[Hit], Awaitable[T]], hits: Sequence[Hit] | None = None

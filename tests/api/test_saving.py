@@ -4,6 +4,7 @@ import json
 from concurrent.futures import ThreadPoolExecutor
 from fractions import Fraction
 from hashlib import sha256
+from pathlib import Path
 from types import SimpleNamespace
 
 import httpx
@@ -138,7 +139,7 @@ def test_a_timeline_has_the_originals_rates_and_timecodes(run, shelf, tmp_path):
     assert (used.duration.rate, clips["../../$(up).mp4"].source_range.duration.rate) == (float(NTSC), 25)
     url = clip.media_reference.target_url
     if run.local:
-        assert url == (shelf.folder / "A 001.mov").as_uri()
+        assert url == str(shelf.folder / "A 001.mov")
     else:
         assert httpx.get(url, trust_env=False).content == (shelf.folder / "A 001.mov").read_bytes()
         assert shelf.folder.name not in (tmp_path / "hits.otio").read_text()
@@ -150,8 +151,27 @@ def test_a_timeline_uses_saved_clips_where_the_originals_are_not_files(run, tmp_
     (picture,) = otio.adapters.read_from_file(str(tmp_path / "hits.otio")).video_tracks()
     assert len(picture) == 4
     for clip in picture:
-        file = otio.url_utils.filepath_from_url(clip.media_reference.target_url)
+        file = clip.media_reference.target_url
         assert (clip.source_range.start_time.value, clip.duration().value) == (0, len(frames_in(file).numbers))
+
+
+@pytest.mark.parametrize("run", ["local"], indirect=True)
+def test_a_timeline_keeps_an_earlier_one_and_names_the_stores_copies(run, shelf, tmp_path):
+    sources = {"a/dog.mp4": shelf.folder / "short.mp4", "b/dog.mp4": write_video(tmp_path / "b.mp4", 11)}
+    sources["take 1.10"] = write_video(tmp_path / "c.mkv", 12)
+    for name, file in sources.items():
+        shelf.host.call(shelf.host.engine.add, file, name, gallery="copied", copy=True)
+    (out := tmp_path / "out").mkdir()
+    (out / "hits.otio").write_text("mine")
+
+    for name in ("hits_2.otio", "hits_3.otio"):
+        done = run("red", "-g", "copied", "--timeline", out / "hits.otio")
+        assert f"was kept; the new timeline is {out / name}" in done.stderr
+        clips = otio.adapters.read_from_file(str(out / name)).find_clips()
+        used = {clip.metadata["covrage"]["id"]: Path(clip.media_reference.target_url).read_bytes() for clip in clips}
+        assert used == {name: file.read_bytes() for name, file in sources.items()}
+    assert (out / "hits.otio").read_text() == "mine"
+    assert sorted(file.name for file in (out / "originals").iterdir()) == ["dog.mp4", "dog_2.mp4", "take_1.mkv"]
 
 
 def test_the_table_has_times_and_places_and_no_empty_column(run, shelf):
