@@ -1,24 +1,58 @@
-"""Refuses misspelt query parameters, which would be ignored, so that `?fliter=` would list everything."""
+"""Refuses query parameters that would be ignored in silence, so that `?fliter=` would list everything."""
 
 from difflib import SequenceMatcher
+from functools import lru_cache
+from typing import Any
 
-from fastapi import Request
+from fastapi import FastAPI, Request
 
 from cascade.errors import InputError
+from covrage.messages import SearchRequest
+from serve.api.signed_links import SIGNATURE
+
+_SHOWN = 40
+# Clients and proxies add these names for their own purposes, as in `format=json`.
+_HARMLESS = {"format", "id"}
 
 
 async def refuse_typos(request: Request) -> None:
-    """Refuses only names that resemble a known parameter, as proxies and pages add parameters of their own."""
+    """Refuses only names that resemble one that the API knows, as proxies and pages add parameters of their own."""
     if not (given := request.query_params):
         return
     operations = request.app.openapi()["paths"].get(request.scope["route"].path_format, {})
-    parameters = operations.get(request.method.lower().replace("head", "get"), {}).get("parameters", ())
-    ours = [parameter["name"] for parameter in parameters if parameter["in"] == "query"]
+    ours = _query_names(operations.get(request.method.lower().replace("head", "get"), {}))
     for name in given:
-        meant = [known for known in ours if known not in given and _is_typo(name[:40].lower(), known)]
-        if meant and name not in ours:
-            raise InputError(f"unknown parameter {name[:40]!r}; did you mean {meant[0]!r}?")
+        if name in ours:
+            # A signature covers every value, and is checked later.
+            if len(set(given.getlist(name))) > 1 and SIGNATURE not in given:
+                raise InputError(f"the parameter {name!r} takes one value, and was given several")
+            continue
+        short = name[:_SHOWN]
+        if meant := [known for known in ours if known not in given and _is_typo(short.lower(), known)]:
+            raise InputError(f"unknown parameter {short!r}; did you mean {meant[0]!r}?")
+        if _belongs_elsewhere(short.lower(), _all_names(request.app).difference(ours)):
+            raise InputError(f"unknown parameter {short!r}; in its URL, this route takes {', '.join(ours) or 'none'}")
+
+
+def _query_names(operation: dict[str, Any]) -> list[str]:
+    return [parameter["name"] for parameter in operation.get("parameters", ()) if parameter["in"] == "query"]
+
+
+@lru_cache(1)
+def _all_names(app: FastAPI) -> frozenset[str]:
+    """Returns the parameters of every route, and the fields of a search, which people also put in the URL."""
+    operations = [operation for path in app.openapi()["paths"].values() for operation in path.values()]
+    return frozenset(SearchRequest.model_fields).union(*map(_query_names, operations)) - _HARMLESS
+
+
+@lru_cache(1024)
+def _belongs_elsewhere(name: str, others: frozenset[str]) -> bool:
+    # Too many words resemble a name as short as `top`.
+    return name in others or any(len(known) > 3 and _is_typo(name, known) for known in others)
 
 
 def _is_typo(name: str, known: str) -> bool:
-    return sorted(name) == sorted(known) or SequenceMatcher(None, name, known).ratio() >= 0.8
+    if sorted(name) == sorted(known):
+        return True
+    matcher = SequenceMatcher(None, name, known)
+    return matcher.real_quick_ratio() >= 0.8 and matcher.ratio() >= 0.8

@@ -196,6 +196,21 @@ def test_a_slip_for_a_parameter_is_refused_and_others_are_ignored(http):
     assert http.get(f"{THUMBNAIL}&sid=7&t=1").status_code == 200
 
 
+@pytest.mark.parametrize(
+    ("method", "path", "cause"),
+    [
+        ("GET", "/v1/galleries?limt=1", "'limt'; in its URL, this route takes none"),
+        ("GET", "/v1/galleries/default/keys?filter=1", "takes none"),
+        ("GET", "/v1/galleries/default/videos?offset=10", "takes after, limit, filter, name"),
+        ("POST", "/v1/galleries/default/search?top=1", "takes none"),
+        ("GET", "/v1/galleries/default/videos?name=red&name=blue", "'name' takes one value"),
+    ],
+)
+def test_a_parameter_that_would_be_dropped_is_refused(http, method, path, cause):
+    assert cause in problem(http.request(method, path, json={"edit": "red"}), 422)
+    assert http.get("/v1/galleries?_=1&utm_source=a&sid=7&format=json").status_code == 200
+
+
 def test_the_page_needs_no_key_and_only_its_own_files_are_served(keyed, tmp_path, monkeypatch):
     (tmp_path / "web").mkdir()
     for name in ("web/index.html", "web/app.js", "web/__init__.py", "beside.js"):
