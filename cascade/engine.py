@@ -1,19 +1,19 @@
 """Searches and changes galleries, with their models in this process or behind Ray's handles."""
 
 import asyncio
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator, Callable, Iterable
 from contextlib import AsyncExitStack, asynccontextmanager
 from pathlib import Path
 from typing import NamedTuple, Self
 
 from pydantic import JsonValue
 
-from cascade.errors import NO_RANKING_YET, DeadlineError, InputError
+from cascade.errors import NO_RANKING_YET, DeadlineError, InputError, NotFoundError
 from cascade.files.links import file_link
 from cascade.files.video_file import VideoFile, check_size
 from cascade.footage import Frames, ViewName
 from cascade.format.frame_loader import StoreLoader
-from cascade.format.layout import Link, Origin, thumbnail_key
+from cascade.format.layout import Link, Origin, digest, thumbnail_key
 from cascade.format.metadata import check_metadata
 from cascade.format.names import check_gallery, check_video_id
 from cascade.format.origins import KnownPage, Lookup
@@ -136,7 +136,8 @@ class Engine:
         """
         check_gallery(gallery)
         check_video_id(video_id)
-        check_metadata({} if metadata is None else metadata, self.settings.limits)
+        if metadata is not None:
+            await asyncio.to_thread(check_metadata, metadata, self.settings.limits)
         if link is not None and not is_bucket(link):
             raise InputError(f"a link must be a bucket's URL, not {link!r}")
         file = VideoFile.at(Path(path))
@@ -161,6 +162,16 @@ class Engine:
         records = self._deps.record_store
         record = await records.record(await records.current(gallery), video_id)
         return record.info()
+
+    async def hashes(self, videos: Iterable[str], *, gallery: str) -> dict[str, str]:
+        """Returns the SHA-256 of each of these videos that the gallery has, and that is not damaged."""
+        records = self._deps.record_store
+        try:
+            generation = await records.current(gallery)
+        except NotFoundError:
+            return {}
+        found = await records.page(generation, [f"{digest(video)}.json" for video in videos], problems=[])
+        return {record.id: record.sha256 for record in found}
 
     async def videos(
         self,

@@ -6,6 +6,7 @@ Each carries one message that names the cause, so it can be shown as it is and c
 from pydantic import ValidationError
 
 NO_RANKING_YET = "the deadline passed before there was a first ranking; allow more time"
+_MOST_FINDINGS, _MOST_LISTED = 10, 1000
 
 
 class CovrageError(Exception):
@@ -81,10 +82,15 @@ class TransientModelError(ModelError):
 
 
 def explain(error: ValidationError) -> str:
-    """Puts pydantic's errors in one line, without the rejected values, which may be secrets."""
+    """Puts pydantic's first errors in one line, without the rejected values, which may be secrets."""
+    if error.error_count() > _MOST_LISTED:
+        # pydantic can only list them all, which is slow.
+        return f"{error.error_count():,} keys are unknown or have a wrong value"
     findings = []
-    for found in error.errors():
-        place = ".".join(str(part) for part in found["loc"])
+    for found in error.errors(include_url=False, include_input=False)[:_MOST_FINDINGS]:
+        place = ".".join(str(part)[:80] for part in found["loc"])
         cause = "unknown key" if found["type"] == "extra_forbidden" else found["msg"].removeprefix("Value error, ")
         findings.append(f"{place}: {cause}" if place else cause)
+    if (more := error.error_count() - _MOST_FINDINGS) > 0:
+        findings.append(f"and {more:,} more")
     return "; ".join(findings)

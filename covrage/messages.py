@@ -8,6 +8,7 @@ from pydantic import Field, JsonValue
 
 from cascade.common.schema import Strict
 from cascade.format.origins import SentPlace, Sha256, Stamp
+from cascade.jobs.messages import MAX_URL_CHARACTERS
 from cascade.jobs.messages import ImportRequest as ImportRequest
 from cascade.jobs.messages import ImportSource as ImportSource
 from cascade.jobs.messages import ImportStatus as ImportStatus
@@ -30,7 +31,7 @@ Scope = Literal["read", "write"]
 class SearchRequest(Query):
     """An edit, a source or both."""
 
-    video_url: str | None = None
+    video_url: str | None = Field(None, max_length=MAX_URL_CHARACTERS)
     """A source for the server to fetch: a URL, an object in a bucket or a path, within its allow-list."""
 
 

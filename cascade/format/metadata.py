@@ -27,20 +27,60 @@ BUILT_IN_KEYS = ("$folder", "$duration", "$width", "$height", "$recorded")
 """The keys by which any video can be filtered."""
 BUILT_IN = "\ud800"
 """The prefix of a built-in key's path. A user's key may begin with `$` too, but cannot hold a lone surrogate."""
+MAX_KEY_CHARACTERS = 1024
 _MAX_DEPTH = 32
 # Milvus holds at most 64 KiB in a text or JSON field.
 MAX_FIELD_BYTES = 65_000
 
 
 def check_metadata(metadata: object, limits: Limits) -> None:
+    """Refuses metadata that cannot be stored. Each step's cost is bounded by the step before it."""
     if not isinstance(metadata, dict):
         raise InputError("metadata must be a JSON object")
-    found = facets(metadata)
-    size, most = len(as_text(metadata).encode()), min(limits.metadata_bytes, MAX_FIELD_BYTES)
-    if size > most:
-        raise LimitError(f"the metadata takes {size:,} bytes, and the limit is {most:,} (limits.metadata_bytes)")
-    if len(json.dumps(found)) > MAX_FIELD_BYTES:
+    _check_size(metadata, min(limits.metadata_bytes, MAX_FIELD_BYTES), "limits.metadata_bytes")
+    for path, _ in values_by_path(metadata):
+        if len(path) > MAX_KEY_CHARACTERS:
+            raise LimitError(
+                f"the metadata key {path[:80]!r}... is longer than the limit of {MAX_KEY_CHARACTERS:,} characters, "
+                "counting the keys that it is nested in"
+            )
+    if len(json.dumps(facets(metadata))) > MAX_FIELD_BYTES:
         raise LimitError("the metadata has too many keys and values to filter by; about 800 keys or 3,500 values fit")
+
+
+def check_patch(patch: object, limits: Limits) -> None:
+    """A patch may be larger than metadata, since it can remove every key and add as many."""
+    if not isinstance(patch, dict):
+        raise InputError("metadata must be a JSON object")
+    _check_size(patch, 3 * min(limits.metadata_bytes, MAX_FIELD_BYTES), "three times limits.metadata_bytes")
+
+
+def _check_size(metadata: Mapping[str, Any], most: int, setting: str) -> None:
+    """Refuses what is not JSON, or takes more than `most` bytes as JSON. It gives up after reading that many."""
+    limit, least_size = f"the limit is {most:,} ({setting})", 0
+    waiting: list[tuple[str, Any, int]] = [("", metadata, 0)]
+    while waiting:
+        key, value, depth = waiting.pop()
+        if depth > _MAX_DEPTH:
+            raise LimitError(f"the metadata is nested more than {_MAX_DEPTH} deep")
+        least_size += len(value) if isinstance(value, str | list | dict) else 1
+        if least_size > most:
+            raise LimitError(f"the metadata takes at least {least_size:,} bytes, and {limit}")
+        if isinstance(value, list):
+            waiting += [(key, item, depth + 1) for item in value]
+        elif isinstance(value, dict):
+            waiting += [(_checked_key(name), item, depth + 1) for name, item in value.items()]
+        else:
+            check_scalar(value, f"the metadata's {key[:80]!r}")
+    if (size := len(as_text(metadata).encode())) > most:
+        raise LimitError(f"the metadata takes {size:,} bytes, and {limit}")
+
+
+def _checked_key(key: object) -> str:
+    if not isinstance(key, str):
+        raise InputError(f"the metadata key {key!r} is not text")
+    encode(key, "a metadata key")
+    return key
 
 
 def as_text(metadata: Mapping[str, Any], *, sort_keys: bool = False) -> str:
@@ -51,7 +91,7 @@ def facets(metadata: Mapping[str, Any], built_in: Mapping[str, Any] | None = Non
     """Returns the facets that Milvus filters on. `built_in` has the known values of `BUILT_IN_KEYS`."""
     found: dict[str, int | str] = {}
     ordered: dict[tuple[str, str], list[str]] = {}
-    for path, value in chain(values_by_path(metadata), _members(built_in or {}, BUILT_IN, 0)):
+    for path, value in chain(values_by_path(metadata), _members(built_in or {}, BUILT_IN)):
         found[present(path)] = 1
         if isinstance(value, list | dict):
             continue
@@ -67,7 +107,7 @@ def facets(metadata: Mapping[str, Any], built_in: Mapping[str, Any] | None = Non
 
 def values_by_path(metadata: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
     """Every value at any depth, under the key by which a filter names it."""
-    return _members(metadata, "", 0)
+    return _members(metadata, "")
 
 
 @lru_cache(1024)
@@ -123,24 +163,17 @@ def check_scalar(value: object, what: str) -> None:
         raise InputError(f"{what} must be text, a number, true, false or null, not a {type(value).__name__}")
 
 
-def _members(container: Mapping[str, Any], prefix: str, depth: int) -> Iterator[tuple[str, Any]]:
+def _members(container: Mapping[str, Any], prefix: str) -> Iterator[tuple[str, Any]]:
     for key, value in container.items():
-        if not isinstance(key, str):
-            raise InputError(f"the metadata key {key!r} is not text")
-        encode(key, "a metadata key")
-        yield from _values(prefix + key, value, depth + 1)
+        yield from _values(prefix + key, value)
 
 
-def _values(path: str, value: Any, depth: int) -> Iterator[tuple[str, Any]]:
-    if depth > _MAX_DEPTH:
-        raise LimitError(f"the metadata is nested more than {_MAX_DEPTH} deep")
+def _values(path: str, value: Any) -> Iterator[tuple[str, Any]]:
     if isinstance(value, dict):
-        yield from _members(value, f"{path}.", depth)
+        yield from _members(value, f"{path}.")
     elif isinstance(value, list):
         for item in value:
-            yield from _values(path, item, depth + 1)
-    else:
-        check_scalar(value, f"the metadata's {path[:80]!r}")
+            yield from _values(path, item)
     yield path, value
 
 

@@ -9,6 +9,7 @@ MAX_ID_BYTES = 1024
 _GALLERY = re.compile(r"[A-Za-z0-9][A-Za-z0-9._-]{0,63}")
 _CONTROL = re.compile(r"[\x00-\x1f\x7f]")
 _SEGMENT = re.compile(r"#t=[0-9.]+,[0-9.]+\Z")
+_RANGE_CHARACTERS = 64
 
 
 def check_gallery(name: str) -> None:
@@ -28,6 +29,13 @@ def check_video_id(video: str) -> None:
         raise InputError(f"the id {video!r} holds a control character")
     if _SEGMENT.search(video):
         raise InputError(f"{video!r} ends like the id of a clip, not of a video; use {video_of(video)!r}")
+
+
+def check_clip_id(clip: str) -> None:
+    """Checks the id of a clip or of a video."""
+    check_video_id(video := video_of(clip))
+    if len(clip) - len(video) > _RANGE_CHARACTERS:
+        raise LimitError(f"the range in the id {clip[:80]!r}... is longer than {_RANGE_CHARACTERS} characters")
 
 
 def encode(text: str, what: str) -> bytes:

@@ -6,11 +6,14 @@ from typing import Annotated
 from pydantic import Field, JsonValue
 
 from cascade.common.schema import Strict
+from cascade.format.names import MAX_ID_BYTES
 from cascade.results import Answer
 
 SENT = "sent:"
 """The prefix of an upload's place. The rest is digests, so a server neither learns nor reveals a path."""
 PAGE = 2000
+# A path has up to 4,096 bytes, and a URI may write each as three characters.
+_PLACE_CHARACTERS = 16_384
 
 Sha256 = Annotated[str, Field(pattern=r"^[0-9a-f]{64}$")]
 SentPlace = Annotated[str, Field(pattern=rf"^{SENT}[0-9a-f/]*$", max_length=4096)]
@@ -41,11 +44,11 @@ class KnownPage(Answer):
 class Lookup(Strict):
     """Selects the videos that meet all the conditions that are given."""
 
-    under: str | None = None
+    under: str | None = Field(None, max_length=_PLACE_CHARACTERS)
     """The file that a video came from, or a folder above that file."""
     ids: list[str] | None = Field(None, max_length=PAGE)
     sha256: Sha256 | None = None
-    after: str | None = None
+    after: str | None = Field(None, max_length=MAX_ID_BYTES)
 
 
 class RangeLookup(Lookup):

@@ -4,7 +4,7 @@ import operator
 from datetime import datetime
 from typing import Annotated, Literal
 
-from pydantic import Field, JsonValue
+from pydantic import AfterValidator, Field, JsonValue
 
 from cascade.common.schema import Strict
 from cascade.records import Reindexed, Repaired
@@ -16,11 +16,12 @@ JobKind = Literal["import", GalleryJobKind]
 
 Glob = Annotated[str, Field(max_length=1024)]
 
+MAX_URL_CHARACTERS = 8192
 FINISHED = ("done", "cancelled", "failed")
 
 
 class ImportSource(Strict):
-    url: str = Field(min_length=1, max_length=8192)
+    url: str = Field(min_length=1, max_length=MAX_URL_CHARACTERS)
     """A video's URL; or an object, a prefix, a server file or a server folder."""
     id: str | None = None
     """The video's id; by default, its file name. Under a prefix or folder, it goes before each relative path."""
@@ -28,8 +29,15 @@ class ImportSource(Strict):
     """Given to each video from this source."""
 
 
+def _within_limit(source: ImportSource | str) -> ImportSource | str:
+    """Being Python, this also lets other threads run while a long list is validated."""
+    if isinstance(source, str) and len(source) > MAX_URL_CHARACTERS:
+        raise ValueError(f"a source may have at most {MAX_URL_CHARACTERS} characters")
+    return source
+
+
 class ImportRequest(Strict):
-    sources: list[ImportSource | str] = Field(min_length=1)
+    sources: list[Annotated[ImportSource | str, AfterValidator(_within_limit)]] = Field(min_length=1, fail_fast=True)
     """A text stands for a source with only a `url`."""
     replace: bool = False
     """Replace a video whose id holds other content, instead of reporting it."""

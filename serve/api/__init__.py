@@ -49,6 +49,7 @@ def create_app(
         searches=Slots(settings.api.max_searches, "searches at once"),
         uploads=Slots(settings.api.max_uploads, "uploads at once"),
         cuts=Slots(settings.api.max_cuts, "cuts at once"),
+        link_cuts=Slots(max(settings.api.max_cuts - 1, 1), "cuts at once for links"),
         metrics=metrics,
         policy=policy,
     )

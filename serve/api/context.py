@@ -1,6 +1,6 @@
 """What the routes are given, and who may call them."""
 
-import json
+import re
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import AsyncExitStack, suppress
 from dataclasses import dataclass
@@ -9,22 +9,31 @@ from typing import Annotated
 from fastapi import Depends, Path, Request
 from fastapi.security import APIKeyCookie, APIKeyQuery, HTTPAuthorizationCredentials, HTTPBearer
 
-from cascade.errors import AuthenticationError, ForbiddenError, NotFoundError
-from cascade.format.names import check_gallery
+from cascade.errors import ForbiddenError, NotFoundError
+from cascade.format.names import check_gallery, video_of
 from cascade.settings import Settings
 from covrage.local import Local
 from serve.api.admission import Slots
 from serve.api.bodies import Body
-from serve.api.keys import ANY_MEDIA, COOKIE, Grant, Keys
+from serve.api.keys import ANY_MEDIA, COOKIE, Grant, Keys, Rate
+from serve.api.signed_links import SIGNATURE, SignedLink, verify
 from serve.fetching.fetcher import Fetcher
 
 AskText = Callable[[], Awaitable[str]]
 
-SIGNATURE = "signature"
 _IMPORT, _JOB = "/v1/imports/{id}", "/v1/galleries/{gallery}/jobs/{id}"
 
+
+class _OwnCookie(APIKeyCookie):
+    """Reads only our cookie. Before 3.11.10, Python takes quadratic time to unquote the others."""
+
+    async def __call__(self, request: Request) -> str | None:
+        found = re.search(rf"(?:^|;) ?{COOKIE}=([^;]*)", ";".join(request.headers.getlist("cookie")))
+        return found[1] if found else None
+
+
 _bearer = HTTPBearer(auto_error=False, scheme_name="key", description="A read key or a write key.")
-_cookie = APIKeyCookie(name=COOKIE, auto_error=False, scheme_name="cookie", description="From `POST /v1/session`.")
+_cookie = _OwnCookie(name=COOKIE, auto_error=False, scheme_name="cookie", description="From `POST /v1/session`.")
 _signature = APIKeyQuery(name=SIGNATURE, auto_error=False, scheme_name="link", description="From the `links` route.")
 
 
@@ -37,6 +46,8 @@ class Context:
     searches: Slots
     uploads: Slots
     cuts: Slots
+    link_cuts: Slots
+    """The share of `cuts` that links may take."""
     metrics: AskText | None
     policy: AskText | None
 
@@ -58,7 +69,8 @@ Key = Annotated[str | None, Depends(_key)]
 
 
 async def _caller(request: Request, context: AppContext, key: Key) -> Grant:
-    return _admit(request, context.keys.grant_of(key))
+    grant = context.keys.grant_of(key)
+    return _admit(request, grant, grant.rate)
 
 
 Caller = Annotated[Grant, Depends(_caller)]
@@ -85,31 +97,39 @@ async def may_look(
     key: Key,
     cookie: Annotated[str | None, Depends(_cookie)],
     signature: Annotated[str | None, Depends(_signature)],
-) -> None:
+) -> AsyncIterator[None]:
     api, route = context.settings.api, request.scope["route"].path.rpartition("/")[2]
+    gallery, link = request.path_params["gallery"], None
     if signature and api.has_keys:
-        query = [pair for pair in request.query_params.multi_items() if pair[0] != SIGNATURE]
-        if not (grant := context.keys.signer_of(signature, address(request.path_params["gallery"], route, query))):
-            raise AuthenticationError("this link has expired, was changed, or was signed by a key that is gone")
+        link = verify(context.keys, gallery, route, request.query_params.multi_items())
+        grant, rate = link.grant, link.grant.link_rate
     else:
         grant = (key is None and context.keys.signer_of(cookie, ANY_MEDIA)) or context.keys.grant_of(key)
+        rate = grant.rate
     # One page of results is dozens of thumbnails, and a player asks for many ranges.
-    _require_gallery(request, _admit(request, grant, counted=route not in ("thumbnail", "media")))
+    _require_gallery(request, _admit(request, grant, None if route in ("thumbnail", "media") else rate))
     # An <img> sends no Origin, and a server without keys has nothing to sign with.
     referrer = request.headers.get("referer", "")
     invited = bool(signature) if api.has_keys else any(referrer.startswith(f"{origin}/") for origin in api.origins)
-    request.scope["embeddable"] = invited
+    request.scope["embeddable"], request.scope["by_link"] = invited, link is not None
+    await _require_same_content(request, context, link)
+    yield
+    # The video may have been replaced while the route prepared its answer, which has not been sent yet.
+    await _require_same_content(request, context, link)
 
 
-def address(gallery: str, route: str, query: list[tuple[str, str]]) -> str:
-    """Returns the text that a link's signature covers."""
-    return json.dumps([gallery, route, query])
+async def _require_same_content(request: Request, context: Context, link: SignedLink | None) -> None:
+    if link and link.content:
+        video = video_of(request.query_params["id"])
+        hashes = await context.library.engine.hashes([video], gallery=request.path_params["gallery"])
+        if not hashes.get(video, "").startswith(link.content):
+            raise NotFoundError("the video that this link was made for has been replaced or removed")
 
 
-def _admit(request: Request, grant: Grant, *, counted: bool = True) -> Grant:
+def _admit(request: Request, grant: Grant, rate: Rate | None) -> Grant:
     request.scope["gallery_scoped"] = grant.is_gallery_scoped
-    if grant.rate and counted:
-        grant.rate.spend()
+    if rate:
+        rate.spend()
     return grant
 
 
@@ -127,7 +147,7 @@ async def _require_own_job(context: Context, grant: Grant, gallery: str | None, 
         job = await (library.job(name, gallery=gallery) if gallery else library.import_status(name))
         if grant.covers(job.gallery):
             return
-    raise NotFoundError(f"there is no such import or other job as {name!r}")
+    raise NotFoundError(f"there is no such import or other job as {name[:80]!r}")
 
 
 async def _gallery(
@@ -148,7 +168,7 @@ async def _cleanup() -> AsyncIterator[AsyncExitStack]:
         yield stack
 
 
-READ, WRITE, LOOK = Depends(may_read), Depends(may_write), Depends(may_look)
+READ, WRITE, LOOK = Depends(may_read), Depends(may_write), Depends(may_look, scope="function")
 Gallery = Annotated[str, Depends(_gallery)]
 RawBody = Annotated[Body, Depends(_body)]
 Cleanup = Annotated[AsyncExitStack, Depends(_cleanup)]

@@ -1,5 +1,6 @@
 """Parses a multipart form as it arrives, so that its video need never be in memory."""
 
+import asyncio
 from collections.abc import AsyncIterator, Collection
 
 from python_multipart.multipart import MultipartParser, parse_options_header
@@ -42,7 +43,8 @@ class Form:
 
     async def video(self, chunks: AsyncIterator[bytes]) -> AsyncIterator[bytes]:
         async for chunk in chunks:
-            self._parser.write(chunk)
+            # The parser is slow on bytes that resemble the boundary.
+            await asyncio.to_thread(self._parser.write, chunk)
             if data := self._data.get("video"):
                 yield bytes(data)
                 data.clear()
@@ -59,18 +61,22 @@ class Form:
             return
         self._name = parse_options_header(header)[1].get(b"name", b"").decode(errors="replace")
         if self._name not in self._names:
-            raise InputError(f"unknown form field {self._name!r}; the fields are {', '.join(sorted(self._names))}")
+            raise InputError(f"unknown form field {self._name[:80]!r}; the fields are {', '.join(sorted(self._names))}")
         if self._name in self._data:
             raise InputError(f"the form field {self._name!r} is given twice")
         self._data[self._name] = bytearray()
 
     def _on_data(self, data: bytes, start: int, end: int) -> None:
-        if self._name is None:
-            raise InputError("a part of the form has no Content-Disposition header")
-        self._data[self._name] += data[start:end]
+        self._data[self._part_name()] += data[start:end]
 
     def _on_part_end(self) -> None:
+        self._part_name()
         self._name = None
+
+    def _part_name(self) -> str:
+        if self._name is None:
+            raise InputError("a part of the form has no Content-Disposition header")
+        return self._name
 
     def _on_end(self) -> None:
         self._ended = True

@@ -18,22 +18,23 @@ ANY_MEDIA = "media"
 
 
 class RateError(OverloadedError):
-    def __init__(self, per_minute: int, seconds: int) -> None:
-        super().__init__(f"this API key is limited to {per_minute} requests a minute; try again in {seconds} s")
+    def __init__(self, whose: str, per_minute: int, seconds: int) -> None:
+        super().__init__(f"{whose} limited to {per_minute} requests a minute; try again in {seconds} s")
         self.headers = {"Retry-After": str(seconds)}
 
 
 class Rate:
     """A token bucket: a minute's requests may come at once, and the allowance refills evenly."""
 
-    def __init__(self, per_minute: int) -> None:
+    def __init__(self, per_minute: int, whose: str) -> None:
+        self._whose = whose
         self._per_minute, self._left, self._counted = per_minute, float(per_minute), time.monotonic()
 
     def spend(self) -> None:
         now, per_second = time.monotonic(), self._per_minute / 60
         self._left, self._counted = min(self._left + (now - self._counted) * per_second, self._per_minute), now
         if self._left < 1:
-            raise RateError(self._per_minute, math.ceil((1 - self._left) / per_second))
+            raise RateError(self._whose, self._per_minute, math.ceil((1 - self._left) / per_second))
         self._left -= 1
 
 
@@ -44,6 +45,8 @@ class Grant:
     scope: Scope
     galleries: tuple[str, ...] = ("*",)
     rate: Rate | None = None
+    link_rate: Rate | None = None
+    """Links have an allowance of their own, so that a page's visitors cannot spend the application's."""
     is_owner: bool = False
     """Whether the caller is the user who runs this server, on its machine. No other caller may name its files."""
 
@@ -60,8 +63,10 @@ class Keys:
         grants = {key.get_secret_value(): Grant("read") for key in api.read_keys}
         grants |= {key.get_secret_value(): Grant("write") for key in api.write_keys}
         for scoped in api.gallery_keys:
-            rate = Rate(scoped.per_minute) if scoped.per_minute else None
-            grants[scoped.key.get_secret_value()] = Grant(scoped.scope, scoped.galleries, rate)
+            rate = link_rate = None
+            if most := scoped.per_minute:
+                rate, link_rate = Rate(most, "this API key is"), Rate(most, "the links of this API key are")
+            grants[scoped.key.get_secret_value()] = Grant(scoped.scope, scoped.galleries, rate, link_rate)
         if owner_key:
             grants[owner_key] = Grant("write", is_owner=True)
         self._grants, self._needed = {_digest(key): grant for key, grant in grants.items()}, api.has_keys

@@ -1,11 +1,13 @@
-"""What every request passes first: its id, the Host and Origin check, and the headers that bind browsers."""
+"""What every request passes first: its id, the checks of size, Host and Origin, and the headers for browsers."""
 
 import ipaddress
 import re
 import uuid
+from http import HTTPStatus
 from urllib.parse import unquote_to_bytes, urlsplit
 
 from starlette.datastructures import Headers, MutableHeaders
+from starlette.exceptions import HTTPException
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from cascade.common.urls import is_loopback
@@ -13,6 +15,9 @@ from cascade.errors import ForbiddenError, InputError
 from cascade.settings.api import Api
 from serve.api.problems import respond
 from serve.logs import REQUEST_ID
+
+_URL_BYTES, _PARAMETERS = 60_000, 100
+_HEADER_BYTES, _HEADERS = 60_000, 200
 
 # Unless a route says otherwise, a browser may not run, frame, embed elsewhere, reinterpret or keep an answer.
 _DEFAULT_HEADERS = {
@@ -52,6 +57,7 @@ class RequestGuard:
             await send(message)
 
         try:
+            _check_size(scope)
             _check_encoding(scope)
             if not self._api.has_keys:
                 self._check_caller(headers)
@@ -70,6 +76,16 @@ class RequestGuard:
             raise ForbiddenError(f"this server has no keys, and api.hosts does not name the host {host!r}")
         if origin is not None and origin.lower().partition("://")[2] != host and origin not in self._api.origins:
             raise ForbiddenError(f"this server has no keys, and api.origins does not name the origin {origin!r}")
+
+
+def _check_size(scope: Scope) -> None:
+    query, headers = scope["query_string"], scope["headers"]
+    if len(scope.get("raw_path") or b"") + len(query) > _URL_BYTES or query.count(b"&") >= _PARAMETERS:
+        limit = f"{_URL_BYTES:,} bytes and {_PARAMETERS} parameters"
+        raise HTTPException(HTTPStatus.REQUEST_URI_TOO_LONG, f"the URL is over the limit of {limit}")
+    if len(headers) > _HEADERS or sum(len(name) + len(value) for name, value in headers) > _HEADER_BYTES:
+        limit = f"{_HEADER_BYTES:,} bytes and {_HEADERS} lines"
+        raise HTTPException(HTTPStatus.REQUEST_HEADER_FIELDS_TOO_LARGE, f"the headers are over the limit of {limit}")
 
 
 def _check_encoding(scope: Scope) -> None:

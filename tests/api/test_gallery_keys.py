@@ -2,6 +2,7 @@
 
 import json
 import re
+from types import SimpleNamespace
 from urllib.parse import quote
 
 import httpx
@@ -10,11 +11,13 @@ import pytest
 from cascade.errors import InputError, SettingsError, StorageError
 from cascade.settings import Settings
 from covrage.blocking import Client
-from serve.api.context import address
 from serve.api.keys import sign
+from serve.api.signed_links import address
 from serve.deployments.arguments import public_args, secret_variables
-from tests.api.sites import problem
+from tests.api.sites import problem, raw_request
+from tests.support.api import Hold
 from tests.support.cli import covrage_json
+from tests.support.waiting import until
 
 ALL, OURS, READER, SLOW = (f"{name}-key-0123456789" for name in ("every", "ours", "reader", "slow"))
 API = {
@@ -136,6 +139,44 @@ def test_a_link_opens_one_thing_on_any_replica_until_its_time_or_key_goes(host, 
         assert [status(thumbnail.replace(here, other)) for other in (replica, rotated)] == [200, 401]
     with Client(here, OURS) as client, pytest.raises(InputError, match="seconds"):
         client.links([ODD], gallery="ours", seconds=86_401)
+
+
+def test_a_links_visitors_cannot_spend_its_keys_rate_or_all_the_cuts(host):
+    with host.serve(api=API) as url, Client(url, SLOW, retries=0) as application:
+        [link] = application.links([ODD], gallery="ours").links
+        answers = [httpx.get(link.clip, timeout=120, trust_env=False) for _ in range(3)]
+        assert [answer.status_code for answer in answers[:2]] == [200, 200]
+        assert "the links of this API key are limited to 2" in problem(answers[2], 429)
+        assert application.gallery("ours").name == "ours"
+
+    hold = Hold(host.engine.save_clip)
+    held = SimpleNamespace(save_clip=hold, hashes=host.engine.hashes)
+    with host.serve(held, api=API | {"max_cuts": 2}) as url, Client(url, OURS) as application:
+        [link] = application.links([ODD], gallery="ours").links
+        unsigned = link.clip.partition("&signature")[0].removeprefix(url)
+        with raw_request(url, "GET", link.clip.removeprefix(url), {}):
+            until(lambda: hold.started == 1)
+            assert "for links" in problem(httpx.get(link.clip, trust_env=False), 429)
+            with raw_request(url, "GET", unsigned, bearer(OURS)):
+                until(lambda: hold.started == 2)
+
+
+def test_a_link_ends_with_the_content_that_it_was_made_for(keyed, clips):
+    def statuses(link):
+        return {httpx.get(url, trust_env=False).status_code for url in (link.thumbnail, link.clip, link.media)}
+
+    with Client(str(keyed.base_url), OURS) as client:
+        client.add(clips["red"], "a", gallery="ours-linked")
+        [old] = client.links(["a"], gallery="ours-linked").links
+        client.update_metadata("a", {"year": 2024}, gallery="ours-linked")
+        assert statuses(old) == {200}
+        client.add(clips["blue"], "a", gallery="ours-linked", replace=True)
+        [new] = client.links(["a"], gallery="ours-linked").links
+        assert (statuses(old), statuses(new)) == ({404}, {200})
+        signed = old.media.rpartition("-")[0]
+        for forged in (signed, f"{signed}-{new.media.rpartition('-')[2]}"):
+            assert httpx.get(forged, trust_env=False).status_code == 401
+        client.drop("ours-linked")
 
 
 def test_gallery_keys_are_secrets_that_reach_replicas_by_variable(monkeypatch):

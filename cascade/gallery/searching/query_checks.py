@@ -1,7 +1,7 @@
 """Rejects an invalid query before any work is done."""
 
 from cascade.errors import InputError, LimitError
-from cascade.format.names import check_video_id, encode, video_of
+from cascade.format.names import check_clip_id, encode
 from cascade.milvus.filters import compile_filter
 from cascade.queries import Query
 from cascade.settings.limits import Limits
@@ -27,5 +27,5 @@ def check_query(query: Query, limits: Limits, *, has_file: bool) -> None:
             raise LimitError(f"{name} is {count:,}, and the limit is {limits.top:,} (limits.top)")
     encode(edit, "the edit")
     if query.video_id is not None:
-        check_video_id(video_of(query.video_id))
+        check_clip_id(query.video_id)
     compile_filter(query.filter, limits.filter_depth)

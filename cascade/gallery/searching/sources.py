@@ -10,7 +10,7 @@ from cascade.errors import InputError, LimitError, NotFoundError
 from cascade.files.video_file import VideoFile
 from cascade.footage import Footage, View
 from cascade.format.layout import Generation, Record, pack_key
-from cascade.format.names import video_of
+from cascade.format.names import check_clip_id, video_of
 from cascade.format.record_store import RecordStore
 from cascade.gallery.dependencies import Dependencies
 from cascade.gallery.originals import Originals
@@ -63,6 +63,7 @@ class StoredVideo:
 
 async def find_clip(record_store: RecordStore, generation: Generation, clip_id: str) -> tuple[Record, int | None]:
     """Returns the video's record and the clip's number. The number is None if the id is the video's own."""
+    check_clip_id(clip_id)
     record = await record_store.record(generation, video_of(clip_id))
     if clip_id == record.id:
         return record, None

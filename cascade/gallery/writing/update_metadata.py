@@ -1,13 +1,14 @@
 """Changes a video's metadata, with no file and no model."""
 
+import asyncio
 from contextlib import suppress
 from typing import Any
 
 from pydantic import JsonValue
 
-from cascade.errors import InputError, NotFoundError
+from cascade.errors import NotFoundError
 from cascade.format.layout import SupersededError, new_token
-from cascade.format.metadata import as_text, check_metadata, facets
+from cascade.format.metadata import as_text, check_metadata, check_patch
 from cascade.format.names import check_video_id
 from cascade.gallery.dependencies import Dependencies
 from cascade.gallery.service.commits import Commit
@@ -17,10 +18,8 @@ from cascade.records import VideoInfo
 
 async def update(deps: Dependencies, gallery: str, video: str, patch: dict[str, JsonValue] | None) -> VideoInfo:
     check_video_id(video)
-    if not isinstance(patch, dict | None):
-        raise InputError("metadata must be a JSON object")
-    # This refuses what is not JSON, or is nested too deep to merge.
-    facets(patch or {})
+    if patch is not None:
+        await asyncio.to_thread(check_patch, patch, deps.settings.limits)
     # A write that a re-indexing overtakes is done again in the new generation.
     with suppress(SupersededError):
         return await _update(deps, gallery, video, patch)
@@ -31,12 +30,12 @@ async def _update(deps: Dependencies, gallery: str, video: str, patch: dict[str,
     """Applies the patch. If another writer comes between the read and the write, it is applied to the new record."""
     generation = await deps.record_store.current(gallery)
     while stored := (entry := await deps.record_store.entry(generation, video)).record:
-        metadata = {} if patch is None else _merged(stored.metadata, patch)
+        metadata = {} if patch is None else await asyncio.to_thread(_merged, stored.metadata, patch)
         # The two are compared as JSON text, since in Python `True == 1`.
         if as_text(metadata, sort_keys=True) == as_text(stored.metadata, sort_keys=True):
             await deps.gallery_service.confirm(generation, video, stored.revision)
             return stored.info()
-        check_metadata(metadata, deps.settings.limits)
+        await asyncio.to_thread(check_metadata, metadata, deps.settings.limits)
         record = stored.model_copy(update={"revision": new_token(), "metadata": metadata})
         async with claimed(deps.store, generation, record) as claim:
             if await deps.gallery_service.commit(generation, Commit(record, entry, claim)):

@@ -1,5 +1,6 @@
 """Galleries and their videos."""
 
+import asyncio
 from http import HTTPStatus
 from pathlib import Path
 from typing import Annotated
@@ -11,7 +12,6 @@ from starlette.convertors import PathConvertor, register_url_convertor
 
 from cascade.errors import InputError
 from cascade.format.layout import Origin
-from cascade.format.metadata import check_metadata
 from cascade.format.names import check_video_id
 from cascade.format.origins import SentPlace, Stamp
 from cascade.gallery.browsing import MAX_PAGE
@@ -142,7 +142,4 @@ async def _read_video(body: Body, path: Path, limits: Limits) -> dict[str, JsonV
     form = await body.form(path, limits.size("video_bytes"), ["metadata"])
     if not form.has_video:
         raise InputError("the form has no `video` field")
-    metadata = json_object("metadata", form.fields().get("metadata", "null"))
-    if metadata is not None:
-        check_metadata(metadata, limits)
-    return metadata
+    return await asyncio.to_thread(json_object, "metadata", form.fields().get("metadata", "null"))

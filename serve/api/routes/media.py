@@ -98,6 +98,8 @@ async def get_clip(
     end: Annotated[float | None, Query(gt=0, description="With a video's id: where to end.")] = None,
 ) -> Response:
     """A clip alone, as an MP4: exact to the frame, upright, at the original's size and with its sound."""
+    if request.scope["by_link"]:
+        cleanup.enter_context(context.link_cuts.take())
     cleanup.enter_context(context.cuts.take())
     file = cleanup.enter_context(scratch_folder()) / "clip.mp4"
     await while_connected(request, context.library.save_clip(clip_id, file, gallery=gallery, start=start, end=end))

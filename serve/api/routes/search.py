@@ -20,6 +20,7 @@ from serve.api import openapi
 from serve.api.admission import attended, outcome, while_connected
 from serve.api.bodies import JSON, MULTIPART, Body, json_object
 from serve.api.context import READ, AppContext, Cleanup, Context, Gallery, RawBody
+from serve.api.forms import Form
 from serve.api.problems import documented, problem_of
 from serve.fetching.spool import scratch_file
 
@@ -62,11 +63,15 @@ async def _read(body: Body, context: Context, cleanup: Cleanup) -> tuple[SearchR
         return asked, None if asked.video_url is None else cleanup.enter_context(scratch_file()), False
     path = cleanup.enter_context(scratch_file())
     form = await body.form(path, context.settings.limits.size("query_bytes"), SearchRequest.model_fields)
+    return await asyncio.to_thread(_request_in, form), path, form.has_video
+
+
+def _request_in(form: Form) -> SearchRequest:
     fields: dict[str, Any] = form.fields()
     if "filter" in fields:
         fields["filter"] = json_object("filter", fields["filter"])
     try:
-        return SearchRequest.model_validate(fields), path, form.has_video
+        return SearchRequest.model_validate(fields)
     except ValidationError as error:
         raise InputError(explain(error)) from None
 
