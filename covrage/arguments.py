@@ -24,7 +24,7 @@ KINDS: dict[str, tuple[tuple[Any, ...], str]] = {
     ),
     **dict.fromkeys(("after", "video_url", "locale"), ((str, _NONE), "text")),
     **dict.fromkeys(("path", "destination"), _FILE),
-    **dict.fromkeys(("on_ranking", "on_progress"), _FUNCTION),
+    **dict.fromkeys(("on_ranking", "on_progress", "is_ready"), _FUNCTION),
     **dict.fromkeys(("start", "end"), ((Real, _NONE), "a number of seconds")),
     "query": ((str, Query, _NONE), "the edit's text or a Query"),
     "video": ((str, PathLike, _NONE), "a path"),

@@ -15,6 +15,7 @@ from pydantic import JsonValue
 
 from cascade.common.updates import start_with_updates
 from cascade.errors import InputError, SettingsError
+from cascade.files.discovery import SourceFile
 from cascade.footage import Frames, ViewName
 from cascade.format.names import check_gallery
 from cascade.jobs.messages import GalleryJobKind, JobStatus, JobSummary
@@ -109,13 +110,16 @@ class Interface(ABC):
         exclude: Sequence[str] = (),
         prefix: str = "",
         rehash: bool = False,
+        photos: bool = False,
         concurrency: int = 4,
         on_progress: Callable[[Indexed], None] | None = None,
+        is_ready: Callable[[SourceFile], bool] | None = None,
     ) -> Indexed:
         """Adds the videos in files, folders and bucket prefixes that this machine can read, as `covrage index` does.
 
         `metadata` is a table with a row for each video, or a dict for all of them. A file that fails is in the report's
         `failed`, and does not stop the others. `on_progress` is given the report so far, whenever it changes.
+        `photos` also takes the stills in folders. A file for which `is_ready` is false is left for a later run.
         """
         from cascade.sync.indexing import Indexing, Options
 
@@ -123,7 +127,7 @@ class Interface(ABC):
         if concurrency < 1:
             raise InputError("concurrency must be 1 or more")
         given = metadata if metadata is None or isinstance(metadata, Mapping) else Path(metadata).expanduser()
-        options = Options(replace, prune, rehash, listed(exclude), prefix, concurrency, given, locale)
+        options = Options(replace, prune, rehash, listed(exclude), prefix, concurrency, given, locale, photos, is_ready)
         destination, settings = await self._destination(gallery, copy)
         indexing = Indexing(destination, settings, options, on_progress or (lambda report: None))
         try:
@@ -222,13 +226,14 @@ class Interface(ABC):
         prune: bool = False,
         exclude: Sequence[str] = (),
         rehash: bool = False,
+        photos: bool = False,
     ) -> ImportStatus:
         """Starts a job that syncs folders as `index` does, but stores copies unless `link` is set.
 
         A server reads its own folders, and also URLs.
         """
         options = {"replace": replace, "link": link, "prune": prune, "exclude": listed(exclude), "rehash": rehash}
-        return await self._start_import(gallery, import_request(listed(sources), options))
+        return await self._start_import(gallery, import_request(listed(sources), options | {"photos": photos}))
 
     @abstractmethod
     async def import_status(self, import_id: str) -> ImportStatus: ...

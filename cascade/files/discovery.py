@@ -69,7 +69,7 @@ async def survey(place: str | Path, settings: Settings, exclude: Sequence[str] =
 
 
 async def survey_page(
-    place: str, settings: Settings, after: str, limit: int = 0, exclude: Sequence[str] = ()
+    place: str, settings: Settings, after: str, limit: int = 0, exclude: Sequence[str] = (), photos: bool = False
 ) -> Listing:
     """Lists about `limit` files of a place, videos or not. The default is `IMPORT_PAGE`."""
     limit = limit or IMPORT_PAGE

@@ -17,7 +17,7 @@ class Places(Protocol):
     def check(self, place: str) -> None:
         """Refuses a place that may not be read."""
 
-    async def find(self, place: str, after: str, exclude: Sequence[str] = ()) -> Listing:
+    async def find(self, place: str, after: str, exclude: Sequence[str] = (), photos: bool = False) -> Listing:
         """Lists one page of the videos at a place."""
 
     def fetched(self, found: SourceFile) -> AbstractAsyncContextManager[Path]:

@@ -22,9 +22,9 @@ class OwnPlaces:
         if "\0" in place or scheme_of(place) not in ("", "file", *BUCKET_SCHEMES):
             raise InputError(f"{shown(place)} is not a file, a folder or a bucket; only a server fetches from the web")
 
-    async def find(self, place: str, after: str, exclude: Sequence[str] = ()) -> Listing:
+    async def find(self, place: str, after: str, exclude: Sequence[str] = (), photos: bool = False) -> Listing:
         with callers_fault():
-            return await survey_page(place, self._settings, after, exclude=exclude)
+            return await survey_page(place, self._settings, after, exclude=exclude, photos=photos)
 
     @asynccontextmanager
     async def fetched(self, found: SourceFile) -> AsyncIterator[Path]:

@@ -45,11 +45,13 @@ class ImportRequest(Strict):
     """Leave the originals in their bucket or folder, instead of copying them into the store."""
     prune: bool = False
     """Then remove the linked videos from under these prefixes and folders whose originals are no longer there."""
-    # These two are left out when they are not used, so that an earlier release can still read the request.
+    # These three are left out when they are not used, so that an earlier release can still read the request.
     exclude: list[Glob] = Field([], max_length=100, exclude_if=operator.not_)
     """Pass over the names and paths within a folder or prefix that match one of these patterns."""
     rehash: bool = Field(False, exclude_if=operator.not_)
     """Read every file, even if its size and time are unchanged."""
+    photos: bool = Field(False, exclude_if=operator.not_)
+    """Also take the still pictures within a folder or prefix."""
 
 
 class ItemError(Answer):

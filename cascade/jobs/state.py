@@ -59,6 +59,8 @@ class State(BaseModel):
     done_below: int = 0
     done_above: set[int] = set()
     """An import's files finish out of order: all below `done_below` are done, and so are these."""
+    held_back: set[int] = set()
+    """The files among those that may have taken each other's names. They are synced together, after the others."""
     failed_sizes: set[int] = set()
 
     @classmethod
@@ -74,13 +76,22 @@ class State(BaseModel):
         return self.lease_ends > time.time() and not died
 
     def is_done(self, number: int) -> bool:
-        return number < self.done_below or number in self.done_above
+        return (number < self.done_below or number in self.done_above) and number not in self.held_back
 
-    def record(self, number: int, error: ItemError | None) -> None:
-        self.done_above.add(number)
+    def hold_back(self, number: int) -> None:
+        self.held_back.add(number)
+        self._pass(number)
+
+    def _pass(self, number: int) -> None:
+        if number >= self.done_below:
+            self.done_above.add(number)
         while self.done_below in self.done_above:
             self.done_above.remove(self.done_below)
             self.done_below += 1
+
+    def record(self, number: int, error: ItemError | None) -> None:
+        self.held_back.discard(number)
+        self._pass(number)
         self.status.succeeded += not error
         self.status.failed += bool(error)
         if error and len(self.status.errors) < MOST_ERRORS:

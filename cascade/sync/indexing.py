@@ -15,7 +15,7 @@ from cascade.errors import (
     NotFoundError,
     SettingsError,
 )
-from cascade.files.discovery import Listing, fetched, survey
+from cascade.files.discovery import Listing, SourceFile, fetched, survey
 from cascade.files.links import uri_of
 from cascade.format.metadata import as_text, check_metadata
 from cascade.format.origins import Known, Lookup
@@ -39,6 +39,8 @@ class Options:
     concurrency: int = 4
     metadata: Metadata | Path | None = None
     locale: str | None = None
+    photos: bool = False
+    is_ready: Callable[[SourceFile], bool] | None = None
 
 
 class Indexing:

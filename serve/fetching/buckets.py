@@ -21,10 +21,10 @@ class Buckets:
         if ".." in segments or not any(segments[: len(prefix)] == prefix for prefix in self._prefixes):
             raise not_allowed(place)
 
-    async def find(self, place: str, after: str, exclude: Sequence[str] = ()) -> Listing:
+    async def find(self, place: str, after: str, exclude: Sequence[str] = (), photos: bool = False) -> Listing:
         self.check(place)
         with callers_fault():
-            return await survey_page(place, self._settings, after, exclude=exclude)
+            return await survey_page(place, self._settings, after, exclude=exclude, photos=photos)
 
     async def download(self, place: str, path: Path, limit: int) -> None:
         self.check(place)

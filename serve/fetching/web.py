@@ -50,7 +50,7 @@ class Web:
             raise not_allowed(place)
         return url
 
-    async def find(self, place: str, after: str, exclude: Sequence[str] = ()) -> Listing:
+    async def find(self, place: str, after: str, exclude: Sequence[str] = (), photos: bool = False) -> Listing:
         url = self.check(place)
         return Listing(place, False, [SourceFile(url.path.rstrip("/").rpartition("/")[2] or url.host, place)])
 
