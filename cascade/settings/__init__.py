@@ -13,7 +13,7 @@ from cascade.policy import PRESETS, Policy, PolicyName
 from cascade.settings.api import Api
 from cascade.settings.layers import merge, read_layers
 from cascade.settings.limits import Limits
-from cascade.settings.profiles import LITE, PROFILES, SERVER, Profile, ProfileName
+from cascade.settings.profiles import CHAT_SERVER, LITE, PROFILES, QWEN, QWEN_NAMES, SERVER, Profile, ProfileName
 from cascade.settings.qwen import Qwen
 from cascade.settings.remote import Remote
 from cascade.settings.retries import Retries
@@ -108,7 +108,12 @@ def profile_of(settings: Settings) -> Profile:
     models = dict(profile.models)
     if family := settings.service.family:
         models = {role: model.replaced_by(family) for role, model in models.items()}
-    return replace(profile, models=models | dict.fromkeys(settings.remote.models, SERVER))
+    for role, name in settings.remote.models.items():
+        # The gates are needed before any server is asked, so `auto` goes by the profile and the model's name.
+        api = getattr(settings.remote, role).api
+        is_qwen = role == "embedder" or profile.models.get(role) is QWEN or QWEN_NAMES[role].search(name)
+        models[role] = SERVER if api == "vllm" or (api == "auto" and is_qwen) else CHAT_SERVER
+    return replace(profile, models=models)
 
 
 def fell_back_on_lite(settings: Settings) -> bool:

@@ -1,7 +1,8 @@
 """The table of models and profiles. A profile names a model for each role. Importing this loads no model."""
 
+import re
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal, get_args
 
 from cascade.footage import FramePolicy, View
@@ -68,6 +69,16 @@ QUANTISED_SIGLIP = Model(
 QWEN = Model("cascade.models.qwen", "cascade.models.qwen.checks:QwenChecks", needs_gpu=True)
 SERVER = Model("cascade.models.servers", "cascade.models.servers.checks:ServerChecks")
 """The model on the role's server under `remote`, whichever that is."""
+CHAT_SERVER = replace(SERVER, gates={"reranker": {"max_pool": 10}, "generator": {"cluster_size": 3}})
+"""A general chat model on a server. Each of its calls is slow or paid for, so a search makes at most 25, not 112."""
+
+QWEN_NAMES: dict[Role, re.Pattern[str]] = {
+    "embedder": re.compile("qwen3-vl-embedding", re.IGNORECASE),
+    "reranker": re.compile("qwen3-vl-reranker", re.IGNORECASE),
+    # Ollama's names, such as qwen3.5:9b, have a colon.
+    "generator": re.compile(r"qwen3[._]5(?!\S*:)", re.IGNORECASE),
+}
+"""The names of each role's Qwen models on vLLM."""
 
 
 @dataclass(frozen=True)

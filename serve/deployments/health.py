@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import math
 import os
 import time
 from collections.abc import Iterator
@@ -25,9 +26,10 @@ def check_seconds(settings: Settings) -> float:
 
 
 class Health:
-    def __init__(self, model: Loaded, settings: Settings) -> None:
+    def __init__(self, model: Loaded, settings: Settings, *, on_server: bool = False) -> None:
         self._model, self._check_seconds = model, check_seconds(settings)
-        self._silence_seconds = settings.retries.call_seconds
+        # A slow model server answers a page in several requests, each with its own time limit.
+        self._silence_seconds = math.inf if on_server else settings.retries.call_seconds
         self._unanswered, self._silent_since = 0, 0.0
 
     @contextmanager

@@ -52,7 +52,7 @@ class ModelReplica(Replica):
         identity = json.dumps(identity_of(self.settings), sort_keys=True, default=str)
         self._identity = hashlib.sha256(identity.encode()).hexdigest()[:16]
         self._workload = Workload()
-        self._health = Health(self._model, self.settings)
+        self._health = Health(self._model, self.settings, on_server=self.name in self.settings.remote.models)
         self._caches = {"frames": loader.cache, **getattr(self._model, "caches", {})}
         self._ingesting = asyncio.Semaphore(service.ingestion_calls)
         self._held_for_ingestion = 0

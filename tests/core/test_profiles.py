@@ -30,7 +30,7 @@ def test_each_entry_names_a_loader_for_its_role_and_its_checks(name):
 def test_a_family_stands_in_for_the_profiles_models_and_a_server_for_either():
     settings = Settings(service={"family": "tests.support.roles"}, remote={"reranker": A_SERVER})
     assert loader_of("embedder", settings) is roles.load_embedder
-    assert profile_of(settings).models["reranker"] is SERVER
+    assert profile_of(settings).models["reranker"].family == SERVER.family
     assert identity_of(settings).keys() == {"tests.support.roles", SERVER.family}
 
 

@@ -8,7 +8,7 @@ from cascade.evaluation.metrics import CUTOFFS, RANKINGS
 from cascade.footage import FramePolicy
 from cascade.policy import Policy
 from cascade.settings import Settings, profile_of
-from cascade.settings.profiles import PROFILES, QWEN, ROLES, SERVER
+from cascade.settings.profiles import PROFILES, QWEN, ROLES
 from cascade.settings.qwen import Qwen
 
 # R@1, 5, 10 and 50 after each stage.
@@ -44,7 +44,7 @@ def reported(benchmark: Benchmark | None) -> dict[str, Any] | None:
 
 
 def prompts_from_files(settings: Settings) -> list[str]:
-    is_prompted = any(model in (QWEN, SERVER) for model in profile_of(settings).models.values())
+    is_prompted = settings.remote.models or QWEN in profile_of(settings).models.values()
     return [name for name, file in settings.qwen.prompts if file is not None] if is_prompted else []
 
 
