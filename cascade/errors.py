@@ -69,6 +69,10 @@ class StorageError(UnavailableError):
     """Milvus or the object store failed, or is held by another process."""
 
 
+class DamageError(StorageError):
+    """The store is reachable, but an object in it is damaged."""
+
+
 class DecoderKilledError(UnavailableError):
     """A decoding process was killed while it worked on one video."""
 

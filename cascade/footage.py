@@ -1,5 +1,7 @@
 """Which frames a stage sees, how they are named between processes, and the pixels themselves."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Literal, Protocol
 
@@ -8,6 +10,7 @@ from numpy.typing import NDArray
 from pydantic import Field
 
 from cascade.common.schema import Strict
+from cascade.errors import DamageError
 
 Images = NDArray[np.uint8]
 """RGB pictures of one size, shaped (count, height, width, 3)."""
@@ -78,6 +81,19 @@ class Footage:
     @property
     def cache_key(self) -> str:
         return f"{self.key}/{self.view.pack}/{'timed' if self.view.timestamps else 'plain'}"
+
+    @contextmanager
+    def naming_damage(self) -> Iterator[None]:
+        """Wraps the reading of this clip's stored files, so that damage is reported with the clip and the remedy."""
+        try:
+            yield
+        except DamageError as error:
+            raise DamageError(f"{self.clip}: {error}; run {self.repair_command}") from None
+
+    @property
+    def repair_command(self) -> str:
+        gallery = self.key.removeprefix("galleries/").partition("/")[0]
+        return f"`covrage repair --check --gallery {gallery}`"
 
 
 @dataclass(frozen=True)

@@ -36,6 +36,7 @@ CODES: dict[str, type[errors.CovrageError]] = {
     "id-taken": errors.IdTakenError,
     "other-settings": errors.OtherSettingsError,
     "decoder-killed": errors.DecoderKilledError,
+    "damaged": errors.DamageError,
 }
 _BY_TYPE = {_URN + name: kind for kind, (_, name) in TABLE.items()}
 _BY_STATUS: dict[int, type[errors.CovrageError]] = {
@@ -70,7 +71,7 @@ class ProblemDetails(Answer):
     type: str = "about:blank"
     """The kind of error, for programs."""
     code: str | None = None
-    """A finer kind than `type`: `id-taken`, `other-settings` or `decoder-killed`. More codes may come."""
+    """A finer kind than `type`: `id-taken`, `other-settings`, `decoder-killed` or `damaged`. More codes may come."""
     title: str = ""
     status: int
     detail: str

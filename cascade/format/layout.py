@@ -10,6 +10,7 @@ from pydantic import BaseModel, ConfigDict, Field, JsonValue, ValidationError
 from pydantic_core import from_json
 
 from cascade.errors import ConflictError, StorageError, explain
+from cascade.errors import DamageError as DamageError
 from cascade.footage import FramePolicy, View
 from cascade.format.names import clip_id
 from cascade.records import ClipInfo, VideoInfo
@@ -42,10 +43,6 @@ class Stored(BaseModel):
         except ValueError as error:
             cause = explain(error) if isinstance(error, ValidationError) else "it is not JSON"
             raise DamageError(f"{key} in the store is damaged: {cause}") from None
-
-
-class DamageError(StorageError):
-    """The store is reachable, but an object in it is damaged."""
 
 
 class SupersededError(ConflictError):

@@ -23,7 +23,7 @@ from collections.abc import Sequence
 import numpy as np
 from PIL import Image, JpegImagePlugin
 
-from cascade.errors import ConflictError, StorageError
+from cascade.errors import ConflictError, DamageError
 from cascade.footage import Frames, Images
 from cascade.video.drawing import draw_timestamp
 from cascade.video.scans import SECOND
@@ -112,5 +112,5 @@ def _picture(encoded: bytes, size: tuple[int, int]) -> Image.Image:
     return picture
 
 
-def _damaged(cause: str) -> StorageError:
-    return StorageError(f"a frame pack is damaged: {cause}")
+def _damaged(cause: str) -> DamageError:
+    return DamageError(f"a frame pack is damaged: {cause}")

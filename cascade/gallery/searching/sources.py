@@ -56,8 +56,9 @@ class StoredVideo:
     async def _merge(self, view: View) -> Footage:
         clips = [StoredClip.of(self.generation, self.record, number) for number in range(len(self.record.clips))]
         stored = await each(lambda clip: self.store.get(pack_key(clip.key, view)), clips)
-        pack = packs.merge(stored, [start for start, _ in self.record.clips], view.budget)
         parts = tuple(Footage(clip.id, clip.key, view) for clip in clips)
+        with Footage(self.record.id, clips[0].key, view).naming_damage():
+            pack = packs.merge(stored, [start for start, _ in self.record.clips], view.budget)
         return Footage(self.record.id, self.generation.content_folder(self.record), view, pack, parts)
 
 

@@ -35,7 +35,8 @@ class Encoder:
     async def recall(self, footage: Footage) -> Features:
         """The stored features of a gallery's clip or video. Any other footage goes through the image tower."""
         stored = await each(self._loader.features, footage.parts or [footage])
-        clips = [Features.from_bytes(data) for data in stored if data is not None]
+        with footage.naming_damage():
+            clips = [Features.from_bytes(data) for data in stored if data is not None]
         if len(clips) < len(stored):
             return await self._recent.get(footage.cache_key, lambda: self.encode(footage, indexing=False))
         return clips[0] if len(clips) == 1 else Features.joined(clips)

@@ -10,7 +10,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from cascade.common.vectors import unit
-from cascade.errors import StorageError
+from cascade.errors import DamageError
 from cascade.models.cpu.searches import popularity
 from cascade.models.cpu.towers import WIDTH
 from cascade.roles import Vector
@@ -40,8 +40,8 @@ class Features(NamedTuple):
 
     @classmethod
     def from_bytes(cls, data: bytes) -> Self:
-        if len(data) % (4 * _ROW) or len(data) < 2 * 4 * _ROW:
-            raise StorageError("a clip's stored features are damaged; remove its video and add it again")
+        if len(data) % (4 * _ROW) or len(data) < 2 * 4 * _ROW or not np.isfinite(np.frombuffer(data, "<f4")).all():
+            raise DamageError("its stored features are damaged")
         rows = np.frombuffer(data, "<f4").reshape(-1, _ROW)
         return cls(rows[0, :WIDTH], float(rows[0, WIDTH]), rows[1:, :WIDTH], rows[1:, WIDTH], rows[1:, WIDTH + 1])
 

@@ -7,7 +7,7 @@ from weakref import WeakValueDictionary
 import numpy as np
 from cachetools import LRUCache
 
-from cascade.errors import StorageError
+from cascade.errors import DamageError
 from cascade.footage import Footage, FrameLoader
 from cascade.models.lite import colours, image_model
 from cascade.models.lite.text_model import on_model_thread
@@ -26,8 +26,8 @@ class Look(NamedTuple):
 
     @classmethod
     def from_bytes(cls, data: bytes) -> Self:
-        if len(data) != 4 * _ENDS[-1]:
-            raise StorageError("a clip's stored features are damaged; index its video again with --replace")
+        if len(data) != 4 * _ENDS[-1] or not np.isfinite(np.frombuffer(data, "<f4")).all():
+            raise DamageError("its stored features are damaged")
         return cls(*np.split(np.frombuffer(data, "<f4"), _ENDS[:-1]))
 
 
@@ -38,8 +38,10 @@ _locks: WeakValueDictionary[tuple[object, str], asyncio.Lock] = WeakValueDiction
 
 async def recall(loader: FrameLoader, footage: Footage) -> Look:
     """The stored look of a gallery clip; any other footage goes through the image model."""
-    stored = await loader.features(footage)
-    return Look.from_bytes(stored) if stored else await look_at(loader, footage)
+    if (stored := await loader.features(footage)) is None:
+        return await look_at(loader, footage)
+    with footage.naming_damage():
+        return Look.from_bytes(stored)
 
 
 async def look_at(loader: FrameLoader, footage: Footage) -> Look:

@@ -4,7 +4,7 @@ import numpy as np
 from pydantic import JsonValue
 
 from cascade.common.vectors import unit
-from cascade.errors import StorageError
+from cascade.errors import DamageError
 from cascade.footage import Footage, FrameLoader, Images
 from cascade.models.siglip.checkpoint import MEASURED_WEIGHTS
 from cascade.models.siglip.requests import RequestReader
@@ -63,8 +63,9 @@ class DualEmbedder:
 
     async def _recall(self, footage: Footage) -> Vector:
         stored = await self._loader.features(footage)
-        if not stored:
+        if stored is None:
             return await self._embed_frames(footage, indexing=False)
-        if len(stored) != 4 * self.towers.dimension:
-            raise StorageError("a clip's stored features are damaged; index its video again with --replace")
+        with footage.naming_damage():
+            if len(stored) != 4 * self.towers.dimension or not np.isfinite(np.frombuffer(stored, "<f4")).all():
+                raise DamageError("its stored features are damaged")
         return np.frombuffer(stored, "<f4")
