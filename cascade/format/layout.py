@@ -172,6 +172,8 @@ class Record(Stored):
     """Where a copy in the store came from."""
     recorded: str | None = None
     """When it was recorded, by the camera's clock, in ISO form with no zone."""
+    damaged: bool = False
+    """A repair found files missing or damaged, so adding the same content again writes them anew."""
 
     def found_at(self) -> Origin:
         return self.link.origin() if self.link else self.origin or Origin()

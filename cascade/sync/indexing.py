@@ -8,6 +8,7 @@ from cascade.common.escaping import escaped
 from cascade.common.tasks import each
 from cascade.errors import (
     CovrageError,
+    DamageError,
     DecoderKilledError,
     IdTakenError,
     InputError,
@@ -173,5 +174,5 @@ def _is_whole(listing: Listing) -> bool:
 
 
 def _is_about_one_video(error: CovrageError) -> bool:
-    kinds = InputError | NotFoundError | ModelError | IdTakenError | DecoderKilledError
+    kinds = InputError | NotFoundError | ModelError | IdTakenError | DecoderKilledError | DamageError
     return isinstance(error, kinds) and not isinstance(error, SettingsError)

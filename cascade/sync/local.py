@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Protocol, Self
 
 from cascade.common.urls import WEB_SCHEMES
-from cascade.errors import NotFoundError, StorageError
+from cascade.errors import DamageError, NotFoundError, StorageError
 from cascade.files.discovery import SourceFile
 from cascade.files.links import file_link, is_gone
 from cascade.files.places import scheme_of
@@ -115,7 +115,10 @@ class LocalDestination:
             generation = await self.records.current_shared(self.gallery)
         except NotFoundError:
             return None
-        return (await self.records.entry(generation, video_id)).record
+        # Adding the video reports a damaged record, and pruning leaves it alone.
+        with suppress(DamageError):
+            return (await self.records.entry(generation, video_id)).record
+        return None
 
     async def _is_gone_from_bucket(self, url: str) -> bool | None:
         from cascade.storage.bucket import open_object

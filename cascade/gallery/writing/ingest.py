@@ -98,6 +98,9 @@ async def _attempt(deps: Dependencies, request: AddRequest) -> Added | None:
         entry = await deps.record_store.entry(generation, request.video)
         if _holds_the_same(entry, request):
             return await _update(deps, generation, entry, request)
+        if entry.record and entry.record.damaged and entry.record.link is None:
+            # A copy in the store is never given up for a link.
+            request = replace(request, link=None)
         if duplicate := await find_duplicate(deps, generation, request.sha256):
             with suppress(DuplicateLostError):
                 return await _write_duplicate(deps, generation, entry, request, duplicate)
@@ -133,7 +136,7 @@ def _holds_the_same(entry: Entry, request: AddRequest) -> bool:
         raise IdTakenError(
             f"the id {request.video!r} holds other content; pass --replace (replace=true) to overwrite it"
         )
-    return entry.record is not None and entry.record.sha256 == request.sha256
+    return entry.record is not None and entry.record.sha256 == request.sha256 and not entry.record.damaged
 
 
 async def _write(
