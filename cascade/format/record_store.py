@@ -69,6 +69,19 @@ class RecordStore:
             return record
         raise NotFoundError(f"the gallery {generation.gallery} has no video {video!r}")
 
+    async def readable(self, generation: Generation, videos: list[str]) -> tuple[list[Record], list[str]]:
+        """Returns the records of these videos, in order, and a warning for each damaged record."""
+        warnings = []
+
+        async def read(video: str) -> Record | None:
+            try:
+                return (await self.entry(generation, video)).record
+            except DamageError as error:
+                warnings.append(str(error))
+                return None
+
+        return [record for record in await each(read, videos) if record], sorted(warnings)
+
     async def page(self, generation: Generation, names: list[str], problems: list[Problem]) -> list[Record]:
         """Reads the records with these file names. Each damaged record is appended to `problems` instead."""
 

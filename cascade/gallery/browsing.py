@@ -52,9 +52,9 @@ async def videos(
     generation = await deps.record_store.current(name)
     check = FilterCheck(deps.gallery_service, generation, conditions, deps.settings.limits.filter_depth)
     ids = await deps.gallery_service.video_ids(generation, after or "", limit + 1, await check.expression(), text)
-    entries = await each(lambda video: deps.record_store.entry(generation, video), ids[:limit])
-    page = [entry.record.info() for entry in entries if entry.record]
-    warnings = await check.warnings(video.metadata for video in page)
+    records, damaged = await deps.record_store.readable(generation, ids[:limit])
+    page = [record.info() for record in records]
+    warnings = [*damaged, *await check.warnings(video.metadata for video in page)]
     return VideoPage(videos=page, next=ids[limit - 1] if len(ids) > limit else None, warnings=warnings)
 
 
