@@ -203,7 +203,7 @@ class Engine:
 
     async def drop(self, name: str) -> None:
         """Deletes a gallery with all that it stores."""
-        await dropping.drop(JobContext.inline("drop", name, self._deps), await self._deps.record_store.current(name))
+        await dropping.drop_current(JobContext.inline("drop", name, self._deps))
 
     async def repair(self, gallery: str = "default") -> Repaired:
         """Makes Milvus agree with the store, and deletes orphans. It needs no model."""

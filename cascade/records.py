@@ -106,7 +106,10 @@ class Repaired(Answer):
     """Videos that only Milvus had."""
     orphans: int = 0
     """Folders that belonged to no video, and were deleted."""
+    mended: list[Problem] = []
+    """What was damaged, and has been made anew."""
     problems: list[Problem] = []
+    """What is still damaged, each with what to do about it."""
 
 
 class Reindexed(Answer):

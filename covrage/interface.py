@@ -175,8 +175,11 @@ class Interface(ABC):
         """Deletes a gallery with all that it stores."""
 
     @abstractmethod
-    async def repair(self, gallery: str = "default") -> Repaired:
-        """Makes Milvus agree with the store, and deletes orphaned files. It needs no model."""
+    async def repair(self, gallery: str = "default", *, check: bool = False) -> Repaired:
+        """Makes Milvus agree with the store, reports missing files, and deletes orphaned ones. It needs no model.
+
+        `check` also reads every stored file, and embeds each damaged video again if its original is whole.
+        """
 
     @abstractmethod
     async def reindex(self, gallery: str = "default") -> Reindexed:
@@ -255,8 +258,8 @@ class Interface(ABC):
         """Lists the latest imports, the newest first."""
 
     @abstractmethod
-    async def start_job(self, kind: GalleryJobKind, gallery: str = "default") -> JobStatus:
-        """Starts what `reindex`, `repair` or `drop` does, without waiting for the end."""
+    async def start_job(self, kind: GalleryJobKind, gallery: str = "default", *, check: bool = False) -> JobStatus:
+        """Starts what `reindex`, `repair` or `drop` does, without waiting for the end. `check` goes with `repair`."""
 
     @abstractmethod
     async def job(self, job_id: str, *, gallery: str = "default") -> JobStatus: ...

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable, Iterable
 from datetime import UTC, datetime
+from typing import TypeVar
 
 from pydantic import BaseModel
 
@@ -10,6 +11,8 @@ from cascade.common.tasks import each
 from cascade.errors import NotFoundError
 from cascade.jobs.state import State
 from cascade.storage.store import Store, Tag, Versioned
+
+M = TypeVar("M", bound=BaseModel)
 
 _ID = re.compile("[0-9a-f]{32}")
 # Earlier releases kept their imports under `imports`, and would take any job there for an import.
@@ -73,6 +76,10 @@ class JobStore:
             if stored := await self.store.read(f"{root}/{self._queue}/{name}/{file}"):
                 return stored.data
         return None
+
+    async def load(self, name: str, file: str, kind: type[M]) -> M | None:
+        stored = await self.file(name, file)
+        return kind.model_validate_json(stored) if stored else None
 
     async def request(self, name: str) -> bytes:
         if (data := await self.file(name, "request.json")) is None:

@@ -11,6 +11,10 @@ from cascade.storage.store import count_names
 _TOGETHER = 250
 
 
+async def drop_current(job: JobContext) -> None:
+    await drop(job, await job.deps.record_store.current(job.gallery))
+
+
 async def drop(job: JobContext, generation: Generation) -> None:
     await trash.throw_away(job.deps.record_store, generation)
     if job.state.status.total is None:

@@ -87,8 +87,7 @@ class Import:
         self._planned.put_nowait(None)
 
     async def _stored_page(self, number: int) -> PlanPage | None:
-        stored = await self._services.job_store.file(self._name, _plan_file(number))
-        return PlanPage.model_validate_json(stored) if stored else None
+        return await self._services.job_store.load(self._name, _plan_file(number), PlanPage)
 
     async def _waiting(self) -> AsyncIterator[tuple[int, Entry]]:
         """Yields each file that is not done yet, with its number."""
