@@ -195,8 +195,9 @@ class Engine:
         """Merges `metadata` into what the video has. A None removes its key, and None alone removes them all."""
         return await update_metadata.update(self._deps, gallery, video_id, metadata)
 
-    async def galleries(self) -> list[GalleryInfo]:
-        return await browsing.galleries(self._deps)
+    async def galleries(self, wanted: Callable[[str], bool] | None = None) -> list[GalleryInfo]:
+        """With `wanted`, only the galleries whose names it accepts are read and counted."""
+        return await browsing.galleries(self._deps, wanted)
 
     async def gallery(self, name: str = "default") -> GalleryInfo:
         return await browsing.gallery(self._deps, name)

@@ -29,8 +29,8 @@ class RecordStore:
         self.store = store
         self._readers: LRUCache[str, Batcher[None, Generation]] = LRUCache(256)
 
-    async def galleries(self) -> list[str]:
-        names = await self.store.folders("galleries")
+    async def galleries(self, wanted: Callable[[str], bool] | None = None) -> list[str]:
+        names = list(filter(wanted, await self.store.folders("galleries")))
         manifests = await each(lambda name: self.store.read(manifest_key(name)), names)
         return [name for name, manifest in zip(names, manifests, strict=True) if manifest]
 

@@ -1,5 +1,6 @@
 """Reads what galleries hold, with no model."""
 
+from collections.abc import Callable
 from typing import get_args
 
 import numpy as np
@@ -27,10 +28,10 @@ async def gallery(deps: Dependencies, name: str) -> GalleryInfo:
     return GalleryInfo(name=name, profile=generation.recipe.profile, videos=videos, clips=clips)
 
 
-async def galleries(deps: Dependencies) -> list[GalleryInfo]:
+async def galleries(deps: Dependencies, wanted: Callable[[str], bool] | None = None) -> list[GalleryInfo]:
     """Lists the galleries. A gallery that cannot be used is listed with its error, and does not hide the others."""
     found = []
-    for name in await deps.record_store.galleries():
+    for name in await deps.record_store.galleries(wanted):
         try:
             found.append(await gallery(deps, name))
         except NotFoundError:

@@ -53,7 +53,7 @@ VideoId = Annotated[str, Depends(_video_id)]
 @router.get("", responses=documented(409))
 async def list_galleries(context: AppContext, caller: Caller) -> list[GalleryInfo]:
     """Every gallery that the key may see, by name."""
-    return [gallery for gallery in await context.library.galleries() if caller.covers(gallery.name)]
+    return await context.library.engine.galleries(caller.covers)
 
 
 @router.get("/{gallery}", dependencies=[READ], responses=documented(404, 409))
