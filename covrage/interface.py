@@ -236,7 +236,8 @@ class Interface(ABC):
         A server reads its own folders, and also URLs.
         """
         options = {"replace": replace, "link": link, "prune": prune, "exclude": listed(exclude), "rehash": rehash}
-        return await self._start_import(gallery, import_request(listed(sources), options | {"photos": photos}))
+        request = await asyncio.to_thread(import_request, listed(sources), options | {"photos": photos})
+        return await self._start_import(gallery, request)
 
     @abstractmethod
     async def import_status(self, import_id: str) -> ImportStatus: ...
