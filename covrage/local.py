@@ -8,6 +8,7 @@ from typing import Any, cast
 
 from pydantic import JsonValue
 
+from cascade.common.tasks import terminating
 from cascade.common.whole_file import whole_file
 from cascade.engine import Engine
 from cascade.errors import CovrageError, InputError
@@ -220,7 +221,7 @@ class Local(Interface):
         try:
             return await self.job_manager.outcome(job.id)
         except asyncio.CancelledError:
-            if not self._is_server:
+            if not self._is_server and not terminating.is_set():
                 await self.runner.leave(job.id)
                 with suppress(CovrageError):
                     await self.job_manager.cancel(gallery, job.id)

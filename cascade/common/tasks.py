@@ -1,11 +1,15 @@
 """Runs coroutines concurrently, without leaking tasks or leaving exceptions unretrieved."""
 
 import asyncio
+import threading
 from collections.abc import Awaitable, Callable, Coroutine, Iterable, Sized
 from typing import Any, TypeVar
 
 T = TypeVar("T")
 R = TypeVar("R")
+
+terminating = threading.Event()
+"""Set once a signal other than Ctrl-C has told this process to end. Its jobs are then left to be resumed."""
 
 
 async def each(work: Callable[[T], Awaitable[R]], items: Iterable[T], at_once: int = 16) -> list[R]:

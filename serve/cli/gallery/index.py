@@ -9,6 +9,7 @@ import typer
 from pydantic import ValidationError
 from rich.progress import Progress
 
+from cascade.common.tasks import terminating
 from cascade.errors import CovrageError, InputError, explain
 from cascade.format.names import check_gallery
 from cascade.jobs.local import absolute
@@ -159,8 +160,9 @@ def import_videos(
             try:
                 return status if detach else await backend.wait_for_import(status.id, show)
             except asyncio.CancelledError:
-                with suppress(CovrageError):
-                    await backend.cancel_import(status.id)
+                if not terminating.is_set():
+                    with suppress(CovrageError):
+                        await backend.cancel_import(status.id)
                 raise
 
     with display:
