@@ -27,6 +27,7 @@ def write_videos(root: Path, generation: Generation, numbers: Iterable[int], ori
         os.makedirs(f"{root}/{(clip := generation.clip_key(video, token, 0))}")
         for key, data in {
             thumbnail_key(clip): b"",
+            **{f"{clip}/{view.pack}.pack": b"" for view in generation.recipe.frames.views},
             f"{generation.content_of(video, token)}/vectors.f32": vectors[number % len(vectors)].tobytes(),
             generation.record_key(video): blank.replace(b'"@"', f'"{video}"'.encode()).replace(
                 b"0" * 32, token.encode()
