@@ -206,9 +206,11 @@ class Engine:
         """Deletes a gallery with all that it stores."""
         await dropping.drop_current(JobContext.inline("drop", name, self._deps))
 
-    async def repair(self, gallery: str = "default") -> Repaired:
-        """Makes Milvus agree with the store, and deletes orphans. It needs no model."""
-        return await repairing.repair(JobContext.inline("repair", gallery, self._deps))
+    async def repair(self, gallery: str = "default", *, check: bool = False) -> Repaired:
+        """Makes Milvus agree with the store, and deletes orphans. `check` also reads and mends the stored files."""
+        job = JobContext.inline("repair", gallery, await self.dependencies(gallery))
+        job.state.check = check
+        return await repairing.repair(job)
 
     async def reindex(self, gallery: str = "default", *, on_progress: OnProgress | None = None) -> Reindexed:
         """Embeds every video again with the settings in use. An interrupted run goes on where it stopped."""

@@ -54,6 +54,8 @@ class State(BaseModel):
     handled: dict[str, int] = {}
     """For each stage, the number of videos up to its mark."""
     mended: Repaired = Repaired()
+    check: bool = False
+    """A repair also reads every stored file, and mends the damaged videos."""
     embedded: int = 0
 
     done_below: int = 0
