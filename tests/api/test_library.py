@@ -90,7 +90,8 @@ def test_every_method_is_on_all_three(library):
 
 def test_every_argument_is_checked():
     names = {name for method in METHODS for name in inspect.signature(getattr(BlockingInterface, method)).parameters}
-    assert names - KINDS.keys() == {"self", "fields", "replace", "playable", "link", "prune", "copy", "rehash"}
+    switches = {"replace", "playable", "link", "prune", "copy", "rehash", "photos", "check"}
+    assert names - KINDS.keys() == {"self", "fields", *switches}
     assert QueryFields.__annotations__.keys() == covrage.Query.model_fields.keys()
 
 
