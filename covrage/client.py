@@ -122,8 +122,12 @@ class AsyncClient(Interface):
     async def drop(self, name: str) -> None:
         await self._connection.read("DELETE", gallery_path(name))
 
-    async def repair(self, gallery: str = "default") -> Repaired:
-        return await self._ask(Repaired, "POST", f"{gallery_path(gallery)}/repair")
+    async def repair(self, gallery: str = "default", *, check: bool = False) -> Repaired:
+        report = await self._ask(Repaired, "POST", f"{gallery_path(gallery)}/repair", params=_checking(check))
+        # An older server ignores the parameter, and its report has no `mended`.
+        if check and "mended" not in report.model_fields_set:
+            raise InputError("the server has repaired the gallery, but is too old to check its files; upgrade it")
+        return report
 
     async def reindex(self, gallery: str = "default") -> Reindexed:
         return await self._ask(Reindexed, "POST", f"{gallery_path(gallery)}/reindex")
@@ -179,9 +183,14 @@ class AsyncClient(Interface):
     async def imports(self, limit: int = 20) -> list[ImportSummary]:
         return await self._ask(list[ImportSummary], "GET", "/v1/imports", params={"limit": limit})
 
-    async def start_job(self, kind: GalleryJobKind, gallery: str = "default") -> JobStatus:
+    async def start_job(self, kind: GalleryJobKind, gallery: str = "default", *, check: bool = False) -> JobStatus:
+        if check and kind != "repair":
+            raise InputError("only a repair takes `check`")
         method, path = ("DELETE", "") if job_kind(kind) == "drop" else ("POST", f"/{kind}")
-        return await self._ask(JobStatus, method, gallery_path(gallery) + path, headers={"Prefer": "respond-async"})
+        headers = {"Prefer": "respond-async"}
+        return await self._ask(
+            JobStatus, method, gallery_path(gallery) + path, headers=headers, params=_checking(check)
+        )
 
     async def job(self, job_id: str, *, gallery: str = "default") -> JobStatus:
         return await self._ask(JobStatus, "GET", f"{gallery_path(gallery)}/jobs/{segment(job_id)}")
@@ -234,6 +243,10 @@ def client_for(settings: Settings) -> AsyncClient:
     client = AsyncClient(settings.server or "", settings.api_key.get_secret_value() if settings.api_key else None)
     client._settings = settings
     return client
+
+
+def _checking(check: bool) -> dict[str, bool]:
+    return {"check": True} if check else {}
 
 
 def _decoded(encoded: StageFrames) -> Frames:

@@ -11,9 +11,10 @@ from pydantic import JsonValue
 from cascade.common.tasks import terminating
 from cascade.common.whole_file import whole_file
 from cascade.engine import Engine
-from cascade.errors import CovrageError, InputError
+from cascade.errors import CovrageError, InputError, NotFoundError
 from cascade.footage import Frames, ViewName
 from cascade.gallery.dependencies import Dependencies
+from cascade.gallery.mending.videos import remove_unrecorded
 from cascade.jobs.executor import Places, StepExecutor, Task
 from cascade.jobs.job_store import JobStore
 from cascade.jobs.kinds.import_plans import sources_of
@@ -112,7 +113,11 @@ class Local(Interface):
         return await self.engine.update_metadata(video_id, metadata, gallery=gallery)
 
     async def remove(self, video_id: str, *, gallery: str = "default") -> None:
-        await self.engine.remove(video_id, gallery=gallery)
+        try:
+            await self.engine.remove(video_id, gallery=gallery)
+        except NotFoundError:
+            if not await remove_unrecorded(await self._deps_for(gallery), gallery, video_id):
+                raise
 
     async def galleries(self) -> list[GalleryInfo]:
         return await self.engine.galleries()
@@ -127,8 +132,8 @@ class Local(Interface):
             # A full store has no room for a job, and dropping a gallery is how room is made.
             await self.engine.drop(name)
 
-    async def repair(self, gallery: str = "default") -> Repaired:
-        return cast(Repaired, await self._finish("repair", gallery))
+    async def repair(self, gallery: str = "default", *, check: bool = False) -> Repaired:
+        return cast(Repaired, await self._finish("repair", gallery, check=bool(check)))
 
     async def reindex(self, gallery: str = "default") -> Reindexed:
         return cast(Reindexed, await self._finish("reindex", gallery))
@@ -178,8 +183,10 @@ class Local(Interface):
             raise InputError("limit must be from 1 to 100")
         return [ImportSummary(**dict(status)) for status in await self.job_manager.imports(int(limit))]
 
-    async def start_job(self, kind: GalleryJobKind, gallery: str = "default") -> JobStatus:
-        return await self.job_manager.start(job_kind(kind), gallery)
+    async def start_job(self, kind: GalleryJobKind, gallery: str = "default", *, check: bool = False) -> JobStatus:
+        if check and kind != "repair":
+            raise InputError("only a repair takes `check`")
+        return await self.job_manager.start(job_kind(kind), gallery, check=bool(check))
 
     async def job(self, job_id: str, *, gallery: str = "default") -> JobStatus:
         return await self.job_manager.job(gallery, job_id)
@@ -215,9 +222,9 @@ class Local(Interface):
     async def _deps_for(self, gallery: str, *, reindexing: bool = False) -> Dependencies:
         return await self.engine.dependencies(gallery, reindexing=reindexing)
 
-    async def _finish(self, kind: GalleryJobKind, gallery: str) -> object:
+    async def _finish(self, kind: GalleryJobKind, gallery: str, *, check: bool = False) -> object:
         """Runs a job to its end. Ctrl-C cancels it too, while a server's job outlives the request that started it."""
-        job = await self.job_manager.start(kind, gallery)
+        job = await self.job_manager.start(kind, gallery, check=check)
         try:
             return await self.job_manager.outcome(job.id)
         except asyncio.CancelledError:

@@ -1,6 +1,7 @@
 """Lets writers tell a running re-indexing what they changed, and pauses them while it switches generations."""
 
 import asyncio
+import re
 import time
 from collections.abc import Iterable
 
@@ -16,6 +17,11 @@ _WRITERS_WAIT_SECONDS = 20
 
 def notes_folder(generation: Generation) -> str:
     return f"{generation.folder}/changes"
+
+
+def digests_in(note: bytes) -> list[str] | None:
+    """Returns the digests of the videos that a note names, or None if the note is damaged."""
+    return note.decode().split() if re.fullmatch(rb"[0-9a-f]{40}( [0-9a-f]{40})*", note) else None
 
 
 async def announce(records: RecordStore, generation: Generation, videos: Iterable[str]) -> Manifest:

@@ -8,13 +8,16 @@ import socket
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
+from itertools import compress
 from pathlib import Path
 
 import psutil
 from pydantic import Field
 
 from cascade.common.tasks import each
-from cascade.format.layout import DamageError, Generation, Record, Stored, Token, digest, new_token
+from cascade.format.layout import DamageError, Generation, Stored, Token, digest, new_token
+from cascade.format.record_store import decode_record
+from cascade.format.video_files import finished_contents, missing_kinds
 from cascade.storage.store import Store
 
 _BATCH = "batch"
@@ -34,7 +37,7 @@ class Holder(Stored):
 
     token: Token = Field(default_factory=new_token)
     machine: str = Field(default_factory=_machine)
-    process: int = Field(default_factory=os.getpid)
+    process: int = Field(default_factory=os.getpid, ge=0, lt=2**31)
     time: float = Field(default_factory=time.time)
 
     @property
@@ -109,12 +112,44 @@ async def read_others_claims(store: Store, generation: Generation) -> list[Claim
 
 
 async def _read(store: Store, keys: list[str]) -> list[Claim]:
-    claims = []
-    for key, stored in zip(keys, await each(store.read, keys), strict=True):
-        with suppress(DamageError):
-            if stored:
-                claims.append(Claim.decode(stored.data, key))
-    return claims
+    found = zip(keys, await each(store.read, keys), strict=True)
+    return [claim for key, stored in found if stored and (claim := _decoded(stored.data, key))]
+
+
+def _decoded(data: bytes, key: str) -> Claim | None:
+    with suppress(DamageError):
+        if key.endswith(f".{(claim := Claim.decode(data, key)).token}"):
+            return claim
+    return None
+
+
+async def delete_damaged_claims(store: Store, generation: Generation) -> list[str]:
+    """Deletes the claims that cannot be read, which recovery would never end, and returns their keys."""
+    keys = await claim_keys(store, generation)
+    found = zip(keys, await each(store.read, keys), strict=True)
+    damaged = [key for key, stored in found if stored and not _decoded(stored.data, key)]
+    await each(store.delete, damaged)
+    return damaged
+
+
+async def claimed_digests(store: Store, generation: Generation) -> set[str]:
+    return {digest(one.video) for claim in await read_claims(store, generation) for one in claim.singles()}
+
+
+async def lost_records(store: Store, generation: Generation, video_digests: Sequence[str]) -> list[str]:
+    """Returns the videos among these that have a finished folder, but neither a record nor a write under way."""
+
+    async def without_records(suspects: Sequence[str]) -> list[str]:
+        async def is_lost(video_digest: str) -> bool:
+            keys = await store.keys(f"{generation.folder}/content/{video_digest}")
+            return bool(finished_contents(keys)) and not await store.read(generation.record_key_of(video_digest))
+
+        return list(compress(suspects, await each(is_lost, suspects)))
+
+    if not (suspects := await without_records(video_digests)):
+        return []
+    # The suspects are looked at again, since a write may have ended before the claims were read.
+    return await without_records(sorted(set(suspects) - await claimed_digests(store, generation)))
 
 
 async def sweep(store: Store, generation: Generation, video_digest: str, ignoring: Claim | None = None) -> int:
@@ -124,37 +159,63 @@ async def sweep(store: Store, generation: Generation, video_digest: str, ignorin
     """
     if not (contents := await store.folders(f"{generation.folder}/content/{video_digest}")):
         return 0
-    return await _sweep(store, generation, video_digest, contents, await _claimed(store, generation, ignoring))
+    claimed = await _claimed(store, generation, ignoring)
+    return (await _sweep(store, generation, video_digest, contents, claimed, expects_record=False))[0]
 
 
-async def sweep_all(store: Store, generation: Generation, video_digests: Sequence[str]) -> int:
-    """Sweeps several videos with one listing of the claims. A video with a damaged record is left alone."""
+async def sweep_all(
+    store: Store, generation: Generation, video_digests: Sequence[str], *, expects_records: bool
+) -> tuple[int, list[str]]:
+    """Sweeps several videos with one listing of the claims. A video with a damaged record is left alone.
+
+    With `expects_records`, so is a finished folder with no record. Returns the count, and the videos with folders kept.
+    """
     contents = await each(store.folders, [f"{generation.folder}/content/{it}" for it in video_digests])
     claimed = await _claimed(store, generation, None)
 
-    async def one(video: tuple[str, list[str]]) -> int:
+    async def one(video: tuple[str, list[str]]) -> tuple[int, int]:
         with suppress(DamageError):
-            return await _sweep(store, generation, *video, claimed)
-        return 0
+            return await _sweep(store, generation, *video, claimed, expects_record=expects_records)
+        return 0, 0
 
-    return sum(await each(one, zip(video_digests, contents, strict=True)))
+    swept = await each(one, zip(video_digests, contents, strict=True))
+    return sum(deleted for deleted, _ in swept), list(compress(video_digests, (kept for _, kept in swept)))
 
 
 async def _claimed(store: Store, generation: Generation, ignoring: Claim | None) -> set[str | None]:
     claims = set(await claim_keys(store, generation)) - {ignoring and ignoring.key(generation)}
     batches = await _read(store, [key for key in claims if f"/claims/{_BATCH}." in key])
-    return {*(key.rsplit(".", 2)[-2] for key in claims), *(one.content for it in batches for one in it.singles())}
+    in_keys = (key.rpartition(".")[0].rpartition(".")[2] for key in claims)
+    return {*in_keys, *(one.content for it in batches for one in it.singles())}
 
 
 async def _sweep(
-    store: Store, generation: Generation, video_digest: str, contents: list[str], claimed: set[str | None]
-) -> int:
-    stored = await store.read(record_key := generation.record_key_of(video_digest))
-    kept = stored and Record.decode(stored.data, record_key).content
-    orphans = [content for content in contents if content != kept and content not in claimed]
-    for content in orphans:
-        await store.delete_folder(f"{generation.folder}/content/{video_digest}/{content}")
-    return len(orphans)
+    store: Store,
+    generation: Generation,
+    video_digest: str,
+    contents: list[str],
+    claimed: set[str | None],
+    *,
+    expects_record: bool,
+) -> tuple[int, int]:
+    """Returns the numbers of orphans that were deleted, and that were kept as they may be the video's only copy."""
+    folder, record_key = f"{generation.folder}/content/{video_digest}", generation.record_key_of(video_digest)
+    while True:
+        stored, kept = await store.read(record_key), set[str]()
+        record = stored and decode_record(stored.data, record_key)
+        orphans = {content for content in contents if content != (record and record.content)} - claimed
+        if not orphans or not (record or expects_record):
+            break
+        keys = set(await store.keys(folder))
+        if record and not record.damaged and not missing_kinds(generation, record, keys):
+            break
+        kept = orphans & finished_contents(keys)
+        # The record's files also vanish when another writer replaces the video.
+        if await store.read(record_key) == stored:
+            break
+    for content in orphans - kept:
+        await store.delete_folder(f"{folder}/{content}")
+    return len(orphans - kept), len(kept)
 
 
 async def release(store: Store, generation: Generation, claim: Claim, claims_to_release: Sequence[Claim] = ()) -> None:

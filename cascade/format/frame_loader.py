@@ -34,8 +34,12 @@ class StoreLoader:
         try:
             pack = footage.pack or await self._store.get(pack_key(footage.key, footage.view))
         except NotFoundError:
-            raise NotFoundError(f"the frames of {footage.clip} are gone; it was removed or replaced") from None
-        return await asyncio.to_thread(unpack, pack, footage.view.timestamps)
+            raise NotFoundError(
+                f"the frames of {footage.clip} are gone; unless it was just removed or replaced, "
+                f"run {footage.repair_command}"
+            ) from None
+        with footage.naming_damage():
+            return await asyncio.to_thread(unpack, pack, footage.view.timestamps)
 
     async def _features(self, footage: Footage) -> bytes | None:
         stored = await self._store.read(features_key(footage.key))

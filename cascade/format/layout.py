@@ -2,6 +2,8 @@
 
 import hashlib
 import posixpath
+import re
+import time
 import uuid
 from datetime import datetime
 from typing import Annotated, Self
@@ -79,6 +81,10 @@ class Generation(Stored):
     def folder(self) -> str:
         return generation_folder(self.gallery, self.id)
 
+    @property
+    def spare_key(self) -> str:
+        return spare_key(self.gallery, self.id)
+
     def record_key(self, video: str) -> str:
         return self.record_key_of(digest(video))
 
@@ -121,6 +127,15 @@ class Manifest(Stored):
     """Re-indexing sets this before it catches up. Any write changes it, so that re-indexing catches up again."""
     writes_paused_until: float | None = Field(default=None, alias="closing")
     """Until this time, new writes wait, so that re-indexing can catch up with them and switch."""
+
+
+class Spare(Stored):
+    """A generation's own copy of what the manifest says about it, from which `repair` restores a lost manifest."""
+
+    generation: Generation
+    building: bool = False
+    """A re-indexing has not switched to it yet."""
+    written: float = Field(default_factory=time.time)
 
 
 class Link(Stored):
@@ -172,6 +187,8 @@ class Record(Stored):
     """Where a copy in the store came from."""
     recorded: str | None = None
     """When it was recorded, by the camera's clock, in ISO form with no zone."""
+    checksums: dict[str, int] = {}
+    """For each kind of stored file, the sum of the files' checksums. Records of earlier releases have none."""
     damaged: bool = False
     """A repair found files missing or damaged, so adding the same content again writes them anew."""
 
@@ -192,6 +209,16 @@ def plain_place(place: str) -> str:
     return "file://" + posixpath.normpath(place[7:]) if place.startswith("file:///") and "/." in place else place
 
 
+def is_token(text: str) -> bool:
+    return re.fullmatch("[0-9a-f]{32}", text) is not None
+
+
+def digest_of(video_or_key: str) -> str:
+    """Returns the digest of a video, given its id or, where the id is not known, the key of its record."""
+    key = re.fullmatch(r"galleries/[^/]+/[0-9a-f]{32}/videos/([^/]+)\.json", video_or_key)
+    return key[1] if key else digest(video_or_key)
+
+
 def digest(video: str) -> str:
     return hashlib.sha256(video.encode()).hexdigest()[:40]
 
@@ -202,6 +229,15 @@ def manifest_key(gallery: str) -> str:
 
 def generation_folder(gallery: str, generation: str) -> str:
     return f"galleries/{gallery}/{generation}"
+
+
+def spare_key(gallery: str, generation: str) -> str:
+    return f"{generation_folder(gallery, generation)}/generation.json"
+
+
+def check_advice(gallery: str) -> str:
+    """Returns the end of every message about a damaged video."""
+    return f"; run `covrage repair --check --gallery {gallery}`"
 
 
 def pack_key(clip_key: str, view: View) -> str:

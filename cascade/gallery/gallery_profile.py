@@ -1,6 +1,8 @@
 """A gallery remembers its profile, and is searched with that profile's models unless the settings name another."""
 
-from cascade.errors import InputError, NotFoundError
+from contextlib import suppress
+
+from cascade.errors import ConflictError, DamageError, InputError, NotFoundError
 from cascade.format.layout import Recipe
 from cascade.format.record_store import RecordStore
 from cascade.roles import SOURCE
@@ -21,7 +23,7 @@ async def settings_for(
         return settings
     try:
         manifest = await record_store.manifest(gallery)
-    except (InputError, NotFoundError):
+    except (InputError, NotFoundError, DamageError):
         return settings
     unfinished = manifest.next if reindexing else None
     recipe = (unfinished or manifest.current).recipe
@@ -43,7 +45,12 @@ def models_key(settings: Settings) -> tuple[object, ...]:
 
 async def settings_for_all(settings: Settings, record_store: RecordStore) -> Settings:
     """Picks one profile for a whole server: the default gallery's, or else the one that all galleries share."""
-    names = await record_store.galleries()
+    names = []
+    for name in await record_store.galleries():
+        # A gallery that cannot be read has no say, and is reported when it is used.
+        with suppress(ConflictError, DamageError, NotFoundError):
+            await record_store.manifest(name)
+            names.append(name)
     fitting = [await settings_for(settings, record_store, it) for it in (["default"] if "default" in names else names)]
     return fitting[0] if fitting and all(other == fitting[0] for other in fitting) else settings
 

@@ -13,7 +13,7 @@ from cascade.errors import NotFoundError, StorageError, VideoError
 from cascade.files.links import path_of
 from cascade.files.video_file import VideoFile
 from cascade.format import playable_copies
-from cascade.format.layout import Generation, Link, Record
+from cascade.format.layout import Generation, Link, Record, check_advice
 from cascade.gallery.dependencies import Dependencies
 from cascade.gallery.media import Media
 from cascade.gallery.writing.clip_writing import claimed, keep_scan
@@ -47,16 +47,18 @@ class Originals:
         return Media(size, "video/mp4", f"{record.content}-{size}", store, key)
 
     @asynccontextmanager
-    async def local(self, generation: Generation, record: Record) -> AsyncIterator[Path]:
-        """The original as a file on this machine."""
+    async def local(self, generation: Generation, record: Record, *, verify: bool = False) -> AsyncIterator[Path]:
+        """The original as a file on this machine. A download is always hashed, and with `verify` any file is."""
         store, key = await self._locate(generation, record)
         if isinstance(store, FolderStore):
+            if verify and await VideoFile.at(store.root / key).sha256() != record.sha256:
+                raise _gone(generation, record)
             yield store.root / key
             return
         with scratch_folder() as folder:
             await store.download(key, folder / "original")
             if await VideoFile.at(folder / "original").sha256() != record.sha256:
-                raise _gone(record)
+                raise _gone(generation, record)
             yield folder / "original"
 
     @asynccontextmanager
@@ -94,7 +96,7 @@ class Originals:
             try:
                 return b"".join([chunk async for chunk in store.stream(key, start, end)])
             except NotFoundError:
-                raise _gone(record) from None
+                raise _gone(generation, record) from None
 
         file = store.root / key if isinstance(store, FolderStore) else RemoteFile(record.size, record.sha256, fetch)
         return await asyncio.to_thread(unpack_scan, kept.data, file)
@@ -121,11 +123,11 @@ class Originals:
             else:
                 file = VideoFile.at(path_of(record.link.place))
                 if file.size != record.size or not await self._is_unchanged(file, record.link, record):
-                    raise _gone(record)
+                    raise _gone(generation, record)
                 return FolderStore(file.path.parent), file.path.name
             if await store.size(key) == record.size:
                 return store, key
-        raise _gone(record)
+        raise _gone(generation, record)
 
     async def _is_unchanged(self, file: VideoFile, link: Link, record: Record) -> bool:
         if file.modified == link.modified:
@@ -135,7 +137,10 @@ class Originals:
         return self._hashes[file] == record.sha256
 
 
-def _gone(record: Record) -> NotFoundError:
+def _gone(generation: Generation, record: Record) -> NotFoundError:
+    if record.link is None:
+        advice = check_advice(generation.gallery)
+        return NotFoundError(f"the stored original of {record.id!r} is missing or damaged{advice}")
     return NotFoundError(
         f"the original of {record.id!r} was moved, changed or deleted; index it again from where it is now"
     )

@@ -1,22 +1,27 @@
 """Jobs live in the object store, so that any process can report, cancel or resume one."""
 
-import re
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from datetime import UTC, datetime
-from typing import TypeVar
+from typing import TypeVar, cast, get_args
 
-from pydantic import BaseModel
+from pydantic import BaseModel, RootModel, ValidationError
 
 from cascade.common.tasks import each
 from cascade.errors import NotFoundError
-from cascade.jobs.state import State
-from cascade.storage.store import Store, Tag, Versioned
+from cascade.format.layout import Generation, is_token
+from cascade.jobs.messages import JobKind
+from cascade.jobs.state import State, damaged_job
+from cascade.storage.store import Store, Tag
 
 M = TypeVar("M", bound=BaseModel)
 
-_ID = re.compile("[0-9a-f]{32}")
 # Earlier releases kept their imports under `imports`, and would take any job there for an import.
 _ROOTS = ("jobs", "imports")
+
+
+class GalleryRequest(RootModel[Generation | None]):
+    """The request of any job but an import: the current generation, or None if the manifest could not be read."""
 
 
 class JobStore:
@@ -27,13 +32,13 @@ class JobStore:
     async def create(self, state: State, request: BaseModel) -> None:
         name = state.status.id
         await self.store.put(f"jobs/{self._queue}/{name}/request.json", _dump(request))
-        await self.store.put(_listed_key(state), b"")
+        await self.store.put(_listed_key(state), state.status.kind.encode())
         await self.store.put(f"jobs/all/{name}/state.json", _dump(state))
 
     async def latest_admissions(self) -> tuple[list[str], Tag | None]:
         """Returns the ids of the imports that were last admitted under the limit, and the version of that list."""
         stored = await self.store.read(f"jobs/admitted/{self._queue}")
-        return (stored.data.decode().split(), stored.tag) if stored else ([], None)
+        return (list(filter(is_token, stored.data.decode("latin-1").split())), stored.tag) if stored else ([], None)
 
     async def admit(self, names: list[str], version: Tag | None) -> bool:
         """Replaces the list of admitted imports. Returns False if another process has changed it since `version`."""
@@ -53,7 +58,7 @@ class JobStore:
         return [state for state in states if state.status.gallery == gallery]
 
     async def states(self, names: Iterable[str]) -> list[State]:
-        return [State.model_validate_json(found[1].data) for found in await each(self._read, names) if found]
+        return [found[0] for found in await each(self._read, names) if found]
 
     async def state(self, name: str) -> State:
         return await self.change(name, lambda state: None)
@@ -61,30 +66,29 @@ class JobStore:
     async def change(self, name: str, edit: Callable[[State], State | None]) -> State:
         """Applies `edit` atomically, unless it returns None, and gives the state as it now stands."""
         while found := await self._read(name):
-            key, stored = found
-            state = State.model_validate_json(stored.data)
+            state, key, tag = found
             if (changed := edit(state)) is None:
                 return state
             changed.status.updated = datetime.now(UTC)
-            if await self.store.swap(key, _dump(changed), stored.tag):
+            if await self.store.swap(key, _dump(changed), tag):
                 return changed
         raise NotFoundError(f"there is no import or other job {name!r}")
 
-    async def file(self, name: str, file: str) -> bytes | None:
+    async def load(self, name: str, file: str, kind: type[M]) -> M | None:
         """Reads one of the files that a job keeps until it is finished, such as its request. None if it is absent."""
         for root in _ROOTS:
             if stored := await self.store.read(f"{root}/{self._queue}/{name}/{file}"):
-                return stored.data
+                with suppress(ValidationError):
+                    # Any JSON object would pass for a model whose fields all have defaults.
+                    if (content := kind.model_validate_json(stored.data)).model_fields_set:
+                        return content
+                raise damaged_job(name, file)
         return None
 
-    async def load(self, name: str, file: str, kind: type[M]) -> M | None:
-        stored = await self.file(name, file)
-        return kind.model_validate_json(stored) if stored else None
-
-    async def request(self, name: str) -> bytes:
-        if (data := await self.file(name, "request.json")) is None:
+    async def request(self, name: str, kind: type[M]) -> M:
+        if (request := await self.load(name, "request.json", kind)) is None:
             raise NotFoundError(f"the store has lost the request of job {name}")
-        return data
+        return request
 
     async def keep(self, name: str, file: str, content: BaseModel) -> None:
         """Stores one of a job's files, unless that file exists already."""
@@ -96,20 +100,37 @@ class JobStore:
             await self.store.delete_folder(f"{root}/{self._queue}/{name}")
 
     async def forget(self, state: State) -> None:
-        await self.store.delete(_listed_key(state))
+        await self.close(state.status.id)
+        if state.status.gallery:
+            await self.store.delete(_listed_key(state))
         for root in _ROOTS:
             await self.store.delete_folder(f"{root}/all/{state.status.id}")
 
     async def _names(self, folder: str) -> list[str]:
-        return sorted({name for root in _ROOTS for name in await self.store.folders(f"{root}/{folder}")})
+        names = {name for root in _ROOTS for name in await self.store.folders(f"{root}/{folder}")}
+        return sorted(filter(is_token, names))
 
-    async def _read(self, name: str) -> tuple[str, Versioned] | None:
-        if not _ID.fullmatch(name):
+    async def _read(self, name: str) -> tuple[State, str, Tag] | None:
+        """Returns the job's state, with its key and its tag."""
+        if not is_token(name):
             return None
         for root in _ROOTS:
             if stored := await self.store.read(key := f"{root}/all/{name}/state.json"):
-                return key, stored
+                with suppress(ValidationError):
+                    if (state := State.model_validate_json(stored.data)).status.id == name:
+                        return state, key, stored.tag
+                return await self._in_place_of_damaged(name), key, stored.tag
         return None
+
+    async def _in_place_of_damaged(self, name: str) -> State:
+        """Finds the job's gallery and kind in the galleries' lists. Earlier releases noted no kind there."""
+        galleries = await self.store.folders("jobs/of")
+        listings = await each(lambda gallery: self.store.read(f"jobs/of/{gallery}/{name}"), galleries)
+        for gallery, listed in zip(galleries, listings, strict=True):
+            if listed:
+                kind = next((it for it in get_args(JobKind) if it.encode() == listed.data), "import")
+                return State.damaged(name, cast(JobKind, kind), gallery)
+        return State.damaged(name, "import", "")
 
 
 def _listed_key(state: State) -> str:

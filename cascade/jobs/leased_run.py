@@ -2,11 +2,12 @@
 
 import asyncio
 import time
+from functools import partial
 
-from cascade.errors import CovrageError, UnavailableError
+from cascade.errors import CovrageError, DamageError, UnavailableError
 from cascade.format.claims import Holder
-from cascade.format.layout import Generation
 from cascade.jobs.context import JobContext
+from cascade.jobs.job_store import GalleryRequest
 from cascade.jobs.kinds.dropping import drop
 from cascade.jobs.kinds.import_plans import item_error
 from cascade.jobs.kinds.importing import Import
@@ -36,7 +37,8 @@ class LeasedRun:
             self._state = stored = await self._job_store.change(self._name, self._claim)
             if stored.owner == self._holder.token:
                 stored = await self._hold()
-        if stored.status.finished:
+        # A state that cannot be read may be a later release's, so its request stays until it is cancelled.
+        if stored.status.finished and not stored.is_damaged:
             await self._job_store.close(self._name)
 
     def _claim(self, state: State) -> State | None:
@@ -98,17 +100,17 @@ class LeasedRun:
         except CovrageError as error:
             if state.status.kind == "import":
                 # An import that an outage has interrupted is resumed by the next run.
-                if isinstance(error, UnavailableError):
+                if isinstance(error, UnavailableError) and not isinstance(error, DamageError):
                     raise
                 state.status.errors.append(item_error("", None, error, services))
             state.fail(error)
 
     async def _do(self, job: JobContext) -> None:
-        status, request = self._state.status, await self._job_store.request(self._name)
+        status, request = self._state.status, partial(self._job_store.request, self._name)
         if status.kind == "import":
-            await Import(job, ImportRequest.model_validate_json(request), self._services).run()
+            await Import(job, await request(ImportRequest), self._services).run()
         elif status.kind == "drop":
-            await drop(job, Generation.decode(request, f"the request of job {self._name}"))
+            await drop(job, (await request(GalleryRequest)).root)
         else:
             status.report = await (repair(job) if status.kind == "repair" else reindex(job))
             status.failed = len(status.report.problems)

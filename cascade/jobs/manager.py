@@ -4,6 +4,7 @@ import asyncio
 import time
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 
 from cascade.common.urls import WEB_SCHEMES
 from cascade.errors import ConflictError, InputError, LimitError, NotFoundError, OverloadedError, UnavailableError
@@ -13,7 +14,7 @@ from cascade.format.names import check_gallery, check_video_id
 from cascade.format.record_store import RecordStore
 from cascade.gallery.service import trash
 from cascade.jobs.executor import Places
-from cascade.jobs.job_store import JobStore
+from cascade.jobs.job_store import GalleryRequest, JobStore
 from cascade.jobs.kinds.import_plans import sources_of
 from cascade.jobs.messages import GalleryJobKind, ImportRequest, ImportStatus, JobList, JobStatus, JobSummary
 from cascade.jobs.state import State, began
@@ -40,7 +41,7 @@ class JobManager:
         self._offer(state.status.id)
         return state.as_import()
 
-    async def start(self, kind: GalleryJobKind, gallery: str) -> JobStatus:
+    async def start(self, kind: GalleryJobKind, gallery: str, *, check: bool = False) -> JobStatus:
         """Starts a job, or returns the same job if it is under way. A dropped gallery is gone when this returns."""
         check_gallery(gallery)
         if kind == "drop":
@@ -48,7 +49,7 @@ class JobManager:
             others = [it.status.id for it in await self._unfinished(gallery) if it.status.kind != "drop"]
             await asyncio.gather(*map(self._cancel, others))
         async with self._starting:
-            state = await self._join_or_create(kind, gallery)
+            state = await self._join_or_create(kind, gallery, check)
         self._offer(state.status.id)
         return state.as_job()
 
@@ -122,20 +123,30 @@ class JobManager:
                 await self._job_store.create(state, request)
                 return state
 
-    async def _join_or_create(self, kind: GalleryJobKind, gallery: str) -> State:
+    async def _join_or_create(self, kind: GalleryJobKind, gallery: str, check: bool) -> State:
         unfinished = await self._unfinished(gallery)
         same = next((it for it in unfinished if it.status.kind == kind and it.status.state != "cancelling"), None)
         try:
-            generation = await self._records.current(gallery)
+            # A repair and a drop are the ways out of a damaged manifest.
+            read = self._records.current if kind == "reindex" else partial(trash.current_if_readable, self._records)
+            generation = await read(gallery)
         except NotFoundError:
             if same and kind == "drop":
                 return same
             raise
-        if same and kind != "drop":
+        if same and check and not same.check:
+            # A check does all that the plain repair had left to do, and two repairs must not rebuild one collection.
+            if same.is_held:
+                raise ConflictError(
+                    f"{gallery} is being repaired without a check, by job {same.status.id}; wait for it"
+                )
+            await self._cancel(same.status.id)
+        elif same and kind != "drop":
             return same
-        await self._job_store.create(state := State.new(kind, gallery), generation)
+        state = State.new(kind, gallery).model_copy(update={"check": check})
+        await self._job_store.create(state, GalleryRequest(generation))
         if kind == "drop":
-            await trash.throw_away(self._records, generation)
+            await trash.throw_away(self._records, gallery, generation)
         return state
 
     async def _unfinished(self, gallery: str | None = None) -> list[State]:
@@ -168,7 +179,7 @@ class JobManager:
 
 
 def _cancelled(state: State) -> State | None:
-    if state.status.finished:
+    if state.status.finished and not state.is_damaged:
         return None
     state.status.state = "cancelling" if state.is_held else "cancelled"
     return state

@@ -56,7 +56,8 @@ class Runner:
                 skipped = {
                     state.status.id
                     for state in await self._job_store.states(names)
-                    if not state.status.finished and (state.is_held or state.status.kind not in resumes)
+                    if state.is_damaged
+                    or (not state.status.finished and (state.is_held or state.status.kind not in resumes))
                 }
                 for name in names:
                     if name not in skipped:

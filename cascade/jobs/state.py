@@ -6,7 +6,7 @@ import time
 from datetime import UTC, datetime
 from typing import Self
 
-from pydantic import BaseModel
+from pydantic import BaseModel, Field
 
 from cascade import errors
 from cascade.common.escaping import escaped
@@ -42,6 +42,8 @@ class JobProgress(BaseModel):
 class State(BaseModel):
     status: JobProgress
     error_class: str = ""
+    is_damaged: bool = Field(False, exclude=True)
+    """The stored state cannot be read, and this one stands in for it."""
     owner: str | None = None
     holder: Holder | None = None
     """The owner's process. If it has died, others on the same machine need not wait for the lease to end."""
@@ -71,6 +73,14 @@ class State(BaseModel):
         # Ids sort by age.
         name = f"{int(now.timestamp() * 1000):012x}{secrets.token_hex(10)}"
         return cls(status=JobProgress(id=name, gallery=gallery, kind=kind, created=now, updated=now))
+
+    @classmethod
+    def damaged(cls, name: str, kind: JobKind, gallery: str) -> Self:
+        """Returns a failed job, which holds nothing up, in place of a state that cannot be read."""
+        created = datetime.fromtimestamp(min(began(name), time.time()), UTC)
+        status = JobProgress(id=name, gallery=gallery, kind=kind, created=created, updated=created)
+        (state := cls(status=status, is_damaged=True)).fail(damaged_job(name, "state"))
+        return state
 
     @property
     def is_held(self) -> bool:
@@ -115,6 +125,10 @@ class State(BaseModel):
         done = status.succeeded + (status.failed if status.kind == "import" else 0)
         state = "queued" if status.state == "running" and not self.is_held else status.state
         return JobStatus(**{**dict(status), "done": done, "state": state})
+
+
+def damaged_job(name: str, file: str) -> errors.DamageError:
+    return errors.DamageError(f"the stored {file} of job {name} is damaged; what it has done stays, so start it again")
 
 
 def began(name: str) -> float:

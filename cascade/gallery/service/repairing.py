@@ -9,12 +9,12 @@ from dataclasses import dataclass
 from typing import Any
 
 from cascade.common.tasks import each
-from cascade.format.claims import read_claims, sweep_all
-from cascade.format.layout import DamageError, Generation, Record
+from cascade.format.claims import lost_records, read_claims, sweep_all
+from cascade.format.layout import DamageError, Generation, Record, check_advice, digest, digest_of
 from cascade.format.record_store import RecordStore
 from cascade.gallery.service.store_sync import StoreSync
 from cascade.milvus.rows import OUTDATED, Row, head_key, rows_of, video_id
-from cascade.records import Repaired
+from cascade.records import Problem, Repaired
 from cascade.storage.store import PAGE, name_pages
 
 # Vectors are held for this many videos at once.
@@ -28,6 +28,8 @@ class Pages:
     generation: Generation
     at_milvus: Callable[..., Awaitable[Any]]
     spared: frozenset[str] = frozenset()
+    is_current: bool = True
+    """False for a generation that is being built, where nothing is the only copy."""
 
     async def draft(self, names: list[str]) -> Repaired:
         """Puts these records into the collection that is being rebuilt."""
@@ -70,19 +72,35 @@ class Pages:
             return True
 
         strays = {video for video, stray in zip(videos, await each(is_stray, videos), strict=True) if stray}
-        mended = await self.at_milvus(_mend, strays - self.spared) if strays else Repaired()
-        return Repaired(removed=mended.restored, problems=mended.problems)
+        # A video whose record is lost keeps its rows, from which a check restores the record.
+        lost = await self._lost({digest(video): video for video in strays - self.spared})
+        strays -= self.spared | {problem.id for problem in lost}
+        mended = await self.at_milvus(_mend, strays) if strays else Repaired()
+        return Repaired(removed=mended.restored, problems=mended.problems + lost)
 
     async def sweep(self, video_digests: list[str]) -> Repaired:
-        """Deletes the folders that no record or claim names."""
-        return Repaired(orphans=await sweep_all(self.records.store, self.generation, video_digests))
+        """Deletes the folders that no record or claim names, unless they may be a video's only copy."""
+        store, generation = self.records.store, self.generation
+        orphans, kept = await sweep_all(store, generation, video_digests, expects_records=self.is_current)
+        return Repaired(orphans=orphans, problems=await self._lost({it: generation.record_key_of(it) for it in kept}))
+
+    async def _lost(self, names: dict[str, str]) -> list[Problem]:
+        """Reports the videos whose records are lost. `names` gives an id, or else a record's key, for each digest."""
+        lost = await lost_records(self.records.store, self.generation, list(names)) if self.is_current else []
+        error = f"the store has a video's files, but not its record{check_advice(self.generation.gallery)}"
+        return [Problem(id=names[video_digest], error=error) for video_digest in lost]
 
 
 def added_up(first: Repaired, second: Repaired) -> Repaired:
-    counts = {name: count + getattr(second, name) for name, count in first if name != "problems"}
-    # A damaged record is reported twice. The second report wins, as it has the video's id.
-    problems = {problem.error: problem for problem in first.problems + second.problems}
-    return Repaired(**counts, problems=[*problems.values()][:_MOST_PROBLEMS])
+    """Adds two reports. A video has one problem at most, the latest, and none once it has been mended."""
+    counts = {name: count + getattr(second, name) for name, count in first if isinstance(count, int)}
+    problems = first.problems
+    if second.problems or second.mended:
+        latest = {digest_of(problem.id): problem for problem in first.problems + second.problems}
+        for mended in second.mended:
+            latest.pop(digest_of(mended.id), None)
+        problems = [*latest.values()][:_MOST_PROBLEMS]
+    return Repaired(**counts, mended=(first.mended + second.mended)[:_MOST_PROBLEMS], problems=problems)
 
 
 async def restore(sync: StoreSync, *, leave_claimed: bool = False) -> Repaired:
@@ -100,6 +118,10 @@ async def restore(sync: StoreSync, *, leave_claimed: bool = False) -> Repaired:
     async for _, videos in pages.shown(""):
         report = added_up(report, await pages.remove_strays(videos))
     return report
+
+
+async def has_collection(sync: StoreSync) -> bool:
+    return await sync.collection.exists()
 
 
 async def needs_draft(sync: StoreSync, go_on: bool) -> bool:

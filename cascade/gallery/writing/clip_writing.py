@@ -2,6 +2,7 @@
 
 import asyncio
 from bisect import bisect_left, bisect_right
+from collections import Counter
 from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
 from contextlib import asynccontextmanager
 from typing import cast
@@ -15,6 +16,7 @@ from cascade.errors import ModelError, StorageError
 from cascade.footage import Footage, Probing
 from cascade.format.claims import Claim, release, write_claim
 from cascade.format.layout import Generation, Recipe, Record, features_key, pack_key, thumbnail_key
+from cascade.format.video_files import StoredFile, clip_files, vectors_file
 from cascade.gallery.dependencies import Dependencies
 from cascade.roles import CONTEXT, ContextEmbedder, Embedding, Neighbour, Vector
 from cascade.storage.store import Store
@@ -93,13 +95,22 @@ def _probing(recipe: Recipe, seconds: float) -> Probing:
 async def write_clips(
     deps: Dependencies, generation: Generation, record: Record, sample_of: Callable[[int], Awaitable[Sample]]
 ) -> tuple[Record, Vector]:
-    """Embeds and stores every clip. Returns the record, with any warnings from decoding, and its vectors."""
-    warnings = dict.fromkeys(record.warnings)
+    """Embeds and stores every clip. Returns the record, with its checksums and any warnings, and its vectors."""
+    warnings, checksums = dict.fromkeys(record.warnings), Counter[str]()
+
+    async def put(file: StoredFile, data: bytes) -> None:
+        checksums[file.kind] += file.checksum(data)
+        await deps.store.put(file.key, data)
 
     async def write(number: int) -> Embedding:
         sample = await sample_of(number)
         warnings.update(dict.fromkeys(sample.warnings))
-        return await _write_clip(deps, generation, record, number, sample)
+        key, files = generation.clip_key(record.id, record.content, number), clip_files(generation, record, number)
+        embedding = await _embed(deps, generation, record.clip(number).id, key, sample)
+        objects = {pack_key(key, view): sample.packs[view.pack] for view in generation.recipe.frames.views}
+        objects[thumbnail_key(key)] = sample.thumbnail
+        await each(lambda name: put(files[name], objects[name]), objects, len(objects))
+        return embedding
 
     async def finish(number: int) -> Vector:
         embedding = embeddings[number]
@@ -107,13 +118,15 @@ async def write_clips(
             embedding = await cast(ContextEmbedder, await deps.models.embedder()).add_context(embedding, neighbours)
         if embedding.features is not None:
             key = generation.clip_key(record.id, record.content, number)
-            await deps.store.put(features_key(key), embedding.features)
+            await put(clip_files(generation, record, number)[features_key(key)], embedding.features)
         return unit(embedding.vector)
 
+    await deps.record_store.keep_spare(generation)
     embeddings = await each(write, range(len(record.clips)), _CLIPS_AT_ONCE)
     vectors = np.stack(await each(finish, range(len(record.clips)), _CLIPS_AT_ONCE))
-    await deps.record_store.put_vectors(generation, record, vectors)
-    return record.model_copy(update={"warnings": list(warnings)}), vectors
+    await put(vectors_file(generation, record), vectors.astype("<f4").tobytes())
+    written = {"warnings": list(warnings), "checksums": dict(checksums), "damaged": False}
+    return record.model_copy(update=written), vectors
 
 
 def _neighbours(recipe: Recipe, clips: Sequence[Span], embeddings: Sequence[Embedding], number: int) -> list[Neighbour]:
@@ -127,16 +140,10 @@ def _neighbours(recipe: Recipe, clips: Sequence[Span], embeddings: Sequence[Embe
     return [Neighbour(embeddings[other].vector, clips[other][1] - clips[other][0]) for other in others]
 
 
-async def _write_clip(
-    deps: Dependencies, generation: Generation, record: Record, number: int, sample: Sample
-) -> Embedding:
-    key, frames = generation.clip_key(record.id, record.content, number), generation.recipe.frames
-    footage = Footage(record.clip(number).id, key, frames.embed, sample.packs[frames.embed.pack])
-    embedding = await (await deps.models.embedder()).embed_clip(footage)
+async def _embed(deps: Dependencies, generation: Generation, clip: str, key: str, sample: Sample) -> Embedding:
+    view = generation.recipe.frames.embed
+    embedding = await (await deps.models.embedder()).embed_clip(Footage(clip, key, view, sample.packs[view.pack]))
     vector = unit(embedding.vector)
     if vector.shape != (generation.recipe.dimension,):
         raise ModelError(f"the embedder gave a vector of shape {vector.shape}, not {generation.recipe.dimension} long")
-    objects = {pack_key(key, view): sample.packs[view.pack] for view in frames.views}
-    objects[thumbnail_key(key)] = sample.thumbnail
-    await each(lambda name: deps.store.put(name, objects[name]), objects, len(objects))
     return embedding

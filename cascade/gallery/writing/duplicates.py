@@ -3,9 +3,10 @@
 from contextlib import suppress
 
 from cascade.common.scratch import scratch_folder
-from cascade.common.tasks import each
 from cascade.errors import NotFoundError
-from cascade.format.layout import DamageError, Generation, Record, features_key, pack_key, thumbnail_key
+from cascade.files.video_file import VideoFile
+from cascade.format.layout import DamageError, Generation, Record
+from cascade.format.video_files import StoredFile, read_derived
 from cascade.gallery.dependencies import Dependencies
 from cascade.roles import Vector
 
@@ -20,7 +21,7 @@ async def find_duplicate(deps: Dependencies, generation: Generation, sha256: str
     for video in await deps.gallery_service.holders(generation, sha256):
         with suppress(DamageError):
             record = (await deps.record_store.entry(generation, video)).record
-            if record and record.sha256 == sha256:
+            if record and record.sha256 == sha256 and not record.damaged:
                 duplicates.append(record)
     return min(duplicates, key=lambda duplicate: duplicate.link is not None, default=None)
 
@@ -29,23 +30,20 @@ async def copy_duplicate(
     deps: Dependencies, generation: Generation, duplicate: Record, record: Record, *, with_original: bool
 ) -> Vector:
     """Copies the duplicate's files into the record's folder, and returns the vectors."""
-    store = deps.store
+    store, source, copy = deps.store, generation.content_folder(duplicate), generation.content_folder(record)
 
-    async def copy_clip(number: int) -> None:
-        source, copy = (generation.clip_key(it.id, it.content, number) for it in (duplicate, record))
-        for view in {view.pack: view for view in generation.recipe.frames.views}.values():
-            await store.put(pack_key(copy, view), await store.get(pack_key(source, view)))
-        await store.put(thumbnail_key(copy), await store.get(thumbnail_key(source)))
-        if features := await store.read(features_key(source)):
-            await store.put(features_key(copy), features.data)
+    async def put(file: StoredFile, data: bytes) -> None:
+        await store.put(copy + file.key.removeprefix(source), data)
 
     try:
-        await each(copy_clip, range(len(duplicate.clips)), 8)
+        if await read_derived(store, generation, duplicate, put):
+            raise DuplicateLostError
         vectors = await deps.record_store.vectors(generation, duplicate)
-        await deps.record_store.put_vectors(generation, record, vectors)
         if with_original:
             with scratch_folder() as folder:
                 await store.download(generation.original_key(duplicate), folder / "original")
+                if await VideoFile.at(folder / "original").sha256() != duplicate.sha256:
+                    raise DuplicateLostError
                 await store.put(generation.original_key(record), folder / "original")
         # If the duplicate was removed meanwhile, its deleted features would have looked like having none.
         if (await deps.record_store.record(generation, duplicate.id)).content != duplicate.content:

@@ -9,9 +9,19 @@ from cascade.common.tasks import each
 from cascade.errors import ConflictError, InputError, NotFoundError
 from cascade.footage import View
 from cascade.format.claims import sweep
-from cascade.format.layout import DamageError, Generation, Manifest, Record, new_token, pack_key, thumbnail_key
+from cascade.format.layout import (
+    DamageError,
+    Generation,
+    Manifest,
+    Record,
+    check_advice,
+    new_token,
+    pack_key,
+    thumbnail_key,
+)
 from cascade.format.record_store import Entry
 from cascade.format.settings_fit import check_fit
+from cascade.format.video_files import read_derived
 from cascade.gallery.dependencies import Dependencies
 from cascade.gallery.originals import Originals
 from cascade.gallery.writing.clip_writing import claimed, clips_of, recording_date, write_clips, write_from_file
@@ -20,6 +30,8 @@ from cascade.roles import Vector
 from cascade.video import Sample, split
 
 _FROM_FRAMES = "re-indexed from its stored frames, since the original was missing"
+# These fields of a record describe one generation's files.
+_OWN_FIELDS = ("content", "clips", "warnings", "recorded", "checksums", "damaged")
 
 
 @dataclass(frozen=True)
@@ -57,6 +69,12 @@ async def change_manifest(
     return await deps.record_store.change_manifest(new.gallery, if_still_ours)
 
 
+def _still_fits(made: Record, old: Record) -> bool:
+    """Whether what was re-indexed earlier will do. A change to the video may have brought its original back."""
+    lacks_original = _FROM_FRAMES in made.warnings and made.link is None and made.revision != old.revision
+    return made.sha256 == old.sha256 and (made.link is None) == (old.link is None) and not lacks_original
+
+
 class _VideoReindexer:
     def __init__(self, deps: Dependencies, old: Generation, new: Generation) -> None:
         self._deps, self._originals, self._old, self._new = deps, Originals(deps), old, new
@@ -69,21 +87,23 @@ class _VideoReindexer:
         old_key, new_key = (it.record_key_of(video_digest) for it in (self._old, self._new))
         while True:
             # The new record is read before the old, so that another run's newer copy is never overwritten.
-            entry = await self._deps.record_store.entry_at(new_key)
+            entry = await self._deps.record_store.entry_to_overwrite(new_key)
             old = (await self._deps.record_store.entry_at(old_key)).record
-            if not (either := old or entry.record):
-                return
-            self.video = either.id
+            if either := old or entry.record:
+                self.video = either.id
             if old is None:
+                if entry.tag is None:
+                    # A kill may have come between an earlier deletion and its sweep.
+                    await sweep(self._deps.store, self._new, video_digest)
+                    return
                 await self._check_still_building()
                 await self._deps.store.delete(new_key)
-                await sweep(self._deps.store, self._new, video_digest)
             elif await self._copy(old, entry):
                 return
 
     async def _copy(self, old: Record, entry: Entry) -> bool:
-        if (made := entry.record) and made.sha256 == old.sha256 and (made.link is None) == (old.link is None):
-            kept = {name: getattr(made, name) for name in ("content", "clips", "warnings", "recorded")}
+        if (made := entry.record) and _still_fits(made, old):
+            kept = {name: getattr(made, name) for name in _OWN_FIELDS}
             return made.revision == old.revision or await self._store(old.model_copy(update=kept), entry)
         # During an update of the service, this replica may have another embedder than the job began with.
         check_fit(self._new, await self._deps.recipe(), adding=False)
@@ -97,7 +117,7 @@ class _VideoReindexer:
     async def _embed(self, old: Record, record: Record) -> tuple[Record, Vector]:
         deps = self._deps
         try:
-            async with self._originals.local(self._old, old) as path:
+            async with self._originals.local(self._old, old, verify=old.link is None) as path:
                 if old.link is None:
                     await deps.store.put(self._new.original_key(record), path)
                 scan = await deps.decoder.scan(path)
@@ -108,6 +128,9 @@ class _VideoReindexer:
         except NotFoundError:
             if not self._may_keep_clips(old) or not all(map(self._stored_view, self._new.recipe.frames.views)):
                 raise
+        if await read_derived(deps.store, self._old, old) & {"frames", "thumbnails"}:
+            advice = check_advice(self._old.gallery)
+            raise DamageError(f"the original of {old.id!r} is gone, and its stored frames are damaged{advice}")
         record = record.model_copy(update={"warnings": [*record.warnings, _FROM_FRAMES]})
         return await write_clips(deps, self._new, record, lambda number: self._stored_sample(old, number))
 

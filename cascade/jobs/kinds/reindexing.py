@@ -9,9 +9,9 @@ from itertools import count
 
 from cascade.common.tasks import each
 from cascade.errors import ConflictError, CovrageError
-from cascade.format.changes import NOTED, WRITE_PAUSE_SECONDS, notes_folder
-from cascade.format.claims import read_claims
-from cascade.format.layout import Generation, Manifest, Recipe, digest, new_token
+from cascade.format.changes import NOTED, WRITE_PAUSE_SECONDS, digests_in, notes_folder
+from cascade.format.claims import claimed_digests
+from cascade.format.layout import Generation, Manifest, Recipe, digest, digest_of, new_token
 from cascade.format.settings_fit import same_recipe
 from cascade.gallery.dependencies import Dependencies
 from cascade.gallery.service import trash
@@ -43,8 +43,9 @@ async def reindex(job: JobContext) -> Reindexed:
     # An earlier run of this job may have made the switch already.
     if manifest.current.id != state.generation or not same_recipe(manifest.current.recipe, recipe):
         problems = await _Run(job, *await _begin(deps, manifest, recipe)).until_switched()
+    await deps.record_store.renew_spare(current := await deps.record_store.current(job.gallery))
     await empty_trash(job)
-    videos = await count_names(deps.store, f"{(await deps.record_store.current(job.gallery)).folder}/videos")
+    videos = await count_names(deps.store, f"{current.folder}/videos")
     return Reindexed(finished=not problems, videos=videos, embedded=state.embedded, problems=problems)
 
 
@@ -91,14 +92,14 @@ class _Run:
     async def until_switched(self) -> list[Problem]:
         """Builds the new generation and switches to it. Returns the problems that prevented the switch, if any."""
         self._job.use_generation(self._new)
+        await self._deps.record_store.renew_spare(self._old)
+        await self._deps.record_store.keep_spare(self._new, building=True)
         await empty_trash(self._job)
         for _ in range(_PASSES):
             with suppress(_TooManyFailuresError):
                 await self._start_pass()
                 await self._reindex_all()
-                if not self._problems and (damaged := (await mend(self._job, self._new)).problems):
-                    return damaged
-                if not self._problems and await self._switch():
+                if not self._problems and await self._fill_milvus() and await self._switch():
                     return []
             if self._problems:
                 return [*self._problems.values()]
@@ -140,6 +141,18 @@ class _Run:
             job.end("notes")
             await job.save()
 
+    async def _fill_milvus(self) -> bool:
+        """Returns False if the new generation has damaged videos. They are deleted, for the next pass to embed them."""
+        damaged = (await mend(self._job, self._new, is_current=False)).problems
+        if damaged:
+            await self._start_over()
+            await each(self._deps.store.delete, [self._new.record_key_of(digest_of(it.id)) for it in damaged])
+        return not damaged
+
+    async def _start_over(self) -> None:
+        """Prevents the switch until another pass has looked at every video."""
+        await self._change_manifest(lambda _: {"switch_token": None})
+
     async def _switch(self) -> bool:
         """Catches up and switches, again if a write came between. Returns False if this pass cannot switch."""
         await trash.mark(self._deps.store, self._old)
@@ -180,14 +193,13 @@ class _Run:
 
         await renew_pause()
         # Claims are read before notes, because a writer leaves its note before it ends its claim.
-        await catch_up_with(
-            {digest(one.video) for claim in await read_claims(store, self._old) for one in claim.singles()}
-        )
+        await catch_up_with(await claimed_digests(store, self._old))
         async for names in name_pages(store, folder):
             keys = [f"{folder}/{name}" for name in names]
-            await catch_up_with(
-                {it for note in await each(store.read, keys) if note for it in note.data.decode().split()}
-            )
+            notes = [digests_in(note.data) for note in await each(store.read, keys) if note]
+            if None in notes:
+                await self._start_over()
+            await catch_up_with({it for note in notes for it in note or ()})
             await store.delete_all(keys)
 
     async def _reindex_these(self, digests: Iterable[str]) -> list[str]:

@@ -17,6 +17,7 @@ router = APIRouter(prefix="/v1/galleries/{gallery}", tags=["jobs"])
 
 JobId = Annotated[str, Path(alias="id", description="As given when the job was started.")]
 Prefer = Annotated[str | None, Header(description="`respond-async`: answer 202 at once, and not when done.")]
+Check = Annotated[bool, Query(description="Also read every stored file, and mend damaged videos from their originals.")]
 
 _STARTED = {202: {"model": JobStatus, "description": "The job, which `Location` names."}, **documented(404, 409)}
 _AT_ONCE = re.compile(r"(^|,)\s*respond-async\s*($|[,;])", re.IGNORECASE)
@@ -33,11 +34,11 @@ async def drop_gallery(gallery: Gallery, context: AppContext, prefer: Prefer = N
 
 
 @router.post("/repair", dependencies=[WRITE], responses=_STARTED, response_model=Repaired)
-async def repair_gallery(gallery: Gallery, context: AppContext, prefer: Prefer = None) -> Any:
-    """Brings Milvus into line with the object store, with no model."""
+async def repair_gallery(gallery: Gallery, context: AppContext, check: Check = False, prefer: Prefer = None) -> Any:
+    """Brings Milvus into line with the object store, and reports missing files. Only `check` needs a model."""
     if _wants_no_wait(prefer):
-        return await _start("repair", gallery, context)
-    return await context.library.repair(gallery)
+        return await _start("repair", gallery, context, check=check)
+    return await context.library.repair(gallery, check=check)
 
 
 @router.post("/reindex", dependencies=[WRITE], responses=_STARTED, response_model=Reindexed)
@@ -74,7 +75,7 @@ def _wants_no_wait(prefer: str | None) -> bool:
     return _AT_ONCE.search(prefer or "") is not None
 
 
-async def _start(kind: GalleryJobKind, gallery: str, context: Context) -> Response:
-    job = await context.library.start_job(kind, gallery)
+async def _start(kind: GalleryJobKind, gallery: str, context: Context, *, check: bool = False) -> Response:
+    job = await context.library.start_job(kind, gallery, check=check)
     headers = {"Location": f"/v1/galleries/{gallery}/jobs/{job.id}", "Preference-Applied": "respond-async"}
     return Response(job.model_dump_json(), HTTPStatus.ACCEPTED, headers, "application/json")

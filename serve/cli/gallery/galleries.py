@@ -110,14 +110,18 @@ def drop(
 
 @app.command()
 def repair(
+    check: Annotated[
+        bool, typer.Option("--check", help="Also read every stored file, and mend damaged videos from their originals.")
+    ] = False,
     gallery: GalleryOption = "default",
     as_json: JsonOption = False,
+    profile: ProfileOption = None,
     config: ConfigOption = None,
     assignments: SetOption = None,
 ) -> None:
-    """Rebuild a gallery's Milvus index from the store, with no model, and delete orphaned files."""
-    settings = load_settings(config, assignments)
-    report = asyncio.run(run_job(settings, "repair", gallery, lambda backend: backend.repair(gallery)))
+    """Rebuild a gallery's Milvus index from the store, report missing files, and delete orphaned ones."""
+    settings = load_settings(config, assignments, profile)
+    report = asyncio.run(run_job(settings, "repair", gallery, lambda backend: backend.repair(gallery, check=check)))
     if as_json:
         print_json(report)
     else:
@@ -125,6 +129,10 @@ def repair(
             f"{gallery}: {report.videos} videos; {report.restored} restored to Milvus, "
             f"{report.removed} removed from it, {report.orphans} orphaned folders deleted"
         )
+        for mended in report.mended:
+            out.print(printable(f"mended: {mended.id}: {mended.error}"))
+        if not report.problems:
+            out.print("Every stored file is whole." if check else "No file is missing. `--check` also reads them.")
     _fail_with(report.problems)
 
 
@@ -171,11 +179,12 @@ async def _videos(settings: Settings, gallery: str, conditions: Any, name: str) 
             if gallery == "default":
                 return []
             raise
-        print_warnings(page.warnings)
-        videos = page.videos
+        videos, warnings = page.videos, page.warnings
         while page.next is not None:
             page = await backend.videos(gallery=gallery, after=page.next, limit=_PAGE, filter=conditions, name=name)
             videos += page.videos
+            warnings += page.warnings
+        print_warnings(list(dict.fromkeys(warnings)))
         return videos
 
 
