@@ -187,10 +187,8 @@ class AsyncClient(Interface):
         if check and kind != "repair":
             raise InputError("only a repair takes `check`")
         method, path = ("DELETE", "") if job_kind(kind) == "drop" else ("POST", f"/{kind}")
-        headers = {"Prefer": "respond-async"}
-        return await self._ask(
-            JobStatus, method, gallery_path(gallery) + path, headers=headers, params=_checking(check)
-        )
+        headers, params = {"Prefer": "respond-async"}, _checking(check)
+        return await self._ask(JobStatus, method, gallery_path(gallery) + path, headers=headers, params=params)
 
     async def job(self, job_id: str, *, gallery: str = "default") -> JobStatus:
         return await self._ask(JobStatus, "GET", f"{gallery_path(gallery)}/jobs/{segment(job_id)}")

@@ -137,9 +137,7 @@ class JobManager:
         if same and check and not same.check:
             # A check does all that the plain repair had left to do, and two repairs must not rebuild one collection.
             if same.is_held:
-                raise ConflictError(
-                    f"{gallery} is being repaired without a check, by job {same.status.id}; wait for it"
-                )
+                raise ConflictError(f"job {same.status.id} is repairing {gallery} without a check; wait for it")
             await self._cancel(same.status.id)
         elif same and kind != "drop":
             return same

@@ -66,6 +66,9 @@ async def test_repair_deletes_orphans_spares_writers_and_reports_damage(new_site
     for id in ("kept", "vanished", "garbled"):
         await engine.add(clips("red"), id)
     generation = await engine._deps.record_store.current("default")
+    await site.store.delete_folder(
+        generation.content_folder(await engine._deps.record_store.record(generation, "vanished"))
+    )
     await site.store.delete(generation.record_key("vanished"))
     await site.store.put(generation.record_key("garbled"), b"{")
     busy = Claim(video="busy", content="1" * 32, machine="another")
@@ -75,7 +78,7 @@ async def test_repair_deletes_orphans_spares_writers_and_reports_damage(new_site
         await site.store.put(f"{generation.content_of(claim.video, claim.content)}/0/thumbnail.jpg", b"")
 
     report = await engine.repair()
-    assert (report.videos, report.removed, report.orphans) == (1, 1, 2)
+    assert (report.videos, report.removed, report.orphans) == (1, 1, 1)
     assert [(problem.id, "damaged" in problem.error) for problem in report.problems] == [("garbled", True)]
     await engine.remove("garbled")
     assert await found(engine, "default") == ["kept"]

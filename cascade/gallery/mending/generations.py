@@ -24,6 +24,10 @@ from cascade.storage.store import name_pages
 # A clip's vector differs a little with its neighbours, and is unrelated to one from another model.
 _SAME_MODEL_COSINE = 0.8
 _SAMPLED_RECORDS = 16
+_TORN_COPY = (
+    "the store was copied during a re-indexing, so videos may be missing: compare the gallery with its source, "
+    "or copy it again with `covrage backup`"
+)
 
 
 @dataclass(frozen=True)
@@ -49,10 +53,7 @@ async def restore_manifest(deps: Dependencies, gallery: str) -> Repaired:
     stored, current = await store.read(key), await trash.current_if_readable(records, gallery)
     manifest = current and await records.manifest(gallery)
     if manifest and (not manifest.ready or await _is_there(deps, manifest.current)):
-        if not await trash.is_established(records, manifest.current, partial(is_indexed, deps)):
-            await _unmark_others(deps, manifest.current)
-        await records.renew_spare(manifest.current)
-        return Repaired()
+        return await _confirm(deps, manifest.current)
     candidates = await _candidates(deps, gallery, empty_too=not manifest)
     if not candidates and not manifest:
         raise DamageError(f"nothing is left of the gallery {gallery} but a damaged manifest; `covrage drop {gallery}`")
@@ -70,19 +71,14 @@ async def restore_manifest(deps: Dependencies, gallery: str) -> Repaired:
     await records.renew_spare(generation)
     if not manifest:
         return Repaired(mended=[Problem(id=key, error=f"it was damaged or missing, and was restored{how}")])
-    error = (
-        f"it named a generation that is not in the store, and now names the one that is{how}. The store was copied "
-        "during a re-indexing, so videos may be missing: compare with the source, or copy it again (`covrage backup`)"
-    )
+    error = f"it named a generation that is not in the store, and now names the one that is{how}; {_TORN_COPY}"
     return Repaired(problems=[Problem(id=key, error=error)])
 
 
 async def stranded_videos(deps: Dependencies, gallery: str) -> Repaired:
     """Reports the videos that only a generation beside the current one has."""
-    report = Repaired()
-    error = (
-        f"it is only in a generation that is not in use, as in a copy made during a re-indexing{check_advice(gallery)}"
-    )
+    report, advice = Repaired(), check_advice(gallery)
+    error = f"it is only in a generation that is not in use, as in a copy made during a re-indexing{advice}"
     for other in await other_generations(deps, gallery):
         async for names in name_pages(deps.store, f"{other.folder}/videos"):
             records = await stranded(deps, other, names)
@@ -123,17 +119,32 @@ async def mark_unused(deps: Dependencies, gallery: str) -> None:
             await trash.mark(deps.store, other)
 
 
+async def _confirm(deps: Dependencies, current: Generation) -> Repaired:
+    """Notes that the generation is in use, and reports if it is what a copy caught of it while it was being built."""
+    records, report = deps.record_store, Repaired()
+    if not await trash.is_established(records, current, partial(is_indexed, deps)):
+        others = await _unmark_others(deps, current)
+        spare = await records.spare(current.gallery, current.id)
+        # A re-indexing that was killed just after its switch leaves both the old generation and the new collection.
+        if spare and spare.building and not (others and await is_indexed(deps, current)):
+            error = f"it names a generation that was still being built; {_TORN_COPY}"
+            report.problems.append(Problem(id=manifest_key(current.gallery), error=error))
+    await records.renew_spare(current)
+    return report
+
+
 async def _is_there(deps: Dependencies, generation: Generation) -> bool:
     names = generation.gallery, generation.id
     return await deps.record_store.spare(*names) is not None or await trash.has_videos(deps.store, *names)
 
 
-async def _unmark_others(deps: Dependencies, current: Generation) -> None:
+async def _unmark_others(deps: Dependencies, current: Generation) -> list[str]:
     """Takes the other generations out of the trash, until the current one is known to have all their videos."""
-    for gallery, generation in await trash.marked(deps.store):
-        if gallery == current.gallery and generation != current.id:
-            if await trash.has_videos(deps.store, gallery, generation):
-                await trash.unmark(deps.store, gallery, generation)
+    store, gallery = deps.store, current.gallery
+    marked = [it for name, it in await trash.marked(store) if name == gallery and it != current.id]
+    others = [it for it in marked if await trash.has_videos(store, gallery, it)]
+    await each(partial(trash.unmark, store, gallery), others)
+    return others
 
 
 async def _candidates(deps: Dependencies, gallery: str, *, empty_too: bool) -> list[_Candidate]:
