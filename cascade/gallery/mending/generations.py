@@ -51,7 +51,7 @@ async def restore_manifest(deps: Dependencies, gallery: str) -> Repaired:
     """Writes a new manifest if the gallery's is damaged, lost, or names a generation that is not there."""
     records, store, key = deps.record_store, deps.store, manifest_key(gallery)
     stored, current = await store.read(key), await trash.current_if_readable(records, gallery)
-    manifest = current and await records.manifest(gallery)
+    manifest = await records.manifest(gallery) if current else None
     if manifest and (not manifest.ready or await _is_there(deps, manifest.current)):
         return await _confirm(deps, manifest.current)
     candidates = await _candidates(deps, gallery, empty_too=not manifest)
@@ -66,7 +66,7 @@ async def restore_manifest(deps: Dependencies, gallery: str) -> Repaired:
     chosen = max(candidates, key=_Candidate.likelihood)
     generation, how = await _described(deps, gallery, chosen, manifest)
     await _unmark_others(deps, generation)
-    if not await store.swap(key, Manifest(current=generation, ready=True).encode(), stored and stored.tag):
+    if not await store.swap(key, Manifest(current=generation, ready=True).encode(), stored.tag if stored else None):
         return await restore_manifest(deps, gallery)
     await records.renew_spare(generation)
     if not manifest:

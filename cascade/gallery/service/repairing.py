@@ -151,7 +151,11 @@ async def upgrade(sync: StoreSync) -> None:
     """Rewrites outdated rows from their records. After a kill, the next run resumes and nothing is lost."""
     after = head_key("")
     while heads := await sync.collection.page(after, PAGE, ["key"], OUTDATED):
-        await _mend(sync, {video_id(head["key"]) for head in heads})
+        videos = {digest(video): video for video in (video_id(head["key"]) for head in heads)}
+        # Syncing a video whose record is lost would sweep its files.
+        for lost in await lost_records(sync.records.store, sync.generation, list(videos)):
+            del videos[lost]
+        await _mend(sync, set(videos.values()))
         after = heads[-1]["key"]
 
 

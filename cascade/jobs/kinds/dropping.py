@@ -22,7 +22,8 @@ async def drop(job: JobContext, generation: Generation | None) -> None:
     await trash.throw_away(job.deps.record_store, job.gallery, generation)
     if status.total is None:
         status.total = await count_names(job.deps.store, f"{generation.folder}/videos") if generation else 0
-    await _delete_all(job, await trash.due(job.deps.record_store, job.gallery, None), generation and generation.id)
+    due = await trash.due(job.deps.record_store, job.gallery, None)
+    await _delete_all(job, due, generation.id if generation else None)
     job.report_progress(status.total)
 
 
