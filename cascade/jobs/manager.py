@@ -133,7 +133,10 @@ class JobManager:
         except NotFoundError:
             if same and kind == "drop":
                 return same
-            raise
+            # An earlier drop that failed may have left files in the trash.
+            if kind != "drop" or not await trash.due(self._records, gallery, None):
+                raise
+            generation = None
         if same and check and not same.check:
             # A check does all that the plain repair had left to do, and two repairs must not rebuild one collection.
             if same.is_held:

@@ -6,6 +6,7 @@ import httpx
 import pytest
 
 from cascade.errors import InputError, ModelError, NotFoundError, UnavailableError
+from cascade.format.layout import thumbnail_key
 from cascade.jobs import manager
 from cascade.jobs.expiry import KEPT_SECONDS, expire
 from cascade.jobs.job_store import JobStore
@@ -14,6 +15,7 @@ from cascade.milvus.rows import head_key
 from tests.api.sites import problem
 from tests.gallery.test_refusals import full_milvus
 from tests.support.api import colour_clip
+from tests.support.cli import covrage
 from tests.support.waiting import until
 
 pytestmark = pytest.mark.timeout(300)
@@ -103,3 +105,23 @@ def test_old_reports_and_playable_copies_expire(client, url, gallery, host, tmp_
     assert copies_and_jobs(KEPT_SECONDS - 3600) == (2, 1)
     assert copies_and_jobs(KEPT_SECONDS + 3600) == (0, 0)
     assert played().headers["content-type"] == "video/mp4"
+
+
+def test_a_check_through_the_client_and_the_command(client, url, filled, host, clips):
+    deps, env = host.engine._deps, {"COVRAGE_SERVER": url}
+    generation = host.call(deps.record_store.current, filled)
+    red, blue = (host.call(deps.record_store.record, generation, video) for video in ("red", "blue"))
+    host.call(deps.store.put, thumbnail_key(generation.clip_key("red", red.content, 0)), b"")
+    assert client.repair(filled).problems == []
+    assert [it.id for it in ended(client, client.start_job("repair", filled, check=True)).report.mended] == ["red"]
+    with pytest.raises(InputError, match="only a repair"):
+        client.start_job("reindex", filled, check=True)
+
+    host.call(deps.store.put, generation.original_key(blue), b"")
+    host.call(deps.store.put, nameless := generation.record_key("unknown"), b"")
+    done = covrage("repair", "--check", "--gallery", filled, env=env, check=False)
+    assert done.returncode == 1 and "failed: blue: stored files are missing or damaged (original)" in done.stderr
+    assert f"covrage remove --gallery {filled} -- {nameless}" in done.stderr
+    covrage("remove", "--gallery", filled, "--", nameless, env=env)
+    assert client.add(clips["blue"], "blue", gallery=filled).outcome == "replaced"
+    assert client.repair(filled, check=True).problems == []

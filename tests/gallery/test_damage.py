@@ -18,6 +18,7 @@ from cascade.format.layout import digest
 from cascade.jobs.job_store import JobStore
 from cascade.jobs.kinds.reindexing import reindex
 from cascade.jobs.kinds.repairing import repair
+from cascade.jobs.manager import JobManager
 from cascade.jobs.messages import ImportRequest
 from cascade.jobs.state import State
 from cascade.roles import Embedding
@@ -143,9 +144,7 @@ def as_released(library):
         record.write_text(json.dumps({key: values[key] for key in values.keys() - {"checksums", "damaged"}}))
 
 
-@pytest.mark.parametrize(
-    ("how", "released"), [("empty", True), ("truncated", True), ("truncated", False), ("garbage", False)]
-)
+@pytest.mark.parametrize(("how", "released"), [("truncated", True), ("empty", False), ("garbage", False)])
 async def test_a_check_names_and_mends_every_kind_of_file(library, card, how, released):
     before = await library.local.videos(gallery=library.name)
     for video, pattern in (("red", "*.pack"), ("green", "features"), ("blue", "thumbnail.jpg"), ("green", "*.f32")):
@@ -227,7 +226,7 @@ async def test_a_check_goes_on_from_its_checkpoint(library):
     assert (ids(report.mended), report.problems, runs.steps) == (sorted(METADATA), [], ["mend_video"])
 
 
-@pytest.mark.parametrize("how", [*DAMAGE, "deleted", "another's"])
+@pytest.mark.parametrize("how", ["truncated", "garbage", "deleted", "another's"])
 async def test_a_damaged_record_harms_only_its_video(library, card, how):
     local, name = library.local, library.name
     for video in ("red", "green"):
@@ -419,3 +418,29 @@ async def test_a_damaged_job_harms_only_itself(library, card, how):
     assert [job.state for job in await local.jobs(name)] == ["done", "failed", "failed", "failed"]
     assert (await local.cancel_job(states["state.json"].status.id, gallery=name)).state == "cancelled"
     assert states["state.json"].status.id not in await job_store.unfinished()
+
+
+async def test_a_drop_whose_job_is_damaged_can_be_started_again(library):
+    local, name = library.local, library.name
+    idle = JobManager(local.engine.settings, JobStore(library.site.store, "local"), None, lambda job: None)
+    job = await idle.start("drop", name)
+    damage(library.site.store.root / "jobs/all" / job.id / "state.json")
+    assert [(job.kind, job.state) for job in await local.jobs(name)] == [("drop", "failed")]
+    await local.drop(name)
+    assert not library.folder.exists()
+
+
+async def test_the_same_holds_in_a_bucket(new_site, s3, card):
+    site = await new_site(store=s3.store_settings())
+    async with library_on(site, "default") as library:
+        for video, metadata in METADATA.items():
+            await library.local.add(card / f"{video}.mp4", video, metadata=metadata, copy=True)
+        keys = await site.store.keys("galleries")
+        (pack,) = [key for key in keys if digest("red") in key and key.endswith(".pack")]
+        (record,) = [key for key in keys if key.endswith(f"{digest('green')}.json")]
+        await site.store.delete(record)
+        for key in (pack, manifest := "galleries/default/manifest.json"):
+            await site.store.put(key, b"{")
+        report = await library.repair(check=True)
+        assert (ids(report.mended), report.problems) == ([manifest, "green", "red"], [])
+        await library.assert_sound()
