@@ -3,10 +3,11 @@ import asyncio
 import numpy as np
 import pytest
 
-from cascade.errors import NotFoundError
+from cascade.errors import DamageError, NotFoundError
 from cascade.footage import Footage, Frames, View
 from cascade.format.frame_loader import StoreLoader
 from cascade.format.layout import features_key, pack_key
+from cascade.models.lite.looks import recall
 from cascade.settings import Settings
 from cascade.storage.opening import open_store
 from cascade.video.packs import pack
@@ -37,3 +38,11 @@ async def test_the_loader_reads_once_and_stays_within_its_bytes(tmp_path):
     assert (await loader.frames(Footage("", "inline", VIEW, PACK))).duration == 2
     with pytest.raises(NotFoundError, match="removed or replaced"):
         await loader.frames(gone)
+
+
+@pytest.mark.parametrize("features", [b"", b"cut short"])
+async def test_damaged_features_name_the_clip_and_the_remedy(tmp_path, features):
+    store, key = open_store(Settings(data_dir=tmp_path)), "galleries/pets/generation/content/video/revision/0"
+    await store.put(features_key(key), features)
+    with pytest.raises(DamageError, match=r"^cat\.mp4: .* damaged; run `covrage repair --check --gallery pets`"):
+        await recall(StoreLoader(store, 0), Footage("cat.mp4", key, VIEW))
