@@ -1,7 +1,7 @@
 """Where galleries are kept."""
 
 import json
-from typing import Any, Literal
+from typing import Any, Literal, Self
 
 from pydantic import ByteSize, Field, SecretStr, field_validator
 
@@ -12,11 +12,11 @@ class Store(Strict):
     url: str | None = None
     """A folder, or an s3://, gs:// or az:// URL. The default is `store` in the data folder."""
     options: dict[str, str | bool] = Field({}, repr=False)
-    """obstore's options for buckets, such as `endpoint`, `region` and `allow_http`. It also reads `AWS_*` and kin."""
+    """obstore's options for buckets, such as `endpoint`, `region` and `allow_http`, or an AWS `profile`."""
     source_options: dict[str, str | bool] | None = Field(None, repr=False)
-    """The same for other buckets than the store's, from which videos are read. The default is `store.options`."""
+    """The same for other buckets than the store's: sources of videos, and backups. The default is `store.options`."""
     seconds: float = Field(30, gt=0)
-    """The longest that a bucket may stay silent."""
+    """The longest that a bucket may stay silent, or turn a write away for coming too soon."""
     cache_bytes: ByteSize = ByteSize(512 << 20)
     """The memory that each model process may use for decoded frames."""
     abandoned_seconds: float = Field(24 * 3600, gt=0)
@@ -29,6 +29,13 @@ class Store(Strict):
         if not isinstance(options, dict):
             return options
         return {name: json.dumps(value) if isinstance(value, dict) else value for name, value in options.items()}
+
+    def for_bucket(self, url: str) -> Self:
+        """These settings, with the options that apply to the bucket that the URL lies in."""
+        its_own = (self.url or "").split("/")[:3] == url.split("/")[:3]
+        if self.source_options is None or its_own:
+            return self
+        return self.model_copy(update={"options": self.source_options})
 
 
 class Milvus(Strict):

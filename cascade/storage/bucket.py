@@ -2,24 +2,33 @@
 
 import asyncio
 import json
-from collections.abc import AsyncIterator, Iterator, Sequence
+import logging
+import os
+import re
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
-from datetime import timedelta
+from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from obstore.exceptions import AlreadyExistsError, BaseError, InvalidPathError, PreconditionError
 from obstore.exceptions import NotFoundError as ObjectNotFoundError
 from obstore.store import S3Store, from_url
+from tenacity import AsyncRetrying, retry_if_exception, stop_after_delay, wait_random
 
 from cascade.errors import InputError, NotFoundError, SettingsError, StorageError
 from cascade.settings.storage import Store as StoreSettings
-from cascade.storage.odd_keys import list_s3
+from cascade.storage.aws_profiles import with_profile
+from cascade.storage.s3_calls import abort_uploads, list_s3
 from cascade.storage.store import RefusedWriteError, Tag, Versioned
 
-_SCHEMES = ("s3", "s3a", "gs", "az", "abfs", "abfss")
+log = logging.getLogger(__name__)
+
+_S3_SCHEMES = ("s3", "s3a")
+_SCHEMES = (*_S3_SCHEMES, "gs", "az", "abfs", "abfss")
 _TAGS = ("e_tag", "version")
 _CHUNK = 1 << 20
+_THROTTLED = re.compile(r"status code: (429|503)|\(code: (SlowDown|TooManyRequests)\)")
 
 
 class Facts(NamedTuple):
@@ -34,10 +43,15 @@ class Facts(NamedTuple):
 
 class BucketStore:
     def __init__(self, url: str, settings: StoreSettings) -> None:
-        if url.partition("://")[0] not in _SCHEMES:
+        if (scheme := url.partition("://")[0]) not in _SCHEMES:
             raise InputError(f"{url} is neither a folder nor a bucket; a bucket begins with s3://, gs:// or az://")
-        self.url = url
+        self.url, self._seconds = url, settings.seconds
         options: dict[str, Any] = dict(settings.options)
+        if scheme in _S3_SCHEMES:
+            # The client's options below make obstore forget this variable.
+            if allow_http := os.environ.get("AWS_ALLOW_HTTP"):
+                options.setdefault("allow_http", allow_http)
+            options = with_profile(options)
         patience = timedelta(seconds=settings.seconds)
         # The limit on a whole request would cut off the download of a long video.
         client: Any = {"timeout": timedelta(days=1), "read_timeout": patience}
@@ -53,9 +67,13 @@ class BucketStore:
         with self._errors(key):
             return bytes(await (await self._objects.get_async(key)).bytes_async())
 
-    async def put(self, key: str, content: bytes | Path) -> None:
+    async def put(self, key: str, content: bytes | Path | AsyncIterator[bytes]) -> None:
+        def put() -> Awaitable[object]:
+            return self._objects.put_async(key, content, max_concurrency=4)
+
         with self._errors(kind=RefusedWriteError):
-            await self._objects.put_async(key, content, max_concurrency=4)
+            # A stream can be read only once.
+            await (put() if isinstance(content, AsyncIterator) else self._when_admitted(put))
 
     async def read(self, key: str) -> Versioned | None:
         with suppress(NotFoundError), self._errors(key):
@@ -67,7 +85,8 @@ class BucketStore:
     async def swap(self, key: str, data: bytes, tag: Tag | None) -> bool:
         with self._errors(kind=RefusedWriteError):
             try:
-                await self._objects.put_async(key, data, mode=json.loads(tag) if tag else "create")
+                mode: Any = json.loads(tag) if tag else "create"
+                await self._when_admitted(lambda: self._objects.put_async(key, data, mode=mode))
             except (AlreadyExistsError, PreconditionError):
                 # If a response is lost, the write is sent again and conflicts with itself. That counts as success.
                 stored = await self.read(key)
@@ -112,9 +131,12 @@ class BucketStore:
         return found
 
     async def keys(self, folder: str) -> list[str]:
+        return sorted(await self.sizes(folder))
+
+    async def sizes(self, folder: str) -> dict[str, int]:
         with self._errors():
             pages = self._objects.list(folder or None, chunk_size=1000)
-            return sorted([found["path"] async for page in pages for found in page])
+            return {found["path"]: found["size"] async for page in pages for found in page}
 
     async def folders(self, folder: str) -> list[str]:
         with self._errors():
@@ -122,23 +144,23 @@ class BucketStore:
         return sorted(prefix.rstrip("/").rpartition("/")[2] for prefix in listing["common_prefixes"])
 
     async def names(self, folder: str, after: str, limit: int) -> list[str]:
-        names: set[str] = set()
+        names, prefix = set[str](), folder and f"{folder}/"
         with self._errors():
-            offset = f"{folder}/{after}" if after else None
-            async for page in self._objects.list(folder, offset=offset, chunk_size=1000):
-                names |= {found["path"].removeprefix(f"{folder}/").partition("/")[0] for found in page} - {after}
+            offset = f"{prefix}{after}" if after else None
+            async for page in self._objects.list(folder or None, offset=offset, chunk_size=1000):
+                names |= {found["path"].removeprefix(prefix).partition("/")[0] for found in page} - {after}
                 if len(names) >= limit:
                     break
         return sorted(names)[:limit]
 
     async def delete(self, key: str) -> None:
         with suppress(NotFoundError), self._errors(key, RefusedWriteError):
-            await self._objects.delete_async(key)
+            await self._delete(key)
 
     async def delete_all(self, keys: Sequence[str]) -> None:
         try:
             with self._errors(keys[0], RefusedWriteError):
-                await self._objects.delete_async(list(keys))
+                await self._delete(list(keys))
         except NotFoundError:
             # Some services stop at an object that is missing.
             for key in keys:
@@ -163,10 +185,36 @@ class BucketStore:
             with suppress(NotFoundError), self._errors(folder, RefusedWriteError):
                 async for page in self._objects.list(folder, chunk_size=1000):
                     emptied = False
-                    await self._objects.delete_async([found["path"] for found in page])
+                    await self._delete([found["path"] for found in page])
+
+    async def abort_uploads(self, folder: str, older_than_seconds: float) -> int:
+        if isinstance(self._objects, S3Store):
+            before = datetime.now(UTC) - timedelta(seconds=older_than_seconds)
+            try:
+                return await asyncio.to_thread(abort_uploads, self._objects, folder, before)
+            except OSError as error:
+                log.warning("Killed uploads to %s cannot be deleted, so it needs a lifecycle rule: %s", self.url, error)
+        return 0
 
     async def check(self) -> None:
         await self.folders("galleries")
+
+    async def _delete(self, keys: str | list[str]) -> None:
+        await self._when_admitted(lambda: self._objects.delete_async(keys))
+
+    async def _when_admitted(self, write: Callable[[], Awaitable[object]]) -> None:
+        """Repeats a write that the service turns away for now. R2 and Google allow one write a second to a key.
+
+        obstore's own retries stay short, so that a bucket that is down is reported at once.
+        """
+        async for attempt in AsyncRetrying(
+            retry=retry_if_exception(lambda error: bool(_THROTTLED.search(str(error)))),
+            wait=wait_random(0.2, 1.2),
+            stop=stop_after_delay(self._seconds),
+            reraise=True,
+        ):
+            with attempt:
+                await write()
 
     @contextmanager
     def _errors(self, key: str | None = None, kind: type[StorageError] = StorageError) -> Iterator[None]:
@@ -184,10 +232,7 @@ def open_object(url: str, settings: StoreSettings) -> tuple[BucketStore, str]:
     """The bucket and the key that a URL names. The key is taken as written, with no percent-decoding."""
     scheme, _, rest = url.partition("://")
     bucket, _, key = rest.partition("/")
-    its_own = (settings.url or "").split("/")[:3] == url.split("/")[:3]
-    if settings.source_options is not None and not its_own:
-        settings = settings.model_copy(update={"options": settings.source_options})
-    return BucketStore(f"{scheme}://{bucket}", settings), key.strip("/")
+    return BucketStore(f"{scheme}://{bucket}", settings.for_bucket(url)), key.strip("/")
 
 
 def _first_line(error: Exception) -> str:

@@ -10,7 +10,7 @@ import uuid
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import TypeVar
+from typing import BinaryIO, TypeVar
 
 from cascade.errors import NotFoundError, StorageError
 from cascade.storage.store import RefusedWriteError, Tag, Versioned
@@ -30,8 +30,11 @@ class FolderStore:
     async def get(self, key: str) -> bytes:
         return await self._run(key, Path.read_bytes)
 
-    async def put(self, key: str, content: bytes | Path) -> None:
-        await _to_the_end(self._run(key, lambda file: self._write(file, content, file.with_name(f".{uuid.uuid4()}"))))
+    async def put(self, key: str, content: bytes | Path | AsyncIterator[bytes]) -> None:
+        if isinstance(content, AsyncIterator):
+            await self._put_stream(key, content)
+        else:
+            await _to_the_end(self._run(key, lambda file: self._write(file, content, _draft_of(file))))
 
     async def read(self, key: str) -> Versioned | None:
         return await self._run(key, self._read)
@@ -61,14 +64,18 @@ class FolderStore:
         await self._run(key, lambda file: shutil.copyfile(file, destination))
 
     async def keys(self, folder: str) -> list[str]:
-        def walk(path: Path) -> Iterator[str]:
-            for entry in self._entries(path):
-                if entry.is_dir():
-                    yield from walk(Path(entry))
-                else:
-                    yield Path(entry).relative_to(self.root).as_posix()
+        return await self._run(folder, lambda path: sorted(key for key, _ in self._walk(path)))
 
-        return await self._run(folder, lambda path: sorted(walk(path)))
+    async def sizes(self, folder: str) -> dict[str, int]:
+        def measure(path: Path) -> dict[str, int]:
+            sizes = {}
+            for key, entry in self._walk(path):
+                # Another process may be deleting it.
+                with suppress(FileNotFoundError):
+                    sizes[key] = entry.stat().st_size
+            return sizes
+
+        return await self._run(folder, measure)
 
     async def folders(self, folder: str) -> list[str]:
         return await self._run(folder, lambda path: sorted(one.name for one in self._entries(path) if one.is_dir()))
@@ -108,19 +115,36 @@ class FolderStore:
 
         await self._run(folder, delete)
 
+    async def abort_uploads(self, folder: str, older_than_seconds: float) -> int:
+        """A killed write leaves only a draft in the video's folder, which is swept with that folder."""
+        return 0
+
     async def check(self) -> None:
         await asyncio.to_thread(self._require_root)
 
+    async def _put_stream(self, key: str, chunks: AsyncIterator[bytes]) -> None:
+        draft = _draft_of(file := self._path(key))
+        with self._refusing(draft):
+            await asyncio.to_thread(self._make_folder, file.parent)
+            with draft.open("wb") as sink:
+                async for chunk in chunks:
+                    await _to_the_end(asyncio.to_thread(sink.write, chunk))
+                await _to_the_end(asyncio.to_thread(_sync, sink))
+            draft.replace(file)
+
     async def _run(self, key: str, action: Callable[[Path], T]) -> T:
-        if key.startswith("/") or ".." in key.split("/"):
-            raise ValueError(f"{key!r} is not a key")
         try:
-            return await asyncio.to_thread(action, self.root / key)
+            return await asyncio.to_thread(action, self._path(key))
         except FileNotFoundError:
             await self.check()
             raise NotFoundError(f"the store has no {key}") from None
         except OSError as error:
             raise self._failure(error) from None
+
+    def _path(self, key: str) -> Path:
+        if key.startswith("/") or ".." in key.split("/"):
+            raise ValueError(f"{key!r} is not a key")
+        return self.root / key
 
     def _read(self, file: Path) -> Versioned | None:
         try:
@@ -131,7 +155,7 @@ class FolderStore:
         return Versioned(data, hashlib.sha256(data).hexdigest())
 
     def _write(self, file: Path, content: bytes | Path, draft: Path) -> None:
-        try:
+        with self._refusing(draft):
             self._make_folder(file.parent)
             with draft.open("wb") as sink:
                 if isinstance(content, Path):
@@ -139,13 +163,20 @@ class FolderStore:
                         shutil.copyfileobj(source, sink, _CHUNK)
                 else:
                     sink.write(content)
-                sink.flush()
-                os.fsync(sink.fileno())
+                _sync(sink)
             draft.replace(file)
-        except OSError as error:
+
+    @contextmanager
+    def _refusing(self, draft: Path) -> Iterator[None]:
+        """Deletes the draft if the block fails, and turns an error of the disk into a refused write."""
+        try:
+            yield
+        except BaseException as error:
             with suppress(OSError):
                 draft.unlink()
-            raise RefusedWriteError(*self._failure(error).args) from None
+            if isinstance(error, OSError):
+                raise RefusedWriteError(*self._failure(error).args) from None
+            raise
 
     def _make_folder(self, folder: Path) -> None:
         # The root is never made here: a disk that was unmounted must not turn into an empty store.
@@ -155,6 +186,13 @@ class FolderStore:
             # `delete_folder` may take the empty parent away in between.
             with suppress(FileNotFoundError):
                 folder.mkdir(exist_ok=True)
+
+    def _walk(self, folder: Path) -> Iterator[tuple[str, os.DirEntry[str]]]:
+        for entry in self._entries(folder):
+            if entry.is_dir():
+                yield from self._walk(Path(entry))
+            else:
+                yield Path(entry).relative_to(self.root).as_posix(), entry
 
     def _entries(self, folder: Path) -> Iterator[os.DirEntry[str]]:
         try:
@@ -175,6 +213,15 @@ class FolderStore:
 
     def _failure(self, error: OSError) -> StorageError:
         return StorageError(f"the store at {self.root} failed: {error.strerror or error}")
+
+
+def _draft_of(file: Path) -> Path:
+    return file.with_name(f".{uuid.uuid4()}")
+
+
+def _sync(file: BinaryIO) -> None:
+    file.flush()
+    os.fsync(file.fileno())
 
 
 def _remove(path: Path) -> None:

@@ -28,7 +28,8 @@ class Store(Protocol):
 
     async def get(self, key: str) -> bytes: ...
 
-    async def put(self, key: str, content: bytes | Path) -> None: ...
+    async def put(self, key: str, content: bytes | Path | AsyncIterator[bytes]) -> None:
+        """If the content is a stream that raises, nothing is written."""
 
     async def read(self, key: str) -> Versioned | None:
         """Returns a small object with the tag that `swap` needs, or None if it does not exist."""
@@ -46,6 +47,9 @@ class Store(Protocol):
     async def keys(self, folder: str) -> list[str]:
         """The whole keys of all objects under a folder, sorted."""
 
+    async def sizes(self, folder: str) -> dict[str, int]:
+        """The size of each object under a folder, by its whole key."""
+
     async def folders(self, folder: str) -> list[str]:
         """The names of the folders directly in a folder, sorted."""
 
@@ -61,6 +65,9 @@ class Store(Protocol):
         """Deletes a page of `names`, objects and folders alike."""
 
     async def delete_folder(self, folder: str) -> None: ...
+
+    async def abort_uploads(self, folder: str, older_than_seconds: float) -> int:
+        """Deletes the parts that killed uploads left under a folder, if the service lets it, and counts the uploads."""
 
     async def check(self) -> None:
         """Raises unless the store can be reached."""

@@ -47,6 +47,21 @@ async def test_folders_end_at_a_slash(store, tmp_path):
             await use("a/b/1")
 
 
+async def test_a_stream_is_written_whole_or_not_at_all(store, tmp_path):
+    async def chunks(fails):
+        for _ in range(6):
+            yield bytes([fails]) * (1 << 20)
+        if fails:
+            raise NotFoundError("the source is gone")
+
+    await store.put("a/large", chunks(False))
+    with pytest.raises(NotFoundError, match="the source is gone"):
+        await store.put("a/large", chunks(True))
+    assert await store.get("a/large") == bytes(6 << 20)
+    assert (await store.sizes("a"), await store.names("", "", 9)) == ({"a/large": 6 << 20}, ["a"])
+    assert not list(tmp_path.glob("store/a/.*"))
+
+
 def test_a_web_address_is_no_store():
     with pytest.raises(InputError, match="neither a folder nor a bucket"):
         open_store(Settings(store={"url": "http://127.0.0.1/store"}))

@@ -7,6 +7,7 @@ import sys
 import threading
 import uuid
 from contextlib import contextmanager
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import httpx
 
@@ -59,6 +60,38 @@ class S3Server:
             self._process = None
             process.kill()
             process.communicate()
+
+
+@contextmanager
+def s3_front(s3, change):
+    """Yields the endpoint of a proxy that plays another service. `change(request)` may edit the request, or answer it.
+
+    A request has `command`, `path` and `headers`. An answer is a status and a body.
+    """
+
+    class Handler(BaseHTTPRequestHandler):
+        def answer(self):
+            body = self.rfile.read(int(self.headers.get("Content-Length", 0)))
+            if own := change(self):
+                status, headers, content = own[0], {"Content-Length": len(own[1])}, own[1]
+            else:
+                reply = http.request(self.command, self.path, headers=self.headers.items(), content=body)
+                status, headers, content = reply.status_code, reply.headers, reply.content
+            self.send_response_only(status)
+            for name, value in headers.items():
+                self.send_header(name, value)
+            self.end_headers()
+            self.wfile.write(content)
+
+        do_GET = do_HEAD = do_PUT = do_POST = do_DELETE = answer
+
+    http = httpx.Client(base_url=s3.endpoint, trust_env=False, timeout=120)
+    with http, ThreadingHTTPServer(("127.0.0.1", 0), Handler) as server:
+        threading.Thread(target=server.serve_forever, args=[0.02], daemon=True).start()
+        try:
+            yield f"http://127.0.0.1:{server.server_port}"
+        finally:
+            server.shutdown()
 
 
 @contextmanager
