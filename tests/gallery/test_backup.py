@@ -135,8 +135,10 @@ def videos(root):
 
 
 def leftovers(root):
-    """The number of files that belong to no video and no manifest."""
-    needed = sum(1 + len(its) for _, its in videos(root).values()) + len(list(root.glob("galleries/*/manifest.json")))
+    """The number of files that belong to no video, and are neither a manifest nor its spare."""
+    needed = sum(1 + len(its) for _, its in videos(root).values()) + 2 * len(
+        list(root.glob("galleries/*/manifest.json"))
+    )
     return len(files(root / "galleries")) - needed
 
 
@@ -280,7 +282,7 @@ async def test_a_damaged_video_is_named_and_keeps_its_last_good_copy(pair, histo
     assert videos(pair.place) == expected
 
 
-@pytest.mark.parametrize("name", ["original", "1/*.pack"])
+@pytest.mark.parametrize("name", ["original", "1/*.pack", "vectors.f32"])
 async def test_a_changed_bit_is_not_copied(pair, name):
     expected = {video: state for video, state in videos(pair.store).items() if video[1] != "kept"}
     flip(pair.file("kept", name))
@@ -414,7 +416,9 @@ def test_the_command(pair, s3):
     assert "2 videos are only linked" in covrage("backup", pair.place, env=env).stdout
     cut(pair.file("kept", "original"))
     done = covrage("backup", pair.place, "--json", env=env, check=False)
-    assert done.returncode == 1 and "failed: default: kept: its file original is cut short" in done.stderr
+    assert (
+        done.returncode == 1 and "failed: default: kept: stored files are missing or damaged (original)" in done.stderr
+    )
     assert [(it["name"], it["videos"], it["linked"]) for it in json.loads(done.stdout)["galleries"]] == [
         ("default", 5, 1),
         ("dropped", 1, 1),

@@ -1,15 +1,15 @@
-"""Copies one revision's content folder, and checks each file on the way, so that damage is not passed on."""
+"""Copies one revision's content folder, and checks its files on the way, so that damage is not passed on."""
 
 import asyncio
 import hashlib
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Collection
 from dataclasses import dataclass
 
 from cascade.common.tasks import each
-from cascade.errors import StorageError
-from cascade.format.layout import DamageError, Generation, Record, pack_key, thumbnail_key
+from cascade.errors import DamageError
+from cascade.format.layout import Generation, Record, check_advice
+from cascade.format.video_files import StoredFile, missing_kinds, read_derived, video_files
 from cascade.storage.store import Store
-from cascade.video import packs
 
 _STREAMED_ABOVE = 4 << 20
 _FILES_AT_ONCE = 4
@@ -23,42 +23,39 @@ class Content:
     record: Record
     sizes: dict[str, int]
 
-    def changes(self, copied: dict[str, int]) -> list[str]:
-        """Returns the keys to copy, given the sizes that the backup has. Raises if the store's files are damaged."""
+    def changes(self, copied: dict[str, int]) -> set[str]:
+        """Returns the keys to copy, given the sizes that the backup has. Raises if the listing shows damage."""
         generation, record = self.generation, self.record
-        # These two are made on demand, and may come and go. No other file is ever deleted or shortened.
-        passing = generation.playable_key(record), generation.scan_key(record)
-        least = {key: size for key, size in copied.items() if key not in passing} | self._least_sizes()
-        for key, size in least.items():
-            if self.sizes.get(key, -1) < size:
-                raise self._damaged(key, "is cut short" if key in self.sizes else "is missing")
-        differing = (key for key, size in self.sizes.items() if copied.get(key) != size)
-        return [key for key in differing if key not in passing or self.sizes[key] > copied.get(key, -1)]
+        if record.damaged:
+            raise self._damage("a repair found stored files missing or damaged")
+        self._require_none(missing_kinds(generation, record, self.sizes))
+        checked = {file.key for file in video_files(generation, record) if record.checksums or file.kind != "features"}
+        # Of two versions of a file that cannot be checked, the shorter is taken for the damaged one.
+        shorter = {key for key, size in copied.items() if key not in checked and self.sizes.get(key, -1) < size}
+        made_on_demand = {generation.playable_key(record), generation.scan_key(record)}
+        self._require_none({key.rpartition("/")[2] for key in shorter - made_on_demand})
+        return {key for key, size in self.sizes.items() if copied.get(key) != size} - shorter
 
-    async def copy(self, source: Store, backup: Store, keys: list[str]) -> None:
+    async def copy(self, source: Store, backup: Store, keys: set[str], *, is_in_use: bool) -> None:
+        """`is_in_use` says that the backup's record names this folder, so that nothing unchecked may be put there."""
+        left = set(keys)
+
+        async def take(file: StoredFile, data: bytes) -> None:
+            if file.key in left:
+                await backup.put(file.key, data)
+                left.remove(file.key)
+
         async def copy_file(key: str) -> None:
             chunks = self._checked(key, source.stream(key, 0, self.sizes[key]))
-            if self.sizes[key] > _STREAMED_ABOVE and not key.endswith(".pack"):
-                await backup.put(key, chunks)
-                return
-            data = b"".join([chunk async for chunk in chunks])
-            self._check_whole(key, data)
-            await backup.put(key, data)
+            is_large = self.sizes[key] > _STREAMED_ABOVE
+            await backup.put(key, chunks if is_large else b"".join([chunk async for chunk in chunks]))
 
-        await each(copy_file, keys, _FILES_AT_ONCE)
-
-    def _least_sizes(self) -> dict[str, int]:
-        """The files that every video must have."""
-        generation, record = self.generation, self.record
-        sizes = {generation.vectors_key(record): 4 * len(record.clips) * generation.recipe.dimension}
-        if record.link is None:
-            sizes[generation.original_key(record)] = record.size
-        for number in range(len(record.clips)):
-            clip = generation.clip_key(record.id, record.content, number)
-            sizes |= {pack_key(clip, view): 1 for view in generation.recipe.frames.views} | {thumbnail_key(clip): 1}
-        return sizes
+        if any(file.key in keys and file.kind != "original" for file in video_files(self.generation, self.record)):
+            self._require_none(await read_derived(source, self.generation, self.record, None if is_in_use else take))
+        await each(copy_file, sorted(left), _FILES_AT_ONCE)
 
     async def _checked(self, key: str, chunks: AsyncIterator[bytes]) -> AsyncIterator[bytes]:
+        """Passes the chunks on, and raises at the end if they were not the whole file."""
         is_original = self.record.link is None and key == self.generation.original_key(self.record)
         sha256, size = hashlib.sha256(), 0
         async for chunk in chunks:
@@ -66,23 +63,12 @@ class Content:
                 await asyncio.to_thread(sha256.update, chunk)
             size += len(chunk)
             yield chunk
-        if size != self.sizes[key]:
-            raise self._damaged(key, "is cut short")
-        if is_original and sha256.hexdigest() != self.record.sha256:
-            raise self._damaged(key, "has changed")
+        if size != self.sizes[key] or (is_original and sha256.hexdigest() != self.record.sha256):
+            self._require_none([key.rpartition("/")[2]])
 
-    def _check_whole(self, key: str, data: bytes) -> None:
-        if key.endswith(".pack"):
-            try:
-                packs.parts(data)
-            except StorageError:
-                raise self._damaged(key, "fails its checksum") from None
-        elif key.endswith("/thumbnail.jpg") and not data.endswith(b"\xff\xd9"):
-            raise self._damaged(key, "is not a whole JPEG")
-        elif key == self.generation.vectors_key(self.record) and len(data) != self._least_sizes()[key]:
-            raise self._damaged(key, "is too long")
+    def _require_none(self, damaged: Collection[str]) -> None:
+        if damaged:
+            raise self._damage(f"stored files are missing or damaged ({', '.join(sorted(damaged))})")
 
-    def _damaged(self, key: str, fault: str) -> DamageError:
-        name = key.removeprefix(f"{self.generation.content_folder(self.record)}/")
-        advice = f"covrage repair --check --gallery {self.generation.gallery}"
-        return DamageError(f"its file {name} {fault} in the store; run `{advice}`")
+    def _damage(self, finding: str) -> DamageError:
+        return DamageError(finding + check_advice(self.generation.gallery))

@@ -9,10 +9,10 @@ from contextlib import suppress
 from functools import partial
 
 from cascade.common.tasks import each
-from cascade.errors import ConflictError, CovrageError, NotFoundError
-from cascade.format.claims import Claim, read_claims, release, sweep, write_claim
-from cascade.format.layout import DamageError, Generation, Record, SupersededError, digest
-from cascade.format.record_store import RecordStore
+from cascade.errors import ConflictError, CovrageError, DamageError, NotFoundError
+from cascade.format.claims import Claim, lost_records, read_claims, release, sweep, write_claim
+from cascade.format.layout import Generation, Record, SupersededError, check_advice
+from cascade.format.record_store import RecordStore, decode_record
 from cascade.gallery.backup.files import Content
 from cascade.gallery.backup.report import GalleryBackup
 from cascade.records import Problem
@@ -78,9 +78,7 @@ class GenerationCopy:
             if not (stored := await self._source.store.read(key)):
                 await self._require_current()
                 return False
-            record = Record.decode(stored.data, key)
-            if digest(record.id) != video_digest:
-                raise DamageError(f"{key} in the store is damaged: it holds another id")
+            record = decode_record(stored.data, key)
             try:
                 await self._copy_revision(record, stored.data)
                 return True
@@ -96,10 +94,10 @@ class GenerationCopy:
         source, backup, generation = self._source.store, self._backup.store, self._generation
         folder, key = generation.content_folder(record), generation.record_key(record.id)
         content, copied = Content(generation, record, await source.sizes(folder)), await backup.sizes(folder)
-        changes, before = content.changes(copied), await backup.read(key)
+        changes, before = content.changes(copied), (await self._backup.entry_to_overwrite(key)).record
         if (playable := generation.playable_key(record)) in copied.keys() - content.sizes.keys():
             await backup.delete(playable)
-        if not changes and before and before.data == encoded:
+        if not changes and before == record:
             return
         # The listing is whole only if nobody had begun to delete the folder.
         now = (await self._source.entry_at(key)).record
@@ -111,7 +109,7 @@ class GenerationCopy:
         with claim.held():
             await write_claim(backup, generation, claim)
             try:
-                await content.copy(source, backup, changes)
+                await content.copy(source, backup, changes, is_in_use=bool(before and before.content == record.content))
                 await backup.put(key, encoded)
             finally:
                 await release(backup, generation, claim)
@@ -132,22 +130,14 @@ class GenerationCopy:
         with claim.held():
             await write_claim(backup, generation, claim)
             await backup.delete(generation.record_key_of(video_digest))
-            await sweep(backup, generation, video_digest, ignoring=claim)
+            await sweep(backup, generation, video_digest)
             await backup.delete(claim.key(generation))
         self._report.removed += 1
 
     async def _require_removed(self, video_digest: str) -> None:
-        """Tells a lost record from a removal, which deletes the files too, or has a claim until it has."""
-        store, generation = self._source.store, self._generation
-        folder = f"{generation.folder}/content/{video_digest}"
-        if files := set(await store.keys(folder)):
-            claims = await read_claims(store, generation)
-            is_claimed = any(digest(one.video) == video_digest for claim in claims for one in claim.singles())
-            is_back = await store.read(generation.record_key_of(video_digest))
-            if not is_claimed and not is_back and files.intersection(await store.keys(folder)):
-                raise DamageError(
-                    f"the store has its files, but no record; run `covrage repair --gallery {generation.gallery}`"
-                )
+        """Tells a lost record from a removal, which deletes the files too."""
+        if await lost_records(self._source.store, self._generation, [video_digest]):
+            raise DamageError(f"the store has its files, but no record{check_advice(self._generation.gallery)}")
         await self._require_current()
 
     async def _require_current(self) -> None:
@@ -158,12 +148,12 @@ class GenerationCopy:
 
     async def _name_of(self, video_digest: str) -> str:
         """The video's id, if either store can tell it, or else the key of its record."""
-        key = self._generation.record_key_of(video_digest)
+        problems: list[Problem] = []
         for records in (self._backup, self._source):
             with suppress(CovrageError):
-                if (record := (await records.entry_at(key)).record) and digest(record.id) == video_digest:
+                for record in await records.page(self._generation, [f"{video_digest}.json"], problems):
                     return record.id
-        return key
+        return problems[-1].id if problems else self._generation.record_key_of(video_digest)
 
 
 async def _side_by_side(

@@ -3,8 +3,8 @@
 from collections.abc import AsyncIterator
 from contextlib import suppress
 
-from cascade.errors import ConflictError, InputError, NotFoundError
-from cascade.format.layout import DamageError, Generation, Record
+from cascade.errors import ConflictError, DamageError, InputError, NotFoundError
+from cascade.format.layout import Generation, Record
 from cascade.format.record_store import RecordStore
 from cascade.gallery.backup.place import read_marker
 from cascade.storage.store import name_pages

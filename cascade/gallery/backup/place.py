@@ -5,9 +5,9 @@ import time
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
 
-from cascade.errors import ConflictError, InputError, StorageError
+from cascade.errors import ConflictError, DamageError, InputError, StorageError
 from cascade.format.claims import Holder
-from cascade.format.layout import DamageError, Stored
+from cascade.format.layout import Stored
 from cascade.settings import Settings
 from cascade.storage.opening import folder_of, open_place, store_place
 from cascade.storage.store import Store, Tag, is_bucket

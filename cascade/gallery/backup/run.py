@@ -5,13 +5,14 @@ from dataclasses import dataclass
 from functools import partial
 
 from cascade.common.tasks import each
-from cascade.errors import ConflictError, InputError, NotFoundError
-from cascade.format.layout import DamageError, Generation, Manifest, SupersededError, generation_folder, manifest_key
+from cascade.errors import ConflictError, DamageError, InputError, NotFoundError
+from cascade.format.layout import Generation, Manifest, SupersededError, generation_folder, manifest_key
 from cascade.format.record_store import RecordStore
 from cascade.gallery.backup.generation import GenerationCopy, OnProgress
 from cascade.gallery.backup.guards import record_pages, require_not_in_use, require_same_store
 from cascade.gallery.backup.place import Marker, open_backup, with_lease
 from cascade.gallery.backup.report import Backup, GalleryBackup
+from cascade.gallery.service import trash
 from cascade.records import Problem
 from cascade.settings import Settings
 from cascade.storage.opening import folder_of, open_store, store_place
@@ -63,7 +64,7 @@ class BackupRun:
             await require_same_store(self.source, self.backup, self.origin, self.place)
         for name in absent:
             if await self.backup.store.read(manifest_key(name)):
-                await self.backup.store.delete(manifest_key(name))
+                await trash.throw_away(self.backup, name, await trash.current_if_readable(self.backup, name))
                 report.dropped.append(name)
             await self._delete_generations(name)
         return Marker(newest=await self._count(report.galleries))
@@ -86,25 +87,22 @@ class BackupRun:
         return report
 
     async def _current_in_source(self, name: str) -> Generation | None:
-        store = self.source.store
         with suppress(NotFoundError, InputError):
-            return await self.source.current(name)
-        # A drop marks the generations before it deletes the manifest, and unmarks each once its folder is gone.
-        for generation in await store.folders(f"galleries/{name}"):
-            is_marked = await store.read(f"trash/{name}.{generation}")
-            if not is_marked and await store.names(f"{generation_folder(name, generation)}/videos", "", 1):
-                raise DamageError(f"the store has its videos, but no manifest; run `covrage repair --gallery {name}`")
+            if generation := await trash.current_if_readable(self.source, name):
+                return generation
+            raise DamageError(f"the gallery's manifest is missing or damaged; run `covrage repair --gallery {name}`")
         return None
 
     async def _copy_generation(self, generation: Generation, report: GalleryBackup) -> None:
         name, old = generation.gallery, None
         with suppress(NotFoundError, DamageError):
             old = await self.backup.current(name)
-        is_lost = generation.id not in await self.source.store.folders(f"galleries/{name}")
+        # Removals leave an empty folder of records on a disk. In a bucket, they cannot be told from a loss.
+        is_lost = "videos" not in await self.source.store.folders(generation.folder)
         if is_lost and old and not self.force and await self.backup.store.names(f"{old.folder}/videos", "", 1):
             if await self._current_in_source(name) != generation:
                 raise SupersededError(f"the gallery {name} was re-indexed or dropped meanwhile")
-            raise DamageError("the store has none of its videos; if they were all removed, pass --force")
+            raise DamageError("the store has none of the gallery's videos; if they were all removed, pass --force")
 
         copy = GenerationCopy(self.source, self.backup, generation, report)
         await copy.run(self.on_progress)
@@ -115,6 +113,7 @@ class BackupRun:
                 "the gallery was re-indexed or made anew, and has damaged videos that its backup has whole; "
                 "so that backup stays as it was until they are mended or removed"
             )
+        await self.backup.renew_spare(generation)
         # A manifest that is not ready would get an empty index, instead of the advice to run `repair`.
         manifest = Manifest(current=generation, ready=True).encode()
         stored = await self.backup.store.read(manifest_key(name))
@@ -123,8 +122,12 @@ class BackupRun:
         await self._delete_generations(name, but=generation.id)
 
     async def _delete_generations(self, name: str, but: str | None = None) -> None:
-        for generation in set(await self.backup.store.folders(f"galleries/{name}")) - {but}:
-            await self.backup.store.delete_folder(f"galleries/{name}/{generation}")
+        store = self.backup.store
+        for generation in set(await trash.generation_ids(store, name)) - {but}:
+            await trash.mark_id(store, name, generation)
+            # The records go first, or after a kill `repair` would take the removed videos among them for lost ones.
+            await store.delete_folder(f"{generation_folder(name, generation)}/videos")
+            await trash.delete_files(store, name, generation)
 
     async def _count(self, galleries: list[GalleryBackup]) -> float:
         """Counts the videos that the backup now has, and returns when the newest was added."""

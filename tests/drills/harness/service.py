@@ -59,6 +59,13 @@ class Service:
         self._ray_folders.append(Path(ray_host.environ()["RAY_TMPDIR"]))
         return seconds
 
+    async def command(self, *arguments: str) -> asyncio.subprocess.Process:
+        """Starts another `covrage` command with the service's settings. Its output and errors go to pipes."""
+        covrage, pipe = Path(sys.executable).with_name("covrage"), subprocess.PIPE
+        return await asyncio.create_subprocess_exec(
+            covrage, *arguments, f"--config={self._config}", env=self._env, stdout=pipe, stderr=pipe
+        )
+
     async def stop(self) -> None:
         """Sends SIGTERM. After that, no temporary file of this start or of an earlier one may be left."""
         if process := self._process:

@@ -1,9 +1,12 @@
 """Adds, replacements and removals, and the audit of what they leave."""
 
+import copy
 import hashlib
 import itertools
 import json
 import random
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -32,9 +35,22 @@ class History:
         self.files = [_write(folder, colour, seconds) for colour in ("red", "blue") for seconds in (4, 64)]
         self.allowed: dict[str, list[State]] = {video: [None] for video in IDS}
         self.acknowledged = 0
+        self._spans: list[History] = []
+
+    @contextmanager
+    def span(self) -> Iterator["History"]:
+        """Yields a history that allows each state which a video may have had at any moment of the block."""
+        span = copy.copy(self)
+        span.allowed = copy.deepcopy(self.allowed)
+        self._spans.append(span)
+        try:
+            yield span
+        finally:
+            self._spans.remove(span)
 
     def begun(self, video: str, state: State) -> None:
-        self.allowed[video].append(state)
+        for history in (self, *self._spans):
+            history.allowed.setdefault(video, [None]).append(state)
 
     def done(self, video: str, state: State) -> None:
         self.allowed[video] = [state]
