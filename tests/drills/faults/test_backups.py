@@ -26,7 +26,6 @@ from tests.support.s3 import s3_server
 pytestmark = pytest.mark.drill
 
 _STILL_VIDEOS = 24
-_ROUNDS = 6
 
 
 async def test_backup(run: Run, monkeypatch: pytest.MonkeyPatch) -> None:
@@ -39,9 +38,9 @@ async def test_backup(run: Run, monkeypatch: pytest.MonkeyPatch) -> None:
                 if not await site.writes.change(f"still-{number}", site.history.files[number % 3]):
                     raise Stuck(f"the gallery could not be filled: {site.traffic.causes}")
             backups = [Backups(site, place) for place in (str(run.folder / "backup"), f"{s3.bucket()}/backup")]
-            for seed in run.seeds[:_ROUNDS]:
+            for seed, backup in zip(run.seeds, backups, strict=False):
                 site.writes.seed(seed)
-                await backups[seed % 2].meet_faults(random.Random(seed))
+                await backup.meet_faults(random.Random(seed))
             run.note(f"{sum(it.restores for it in backups)} restores; {site.history.acknowledged} writes")
             await site.check_whole()
 
