@@ -1,6 +1,9 @@
 """Reads the profiles that `aws configure` and `aws configure sso` write. obstore reads only options and variables."""
 
+import atexit
 import os
+import threading
+import time
 from collections.abc import Mapping
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
@@ -22,6 +25,7 @@ _CREDENTIAL_KEYS = {
 }
 _CONTAINER = {"container_credentials_relative_uri", "container_credentials_full_uri"}
 _ENDPOINTS = ("endpoint_url_s3", "endpoint", "endpoint_url")
+_fetching = threading.Lock()
 
 _Stamps = tuple[tuple[str, int], ...]
 """The path and the modification time of each of the AWS files that exists."""
@@ -76,8 +80,9 @@ class ProfileCredentials:
         from botocore.exceptions import BotoCoreError, ClientError, SSOError, TokenRetrievalError
 
         try:
-            found = _session(self.name, _stamps()).get_credentials()
-            keys = found and found.get_frozen_credentials()
+            with _fetching:
+                found = _session(self.name, _stamps()).get_credentials()
+                keys = found and found.get_frozen_credentials()
         except (BotoCoreError, ClientError, OSError, RuntimeError, ValueError) as error:
             # The session may remember a login that has ended, and would then miss a new one.
             _session.cache_clear()
@@ -94,6 +99,15 @@ class ProfileCredentials:
             # obstore asks again after this time, which also brings in keys that a tool has rewritten in the files.
             "expires_at": datetime.now(UTC) + timedelta(seconds=1),
         }
+
+
+@atexit.register
+def _finish_fetching() -> None:
+    """Python aborts if it ends while obstore's thread is still fetching credentials for a call that was cancelled."""
+    if _fetching.locked() and _fetching.acquire(timeout=5):
+        _fetching.release()
+        # This lets that thread return to obstore.
+        time.sleep(0.2)
 
 
 def _stamps() -> _Stamps:

@@ -236,4 +236,6 @@ def open_object(url: str, settings: StoreSettings) -> tuple[BucketStore, str]:
 
 
 def _first_line(error: Exception) -> str:
-    return " ".join(str(error).partition("\n\nDebug source")[0].split())[:500]
+    message = str(error).partition("\n\nDebug source")[0]
+    # obstore puts a long preamble before the error of our own credential provider.
+    return " ".join(message.rpartition("credential provider: StorageError: ")[2].split())[:500]

@@ -239,6 +239,28 @@ for _ in sys.stdin:
 """
 
 
+_END_WHILE_FETCHING = """
+import asyncio, pathlib, sys
+from cascade.settings import Settings
+from cascade.storage.opening import open_store
+
+async def main():
+    checking = asyncio.create_task(open_store(Settings(store={"url": sys.argv[1]})).check())
+    while not (pathlib.Path.home() / "fetching").exists():
+        await asyncio.sleep(0.01)
+
+asyncio.run(main())
+"""
+
+
+def test_a_program_waits_at_its_end_for_credentials_that_are_being_fetched(s3, laptop):
+    tool = 'sh -c "touch ~/fetching; sleep 0.5; touch ~/fetched"'
+    laptop.write("config", f"[profile slow]\nendpoint_url = ENDPOINT\ncredential_process = {tool}\n")
+    command = [sys.executable, "-c", _END_WHILE_FETCHING, s3.bucket()]
+    subprocess.run(command, env=os.environ | {"AWS_PROFILE": "slow"}, check=True)
+    assert (laptop.home / "fetched").exists()
+
+
 def test_an_sso_login_is_used_and_renewed_with_no_restart(s3, laptop):
     """It needs a process of its own, because botocore finds the SSO cache when it is imported."""
     command, pipe = [sys.executable, "-c", _CHECK_AT_EACH_LINE, s3.bucket()], subprocess.PIPE
