@@ -131,7 +131,7 @@ store:
   bucket:
     # s3://, gs:// or az://, with an optional prefix.
     url: ""
-    # As `store.options` in docs/storage.md, such as region or endpoint. No secrets.
+    # As `store.options` in docs/buckets.md, such as region or endpoint. No secrets.
     options: {}
     # Each of its keys becomes a variable, such as AWS_ACCESS_KEY_ID. Leave it empty with a cloud identity.
     existingSecret: ""

@@ -8,7 +8,7 @@ import covrage
 from serve.cli import cluster, demo, doctor, search, server
 from serve.cli.common import command_line, out
 from serve.cli.evaluation import evaluate, replay, tune
-from serve.cli.gallery import frames, galleries, index, links, metadata
+from serve.cli.gallery import backup, frames, galleries, index, links, metadata
 
 app = command_line("Composed video search: give a clip and an edit, get the clips that show the result.")
 for module in (
@@ -16,6 +16,7 @@ for module in (
     index,
     search,
     galleries,
+    backup,
     metadata,
     links,
     frames,

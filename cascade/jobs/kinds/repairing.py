@@ -56,6 +56,7 @@ async def repair(job: JobContext) -> Repaired:
     if state.check:
         await _mend_videos(job, generation)
     await delete_older(deps.store, generation, time.time() - KEPT_SECONDS)
+    await deps.store.abort_uploads(f"galleries/{job.gallery}", deps.settings.store.abandoned_seconds)
     if not state.mended.problems:
         await mark_unused(deps, job.gallery)
     emptied = await empty_trash(job)
