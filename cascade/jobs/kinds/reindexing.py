@@ -4,6 +4,7 @@ import logging
 import time
 from collections.abc import AsyncIterator, Callable, Iterable
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from itertools import count
 
@@ -158,6 +159,10 @@ class _Run:
         await trash.mark(self._deps.store, self._old)
         try:
             for tries in count():
+                if tries == _TRIES_WITHOUT_PAUSE:
+                    # The writers that wait can fill every replica, so the steps are done in this process from now on.
+                    here = JobContext.inline("reindex", self._job.gallery, self._deps).executor
+                    self._job = replace(self._job, executor=here)
                 switch_token = new_token()
                 if not (await self._change_manifest(partial(_with_switch_token, switch_token))).switch_token:
                     return False
