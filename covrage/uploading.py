@@ -1,5 +1,7 @@
 """A server's gallery, as `index` fills it. It uploads only the content that the server lacks."""
 
+from contextlib import suppress
+
 from cascade.errors import NotFoundError
 from cascade.files.discovery import SourceFile
 from cascade.files.links import uri_of
@@ -16,7 +18,7 @@ class ServerDestination:
     copies = True
 
     def __init__(self, connection: Connection, gallery: str) -> None:
-        self._ask, self._gallery = connection.ask, gallery
+        self._ask, self._read, self._gallery = connection.ask, connection.read, gallery
 
     def place(self, uri: str) -> str:
         return as_sent(uri)
@@ -50,6 +52,17 @@ class ServerDestination:
 
     async def is_gone(self, video: Known) -> None:
         """The server knows only digests of the path, so only a listing can tell."""
+
+    async def has_changed(self, video: Known) -> None:
+        """Here too only a listing can tell."""
+
+    async def was_incomplete(self, video: Known) -> bool:
+        """An upload is never a link."""
+        return False
+
+    async def discard(self, video: Known) -> None:
+        with suppress(NotFoundError):
+            await self._read("DELETE", video_path(self._gallery, video.id))
 
     async def remove(self, video: Known) -> bool:
         """Nothing is removed, because an upload may be the only copy that is left."""

@@ -19,9 +19,14 @@ from cascade.storage.store import is_bucket
 
 # .lrv and .lrf are left out, because they are a camera's small copies of its real videos.
 _VIDEO_ENDING = re.compile(
-    r"\.(360|3g2|3gp|3gpp2?|asf|avi|dav|divx|dv|f4v|flv|gif|h?26[45]|hevc|insv|ivf|m[124]v|m2ts?|mjpeg|mkv|mod|mov|mp4"
-    r"|mpe|mpe?g|mts|mxf|nut|og[mv]|osv|qt|rm|rmvb|tod|ts|vob|webm|wmv|wtv|y4m)\Z",
+    r"\.(360|3g2|3gp2?|3gpp2?|amv|apv|asf|av1|avc|avi|bik|cine|dav|dif|divx|dv|dvr-ms|evo|f4v|flv|gif|gxf|h26[13]"
+    r"|h?26[456]|hevc|ifv|insv|ismv|ivf|lxf|m[124]v|m2p|m2ts?|mjpe?g|mk3d|mkv|mod|mov|mp[24]v|mp4|mpe|mpe?g[124]?|mpv|mqv"
+    r"|mts|mxf|n[su]v|nut|obu|og[mv]|osv|qt|rm|rmvb|tod|tr?p|tt?s|vc1|vob|vro|vvc|webm|wmv?|wtv|xvid|y4m)\Z",
     re.IGNORECASE,
+)
+# A camera's raw files are left out, because they cannot be decoded.
+_PHOTO_ENDING = re.compile(
+    r"\.(a?png|avif|bmp|dpx|hei[cf]|hif|insp|j2k|jfif|jp2|jpe|jpe?g|mpo|p[gp]m|qoi|tiff?|webp)\Z", re.IGNORECASE
 )
 # Operating systems and network drives keep these folders, which can hold copies of videos.
 _SYSTEM_FOLDER = re.compile(
@@ -56,16 +61,16 @@ class Listing:
     is_folder: bool
     videos: list[SourceFile] = field(default_factory=list)
     ignored: list[str] = field(default_factory=list)
-    """The visible files that are not named like videos."""
+    """The visible files that are not named like videos, nor like photos if those were asked for."""
     passed_over: set[str] = field(default_factory=set)
-    """The URLs of a bucket's other objects."""
+    """The places of other files that a gallery may hold: a folder's photos, and all of a bucket's other objects."""
     next: str | None = None
     """The `after` of the next page, or None on the last."""
 
 
-async def survey(place: str | Path, settings: Settings, exclude: Sequence[str] = ()) -> Listing:
+async def survey(place: str | Path, settings: Settings, exclude: Sequence[str] = (), photos: bool = False) -> Listing:
     """Lists all of a file, folder or bucket prefix. A file that is named itself is taken whatever its ending."""
-    return await survey_page(str(place), settings, "", sys.maxsize, exclude)
+    return await survey_page(str(place), settings, "", sys.maxsize, exclude, photos)
 
 
 async def survey_page(
@@ -74,10 +79,10 @@ async def survey_page(
     """Lists about `limit` files of a place, videos or not. The default is `IMPORT_PAGE`."""
     limit = limit or IMPORT_PAGE
     if is_bucket(place):
-        return await _in_bucket(place, settings, exclude, after, limit)
+        return await _in_bucket(place, settings, exclude, after, limit, photos)
     own = Path(settings.store.url or settings.data_dir / "store") / "galleries", settings.data_dir / "milvus"
     path = Path(place.removeprefix("file://")).expanduser()
-    return await asyncio.to_thread(_on_disk, path, own, exclude, os.fsdecode(bytes.fromhex(after)), limit)
+    return await asyncio.to_thread(_on_disk, path, own, exclude, os.fsdecode(bytes.fromhex(after)), limit, photos)
 
 
 async def find(places: Iterable[str | Path], settings: Settings, ignored: list[str] | None = None) -> list[SourceFile]:
@@ -109,6 +114,14 @@ def is_video(name: str) -> bool:
     return _VIDEO_ENDING.search(name) is not None
 
 
+def is_photo(name: str) -> bool:
+    return _PHOTO_ENDING.search(name) is not None
+
+
+def photos_note(count: int) -> str:
+    return f"Photos left out: {count}. --photos (photos=true) takes them."
+
+
 def as_id(name: str) -> str:
     """Makes an id of a file's name. Control characters and bytes that are not UTF-8 become escapes like `\\xff`."""
     text = name.encode(errors="surrogateescape").decode(errors="backslashreplace")
@@ -127,7 +140,7 @@ def _is_passed_over(path: str, exclude: Sequence[str]) -> bool:
     return False
 
 
-def _on_disk(path: Path, own: Iterable[Path], exclude: Sequence[str], after: str, limit: int) -> Listing:
+def _on_disk(path: Path, own: Iterable[Path], exclude: Sequence[str], after: str, limit: int, photos: bool) -> Listing:
     listing, start = Listing(str(path.absolute()), path.is_dir()), after.split("/")
 
     def walk(folder: Path, prefix: str, seen: set[Path]) -> None:
@@ -150,10 +163,12 @@ def _on_disk(path: Path, own: Iterable[Path], exclude: Sequence[str], after: str
                 return
             if os.path.isdir(entry):  # noqa: PTH112 - it is false, not an error, for a loop of links
                 walk(Path(entry), f"{name}/", seen | {real})
-            elif is_video(name):
+            elif is_video(name) or (photos and is_photo(name)):
                 listing.videos.append(_file(name, entry.path))
             else:
                 listing.ignored.append(name)
+                if is_photo(name):
+                    listing.passed_over.add(entry.path)
 
     if listing.is_folder:
         walk(path.absolute(), "", {folder.expanduser().resolve() for folder in own})
@@ -171,7 +186,9 @@ def _file(name: str, path: str) -> SourceFile:
     return SourceFile(as_id(name), path, facts.st_size, modified=facts.st_mtime_ns)
 
 
-async def _in_bucket(url: str, settings: Settings, exclude: Sequence[str], after: str, limit: int) -> Listing:
+async def _in_bucket(
+    url: str, settings: Settings, exclude: Sequence[str], after: str, limit: int, photos: bool
+) -> Listing:
     from cascade.storage.bucket import open_object
     from cascade.storage.odd_keys import is_odd
 
@@ -184,7 +201,7 @@ async def _in_bucket(url: str, settings: Settings, exclude: Sequence[str], after
         name, place = key.removeprefix(prefix).lstrip("/"), f"{bucket.url}/{key}"
         steps = accumulate(name.split("/"), lambda above, step: f"{above}/{step}")
         hidden = place.startswith(own) or any(_is_passed_over(step, exclude) for step in steps)
-        if not hidden and is_video(name):
+        if not hidden and (is_video(name) or (photos and is_photo(name))):
             error = InputError(_ODD_KEY) if is_odd(key) else None
             listing.videos.append(SourceFile(as_id(name), place, size, error, etag=etag))
         else:

@@ -3,6 +3,7 @@
 import asyncio
 import hashlib
 import stat
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -33,11 +34,18 @@ class VideoFile:
         return cls(path.absolute(), facts.st_size, facts.st_mtime_ns)
 
     async def sha256(self) -> str:
+        return await self._hash(sys.maxsize)
+
+    async def continues(self, size: int, sha256: str) -> bool:
+        """Whether this is the content of that size and hash, with more after it."""
+        return 0 < size < self.size and await self._hash(size) == sha256
+
+    async def _hash(self, size: int) -> str:
         digest = hashlib.sha256()
         with _reading(), self.path.open("rb") as source:
 
             def step() -> bool:
-                digest.update(chunk := source.read(_CHUNK))
+                digest.update(chunk := source.read(min(_CHUNK, size - source.tell())))
                 return len(chunk) == _CHUNK
 
             # Each chunk is its own thread call, so that a deadline or Ctrl-C need not wait for gigabytes.

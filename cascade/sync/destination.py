@@ -10,7 +10,7 @@ from pydantic import JsonValue
 from cascade.errors import NotFoundError
 from cascade.files.discovery import SourceFile
 from cascade.files.video_file import VideoFile
-from cascade.format.origins import Known, KnownPage, Lookup
+from cascade.format.origins import PAGE, Known, KnownPage, Lookup
 from cascade.records import Added
 from cascade.settings.limits import SizeLimit
 
@@ -27,6 +27,8 @@ class FileToAdd:
     metadata: Metadata | None
     replace: bool
     scan_again: bool
+    copy: bool = False
+    """Whether to store a copy even if the destination links to its files."""
 
 
 class Destination(Protocol):
@@ -47,8 +49,17 @@ class Destination(Protocol):
     async def is_gone(self, video: Known) -> bool | None:
         """Whether the video's file was deleted or moved. None means that only a listing can tell."""
 
+    async def has_changed(self, video: Known) -> bool | None:
+        """Whether the video's place holds a file of another size or stamp. None means that only a listing can tell."""
+
+    async def was_incomplete(self, video: Known) -> bool:
+        """Whether the video is a link to a file that could not be read to its end."""
+
     async def remove(self, video: Known) -> bool:
         """Removes the video if it is still a link to the same place, and returns whether it did."""
+
+    async def discard(self, video: Known) -> None:
+        """Removes a video, even a stored copy, whose content and metadata another video has taken over."""
 
 
 async def all_known(destination: Destination, lookup: Lookup) -> AsyncIterator[Known]:
@@ -61,6 +72,12 @@ async def all_known(destination: Destination, lookup: Lookup) -> AsyncIterator[K
             if page.next is None:
                 return
             lookup = lookup.model_copy(update={"after": page.next})
+
+
+async def known_by_id(destination: Destination, ids: list[str]) -> dict[str, Known]:
+    """Returns the videos that have any of these ids."""
+    lookups = [Lookup(ids=ids[start : start + PAGE]) for start in range(0, len(ids), PAGE)]
+    return {video.id: video for lookup in lookups async for video in all_known(destination, lookup)}
 
 
 def stamp_of(found: SourceFile) -> str:

@@ -1,13 +1,13 @@
 """The step of a sync for one file: read it if it has changed, add it, and detect whether it was moved."""
 
 import asyncio
-from collections.abc import Callable, Container
+from collections.abc import Callable, Container, Iterable
 from contextlib import AbstractAsyncContextManager, AsyncExitStack, suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from pathlib import Path
 from weakref import WeakValueDictionary
 
-from cascade.errors import IdTakenError, NotFoundError
+from cascade.errors import IdTakenError, NotFoundError, VideoError
 from cascade.files.discovery import SourceFile
 from cascade.files.video_file import VideoFile, check_size
 from cascade.format.names import check_video_id
@@ -22,6 +22,9 @@ Fetch = Callable[[SourceFile], AbstractAsyncContextManager[Path]]
 _MOST_DUPLICATES = 8
 _MOST_MODEL_FAILURES = 3
 
+SET_ASIDE = ".moving/"
+"""Begins the id of a video that waits for another id. No file gets such an id, as hidden folders are passed over."""
+
 
 @dataclass
 class PlannedFile:
@@ -32,7 +35,11 @@ class PlannedFile:
     known: Known | None = None
     """The video that the id holds now."""
     sha256: str | None = None
-    """The file's hash, if choosing its id has needed it."""
+    """The file's hash, once it has been read."""
+    metadata: Metadata | None = None
+    """None keeps what the video has, or had before its file was moved."""
+    held_back: bool = False
+    """Whether an interrupted sync has left it to `Renames`."""
 
     @property
     def untouched(self) -> bool:
@@ -44,10 +51,12 @@ class PlannedFile:
 @dataclass(frozen=True)
 class Synced:
     outcome: str
-    """One of the outcomes of `Added`."""
+    """One of the outcomes of `Added`, or `moved`."""
     warnings: list[str] = field(default_factory=list)
     moved_from: Known | None = None
     """A video with the same content whose own file is gone. The new video has taken over its metadata."""
+    pruned: bool = False
+    """Whether it took the id of a linked video whose file was deleted."""
 
 
 @dataclass
@@ -58,31 +67,44 @@ class FileSync:
     rehash: bool = False
     missing: Container[str] = ()
     """The ids of videos whose files a listing has shown to be gone."""
+    changed: Container[str] = ()
+    """The ids of videos whose places a listing has shown to hold a file of another size or stamp."""
     _locks: WeakValueDictionary[str, asyncio.Lock] = field(default_factory=WeakValueDictionary)
 
-    async def sync(self, planned: PlannedFile, metadata: Metadata | None) -> Synced:
-        """Syncs one file. Without `metadata`, the video keeps what it has, or had before its file was moved."""
+    async def sync(self, planned: PlannedFile) -> Synced | None:
+        """Syncs one file. If it may have taken another's name or left its own to one, it is only hashed.
+
+        The answer is then None, and the caller must hand the file to `Renames` once the others are done.
+        """
         if planned.found.error:
             raise planned.found.error
         check_video_id(planned.id)
-        known, file = planned.known, None
+        known, file, overwrites = planned.known, None, self.replace
         sha256 = known.sha256 if known and planned.untouched and not self.rehash else planned.sha256
         async with AsyncExitStack() as cleanup:
             if sha256 is None:
                 file = await self.open(planned.found, cleanup)
                 sha256 = await file.sha256()
-            if known and known.sha256 != sha256 and not self.replace:
-                raise IdTakenError(
-                    f"the id {planned.id!r} holds other content; pass --replace (replace=true) to overwrite it, "
-                    "or --prefix (an import source's id) to keep both"
-                )
+            planned.sha256 = sha256
+            if planned.held_back:
+                return None
+            if known and known.sha256 != sha256:
+                if file and known.place in ("", planned.place) and await file.continues(known.size, known.sha256):
+                    overwrites = True
+                elif planned.place:
+                    return None
+                elif not overwrites:
+                    raise holds_other_content(planned.id)
             # Of two new files with the same content, the second waits, and then reuses the first one's vectors.
             await cleanup.enter_async_context(self._locks.setdefault(sha256, asyncio.Lock()))
-            moved_from = None if known or not planned.place else await self._before_move(planned, sha256)
+            alike = [] if known or not planned.place else self.likeliest(planned, await self.duplicates(sha256))
+            if any([await self._may_be_displaced(video) for video in alike]):
+                return None
+            moved_from, metadata = await self.first_gone(alike), planned.metadata
             if moved_from and metadata is None:
                 metadata = moved_from.metadata
-            request = FileToAdd(planned.id, planned.found, sha256, metadata, self.replace, self.rehash)
-            added = await self._add(request, file, cleanup)
+            request = FileToAdd(planned.id, planned.found, sha256, metadata, overwrites, self.rehash)
+            added = await self.add(request, file)
         return Synced(added.outcome, added.video.warnings, moved_from)
 
     async def open(self, found: SourceFile, cleanup: AsyncExitStack) -> VideoFile:
@@ -91,29 +113,56 @@ class FileSync:
             check_size(found.size, limit)
         return VideoFile.at(await cleanup.enter_async_context(self.fetch(found)), limit)
 
-    async def _add(self, request: FileToAdd, file: VideoFile | None, cleanup: AsyncExitStack) -> Added:
-        if file is None:
-            with suppress(NotFoundError):
-                return await self.destination.add(request, None)
-            # The gallery needs the file after all. It is hashed again, in case it has changed since the earlier hash.
+    async def add(self, request: FileToAdd, file: VideoFile | None = None) -> Added:
+        """Without an open `file`, the file is read only if the gallery lacks its content."""
+        if file:
+            return await self.destination.add(request, file)
+        with suppress(NotFoundError):
+            return await self.destination.add(request, None)
+        async with AsyncExitStack() as cleanup:
             file = await self.open(request.found, cleanup)
-            request = replace(request, sha256=await file.sha256())
-        return await self.destination.add(request, file)
+            if await file.sha256() != request.sha256:
+                raise VideoError("the file has changed since it was hashed; try again, with --rehash (rehash=true)")
+            return await self.destination.add(request, file)
 
-    async def _before_move(self, planned: PlannedFile, sha256: str) -> Known | None:
-        """Finds a video with this content whose file is gone, and which may therefore have been moved."""
+    async def duplicates(self, sha256: str) -> list[Known]:
+        return [video async for video in all_known(self.destination, Lookup(sha256=sha256))]
+
+    def likeliest(self, planned: PlannedFile, duplicates: Iterable[Known]) -> list[Known]:
+        """Returns the videos that are most likely to be this file before a move, the likeliest first."""
         name, stamp = planned.place.rpartition("/")[2], stamp_of(planned.found)
 
         def unlikeliness(video: Known) -> tuple[bool, ...]:
             """A move keeps a file's time, and often its name. In doubt, no metadata should be lost."""
+            has_left = video.id in self.missing or video.id in self.changed or is_set_aside(video)
             has_name = video.place.rpartition("/")[2] == name
-            return video.id not in self.missing, video.stamp != stamp, not has_name, not video.metadata
+            return not has_left, video.stamp != stamp, not has_name, not video.metadata
 
-        duplicates = [video async for video in all_known(self.destination, Lookup(sha256=sha256))]
-        for video in sorted(duplicates, key=unlikeliness)[:_MOST_DUPLICATES]:
+        others = (video for video in duplicates if video.place != planned.place or is_set_aside(video))
+        return sorted(others, key=unlikeliness)[:_MOST_DUPLICATES]
+
+    async def first_gone(self, videos: Iterable[Known]) -> Known | None:
+        for video in videos:
             if video.id in self.missing or await self.destination.is_gone(video):
                 return video
         return None
+
+    async def _may_be_displaced(self, video: Known) -> bool:
+        """Whether another file may have taken the name of the video's file."""
+        if self.rehash or video.id in self.changed or is_set_aside(video):
+            return True
+        return bool(await self.destination.has_changed(video))
+
+
+def is_set_aside(video: Known) -> bool:
+    return video.id.startswith(SET_ASIDE)
+
+
+def holds_other_content(video_id: str) -> IdTakenError:
+    return IdTakenError(
+        f"the id {video_id!r} holds other content; pass --replace (replace=true) to overwrite it, "
+        "or --prefix (an import source's id) to keep both"
+    )
 
 
 class ModelFailures:

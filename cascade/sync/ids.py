@@ -14,10 +14,10 @@ from cascade.common.tasks import each
 from cascade.errors import InputError, NotFoundError
 from cascade.files.discovery import Listing, as_id
 from cascade.files.links import path_of, uri_of
-from cascade.format.origins import PAGE, Known, Lookup
+from cascade.format.origins import Known
 from cascade.storage.store import is_bucket
-from cascade.sync.destination import all_known, stamp_of
-from cascade.sync.files import FileSync, PlannedFile
+from cascade.sync.destination import known_by_id, stamp_of
+from cascade.sync.files import FileSync, PlannedFile, is_set_aside
 
 # Files with the name, size and time of known videos are a folder that was moved. This many are hashed to be sure.
 _SAMPLE = 8
@@ -41,12 +41,14 @@ class IdAssigner:
         `seen_here` are the videos that came from their places. For a later page of a folder, `continued` is the prefix
         that was returned for the page before.
         """
-        by_place = defaultdict(list)
+        by_place, awaited = defaultdict(list), set()
         for video in seen_here:
-            if video.id.startswith(prefix):
+            if is_set_aside(video):
+                awaited.add(video.place)
+            elif video.id.startswith(prefix):
                 by_place[video.place].append(video)
         for file in planned:
-            file.id = prefix + file.found.id
+            file.id, file.held_back = prefix + file.found.id, file.place in awaited
             file.known = min(by_place.get(file.place, ()), key=lambda video: video.id != file.id, default=None)
             if file.known:
                 file.id = file.known.id
@@ -71,10 +73,7 @@ class IdAssigner:
             file.id = prefix + file.found.id
         if any(self.taken.get(file.id, file.found.place) != file.found.place for file in new):
             return False
-        stored: dict[str, Known] = {}
-        for start in range(0, len(new), PAGE):
-            lookup = Lookup(ids=[file.id for file in new[start : start + PAGE]])
-            stored |= {video.id: video async for video in all_known(self.files.destination, lookup)}
+        stored = await known_by_id(self.files.destination, [file.id for file in new])
         for file in new:
             file.known = stored.get(file.id)
         # A video with no recorded place may well have come from this file.

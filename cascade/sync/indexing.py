@@ -1,7 +1,8 @@
 """One run of `index`: list every place, add the files that are new or have changed, and then prune."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Awaitable, Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 
 from cascade.common.escaping import escaped
@@ -16,16 +17,19 @@ from cascade.errors import (
     NotFoundError,
     SettingsError,
 )
-from cascade.files.discovery import Listing, SourceFile, fetched, survey
+from cascade.files.discovery import Listing, SourceFile, fetched, is_photo, photos_note, survey
 from cascade.files.links import uri_of
 from cascade.format.metadata import as_text, check_metadata
 from cascade.format.origins import Known, Lookup
 from cascade.records import Indexed, Problem
 from cascade.settings import Settings
 from cascade.sync.destination import Destination, Metadata, all_known
-from cascade.sync.files import FileSync, ModelFailures, PlannedFile
+from cascade.sync.files import FileSync, ModelFailures, PlannedFile, Synced
 from cascade.sync.ids import IdAssigner
 from cascade.sync.pruning import may_prune, prune
+from cascade.sync.renames import Renames
+
+_UNCHANGED = Synced("unchanged")
 
 
 @dataclass(frozen=True)
@@ -54,22 +58,36 @@ class Indexing:
         self._places: set[str] = set()
         # By id, the videos from under a folder that was read whole, whose files are no longer there.
         self._missing: dict[str, Known] = {}
+        self._changed: set[str] = set()
+        self._held_back: list[PlannedFile] = []
+        self._all_whole = True
         self._failed_sizes: set[int] = set()
         self._model_failures = ModelFailures()
-        self._files = FileSync(
-            destination, lambda found: fetched(found, settings), options.replace, options.rehash, self._missing
-        )
+        fetch = partial(fetched, settings=settings)
+        self._files = FileSync(destination, fetch, options.replace, options.rehash, self._missing, self._changed)
         self._ids = IdAssigner(self._files, self._say)
 
     async def run(self, places: Sequence[str]) -> Indexed:
         await self._plan(places)
-        metadata = self._read_metadata()
-        self._report.total = len(self._planned)
+        options, metadata, ready, not_ready = self._options, self._read_metadata(), list[PlannedFile](), []
+        for file in self._planned:
+            file.metadata = metadata.get(file.id)
+            if options.is_ready is None or options.is_ready(file.found):
+                ready.append(file)
+            else:
+                not_ready.append(file)
+                self._failed_sizes.add(file.found.size)
+        self._report.total = len(ready)
         self._on_progress(self._report)
-        await each(lambda file: self._attempt(file, metadata.get(file.id)), self._planned, self._options.concurrency)
+        await each(lambda file: self._attempt(file, partial(self._sync, file)), ready, options.concurrency)
+        if held_back := sorted(self._held_back, key=lambda file: file.id):
+            prunes, unread = options.prune and self._all_whole, set(self._failed_sizes)
+            renames = Renames(self._files, self._files.add, held_back, prunes, unread)
+            await renames.match(not_ready)
+            await renames.run(self._attempt, options.concurrency)
         missing = [video for video in self._missing.values() if video.linked]
-        if self._options.prune:
-            self._report.removed = await prune(self._destination, missing, self._failed_sizes)
+        if options.prune:
+            self._report.removed += await prune(self._destination, missing, self._failed_sizes)
             missing = [video for video in missing if not may_prune(video, self._failed_sizes)]
         self._report.missing = len(missing)
         self._report.failed.sort(key=lambda problem: problem.id)
@@ -78,19 +96,25 @@ class Indexing:
     async def _plan(self, places: Sequence[str]) -> None:
         ignored: list[str] = []
         for place in dict.fromkeys(places):
-            listing = await survey(place, self._settings, self._options.exclude)
+            listing = await survey(place, self._settings, self._options.exclude, self._options.photos)
             ignored += listing.ignored
             await self._plan_listing(listing)
+            self._all_whole &= _is_whole(listing)
             if self._options.prune and not _is_whole(listing):
                 self._say(f"Nothing is pruned from {place}: it is not a folder of videos that could be read whole")
         # A video whose id a file is about to take is not missing.
         for video_id in self._ids.taken:
             self._missing.pop(video_id, None)
-        if ignored:
-            examples = ", ".join(ignored[:3]) + (", ..." if len(ignored) > 3 else "")
-            self._say(f"Not named like videos, so left out: {len(ignored)} ({examples})")
+        if others := [name for name in ignored if not is_photo(name)]:
+            examples = ", ".join(others[:3]) + (", ..." if len(others) > 3 else "")
+            self._say(f"Not named like videos, so left out: {len(others)} ({examples})")
+        photos = len(ignored) - len(others)
         if not self._planned:
-            raise InputError(f"there are no videos in {', '.join(places)}")
+            raise InputError(
+                f"there are no videos in {', '.join(places)}" + (f". {photos_note(photos)}" if photos else "")
+            )
+        if photos:
+            self._say(photos_note(photos))
 
     async def _plan_listing(self, listing: Listing) -> None:
         seen_here = [video async for video in all_known(self._destination, Lookup(under=self._place(listing.place)))]
@@ -99,6 +123,7 @@ class Indexing:
         planned = [file for file in listed if file.place not in self._places]
         await self._ids.assign(planned, listing, seen_here, self._options.prefix)
         self._planned += planned
+        self._changed.update(file.id for file in planned if file.known and not file.untouched)
         self._places.update(file.place for file in planned)
         self._ids.taken |= {file.id: file.found.place for file in planned}
         if _is_whole(listing):
@@ -125,9 +150,14 @@ class Indexing:
             self._say(f"Videos with no row in {given}: {len(videos) - len(metadata)}")
         return metadata
 
-    async def _attempt(self, file: PlannedFile, metadata: Metadata | None) -> None:
+    async def _attempt(self, file: PlannedFile, step: Callable[[], Awaitable[Synced | None]]) -> bool:
+        """Runs a file's step, counts the outcome or notes the failure, and returns whether it succeeded."""
         try:
-            outcome = await self._sync(file, metadata)
+            if synced := await step():
+                outcome = await self._outcome(file, synced)
+                setattr(self._report, outcome, getattr(self._report, outcome) + 1)
+            else:
+                self._held_back.append(file)
         except CovrageError as error:
             if isinstance(error, ModelError):
                 self._model_failures.note_failure()
@@ -135,16 +165,17 @@ class Indexing:
                 raise
             self._failed_sizes.add(file.found.size)
             self._report.failed.append(Problem(id=escaped(file.id), error=escaped(str(error))))
-        else:
-            setattr(self._report, outcome, getattr(self._report, outcome) + 1)
+            synced = None
         self._on_progress(self._report)
+        return synced is not None
 
-    async def _sync(self, file: PlannedFile, metadata: Metadata | None) -> str:
-        """Returns the name of the count that the file belongs to."""
-        if self._is_up_to_date(file, metadata):
-            return "unchanged"
-        synced = await self._files.sync(file, metadata)
+    async def _sync(self, file: PlannedFile) -> Synced | None:
+        return _UNCHANGED if self._is_up_to_date(file) else await self._files.sync(file)
+
+    async def _outcome(self, file: PlannedFile, synced: Synced) -> str:
+        """Finishes a move, and returns the name of the count that the file belongs to."""
         self._model_failures.note_success(synced)
+        self._report.removed += synced.pruned
         before = synced.moved_from
         if before and self._missing.pop(before.id, None) and await self._destination.remove(before):
             return "moved"
@@ -153,10 +184,12 @@ class Indexing:
                 self._say(f"warning: {file.id}: {warning}")
         return synced.outcome
 
-    def _is_up_to_date(self, file: PlannedFile, metadata: Metadata | None) -> bool:
+    def _is_up_to_date(self, file: PlannedFile) -> bool:
         """Answers from the listing alone, which is what makes a run over an unchanged folder fast."""
-        known = file.known
-        if not known or not file.untouched or self._options.rehash or (known.linked and self._destination.copies):
+        known, metadata = file.known, file.metadata
+        if not known or not file.untouched or file.held_back:
+            return False
+        if self._options.rehash or (known.linked and self._destination.copies):
             return False
         return metadata is None or as_text(metadata, sort_keys=True) == as_text(known.metadata, sort_keys=True)
 

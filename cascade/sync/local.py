@@ -9,7 +9,7 @@ from typing import Protocol, Self
 from cascade.common.urls import WEB_SCHEMES
 from cascade.errors import DamageError, NotFoundError, StorageError
 from cascade.files.discovery import SourceFile
-from cascade.files.links import file_link, is_gone
+from cascade.files.links import file_link, is_gone, path_of
 from cascade.files.places import scheme_of
 from cascade.files.video_file import VideoFile
 from cascade.format.layout import Link, Record
@@ -23,6 +23,7 @@ from cascade.settings import Settings
 from cascade.settings.limits import SizeLimit
 from cascade.storage.store import is_bucket
 from cascade.sync.destination import FileToAdd
+from cascade.video.scans import INCOMPLETE
 
 
 class GalleryWriter(Protocol):
@@ -86,7 +87,7 @@ class LocalDestination:
                 video=request.id,
                 file=file,
                 sha256=request.sha256,
-                link=None if self.copies else link,
+                link=None if self.copies or request.copy else link,
                 metadata=request.metadata,
                 replace=request.replace,
                 origin=link.origin() if link else None,
@@ -96,11 +97,28 @@ class LocalDestination:
 
     async def is_gone(self, video: Known) -> bool | None:
         if is_bucket(video.place):
-            return await self._is_gone_from_bucket(video.place)
+            try:
+                return await self._size_and_stamp(video.place) is None
+            except StorageError:
+                return None
         if not video.place.startswith("file:"):
             return None
         record = await self._record(video.id)
         return await asyncio.to_thread(is_gone, record.link if record and record.link else Link(place=video.place))
+
+    async def has_changed(self, video: Known) -> bool | None:
+        if is_bucket(video.place) or video.place.startswith("file:"):
+            with suppress(OSError, StorageError):
+                return await self._size_and_stamp(video.place) not in (None, (video.size, video.stamp))
+        return None
+
+    async def was_incomplete(self, video: Known) -> bool:
+        record = await self._record(video.id)
+        return bool(record and record.link and any(warning.startswith(INCOMPLETE) for warning in record.warnings))
+
+    async def discard(self, video: Known) -> None:
+        with suppress(NotFoundError):
+            await self.writer.remove(self.gallery, video.id)
 
     async def remove(self, video: Known) -> bool:
         now = await self.stored(video.id)
@@ -120,17 +138,19 @@ class LocalDestination:
             return (await self.records.entry(generation, video_id)).record
         return None
 
-    async def _is_gone_from_bucket(self, url: str) -> bool | None:
+    async def _size_and_stamp(self, place: str) -> tuple[int, str] | None:
+        """Returns None if there is no such object."""
+        if not is_bucket(place):
+            status = await asyncio.to_thread(path_of(place).stat)
+            return status.st_size, str(status.st_mtime_ns)
         from cascade.storage.bucket import open_object
 
-        bucket, key = open_object(url, self.settings.store)
+        bucket, key = open_object(place, self.settings.store)
         try:
-            await bucket.facts(key)
+            size, etag = await bucket.facts(key)
         except NotFoundError:
-            return True
-        except StorageError:
             return None
-        return False
+        return size, str(etag)
 
 
 def _link_to(found: SourceFile) -> Link | None:

@@ -17,6 +17,8 @@ SECOND = 1_000_000
 """A stamp is a frame's time in whole microseconds."""
 FIELD = SECOND // 45
 """Longer than one field of an interlaced frame. A second field may have a stamp, but has no picture of its own."""
+INCOMPLETE = "the video is incomplete"
+"""How each warning begins that says that some of a file cannot be read."""
 
 # A frame from before a clip's start belongs to it if it stays on screen for this long.
 _HELD = SECOND // 2

@@ -22,7 +22,7 @@ class Reader(Protocol):
 
     def check(self, place: str) -> object: ...
 
-    async def find(self, place: str, after: str, exclude: Sequence[str] = ()) -> Listing:
+    async def find(self, place: str, after: str, exclude: Sequence[str] = (), photos: bool = False) -> Listing:
         """The video at a place, or a page of those under it."""
 
     async def download(self, place: str, path: Path, limit: int) -> None: ...
@@ -41,8 +41,8 @@ class Fetcher:
     def check(self, place: str) -> None:
         self._reader(place).check(place)
 
-    async def find(self, place: str, after: str, exclude: Sequence[str] = ()) -> Listing:
-        return await self._reader(place).find(place, after, exclude)
+    async def find(self, place: str, after: str, exclude: Sequence[str] = (), photos: bool = False) -> Listing:
+        return await self._reader(place).find(place, after, exclude, photos)
 
     @asynccontextmanager
     async def fetched(self, found: SourceFile) -> AsyncIterator[Path]:

@@ -26,14 +26,20 @@ class Folders:
             raise not_allowed(place)
         return Path(os.path.realpath(place))
 
-    async def find(self, place: str, after: str, exclude: Sequence[str] = ()) -> Listing:
+    async def find(self, place: str, after: str, exclude: Sequence[str] = (), photos: bool = False) -> Listing:
         await asyncio.to_thread(self.check, place)
-        listing = await survey_page(place, self._settings, after, exclude=exclude)
+        listing = await survey_page(place, self._settings, after, exclude=exclude, photos=photos)
         listing.videos = await asyncio.to_thread(self._confined, Path(place), listing.videos)
+        listing.ignored = await asyncio.to_thread(self._within, Path(place), listing.ignored)
         return listing
 
     def _holds(self, path: Path) -> bool:
         return any(Path(os.path.realpath(path)).is_relative_to(os.path.realpath(root)) for root in self._roots)
+
+    def _within(self, top: Path, names: list[str]) -> list[str]:
+        """Drops the names in folders outside the allow-list, so that not even their number is revealed."""
+        allowed = {folder for folder in {name.rpartition("/")[0] for name in names} if self._holds(top / folder)}
+        return [name for name in names if name.rpartition("/")[0] in allowed]
 
     def _confined(self, top: Path, videos: list[SourceFile]) -> list[SourceFile]:
         """Replaces the videos behind a link that leads outside with one error, which does not reveal what is there."""

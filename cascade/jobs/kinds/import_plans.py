@@ -8,7 +8,7 @@ from pydantic import BaseModel
 
 from cascade.common.escaping import escaped
 from cascade.errors import CovrageError, IdTakenError, InputError
-from cascade.files.discovery import IMPORT_PAGE, Listing, SourceFile
+from cascade.files.discovery import IMPORT_PAGE, Listing, SourceFile, is_photo, photos_note
 from cascade.files.links import uri_of
 from cascade.files.places import shown
 from cascade.format.names import check_video_id, encode
@@ -17,7 +17,7 @@ from cascade.jobs.context import JobContext
 from cascade.jobs.messages import ImportRequest, ImportSource, ItemError
 from cascade.jobs.services import JobServices
 from cascade.sync.destination import all_known
-from cascade.sync.files import FileSync
+from cascade.sync.files import FileSync, PlannedFile, is_set_aside
 from cascade.sync.ids import IdAssigner, folder_names
 from cascade.sync.local import LocalDestination
 
@@ -30,6 +30,7 @@ class Entry(BaseModel):
     size: int = 0
     modified: int | None = None
     etag: str | None = None
+    held_back: bool = False
     error: ItemError | None = None
     """Why it cannot be imported, if listing has shown that."""
 
@@ -38,6 +39,8 @@ class Cursor(BaseModel):
     source: int = 0
     after: str = ""
     has_videos: bool = False
+    photos: int = 0
+    """How many photos the earlier pages of this folder left out."""
     prefix: str = ""
     """The prefix that the ids got on the previous page of this folder."""
 
@@ -64,7 +67,7 @@ def item_error(place: str, video_id: str | None, error: CovrageError, services: 
 class Planner:
     def __init__(self, job: JobContext, request: ImportRequest, services: JobServices) -> None:
         self._job, self._services = job, services
-        self._sources, self._exclude = sources_of(request), request.exclude
+        self._sources, self._request = sources_of(request), request
         self._destination = LocalDestination.of(job.deps, job.gallery, copies=not request.link)
         self._notes: list[str] = []
         files = FileSync(self._destination, services.places.fetched, request.replace)
@@ -93,25 +96,27 @@ class Planner:
         source = self._sources[at.source]
         try:
             listing, files, prefix = await self._job.retrying(partial(self._named, at), self._services.check_ready)
-            page.entries += [self._entry(at.source, found) for found in files]
+            page.entries += [self._entry(at.source, file) for file in files]
             if listing.is_folder:
                 page.folders[at.source] = uri_of(listing.place)
-            has_videos = at.has_videos or bool(files)
+            has_videos, photos = at.has_videos or bool(files), at.photos + sum(map(is_photo, listing.ignored))
             if listing.next:
-                return Cursor(source=at.source, after=listing.next, has_videos=has_videos, prefix=prefix)
+                return Cursor(source=at.source, after=listing.next, has_videos=has_videos, photos=photos, prefix=prefix)
             if not has_videos:
-                raise InputError("there are no videos there")
+                raise InputError("there are no videos there" + (f". {photos_note(photos)}" if photos else ""))
+            if photos:
+                self._notes.append(f"{source.url}: {photos_note(photos)}")
         except CovrageError as error:
             page.entries.append(Entry(source=at.source, error=item_error(source.url, None, error, self._services)))
         return Cursor(source=at.source + 1)
 
-    async def _named(self, at: Cursor) -> tuple[Listing, list[SourceFile], str]:
+    async def _named(self, at: Cursor) -> tuple[Listing, list[PlannedFile], str]:
         """Returns the listing at the cursor, its files with their ids, and the prefix that the new files got."""
         source = self._sources[at.source]
-        listing = await self._services.places.find(source.url, at.after, self._exclude)
+        listing = await self._services.places.find(source.url, at.after, self._request.exclude, self._request.photos)
         if not listing.is_folder or not listing.videos:
             # A file that the request names gets the id that the caller can foresee: the given one, or its own name.
-            return listing, [replace(found, id=source.id or found.id) for found in listing.videos], at.prefix
+            return listing, [PlannedFile(found, "", source.id or found.id) for found in listing.videos], at.prefix
         planned = self._ids.files_of(listing)
         paths = {file.place: file.found.id for file in planned}
         lookup = RangeLookup(first=min(paths), last=max(paths))
@@ -121,18 +126,26 @@ class Planner:
         seen_here = [
             video
             async for video in all_known(self._destination, lookup)
-            if video.place in paths and any(video.id == prefix + paths[video.place] for prefix in usual)
+            if video.place in paths
+            and (is_set_aside(video) or any(video.id == prefix + paths[video.place] for prefix in usual))
         ]
         prefix = await self._ids.assign(planned, listing, seen_here, given, at.prefix)
-        return listing, [replace(file.found, id=file.id) for file in planned], prefix
+        return listing, planned, prefix
 
-    def _entry(self, source: int, found: SourceFile) -> Entry:
+    def _entry(self, source: int, file: PlannedFile) -> Entry:
+        found = replace(file.found, id=file.id)
         try:
             self._reserve(found)
         except CovrageError as error:
             return Entry(source=source, error=item_error(found.place, found.id, error, self._services))
         return Entry(
-            source=source, place=found.place, id=found.id, size=found.size, modified=found.modified, etag=found.etag
+            source=source,
+            place=found.place,
+            id=found.id,
+            size=found.size,
+            modified=found.modified,
+            etag=found.etag,
+            held_back=file.held_back,
         )
 
     def _reserve(self, found: SourceFile) -> None:

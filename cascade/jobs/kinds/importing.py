@@ -1,7 +1,7 @@
 """An import: a folder sync as a job. Its sources are listed while the first videos are being added."""
 
 import asyncio
-from collections.abc import AsyncIterator, Set
+from collections.abc import AsyncIterator, Awaitable, Callable, Set
 from dataclasses import dataclass
 from functools import partial
 from itertools import compress
@@ -21,10 +21,12 @@ from cascade.jobs.kinds.import_plans import Cursor, Entry, Planner, PlanPage, it
 from cascade.jobs.messages import ImportRequest
 from cascade.jobs.services import JobServices
 from cascade.jobs.state import MOST_ERRORS
-from cascade.sync.destination import Metadata
+from cascade.records import Added
+from cascade.sync.destination import FileToAdd, Metadata
 from cascade.sync.files import FileSync, ModelFailures, PlannedFile, Synced
 from cascade.sync.local import LocalDestination
 from cascade.sync.pruning import prune
+from cascade.sync.renames import Renames
 
 _PRUNED_TOGETHER = 250
 _MOST_NOTES = 100
@@ -40,13 +42,30 @@ class ImportFile:
     replace: bool
     link: bool
     rehash: bool
+    held_back: bool = False
     reindexing = False
 
-    async def do(self, deps: Dependencies, places: Places) -> Synced:
+    async def do(self, deps: Dependencies, places: Places) -> Synced | PlannedFile:
+        """Returns the hashed file instead of an outcome if it is held back for `Renames`."""
         destination, found = LocalDestination.of(deps, self.gallery, copies=not self.link), self.found
         place = "" if scheme_of(found.place) in WEB_SCHEMES else uri_of(found.place)
-        planned = PlannedFile(found, place, found.id, await destination.stored(found.id))
-        return await FileSync(destination, places.fetched, self.replace, self.rehash).sync(planned, self.metadata)
+        known = await destination.stored(found.id)
+        planned = PlannedFile(found, place, found.id, known, metadata=self.metadata, held_back=self.held_back)
+        return await FileSync(destination, places.fetched, self.replace, self.rehash).sync(planned) or planned
+
+
+@dataclass(frozen=True)
+class AddFile:
+    """The task that adds a file that was held back."""
+
+    gallery: str
+    request: FileToAdd
+    link: bool
+    reindexing = False
+
+    async def do(self, deps: Dependencies, places: Places) -> Added:
+        destination = LocalDestination.of(deps, self.gallery, copies=not self.link)
+        return await FileSync(destination, places.fetched, self.request.replace).add(self.request)
 
 
 class Import:
@@ -58,10 +77,13 @@ class Import:
         # Both hold indexes into the request's sources.
         self._folders: dict[int, str] = {}
         self._incomplete: set[int] = set()
+        self._held_back: dict[int, PlannedFile] = {}
         self._model_failures = ModelFailures()
 
     async def run(self) -> None:
         await each(lambda part: part, [self._plan(), self._job.map(self._waiting(), self._add)])
+        if self._held_back:
+            await self._follow_renames()
         if self._request.prune and self._state.status.succeeded:
             for source in self._whole_folders():
                 await self._prune(source)
@@ -70,6 +92,7 @@ class Import:
         planner, status = Planner(self._job, self._request, self._services), self._state.status
         at: Cursor | None = Cursor()
         number, files, errors, notes = 0, 0, [], list[str]()
+        first_undone = min({self._state.done_below, *self._state.held_back})
         while at:
             while not (page := await self._stored_page(number)):
                 await self._services.job_store.keep(self._name, _plan_file(number), await planner.page(at))
@@ -77,7 +100,7 @@ class Import:
             errors, notes = page.errors, [*notes, *page.notes][:_MOST_NOTES]
             self._folders |= page.folders
             self._incomplete |= {entry.source for entry in page.entries if entry.error}
-            if files + len(page.entries) > self._state.done_below:
+            if files + len(page.entries) > first_undone:
                 self._planned.put_nowait((number, files))
             at, number, files = page.next, number + 1, files + len(page.entries)
         if status.total is None:
@@ -100,35 +123,67 @@ class Import:
                     yield number, entry
 
     async def _add(self, numbered: tuple[int, Entry]) -> None:
-        number, entry = numbered
+        (number, entry), request = numbered, self._request
+        if entry.error:
+            self._state.record(number, entry.error)
+            return
+        found = SourceFile(entry.id, entry.place, entry.size, modified=entry.modified, etag=entry.etag)
+        metadata, held_back = self._sources[entry.source].metadata, entry.held_back or number in self._state.held_back
+        task = ImportFile(self._job.gallery, found, metadata, request.replace, request.link, request.rehash, held_back)
+        await self._attempt(number, found, partial(self._services.executor.perform, task))
+
+    async def _follow_renames(self) -> None:
+        job, request, services = self._job, self._request, self._services
+        # A run that takes this job over must know which files were held back, as they may be done by then.
+        await job.retrying(job.save, services.check_ready)
+        numbers = {self._held_back[number].id: number for number in sorted(self._held_back)}
+        # Sources that overlap list a file twice.
+        for number in self._held_back.keys() - numbers.values():
+            self._state.record(number, None)
+        destination = LocalDestination.of(job.deps, job.gallery, copies=not request.link)
+        renames = Renames(
+            FileSync(destination, services.places.fetched, request.replace, request.rehash),
+            lambda file: services.executor.perform(AddFile(job.gallery, file, request.link)),
+            [self._held_back[number] for number in numbers.values()],
+            prunes=request.prune and len(self._whole_folders()) == len(self._sources),
+            unread_sizes=set(self._state.failed_sizes),
+        )
+        await job.retrying(renames.match, services.check_ready)
+        await renames.run(lambda file, step: self._attempt(numbers[file.id], file.found, step), job.executor.width())
+
+    async def _attempt(
+        self, number: int, found: SourceFile, step: Callable[[], Awaitable[Synced | PlannedFile]]
+    ) -> bool:
+        """Runs a file's step, records the outcome or the failure, and returns whether it succeeded."""
         try:
-            if not entry.error:
-                await self._sync(entry)
+            synced = await self._job.retrying(step, self._services.check_ready)
+            if isinstance(synced, PlannedFile):
+                self._held_back[number] = synced
+                self._state.hold_back(number)
+            else:
+                await self._finish_move(synced)
+                self._state.record(number, None)
         except (OtherSettingsError, SettingsError):
             # Every other file would fail in the same way.
             raise
         except CovrageError as error:
-            self._state.record(number, item_error(entry.place, entry.id, error, self._services))
-            if self._request.prune and len(self._state.failed_sizes) < MOST_ERRORS:
-                self._state.failed_sizes.add(entry.size)
+            self._state.record(number, item_error(found.place, found.id, error, self._services))
+            if len(self._state.failed_sizes) < MOST_ERRORS:
+                self._state.failed_sizes.add(found.size)
             if isinstance(error, ModelError):
                 self._model_failures.note_failure()
                 if self._model_failures.is_broken:
                     raise CovrageError(f"the model failed on several videos in a row: {error}") from None
-        else:
-            self._state.record(number, entry.error)
+            return False
+        return True
 
-    async def _sync(self, entry: Entry) -> None:
-        job, request, services = self._job, self._request, self._services
-        found = SourceFile(entry.id, entry.place, entry.size, modified=entry.modified, etag=entry.etag)
-        metadata = self._sources[entry.source].metadata
-        task = ImportFile(job.gallery, found, metadata, request.replace, request.link, request.rehash)
-        synced: Synced = await job.retrying(partial(services.executor.perform, task), services.check_ready)
+    async def _finish_move(self, synced: Synced) -> None:
         self._model_failures.note_success(synced)
-        before = synced.moved_from
+        job, before = self._job, synced.moved_from
         if before and any(_is_under(before.place, self._folders[source]) for source in self._whole_folders()):
             removing = partial(job.call, _remove_gone, job.gallery, [before], set())
-            self._count_removed(await job.retrying(removing, services.check_ready))
+            self._count_removed(await job.retrying(removing, self._services.check_ready))
+        self._count_removed(synced.pruned)
 
     def _whole_folders(self) -> list[int]:
         """The sources that are folders or prefixes, and of which every file could be listed."""

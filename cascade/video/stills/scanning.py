@@ -10,7 +10,7 @@ from cascade.errors import VideoError
 from cascade.video import browsers
 from cascade.video.media import File
 from cascade.video.pictures import shown_size
-from cascade.video.scans import SECOND, Bounds, Scan, Timeline, Track
+from cascade.video.scans import INCOMPLETE, SECOND, Bounds, Scan, Timeline, Track
 from cascade.video.stills import frames
 from cascade.video.stills.opening import exif_of, is_animated, orientation
 from cascade.video.stills.pixels import is_large, to_frame
@@ -46,7 +46,7 @@ def scan_picture(path: Path, file: File, picture: Image.Image, bounds: Bounds, p
     except VideoError:
         if first is None:
             raise
-        warnings = ("the video is incomplete or damaged: some frames cannot be read",)
+        warnings = (f"{INCOMPLETE} or damaged: some frames cannot be read",)
     assert first
     if not is_animated(picture):
         frames.keep(file.identity, first)

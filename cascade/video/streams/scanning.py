@@ -18,7 +18,7 @@ from cascade.video.headers import dates
 from cascade.video.headers.geometry import crop_of, orientation_of
 from cascade.video.media import Media, Packet, logged
 from cascade.video.pictures import shown_size
-from cascade.video.scans import FIELD, SECOND, Bounds, Scan, Timeline, Track
+from cascade.video.scans import FIELD, INCOMPLETE, SECOND, Bounds, Scan, Timeline, Track
 from cascade.video.streams.frames import decode, open_decoder
 
 # In these formats each frame paints over the one before, even if its packet claims to be a keyframe.
@@ -189,11 +189,11 @@ class _Scanner:
     def _warnings(self, timeline: Timeline) -> tuple[str, ...]:
         read, promised = self._duration(timeline), self._promised_seconds()
         if promised - read > max(0.5, 2 * read / len(timeline.stamps)):
-            return (f"the video is incomplete: only {read:.2f} s of {promised:.2f} s can be read",)
+            return (f"{INCOMPLETE}: only {read:.2f} s of {promised:.2f} s can be read",)
         if self._media.format in _END_BY_HEADER and self._media.next_header(self._position):
             return (f"the file is several recordings joined end to end, and only the first {read:.2f} s can be read",)
         if self._corrupt or self._media.damaged:
-            return ("the video is incomplete or damaged: some frames cannot be read",)
+            return (f"{INCOMPLETE} or damaged: some frames cannot be read",)
         return ()
 
     def _promised_seconds(self) -> float:

@@ -44,6 +44,7 @@ ExcludeOption = Annotated[
     list[str] | None, typer.Option(metavar="GLOB", help="Pass over names or paths like this. May be repeated.")
 ]
 RehashOption = Annotated[bool, typer.Option("--rehash", help="Read every file, even if it looks unchanged.")]
+PhotosOption = Annotated[bool, typer.Option("--photos", help="Also take the still pictures in folders.")]
 
 
 @app.command()
@@ -59,6 +60,7 @@ def index(
     exclude: ExcludeOption = None,
     prefix: Annotated[str, typer.Option(metavar="TEXT", help="Put this before each id.", show_default=False)] = "",
     rehash: RehashOption = False,
+    photos: PhotosOption = False,
     jobs: Annotated[int, typer.Option(min=1, max=256, help="How many videos to work on at once.")] = 4,
     gallery: GalleryOption = "default",
     as_json: JsonOption = False,
@@ -89,6 +91,7 @@ def index(
                 exclude=exclude or (),
                 prefix=prefix,
                 rehash=rehash,
+                photos=photos,
                 concurrency=jobs,
                 on_progress=show,
             )
@@ -129,6 +132,7 @@ def import_videos(
         str | None, typer.Option("--id", help="A single file's id, or the folder to put before a folder's paths.")
     ] = None,
     rehash: RehashOption = False,
+    photos: PhotosOption = False,
     detach: Annotated[bool, typer.Option("--detach", help="Leave the import to the server, and print its id.")] = False,
     gallery: GalleryOption = "default",
     as_json: JsonOption = False,
@@ -155,7 +159,14 @@ def import_videos(
     async def run() -> ImportStatus:
         async with open_backend(settings, resumes=["import"]) as backend:
             status = await backend.start_import(
-                sources, gallery=gallery, replace=replace, link=link, prune=prune, exclude=exclude or (), rehash=rehash
+                sources,
+                gallery=gallery,
+                replace=replace,
+                link=link,
+                prune=prune,
+                exclude=exclude or (),
+                rehash=rehash,
+                photos=photos,
             )
             try:
                 return status if detach else await backend.wait_for_import(status.id, show)
