@@ -22,6 +22,7 @@ from serve.deployments.arguments import public_args
 OWNER_KEY = "LOCAL_COVRAGE_OWNER_KEY"
 """The variable that takes the key to the API's replicas."""
 _FILE = "server.json"
+_USERS = "server.users"
 # The settings that change what is stored or answered.
 _SHAPING = ("gates", "weak", "frames", "splitting", "qwen", "siglip", "remote", "store")
 
@@ -31,6 +32,8 @@ class ServerRecord(BaseModel):
     """The server's URL, which is empty while it starts or stops."""
     key: str = ""
     settings: dict[str, Any] = {}
+    temporary: bool = False
+    """Whether this is `index --watch`, which serves the commands only while it has the data open for its own work."""
 
     def require_fit(self, settings: Settings) -> None:
         """Raises if the command's settings differ from the server's, as they would be ignored in silence."""
@@ -83,23 +86,41 @@ class ServerFile:
             os.close(self._file)
 
     @contextmanager
-    def showing(self, url: str) -> Iterator[None]:
+    def showing(self, url: str, *, temporary: bool = False) -> Iterator[None]:
         if self._file is None:
             yield
             return
         here = url.replace("//0.0.0.0:", "//127.0.0.1:").replace("//[::]:", "//[::1]:")
-        record = ServerRecord(url=here, key=self.key, settings=public_args(self._settings))
+        record = ServerRecord(url=here, key=self.key, settings=public_args(self._settings), temporary=temporary)
         # Neither a full disk, nor one that keeps no permissions, stops the server.
         with suppress(OSError):
             os.fchmod(self._file, 0o600)
         if os.fstat(self._file).st_mode & 0o077:
-            record = ServerRecord(url=here, settings=record.settings)
+            record = ServerRecord(url=here, settings=record.settings, temporary=temporary)
         with suppress(OSError):
             os.pwrite(self._file, record.model_dump_json().encode(), 0)
         try:
             yield
         finally:
             os.ftruncate(self._file, 0)
+
+
+@contextmanager
+def using_server(settings: Settings) -> Iterator[None]:
+    """Keeps a temporary server from stopping. Read the server's file after this, as it may have just stopped."""
+    with (settings.data_dir / _USERS).open("a+b") as file:
+        fcntl.flock(file, fcntl.LOCK_SH)
+        yield
+
+
+def has_users(settings: Settings) -> bool:
+    """Whether any command is `using_server`."""
+    with (settings.data_dir / _USERS).open("a+b") as file:
+        try:
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            return True
+    return False
 
 
 def read_server_file(settings: Settings) -> ServerRecord | None:

@@ -7,10 +7,11 @@ import logging
 import math
 import re
 import unicodedata
+from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
-from itertools import product, zip_longest
+from itertools import chain, islice, product, repeat
 from pathlib import Path
 from typing import Any
 
@@ -143,7 +144,8 @@ def _rows(
     for line, cells in records:
         if [_name(cell) for cell in cells] == header:
             continue
-        filled = [(name, cell) for name, cell in zip_longest(header[first:], map(_tidy, cells[first:])) if cell]
+        named = zip(chain(header, repeat("")), map(_tidy, cells), strict=False)
+        filled = [(name, cell) for name, cell in islice(named, first, None) if cell]
         if stray := next((cell for name, cell in filled if not name), None):
             advice = f"put text that holds {separator!r} in double quotes" if separator else "give it one"
             raise _error(file, line, f"{stray[:40]!r} is in a column with no name; {advice}")
@@ -172,7 +174,7 @@ def _check_header(file: Path, line: int, header: Sequence[str], required: Sequen
         first, *others = missing[0]
         also = f" (or {', '.join(others)})" if others else ""
         raise _error(file, line, f"there is no {first} column{also}, only {', '.join(filter(None, header))}")
-    if twice := next((name for name in header if name and header.count(name) > 1), None):
+    if twice := next((name for name, count in Counter(header).items() if name and count > 1), None):
         raise _error(file, line, f"two columns are named {twice!r}")
 
 
@@ -229,7 +231,11 @@ def _parts(value: dict[str, Any], wanted: Names) -> dict[str, Any] | None:
         ids = next((cells for name, cells in by_place.items() if _has([name], wanted)), None)
         if not ids or not all(place.isdecimal() and not isinstance(cell, dict) for place, cell in ids.items()):
             return value
-        return {"": [{name: cells[place] for name, cells in by_place.items() if place in cells} for place in ids]}
+        rows: dict[str, dict[str, Any]] = {place: {} for place in ids}
+        for name, cells in by_place.items():
+            for place in cells.keys() & rows.keys():
+                rows[place][name] = cells[place]
+        return {"": list(rows.values())}
     if _has(value, wanted):
         return None
     # Otherwise the rows are in lists, beside other keys such as a version.

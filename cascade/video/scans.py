@@ -24,6 +24,8 @@ INCOMPLETE = "the video is incomplete"
 _HELD = SECOND // 2
 # Decoding a video keeps at least this many frames in memory, and decoding a still keeps one.
 _STILL_FRAMES = 6
+# Decoders spend memory on each row, however short, and FFmpeg cannot scale down a side of millions of pixels.
+_LONGEST_SIDE = 250_000
 
 
 class LimitNames(NamedTuple):
@@ -62,6 +64,9 @@ class Bounds:
     def check_pixels(self, width: int, height: int) -> None:
         if self.max_pixels is not None and width * height > self.max_pixels:
             raise self.too_large(f"{width}x{height}")
+        if max(width, height) > _LONGEST_SIDE:
+            what = "the picture is" if self.still else "frames are"
+            raise LimitError(f"{what} too large: {width}x{height}, and the limit is {_LONGEST_SIDE:,} pixels a side")
 
     def too_large(self, size: str) -> LimitError:
         what, times = ("the picture is", f"{_STILL_FRAMES} times ") if self.still else ("frames are", "")

@@ -2,33 +2,39 @@
 
 import asyncio
 from collections.abc import AsyncIterator, Awaitable, Callable, Collection
-from contextlib import AsyncExitStack, asynccontextmanager, suppress
+from contextlib import AbstractAsyncContextManager, AsyncExitStack, ExitStack, asynccontextmanager, suppress
 from typing import TYPE_CHECKING, TypeVar
 
 from cascade.errors import CovrageError
 from cascade.settings import Settings
 from serve.cli.common import err, printable
-from serve.server_file import read_server_file
+from serve.server_file import ServerRecord, read_server_file, using_server
 
 if TYPE_CHECKING:
     from cascade.jobs.messages import JobKind
     from covrage.interface import Interface
 
 T = TypeVar("T")
+OpenData = Callable[[], AbstractAsyncContextManager["Interface"]]
 
 _POLL_SECONDS = 0.25
 
 
 @asynccontextmanager
-async def open_backend(settings: Settings, resumes: Collection["JobKind"] = ()) -> AsyncIterator["Interface"]:
-    """On local data, unfinished jobs of the kinds in `resumes` go on for as long as the command runs."""
+async def open_backend(
+    settings: Settings, resumes: Collection["JobKind"] = (), open_data: OpenData | None = None
+) -> AsyncIterator["Interface"]:
+    """On local data, unfinished jobs of the kinds in `resumes` go on for as long as the command runs.
+
+    `open_data` is another way to open the local data.
+    """
     async with AsyncExitStack() as cleanup:
         if settings.server:
             from covrage.client import client_for
 
             yield await cleanup.enter_async_context(client_for(settings))
         else:
-            yield await _open_local_data(settings, resumes, cleanup)
+            yield await _open_local_data(settings, resumes, open_data, cleanup)
 
 
 def call_backend(settings: Settings, call: Callable[["Interface"], Awaitable[T]]) -> T:
@@ -41,28 +47,50 @@ def call_backend(settings: Settings, call: Callable[["Interface"], Awaitable[T]]
     return asyncio.run(run())
 
 
-async def _open_local_data(settings: Settings, resumes: Collection["JobKind"], cleanup: AsyncExitStack) -> "Interface":
-    """Milvus Lite has one owner. If that is `covrage serve`, it does the work; any other owner is waited for."""
+async def _open_local_data(
+    settings: Settings, resumes: Collection["JobKind"], open_data: OpenData | None, cleanup: AsyncExitStack
+) -> "Interface":
+    """Milvus Lite has one owner. If that serves the commands, it does the work; any other owner is waited for."""
     from cascade.milvus.lite import HeldError
     from covrage.local import open_local
 
     said = ""
     while True:
         server = read_server_file(settings)
-        if server and server.url:
+        if server and server.url and _may_use(server, settings, resumes, cleanup):
             from serve.owner import OwnerClient
 
-            server.require_fit(settings)
-            err.print(f"Using the server at {server.url}, which has this data open.")
+            owner = "`covrage index --watch`" if server.temporary else f"the server at {server.url}"
+            err.print(f"Using {owner}, which has this data open.")
             return await cleanup.enter_async_context(OwnerClient(server, settings))
         if not server:
             with suppress(HeldError):
-                return await cleanup.enter_async_context(open_local(settings, resumes=resumes))
-        other = "`covrage serve` to start or stop" if server else "another covrage process to finish"
+                opening = open_data() if open_data else open_local(settings, resumes=resumes)
+                return await cleanup.enter_async_context(opening)
+        is_serve = server and not server.temporary
+        other = "`covrage serve` to start or stop" if is_serve else "another covrage process to finish"
         if other != said:
             err.print(printable(f"Waiting for {other} with the data in {settings.data_dir} (Ctrl-C gives up) ..."))
             said = other
         await asyncio.sleep(_POLL_SECONDS)
+
+
+def _may_use(server: ServerRecord, settings: Settings, resumes: Collection["JobKind"], cleanup: AsyncExitStack) -> bool:
+    """A command that does not fit `covrage serve` is refused. One that does not fit a temporary server waits."""
+    if not server.temporary:
+        server.require_fit(settings)
+        return True
+    try:
+        server.require_fit(settings)
+    except CovrageError:
+        return False
+    with ExitStack() as use:
+        use.enter_context(using_server(settings))
+        # An import reads this user's folders, which no server may.
+        if resumes or read_server_file(settings) != server:
+            return False
+        cleanup.push(use.pop_all())
+    return True
 
 
 def remembered(settings: Settings, gallery: str | None = None, *, reindexing: bool = False) -> Settings:

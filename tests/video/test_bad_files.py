@@ -173,3 +173,31 @@ async def test_a_file_that_changes_after_its_scan(decoder, tmp_path):
     shutil.copy(CONFORMANCE / "rotated.mp4", tmp_path / "a.mp4")
     with pytest.raises(VideoError, match="changed"):
         await sample_of(decoder, scan)
+
+
+@pytest.mark.parametrize(("width", "height"), [(1, 100_000_000), (20_000_000, 1), (250_001, 2)])
+@pytest.mark.parametrize("kind", ["png", "ppm", "bmp"])
+async def test_a_picture_with_an_extreme_side_is_refused_by_its_header(decoder, tmp_path, kind, width, height):
+    file = tmp_path / f"thin.{kind}"
+    Image.new("RGB", (2, 2)).save(file)
+    data = bytearray(file.read_bytes())
+    if kind == "png":
+        data[16:24] = struct.pack(">II", width, height)
+        data[29:33] = struct.pack(">I", zlib.crc32(data[12:29]))
+    elif kind == "bmp":
+        data[18:26] = struct.pack("<II", width, height)
+    else:
+        data = data.replace(b"2 2", f"{width} {height}".encode(), 1)
+    file.write_bytes(data)
+    with pytest.raises(LimitError, match=f"{width}x{height}, and the limit is 250,000 pixels a side"):
+        await decoder.scan(file, max_pixels=8192 * 4320)
+
+
+@pytest.mark.parametrize("shape", [(2, 250_000), (250_000, 2), (2, 250_002), (2_000_000, 2)])
+async def test_a_videos_side_has_the_same_limit(decoder, tmp_path, shape):
+    file = write_video(tmp_path / "thin.nut", [np.zeros((*shape, 3), np.uint8)] * 2, codec="png", pix_fmt="rgb24")
+    if max(shape) > 250_000:
+        with pytest.raises(LimitError, match="250,000 pixels a side"):
+            await decoder.scan(file, max_pixels=8192 * 4320)
+    else:
+        assert (await sample_of(decoder, await decoder.scan(file)))[1].thumbnail

@@ -1,9 +1,13 @@
 """`covrage index` and `import`."""
 
 import asyncio
+import sys
+from collections.abc import Awaitable, Callable
 from contextlib import ExitStack, suppress
+from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 from pydantic import ValidationError
@@ -15,7 +19,8 @@ from cascade.format.names import check_gallery
 from cascade.jobs.local import absolute
 from cascade.jobs.messages import ImportSource, ImportStatus
 from cascade.records import Indexed
-from serve.cli.backend import open_backend
+from cascade.settings import Settings
+from serve.cli.backend import open_backend, remembered
 from serve.cli.common import (
     ConfigOption,
     GalleryOption,
@@ -32,9 +37,15 @@ from serve.cli.common import (
 )
 from serve.server_file import read_server_file
 
+if TYPE_CHECKING:
+    from cascade.sync.watching import FolderWatch
+    from covrage.interface import Interface
+
 app = typer.Typer()
 
 _COUNTS = ("added", "replaced", "updated", "unchanged", "moved", "removed", "missing")
+
+_Sync = Callable[..., Awaitable[Indexed]]
 
 ReplaceOption = Annotated[bool, typer.Option("--replace", help="Overwrite an id that holds other content.")]
 PruneOption = Annotated[
@@ -61,6 +72,7 @@ def index(
     prefix: Annotated[str, typer.Option(metavar="TEXT", help="Put this before each id.", show_default=False)] = "",
     rehash: RehashOption = False,
     photos: PhotosOption = False,
+    watch: Annotated[bool, typer.Option("--watch", help="Keep running, and follow the changes until Ctrl-C.")] = False,
     jobs: Annotated[int, typer.Option(min=1, max=256, help="How many videos to work on at once.")] = 4,
     gallery: GalleryOption = "default",
     as_json: JsonOption = False,
@@ -70,8 +82,39 @@ def index(
 ) -> None:
     """Add videos to a gallery. Unchanged files are skipped, and bad ones are listed at the end."""
     check_gallery(gallery)
-    settings, display = load_settings(config, assignments, profile), _Display("Indexing")
-    report = Indexed()
+    settings = load_settings(config, assignments, profile)
+
+    def sync(backend: "Interface", places: list[str], **options: Any) -> Awaitable[Indexed]:
+        return backend.index(
+            places,
+            gallery=gallery,
+            metadata=metadata,
+            locale=locale,
+            replace=replace,
+            copy=copy,
+            prune=prune,
+            exclude=exclude or (),
+            prefix=prefix,
+            rehash=rehash,
+            photos=photos,
+            concurrency=jobs,
+            **options,
+        )
+
+    output = _Output(gallery, as_json, prune)
+    if not watch:
+        _index_once(settings, partial(sync, places=places), output)
+    elif rehash:
+        raise InputError("--rehash with --watch would read every file at each change; run it once without --watch")
+    else:
+        from cascade.sync.watching import FolderWatch
+
+        settings = settings if settings.server else remembered(settings, gallery)
+        _keep_indexing(FolderWatch(places, settings, _say, exclude or (), photos, metadata), sync, output)
+
+
+def _index_once(settings: Settings, sync: _Sync, output: "_Output") -> None:
+    report, display = Indexed(), _Display("Indexing")
 
     def show(so_far: Indexed) -> None:
         nonlocal report
@@ -80,21 +123,7 @@ def index(
 
     async def run() -> Indexed:
         async with open_backend(settings) as backend:
-            return await backend.index(
-                places,
-                gallery=gallery,
-                metadata=metadata,
-                locale=locale,
-                replace=replace,
-                copy=copy,
-                prune=prune,
-                exclude=exclude or (),
-                prefix=prefix,
-                rehash=rehash,
-                photos=photos,
-                concurrency=jobs,
-                on_progress=show,
-            )
+            return await sync(backend, on_progress=show)
 
     try:
         with display:
@@ -104,15 +133,36 @@ def index(
             _list_failures(report)
             err.print(f"Stopped after {_summary(report)}. The same command goes on from here.")
         raise
-    _list_failures(report)
-    if report.missing and not prune:
-        err.print(f"Videos whose originals are no longer there: {report.missing}. --prune removes them.")
-    if as_json:
-        print_json(report.model_dump(include={*_COUNTS, "failed"}))
-    else:
-        out.print(f"{gallery}: {_summary(report)}")
+    output.print(report)
     if report.failed:
         raise typer.Exit(1)
+
+
+def _keep_indexing(watch: "FolderWatch", sync: _Sync, output: "_Output") -> None:
+    """Prints the first report, and after that only what is new."""
+    from serve.cli.gallery.watch import follow
+
+    last: Indexed | None = None
+
+    async def sync_and_print(backend: "Interface") -> Indexed:
+        nonlocal last
+        said = set(last.notes if last else ())
+
+        def show(so_far: Indexed) -> None:
+            display.show(
+                [note for note in so_far.notes if note not in said], so_far.done, None if last else so_far.total
+            )
+
+        with _Display("Indexing") as display:
+            report = await sync(backend, places=watch.present, on_progress=show, is_ready=watch.is_ready)
+        has_changes = report.done > report.unchanged + len(report.failed) or report.removed
+        if not last or has_changes or (report.failed, report.missing) != (last.failed, last.missing):
+            output.print(report)
+        last = report
+        return report
+
+    _say(f"Watching {', '.join(watch.places)}. Ctrl-C ends it.")
+    asyncio.run(follow(watch, output.gallery, sync_and_print))
 
 
 @app.command("import")
@@ -142,7 +192,8 @@ def import_videos(
 ) -> None:
     """Add videos as a job that survives a restart. A server reads the sources itself. Ctrl-C cancels the job."""
     settings, display = load_settings(config, assignments, profile), _Display("Importing")
-    if detach and not settings.server and not read_server_file(settings):
+    server = read_server_file(settings)
+    if detach and not settings.server and (not server or server.temporary):
         raise InputError("--detach needs a server to go on with the import: run `covrage serve`, or set COVRAGE_SERVER")
     if not isinstance(values := read_json(metadata, "--metadata"), dict | None):
         raise InputError("metadata must be a JSON object")
@@ -200,7 +251,7 @@ class _Display(ExitStack):
 
     def show(self, notes: list[str], done: int, total: int | None, paused: str | None = None) -> None:
         for note in notes[self._notes_shown :]:
-            err.print(printable(note))
+            _say(note)
         self._notes_shown = len(notes)
         if total is None:
             return
@@ -213,6 +264,27 @@ class _Display(ExitStack):
         if not err.is_terminal and done - self._done_shown >= max(10, total // 20):
             self._done_shown = done
             err.print(f"{self._title} {done}/{total}")
+
+
+@dataclass(frozen=True)
+class _Output:
+    gallery: str
+    as_json: bool
+    prunes: bool
+
+    def print(self, report: Indexed) -> None:
+        _list_failures(report)
+        if report.missing and not self.prunes:
+            err.print(f"Videos whose originals are no longer there: {report.missing}. --prune removes them.")
+        if self.as_json:
+            print_json(report.model_dump(include={*_COUNTS, "failed"}))
+        else:
+            out.print(f"{self.gallery}: {_summary(report)}")
+        sys.stdout.flush()
+
+
+def _say(note: str) -> None:
+    err.print(printable(note))
 
 
 def _summary(report: Indexed) -> str:
