@@ -8,7 +8,7 @@ from cascade.files.links import uri_of
 from cascade.files.video_file import VideoFile
 from cascade.format.origins import Known, KnownPage, Lookup, as_sent
 from cascade.records import Added
-from cascade.sync.destination import FileToAdd, stamp_of
+from cascade.sync.destination import MOVED, FileToAdd, stamp_of
 from covrage.connection import Connection
 from covrage.messages import CopyRequest
 from covrage.requests import body_of, gallery_path, video_path
@@ -41,8 +41,7 @@ class ServerDestination:
             stamp=stamp,
         )
         try:
-            with body_of(dict(copy), None) as body:
-                return await self._ask(Added, "POST", f"{gallery_path(self._gallery)}/copies", **body)
+            return await self._add_by_hash(copy)
         except NotFoundError:
             if file is None:
                 raise
@@ -60,6 +59,9 @@ class ServerDestination:
         """An upload is never a link."""
         return False
 
+    async def mark_moved(self, video: Known) -> None:
+        await self._add_by_hash(CopyRequest(id=video.id, sha256=video.sha256, origin=video.place, stamp=MOVED))
+
     async def discard(self, video: Known) -> None:
         with suppress(NotFoundError):
             await self._read("DELETE", video_path(self._gallery, video.id))
@@ -67,3 +69,7 @@ class ServerDestination:
     async def remove(self, video: Known) -> bool:
         """Nothing is removed, because an upload may be the only copy that is left."""
         return False
+
+    async def _add_by_hash(self, copy: CopyRequest) -> Added:
+        with body_of(dict(copy), None) as body:
+            return await self._ask(Added, "POST", f"{gallery_path(self._gallery)}/copies", **body)

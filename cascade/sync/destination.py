@@ -16,6 +16,9 @@ from cascade.settings.limits import SizeLimit
 
 Metadata = dict[str, JsonValue]
 
+MOVED = "moved"
+"""The stamp of a stored copy whose file has moved. It tells a new file under the old name from an edit of this one."""
+
 
 @dataclass(frozen=True)
 class FileToAdd:
@@ -57,6 +60,9 @@ class Destination(Protocol):
 
     async def remove(self, video: Known) -> bool:
         """Removes the video if it is still a link to the same place, and returns whether it did."""
+
+    async def mark_moved(self, video: Known) -> None:
+        """Gives a stored copy the stamp `MOVED`."""
 
     async def discard(self, video: Known) -> None:
         """Removes a video, even a stored copy, whose content and metadata another video has taken over."""

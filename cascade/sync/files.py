@@ -13,7 +13,7 @@ from cascade.files.video_file import VideoFile, check_size
 from cascade.format.names import check_video_id
 from cascade.format.origins import Known, Lookup
 from cascade.records import Added
-from cascade.sync.destination import Destination, FileToAdd, Metadata, all_known, stamp_of
+from cascade.sync.destination import MOVED, Destination, FileToAdd, Metadata, all_known, stamp_of
 
 Fetch = Callable[[SourceFile], AbstractAsyncContextManager[Path]]
 """Makes a file available on this machine."""
@@ -86,7 +86,7 @@ class FileSync:
                 file = await self.open(planned.found, cleanup)
                 sha256 = await file.sha256()
             planned.sha256 = sha256
-            if planned.held_back:
+            if planned.held_back or (planned.place and known and known.stamp == MOVED):
                 return None
             if known and known.sha256 != sha256:
                 if file and known.place in ("", planned.place) and await file.continues(known.size, known.sha256):
@@ -105,6 +105,7 @@ class FileSync:
                 metadata = moved_from.metadata
             request = FileToAdd(planned.id, planned.found, sha256, metadata, overwrites, self.rehash)
             added = await self.add(request, file)
+            await self.note_move(moved_from)
         return Synced(added.outcome, added.video.warnings, moved_from)
 
     async def open(self, found: SourceFile, cleanup: AsyncExitStack) -> VideoFile:
@@ -125,6 +126,13 @@ class FileSync:
                 raise VideoError("the file has changed since it was hashed; try again, with --rehash (rehash=true)")
             return await self.destination.add(request, file)
 
+    async def note_move(self, former: Known | None) -> None:
+        """A stored copy stays under its old id, so it must remember that its file has left."""
+        if former and not former.linked:
+            # Another writer may have changed the video meanwhile.
+            with suppress(NotFoundError, IdTakenError):
+                await self.destination.mark_moved(former)
+
     async def duplicates(self, sha256: str) -> list[Known]:
         return [video async for video in all_known(self.destination, Lookup(sha256=sha256))]
 
@@ -139,7 +147,7 @@ class FileSync:
             return not has_left, video.stamp != stamp, not has_name, not video.metadata
 
         others = (video for video in duplicates if video.place != planned.place or is_set_aside(video))
-        return sorted(others, key=unlikeliness)[:_MOST_DUPLICATES]
+        return sorted((video for video in others if video.stamp != MOVED), key=unlikeliness)[:_MOST_DUPLICATES]
 
     async def first_gone(self, videos: Iterable[Known]) -> Known | None:
         for video in videos:

@@ -12,7 +12,7 @@ from cascade.files.discovery import SourceFile
 from cascade.files.links import file_link, is_gone, path_of
 from cascade.files.places import scheme_of
 from cascade.files.video_file import VideoFile
-from cascade.format.layout import Link, Record
+from cascade.format.layout import Link, Origin, Record
 from cascade.format.origins import Known, KnownPage, Lookup
 from cascade.format.record_store import RecordStore
 from cascade.gallery import browsing
@@ -22,7 +22,7 @@ from cascade.records import Added
 from cascade.settings import Settings
 from cascade.settings.limits import SizeLimit
 from cascade.storage.store import is_bucket
-from cascade.sync.destination import FileToAdd
+from cascade.sync.destination import MOVED, FileToAdd
 from cascade.video.scans import INCOMPLETE
 
 
@@ -115,6 +115,10 @@ class LocalDestination:
     async def was_incomplete(self, video: Known) -> bool:
         record = await self._record(video.id)
         return bool(record and record.link and any(warning.startswith(INCOMPLETE) for warning in record.warnings))
+
+    async def mark_moved(self, video: Known) -> None:
+        origin = Origin(place=video.place, stamp=MOVED)
+        await self.writer.add(ingest.AddRequest(self.gallery, video.id, None, video.sha256, None, None, False, origin))
 
     async def discard(self, video: Known) -> None:
         with suppress(NotFoundError):

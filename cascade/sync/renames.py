@@ -18,7 +18,7 @@ from cascade.format.layout import digest
 from cascade.format.metadata import as_text
 from cascade.format.origins import Known
 from cascade.records import Added
-from cascade.sync.destination import FileToAdd, known_by_id
+from cascade.sync.destination import MOVED, FileToAdd, known_by_id
 from cascade.sync.files import SET_ASIDE, FileSync, PlannedFile, Synced, holds_other_content, is_set_aside
 
 Attempt = Callable[[PlannedFile, Callable[[], Awaitable[Synced]]], Awaitable[bool]]
@@ -79,8 +79,9 @@ class Renames:
     async def _find_former(self, file: PlannedFile, duplicates: list[Known]) -> Known | None:
         if _is_added(file):
             return next((video for video in duplicates if is_set_aside(video) and video.place == file.place), None)
-        if displaced := [video for video in duplicates if video.id in self._displaced or is_set_aside(video)]:
-            return next(iter(self.files.likeliest(file, displaced)), None)
+        displaced = [video for video in duplicates if video.id in self._displaced or is_set_aside(video)]
+        if likeliest := self.files.likeliest(file, displaced):
+            return likeliest[0]
         alike = self.files.likeliest(file, duplicates)
         if gone := await self.files.first_gone(alike):
             return gone
@@ -96,6 +97,8 @@ class Renames:
         former, metadata = self._formers.get(file.id), file.metadata
         if former and metadata is None and not _is_added(file):
             metadata = former.metadata
+        if displaced and displaced.stamp == MOVED and metadata is None:
+            metadata = {}
         # A stored copy is never given up for a link.
         copy = bool(former and not former.linked and (is_set_aside(former) or former.id in self._displaced))
         overwrites = self.files.replace or displaced is not None
@@ -106,6 +109,7 @@ class Renames:
             await self.files.destination.discard(former)
         if former and (is_set_aside(former) or former.id in self._displaced):
             return Synced("moved", pruned=pruned)
+        await self.files.note_move(former)
         return Synced(added.outcome, added.video.warnings, former, pruned)
 
     async def _make_way(self, file: PlannedFile, video: Known) -> bool:
@@ -120,7 +124,8 @@ class Renames:
                 )
             return False
         is_renamed = file.id in self._formers
-        if is_renamed and await self._has_moved_already(video, needs_its_metadata=file.metadata is None):
+        is_vacant = is_renamed or video.stamp == MOVED
+        if is_vacant and await self._has_moved_already(video, needs_its_metadata=file.metadata is None):
             return False
         if video.metadata and video.size in self.unread_sizes:
             raise IdTakenError(
@@ -155,7 +160,7 @@ class Renames:
 
 
 def _is_added(file: PlannedFile) -> bool:
-    return file.known is not None and file.known.sha256 == file.sha256
+    return file.known is not None and file.known.sha256 == file.sha256 and file.known.stamp != MOVED
 
 
 def _id_aside(video: Known) -> str:

@@ -14,6 +14,7 @@ from contextlib import suppress
 from importlib.util import find_spec
 from io import BytesIO
 from pathlib import Path
+from typing import Any
 
 from cascade.common.scratch import scratch_folder
 from cascade.errors import InputError, LimitError
@@ -47,7 +48,7 @@ def read_sheets(file: Path, data: bytes) -> dict[str, list[list[str]]]:
     if done.returncode and _OUT_OF_MEMORY.search(complaint):
         raise _too_large(file, f"its cells need more than the limit of {memory >> 20:,} MiB of memory")
     crash = complaint.rpartition("\n")[2] or f"the reader ended with status {done.returncode}"
-    answer = {"damage": crash} if done.returncode else json.loads(done.stdout)
+    answer: dict[str, Any] = {"damage": crash} if done.returncode else json.loads(done.stdout)
     if "excess" in answer:
         raise _too_large(file, answer["excess"])
     if "damage" in answer:

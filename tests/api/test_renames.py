@@ -138,6 +138,18 @@ def test_a_deleted_files_video_is_overwritten_only_on_request(card, flag):
         assert (card.sync(prune=True), card.held()) == (["a.mp4", "b.mp4"], before)
     else:
         assert (card.sync(**{flag: True}), card.held()) == ([], card.expected(CASES["close a gap"]))
+        # A new file under the last name is no edit of the file that has left it.
+        card.arrange(names := CASES["close a gap"] | {"c": "white"})
+        assert (card.sync(), card.held()) == ([], card.expected(names))
+
+
+def test_a_file_that_moves_back_brings_its_latest_metadata(card):
+    for name, shows in [("a", "old"), ("b", "red"), ("a", None)]:
+        card.arrange({name: "red"})
+        assert card.sync() == []
+        if shows:
+            card.backend.update_metadata(f"{name}.mp4", {"shows": shows}, gallery=card.gallery)
+    assert card.held()["a"] == ("red", "red")
 
 
 @pytest.mark.parametrize("case", CASES)
