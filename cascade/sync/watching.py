@@ -75,8 +75,8 @@ class FolderWatch:
 
     @property
     def present(self) -> list[str]:
-        """The places that had videos at the last listing. A folder with none may be an unmounted drive."""
-        return [place.name for place in self._places if not place.absence]
+        """The places that have videos which have stopped changing. A folder with no videos may be an unmounted drive."""
+        return [place.name for place in self._places if place.settled]
 
     def is_ready(self, found: SourceFile) -> bool:
         """Whether the file has stopped changing, and is still as it was then."""

@@ -44,7 +44,7 @@ def test_the_commands_use_the_server_and_index_links_the_originals(host, gallery
         assert [video["id"] for video in run("list")] == ["red.mp4", "sky.mp4"]
         done = covrage("search", "red", "-g", gallery, "--timeline", tmp_path / "hits.otio", env=env)
         assert f"Using the server at {url}" in done.stderr and str(tmp_path / "card") in done.stdout
-        assert f'"{folder / "red.mp4"}"' in (tmp_path / "hits.otio").read_text()
+        assert (folder / "red.mp4").as_uri() in (tmp_path / "hits.otio").read_text()
         refused = covrage("search", "red", "--profile", "lite", "--set", "gates.page_size=2", env=env, check=False)
         assert refused.returncode == 1 and "another setting of gates and profile" in refused.stderr
 

@@ -2,7 +2,7 @@
 
 import asyncio
 import sys
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Collection
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from functools import partial
@@ -18,7 +18,7 @@ from cascade.errors import CovrageError, InputError, explain
 from cascade.format.names import check_gallery
 from cascade.jobs.local import absolute
 from cascade.jobs.messages import ImportSource, ImportStatus
-from cascade.records import Indexed
+from cascade.records import Indexed, Problem
 from cascade.settings import Settings
 from serve.cli.backend import open_backend, remembered
 from serve.cli.common import (
@@ -157,7 +157,7 @@ def _keep_indexing(watch: "FolderWatch", sync: _Sync, output: "_Output") -> None
             report = await sync(backend, places=watch.present, on_progress=show, is_ready=watch.is_ready)
         has_changes = report.done > report.unchanged + len(report.failed) or report.removed
         if not last or has_changes or (report.failed, report.missing) != (last.failed, last.missing):
-            output.print(report)
+            output.print(report, listed=last.failed if last else ())
         last = report
         return report
 
@@ -272,8 +272,9 @@ class _Output:
     as_json: bool
     prunes: bool
 
-    def print(self, report: Indexed) -> None:
-        _list_failures(report)
+    def print(self, report: Indexed, listed: Collection[Problem] = ()) -> None:
+        """Failures that were `listed` before are only counted."""
+        _list_failures(report, listed)
         if report.missing and not self.prunes:
             err.print(f"Videos whose originals are no longer there: {report.missing}. --prune removes them.")
         if self.as_json:
@@ -292,6 +293,8 @@ def _summary(report: Indexed) -> str:
     return ", ".join(f"{count} {name}" for name, count in counts.items() if count)
 
 
-def _list_failures(report: Indexed) -> None:
+def _list_failures(report: Indexed, listed: Collection[Problem] = ()) -> None:
+    said = {(problem.id, problem.error) for problem in listed}
     for problem in sorted(report.failed, key=lambda problem: problem.id):
-        err.print(printable(f"failed: {problem.id}: {problem.error}"))
+        if (problem.id, problem.error) not in said:
+            _say(f"failed: {problem.id}: {problem.error}")
