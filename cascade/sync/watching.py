@@ -75,7 +75,7 @@ class FolderWatch:
 
     @property
     def present(self) -> list[str]:
-        """The places that have videos which have stopped changing. A folder with no videos may be an unmounted drive."""
+        """The places with videos that have stopped changing. A folder with no videos may be an unmounted drive."""
         return [place.name for place in self._places if place.settled]
 
     def is_ready(self, found: SourceFile) -> bool:

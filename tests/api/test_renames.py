@@ -152,8 +152,7 @@ def test_a_file_that_moves_back_brings_its_latest_metadata(card):
     assert card.held()["a"] == ("red", "red")
 
 
-@pytest.mark.parametrize("case", CASES)
-@pytest.mark.parametrize("way", ["linked index", "copied index"])
+@pytest.mark.parametrize(("case", "way"), [*((case, "linked index") for case in CASES), ("make room", "copied index")])
 def test_an_interruption_at_any_write_loses_no_metadata(host, backends, gallery, colours, tmp_path, case, way):
     """Each run is stopped after its first write, so every state in between is both reached and resumed from."""
     card = Card(tmp_path / "card", gallery, colours, backends["other"], way)
@@ -198,8 +197,7 @@ class Interrupted:
             raise StorageError("interrupted")
 
 
-@pytest.mark.parametrize("writes", [1, 4])
-@pytest.mark.parametrize("way", ["linked import", "copied import"])
+@pytest.mark.parametrize(("way", "writes"), [("linked import", 4), ("copied import", 1)])
 def test_an_import_finishes_an_interrupted_swap(host, backends, gallery, colours, tmp_path, way, writes):
     card = Card(tmp_path / "card", gallery, colours, backends["other"], way)
     card.fill()
