@@ -17,7 +17,7 @@ from cascade.sync.local import LocalDestination
 from covrage.background import Background
 from serve.owner import OwnerClient
 from serve.server_file import ServerRecord
-from tests.support.api import colour_clip
+from tests.support.api import api_host, colour_clip
 from tests.support.roles import COLOURS
 from tests.support.videos import write_video
 
@@ -206,6 +206,22 @@ def test_an_import_finishes_an_interrupted_swap(host, backends, gallery, colours
         index_until(host, card, writes)
     assert any(name.startswith(".moving/") for name in card.held())
     assert (card.sync(), card.held()) == ([], card.expected(CASES["swap"]))
+
+
+def test_an_import_that_is_taken_over_goes_on_with_the_files_that_it_held_back(colours, tmp_path):
+    with api_host(tmp_path / "data", api={"fetch_from": [str(tmp_path)]}) as host:
+        with host.serve() as url, covrage.Client(url) as client:
+            card = Card(tmp_path / "card", "default", colours, client, "linked import")
+            card.fill()
+        card.arrange(CASES["make room"])
+        # Only the new file needs the model, and it comes last. The server stops there.
+        with host.holding("embed_clip") as hold, host.serve() as url, covrage.Client(url) as client:
+            started = client.start_import([str(card.folder)], link=True)
+            while not hold.started:
+                time.sleep(0.02)
+        with host.serve() as url, covrage.Client(url) as card.backend:
+            status = card.backend.wait_for_import(started.id)
+            assert (status.succeeded, status.errors, card.held()) == (4, [], card.expected(CASES["make room"]))
 
 
 def test_a_file_that_was_incomplete_is_taken_again_when_it_has_grown(card, tmp_path):

@@ -223,6 +223,11 @@ async def test_a_bucket_goes_by_etags(s3, new_site, clips, hashed):
     await bucket.delete("in/b.mp4")
     assert await index(f"{url}/in", prune=True, replace=True, exclude=["raw/"]) == {"replaced": 1, "removed": 1}
     assert await listed(engine, "default") == ["a.mp4", "raw/c.mp4"]
+    await engine.update_metadata("a.mp4", {"is": "white"})
+    for key, colour in {"a.mp4": "blue", "raw/c.mp4": "white"}.items():
+        await bucket.put(f"in/{key}", clips(colour))
+    assert await index(f"{url}/in") == {"moved": 2}
+    assert [video.metadata for video in (await engine.videos()).videos] == [{}, {"is": "white"}]
 
 
 async def test_a_server_is_sent_only_what_it_lacks(tmp_path, put, hashed, clips):
