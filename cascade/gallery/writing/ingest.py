@@ -1,5 +1,6 @@
 """Adds one video: hash, scan, split, write its folder, and commit its record. Or removes one."""
 
+import asyncio
 import logging
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -60,7 +61,8 @@ def size_limit(limits: Limits, link: Link | None) -> SizeLimit:
 async def add(deps: Dependencies, request: AddRequest) -> Added:
     check_gallery(request.gallery)
     check_video_id(request.video)
-    check_metadata({} if request.metadata is None else request.metadata, deps.settings.limits)
+    if request.metadata is not None:
+        await asyncio.to_thread(check_metadata, request.metadata, deps.settings.limits)
     # A write that a re-indexing overtakes is done again in the new generation.
     with suppress(SupersededError):
         return await _add(deps, request)
