@@ -38,7 +38,7 @@ class Hit(Answer):
     """The verifier's answer, if the scan reached the clip."""
     metadata: dict[str, JsonValue] = {}
     ranks: dict[Ranking, int] = {}
-    """The clip's rank after each earlier stage."""
+    """The clip's rank after each earlier stage that ran: `embedding`, and `reranked` if a reranker gave the order."""
     copies: list[str] = []
     """The ids of the same clip in other videos with the same bytes, of those that pass the filter."""
 

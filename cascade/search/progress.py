@@ -93,12 +93,14 @@ class Progress:
                 similarity=candidate.similarity,
                 relevance=self.scores[place] if place < len(self.scores) else None,
                 verdict=self._verdicts.get(candidate.id),
-                metadata=candidate.metadata,
                 copies=list(candidate.copies),
-                ranks={"embedding": embedding_ranks[candidate.id], "reranked": place + 1},
+                ranks={"embedding": embedding_ranks[candidate.id], **({"reranked": place + 1} if self.head else {})},
             )
             for rank, place in enumerate(places[: self._top], 1)
         ]
+        # Metadata is checked when it is stored. For a thousand hits, another check could hold the loop for seconds.
+        for hit, place in zip(hits, places, strict=False):
+            hit.metadata = dict(reranked[place].metadata)
         # The trace of an earlier ranking must not change as the query goes on.
         trace = self.trace if ranking == "final" else self.trace.model_copy(deep=True)
         trace.ranking, trace.seconds["total"] = ranking, time.perf_counter() - self._started

@@ -96,6 +96,20 @@ async def test_the_trace_explains_the_result():
     ]
 
 
+async def test_a_hit_has_a_reranked_rank_only_if_a_reranker_gave_the_order():
+    seen = []
+    await Watched().run(on_ranking=seen.append)
+    unranked = [
+        seen[0],
+        await Watched().run(rerank="off"),
+        await Watched().run(bypass_margin=0),
+        await Watched(edit_scores={"a": None, "b": None, "c": None}).run(),
+    ]
+    for result in unranked:
+        assert [hit.ranks for hit in result.results] == [{"embedding": rank} for rank in (1, 2, 3)]
+    assert all(hit.ranks.keys() == {"embedding", "reranked"} for hit in seen[1].results)
+
+
 async def test_each_earlier_ranking_is_announced_and_stays_as_it_was():
     seen = []
     final = await Watched().run(on_ranking=seen.append)
