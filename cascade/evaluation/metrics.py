@@ -18,14 +18,20 @@ _RESAMPLES = 1000
 
 
 def target_ranks(
-    result: SearchResult, similarities: Mapping[str, float], targets: Collection[str]
+    result: SearchResult, similarities: Mapping[str, float], targets: Collection[str], *, papers_ties: bool = False
 ) -> dict[Ranking, int]:
-    """The best target's rank after each stage. Exact ties take the best rank.
+    """The best target's rank after each stage. Equal similarities take the best rank.
 
+    Equal scores keep the embedding order, as in a search. With `papers_ties` they take the best rank too, which puts
+    every target first for a reranker that gives all clips one score.
     A rank counts videos, so several clips of one wrong video take one place.
     `result` must hold the whole scored head, and `similarities` every clip down to the nearest target.
     """
-    scores = {hit.id: hit.relevance for hit in result.results if hit.relevance is not None}
+    scores = {
+        hit.id: (hit.relevance, 0 if papers_ties else hit.similarity)
+        for hit in result.results
+        if hit.relevance is not None
+    }
     nearest = max(similarities[target] for target in targets if target in similarities)
     nearer = {clip for clip, similarity in similarities.items() if similarity > nearest}
     if scored := [scores[target] for target in targets if target in scores]:
@@ -38,6 +44,28 @@ def target_ranks(
     if accepted in targets:
         final = set()
     return {"embedding": _rank_after(nearer), "reranked": _rank_after(ahead), "final": _rank_after(final)}
+
+
+@dataclass(frozen=True)
+class Ties:
+    """What equal scores did to one query."""
+
+    one_score: bool
+    """The reranker gave the same score to all of several clips."""
+    shared_similarity: bool
+    """A wrong video is exactly as near as the nearest target."""
+    papers_rank: int
+    """The final rank if equal scores take the best rank."""
+
+
+def ties_in(result: SearchResult, similarities: Mapping[str, float], targets: Collection[str]) -> Ties:
+    scores = [hit.relevance for hit in result.results if hit.relevance is not None]
+    nearest = max(similarities[target] for target in targets if target in similarities)
+    return Ties(
+        one_score=len(scores) > 1 and len(set(scores)) == 1,
+        shared_similarity=any(value == nearest and clip not in targets for clip, value in similarities.items()),
+        papers_rank=target_ranks(result, similarities, targets, papers_ties=True)["final"],
+    )
 
 
 def _rank_after(clips: Iterable[str]) -> int:

@@ -44,7 +44,7 @@ async def test_metrics_agree_with_ir_measures():
         ("g", "b", [5, 6, 6]),
     ],
 )
-async def test_ties_take_the_best_rank(target, accepted, expected):
+async def test_by_the_papers_rule_ties_take_the_best_rank(target, accepted, expected):
     record = Record(
         id="q",
         source="s",
@@ -54,7 +54,18 @@ async def test_ties_take_the_best_rank(target, accepted, expected):
         verdicts={clip: "yes" if clip == accepted else "no" for clip in "bcd"},
     )
     result = (await replay(record, Policy(describe="off"))).result
-    assert list(target_ranks(result, record.ranked, [target]).values()) == expected
+    assert list(target_ranks(result, record.ranked, [target], papers_ties=True).values()) == expected
+
+
+@pytest.mark.parametrize("scores", ["11111", "00000", "88881", "18818"])
+@pytest.mark.parametrize("target", "abcde")
+async def test_equal_scores_give_the_rank_that_a_search_gives(scores, target):
+    similarities = dict(zip("abcde", (0.6, 0.5, 0.4, 0.3, 0.2), strict=True))
+    edit_scores = {clip: int(score) / 10 for clip, score in zip("abcde", scores, strict=True)}
+    record = Record(id="q", edit="an edit", similarities=similarities, edit_scores=edit_scores)
+    result = (await replay(record, Policy())).result
+    (found,) = (hit.rank for hit in result.results if hit.id == target)
+    assert target_ranks(result, record.ranked, [target])["final"] == found
 
 
 def test_equal_vectors_tie_exactly():

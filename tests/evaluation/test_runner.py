@@ -20,7 +20,7 @@ from cascade.evaluation.tuning.choosing import Goal, tune
 from cascade.evaluation.tuning.replay import Record, read_records, replay, write_records
 from cascade.format.frame_loader import frame_loader
 from cascade.policy import Policy
-from cascade.roles import Candidate
+from cascade.roles import Candidate, Embedding
 from cascade.settings import Settings
 from tests.support.roles import ColourModels
 from tests.support.videos import unlike_any_other
@@ -66,6 +66,28 @@ def bench(colours, indexed, tmp_path):
 
 def answers(evaluation):
     return [(outcome.record, outcome.ranks, outcome.trace.calls) for outcome in evaluation.outcomes]
+
+
+async def test_a_reranker_that_gives_one_score_gains_nothing_and_is_named(bench):
+    async def one_score(text, source, candidates):
+        return [0.5] * len(candidates)
+
+    bench.model.score = one_score
+    summary = summarise(await bench.run(gates={"rerank": "always", "verify": "off"}))
+    assert summary["stages"]["final"] == summary["stages"]["embedding"]
+    assert summary["stages"]["final"]["R@1"] < summary["ties"]["by_the_papers_rule"]["R@1"] == 100
+    said = " ".join(display.warnings(summary))
+    assert f"same score, which says nothing: {summary['queries']}." in said and "R@1 100.00" in said
+
+
+async def test_an_embedder_that_gives_one_similarity_is_named(bench):
+    async def one_vector(clip):
+        return Embedding(np.eye(8, dtype=np.float32)[0])
+
+    bench.new_models("blind")
+    bench.model.embed_clip = one_vector
+    summary = summarise(await bench.run(policy="fast"))
+    assert f"as near as the target: {summary['queries']}." in " ".join(display.warnings(summary))
 
 
 async def test_the_gallery_is_the_targets_and_the_source_is_masked_unless_it_is_one(bench):

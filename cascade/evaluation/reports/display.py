@@ -48,6 +48,19 @@ def warnings(summary: Summary) -> list[str]:
         f"Queries on which the {stage} stage failed: {count:,}. They are scored as the cascade answered them."
         for stage, count in summary["degraded"].items()
     ]
+    ties = summary["ties"]
+    if count := ties["one_score"]:
+        found.append(f"Queries on which the reranker gave every clip the same score, which says nothing: {count:,}.")
+    if (recall := ties["by_the_papers_rule"]["R@1"]) != summary["stages"]["final"]["R@1"]:
+        found.append(
+            "Clips with equal scores keep their embedding order, as in a search. "
+            f"The paper gives them all the best rank, which would make R@1 {recall:.2f}."
+        )
+    if count := ties["shared_similarity"]:
+        found.append(
+            f"Queries on which a wrong video is exactly as near as the target: {count:,}. They take the best rank, "
+            "which flatters the embedder unless the videos are copies."
+        )
     return found
 
 

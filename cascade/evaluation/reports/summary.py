@@ -33,6 +33,11 @@ def summarise(evaluation: Evaluation) -> Summary:
             stage: asdict(change(first[before], first[after]))
             for stage, (before, after) in zip(("reranker", "verifier"), pairwise(RANKINGS), strict=True)
         },
+        "ties": {
+            "one_score": sum(outcome.ties.one_score for outcome in outcomes),
+            "shared_similarity": sum(outcome.ties.shared_similarity for outcome in outcomes),
+            "by_the_papers_rule": measure([outcome.ties.papers_rank for outcome in outcomes]),
+        },
         "routing": _routing([outcome.trace for outcome in outcomes]),
         **_costs(outcomes),
         "degraded": dict(Counter(stage for o in outcomes for stage in {fault.stage for fault in o.trace.degraded})),

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 
 from cascade.evaluation.inputs.annotations import Triplet
-from cascade.evaluation.metrics import target_ranks
+from cascade.evaluation.metrics import Ties, target_ranks, ties_in
 from cascade.evaluation.running.answers import Answers
 from cascade.evaluation.running.exact import ExactGallery, ExactIndex
 from cascade.evaluation.running.recording import Recorder
@@ -28,6 +28,7 @@ class Outcome:
     trace: Trace
     seconds: dict[Stage, float]
     retries: int
+    ties: Ties
 
 
 @dataclass(frozen=True)
@@ -58,7 +59,8 @@ class Trials:
         finally:
             recorder.cancel()
         ranks = target_ranks(result, record.similarities, record.targets)
-        return Outcome(triplet, record, ranks, result.results[:_KEPT_HITS], result.trace, seconds, retries)
+        ties = ties_in(result, record.similarities, record.targets)
+        return Outcome(triplet, record, ranks, result.results[:_KEPT_HITS], result.trace, seconds, retries, ties)
 
     async def _record(self, triplet: Triplet, index: ExactIndex, recorder: Recorder) -> Record:
         return Record(
