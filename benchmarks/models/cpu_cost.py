@@ -1,6 +1,6 @@
 """What the cpu profile costs, with its real weights, beside other ways of running the same model.
 
-python -m benchmarks.models.cpu_cost FOLDER
+python -m benchmarks.models.cpu_cost FOLDER [--siglip]
 """
 
 import argparse
@@ -40,8 +40,13 @@ _ADDING = 4
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, help="a hundred or more short clips; with few, starting up is most of it")
-    files = sorted(parser.parse_args().folder.absolute().iterdir())
-    figures = Figures()
+    parser.add_argument("--siglip", action="store_true", help="measure only a search beside indexing, under siglip")
+    given, figures = parser.parse_args(), Figures()
+    (_siglip if given.siglip else _cpu)(figures, sorted(given.folder.absolute().iterdir()))
+    figures.exit_if_missed()
+
+
+def _cpu(figures: Figures, files: list[Path]) -> None:
     transformers_clip = _frames(figures, locate(Settings().siglip.model))
     with tempfile.TemporaryDirectory() as data:
         environment = {"COVRAGE_DATA_DIR": data, "COVRAGE_PROFILE": "cpu"}
@@ -53,7 +58,16 @@ def main() -> None:
         figures.add("peak memory of indexing", indexing.peak_bytes / 1e9, "GB")
         _from_the_shell(figures, files[0], environment)
         asyncio.run(_while_adding(figures, files, Settings(data_dir=Path(data), profile="cpu")))
-    figures.exit_if_missed()
+
+
+def _siglip(figures: Figures, files: list[Path]) -> None:
+    async def measured(settings: Settings) -> None:
+        async with Engine.open(settings) as engine:
+            await each(lambda file: engine.add(file, file.name), files, _ADDING)
+        await _while_adding(figures, files, settings)
+
+    with tempfile.TemporaryDirectory() as data:
+        asyncio.run(measured(Settings(data_dir=Path(data), profile="siglip")))
 
 
 def _frames(figures: Figures, folder: Path) -> float:
@@ -120,6 +134,7 @@ async def _while_adding(figures: Figures, files: list[Path], settings: Settings)
             busy.append(await _search(engine, texts))
         await adding
     figures.add("a warm text search, median", statistics.median(idle), "s")
+    figures.add("searches while videos were added", len(busy))
     figures.add("while videos are added, over that", statistics.median(busy) / statistics.median(idle), at_most=2)
 
 

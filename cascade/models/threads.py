@@ -45,9 +45,13 @@ class ModelThreads:
         threads = self._for_indexing if indexing else self._for_queries
         return await together(asyncio.wrap_future(threads.submit(work, item)) for item in items)
 
+    async def run(self, work: Callable[..., R], *arguments: object) -> R:
+        """Runs one piece of a query's work."""
+        return await asyncio.wrap_future(self._for_queries.submit(work, *arguments))
+
     async def check_health(self) -> None:
         """Waits for as long as all the threads for queries are stuck."""
-        await self.map(str, [None])
+        await self.run(str)
 
 
 async def in_daemon_thread(work: Callable[[], T]) -> T:

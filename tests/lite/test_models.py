@@ -13,6 +13,7 @@ import pytest
 from cascade.errors import StorageError
 from cascade.footage import Footage, Frames
 from cascade.models import lite
+from cascade.models.lite import scoring
 from cascade.settings import Settings
 from tests.support.cli import covrage
 
@@ -100,6 +101,12 @@ async def test_any_text_gets_a_vector_and_a_score(embedding, text, source):
     (score,) = await (await lite.load_reranker(SETTINGS, loader)).score(text, source, [footage("stored")])
     assert np.linalg.norm(query) == pytest.approx(1, abs=1e-5)
     assert 0 < score < 1
+
+
+def test_long_edits_cost_a_bounded_number_of_words_and_bytes():
+    request = scoring._read(" ".join(map(chr, range(0x4E00, 0x4E00 + 2000))))
+    assert len(request.weights) == 500
+    assert request.odds.nbytes < scoring._read.cache.currsize <= 16 << 20 and max(map(len, scoring._read.cache)) < 50
 
 
 async def test_probes_tell_a_cut_from_a_still():

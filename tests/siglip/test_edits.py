@@ -1,8 +1,12 @@
+import threading
+
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 from cascade.models.siglip.edits import parse
+from cascade.models.siglip.requests import RequestReader
+from cascade.models.threads import ModelThreads
 
 EDITS = """
 in the snow | in the snow |
@@ -88,6 +92,21 @@ def test_without_a_source_verbs_describe_what_happens(text):
 
 def test_a_text_alone_can_still_leave_something_out():
     assert parse("A beach without people", has_source=False) == ("a beach", "people")
+
+
+@pytest.mark.parametrize("filler", [". ", "ﷺ", "雪", "a red van "])
+def test_only_the_ends_of_a_long_text_are_parsed(filler):
+    wanted, unwanted = parse(f"a beach {filler * 4000}, without people", has_source=True)
+    assert wanted.startswith("a beach") and len(wanted) <= 1002 and unwanted == "people"
+
+
+async def test_texts_are_encoded_once_off_the_event_loop_and_are_not_kept():
+    threads = []
+    reader = RequestReader(lambda text: threads.append(threading.current_thread()), ModelThreads("test"))
+    for text in ("a dog " * 600, "a dog " * 600, "a dog " * 600 + "\ud800"):
+        await reader.read(text, has_source=False)
+    assert len(threads) == 2 and threading.current_thread() not in threads
+    assert max(map(len, reader._recent._ready)) < 50
 
 
 @given(st.lists(st.sampled_from([*EDITS.split(), "", "\n"]), min_size=1, max_size=8).map(" ".join), st.booleans())

@@ -40,12 +40,12 @@ class CpuEmbedder(_Role):
 
     async def embed_query(self, source: Footage | None, text: str | None) -> Vector:
         request = await self.encoder.requests.read(text, has_source=source is not None) if text else None
-        return scoring.query_vector(await self.encoder.recall(source) if source else None, request)
+        return await THREADS.run(scoring.query_vector, await self.encoder.recall(source) if source else None, request)
 
     async def is_weak_match(self, text: str, source: Footage | None, clip: Footage) -> bool:
         request = await self.encoder.requests.read(text, has_source=source is not None)
         start = await self.encoder.recall(source) if source else None
-        return scoring.is_weak_match(start, request, await self.encoder.recall(clip))
+        return await THREADS.run(scoring.is_weak_match, start, request, await self.encoder.recall(clip))
 
     async def probe(self, images: Images) -> Vector:
         return np.stack(await THREADS.map(self.encoder.towers.encode_image, images, indexing=True))
@@ -56,7 +56,7 @@ class CpuReranker(_Role):
         request = await self.encoder.requests.read(text, has_source=source is not None)
         start = await self.encoder.recall(source) if source else None
         clips = await each(self.encoder.recall, candidates)
-        return scoring.relevance(start, request, clips) if clips else []
+        return await THREADS.run(scoring.relevance, start, request, clips) if clips else []
 
 
 def _embedding(clip: Features) -> Embedding:

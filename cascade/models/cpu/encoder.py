@@ -13,7 +13,7 @@ from cascade.models.threads import ModelThreads
 
 THREADS = ModelThreads("onnx")
 
-_KEPT_SOURCES = 256
+_KEPT_BYTES = 16 << 20
 # A picture has no length, and its frame must still have a weight.
 _LEAST_SECONDS = 0.001
 
@@ -23,7 +23,7 @@ class Encoder:
         self.towers, self._loader = towers, loader
         self.requests = RequestReader(towers.encode_text, THREADS)
         # An uploaded source is asked for by the embedder, and again by every page of the reranker.
-        self._recent: LoadingCache[Features] = LoadingCache(_KEPT_SOURCES, lambda _: 1)
+        self._recent: LoadingCache[Features] = LoadingCache(_KEPT_BYTES, lambda clip: 2 * clip.frames.nbytes)
 
     async def encode(self, footage: Footage, *, indexing: bool) -> Features:
         frames = await self._loader.frames(footage)
@@ -36,7 +36,9 @@ class Encoder:
         """The stored features of a gallery's clip or video. Any other footage goes through the image tower."""
         stored = await each(self._loader.features, footage.parts or [footage])
         with footage.naming_damage():
-            clips = [Features.from_bytes(data) for data in stored if data is not None]
+            clips = [data for data in stored if data is not None]
         if len(clips) < len(stored):
             return await self._recent.get(footage.cache_key, lambda: self.encode(footage, indexing=False))
-        return clips[0] if len(clips) == 1 else Features.joined(clips)
+        if len(clips) == 1:
+            return Features.from_bytes(clips[0])
+        return await THREADS.run(lambda: Features.joined(list(map(Features.from_bytes, clips))))

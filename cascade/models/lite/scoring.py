@@ -21,10 +21,10 @@ only a source from outside the gallery.
 
 import re
 from collections.abc import Sequence
-from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
+from cachetools import LRUCache, cached
 
 from cascade.common.vectors import unit
 from cascade.models.lite import colours
@@ -33,6 +33,7 @@ from cascade.models.lite.image_model import IMAGE_WIDTH
 from cascade.models.lite.looks import Look
 from cascade.models.lite.text_model import TEXT_WIDTH
 from cascade.models.lite.vocabulary import vocabulary
+from cascade.models.texts import text_key
 from cascade.roles import Vector
 
 DIMENSION = TEXT_WIDTH + IMAGE_WIDTH + len(colours.NAMES) + 2
@@ -44,6 +45,9 @@ _UNWANTED, _COLOUR_WORDS, _HUBNESS, _SOURCE = 0.4, 0.7, 0.8, 0.55
 # The weights and offsets of the reranker's logit.
 _PER_COSINE, _PER_EVIDENCE, _PER_EXCESS, _ALIKE_ENOUGH = 14.0, 1 / 3, 5.0, 0.8
 _EVEN_ODDS, _EVEN_ODDS_WITHOUT_SOURCE = 4.0, 2.0
+# Each word of an edit goes through the text model alone, on the thread that all searches share.
+_WEIGHED_CHARACTERS = 1000
+_KEPT_BYTES = 16 << 20
 
 
 def clip_vector(look: Look) -> Vector:
@@ -93,10 +97,10 @@ class _Request(NamedTuple):
     """For each wanted word, how well any label can speak for it: little for "slowly", much for "sofa"."""
 
 
-@lru_cache(32)
+@cached(LRUCache(_KEPT_BYTES, getsizeof=lambda request: sum(part.nbytes for part in request)), key=text_key)
 def _read(text: str) -> _Request:
     known, edit = vocabulary(), parse(text)
-    words = list(dict.fromkeys(re.findall(r"\w+", edit.wanted)))
+    words = list(dict.fromkeys(re.findall(r"\w+", edit.wanted[:_WEIGHED_CHARACTERS])))
     meanings = known.meanings([*edit, *words])
     parts = meanings[:2] * np.array([[bool(part)] for part in edit])
     blocks = [

@@ -4,7 +4,6 @@ Prompts are put together from token ids, never from one string, so text cannot t
 prepared clip can go into any number of prompts.
 """
 
-import functools
 import hashlib
 import itertools
 from collections.abc import Iterable, Sequence
@@ -66,7 +65,6 @@ class Inputs:
         self._pooled_token = settings.qwen.pooled_token
         self._tokenizer = self.processor.tokenizer.backend_tokenizer
         self._plain = _without_control_tokens(self._tokenizer)
-        self._encode = functools.lru_cache(256)(self._encode_text)
 
         video = self.processor.video_processor
         self.cell: int = video.patch_size * video.merge_size
@@ -188,7 +186,7 @@ class Inputs:
         else:
             prompt.tokens.extend(self._encode(part) if isinstance(part, str) else [part])
 
-    def _encode_text(self, text: str) -> tuple[int, ...]:
+    def _encode(self, text: str) -> tuple[int, ...]:
         # A lone surrogate, as from a file name, is not text that a tokenizer takes.
         return tuple(self._plain.encode(text.encode(errors="replace").decode()).ids)
 

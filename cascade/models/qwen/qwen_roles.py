@@ -80,4 +80,4 @@ class QwenGenerator(QwenModel):
 
     async def _reply(self, prompt: "Prompt") -> str:
         tokens = await with_retries(lambda: self.runner.generate(prompt, self._generation), self._retries)
-        return self.inputs.answer(tokens)
+        return await asyncio.to_thread(self.inputs.answer, tokens)

@@ -90,6 +90,9 @@ _SAYS_NOTHING = re.compile(
     r"|一样的?|同样的?|但是?|请|同じで?|でも|ください|वही|लेकिन)*+"
 )
 _KEYWORDS = ("without", "instead", "remove", "replace")
+# Of a long text, only these characters are parsed. The model reads about 300, and the whole process waits while a
+# pattern is matched, even in another thread. The end is kept because a negation often stands there.
+_HEAD, _TAIL = 700, 300
 
 
 def _compiled(patterns: tuple[str, ...]) -> list[re.Pattern[str]]:
@@ -107,6 +110,8 @@ class Edit(NamedTuple):
 def parse(text: str, *, has_source: bool) -> Edit:
     """`Replace the cat with a dog` wants `a dog`, and does not want `the cat`. At least one part is not empty."""
     whole = " ".join(unicodedata.normalize("NFKC", text).lower().replace("’", "'").split())
+    if len(whole) > _HEAD + _TAIL:
+        whole = f"{whole[:_HEAD]}. {whole[-_TAIL:]}"
     unwanted: list[str] = []
 
     def take(found: re.Match[str]) -> str:

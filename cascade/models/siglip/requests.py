@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from cascade.common.caches import LoadingCache
 from cascade.models.siglip.edits import parse
+from cascade.models.texts import text_key
 from cascade.models.threads import ModelThreads
 from cascade.roles import Vector
 
@@ -25,9 +26,9 @@ class RequestReader:
 
     async def read(self, text: str, *, has_source: bool) -> Request:
         """Returns the text's vectors. Without a source, `wanted` is never None."""
-        return await self._recent.get(f"{has_source}:{text}", lambda: self._read(text, has_source))
+        return await self._recent.get(f"{has_source}:{text_key(text)}", lambda: self._read(text, has_source))
 
     async def _read(self, text: str, has_source: bool) -> Request:
-        (edit,) = await self._threads.map(lambda whole: parse(whole, has_source=has_source), [text])
+        edit = await self._threads.run(lambda: parse(text, has_source=has_source))
         parts = (edit.wanted or ("" if has_source else "a video"), edit.unwanted)
         return Request(*await self._threads.map(lambda part: self._encode_text(part) if part else None, parts))
