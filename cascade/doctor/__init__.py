@@ -8,7 +8,7 @@ from cascade.doctor import storage
 from cascade.errors import SettingsError
 from cascade.models import Family, loader_of
 from cascade.models.checking import Checks
-from cascade.models.checking.report import Check, Report
+from cascade.models.checking.report import Check, OnProgress, Report
 from cascade.models.checking.samples import Samples
 from cascade.settings import Settings, profile_of
 from cascade.settings.profiles import Role
@@ -21,12 +21,13 @@ async def examine(
     roles: Sequence[str] = (),
     on_check: Callable[[Check], None] = lambda check: None,
     models: Family | None = None,
+    on_progress: OnProgress = lambda name, done, total: None,
 ) -> list[Check]:
     """Runs the checks of `roles`, by default all of the profile's. A failed check does not stop the others.
 
     If `models` is given, it loads the roles instead of the profile's model families.
     """
-    report, samples = Report(on_check), Samples()
+    report, samples = Report(on_check, on_progress), Samples()
     paths = {role: profile_of(settings).models[role].checks for role in _chosen(settings, roles)}
     await storage.check(settings, report)
     checkers: dict[str, Checks] = {
