@@ -20,8 +20,8 @@ class Server(Strict):
     """The server's API key."""
     api: Literal["auto", "vllm", "chat"] = "auto"
     """`vllm` is for the role's Qwen model on vLLM, and `chat` for any vision chat model. `auto` asks the server."""
-    concurrency: int = Field(8, ge=1, le=1024)
-    """The most requests that one process has open for this role."""
+    concurrency: int | None = Field(None, ge=1, le=1024)
+    """The most requests that one process has open for this role: by default 1 on Ollama and llama.cpp, and else 8."""
     extra_body: dict[str, JsonValue] = {}
     """Fields to add to each request, or to replace in it. Null leaves a field out."""
 

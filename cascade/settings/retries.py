@@ -13,6 +13,6 @@ class Retries(Strict):
     longest_wait: float = Field(30, ge=0)
     """The most seconds between retries."""
     call_seconds: float = Field(300, gt=0)
-    """The longest that one call may take."""
+    """The longest that one call may take, not counting its wait at a model server behind our other calls."""
     probe_seconds: float = Field(120, gt=0)
     """The longest that one batch of probes may take."""

@@ -22,7 +22,9 @@ class RemoteModels:
         limit = math.inf if batch else settings.retries.call_seconds + patience
 
         def remote(role: str, patience: float) -> DeploymentClient:
-            return DeploymentClient(handles[role], settings.service, patience, limit)
+            # A call to a model server may be several requests, which wait their turn and each have the whole limit.
+            on_server = role in settings.remote.models
+            return DeploymentClient(handles[role], settings.service, patience, math.inf if on_server else limit)
 
         self.remote_embedder = RemoteEmbedder(remote("embedder", patience), retry_seconds)
         self._judge = self.remote_embedder if profile_of(settings).embedder.judges_matches else None

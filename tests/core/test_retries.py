@@ -3,7 +3,7 @@ import asyncio
 import pytest
 
 from cascade.errors import ModelError, TransientModelError
-from cascade.models.retries import with_retries
+from cascade.models.retries import ServerQueue, with_retries
 from cascade.settings.retries import Retries
 
 QUICK = Retries(count=2, first_wait=0, call_seconds=0.2)
@@ -24,6 +24,15 @@ def calling(*outcomes):
 
 async def test_transient_failures_and_hangs_are_retried():
     assert await with_retries(calling(TransientModelError("busy"), "hang", "answer"), QUICK) == "answer"
+
+
+async def test_a_call_that_a_busy_server_has_lost_still_meets_its_limit():
+    queue = ServerQueue()
+    lost = asyncio.create_task(with_retries(calling("hang"), Retries(count=0, call_seconds=0.2), queue=queue))
+    while not lost.done():
+        await with_retries(calling("answer"), Retries(), queue=queue)
+    with pytest.raises(TransientModelError, match="no answer"):
+        await lost
 
 
 async def test_retries_run_out():

@@ -27,7 +27,7 @@ async def test_frames_go_as_pictures_with_their_times(server, load):
     assert await (await load("generator")).verify(clip("red"), "in blue", clip("blue")) == "Yes"
     turns = server.bodies[0]["messages"]
     assert [(colour_of(it), it.format) for it in pictures_in(turns)] == [("red", "JPEG")] * 2 + [("blue", "JPEG")] * 2
-    assert [part["type"] for part in turns[1]["content"]] == ["text", "image_url"] * 4
+    assert [part["type"] for part in turns[1]["content"]] == ["text", "image_url"] * 4 + ["text"]
     assert turns[1]["content"][4]["text"] == "\nEdit: in blue\nCandidate video: \nAt 0.5 s:"
 
 
@@ -116,6 +116,7 @@ async def test_thinking_is_never_taken_for_the_answer(server, load):
     for cut in (
         completion(None, "length", reasoning="yes"),
         completion("<think>yes", "length"),
+        # The second reply above showed that this model's template opens the thinking.
         completion("yes", "length"),
     ):
         server.next = [cut]
@@ -130,6 +131,8 @@ async def test_thinking_is_never_taken_for_the_answer(server, load):
     ("fault", "failing"),
     [
         ({}, []),
+        ({"owner": "library"}, []),
+        ({"owner": "library", "room": 5}, ["reranker frames are all kept", "generator frames are all kept"]),
         ({"room": 5}, ["reranker frames are all kept", "generator frames are all kept"]),
         ({"room": 0}, ["reranker frames are all kept", "generator frames are all kept"]),
         ({"thinks": 100}, ["generator keeps the thinking budget"]),

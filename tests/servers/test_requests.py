@@ -17,7 +17,8 @@ from tests.support.waiting import eventually
 
 KEY = "sk-secret-0123456789"
 PASSING = {
-    **{str(status): error(status, "later") for status in (408, 429, 500, 502, 503, 504)},
+    **{str(status): error(status, "later") for status in (408, 429, 500, 502, 503, 504, 524, 529)},
+    "402 with a time": error(402, "other calls hold your credit", {"Retry-After": "0"}),
     "in a 200": error(200, "provider down", code=502),
     "in a choice": JSONResponse(
         {"choices": [{"error": {"code": 429, "message": "slow"}, "message": {"content": "A"}}]}

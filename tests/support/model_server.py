@@ -1,11 +1,12 @@
 """A small model server on loopback, whose model looks only at colour.
 
-Its answers have the shapes that OpenAI's, Ollama's and vLLM's references give. None of the first two has been run.
+Its answers have the shapes that OpenAI's, Ollama's and vLLM's references give. The drills run the last two themselves.
 """
 
 import asyncio
 import base64
 import io
+import json
 import math
 import socket
 from contextlib import asynccontextmanager, nullcontext
@@ -65,6 +66,10 @@ class ModelServer:
         self.thinks = 0
         """Tokens of thinking, whatever the request says."""
         self.weights, self.noise = 0, 0.0
+        self.owner = "someone"
+        """Who owns its model. With `library`, it has Ollama's own routes too."""
+        self.turns = None
+        """A semaphore, of which each answer needs a place that the test gives."""
         self.going = asyncio.Event()
         self.going.set()
         self.open = self.most_open = self.abandoned = 0
@@ -75,8 +80,11 @@ class ModelServer:
 
     async def models(self, request):
         return JSONResponse(
-            {"object": "list", "data": [{"id": "colours:1b", "object": "model", "owned_by": "library"}]}
+            {"object": "list", "data": [{"id": "colours:1b", "object": "model", "owned_by": self.owner}]}
         )
+
+    async def version(self, request):
+        return JSONResponse({"version": "0.24.0"}) if self.owner == "library" else error(404, "no such route")
 
     async def post(self, request):
         self.bodies.append(body := await request.json())
@@ -89,13 +97,33 @@ class ModelServer:
                     self.abandoned += 1
                     return error(499, "gone")
                 await asyncio.sleep(0.005)
+            if self.turns:
+                await self.turns.acquire()
         finally:
             self.open -= 1
         if self.next:
             return self.next.pop(0)
         for field in sorted(body.keys() & self.refuses):
             return error(400, self.refuses[field], type="invalid_request_error")
-        return (self._embed if request.url.path.endswith("embeddings") else self._chat)(body)
+        routes = {"/v1/embeddings": self._embed, "/v1/chat/completions": self._chat, "/api/chat": self._ollama_chat}
+        return routes[request.url.path](body)
+
+    def _ollama_chat(self, body):
+        turn = body["messages"][-1]
+        if len(turn["images"]) > self.room and body.get("truncate") is False:
+            return JSONResponse({"error": "the input length exceeds the context length"}, 400)
+        pictures = [{"type": "image_url", "image_url": {"url": f"data:,{data}"}} for data in turn["images"]]
+        turns = [{"content": [{"type": "text", "text": turn["content"]}, *pictures]}]
+        whole = json.loads(self._chat({**body, "messages": turns, "max_tokens": body["options"]["num_predict"]}).body)
+        (choice,) = whole["choices"]
+        return JSONResponse(
+            {
+                "message": {"content": choice["message"]["content"], "thinking": choice["message"]["reasoning"]},
+                "logprobs": (choice["logprobs"] or {}).get("content"),
+                "done_reason": choice["finish_reason"],
+                "prompt_eval_count": whole["usage"]["prompt_tokens"],
+            }
+        )
 
     def _chat(self, body):
         text, pictures = text_of(body["messages"]), pictures_in(body["messages"])
@@ -103,7 +131,8 @@ class ModelServer:
         if self.thinks >= body.get("max_tokens", math.inf):
             return completion("", "length", **more)
         if "Candidate video" not in text:
-            return completion(f"A clip, {text.rpartition('Edit: ')[2]}", **more)
+            edit = text.rpartition("Edit: ")[2].partition("\n")[0]
+            return completion(f"A clip, {edit}", **more)
         fits = colour_of(pictures[-1]) in text
         if "to 100" in text:
             return completion("80" if fits else "10", **more)
@@ -132,8 +161,10 @@ class _Quiet(uvicorn.Server):
 @asynccontextmanager
 async def model_server():
     model = ModelServer()
-    posts = [Route(f"/v1/{route}", model.post, methods=["POST"]) for route in ("chat/completions", "embeddings")]
-    app = Starlette(routes=[Route("/v1/models", model.models), *posts])
+    posts = [
+        Route(path, model.post, methods=["POST"]) for path in ("/v1/chat/completions", "/v1/embeddings", "/api/chat")
+    ]
+    app = Starlette(routes=[Route("/v1/models", model.models), Route("/api/version", model.version), *posts])
     server = _Quiet(uvicorn.Config(app, log_config=None, lifespan="off"))
     with socket.create_server(("127.0.0.1", 0)) as listener:
         model.url = f"http://127.0.0.1:{listener.getsockname()[1]}/v1"

@@ -18,6 +18,7 @@ _BY_SOURCE = (
 )
 _SCALE = re.compile(r"\b0\s*(?:to|-|–|and)\s*100\b")
 _SCORE = re.compile(r"(-?[0-9]*[.,]?[0-9]+)(?:\s*(?:/|out of)\s*([0-9]+))?")
+_LEADING_SCORE = re.compile(rf"[\s*]*(?:score[\s*:]*)?{_SCORE.pattern}[%*]*(?=\.\s|\n)", re.IGNORECASE)
 
 
 def question(text: str, source: V | None, candidate: V, form: str) -> Chat[V]:
@@ -52,8 +53,11 @@ def probability_of_yes(reply: Reply) -> float | None:
     return (yes or unlisted) / ((yes or unlisted) + (no or unlisted))
 
 
-def stated_score(text: str) -> float | None:
+def stated_score(text: str, *, cut: bool = False) -> float | None:
     """Reads 85, 85%, 0.85 and 17/20 alike. Two different numbers are no answer."""
+    if cut:
+        # In an unfinished reply, only a number that stands alone at its start is the score. Others may count dogs.
+        text = found[0] if (found := _LEADING_SCORE.match(text)) else ""
     scores = set()
     for number, most in _SCORE.findall(_SCALE.sub("", text)):
         value = float(number.replace(",", "."))

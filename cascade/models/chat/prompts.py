@@ -58,6 +58,18 @@ class Prompts:
     )
 
 
+def description_request(prompts: Prompts) -> str:
+    """What ends the user's turn for a general chat model. Prompts from files are sent as they are."""
+    built_in = (prompts.describe, prompts.describe_input) == (Prompts.describe, Prompts.describe_input)
+    return "\nIn one short sentence, describe the video as it would be after this edit." if built_in else ""
+
+
+def verdict_request(prompts: Prompts) -> str:
+    built_in = (prompts.verify, prompts.verify_input) == (Prompts.verify, Prompts.verify_input)
+    question = "\nDoes the candidate video show all that the edit asks for? Reply with a single word: yes or no."
+    return question if built_in else ""
+
+
 def read_prompts(files: PromptFiles) -> Prompts:
     texts = {}
     for name, file in files:

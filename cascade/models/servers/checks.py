@@ -1,5 +1,6 @@
 """Checks a role on a model server. The prompt's token count shows whether the server resized or dropped frames."""
 
+import time
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,7 @@ from cascade.models.servers.served import Served
 from cascade.search.replies import read_verdict
 from cascade.settings import Settings, profile_of
 from cascade.settings.profiles import Role
+from cascade.settings.qwen import Generation
 
 # vLLM keeps 32 frames unless it is told otherwise.
 _MANY_FRAMES = 34
@@ -45,7 +47,8 @@ async def _check(settings: Settings, model: Served, samples: Samples, report: Re
     with checking(f"{role} server answers", advice) as answers:
         on_vllm = await model.on_vllm()
         await _tokens(model, CELL, FRAMES_PER_STEP)
-        answers.detail = f"{server.model} at {server.url}, as {'Qwen on vLLM' if on_vllm else 'a chat model'}"
+        kind = "Qwen on vLLM" if on_vllm else "a chat model on Ollama" if model.chatting.on_ollama else "a chat model"
+        answers.detail = f"{server.model} at {server.url}, as {kind}"
     if on_vllm:
         with checking(f"{role} line for vLLM", "") as line:
             line.detail = serve_line(settings, role)
@@ -62,8 +65,13 @@ async def _check(settings: Settings, model: Served, samples: Samples, report: Re
             found.expect(counts[0] - counts[1] == 1, f"the server appends {counts[0] - counts[1]} tokens, of 1")
     if isinstance(model, ServedReranker) and not on_vllm:
         with checking("reranker gives scores", "Choose a vision model that follows instructions.") as found:
+            started = time.monotonic()
             await model.score("a cat", None, samples.footage(view)[:1])
             found.detail = "it states them" if model.states_scores else 'as the probability of "yes"'
+            pool = settings.policy_named().max_pool
+            found.detail += (
+                f"; one took {time.monotonic() - started:.1f} s, and a pass has up to {pool} (gates.max_pool)"
+            )
     if isinstance(model, ServedGenerator):
         await _check_generator(settings, model, samples, report)
     await meaning.check(settings, role, model, samples, report)
@@ -77,7 +85,7 @@ async def _check_video(model: Served, view: View, report: Report) -> None:
         check.expect(found == expected, f"{larger}, where {expected} are expected")
 
     with report.checking(f"{model.role} frames are not resized", _AS_PRINTED) as check:
-        for count in (FRAMES_PER_STEP, view.budget):
+        for count in report.steps(check, (FRAMES_PER_STEP, view.budget)):
             await growth(chats.fitted(max(view.size, 2 * CELL), CELL), count, check)
     with report.checking(f"{model.role} frames are all kept", _AS_PRINTED) as check:
         await growth(2 * CELL, max(view.budget, _MANY_FRAMES), check)
@@ -90,35 +98,45 @@ async def _check_pictures(model: Served, view: View, report: Report) -> None:
     )
     with report.checking(f"{model.role} frames are all kept", advice) as check:
         count = max(2 * view.budget, 3)
-        one, two, every = [await _tokens(model, view.size, pictures) for pictures in (1, 2, count)]
+        clips = [(view.size // 2, 1), (view.size, 1), (view.size, 2), (view.size, count)]
+        half, one, two, every = [await _tokens(model, *clip) for clip in report.steps(check, clips)]
         check.expect(two > one, "a second picture adds no tokens")
         kept = round((every - one) / (two - one)) + 1
         check.expect(kept >= count, f"it counts the tokens of {kept} of {count} pictures, at {two - one} each")
         # Chat models all scale pictures in their own way, so resizing is reported but does not fail the check.
-        if await _tokens(model, view.size // 2, 1) == one:
+        if half == one:
             check.detail += f"; it resizes them, for {view.size // 2} pixels cost as much as {view.size}"
 
 
-async def _check_generator(settings: Settings, model: ServedGenerator, samples: Samples, report: Report) -> None:
+async def _check_thinking(settings: Settings, model: ServedGenerator, report: Report) -> None:
     advice = (
         "On vLLM, pass --reasoning-parser. Elsewhere, put the server's own switch in remote.generator.extra_body, "
         "such as `reasoning_effort: none` on Ollama, or use a model that does not think."
     )
     with report.checking("generator keeps the thinking budget", advice) as check:
         brief = {"thinking_budget": _BUDGET, "max_tokens": _BUDGET + _ANSWER_TOKENS}
-        chat = chats.for_description(model.prompts, await model.encode(pan("chelsea", 256, 2)), "a dog instead", False)
+        chat = await model.for_description(await model.encode(pan("chelsea", 256, 2)), "a dog instead", False)
         reply = await model.generate(chat, settings.qwen.generation.model_copy(update=brief))
         check.expect(reply.text.strip(), f"with a budget of {_BUDGET} tokens it thought on, and gave no answer")
-        check.expect(reply.thinking or not reply.cut, "its reply did not end, and no end of its thinking was marked")
+        if reply.cut and not reply.thinking:
+            unmarked = f"its reply ran past {brief['max_tokens']} tokens, and no end of any thinking was marked"
+            # Qwen always thinks. Another model may only be wordy, and then its first sentences are used.
+            check.expect(not await model.on_vllm(), unmarked)
+            check.warning = True
+            return
         counted = ((reply.whole.get("usage") or {}).get("completion_tokens_details") or {}).get("reasoning_tokens")
         thought = counted or len(reply.thinking) // _CHARACTERS_A_TOKEN
         about = "" if counted else "about "
         # Servers differ in whether they count the two tokens that enclose the thinking.
         check.expect(thought <= _BUDGET + 2, f"it thought for {about}{thought} of {_BUDGET} tokens")
 
+
+async def _check_generator(settings: Settings, model: ServedGenerator, samples: Samples, report: Report) -> None:
+    await _check_thinking(settings, model, report)
     with report.checking("generator prefers the matching clip", "Choose a stronger vision model.") as check:
         cat, coffee, rocket = samples.footage(settings.frames.verify)
-        said = [read_verdict(await model.verify(cat, "a cup of coffee instead", clip)) for clip in (coffee, rocket)]
+        candidates = report.steps(check, (coffee, rocket))
+        said = [read_verdict(await model.verify(cat, "a cup of coffee instead", clip)) for clip in candidates]
         check.expect(said == ["yes", "no"], f"{said[0]} for the matching clip and {said[1]} for a wrong one")
 
     if "reranker" not in profile_of(settings).roles:
@@ -137,12 +155,19 @@ async def _tokens(model: Served, side: int, count: int) -> int:
     if isinstance(model, ServedEmbedder):
         answer = await model.embed(chat)
     elif not await model.on_vllm():
-        answer = (await model.chatting.ask({"messages": messages(chat)}, {"max_tokens": _BUDGET})).whole
+        answer = await _whole_answer(model, chat)
     elif isinstance(model, ServedReranker):
         answer = await model.classify("grey", None, clip)
     else:
         answer = (await model.chatting.ask({**for_vllm(chat), "max_tokens": 1})).whole
     return _counted(model, answer)
+
+
+async def _whole_answer(model: Served, chat: Chat[Clip]) -> Json:
+    """Where a model's thinking does not fit, OpenAI gives no answer and so no count. It then gets more room."""
+    body = {"messages": messages(chat)}
+    brief = await model.chatting.ask(body, {"max_tokens": _BUDGET})
+    return brief.whole or (await model.chatting.ask(body, {"max_tokens": Generation().max_tokens})).whole
 
 
 def _counted(model: Served, answer: Json) -> int:

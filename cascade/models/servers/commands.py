@@ -6,10 +6,9 @@ from pathlib import Path
 from urllib.parse import urlsplit
 
 from cascade.models.qwen.loading import FOR_ROLE
-from cascade.models.servers.served import FAMILIES
 from cascade.settings import Settings
 from cascade.settings.layers import merge, read_file
-from cascade.settings.profiles import PROFILES, QWEN, Role
+from cascade.settings.profiles import PROFILES, QWEN, QWEN_NAMES, Role
 from cascade.settings.remote import Server
 
 # The processor's cache gives an empty answer for a clip whose last request was cancelled.
@@ -21,7 +20,7 @@ def serve_line(settings: Settings, role: Role) -> str:
     server: Server = getattr(settings.remote, role)
     profile = settings.profile if PROFILES[settings.profile].models.get(role) is QWEN else "single-gpu"
     model = settings.qwen.deployed(role, profile).model
-    if "/" in server.model and FAMILIES[role].search(server.model) and not getattr(settings.qwen, role).model:
+    if "/" in server.model and QWEN_NAMES[role].search(server.model) and not getattr(settings.qwen, role).model:
         model = server.model
     folder = Path(model).expanduser()
     arguments = {**FOR_ROLE[role], "port": urlsplit(server.url or "").port}

@@ -2,16 +2,18 @@
 
 import asyncio
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from functools import partial
 from typing import Any
 from urllib.parse import urlsplit
+from weakref import WeakValueDictionary
 
 import httpx
 
 from cascade.common.urls import is_loopback, retry_after
 from cascade.errors import ModelError, TransientModelError
-from cascade.models.retries import Postponed, with_retries
+from cascade.models.retries import Postponed, ServerQueue, with_retries
 from cascade.settings import Settings
 from cascade.settings.profiles import Role
 from cascade.settings.remote import Server
@@ -21,10 +23,19 @@ Json = dict[str, Any]
 _CONNECT_SECONDS = 10
 # vLLM closes a connection that has been idle for five seconds.
 _IDLE_SECONDS = 3
-_QUOTED = 300
-_TRANSIENT = {408, 429, 500, 502, 503, 504}
-# llama.cpp answers 500 to media that it cannot take.
-_PERMANENT = re.compile(r"not supported|mmproj|failed to (load|decode) (image|audio|video)", re.IGNORECASE)
+_CONCURRENCY = 8
+_QUOTED, _KEPT = 300, 4000
+# Providers and their proxies have statuses of their own for a passing fault, such as 524 and 529.
+_TRANSIENT = {408, 429, *range(500, 600)} - {501, 505}
+# llama.cpp and Ollama answer 500 to input that they cannot take.
+_PERMANENT = re.compile(
+    r"not supported|mmproj|failed to (load|decode) (image|audio|video)|exceeds .{0,20}context", re.IGNORECASE
+)
+# These routes lie beside /v1, not under it: one of vLLM's, and Ollama's own.
+_AT_THE_ROOT = ("classify", "api/")
+
+_queues: WeakValueDictionary[tuple[object, str], ServerQueue] = WeakValueDictionary()
+"""The queue of each server, by event loop and URL, since several roles may wait for one server."""
 
 
 class Refusal(ModelError):
@@ -32,6 +43,7 @@ class Refusal(ModelError):
 
     status = 0
     said = ""
+    """The server's own words, without the key."""
 
 
 class Connection:
@@ -43,7 +55,9 @@ class Connection:
         self._role, self._retries = role, settings.retries
         self._url = self.server.url or ""
         self._key = self.server.key.get_secret_value() if self.server.key else ""
-        self._places = asyncio.Semaphore(self.server.concurrency)
+        self._places = asyncio.Semaphore(self.server.concurrency or _CONCURRENCY)
+        self._one_place = asyncio.Semaphore(1)
+        self._queue = _queues.setdefault((asyncio.get_running_loop(), self._url), ServerQueue())
         # Redirects are not followed, so that frames go only where the user said.
         self._http = httpx.AsyncClient(
             headers={"Authorization": f"Bearer {self._key}"} if self._key else None,
@@ -55,13 +69,20 @@ class Connection:
     async def close(self) -> None:
         await self._http.aclose()
 
+    def send_one_at_a_time(self) -> None:
+        """Lowers the default concurrency, for a server that has been found to answer in turn."""
+        if self.server.concurrency is None:
+            self._places = self._one_place
+
     async def get(self, route: str) -> Json:
         return await self._request("GET", route, None, None)
 
-    async def post(self, route: str, body: Json, seconds: float | None = None) -> Json:
-        """Cancelling this closes the connection, which tells a server to stop its work."""
+    async def post(
+        self, route: str, body: Json, seconds: float | None = None, translate: Callable[[Json], Json] = dict
+    ) -> Json:
+        """Sends the body with `extra_body`. Cancelling this closes the connection, which tells a server to stop."""
         whole = {"model": self.server.model, **body, **self.server.extra_body}
-        return await self._request("POST", route, {k: v for k, v in whole.items() if v is not None}, seconds)
+        return await self._request("POST", route, translate({k: v for k, v in whole.items() if v is not None}), seconds)
 
     @contextmanager
     def reading(self, wanted: str) -> Iterator[None]:
@@ -71,17 +92,17 @@ class Connection:
         except (LookupError, TypeError, ValueError, AttributeError, ArithmeticError):
             raise ModelError(f"{self.name} answered without {wanted}") from None
 
-    def quote(self, text: str) -> str:
+    def quote(self, text: str, most: int = _QUOTED) -> str:
         """Shortens a server's message and hides the key, since the message may repeat the key or all the pixels."""
         text = " ".join((text.replace(self._key, "[key]") if self._key else text).split())
-        return text if len(text) <= _QUOTED else f"{text[: _QUOTED // 2]} ... {text[-_QUOTED // 2 :]}"
+        return text if len(text) <= most else f"{text[: most // 2]} ... {text[-most // 2 :]}"
 
     async def _request(self, method: str, route: str, body: Json | None, seconds: float | None) -> Json:
-        # vLLM has this one route beside /v1, not under it.
-        base = self._url.removesuffix("/v1") if route == "classify" else self._url
+        base = self._url.removesuffix("/v1") if route.startswith(_AT_THE_ROOT) else self._url
+        attempt = partial(self._try, method, f"{base}/{route}", body)
         # A request keeps its place while it waits to try again, so a busy server is sent no more meanwhile.
         async with self._places:
-            return await with_retries(lambda: self._try(method, f"{base}/{route}", body), self._retries, seconds)
+            return await with_retries(attempt, self._retries, seconds, self._queue)
 
     async def _try(self, method: str, url: str, body: Json | None) -> Json:
         try:
@@ -99,17 +120,19 @@ class Connection:
                 return answer
             raise self._refusal(response.status_code, f"this is not a model's JSON: {response.text}")
         fields = fault if isinstance(fault, dict) else {"message": fault}
-        said = str(fields.get("message") or response.text or response.reason_phrase)
+        said = _cause_in(fields) or response.text or response.reason_phrase
         status = response.status_code
         if response.is_success:
             # OpenRouter has sent its 200 by the time that its provider fails.
             status = int(code) if re.fullmatch(r"[45][0-9][0-9]", code := str(fields.get("code"))) else 502
-        if status not in _TRANSIENT or (status == 500 and _PERMANENT.search(said)):
+        wait = retry_after(response.headers.get("retry-after", ""))
+        # Any refusal that names a time will pass, such as OpenRouter's 402 while other calls hold the credit.
+        will_pass = status in _TRANSIENT or (wait is not None and status > 401)
+        if not will_pass or (status == 500 and _PERMANENT.search(said)):
             raise self._refusal(status, said)
         if status >= 500:
             self.outages += 1
-        wait = retry_after(response.headers.get("retry-after", "")) or 0
-        raise Postponed.by(wait, f"{self.name} answered {status}: {self.quote(said)}")
+        raise Postponed.by(wait or 0, f"{self.name} answered {status}: {self.quote(said)}")
 
     def _refusal(self, status: int, said: str) -> Refusal:
         setting = f"remote.{self._role}"
@@ -123,8 +146,16 @@ class Connection:
         else:
             cause = self.quote(said)
         refusal = Refusal(f"{self.name} answered {status}: {cause}")
-        refusal.status, refusal.said = status, "" if status == 401 else self.quote(said)
+        refusal.status, refusal.said = status, "" if status == 401 else self.quote(said, _KEPT)
         return refusal
+
+
+def _cause_in(fault: Json) -> str:
+    """Joins an error's message with OpenRouter's `metadata.raw`, its provider's own words, and OpenAI's `param`."""
+    metadata, param = fault.get("metadata"), fault.get("param")
+    raw = metadata.get("raw") if isinstance(metadata, dict) else None
+    said = ": ".join(str(part) for part in (fault.get("message"), raw) if part)
+    return f"{said} ({param})" if said and isinstance(param, str) and param not in said else said
 
 
 def _fault_in(answer: Any) -> Any:

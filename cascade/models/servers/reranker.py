@@ -48,16 +48,20 @@ class ServedReranker(Served):
                 with self.connection.reading("log-probabilities that can be read"):
                     return self._found(judging.probability_of_yes(reply), "yes or no", reply)
             self.states_scores = True
-        reply = await self._ask(judging.question(text, source, candidate, judging.A_SCORE), {})
-        return self._found(judging.stated_score(reply.text), "one score from 0 to 100", reply)
+        chat = judging.question(text, source, candidate, judging.A_SCORE)
+        reply = await self._ask(chat, {})
+        if reply.cut and not self._thinks and judging.stated_score(reply.text, cut=True) is None:
+            # Some models give their reasons first.
+            reply = await self._ask(chat, {}, at_length=True)
+        return self._found(judging.stated_score(reply.text, cut=reply.cut), "one score from 0 to 100", reply)
 
-    async def _ask(self, chat: chats.Chat[Clip], options: Json) -> Reply:
-        thinks = self._thinks
-        most = self._settings.qwen.generation.max_tokens if thinks else _BRIEF_TOKENS
+    async def _ask(self, chat: chats.Chat[Clip], options: Json, *, at_length: bool = False) -> Reply:
+        at_length = at_length or self._thinks
+        most = self._settings.qwen.generation.max_tokens if at_length else _BRIEF_TOKENS
         reply = await self.chatting.ask({"messages": messages(chat)}, {**_AT_ONCE, **options, "max_tokens": most})
         if not reply.cut or reply.text.strip():
             return reply
-        if thinks:
+        if at_length:
             raise ModelError("the reranker stopped before it finished thinking")
         # Some models think whatever they are told.
         self._thinks = True

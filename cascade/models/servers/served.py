@@ -1,25 +1,20 @@
 """What the roles on a server have in common."""
 
 import asyncio
-import re
 from contextlib import suppress
+from typing import Literal
 
 from cascade.common.caches import LoadingCache
 from cascade.footage import Footage, FrameLoader, Frames
 from cascade.models.chat.prompts import read_prompts
+from cascade.models.servers import ollama
 from cascade.models.servers.chatting import ChatClient
 from cascade.models.servers.connection import Connection, Json, Refusal
 from cascade.models.servers.messages import Clip
 from cascade.settings import Settings
-from cascade.settings.profiles import Role
+from cascade.settings.profiles import QWEN_NAMES, Role
 
 _CACHE_BYTES = 128 << 20
-FAMILIES: dict[Role, re.Pattern[str]] = {
-    "embedder": re.compile("qwen3-vl-embedding", re.IGNORECASE),
-    "reranker": re.compile("qwen3-vl-reranker", re.IGNORECASE),
-    "generator": re.compile(r"qwen3[._]5", re.IGNORECASE),
-}
-"""The names of each role's Qwen models."""
 
 
 class Served:
@@ -42,8 +37,7 @@ class Served:
     async def on_vllm(self) -> bool:
         """Whether the server runs the role's Qwen model on vLLM. Otherwise it is used as a general chat model."""
         if self._api == "auto":
-            cards = await self._cards()
-            self._api = "vllm" if cards and await self._is_qwen(cards) else "chat"
+            self._api = await self._find_api()
         return self._api == "vllm"
 
     async def encode(self, frames: Frames) -> Clip:
@@ -57,11 +51,20 @@ class Served:
         await self.on_vllm()
         return await self.caches["prepared"].get(footage.cache_key, prepare)
 
-    async def _cards(self) -> list[Json]:
-        """The models that a vLLM server lists. Any other server gives none."""
+    async def _find_api(self) -> Literal["vllm", "chat"]:
+        """Tells servers apart by the owners of the models that they list."""
+        cards: list[Json] = []
         with suppress(Refusal, LookupError, TypeError):
-            return [card for card in (await self.connection.get("models"))["data"] if card["owned_by"] == "vllm"]
-        return []
+            cards = [card for card in (await self.connection.get("models"))["data"] if card["owned_by"]]
+        if on_vllm := [card for card in cards if card["owned_by"] == "vllm"]:
+            return "vllm" if await self._is_qwen(on_vllm) else "chat"
+        if cards and all(map(ollama.may_list, cards)):
+            with suppress(Refusal):
+                self.chatting.on_ollama = "version" in await self.connection.get("api/version")
+        # Both share one device among all their calls, so several at once only make each one slower.
+        if self.chatting.on_ollama or any(card["owned_by"] == "llamacpp" for card in cards):
+            self.connection.send_one_at_a_time()
+        return "chat"
 
     async def _is_qwen(self, cards: list[Json]) -> bool:
-        return any(FAMILIES[self.role].search(f"{card.get('id')} {card.get('root')}") for card in cards)
+        return any(QWEN_NAMES[self.role].search(f"{card.get('id')} {card.get('root')}") for card in cards)
