@@ -1,0 +1,1 @@
+"""Drills of real chat servers with real weights."""
