@@ -97,7 +97,11 @@ class _Request(NamedTuple):
     """For each wanted word, how well any label can speak for it: little for "slowly", much for "sofa"."""
 
 
-@cached(LRUCache(_KEPT_BYTES, getsizeof=lambda request: sum(part.nbytes for part in request)), key=text_key)
+def _size(request: _Request) -> int:
+    return sum(part.nbytes for part in request)
+
+
+@cached(LRUCache(_KEPT_BYTES, getsizeof=_size), key=text_key)
 def _read(text: str) -> _Request:
     known, edit = vocabulary(), parse(text)
     words = list(dict.fromkeys(re.findall(r"\w+", edit.wanted[:_WEIGHED_CHARACTERS])))
