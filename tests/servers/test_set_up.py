@@ -1,5 +1,6 @@
 """What follows from giving a role a server."""
 
+import asyncio
 import json
 
 import pytest
@@ -10,8 +11,10 @@ from cascade.models.servers.commands import serve_line
 from cascade.settings import Settings, profile_of
 from cascade.settings.profiles import PROFILES, ROLES
 from serve.deployments.arguments import public_args, refuse_secrets, secret_variables
+from serve.deployments.health import Health
 from serve.deployments.plan import deployment_names, least_resources, serve_config
 from tests.support.components import ROOT
+from tests.support.roles import ColourModel
 
 SERVER = {"url": "http://models.test/v1", "model": "a-model"}
 KEY = "sk-secret-0123456789"
@@ -45,6 +48,13 @@ def test_the_stages_and_gates_follow(profile, roles, left_out, policy, rerank_qu
 def test_ray_runs_each_remote_role_without_a_gpu():
     assert deployment_names(given("lite", "generator"))[-3:] == list(ROLES)
     assert [least_resources(given("paper", *ROLES[:count]))["GPU"] for count in range(4)] == [3, 2, 1, 0]
+
+
+async def test_a_replica_is_not_ended_for_waiting_on_a_slow_server():
+    health = Health(ColourModel(None), Settings(retries={"call_seconds": 0.01}), on_server=True)
+    with health.asking():
+        await asyncio.sleep(0.02)
+        assert await health.fault() is None
 
 
 def test_a_key_travels_apart_from_rays_arguments(monkeypatch):
