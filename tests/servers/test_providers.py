@@ -83,7 +83,7 @@ async def test_a_chat_model_is_told_last_what_to_answer_and_qwen_gets_the_papers
         return [body["messages"] for body in server.bodies[-2:]]
 
     description, verdict = await turns(await load("generator"))
-    assert "describe the video" in text_of(description).splitlines()[-1]
+    assert text_of(description).endswith("caption for a new video: the same scene, but in blue")
     assert verdict[-1]["content"][-1]["text"].endswith("yes or no.")
 
     description, verdict = await turns(await load("generator", api="vllm"))

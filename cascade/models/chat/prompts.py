@@ -58,10 +58,11 @@ class Prompts:
     )
 
 
-def description_request(prompts: Prompts) -> str:
+def description_request(prompts: Prompts, edit: str) -> str:
     """What ends the user's turn for a general chat model. Prompts from files are sent as they are."""
     built_in = (prompts.describe, prompts.describe_input) == (Prompts.describe, Prompts.describe_input)
-    return "\nIn one short sentence, describe the video as it would be after this edit." if built_in else ""
+    # Unless the edit itself comes last, a small model describes the source.
+    return f"\nWrite a one-sentence caption for a new video: the same scene, but {edit.strip()}" if built_in else ""
 
 
 def verdict_request(prompts: Prompts) -> str:

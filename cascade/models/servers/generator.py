@@ -28,7 +28,7 @@ class ServedGenerator(Served):
 
     async def for_description(self, source: Clip, edit: str, timestamps: bool) -> Chat[Clip]:
         chat = chats.for_description(self.prompts, source, plain(edit), timestamps)
-        return await self._ending_with(chat, description_request(self.prompts))
+        return await self._ending_with(chat, description_request(self.prompts, plain(edit)))
 
     async def generate(self, chat: Chat[Clip], generation: Generation) -> Reply:
         sampling = generation.model_dump(exclude={"thinking_budget"}, exclude_none=True)

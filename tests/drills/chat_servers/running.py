@@ -17,7 +17,8 @@ MODEL = "smolvlm2"
 CONTEXT_TOKENS = 2048
 
 _HOST = "127.0.0.1"
-_THREADS = min(os.cpu_count() or 1, 8)
+# The servers' threads spin while they wait for each other, so with one on every core, any other work stalls them.
+_THREADS = min(max((os.cpu_count() or 1) // 2, 1), 8)
 # The checkpoint's chat template, in Ollama's language.
 _TEMPLATE = (
     '<|im_start|>{{ range .Messages }}{{ if eq .Role "system" }}System{{ else }}User{{ end }}: '
