@@ -72,7 +72,7 @@ class _Display:
             if self._bar is None:
                 columns = TextColumn(f"      {name}", markup=False), BarColumn(), MofNCompleteColumn()
                 self._bar = Progress(*columns, TimeElapsedColumn(), console=err, transient=True, redirect_stdout=False)
-                self._bar.add_task(name)
+                self._bar.add_task(name, total=total)
                 self._bar.start()
             self._bar.update(self._bar.task_ids[0], completed=done, total=total)
         elif time.monotonic() - self._printed_at >= _SILENT_SECONDS:
