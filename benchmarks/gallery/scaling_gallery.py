@@ -5,31 +5,24 @@ python -m benchmarks.gallery.scaling_gallery [--clips N] [--dimension N]
 
 import argparse
 import asyncio
-from datetime import UTC, datetime
 from statistics import mean
 from typing import NamedTuple
 
 import numpy as np
 
 from benchmarks.support.figures import Figures
+from benchmarks.support.filling import CLIP_SECONDS, fill, record_of
 from benchmarks.support.meters import fresh_process, peak_megabytes
 from benchmarks.support.synthetic import FLAT, Cost, InstantModel, add_growth, ask, on_a_server, synthetic
-from cascade.common.tasks import each
 from cascade.engine import Engine
-from cascade.format.layout import Record, new_token
-from cascade.format.record_store import RecordStore
-from cascade.format.settings_fit import recipe_of
-from cascade.gallery.service import repairing
-from cascade.gallery.service.gallery_service import GalleryService
 from cascade.milvus.collection import Collection
 from cascade.milvus.connection import Milvus
 from cascade.queries import Query
-from cascade.roles import Space, Vector
+from cascade.roles import Vector
 from cascade.settings import Settings
-from cascade.storage.opening import open_store
 
 SEEDS, TOP, RECALL_TARGET = range(1, 101), 50, 0.99
-CLIPS_A_VIDEO, CLIP_SECONDS = 20, 10
+CLIPS_A_VIDEO = 20
 _INDEX_SECONDS = 3600
 
 
@@ -40,43 +33,13 @@ class Searched(NamedTuple):
     megabytes: float
 
 
-def record_of(number: int) -> Record:
-    return Record(
-        id=str(number),
-        content=new_token(),
-        sha256=f"{number:064x}",
-        size=1,
-        duration=CLIPS_A_VIDEO * CLIP_SECONDS,
-        width=1,
-        height=1,
-        media_type="",
-        plays_in_browsers=True,
-        link=None,
-        added=datetime.now(UTC),
-        metadata={"tenth": number % 10},
-        clips=[(clip * CLIP_SECONDS, (clip + 1) * CLIP_SECONDS) for clip in range(CLIPS_A_VIDEO)],
-        warnings=[],
-    )
-
-
-async def fill(settings: Settings, gallery: str, vectors: Vector) -> None:
-    """Writes records and vectors to the store, and has `repair` load Milvus from it."""
-    store = open_store(settings)
-    gallery_service, record_store, milvus = GalleryService(settings, store), RecordStore(store), Milvus(settings)
+async def fill_and_index(settings: Settings, gallery: str, vectors: Vector) -> None:
     videos = vectors.reshape(-1, CLIPS_A_VIDEO, vectors.shape[1])
+    records = [record_of(str(number), CLIPS_A_VIDEO, {"tenth": number % 10}) for number in range(len(videos))]
+    generation, milvus = await fill(settings, gallery, records, list(videos)), Milvus(settings)
     try:
-        generation = await gallery_service.create(gallery, recipe_of(settings, Space(vectors.shape[1], {})))
-
-        async def write(number: int) -> None:
-            record = record_of(number)
-            await record_store.put_vectors(generation, record, videos[number])
-            await store.put(generation.record_key(record.id), record.encode())
-
-        await each(write, range(len(videos)))
-        await gallery_service.at_milvus(generation, repairing.restore)
         await load_index(Collection.of(milvus, generation.id), len(vectors))
     finally:
-        await gallery_service.close()
         await milvus.close()
 
 
@@ -142,7 +105,7 @@ def main() -> None:
     figures, galleries = Figures(), {"usual": vectors[: given.clips], "tenfold": vectors}
     with on_a_server() as settings:
         for gallery, rows in galleries.items():
-            asyncio.run(fill(settings, gallery, rows))
+            asyncio.run(fill_and_index(settings, gallery, rows))
         measure(figures, settings, galleries, given.dimension)
     figures.exit_if_missed()
 

@@ -1,16 +1,65 @@
-"""Fills a gallery in a folder directly, at a small part of the cost of adding its videos."""
+"""Fills a gallery directly, at a small part of the cost of adding its videos."""
 
 # ruff: noqa: PTH103, PTH123 - paths would take most of the time
 
 import hashlib
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from datetime import UTC, datetime
 from pathlib import Path
+from typing import Any
 
 from benchmarks.support.synthetic import synthetic
+from cascade.common.tasks import each
 from cascade.files.links import file_link
-from cascade.format.layout import Generation, Record, digest, thumbnail_key
+from cascade.format.layout import Generation, Record, digest, new_token, thumbnail_key
+from cascade.format.record_store import RecordStore
+from cascade.format.settings_fit import recipe_of
+from cascade.gallery.service import repairing
+from cascade.gallery.service.gallery_service import GalleryService
+from cascade.roles import Space, Vector
+from cascade.settings import Settings
+from cascade.storage.opening import open_store
+
+CLIP_SECONDS = 10
+
+
+def record_of(video: str, clips: int, metadata: dict[str, Any]) -> Record:
+    """Returns the record of a video that has no original, and whose content no other video has."""
+    return Record(
+        id=video,
+        content=new_token(),
+        sha256=hashlib.sha256(video.encode()).hexdigest(),
+        size=1,
+        duration=clips * CLIP_SECONDS,
+        width=1,
+        height=1,
+        media_type="",
+        plays_in_browsers=True,
+        link=None,
+        added=datetime.now(UTC),
+        metadata=metadata,
+        clips=[(clip * CLIP_SECONDS, (clip + 1) * CLIP_SECONDS) for clip in range(clips)],
+        warnings=[],
+    )
+
+
+async def fill(settings: Settings, gallery: str, records: Sequence[Record], vectors: Sequence[Vector]) -> Generation:
+    """Writes the records and their vectors to the store, and has `repair` load Milvus from it."""
+    store = open_store(settings)
+    gallery_service, record_store = GalleryService(settings, store), RecordStore(store)
+    try:
+        generation = await gallery_service.create(gallery, recipe_of(settings, Space(vectors[0].shape[1], {})))
+
+        async def write(number: int) -> None:
+            await record_store.put_vectors(generation, records[number], vectors[number])
+            await store.put(generation.record_key(records[number].id), records[number].encode())
+
+        await each(write, range(len(records)))
+        await gallery_service.at_milvus(generation, repairing.restore)
+        return generation
+    finally:
+        await gallery_service.close()
 
 
 def write_videos(root: Path, generation: Generation, numbers: Iterable[int], original: Path) -> None:

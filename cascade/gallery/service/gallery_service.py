@@ -5,8 +5,11 @@ import json
 import logging
 from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine
 from contextlib import asynccontextmanager, suppress
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, TypeVar
+
+from cachetools import TTLCache
 
 from cascade.common import tasks
 from cascade.common.batching import Batcher
@@ -44,8 +47,18 @@ from cascade.storage.store import RefusedWriteError, Store
 T = TypeVar("T")
 log = logging.getLogger(__name__)
 
-_LITE_PAGE = 15_000
 _TRASH_SECONDS = 60
+_MOST_OPEN, _IDLE_SECONDS = 10_000, 3600
+
+
+@dataclass
+class _OpenGeneration:
+    """What is remembered of a generation. It can be forgotten at any time, as the next use opens it again."""
+
+    sync: StoreSync
+    commits: Batcher[Commit, Outcome]
+    opening: asyncio.Task[Recovery] | None = None
+    upgrade: asyncio.Task[None] | None = None
 
 
 class GalleryService:
@@ -54,29 +67,25 @@ class GalleryService:
     def __init__(self, settings: Settings, store: Store) -> None:
         self._store, self._record_store, self._milvus = store, RecordStore(store), Milvus(settings)
         self._abandoned_seconds = settings.store.abandoned_seconds
-        self._syncs: dict[str, StoreSync] = {}
-        self._openings: dict[str, asyncio.Task[None]] = {}
-        self._recoveries: dict[str, Recovery] = {}
+        # Nothing tells this instance of a drop that another one made, so idle generations expire.
+        self._generations: TTLCache[str, _OpenGeneration] = TTLCache(_MOST_OPEN, ttl=_IDLE_SECONDS)
         self._emptying: asyncio.Task[None] | None = None
-        self._commits: dict[str, Batcher[Commit, Outcome]] = {}
-        self._upgrades: dict[str, asyncio.Task[None]] = {}
         self._keys, self._key_values = KnownKeys(), SampleCache(key_values, seconds=60)
         self._running: set[asyncio.Task[Any]] = set()
+        self._resumable: set[asyncio.Task[Any]] = set()
         self._starting: asyncio.Task[None] | None = None
 
     async def start(self) -> None:
         """Connects, and repairs Milvus Lite after a crash. The other methods call this themselves."""
         damaged = self._milvus.lite is not None and self._milvus.lite.suspect
         if self._starting is None or tasks.failed(self._starting) or (self._starting.done() and damaged):
-            self._starting = self._spawn(self._start())
+            self._starting = self._spawn_resumable(self._start())
         await asyncio.shield(self._starting)
 
     async def close(self) -> None:
         """Waits for writes to finish. Recovery is cancelled, since the next start resumes it."""
-        recoveries = (recovery.running for recovery in self._recoveries.values())
-        for task in (self._starting, self._emptying, *self._openings.values(), *self._upgrades.values(), *recoveries):
-            if task:
-                task.cancel()
+        for task in self._resumable:
+            task.cancel()
         while self._running:
             await asyncio.wait(self._running)
         await self._milvus.close()
@@ -98,9 +107,7 @@ class GalleryService:
 
     async def commit(self, generation: Generation, commit: Commit) -> bool:
         """Stores a record and makes it searchable. Returns False, with nothing done, if another writer came first."""
-        if generation.id not in self._commits:
-            self._commits[generation.id] = Batcher(partial(self._commit_all, generation), self._spawn)
-        outcome = await self._commits[generation.id](commit)
+        outcome = await self._remembered(generation).commits(commit)
         if outcome is Outcome.CLAIM_LOST:
             video = commit.record.id
             raise StorageError(f"adding {video!r} was taken for abandoned (store.abandoned_seconds); try again")
@@ -130,9 +137,10 @@ class GalleryService:
     async def upgrade(self, generation: Generation) -> None:
         """Adds the built-in keys and the origin to rows that lack them. The work goes on if the caller is cancelled."""
         async with self._using(generation) as sync:
-            if generation.id not in self._upgrades or tasks.failed(self._upgrades[generation.id]):
-                self._upgrades[generation.id] = self._spawn(repairing.upgrade(sync))
-            await asyncio.shield(self._upgrades[generation.id])
+            state = self._remembered(generation)
+            if state.upgrade is None or tasks.failed(state.upgrade):
+                state.upgrade = self._spawn_resumable(repairing.upgrade(sync))
+            await asyncio.shield(state.upgrade)
 
     async def known(self, generation: Generation, lookup: Lookup) -> KnownPage:
         await self.upgrade(generation)
@@ -145,12 +153,10 @@ class GalleryService:
             conditions.append(f"key in {json.dumps([rows.head_key(video) for video in lookup.ids] or ['none'])}")
         if lookup.sha256 is not None:
             conditions.append(f'sha256 == "{lookup.sha256}"')
-        # Milvus Lite scans all its rows for each page, so its pages are larger.
-        size = _LITE_PAGE if self._milvus.is_lite else PAGE
         async with self._using(generation) as sync:
             after, where = rows.head_key(lookup.after or ""), " and ".join(conditions)
-            page = [rows.known(row) for row in await sync.collection.page(after, size, rows.KNOWN_FIELDS, where)]
-        return KnownPage(videos=page, next=page[-1].id if len(page) == size else None)
+            page = [rows.known(row) for row in await sync.collection.page(after, PAGE, rows.KNOWN_FIELDS, where)]
+        return KnownPage(videos=page, next=page[-1].id if len(page) == PAGE else None)
 
     async def holders(self, generation: Generation, sha256: str) -> list[str]:
         """Returns up to 8 videos with this hash. Adding calls this first, so it raises while writes are refused."""
@@ -196,6 +202,7 @@ class GalleryService:
     async def drop_index(self, generation: str) -> None:
         await self.start()
         await trash.drop_index(self._milvus, generation)
+        self._generations.pop(generation, None)
 
     async def sync_videos(self, generation: Generation, videos: list[str]) -> list[Problem]:
         """Makes Milvus show these videos as the store has them, in a generation that is still being built."""
@@ -207,6 +214,7 @@ class GalleryService:
     async def _start(self) -> None:
         await self._milvus.take_folder()
         if (lite := self._milvus.lite) and lite.suspect:
+            log.warning("checking the index against the store, as a write was interrupted or failed; nothing is lost")
             await self._milvus.disconnect()
             try:
                 await self._restore_all()
@@ -216,7 +224,7 @@ class GalleryService:
                 await self._restore_all()
             lite.suspect = False
         if self._emptying is None:
-            self._emptying = self._spawn(self._empty_trash_until_done(tried := asyncio.Event()))
+            self._emptying = self._spawn_resumable(self._empty_trash_until_done(tried := asyncio.Event()))
             with suppress(TimeoutError):
                 await asyncio.wait_for(tried.wait(), PATIENCE_SECONDS)
 
@@ -263,6 +271,7 @@ class GalleryService:
             # Refuse the write before anything changes, if Milvus is down or has lost the collection.
             if not await sync.collection.exists():
                 raise NoCollectionError
+            recovery = await self._opened(generation)
             try:
                 _require_current(await wait_for_switch(self._record_store, generation.gallery), generation)
                 async with sync.changing(claim) as claims_to_release:
@@ -272,7 +281,7 @@ class GalleryService:
                         videos = [single.video for single in claim.singles()]
                         _require_current(await announce(self._record_store, generation, videos), generation)
             except BaseException as error:
-                self._recoveries[generation.id].write_failed()
+                recovery.write_failed()
                 if isinstance(error, ConflictError | NotFoundError) and not await sync.collection.exists():
                     # The generation is gone, and this write may have put files back into its folder.
                     await trash.mark(self._store, generation)
@@ -282,24 +291,30 @@ class GalleryService:
     @asynccontextmanager
     async def _using(self, generation: Generation, *, writing: bool = False) -> AsyncIterator[StoreSync]:
         await self.start()
-        sync = self._sync(generation)
         try:
-            if generation.id not in self._openings or tasks.failed(self._openings[generation.id]):
-                self._openings[generation.id] = self._spawn(self._open(sync))
-            await asyncio.shield(self._openings[generation.id])
-            recovery = self._recoveries[generation.id]
-            await (recovery.before_writing() if writing else recovery.before_reading())
-            # If that recovery failed inside Milvus Lite, this repairs it.
-            await self.start()
-            yield sync
-        except NoCollectionError:
-            _require_current(await self._record_store.manifest(generation.gallery), generation)
-            raise LostIndexError(
-                f"Milvus has lost its index of the gallery {generation.gallery}; the videos are safe in the store, "
-                f"so run `covrage repair --gallery {generation.gallery}`"
-            ) from None
+            try:
+                recovery = await self._opened(generation)
+                await (recovery.before_writing() if writing else recovery.before_reading())
+                # If that recovery failed inside Milvus Lite, this repairs it.
+                await self.start()
+                yield self._sync(generation)
+            except NoCollectionError:
+                _require_current(await self._record_store.manifest(generation.gallery), generation)
+                raise LostIndexError(
+                    f"Milvus has lost its index of the gallery {generation.gallery}; the videos are safe in the "
+                    f"store, so run `covrage repair --gallery {generation.gallery}`"
+                ) from None
+        except (SupersededError, NotFoundError):
+            self._generations.pop(generation.id, None)
+            raise
 
-    async def _open(self, sync: StoreSync) -> None:
+    async def _opened(self, generation: Generation) -> Recovery:
+        state = self._remembered(generation)
+        if state.opening is None or tasks.failed(state.opening):
+            state.opening = self._spawn_resumable(self._open(state.sync))
+        return await asyncio.shield(state.opening)
+
+    async def _open(self, sync: StoreSync) -> Recovery:
         generation = sync.generation
         manifest = await self._record_store.manifest(generation.gallery)
         _require_current(manifest, generation)
@@ -309,13 +324,26 @@ class GalleryService:
                 generation.gallery, lambda now: {"ready": True} if now.current == generation else {}
             )
         await sync.collection.load()
-        self._recoveries[generation.id] = Recovery(sync.recover, self._spawn)
+        return Recovery(sync.recover, self._spawn_resumable)
 
     def _sync(self, generation: Generation) -> StoreSync:
-        if generation.id not in self._syncs:
+        return self._remembered(generation).sync
+
+    def _remembered(self, generation: Generation) -> _OpenGeneration:
+        if (state := self._generations.get(generation.id)) is None:
             collection = Collection.of(self._milvus, generation.id)
-            self._syncs[generation.id] = StoreSync(self._record_store, generation, collection, self._abandoned_seconds)
-        return self._syncs[generation.id]
+            sync = StoreSync(self._record_store, generation, collection, self._abandoned_seconds)
+            state = _OpenGeneration(sync, Batcher(partial(self._commit_all, generation), self._spawn))
+        # Storing it again renews its time.
+        self._generations[generation.id] = state
+        return state
+
+    def _spawn_resumable(self, work: Coroutine[Any, Any, T]) -> asyncio.Task[T]:
+        """Like `_spawn`, for work that `close` cancels, since the next start does it again."""
+        task = self._spawn(work)
+        self._resumable.add(task)
+        task.add_done_callback(self._resumable.discard)
+        return task
 
     def _spawn(self, work: Coroutine[Any, Any, T]) -> asyncio.Task[T]:
         """Starts a task that survives its caller's cancellation, and that `close` waits for."""
