@@ -1,7 +1,7 @@
 """One generation's collection in Milvus."""
 
 import json
-from collections.abc import AsyncIterator, Iterable, Mapping, Sequence
+from collections.abc import AsyncIterator, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -10,11 +10,10 @@ from cascade.milvus.connection import Milvus, MilvusError, NoCollectionError
 from cascade.milvus.rows import Row
 from cascade.roles import Vector
 
-MAX_RESULTS = 16_384
-"""The most rows that a Milvus server returns at once."""
-_PAGE = 4096
+# Zilliz Cloud's smaller plans give the fewest results of any Milvus, and a server's reply may have 64 MB.
+_MAX_RESULTS, _MAX_REPLY_BYTES = 1024, 64_000_000
 _BATCH_BYTES = 8 << 20
-# Lite searches rows that it has not flushed about fifty times more slowly.
+# After each write to Lite, the next read goes through all the rows that are not flushed.
 _UNFLUSHED_ROWS = 128
 _GRAPH, _LISTS = {"M": 32, "efConstruction": 256}, {"nlist": 1024}
 _SHAPES: dict[str, Mapping[str, object]] = {
@@ -24,6 +23,15 @@ _SHAPES: dict[str, Mapping[str, object]] = {
     "IVF_RABITQ": _LISTS,
 }
 _SCALAR_INDEXES = {"video": "Trie", "sha256": "Trie", "number": "STL_SORT"}
+
+
+def most_rows(fields: Iterable[str]) -> int:
+    """Returns how many rows one call may ask for, even if each of these fields is as long as it can be."""
+    return min(_MAX_RESULTS, _MAX_REPLY_BYTES // rows.most_bytes(fields))
+
+
+def _pages(keys: Sequence[str]) -> Iterator[Sequence[str]]:
+    return (keys[start : start + _MAX_RESULTS] for start in range(0, len(keys), _MAX_RESULTS))
 
 
 class Collection:
@@ -97,11 +105,14 @@ class Collection:
             await self._write(method, len(batch), data=batch)
 
     async def delete(self, keys: Sequence[str]) -> None:
-        for start in range(0, len(keys), _PAGE):
-            page = keys[start : start + _PAGE]
+        for page in _pages(keys):
             await self._write("delete", len(page), filter=f"key in {json.dumps(page)}")
 
-    async def search(self, vector: Vector, limit: int, expression: str) -> list[Row]:
+    async def search(self, vector: Vector, limit: int, expression: str, *, best_clips: bool = False) -> list[Row]:
+        """Returns the nearest rows. `limit` is at most `most_rows(HIT_FIELDS)`.
+
+        With `best_clips`, Milvus Lite leaves out all but the nearest clip of each content. A server does not.
+        """
         # Each index type reads its own parameter, and the collection's type may differ from the settings'.
         breadth = max(limit, self.milvus.settings.breadth)
         effort = {"ef": breadth, "search_list": breadth, "nprobe": min(max(breadth // 4, 1), _LISTS["nlist"])}
@@ -113,13 +124,14 @@ class Collection:
             output_fields=rows.HIT_FIELDS,
             search_params={"metric_type": "IP", "params": effort},
             consistency_level=self.milvus.settings.consistency,
+            **({"best_clips": best_clips} if self.milvus.is_lite else {}),
         )
         return [{**hit["entity"], "similarity": hit["distance"]} for hit in found[0]]
 
     async def revisions(self, heads: Sequence[str], *, strong: bool = False) -> dict[str, str]:
         """The revision of each of these heads that exists. `strong` waits until all earlier writes can be seen."""
-        found = await self._query(f"key in {json.dumps(list(heads))}", ["revision"], strong)
-        return {row["key"]: row["revision"] for row in found}
+        found = [await self._query(f"key in {json.dumps(page)}", ["revision"], strong) for page in _pages(heads)]
+        return {row["key"]: row["revision"] for page in found for row in page}
 
     async def not_showing(self, wanted: Mapping[str, str | None]) -> set[str]:
         """Returns the heads that differ from `wanted` after all earlier writes. None means that a head is absent."""
@@ -130,29 +142,38 @@ class Collection:
         return {head for head, revision in wanted.items() if shown.get(head) != revision}
 
     async def page(self, after: str, limit: int, fields: list[str], where: str = "", strong: bool = False) -> list[Row]:
-        """Returns up to `limit` rows whose keys follow `after`, in key order."""
-        expression = f'key > "{after}"' + (f" and {where}" if where else "")
+        """Returns the first `limit` rows whose keys follow `after`, in key order. Fewer mean that no more follow."""
         if strong:
             # pymilvus drops the consistency of a query that has an iterator, so another query does the waiting.
             await self.revisions([after], strong=True)
-        found = await self._query(expression, fields, False, limit=limit, iterator="True")
-        return sorted(found, key=lambda row: row["key"])[:limit]
-
-    async def some(self, expression: str, fields: list[str], limit: int) -> list[Row]:
-        """Returns up to `limit` matching rows, in no particular order."""
-        return await self._query(expression, fields, False, limit=limit)
+        found: list[Row] = []
+        while size := min(limit - len(found), most_rows(fields)):
+            expression = f'key > "{after}"' + (f" and {where}" if where else "")
+            reply = await self._query(expression, fields, False, limit=size, iterator="True")
+            found += sorted(reply, key=lambda row: row["key"])[:size]
+            # A server's reply can be short although more rows follow, so there only an empty one is the last.
+            if not reply or (self.milvus.is_lite and len(reply) < size):
+                break
+            after = found[-1]["key"]
+        return found
 
     async def scan(self, fields: list[str], where: str = "") -> AsyncIterator[Row]:
         """Yields all matching rows, after waiting for every earlier write."""
-        after = "a"
-        while page := await self.page(after, _PAGE, fields, where, strong=after == "a"):
+        after, size = "a", most_rows(fields)
+        while True:
+            page = await self.page(after, size, fields, where, strong=after == "a")
             for row in page:
                 yield row
+            if len(page) < size:
+                return
             after = page[-1]["key"]
+
+    async def heads(self, where: str, fields: list[str], limit: int) -> list[Row]:
+        """Returns the first `limit` videos' heads that match."""
+        return await self.page(rows.head_key(""), limit, fields, where)
 
     async def counts(self) -> tuple[int, int]:
         """Returns the numbers of videos and of clips."""
-        # Lite answers a count with a condition by copying out each row, so only split videos are asked for.
         rows_in_all = await self._count("")
         later_clips = await self._count("number > 0")
         return max(0, rows_in_all - later_clips), rows_in_all

@@ -18,6 +18,8 @@ T = TypeVar("T")
 _NOT_FOUND = re.compile(r"collection not found|can't find collection|collection .* does not exist", re.IGNORECASE)
 _NOT_LOADED = re.compile(r"not loaded|in state 'released'|call load", re.IGNORECASE)
 _WRITES = ("insert", "upsert", "delete", "flush", "load_collection", "create_index", "create_collection")
+_LITE_READS = ("query", "search", "load_collection")
+_HARMLESS = (*_LITE_READS, "has_collection", "list_collections", "list_indexes")
 _LITE_OPTIONS = {
     # Lite answers pymilvus's frequent pings by closing the connection, with noise on standard error.
     "grpc.keepalive_time_ms": 3_600_000,
@@ -63,7 +65,7 @@ class Milvus:
 
         def call(method: str, *arguments: Any, **options: Any) -> Any:
             seconds = self.settings.seconds * (10 if method in _WRITES else 1)
-            return getattr(self._connect(), method)(*arguments, timeout=seconds, **options)
+            return self._method(method)(*arguments, timeout=seconds, **options)
 
         def with_loading() -> Any:
             try:
@@ -119,7 +121,7 @@ class Milvus:
             where = f"Milvus Lite in {self._data_dir}" if self.is_lite else "the Milvus server"
             raise MilvusError(f"{where} failed: {cause}") from error
 
-    def _connect(self) -> Any:
+    def _method(self, name: str) -> Any:
         with self._connecting:
             if self._client is None:
                 from pymilvus import MilvusClient
@@ -137,4 +139,6 @@ class Milvus:
                     dedicated=True,
                     grpc_options=_LITE_OPTIONS if self.lite else {},
                 )
-            return self._client
+            if self.lite and name not in _HARMLESS:
+                self.lite.note_write()
+            return getattr(self.lite.reads if self.lite and name in _LITE_READS else self._client, name)

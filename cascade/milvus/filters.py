@@ -89,11 +89,11 @@ class _Compiler:
         if not isinstance(conditions, dict):
             raise InputError('a filter must be a JSON object, such as {"camera": "front"}')
         self._enter(level)
-        return _join("and", [self._condition(str(key), value, level) for key, value in conditions.items()])
+        return join("and", [self._condition(str(key), value, level) for key, value in conditions.items()])
 
     def _condition(self, key: str, value: Any, level: int) -> str:
         if key in ("$and", "$or"):
-            return _join(key[1:], [self.conditions(part, level + 1) for part in _listed(key, value)])
+            return join(key[1:], [self.conditions(part, level + 1) for part in _listed(key, value)])
         if key == "$not":
             return _negate(self.conditions(value, level + 1))
         if key in BUILT_IN_KEYS:
@@ -110,7 +110,7 @@ class _Compiler:
         if not wanted:
             raise InputError(f"the filter has no condition for {_shown(path)}")
         self._enter(level + 1)
-        return _join("and", [self._test(path, str(name), operand, level + 1) for name, operand in wanted.items()])
+        return join("and", [self._test(path, str(name), operand, level + 1) for name, operand in wanted.items()])
 
     def _test(self, path: str, name: str, operand: Any, level: int) -> str:
         if not name.startswith("$") and not path.startswith(BUILT_IN):
@@ -124,7 +124,7 @@ class _Compiler:
                 return _negate(self._equals(path, operand))
             case "$in" | "$nin" | "$all":
                 tests = [self._equals(path, value) for value in _listed(name, operand)]
-                joined = _join("and" if name == "$all" else "or", tests)
+                joined = join("and" if name == "$all" else "or", tests)
                 return _negate(joined) if name == "$nin" else joined
             case "$exists":
                 if not isinstance(operand, bool):
@@ -147,7 +147,7 @@ class _Compiler:
         if path == _RECORDED and isinstance(value, str):
             return _within(path, [[(">=", _with("T", value)), ("<", _with("T", value) + _END)]])
         if isinstance(value, str) and _with(" ", value) != _with("T", value):
-            return _join("or", [_has(equal(path, _with(mark, value))) for mark in " T"])
+            return join("or", [_has(equal(path, _with(mark, value))) for mark in " T"])
         return _has(equal(path, value))
 
     def _compare(self, path: str, name: str, bound: Any) -> str:
@@ -216,7 +216,7 @@ def _within(path: str, spans: Sequence[Span]) -> str:
         for span in spans
         for facet in extremes(path, span[0][1])
     ]
-    return _join("or", [_join("and", test) for test in tests])
+    return join("or", [join("and", test) for test in tests])
 
 
 def _shown(path: str) -> str:
@@ -237,11 +237,11 @@ def _negate(expression: str) -> str:
     return f"(not {expression})"
 
 
-def _join(word: str, parts: Sequence[str]) -> str:
+def join(word: str, parts: Sequence[str]) -> str:
     """Joins the parts with `and` or `or` as a balanced tree, since Milvus's parsers recurse."""
     if not parts:
         return _ALWAYS if word == "and" else _NEVER
     if len(parts) == 1:
         return parts[0]
     half = len(parts) // 2
-    return f"({_join(word, parts[:half])} {word} {_join(word, parts[half:])})"
+    return f"({join(word, parts[:half])} {word} {join(word, parts[half:])})"

@@ -1,5 +1,6 @@
 """The keys that a filter can use and their values, from a bounded sample of a gallery."""
 
+import asyncio
 import json
 from collections import Counter, defaultdict
 from collections.abc import Iterator
@@ -30,11 +31,11 @@ _FIELDS = ["key", "metadata", *_FACETS.values()]
 async def key_values(collection: Collection) -> tuple[GalleryKeys, bool]:
     """Returns the sampled keys and values, and whether the sample is the whole gallery."""
     videos, _ = await collection.counts()
-    if videos <= SAMPLE:
-        return _summary(await collection.some("number == 0", _FIELDS, SAMPLE), whole=True), True
+    whole = videos <= SAMPLE
     # A revision is a random token, so this is a random sample. The first rows would all be from one folder.
-    drawn = f'number == 0 and revision < "{(SAMPLE << 32) // videos:08x}"'
-    return _summary(await collection.some(drawn, _FIELDS, 2 * SAMPLE), whole=False), False
+    drawn = "" if whole else f'revision < "{(SAMPLE << 32) // videos:08x}"'
+    heads = await collection.heads(drawn, _FIELDS, 2 * SAMPLE)
+    return await asyncio.to_thread(_summary, heads, whole=whole), whole
 
 
 def _summary(heads: list[rows.Row], *, whole: bool) -> GalleryKeys:

@@ -1,5 +1,6 @@
 """Which keys a gallery's metadata has, learned from a bounded sample of its videos."""
 
+import asyncio
 import json
 import re
 from collections.abc import Awaitable, Callable, Iterable, Mapping
@@ -28,7 +29,7 @@ class Sample:
 
 
 class SampleCache(Generic[T]):
-    """Caches what a sample of a gallery showed, since any query makes Milvus Lite scan all its rows."""
+    """Caches what a sample of a gallery showed, since reading one takes longer than a search."""
 
     def __init__(self, learn: Callable[[Collection], Awaitable[tuple[T, bool]]], seconds: float) -> None:
         """`learn` also says whether it saw the whole gallery. If it did not, its answer is kept for `seconds`."""
@@ -50,9 +51,10 @@ class SampleCache(Generic[T]):
 
 
 async def _sample(collection: Collection) -> tuple[Sample, bool]:
-    rows = await collection.some('number == 0 and metadata != "{}"', ["metadata"], SAMPLE + 1)
+    rows = await collection.heads('metadata != "{}"', ["metadata"], SAMPLE + 1)
     whole = len(rows) <= SAMPLE
-    return Sample(keys_of(json.loads(row["metadata"]) for row in rows[:SAMPLE]), whole), whole
+    keys = await asyncio.to_thread(keys_of, (json.loads(row["metadata"]) for row in rows[:SAMPLE]))
+    return Sample(keys, whole), whole
 
 
 class KnownKeys:
@@ -65,9 +67,10 @@ class KnownKeys:
         sample = await self.sample(collection)
         if sample.whole or key in sample.keys:
             return key in sample.keys
-        if (held := self._held.get((collection.name, key))) is None:
-            found = await collection.some(f'number == 0 and (exists $meta["{present(key)}"])', ["key"], 1)
-            held = self._held[collection.name, key] = bool(found)
+        facet = present(key)
+        if (held := self._held.get((collection.name, facet))) is None:
+            found = await collection.heads(f'(exists $meta["{facet}"])', ["key"], 1)
+            held = self._held[collection.name, facet] = bool(found)
         return held
 
 

@@ -1,11 +1,13 @@
 """The nearest clips that a query may be shown: whole videos only, no source, no overlaps and no copies."""
 
+import json
 import math
 from collections import defaultdict
 from dataclasses import dataclass
 
-from cascade.milvus.collection import MAX_RESULTS, Collection
-from cascade.milvus.rows import Row
+from cascade.milvus.collection import Collection, most_rows
+from cascade.milvus.filters import join
+from cascade.milvus.rows import HIT_FIELDS, Row, key_of
 from cascade.queries import Group
 from cascade.roles import Vector
 
@@ -13,6 +15,10 @@ from cascade.roles import Vector
 _SPARE = 4
 # Clips that only touch, give or take rounding, do not overlap.
 _TOUCH_SECONDS = 0.002
+# A search stops looking for further copies of a hit that has this many.
+_ENOUGH_COPIES = 1000
+# Copies that were embedded apart differ in similarity by less than this.
+_ROUNDING = 0.01
 
 
 @dataclass(frozen=True)
@@ -26,32 +32,71 @@ class Mask:
     def hides(self, row: Row) -> bool:
         return row["sha256"] == self.sha256 and (row["clips"] == 1 or _overlap(row, self.start, self.end))
 
+    def expression(self) -> str:
+        """Returns an expression for the rows that `hides` is true of."""
+        overlap = [f"start < {self.end - _TOUCH_SECONDS:.9f}"] if self.end < math.inf else []
+        overlap += [f"end > {self.start + _TOUCH_SECONDS:.9f}"] if self.start > -math.inf else []
+        return f'(sha256 == "{self.sha256}" and (clips == 1 or {join("and", overlap)}))'
+
 
 async def nearest(
     collection: Collection, vector: Vector, count: int, expression: str, mask: Mask, group: Group
 ) -> list[list[Row]]:
-    """Returns a list for each hit: its row, followed by the rows of its copies."""
+    """Returns a list for each hit: its row, followed by the rows of its copies.
+
+    Milvus is asked until there are enough hits, each time for rows that can still add to them.
+    """
     limit, looked_again = count + _SPARE, False
+    seen: list[Row] = []
+    revisions: dict[str, str] = {}
+    # If Milvus picks each video's best clip, it must not pick one that is hidden.
+    left_out = [mask.expression()] if mask.sha256 and group == "video" else []
     while True:
-        limit = min(limit, MAX_RESULTS)
-        found = await collection.search(vector, limit, expression)
-        current = await _of_current_revisions(collection, found)
-        if len(current) < len(found) and not looked_again:
+        limit = min(limit, most_rows(HIT_FIELDS))
+        where = " and ".join(filter(None, [expression, left_out and f"(not {join('or', left_out)})"]))
+        found = await collection.search(vector, limit, where, best_clips=group == "video" and not looked_again)
+        now = await _revisions(collection, found, revisions)
+        if not looked_again and any(now.get(row["video"]) != row["revision"] for row in found):
             # A video was replaced between the two reads, and neither of its revisions would be shown.
             looked_again = True
             continue
+        seen, revisions = seen + found, now
+        current = [row for row in seen if revisions.get(row["video"]) == row["revision"]]
         kept = _folded([row for row in current if not mask.hides(row)], group)
+        # A server's reply can be short although more rows match, so there only an empty one is the last.
+        is_last = not found or (collection.milvus.is_lite and len(found) < limit)
         # Copies rank side by side, so the last hit's copies are complete only once another hit follows it.
-        if len(kept) > count or len(found) < limit or limit == MAX_RESULTS:
+        if len(kept) > count or is_last:
             return kept[:count]
+        left_out = [*([mask.expression()] if mask.sha256 else []), *_used_up(seen, kept, group)]
         limit *= 4
 
 
-async def _of_current_revisions(collection: Collection, found: list[Row]) -> list[Row]:
-    revisions = {row["video"]: row["revision"] for row in found if row["number"] == 0}
+async def _revisions(collection: Collection, found: list[Row], known: dict[str, str]) -> dict[str, str]:
+    """Adds the current revisions of the rows' videos. Known ones stay, so that no video is shown in two."""
+    revisions = {row["video"]: row["revision"] for row in found if row["number"] == 0} | known
     if unknown := {row["video"] for row in found} - revisions.keys():
         revisions |= await collection.revisions(sorted(unknown))
-    return [row for row in found if revisions.get(row["video"]) == row["revision"]]
+    return revisions
+
+
+def _used_up(seen: list[Row], kept: list[list[Row]], group: Group) -> list[str]:
+    """Returns expressions for the rows that can add no hit and no copy, which include all that were seen."""
+    farthest = min(row["similarity"] for row in seen)
+    contents: dict[str, set[str]] = defaultdict(set)
+    shown: dict[str, int] = {}
+    for hit, *copies in kept:
+        number, has_enough = hit["number"], len(copies) >= _ENOUGH_COPIES
+        if group == "video":
+            is_complete = has_enough or hit["similarity"] > farthest + _ROUNDING
+            contents["number >= 0" if is_complete else f"number != {number}"].add(hit["sha256"])
+            shown[hit["sha256"]] = number
+        elif has_enough:
+            contents[f"number == {number}"].add(hit["sha256"])
+    others = (row for row in seen if shown.get(row["sha256"], row["number"]) == row["number"])
+    keys = [key_of(row["video"], row["revision"], row["number"]) for row in others]
+    by_content = [f"(sha256 in {json.dumps(sorted(hashes))} and {clips})" for clips, hashes in contents.items()]
+    return [f"key in {json.dumps(keys)}", *by_content]
 
 
 def _folded(found: list[Row], group: Group) -> list[list[Row]]:

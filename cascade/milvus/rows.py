@@ -5,7 +5,7 @@ the head has their revision. So one write, of the head, adds, replaces or remove
 """
 
 import json
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 from cascade.format.layout import Generation, Record
@@ -38,6 +38,17 @@ def video_id(head: str) -> str:
     return bytes.fromhex(head[1:]).decode()
 
 
+def key_of(head: str, revision: str, number: int) -> str:
+    return f"c{revision}.{number}" if number else head
+
+
+def most_bytes(fields: Iterable[str]) -> int:
+    """Returns the most that a row's key and these fields take in a reply. One dynamic field brings all the others."""
+    sizes = TEXT_FIELDS | dict.fromkeys((*WHOLE_FIELDS, *REAL_FIELDS), 8) | {"key": TEXT_FIELDS["video"]}
+    names = {name if name in sizes else "$meta" for name in ("key", *fields)}
+    return sum(sizes.get(name, 1 << 16) + 16 for name in names)
+
+
 def rows_of(record: Record, vectors: Vector) -> Iterator[Row]:
     """Yields a row for each clip. The head comes last, as writing it makes the video visible."""
     found, origin = facets(record.metadata, _built_in(record)), _origin(record)
@@ -53,7 +64,7 @@ def rows_of(record: Record, vectors: Vector) -> Iterator[Row]:
         **found,
     }
     for number, (start, end) in reversed(list(enumerate(record.clips))):
-        key = f"c{record.revision}.{number}" if number else shared["video"]
+        key = key_of(head_key(record.id), record.revision, number)
         row = {"key": key, "number": number, "start": start, "end": end, "vector": vectors[number], **shared}
         yield row if number else row | head
 

@@ -161,7 +161,7 @@ class GalleryService:
     async def holders(self, generation: Generation, sha256: str) -> list[str]:
         """Returns up to 8 videos with this hash. Adding calls this first, so it raises while writes are refused."""
         async with self._using(generation, writing=True) as sync:
-            page = await sync.collection.page(rows.head_key(""), 8, ["key"], f'sha256 == "{sha256}"')
+            page = await sync.collection.heads(f'sha256 == "{sha256}"', ["key"], 8)
         return [rows.video_id(row["key"]) for row in page]
 
     async def video_ids(

@@ -1,0 +1,156 @@
+"""Evaluates an expression on one of Milvus Lite's segments, with the index of dynamic fields that Lite lacks.
+
+Lite parses every row's JSON for each expression that names a dynamic field, and then makes a column for each name.
+A segment never changes, so here its JSON is parsed once.
+"""
+
+import json
+import threading
+from array import array
+from bisect import bisect_left, bisect_right
+from collections.abc import Iterable, Iterator
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+from cachetools import LRUCache
+from milvus_lite.search.filter import CompiledExpr, ast, evaluate_mask
+from milvus_lite.storage.segment import Segment
+from numpy.typing import NDArray
+
+Flags = NDArray[np.bool_]
+Positions = NDArray[np.intp]
+
+_META = "$meta"
+
+
+class IndexedSegment:
+    def __init__(self, segment: Segment) -> None:
+        self.segment = segment
+        self.contents: Positions | None = None
+        """For each row, a number that stands for its hash in the whole collection. A grouped search fills it in."""
+        self._dynamic: _DynamicIndex | None = None
+        self._indexing = threading.Lock()
+
+    @cached_property
+    def table(self) -> pa.Table:
+        """The scalar fields, each in one piece."""
+        return self.segment.table.drop_columns(["vector", _META]).combine_chunks()
+
+    @cached_property
+    def key_order(self) -> Positions:
+        return np.array(sorted(range(self.segment.num_rows), key=self.segment.pks.__getitem__), np.intp)
+
+    def older_than(self, sequences: dict[str, int]) -> list[int]:
+        """Returns the rows that were written before the sequence number that their key has in `sequences`."""
+        row_of, written = self.segment.pk_to_row, self.segment.seqs
+        return [row_of[key] for key in row_of.keys() & sequences.keys() if written[row_of[key]] < sequences[key]]
+
+    def rows(self, positions: Positions, fields: Iterable[str]) -> list[dict[str, Any]]:
+        fixed = [name for name in fields if name in self.table.column_names]
+        found: list[dict[str, Any]] = self.table.select(fixed).take(positions).to_pylist()
+        if dynamic := set(fields) - set(fixed):
+            for row, position in zip(found, positions.tolist(), strict=True):
+                values = json.loads(self.segment.table[_META][position].as_py() or "{}")
+                row.update((name, values[name]) for name in dynamic & values.keys())
+        return found
+
+    def matching(self, node: Any) -> Flags:
+        """Flags the rows for which the expression is true. A test of a missing dynamic field is false."""
+        match node:
+            case ast.And():
+                flags = np.ones(self.segment.num_rows, bool)
+                for operand in node.operands:
+                    flags &= self.matching(operand)
+                    if not flags.any():
+                        break
+                return flags
+            case ast.Or():
+                return self._any_of(list(_alternatives(node)))
+            case ast.Not():
+                return ~self.matching(node.operand)
+            case ast.IsNullOp(field=ast.MetaAccess(), negate=True):
+                return self._index().having([node.field.key])
+            case ast.CmpOp(left=ast.MetaAccess(), right=ast.StringLit(), op="<" | "<=" | ">" | ">="):
+                return self._index().comparing(node.left.key, node.op, node.right.value)
+            case ast.InOp(field=ast.FieldRef(name="key")):
+                row_of, flags = self.segment.pk_to_row, np.zeros(self.segment.num_rows, bool)
+                flags[[row_of[key.value] for key in node.values.elements if key.value in row_of]] = True
+                return ~flags if node.negate else flags
+        # What is left tests only fixed fields, which Lite does quickly.
+        return np.asarray(evaluate_mask(CompiledExpr(node, {}, "arrow", ""), self.table))
+
+    def _any_of(self, nodes: list[Any]) -> Flags:
+        """Looks up all the `exists` tests at once, so that a long list of values costs what it matches."""
+        names, flags = [], np.zeros(self.segment.num_rows, bool)
+        for node in nodes:
+            if isinstance(node, ast.IsNullOp) and isinstance(node.field, ast.MetaAccess) and node.negate:
+                names.append(node.field.key)
+            else:
+                flags |= self.matching(node)
+        return flags | self._index().having(names) if names else flags
+
+    def _index(self) -> "_DynamicIndex":
+        with self._indexing:
+            self._dynamic = self._dynamic or _DynamicIndex(self.segment.table[_META])
+            return self._dynamic
+
+
+class _DynamicIndex:
+    """For each dynamic field, the JSON documents that have it. The clips of one video share a document."""
+
+    def __init__(self, column: pa.ChunkedArray) -> None:
+        documents: dict[str | None, int] = {}
+        self._document_of = np.array([documents.setdefault(it, len(documents)) for it in column.to_pylist()], np.intp)
+        self._count = len(documents)
+        self._codes: dict[str, int] = {}
+        codes, sizes, texts = array("i"), [], list[str | None]()
+        for document in documents:
+            fields = json.loads(document or "{}")
+            codes.extend([self._codes.setdefault(name, len(self._codes)) for name in fields])
+            texts += [value if isinstance(value, str) else None for value in fields.values()]
+            sizes.append(len(fields))
+        order = np.argsort(codes)
+        self._starts = np.concatenate([[0], np.cumsum(np.bincount(codes))])
+        self._documents = np.repeat(np.arange(self._count, dtype=np.int32), sizes)[order]
+        self._texts = pa.array(texts, pa.large_string()).take(order)
+        self._sorted: LRUCache[str, tuple[list[str], NDArray[np.int32]]] = LRUCache(64)
+        self._sorting = threading.Lock()
+
+    def having(self, names: Iterable[str]) -> Flags:
+        flags = np.zeros(self._count, bool)
+        for name in self._codes.keys() & names:
+            flags[self._documents[self._entries(name)]] = True
+        return flags[self._document_of]
+
+    def comparing(self, name: str, sign: str, bound: str) -> Flags:
+        if name not in self._codes:
+            return np.zeros(len(self._document_of), bool)
+        texts, ranks = self._ranks(name)
+        edge = (bisect_left if sign in ("<", ">=") else bisect_right)(texts, bound)
+        return ranks >= edge if sign.startswith(">") else (ranks >= 0) & (ranks < edge)
+
+    def _ranks(self, name: str) -> tuple[list[str], NDArray[np.int32]]:
+        """Returns the field's texts in order, and each row's place among them, which is -1 if it has none."""
+        with self._sorting:
+            if name not in self._sorted:
+                texts = self._texts[self._entries(name)].to_pylist()
+                ordered = sorted(set(texts) - {None})
+                rank_of = {text: rank for rank, text in enumerate(ordered)}
+                ranks = np.full(self._count, -1, np.int32)
+                ranks[self._documents[self._entries(name)]] = [rank_of.get(text, -1) for text in texts]
+                self._sorted[name] = ordered, ranks[self._document_of]
+            return self._sorted[name]
+
+    def _entries(self, name: str) -> slice:
+        code = self._codes[name]
+        return slice(int(self._starts[code]), int(self._starts[code + 1]))
+
+
+def _alternatives(node: Any) -> Iterator[Any]:
+    if isinstance(node, ast.Or):
+        for operand in node.operands:
+            yield from _alternatives(operand)
+    else:
+        yield node
