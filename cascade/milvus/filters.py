@@ -4,12 +4,15 @@ import re
 from collections.abc import Container, Iterable, Sequence
 from dataclasses import dataclass
 from difflib import get_close_matches
+from itertools import islice
 from typing import Any
 
 from cascade.errors import InputError, LimitError
 from cascade.format.metadata import (
     BUILT_IN,
     BUILT_IN_KEYS,
+    MAX_FIELD_BYTES,
+    MAX_KEY_CHARACTERS,
     ORDERED_BYTES,
     Scalar,
     check_scalar,
@@ -21,6 +24,8 @@ from cascade.format.metadata import (
 from cascade.format.names import encode
 
 MAX_TESTS = 1000
+MAX_CHARACTERS = 1_000_000
+"""The most that a filter's keys and texts may have together."""
 
 Span = Sequence[tuple[str, str | float]]
 """Comparisons, as a sign and a bound, that all hold."""
@@ -33,6 +38,7 @@ _PERIOD = re.compile(r"\d{4}-\d\d(-\d\d([T ]\d\d:\d\d.*)?)?", re.ASCII)
 # This character sorts after any that can follow in a date or a time.
 _END = "~"
 _RECORDED = f"{BUILT_IN}$recorded"
+_MOST_SUGGESTIBLE = 1000
 _ALWAYS, _NEVER = "(number >= 0)", "(number < 0)"
 
 
@@ -75,14 +81,15 @@ def as_operator(word: str) -> str | None:
 
 def suggestion(word: str, known: Iterable[str]) -> str:
     """Returns a "did you mean" suffix with the closest known word, or an empty string if none is close."""
-    plain = {name.lower().lstrip("$"): name for name in known}
+    plain = {name[:80].lower().lstrip("$"): name for name in islice(known, _MOST_SUGGESTIBLE)}
     near = get_close_matches(word[:80].lower().lstrip("$"), plain, 1, 0.7)
     return f"; did you mean {plain[near[0]][:80]!r}?" if near else ""
 
 
 class _Compiler:
     def __init__(self, depth: int, lowered: Container[str]) -> None:
-        self._depth, self._lowered, self._tests = depth, lowered, 0
+        self._depth, self._lowered = depth, lowered
+        self._tests = self._characters = 0
         self.uses: list[Use] = []
 
     def conditions(self, conditions: object, level: int) -> str:
@@ -92,6 +99,7 @@ class _Compiler:
         return join("and", [self._condition(str(key), value, level) for key, value in conditions.items()])
 
     def _condition(self, key: str, value: Any, level: int) -> str:
+        self._measure(key, MAX_KEY_CHARACTERS, "key")
         if key in ("$and", "$or"):
             return join(key[1:], [self.conditions(part, level + 1) for part in _listed(key, value)])
         if key == "$not":
@@ -113,6 +121,7 @@ class _Compiler:
         return join("and", [self._test(path, str(name), operand, level + 1) for name, operand in wanted.items()])
 
     def _test(self, path: str, name: str, operand: Any, level: int) -> str:
+        self._measure(name, MAX_KEY_CHARACTERS, "key")
         if not name.startswith("$") and not path.startswith(BUILT_IN):
             return self._condition(f"{path}.{name}", operand, level)
         if name in _RANGES:
@@ -141,6 +150,8 @@ class _Compiler:
             meant = as_operator(path.rpartition(".")[2])
             advice = f"did you mean {meant!r}?" if meant else "use $in for any of it, or $all"
             raise InputError(f"the filter compares {_shown(path)} with a list; {advice}")
+        if isinstance(value, str):
+            self._measure(value, MAX_FIELD_BYTES, "value")
         check_scalar(value, f"the filter's value for {_shown(path)}")
         self._count()
         path = self._use(path, value)
@@ -153,9 +164,10 @@ class _Compiler:
     def _compare(self, path: str, name: str, bound: Any) -> str:
         if isinstance(bound, bool) or not isinstance(bound, str | int | float):
             raise InputError(f"the filter's {name} for {_shown(path)} takes a number or text")
-        check_scalar(bound, f"the filter's {name} for {_shown(path)}")
-        if isinstance(bound, str) and len(bound.encode()) >= ORDERED_BYTES:
+        what = f"the filter's {name} for {_shown(path)}"
+        if isinstance(bound, str) and len(encode(bound[:ORDERED_BYTES], what)) >= ORDERED_BYTES:
             raise LimitError(f"the filter's {name} takes text of less than {ORDERED_BYTES} bytes")
+        check_scalar(bound, what)
         return _within(self._use(path, bound, is_bound=True), _spans(_RANGES[name], bound, path))
 
     def _use(self, path: str, value: Scalar = None, *, is_bound: bool = False) -> str:
@@ -170,6 +182,15 @@ class _Compiler:
         if level > self._depth:
             raise LimitError(f"the filter is nested more than {self._depth} deep (limits.filter_depth)")
         self._count()
+
+    def _measure(self, text: str, most: int, what: str) -> None:
+        if len(text) > most:
+            raise LimitError(
+                f"the filter's {what} {text[:40]!r}... has {len(text):,} characters, and the limit is {most:,}"
+            )
+        self._characters += len(text)
+        if self._characters > MAX_CHARACTERS:
+            raise LimitError(f"the filter's keys and texts have more than {MAX_CHARACTERS:,} characters together")
 
     def _count(self) -> None:
         self._tests += 1

@@ -8,9 +8,12 @@ import signal
 import sys
 from contextlib import suppress
 from importlib import import_module
+from types import FrameType
 from typing import NoReturn
 
 _INTERRUPTED = 130
+_STOPS = (signal.SIGTERM, signal.SIGHUP)
+_stopped_by = signal.SIGINT
 
 
 def main() -> None:
@@ -23,6 +26,10 @@ def run(module: str, name: str) -> None:
     gc.set_threshold(50_000)
     # NumPy's, SciPy's and FAISS's idle threads would each spin for a tenth of a second before they sleep.
     os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "16")
+    # A signal that is ignored, as SIGHUP is under `nohup`, stays so.
+    stops = [number for number in _STOPS if signal.getsignal(number) == signal.SIG_DFL]
+    for number in stops:
+        signal.signal(number, _as_ctrl_c)
     try:
         _with_short_errors(module, name)
     except KeyboardInterrupt:
@@ -33,9 +40,22 @@ def run(module: str, name: str) -> None:
         raise
     finally:
         # Unloading torch takes a while, and Python would answer a Ctrl-C during it with a traceback.
-        signal.signal(signal.SIGINT, signal.SIG_DFL)
+        for number in (signal.SIGINT, *stops):
+            signal.signal(number, signal.SIG_DFL)
         # This skips the garbage collections at exit, which take a fifth of a search's time.
         gc.freeze()
+
+
+def _as_ctrl_c(number: int, frame: FrameType | None) -> None:
+    """Lets the command close its data, which spares the next one a check of the whole index."""
+    global _stopped_by
+    _stopped_by = signal.Signals(number)
+    # `timeout` and a closing terminal both signal twice, and a second Ctrl-C would cut the closing short.
+    signal.signal(number, lambda *_: None)
+    if callable(signal.getsignal(signal.SIGINT)):
+        signal.raise_signal(signal.SIGINT)
+    else:
+        raise KeyboardInterrupt
 
 
 def _with_short_errors(module: str, name: str) -> None:
@@ -70,4 +90,4 @@ def _leave() -> NoReturn:
     with suppress(OSError):
         sys.stdout.flush()
         sys.stderr.flush()
-    os._exit(_INTERRUPTED)
+    os._exit(128 + _stopped_by)

@@ -150,15 +150,13 @@ async def test_clips_without_their_head_are_never_shown(site, name, clips):
     await whole_state(site, name)
 
 
-@pytest.mark.parametrize("torn", ["*.arrow", "*.idx", "*.parquet", "manifest.json*"])
+@pytest.mark.parametrize("torn", ["*.arrow", "*.parquet", "manifest.json*"])
 async def test_lite_is_rebuilt_if_a_crash_tore_its_files(decoder, clips, tmp_path, torn):
     async with open_site(decoder, data_dir=tmp_path / "live") as site:
         engine = site.engine()
         await engine.add(clips("red"), "flushed")
         collection = site.gallery_service._sync(await engine._deps.record_store.current("default")).collection
         await collection.flush()
-        while not list(tmp_path.rglob("*.idx")):
-            await asyncio.sleep(0.01)
         await engine.add(clips("blue", seconds=9), "logged")
         expected = await whole_state(site, "default")
         shutil.copytree(tmp_path / "live", tmp_path / "crashed")

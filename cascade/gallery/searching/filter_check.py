@@ -2,7 +2,7 @@
 
 import asyncio
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from cascade.errors import CovrageError
@@ -22,27 +22,25 @@ class FilterCheck:
     def __init__(self, gallery_service: GalleryService, generation: Generation, conditions: object, depth: int) -> None:
         self._gallery_service, self._generation = gallery_service, generation
         self._conditions, self._depth = conditions, depth
-        self._uses = uses(conditions, depth)
+        self._uses: list[Use] = []
         self._lowered: set[str] = set()
 
     async def expression(self) -> str:
         """Compiles the filter. A key that no video has as spelled is read in lower case, as table columns are."""
+        if self._conditions is None:
+            return ""
+        self._uses = await asyncio.to_thread(uses, self._conditions, self._depth)
         if has_built_in_key(self._conditions):
             await self._gallery_service.upgrade(self._generation)
         for key in sorted({use.key for use in self._uses if use.key != use.key.lower()})[:_MOST_KEYS]:
             if not await self._gallery_service.has_key(self._generation, key):
                 self._lowered.add(key)
-        return compile_filter(self._conditions, self._depth, self._lowered)
+        return await asyncio.to_thread(compile_filter, self._conditions, self._depth, self._lowered)
 
     async def warnings(self, found: Iterable[Mapping[str, Any]], deadline: float | None = None) -> list[str]:
         """Returns the warnings. The gallery is sampled only if `found`, the hits' metadata, leaves a key in doubt."""
-        found, doubts = list(found), self._uses
-        for metadata in found:
-            if not doubts:
-                break
-            seen = keys_of([metadata])
-            doubts = [use for use in doubts if not _fits(use, seen.get(self._stored(use)))]
-        if not doubts:
+        found = list(found)
+        if not self._uses or not (doubts := await asyncio.to_thread(self._doubts, found)):
             return []
         try:
             async with asyncio.timeout_at(deadline):
@@ -50,6 +48,25 @@ class FilterCheck:
         except (TimeoutError, CovrageError):
             # The search has its results, so it must not fail for the sake of a warning.
             return []
+        return await asyncio.to_thread(self._remarks, doubts, found, sample)
+
+    def _doubts(self, found: Sequence[Mapping[str, Any]]) -> list[Use]:
+        """Returns the tests that no hit has a fitting value for."""
+        doubts: dict[str, list[Use]] = {}
+        for use in self._uses:
+            doubts.setdefault(self._stored(use), []).append(use)
+        tried = set()
+        for metadata in found:
+            for key, examples in keys_of([metadata]).items():
+                # Whether a test fits depends only on the kinds of value that its key holds.
+                if key in doubts and (kinds := (key, *examples)) not in tried:
+                    tried.add(kinds)
+                    doubts[key] = [use for use in doubts[key] if not _fits(use, examples)]
+            if not any(doubts.values()):
+                break
+        return [use for of_key in doubts.values() for use in of_key]
+
+    def _remarks(self, doubts: list[Use], found: Sequence[Mapping[str, Any]], sample: Sample) -> list[str]:
         keys = sample.keys | {key: sample.keys.get(key, {}) | examples for key, examples in keys_of(found).items()}
         remarks = {use.key: use for use in doubts if not _fits(use, keys.get(self._stored(use)))}
         texts = (self._remark(use, keys, sample, bool(found)) for use in list(remarks.values())[:_MOST_KEYS])
