@@ -4,10 +4,10 @@ import asyncio
 
 import pytest
 
-from cascade.errors import InputError, LimitError, NotFoundError
+from cascade.errors import ConflictError, InputError, LimitError, NotFoundError
 from cascade.milvus import key_values, listing
 from cascade.queries import Query
-from tests.gallery.helpers import found, whole_state
+from tests.gallery.helpers import Watched, found, whole_state
 
 NAME = "browsed"
 VIDEOS = {
@@ -137,3 +137,28 @@ async def test_metadata_is_merged_with_no_file_and_no_model(site, clips, name, t
         await engine.update_metadata("b", {}, gallery=name)
     assert await whole_state(site, name) == {"a": merged | {"x": 0, "y": 0, "z": 0}}
     assert (await engine.update_metadata("a", None, gallery=name)).metadata == {}
+
+
+async def test_only_the_wanted_galleries_are_counted(new_site, clips):
+    site = await new_site()
+    for name in ("mine", "theirs"):
+        await site.engine().add(clips("red"), "v", gallery=name)
+    engine = site.engine(gallery_service=(service := Watched(site.gallery_service)))
+    assert [(it.name, it.videos) for it in await engine.galleries(lambda name: name == "mine")] == [("mine", 1)]
+    assert service.calls == ["counts"]
+
+
+async def test_dropped_and_superseded_generations_are_forgotten(new_site, clips):
+    site = await new_site()
+    for name in ("dropped", "kept"):
+        await site.engine().add(clips("red"), "v", gallery=name)
+    records = site.engine()._deps.record_store
+    gone = [await records.current(name) for name in ("dropped", "kept")]
+    await site.engine().drop("dropped")
+    await site.engine("another").reindex("kept")
+    assert set(site.gallery_service._generations) == {(await records.current("kept")).id}
+    # A late call, from a search that began before the change, must not bring one back.
+    for generation in gone:
+        with pytest.raises((NotFoundError, ConflictError)):
+            await site.gallery_service.counts(generation)
+    assert len(site.gallery_service._generations) == 1

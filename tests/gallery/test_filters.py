@@ -164,6 +164,31 @@ def test_limits():
             compile_filter(too_much, 8)
 
 
+@pytest.mark.parametrize(
+    ("conditions", "cause"),
+    [
+        ({"k" * 1_000_000: {"$in": list(range(990))}}, "has 1,000,000 characters, and the limit is 1,024"),
+        ({"k" * 600: {"k" * 600: 1}}, "has 1,201 characters, and the limit is 1,024"),
+        ({"$" * 1025: 1}, "the limit is 1,024"),
+        ({"a": {"$" * 1025: 1}}, "the limit is 1,024"),
+        ({"a": "v" * 65_001}, "has 65,001 characters, and the limit is 65,000"),
+        ({"a": {"$nin": ["v" * 60_000] * 17}}, "more than 1,000,000 characters together"),
+        ({f"k{number}": 1 for number in range(1000)}, "more than 1,000 values and objects"),
+        ({"$or": [{}] * 1000}, "more than 1,000 values and objects"),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_every_part_has_a_limit_that_the_refusal_names(conditions, cause):
+    with pytest.raises(LimitError, match=cause) as refusal:
+        compile_filter(conditions, 8)
+    assert len(str(refusal.value)) < 200
+
+
+def test_an_expression_does_not_grow_with_its_keys_and_values():
+    longest = {"k" * 1024: {"$in": [f"{number:01000}" for number in range(990)]}}
+    assert len(compile_filter(longest, 8)) == len(compile_filter({"k": {"$in": list(range(990))}}, 8)) < 50_000
+
+
 def passes(conditions, metadata, built_in=None):
     """Runs the expression as Python. That Milvus reads such expressions in the same way is tested above."""
     code = re.sub(r'exists \$meta\[("\w+")\]', r"\1 in row", compile_filter(conditions, 8)).replace("$meta", "row")
