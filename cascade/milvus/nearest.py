@@ -96,7 +96,7 @@ def _used_up(seen: list[Row], kept: list[list[Row]], group: Group) -> list[str]:
     others = (row for row in seen if shown.get(row["sha256"], row["number"]) == row["number"])
     keys = [key_of(row["video"], row["revision"], row["number"]) for row in others]
     by_content = [f"(sha256 in {json.dumps(sorted(hashes))} and {clips})" for clips, hashes in contents.items()]
-    return [f"key in {json.dumps(keys)}", *by_content]
+    return [f"(key in {json.dumps(keys)})", *by_content]
 
 
 def _folded(found: list[Row], group: Group) -> list[list[Row]]:

@@ -6,14 +6,14 @@ import logging
 import os
 import signal
 import sys
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from importlib import import_module
 from types import FrameType
 from typing import NoReturn
 
 _INTERRUPTED = 130
-_STOPS = (signal.SIGTERM, signal.SIGHUP)
-_stopped_by = signal.SIGINT
+_stopped_by: int = signal.SIGINT
 
 
 def main() -> None:
@@ -26,10 +26,6 @@ def run(module: str, name: str) -> None:
     gc.set_threshold(50_000)
     # NumPy's, SciPy's and FAISS's idle threads would each spin for a tenth of a second before they sleep.
     os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "16")
-    # A signal that is ignored, as SIGHUP is under `nohup`, stays so.
-    stops = [number for number in _STOPS if signal.getsignal(number) == signal.SIG_DFL]
-    for number in stops:
-        signal.signal(number, _as_ctrl_c)
     try:
         _with_short_errors(module, name)
     except KeyboardInterrupt:
@@ -40,22 +36,9 @@ def run(module: str, name: str) -> None:
         raise
     finally:
         # Unloading torch takes a while, and Python would answer a Ctrl-C during it with a traceback.
-        for number in (signal.SIGINT, *stops):
-            signal.signal(number, signal.SIG_DFL)
+        signal.signal(signal.SIGINT, signal.SIG_DFL)
         # This skips the garbage collections at exit, which take a fifth of a search's time.
         gc.freeze()
-
-
-def _as_ctrl_c(number: int, frame: FrameType | None) -> None:
-    """Lets the command close its data, which spares the next one a check of the whole index."""
-    global _stopped_by
-    _stopped_by = signal.Signals(number)
-    # `timeout` and a closing terminal both signal twice, and a second Ctrl-C would cut the closing short.
-    signal.signal(number, lambda *_: None)
-    if callable(signal.getsignal(signal.SIGINT)):
-        signal.raise_signal(signal.SIGINT)
-    else:
-        raise KeyboardInterrupt
 
 
 def _with_short_errors(module: str, name: str) -> None:
@@ -63,7 +46,9 @@ def _with_short_errors(module: str, name: str) -> None:
     from serve.cli.common import err, printable
 
     try:
-        import_module(module).app()
+        app = import_module(module).app
+        with _stopping_as_on_ctrl_c():
+            app()
     except (CovrageError, OSError) as error:
         err.print(f"{name}: {printable(error)}")
         sys.exit(1)
@@ -74,6 +59,35 @@ def _with_short_errors(module: str, name: str) -> None:
             raise
         err.print(f"{name}: unexpected {type(error).__name__}: {printable(error)} (PYTHONDEVMODE=1 shows where)")
         sys.exit(1)
+
+
+@contextmanager
+def _stopping_as_on_ctrl_c() -> Iterator[None]:
+    """Has SIGTERM and SIGHUP close the command's data, which spares the next command a check of the whole index."""
+    from cascade.common.tasks import terminating
+
+    def stop(number: int, frame: FrameType | None) -> None:
+        global _stopped_by
+        # `timeout` and a closing terminal both signal twice, and a second Ctrl-C would cut the closing short.
+        if terminating.is_set():
+            return
+        terminating.set()
+        _stopped_by = number
+        # A shell starts a command in the background with SIGINT ignored.
+        if not callable(signal.getsignal(signal.SIGINT)):
+            raise KeyboardInterrupt
+        signal.raise_signal(signal.SIGINT)
+
+    # A signal that is ignored, as SIGHUP is under `nohup`, stays so.
+    stops = [number for number in (signal.SIGTERM, signal.SIGHUP) if signal.getsignal(number) == signal.SIG_DFL]
+    for number in stops:
+        signal.signal(number, stop)
+    try:
+        yield
+    finally:
+        if not terminating.is_set():
+            for number in stops:
+                signal.signal(number, signal.SIG_DFL)
 
 
 def _from_ctrl_c(error: BaseException | None) -> bool:
