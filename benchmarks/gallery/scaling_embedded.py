@@ -22,18 +22,20 @@ from cascade.engine import Engine
 from cascade.queries import Query
 from cascade.settings import Settings
 
-GALLERY, LONG_CLIPS, REPEATS = "default", 2000, 15
+GALLERY, OTHER, LONG_CLIPS, REPEATS = "default", "other", 2000, 15
 NEAR_LONG = 1
 """The seed of the query that all the long video's clips lie near."""
-PLAIN = "a plain search"
+PLAIN, BESIDE = "a plain search", "the wait of another gallery beside $in"
+Kinds = dict[str, Callable[[int], dict[str, Any]]]
+"""For each kind of search, the fields of its nth query."""
 # Each search has another filter, so that none is answered from what an earlier one left.
-TWICE_PLAIN: dict[str, Callable[[int], dict[str, Any]]] = {
+TWICE_PLAIN: Kinds = {
     "a search with a filter": lambda n: {"filter": {"year": 2000 + n}},
     "a search with a range and a folder": lambda n: {"filter": {"n": {"$gte": n}, "$folder": f"{2000 + n}"}},
     "group=video": lambda n: {"group": "video"},
     f"group=video near a video of {LONG_CLIPS:,} clips": lambda n: {"group": "video", "edit": str(NEAR_LONG)},
 }
-WIDE: dict[str, Callable[[int], dict[str, Any]]] = {
+WIDE: Kinds = {
     "$in of 990": lambda n: {"filter": {"n": {"$in": list(range(n, n + 990))}}},
     "$nin of 990": lambda n: {"filter": {"n": {"$nin": list(range(n, n + 990))}}},
     "$or of 495 keys": lambda n: {"filter": {"$or": [{"n": n}, *({f"k{n}.{key}": 1} for key in range(494))]}},
@@ -44,7 +46,7 @@ WIDE: dict[str, Callable[[int], dict[str, Any]]] = {
 
 
 async def build(settings: Settings, clips: int, dimension: int) -> None:
-    """Fills a gallery with one long video, and with videos of one clip."""
+    """Fills a gallery with one long video, and with videos of one clip. A second gallery is small."""
     short = range(clips - LONG_CLIPS)
     metadata = [{"n": n, "year": 2000 + n % 20, "tags": [f"tag{n % 7}", f"tag{n % 31}"]} for n in short]
     records = [record_of(f"{2000 + n % 20}/{n:06}.mp4", 1, metadata[n]) for n in short]
@@ -52,6 +54,7 @@ async def build(settings: Settings, clips: int, dimension: int) -> None:
     long = unit(synthetic(NEAR_LONG, 1, dimension) + 0.3 * vectors[len(short) :])
     records.append(record_of("long.mp4", LONG_CLIPS, {}))
     await fill(settings, GALLERY, records, [*vectors[: len(short), None], long])
+    await fill(settings, OTHER, records[:100], list(vectors[:100, None]))
 
 
 async def cpu_ms(action: Callable[[], Awaitable[object]]) -> float:
@@ -70,6 +73,17 @@ async def list_all(engine: Engine) -> list[str]:
             return ids
 
 
+async def wait_beside(engine: Engine, work: Awaitable[object]) -> float:
+    """Returns the longest wall time, in milliseconds, of the searches of another gallery while `work` runs."""
+    working, waits = asyncio.ensure_future(work), []
+    while not working.done():
+        started = time.perf_counter()
+        await engine.search(Query(edit="1", policy="fast", top=10), gallery=OTHER)
+        waits.append(time.perf_counter() - started)
+    await working
+    return 1000 * max(waits)
+
+
 async def costs(settings: Settings, dimension: int) -> dict[str, float]:
     async with Engine.open(settings, InstantModel(dimension)) as engine:
 
@@ -80,10 +94,14 @@ async def costs(settings: Settings, dimension: int) -> dict[str, float]:
 
         found = {"cold": await cpu_ms(partial(search, {}, 0)), "memory": peak_megabytes()}
         found["first filter"] = await cpu_ms(partial(search, {"filter": {"n": 0}}, 0))
-        for kinds in ({PLAIN: lambda n: {}} | TWICE_PLAIN, WIDE):
+        plain: Kinds = {PLAIN: lambda n: {}}
+        for kinds in (plain | TWICE_PLAIN, WIDE):
             # The kinds take turns, so that a change in the machine's load touches all alike.
             turns = [[await cpu_ms(partial(search, kind(n), n)) for kind in kinds.values()] for n in range(REPEATS)]
             found |= zip(kinds, map(median, zip(*turns, strict=True)), strict=True)
+        await engine.gallery(OTHER)
+        beside = [await wait_beside(engine, search(WIDE["$in of 990"](n), n)) for n in range(REPEATS)]
+        found[BESIDE] = median(beside)
         started, ids = time.process_time(), await list_all(engine)
         found["list"] = 1000 * (time.process_time() - started) / len(ids)
         spread = ids[: -len(ids) // 10 : len(ids) // REPEATS]
@@ -105,7 +123,7 @@ def report(figures: Figures, sizes: dict[int, dict[str, float]]) -> None:
     add_growth(figures, "its peak memory", "MB", usual["memory"], tenfold["memory"], None)
     add_growth(figures, "its first filter", "ms", usual["first filter"], tenfold["first filter"], None)
     for clips, found in sizes.items():
-        for name in (PLAIN, *TWICE_PLAIN, *WIDE):
+        for name in (PLAIN, *TWICE_PLAIN, *WIDE, BESIDE):
             figures.add(f"{clips:,} clips: {name}", found[name], "ms")
             if name in TWICE_PLAIN:
                 figures.add("  against a plain search", found[name] / found[PLAIN], "x", at_most=2)

@@ -10,9 +10,9 @@ import time
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from benchmarks.gallery.scaling_gallery import record_of
 from benchmarks.support.command_cost import cpu_of_children
 from benchmarks.support.figures import Figures
+from benchmarks.support.filling import record_of
 from benchmarks.support.released import COVRAGE, TODAY
 from benchmarks.support.synthetic import synthetic
 from cascade.files.links import file_link
@@ -44,8 +44,8 @@ async def fill(settings: Settings, videos: Path, count: int) -> None:
         for number, vector in enumerate(synthetic(first, min(_A_FOLDER, count - first), DIMENSION), first):
             (file := folder / f"{number}.mp4").write_bytes(b"0")
             link = file_link(file, file.stat().st_mtime_ns)
-            own = {"id": str(file.relative_to(videos)), "link": link, "clips": [(0, 10)]}
-            rows += rows_of(record_of(number).model_copy(update=own), vector[None])
+            record = record_of(str(file.relative_to(videos)), 1, {"tenth": number % 10})
+            rows += rows_of(record.model_copy(update={"link": link}), vector[None])
         await Collection.of(milvus, generation.id).put(rows)
     await milvus.close()
 

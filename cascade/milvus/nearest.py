@@ -53,7 +53,7 @@ async def nearest(
     left_out = [mask.expression()] if mask.sha256 and group == "video" else []
     while True:
         limit = min(limit, most_rows(HIT_FIELDS))
-        where = " and ".join(filter(None, [expression, left_out and f"(not {join('or', left_out)})"]))
+        where = " and ".join(filter(None, [expression, f"(not {join('or', left_out)})" if left_out else ""]))
         found = await collection.search(vector, limit, where, best_clips=group == "video" and not looked_again)
         now = await _revisions(collection, found, revisions)
         if not looked_again and any(now.get(row["video"]) != row["revision"] for row in found):

@@ -1,14 +1,17 @@
 """Only a writer that could not close Milvus Lite costs the next process a check of the whole index."""
 
+import json
 import os
 import signal
 import subprocess
 import sys
+import time
 
 import pytest
 
 from tests.gallery.conftest import open_site
 from tests.gallery.helpers import listed
+from tests.support.cli import COMMAND
 
 _COMMAND = """
 import asyncio, os, sys
@@ -48,4 +51,22 @@ async def test_what_the_next_process_does(decoder, clips, tmp_path, caplog, acti
     async with open_site(decoder, data_dir=tmp_path / "data") as site:
         assert await listed(site.engine(), "default") == (["b"] if action == "write" else ["a", "b"])
     assert ("checking the index against the store" in caplog.text) == is_checked
+    assert (tmp_path / "data" / "milvus.lock").read_bytes() == b""
+
+
+def test_sigterm_leaves_an_import_to_be_resumed(tmp_path):
+    (folder := tmp_path / "videos").mkdir()
+    # Hashing it takes many minutes, so the signal always finds the job unfinished.
+    (endless := folder / "endless.mp4").touch()
+    os.truncate(endless, 1 << 39)
+    env = os.environ | {"COVRAGE_DATA_DIR": str(tmp_path / "data")}
+    with subprocess.Popen([COMMAND, "import", folder, "--link"], env=env, stderr=subprocess.PIPE, text=True) as command:
+        while not any('"running"' in state.read_text() for state in tmp_path.rglob("state.json")):
+            assert command.poll() is None
+            time.sleep(0.05)
+        command.terminate()
+        messages = command.stderr.read()
+    assert command.returncode == 143 and "Traceback" not in messages, messages
+    (state,) = tmp_path.rglob("state.json")
+    assert json.loads(state.read_text())["status"]["state"] in ("queued", "running")
     assert (tmp_path / "data" / "milvus.lock").read_bytes() == b""
