@@ -93,7 +93,7 @@ async def costs(settings: Settings, dimension: int) -> dict[str, float]:
                 raise RuntimeError(f"nothing was found by {query}")
 
         found = {"cold": await cpu_ms(partial(search, {}, 0)), "memory": peak_megabytes()}
-        found["first filter"] = await cpu_ms(partial(search, {"filter": {"n": 0}}, 0))
+        found["first filter"] = await cpu_ms(partial(search, {"filter": {"year": 2000}}, 0))
         plain: Kinds = {PLAIN: lambda n: {}}
         for kinds in (plain | TWICE_PLAIN, WIDE):
             # The kinds take turns, so that a change in the machine's load touches all alike.
