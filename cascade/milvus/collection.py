@@ -12,6 +12,8 @@ from cascade.roles import Vector
 
 # Zilliz Cloud's smaller plans give the fewest results of any Milvus, and a server's reply may have 64 MB.
 _MAX_RESULTS, _MAX_REPLY_BYTES = 1024, 64_000_000
+# Of the rows that an index has missed, this many are compared with the query here.
+_MOST_MISSED = 4096
 _BATCH_BYTES = 8 << 20
 # After each write to Lite, the next read goes through all the rows that are not flushed.
 _UNFLUSHED_ROWS = 128
@@ -109,7 +111,7 @@ class Collection:
             await self._write("delete", len(page), filter=f"key in {json.dumps(page)}")
 
     async def search(self, vector: Vector, limit: int, expression: str, *, best_clips: bool = False) -> list[Row]:
-        """Returns the nearest rows. `limit` is at most `most_rows(HIT_FIELDS)`.
+        """Returns the nearest rows, up to a `limit` of `most_rows(HIT_FIELDS)`. Fewer mean that no more match.
 
         With `best_clips`, Milvus Lite leaves out all but the nearest clip of each content. A server does not.
         """
@@ -126,7 +128,18 @@ class Collection:
             consistency_level=self.milvus.settings.consistency,
             **({"best_clips": best_clips} if self.milvus.is_lite else {}),
         )
-        return [{**hit["entity"], "similarity": hit["distance"]} for hit in found[0]]
+        hits = [{**hit["entity"], "similarity": hit["distance"]} for hit in found[0]]
+        if len(hits) < limit and not self.milvus.is_lite:
+            hits += await self._missed(vector, expression, hits)
+            hits.sort(key=lambda row: -row["similarity"])
+        return hits[:limit]
+
+    async def _missed(self, vector: Vector, expression: str, hits: list[Row]) -> list[Row]:
+        """Returns the rows that a short reply left out. An index misses those that lie outside the part it probes."""
+        keys = [rows.key_of(row["video"], row["revision"], row["number"]) for row in hits]
+        where = " and ".join(filter(None, [expression, f"(key not in {json.dumps(keys)})" if keys else ""]))
+        missed = await self.page("a", _MOST_MISSED, [*rows.HIT_FIELDS, "vector"], where)
+        return [{**row, "similarity": float(vector @ row["vector"])} for row in missed]
 
     async def revisions(self, heads: Sequence[str], *, strong: bool = False) -> dict[str, str]:
         """The revision of each of these heads that exists. `strong` waits until all earlier writes can be seen."""

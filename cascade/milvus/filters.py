@@ -1,6 +1,8 @@
 """Compiles a JSON filter to a Milvus expression over facets. Every part of it is true or false, never unknown."""
 
+import json
 import re
+from collections import defaultdict
 from collections.abc import Container, Iterable, Sequence
 from dataclasses import dataclass
 from difflib import get_close_matches
@@ -39,6 +41,7 @@ _PERIOD = re.compile(r"\d{4}-\d\d(-\d\d([T ]\d\d:\d\d.*)?)?", re.ASCII)
 _END = "~"
 _RECORDED = f"{BUILT_IN}$recorded"
 _MOST_SUGGESTIBLE = 1000
+_FEW_VALUES = 8
 _ALWAYS, _NEVER = "(number >= 0)", "(number < 0)"
 
 
@@ -131,10 +134,12 @@ class _Compiler:
                 return self._equals(path, operand)
             case "$ne":
                 return _negate(self._equals(path, operand))
-            case "$in" | "$nin" | "$all":
-                tests = [self._equals(path, value) for value in _listed(name, operand)]
-                joined = join("and" if name == "$all" else "or", tests)
-                return _negate(joined) if name == "$nin" else joined
+            case "$in":
+                return self._among(path, _listed(name, operand))
+            case "$nin":
+                return _negate(self._among(path, _listed(name, operand)))
+            case "$all":
+                return join("and", [self._equals(path, value) for value in _listed(name, operand)])
             case "$exists":
                 if not isinstance(operand, bool):
                     raise InputError("the filter's $exists takes true or false")
@@ -161,6 +166,25 @@ class _Compiler:
             return join("or", [_has(equal(path, _with(mark, value))) for mark in " T"])
         return _has(equal(path, value))
 
+    def _among(self, path: str, values: list[Any]) -> str:
+        """A server reads every row once for each facet, so many values are looked up in the key's lowest value.
+
+        Only a video with several values under the key has a highest one too, and needs each value's own facet.
+        """
+        tests: list[str] = []
+        ordered: dict[tuple[str, str], dict[str, str]] = defaultdict(dict)
+        for value in values:
+            test = self._equals(path, value)
+            if len(values) > _FEW_VALUES and path != _RECORDED and _has_own_ordinal(value):
+                ordered[extremes(self._stored(path), value)][ordinal(value)] = test
+            else:
+                tests.append(test)
+        for (lowest, highest), by_ordinal in ordered.items():
+            # Milvus Lite takes only a bare name before `in`.
+            tests.append(join("and", [_has(lowest), f"({lowest} in {json.dumps(list(by_ordinal))})"]))
+            tests.append(join("and", [_has(highest), join("or", list(by_ordinal.values()))]))
+        return join("or", tests)
+
     def _compare(self, path: str, name: str, bound: Any) -> str:
         if isinstance(bound, bool) or not isinstance(bound, str | int | float):
             raise InputError(f"the filter's {name} for {_shown(path)} takes a number or text")
@@ -176,6 +200,9 @@ class _Compiler:
             self.uses.append(Use(path, value, is_bound))
         elif value is not None:
             _check_built_in(path.removeprefix(BUILT_IN), value)
+        return self._stored(path)
+
+    def _stored(self, path: str) -> str:
         return path.lower() if path in self._lowered else path
 
     def _enter(self, level: int) -> None:
@@ -208,6 +235,13 @@ def _check_built_in(key: str, value: Scalar) -> None:
         fits, wanted = not isinstance(value, str | bool), "a number"
     if not fits:
         raise InputError(f"the filter's {key} takes {wanted}, not {value!r:.40}")
+
+
+def _has_own_ordinal(value: Scalar) -> bool:
+    """Whether the values that equal this one are exactly those that have its ordinal."""
+    if isinstance(value, str):
+        return len(value.encode()) < ORDERED_BYTES and _with(" ", value) == _with("T", value)
+    return value is not None and not isinstance(value, bool)
 
 
 def _spans(sign: str, bound: str | float, path: str) -> list[Span]:

@@ -14,6 +14,7 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 from cachetools import LRUCache
 from milvus_lite.search.filter import CompiledExpr, ast, evaluate_mask
 from milvus_lite.storage.segment import Segment
@@ -78,6 +79,8 @@ class IndexedSegment:
                 row_of, flags = self.segment.pk_to_row, np.zeros(self.segment.num_rows, bool)
                 flags[[row_of[key.value] for key in node.values.elements if key.value in row_of]] = True
                 return ~flags if node.negate else flags
+            case ast.InOp(negate=False) if node.field.name not in self.table.column_names:
+                return self._index().among(node.field.name, [text.value for text in node.values.elements])
         # What is left tests only fixed fields, which Lite does quickly.
         return np.asarray(evaluate_mask(CompiledExpr(node, {}, "arrow", ""), self.table))
 
@@ -124,6 +127,12 @@ class _DynamicIndex:
             flags[self._documents[self._entries(name)]] = True
         return flags[self._document_of]
 
+    def among(self, name: str, wanted: list[str]) -> Flags:
+        flags, entries = np.zeros(self._count, bool), self._entries(name)
+        is_wanted = pc.is_in(self._texts[entries], pa.array(wanted, pa.large_string()))
+        flags[self._documents[entries]] = is_wanted.to_numpy(zero_copy_only=False)
+        return flags[self._document_of]
+
     def comparing(self, name: str, sign: str, bound: str) -> Flags:
         if name not in self._codes:
             return np.zeros(len(self._document_of), bool)
@@ -144,7 +153,8 @@ class _DynamicIndex:
             return self._sorted[name]
 
     def _entries(self, name: str) -> slice:
-        code = self._codes[name]
+        if (code := self._codes.get(name)) is None:
+            return slice(0)
         return slice(int(self._starts[code]), int(self._starts[code + 1]))
 
 

@@ -63,10 +63,8 @@ async def nearest(
         seen, revisions = seen + found, now
         current = [row for row in seen if revisions.get(row["video"]) == row["revision"]]
         kept = _folded([row for row in current if not mask.hides(row)], group)
-        # A server's reply can be short although more rows match, so there only an empty one is the last.
-        is_last = not found or (collection.milvus.is_lite and len(found) < limit)
         # Copies rank side by side, so the last hit's copies are complete only once another hit follows it.
-        if len(kept) > count or is_last:
+        if len(kept) > count or len(found) < limit:
             return kept[:count]
         left_out = [*([mask.expression()] if mask.sha256 else []), *_used_up(seen, kept, group)]
         limit *= 4

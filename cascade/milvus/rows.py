@@ -43,9 +43,10 @@ def key_of(head: str, revision: str, number: int) -> str:
 
 
 def most_bytes(fields: Iterable[str]) -> int:
-    """Returns the most that a row's key and these fields take in a reply. One dynamic field brings all the others."""
+    """Returns the most that a row's key and these fields take in a reply."""
+    # One dynamic field brings all the others, which take up to 64 KiB. No vector is longer either.
     sizes = TEXT_FIELDS | dict.fromkeys((*WHOLE_FIELDS, *REAL_FIELDS), 8) | {"key": TEXT_FIELDS["video"]}
-    names = {name if name in sizes else "$meta" for name in ("key", *fields)}
+    names = {name if name in (*sizes, "vector") else "$meta" for name in ("key", *fields)}
     return sum(sizes.get(name, 1 << 16) + 16 for name in names)
 
 

@@ -32,7 +32,7 @@ class Limited(Milvus):
         if method == "query":
             assert len(found) <= 1024
             return sorted(found, key=lambda row: row["key"])[:400] if self.is_short and "limit" in options else found
-        return [found[0][:400]] if self.is_short and method == "search" else found
+        return [found[0][:50]] if self.is_short and method == "search" else found
 
 
 def record_of(video, clips=1, content=None, **metadata):
