@@ -6,7 +6,8 @@ python -m benchmarks.gallery.scaling_embedded [--clips N] [--dimension N] [--kee
 import argparse
 import asyncio
 import time
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Sequence
+from contextlib import AsyncExitStack
 from functools import partial
 from pathlib import Path
 from statistics import median
@@ -25,13 +26,14 @@ from cascade.settings import Settings
 GALLERY, OTHER, LONG_CLIPS, REPEATS = "default", "other", 2000, 15
 NEAR_LONG = 1
 """The seed of the query that all the long video's clips lie near."""
-PLAIN, BESIDE = "a plain search", "the wait of another gallery beside $in"
+PLAIN = "a plain search"
 Kinds = dict[str, Callable[[int], dict[str, Any]]]
 """For each kind of search, the fields of its nth query."""
 # Each search has another filter, so that none is answered from what an earlier one left.
 TWICE_PLAIN: Kinds = {
-    "a search with a filter": lambda n: {"filter": {"year": 2000 + n}},
-    "a search with a range and a folder": lambda n: {"filter": {"n": {"$gte": n}, "$folder": f"{2000 + n}"}},
+    "a filter that keeps a twentieth": lambda n: {"filter": {"year": 2000 + n}},
+    "a filter that keeps most": lambda n: {"filter": {"year": {"$ne": 2000 + n}}},
+    "a range and a folder": lambda n: {"filter": {"n": {"$gte": n}, "$folder": f"{2000 + n}"}},
     "group=video": lambda n: {"group": "video"},
     f"group=video near a video of {LONG_CLIPS:,} clips": lambda n: {"group": "video", "edit": str(NEAR_LONG)},
 }
@@ -84,49 +86,72 @@ async def wait_beside(engine: Engine, work: Awaitable[object]) -> float:
     return 1000 * max(waits)
 
 
-async def costs(settings: Settings, dimension: int) -> dict[str, float]:
-    async with Engine.open(settings, InstantModel(dimension)) as engine:
-
-        async def search(fields: dict[str, Any], seed: int) -> None:
-            query = Query(**{"edit": str(100 + seed), "policy": "fast", "top": 10} | fields)
-            if not (await engine.search(query)).results:
-                raise RuntimeError(f"nothing was found by {query}")
-
-        found = {"cold": await cpu_ms(partial(search, {}, 0)), "memory": peak_megabytes()}
-        found["first filter"] = await cpu_ms(partial(search, {"filter": {"year": 2000}}, 0))
-        plain: Kinds = {PLAIN: lambda n: {}}
-        for kinds in (plain | TWICE_PLAIN, WIDE):
-            # The kinds take turns, so that a change in the machine's load touches all alike.
-            turns = [[await cpu_ms(partial(search, kind(n), n)) for kind in kinds.values()] for n in range(REPEATS)]
-            found |= zip(kinds, map(median, zip(*turns, strict=True)), strict=True)
-        await engine.gallery(OTHER)
-        beside = [await wait_beside(engine, search(WIDE["$in of 990"](n), n)) for n in range(REPEATS)]
-        found[BESIDE] = median(beside)
-        started, ids = time.process_time(), await list_all(engine)
-        found["list"] = 1000 * (time.process_time() - started) / len(ids)
-        spread = ids[: -len(ids) // 10 : len(ids) // REPEATS]
-        found["page"] = median([await cpu_ms(partial(engine.videos, after=video)) for video in spread])
-        found["removal"] = median([await cpu_ms(partial(engine.remove, video)) for video in spread])
-        return found
+async def search(engine: Engine, fields: dict[str, Any], seed: int) -> None:
+    query = Query(**{"edit": str(100 + seed), "policy": "fast", "top": 10} | fields)
+    if not (await engine.search(query)).results:
+        raise RuntimeError(f"nothing was found by {query}")
 
 
-def measure(settings: Settings, dimension: int) -> dict[str, float]:
-    return asyncio.run(costs(settings, dimension))
+async def in_turns(actions: Sequence[Callable[[int], Awaitable[object]]]) -> list[float]:
+    """Returns each action's median cost. They take turns, so that a change in the machine's load touches all alike."""
+    turns = [[await cpu_ms(partial(action, n)) for action in actions] for n in range(REPEATS)]
+    return [median(costs) for costs in zip(*turns, strict=True)]
 
 
-def report(figures: Figures, sizes: dict[int, dict[str, float]]) -> None:
-    usual, tenfold = sizes.values()
-    add_growth(figures, "a full list, for each video", "ms", usual["list"], tenfold["list"], FLAT)
-    add_growth(figures, "a page of 100 videos", "ms", usual["page"], tenfold["page"], FLAT)
-    add_growth(figures, "removing a video", "ms", usual["removal"], tenfold["removal"], FLAT)
-    add_growth(figures, "a process's first search", "ms", usual["cold"], tenfold["cold"], None)
-    add_growth(figures, "its peak memory", "MB", usual["memory"], tenfold["memory"], None)
-    add_growth(figures, "its first filter", "ms", usual["first filter"], tenfold["first filter"], None)
-    for clips, found in sizes.items():
-        for name in (PLAIN, *TWICE_PLAIN, *WIDE, BESIDE):
-            figures.add(f"{clips:,} clips: {name}", found[name], "ms")
-            if name in TWICE_PLAIN:
-                figures.add("  against a plain search", found[name] / found[PLAIN], "x", at_most=2)
+def cold(settings: Settings, dimension: int) -> dict[str, float]:
+    async def run() -> dict[str, float]:
+        async with Engine.open(settings, InstantModel(dimension)) as engine:
+            return {
+                "ms of the first search": await cpu_ms(partial(search, engine, {}, 0)),
+                "peak MB after it": peak_megabytes(),
+                "ms of the first filter": await cpu_ms(partial(search, engine, {"filter": {"year": 2000}}, 0)),
+            }
+
+    return asyncio.run(run())
+
+
+async def measure_searches(figures: Figures, engine: Engine, clips: int) -> None:
+    kinds: Kinds = {PLAIN: lambda n: {}, **TWICE_PLAIN, **WIDE}
+
+    def ask(name: str, n: int) -> Awaitable[None]:
+        return search(engine, kinds[name](n), n)
+
+    costs = dict(zip(kinds, await in_turns([partial(ask, name) for name in kinds]), strict=True))
+    for name, cost in costs.items():
+        figures.add(f"{clips:,} clips: {name}", cost, "ms")
+        if name in TWICE_PLAIN:
+            figures.add("  against a plain search", cost / costs[PLAIN], "x", at_most=2)
+    waits = [await wait_beside(engine, ask("$in of 990", n)) for n in range(REPEATS)]
+    figures.add(f"{clips:,} clips: the longest wait of another gallery during $in", median(waits), "ms")
+
+
+async def measure_browsing(figures: Figures, engines: Sequence[Engine]) -> None:
+    ids, each_video = {}, []
+    for engine in engines:
+        started, ids[engine] = time.process_time(), await list_all(engine)
+        each_video.append(1000 * (time.process_time() - started) / len(ids[engine]))
+    add_growth(figures, "a full list, for each video", "ms", each_video[0], each_video[1], FLAT)
+
+    def video(engine: Engine, n: int) -> str:
+        return ids[engine][n * len(ids[engine]) // (REPEATS + 1)]
+
+    async def page(engine: Engine, n: int) -> None:
+        await engine.videos(after=video(engine, n), limit=100)
+
+    async def remove(engine: Engine, n: int) -> None:
+        await engine.remove(video(engine, n))
+
+    for name, action in {"a page of 100 videos": page, "removing a video": remove}.items():
+        usual, tenfold = await in_turns([partial(action, engine) for engine in engines])
+        add_growth(figures, name, "ms", usual, tenfold, FLAT)
+
+
+async def measure_warm(figures: Figures, sizes: dict[int, Settings], dimension: int) -> None:
+    async with AsyncExitStack() as stack:
+        engines = [await stack.enter_async_context(Engine.open(it, InstantModel(dimension))) for it in sizes.values()]
+        for clips, engine in zip(sizes, engines, strict=True):
+            await measure_searches(figures, engine, clips)
+        await measure_browsing(figures, engines)
 
 
 def main() -> None:
@@ -137,16 +162,18 @@ def main() -> None:
     given = parser.parse_args()
     if given.clips < 2 * LONG_CLIPS:
         parser.error(f"--clips must be at least {2 * LONG_CLIPS}")
-    figures, sizes = Figures(), {}
+    figures, sizes, firsts = Figures(), {}, []
     with TemporaryDirectory() as scratch:
         for clips in (given.clips, 10 * given.clips):
             folder = Path(given.keep or scratch, f"{clips}x{given.dimension}")
-            settings = Settings.model_validate({"data_dir": folder, "profile": "paper"})
+            sizes[clips] = settings = Settings.model_validate({"data_dir": folder, "profile": "paper"})
             if not folder.exists():
                 asyncio.run(build(settings, clips, given.dimension))
             with fresh_process() as process:
-                sizes[clips] = process.submit(measure, settings, given.dimension).result()
-    report(figures, sizes)
+                firsts.append(process.submit(cold, settings, given.dimension).result())
+        for name, usual in firsts[0].items():
+            add_growth(figures, f"a new process: {name}", "", usual, firsts[1][name], None)
+        asyncio.run(measure_warm(figures, sizes, given.dimension))
     figures.exit_if_missed()
 
 
