@@ -40,7 +40,7 @@ TWICE_PLAIN: Kinds = {
 WIDE: Kinds = {
     "$in of 990": lambda n: {"filter": {"n": {"$in": list(range(n, n + 990))}}},
     "$nin of 990": lambda n: {"filter": {"n": {"$nin": list(range(n, n + 990))}}},
-    "$or of 495 keys": lambda n: {"filter": {"$or": [{"n": n}, *({f"k{n}.{key}": 1} for key in range(494))]}},
+    "$or of 495 keys": lambda n: {"filter": {"$or": [{"year": 2000 + n}, *({f"k{n}.{key}": 1} for key in range(494))]}},
     "$or of 495 ranges": lambda n: {
         "filter": {"$or": [{"n": {"$gte": n + 6 * at, "$lt": n + 6 * at + 3}} for at in range(495)]}
     },
