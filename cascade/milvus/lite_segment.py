@@ -8,7 +8,7 @@ import json
 import threading
 from array import array
 from bisect import bisect_left, bisect_right
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -26,13 +26,29 @@ Positions = NDArray[np.intp]
 _META = "$meta"
 
 
+class _Ranks:
+    """Each row's place among a field's distinct texts, so that comparing them is comparing small numbers."""
+
+    def __init__(self, texts: Sequence[str | None]) -> None:
+        self._texts = sorted({text for text in texts if text is not None})
+        rank_of: dict[str | None, int] = {text: rank for rank, text in enumerate(self._texts)}
+        self._ranks = np.array([rank_of.get(text, -1) for text in texts], np.int32)
+
+    def comparing(self, sign: str, bound: str) -> Flags:
+        first, after = bisect_left(self._texts, bound), bisect_right(self._texts, bound)
+        low = {">": after, ">=": first, "==": first}.get(sign, 0)
+        high = {"<": first, "<=": after, "==": after}.get(sign, len(self._texts))
+        return (self._ranks >= low) & (self._ranks < high)
+
+
 class IndexedSegment:
     def __init__(self, segment: Segment) -> None:
         self.segment = segment
         self.contents: Positions | None = None
         """For each row, a number that stands for its hash in the whole collection. A grouped search fills it in."""
         self._dynamic: _DynamicIndex | None = None
-        self._indexing = threading.Lock()
+        self._ranks: LRUCache[str, _Ranks] = LRUCache(64)
+        self._indexing = threading.RLock()
 
     @cached_property
     def table(self) -> pa.Table:
@@ -73,8 +89,9 @@ class IndexedSegment:
                 return ~self.matching(node.operand)
             case ast.IsNullOp(field=ast.MetaAccess(), negate=True):
                 return self._index().having([node.field.key])
-            case ast.CmpOp(left=ast.MetaAccess(), right=ast.StringLit(), op="<" | "<=" | ">" | ">="):
-                return self._index().comparing(node.left.key, node.op, node.right.value)
+            case ast.CmpOp(right=ast.StringLit()) if node.op != "!=":
+                name = node.left.key if isinstance(node.left, ast.MetaAccess) else node.left.name
+                return self._ranks_of(name).comparing(node.op, node.right.value)
             case ast.InOp(field=ast.FieldRef(name="key")):
                 row_of, flags = self.segment.pk_to_row, np.zeros(self.segment.num_rows, bool)
                 flags[[row_of[key.value] for key in node.values.elements if key.value in row_of]] = True
@@ -93,6 +110,13 @@ class IndexedSegment:
             else:
                 flags |= self.matching(node)
         return flags | self._index().having(names) if names else flags
+
+    def _ranks_of(self, name: str) -> _Ranks:
+        with self._indexing:
+            if name not in self._ranks:
+                is_fixed = name in self.table.column_names
+                self._ranks[name] = _Ranks(self.table[name].to_pylist() if is_fixed else self._index().texts(name))
+            return self._ranks[name]
 
     def _index(self) -> "_DynamicIndex":
         with self._indexing:
@@ -118,8 +142,6 @@ class _DynamicIndex:
         self._starts = np.concatenate([[0], np.cumsum(np.bincount(codes))])
         self._documents = np.repeat(np.arange(self._count, dtype=np.int32), sizes)[order]
         self._texts = pa.array(texts, pa.large_string()).take(order)
-        self._sorted: LRUCache[str, tuple[list[str], NDArray[np.int32]]] = LRUCache(64)
-        self._sorting = threading.Lock()
 
     def having(self, names: Iterable[str]) -> Flags:
         flags = np.zeros(self._count, bool)
@@ -133,24 +155,11 @@ class _DynamicIndex:
         flags[self._documents[entries]] = is_wanted.to_numpy(zero_copy_only=False)
         return flags[self._document_of]
 
-    def comparing(self, name: str, sign: str, bound: str) -> Flags:
-        if name not in self._codes:
-            return np.zeros(len(self._document_of), bool)
-        texts, ranks = self._ranks(name)
-        edge = (bisect_left if sign in ("<", ">=") else bisect_right)(texts, bound)
-        return ranks >= edge if sign.startswith(">") else (ranks >= 0) & (ranks < edge)
-
-    def _ranks(self, name: str) -> tuple[list[str], NDArray[np.int32]]:
-        """Returns the field's texts in order, and each row's place among them, which is -1 if it has none."""
-        with self._sorting:
-            if name not in self._sorted:
-                texts = self._texts[self._entries(name)].to_pylist()
-                ordered = sorted(set(texts) - {None})
-                rank_of = {text: rank for rank, text in enumerate(ordered)}
-                ranks = np.full(self._count, -1, np.int32)
-                ranks[self._documents[self._entries(name)]] = [rank_of.get(text, -1) for text in texts]
-                self._sorted[name] = ordered, ranks[self._document_of]
-            return self._sorted[name]
+    def texts(self, name: str) -> list[str | None]:
+        """Returns each row's text in this field."""
+        texts, entries = np.full(self._count, None), self._entries(name)
+        texts[self._documents[entries]] = self._texts[entries].to_numpy(zero_copy_only=False)
+        return list(texts[self._document_of])
 
     def _entries(self, name: str) -> slice:
         if (code := self._codes.get(name)) is None:
