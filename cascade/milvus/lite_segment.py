@@ -29,10 +29,11 @@ _META = "$meta"
 class _Ranks:
     """Each row's place among a field's distinct texts, so that comparing them is comparing small numbers."""
 
-    def __init__(self, texts: Sequence[str | None]) -> None:
+    def __init__(self, texts: Sequence[str | None], text_of_row: Positions) -> None:
+        """`text_of_row` points into `texts`, and is -1 for a row that lacks the field."""
         self._texts = sorted({text for text in texts if text is not None})
         rank_of: dict[str | None, int] = {text: rank for rank, text in enumerate(self._texts)}
-        self._ranks = np.array([rank_of.get(text, -1) for text in texts], np.int32)
+        self._ranks = np.array([*(rank_of.get(text, -1) for text in texts), -1], np.int32)[text_of_row]
 
     def comparing(self, sign: str, bound: str) -> Flags:
         first, after = bisect_left(self._texts, bound), bisect_right(self._texts, bound)
@@ -114,8 +115,10 @@ class IndexedSegment:
     def _ranks_of(self, name: str) -> _Ranks:
         with self._indexing:
             if name not in self._ranks:
-                is_fixed = name in self.table.column_names
-                self._ranks[name] = _Ranks(self.table[name].to_pylist() if is_fixed else self._index().texts(name))
+                if name in self.table.column_names:
+                    self._ranks[name] = _Ranks(self.table[name].to_pylist(), np.arange(self.segment.num_rows))
+                else:
+                    self._ranks[name] = self._index().ranks(name)
             return self._ranks[name]
 
     def _index(self) -> "_DynamicIndex":
@@ -155,11 +158,10 @@ class _DynamicIndex:
         flags[self._documents[entries]] = is_wanted.to_numpy(zero_copy_only=False)
         return flags[self._document_of]
 
-    def texts(self, name: str) -> list[str | None]:
-        """Returns each row's text in this field."""
-        texts, entries = np.full(self._count, None), self._entries(name)
-        texts[self._documents[entries]] = self._texts[entries].to_numpy(zero_copy_only=False)
-        return list(texts[self._document_of])
+    def ranks(self, name: str) -> _Ranks:
+        texts, text_of = self._texts[self._entries(name)].to_pylist(), np.full(self._count, -1)
+        text_of[self._documents[self._entries(name)]] = np.arange(len(texts))
+        return _Ranks(texts, text_of[self._document_of])
 
     def _entries(self, name: str) -> slice:
         if (code := self._codes.get(name)) is None:
