@@ -1,5 +1,6 @@
 """One generation's collection in Milvus."""
 
+import asyncio
 import json
 from collections.abc import AsyncIterator, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
@@ -30,6 +31,19 @@ _SCALAR_INDEXES = {"video": "Trie", "sha256": "Trie", "number": "STL_SORT"}
 def most_rows(fields: Iterable[str]) -> int:
     """Returns how many rows one call may ask for, even if each of these fields is as long as it can be."""
     return min(_MAX_RESULTS, _MAX_REPLY_BYTES // rows.most_bytes(fields))
+
+
+def _batches(all_rows: Iterable[Row]) -> Iterator[list[Row]]:
+    batch: list[Row] = []
+    size = 0
+    for row in all_rows:
+        batch.append(row)
+        size += row["vector"].nbytes + len(row["metadata"]) + len(row["video"]) + 64 * len(row)
+        if size >= _BATCH_BYTES:
+            yield batch
+            batch, size = [], 0
+    if batch:
+        yield batch
 
 
 def _pages(keys: Sequence[str]) -> Iterator[Sequence[str]]:
@@ -95,15 +109,9 @@ class Collection:
         """Writes the rows in order, and replaces any that have the same keys."""
         # Lite's upsert keeps the old row's facets, and a server's insert keeps the old row.
         method = "insert" if self.milvus.is_lite else "upsert"
-        batch: list[Row] = []
-        size = 0
-        for row in new_rows:
-            batch.append(row)
-            size += row["vector"].nbytes + len(row["metadata"]) + len(row["video"]) + 64 * len(row)
-            if size >= _BATCH_BYTES:
-                await self._write(method, len(batch), data=batch)
-                batch, size = [], 0
-        if batch:
+        # The rows may be made as they are taken, which is slow for a video with much metadata.
+        batches = _batches(new_rows)
+        while batch := await asyncio.to_thread(next, batches, None):
             await self._write(method, len(batch), data=batch)
 
     async def delete(self, keys: Sequence[str]) -> None:

@@ -1,5 +1,7 @@
 """Rejects an invalid query before any work is done."""
 
+import asyncio
+
 from cascade.errors import InputError, LimitError
 from cascade.format.names import check_clip_id, encode
 from cascade.milvus.filters import compile_filter
@@ -7,7 +9,7 @@ from cascade.queries import Query
 from cascade.settings.limits import Limits
 
 
-def check_query(query: Query, limits: Limits, *, has_file: bool) -> None:
+async def check_query(query: Query, limits: Limits, *, has_file: bool) -> None:
     edit, has_source = query.edit or "", has_file or query.video_id is not None
     if has_file and query.video_id is not None:
         raise InputError("a search takes one source: a video or an id, not both")
@@ -28,4 +30,5 @@ def check_query(query: Query, limits: Limits, *, has_file: bool) -> None:
     encode(edit, "the edit")
     if query.video_id is not None:
         check_clip_id(query.video_id)
-    compile_filter(query.filter, limits.filter_depth)
+    if query.filter is not None:
+        await asyncio.to_thread(compile_filter, query.filter, limits.filter_depth)

@@ -52,7 +52,7 @@ class Searcher:
     async def search(
         self, query: Query, video: Path | None, gallery: str, on_ranking: OnRanking | None
     ) -> SearchResult:
-        check_query(query, self._deps.settings.limits, has_file=video is not None)
+        await check_query(query, self._deps.settings.limits, has_file=video is not None)
         deadline = asyncio.get_running_loop().time() + query.deadline_ms / 1000 if query.deadline_ms else None
         remembered = self._known.get(gallery)
         try:

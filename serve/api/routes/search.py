@@ -88,7 +88,7 @@ async def _search(
     if uploaded + fetches + (asked.video_id is not None) > 1:
         raise InputError("give only one source: video_id, video_url or an uploaded video")
     query = Query.model_construct(**{name: value for name, value in asked if name in Query.model_fields})
-    check_query(query, context.settings.limits, has_file=uploaded or fetches)
+    await check_query(query, context.settings.limits, has_file=uploaded or fetches)
     if path and asked.video_url is not None:
         await context.fetcher.download(asked.video_url, path, context.settings.limits.size("query_bytes"))
     video = path if uploaded or fetches else None
