@@ -1,6 +1,5 @@
 """What the routes are given, and who may call them."""
 
-import re
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import AsyncExitStack, suppress
 from dataclasses import dataclass
@@ -23,17 +22,8 @@ AskText = Callable[[], Awaitable[str]]
 
 _IMPORT, _JOB = "/v1/imports/{id}", "/v1/galleries/{gallery}/jobs/{id}"
 
-
-class _OwnCookie(APIKeyCookie):
-    """Reads only our cookie. Before 3.11.10, Python takes quadratic time to unquote the others."""
-
-    async def __call__(self, request: Request) -> str | None:
-        found = re.search(rf"(?:^|;) ?{COOKIE}=([^;]*)", ";".join(request.headers.getlist("cookie")))
-        return found[1] if found else None
-
-
 _bearer = HTTPBearer(auto_error=False, scheme_name="key", description="A read key or a write key.")
-_cookie = _OwnCookie(name=COOKIE, auto_error=False, scheme_name="cookie", description="From `POST /v1/session`.")
+_cookie = APIKeyCookie(name=COOKIE, auto_error=False, scheme_name="cookie", description="From `POST /v1/session`.")
 _signature = APIKeyQuery(name=SIGNATURE, auto_error=False, scheme_name="link", description="From the `links` route.")
 
 

@@ -13,6 +13,7 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 from cascade.common.urls import is_loopback
 from cascade.errors import ForbiddenError, InputError
 from cascade.settings.api import Api
+from serve.api.keys import COOKIE
 from serve.api.problems import respond
 from serve.logs import REQUEST_ID
 
@@ -59,6 +60,8 @@ class RequestGuard:
         try:
             _check_size(scope)
             _check_encoding(scope)
+            if "cookie" in headers:
+                _keep_own_cookie(scope, headers)
             if not self._api.has_keys:
                 self._check_caller(headers)
             await self._app(scope, receive, send_with_headers)
@@ -86,6 +89,12 @@ def _check_size(scope: Scope) -> None:
     if len(headers) > _HEADERS or sum(len(name) + len(value) for name, value in headers) > _HEADER_BYTES:
         limit = f"{_HEADER_BYTES:,} bytes and {_HEADERS} lines"
         raise HTTPException(HTTPStatus.REQUEST_HEADER_FIELDS_TOO_LARGE, f"the headers are over the limit of {limit}")
+
+
+def _keep_own_cookie(scope: Scope, headers: Headers) -> None:
+    """FastAPI parses all the cookies of every request, which takes quadratic time before Python 3.11.10."""
+    own = re.search(rf"(?:^|;) ?({COOKIE}=[0-9a-f.]{{1,100}}) ?(?:$|;)", ";".join(headers.getlist("cookie")))
+    MutableHeaders(scope=scope)["cookie"] = own[1] if own else ""
 
 
 def _check_encoding(scope: Scope) -> None:

@@ -1,5 +1,6 @@
 """Refuses query parameters that would be ignored in silence, so that `?fliter=` would list everything."""
 
+import asyncio
 from difflib import SequenceMatcher
 from functools import lru_cache
 from typing import Any
@@ -21,17 +22,22 @@ async def refuse_typos(request: Request) -> None:
         return
     operations = request.app.openapi()["paths"].get(request.scope["route"].path_format, {})
     ours = _query_names(operations.get(request.method.lower().replace("head", "get"), {}))
-    for name in given:
-        if name in ours:
-            # A signature covers every value, and is checked later.
-            if len(set(given.getlist(name))) > 1 and SIGNATURE not in given:
-                raise InputError(f"the parameter {name!r} takes one value, and was given several")
-            continue
-        short = name[:_SHOWN]
-        if meant := [known for known in ours if known not in given and _is_typo(short.lower(), known)]:
-            raise InputError(f"unknown parameter {short!r}; did you mean {meant[0]!r}?")
-        if _belongs_elsewhere(short.lower(), _all_names(request.app).difference(ours)):
-            raise InputError(f"unknown parameter {short!r}; in its URL, this route takes {', '.join(ours) or 'none'}")
+    # A signature covers every value, and is checked later.
+    for name in ours if SIGNATURE not in given else ():
+        if len(set(given.getlist(name))) > 1:
+            raise InputError(f"the parameter {name!r} takes one value, and was given several")
+    if unknown := [name[:_SHOWN] for name in given if name not in (*ours, SIGNATURE)]:
+        unused = [name for name in ours if name not in given]
+        await asyncio.to_thread(_refuse_lookalikes, unknown, unused, ours, _all_names(request.app).difference(ours))
+
+
+def _refuse_lookalikes(unknown: list[str], unused: list[str], ours: list[str], others: frozenset[str]) -> None:
+    for name in unknown:
+        if meant := [known for known in unused if _is_typo(name.lower(), known)]:
+            raise InputError(f"unknown parameter {name!r}; did you mean {meant[0]!r}?")
+        # Too many words resemble a name as short as `top`.
+        if name.lower() in others or any(len(known) > 3 and _is_typo(name.lower(), known) for known in others):
+            raise InputError(f"unknown parameter {name!r}; in its URL, this route takes {', '.join(ours) or 'none'}")
 
 
 def _query_names(operation: dict[str, Any]) -> list[str]:
@@ -43,12 +49,6 @@ def _all_names(app: FastAPI) -> frozenset[str]:
     """Returns the parameters of every route, and the fields of a search, which people also put in the URL."""
     operations = [operation for path in app.openapi()["paths"].values() for operation in path.values()]
     return frozenset(SearchRequest.model_fields).union(*map(_query_names, operations)) - _HARMLESS
-
-
-@lru_cache(1024)
-def _belongs_elsewhere(name: str, others: frozenset[str]) -> bool:
-    # Too many words resemble a name as short as `top`.
-    return name in others or any(len(known) > 3 and _is_typo(name, known) for known in others)
 
 
 def _is_typo(name: str, known: str) -> bool:

@@ -53,7 +53,9 @@ VideoId = Annotated[str, Depends(_video_id)]
 @router.get("", responses=documented(409))
 async def list_galleries(context: AppContext, caller: Caller) -> list[GalleryInfo]:
     """Every gallery that the key may see, by name."""
-    return await context.library.engine.galleries(caller.covers)
+    if caller.is_gallery_scoped:
+        return await context.library.engine.galleries(caller.covers)
+    return await context.library.galleries()
 
 
 @router.get("/{gallery}", dependencies=[READ], responses=documented(404, 409))
