@@ -10,11 +10,13 @@ from typing import Any
 
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
+from cascade.common import timing
+
 log = logging.getLogger(__name__)
 
 REQUEST_ID: ContextVar[str | None] = ContextVar("request_id", default=None)
 
-_POLLED = ("/healthz", "/readyz", "/metrics")
+POLLED = ("/healthz", "/readyz", "/metrics")
 _STANDARD = {*vars(logging.makeLogRecord({})), "message", "asctime"}
 
 
@@ -32,6 +34,8 @@ class JsonFormatter(logging.Formatter):
             "request_id": self._request_id() or None,
             "message": record.getMessage(),
         }
+        if (span := timing.current()) and span.exported:
+            entry["trace_id"] = span.exported.trace_id
         entry |= {key: value for key, value in vars(record).items() if key not in _STANDARD and key[0] != "_"}
         if record.exc_info:
             entry["exception"] = self.formatException(record.exc_info)
@@ -45,7 +49,7 @@ class RequestLog:
         self._app = app
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        if scope["type"] != "http" or scope["path"] in _POLLED:
+        if scope["type"] != "http" or scope["path"] in POLLED:
             await self._app(scope, receive, send)
             return
         started, entry = time.perf_counter(), {"method": scope["method"], "path": scope["path"], "status": None}

@@ -6,6 +6,7 @@ from typing import Any, Generic, TypeVar
 
 from cachetools import LRUCache
 
+from cascade.common import timing
 from cascade.common.tasks import failed
 
 T = TypeVar("T")
@@ -23,10 +24,12 @@ class LoadingCache(Generic[T]):
         if key in self._ready:
             self.hits += 1
             return self._ready[key]
-        if key not in self._loading:
-            self.misses += 1
-            self._loading[key] = asyncio.create_task(load())
-            self._loading[key].add_done_callback(lambda task: self._on_done(key, task))
+        if key in self._loading:
+            with timing.span("shared load", "waiting"):
+                return await asyncio.shield(self._loading[key])
+        self.misses += 1
+        self._loading[key] = asyncio.create_task(load())
+        self._loading[key].add_done_callback(lambda task: self._on_done(key, task))
         # The shield keeps the load running for other callers if this one is cancelled.
         return await asyncio.shield(self._loading[key])
 

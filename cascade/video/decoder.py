@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 from weakref import WeakValueDictionary
 
+from cascade.common import timing
 from cascade.common.vectors import unit
 from cascade.errors import InputError, ModelError
 from cascade.footage import Images, Probing, View
@@ -63,7 +64,8 @@ class Decoder:
         end = min(end, scan.duration)
 
         async def probe(images: Images) -> Vector:
-            vectors = unit(await prober.probe(images))
+            with timing.span("probe", "model"):
+                vectors = unit(await prober.probe(images))
             if vectors.shape[:-1] != (len(images),):
                 raise ModelError(f"the model gave vectors of shape {vectors.shape} for {len(images)} probes")
             return vectors
@@ -72,7 +74,8 @@ class Decoder:
         file, timeline = scan.track.identity, job[0].track.timeline
         # Such clips take turns. In parallel, each worker would decode everything from the keyframe to its clip.
         in_turn = timeline.is_far_from_a_key(timeline.stamps[0])
-        async with self._file_locks.setdefault(file, asyncio.Lock()) if in_turn else nullcontext():
+        lock = self._file_locks.setdefault(file, asyncio.Lock())
+        async with timing.holding(lock, "decoder queue") if in_turn else nullcontext():
             sample: Sample = await self._pool.run("sample", *job, answer=answering(scan.path, probe), file=file)
         return sample
 
@@ -110,8 +113,8 @@ class Decoder:
                 partial.unlink()
 
     async def timing(self, scan: Scan) -> Timing:
-        timing: Timing = await self._pool.run("timing", scan.between(0, 0), answer=answering(scan.path))
-        return timing
+        found: Timing = await self._pool.run("timing", scan.between(0, 0), answer=answering(scan.path))
+        return found
 
     async def close(self) -> None:
         self._pool.close()

@@ -84,7 +84,10 @@ def create_app(
             CORSMiddleware,
             allow_origins=settings.api.origins,
             allow_methods=["*"],
-            allow_headers=["Authorization", "If-None-Match", "If-Range", "Prefer", "Range", "X-Request-ID"],
+            allow_headers=[
+                *("Authorization", "If-None-Match", "If-Range", "Prefer", "Range", "X-Request-ID"),
+                *("traceparent", "tracestate"),
+            ],
             expose_headers=["Content-Disposition", "Content-Range", "ETag", "Location", "Retry-After", "X-Request-ID"],
         )
     handle_errors(app)

@@ -19,6 +19,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+from cascade.common import timing
 from cascade.errors import DecoderKilledError, UnavailableError, VideoError
 
 LENGTH = struct.Struct("<Q")
@@ -42,10 +43,11 @@ class WorkerPool:
 
         Jobs that name the same `file` go to the same worker while that is free, since it has the file open.
         """
-        async with self._slots:
+        async with timing.holding(self._slots, "decoder queue"):
             worker = self._take(file)
             try:
-                kind, value = await worker.run((job, arguments), answer, self._timeout)
+                with timing.span(f"decoder {job}", "decoding"):
+                    kind, value = await worker.run((job, arguments), answer, self._timeout)
             except BaseException:
                 worker.end()
                 raise
