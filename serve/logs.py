@@ -11,6 +11,7 @@ from typing import Any
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from cascade.common import timing
+from serve.metrics import NO_KEY, Metrics, RequestKind
 
 log = logging.getLogger(__name__)
 
@@ -43,10 +44,10 @@ class JsonFormatter(logging.Formatter):
 
 
 class RequestLog:
-    """Logs each HTTP request as it ends, without its query or headers. The status is null if the client left first."""
+    """Logs and counts each HTTP request, without its query or headers. The status is null if the client left first."""
 
-    def __init__(self, app: ASGIApp) -> None:
-        self._app = app
+    def __init__(self, app: ASGIApp, metrics: Metrics | None = None) -> None:
+        self._app, self._metrics = app, metrics
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if scope["type"] != "http" or scope["path"] in POLLED:
@@ -61,7 +62,18 @@ class RequestLog:
         try:
             await self._app(scope, receive, noting_status)
         finally:
-            log.info("request", extra={**entry, "seconds": round(time.perf_counter() - started, 4)})
+            seconds, key = time.perf_counter() - started, scope.get("key_name", NO_KEY)
+            gallery = scope.get("path_params", {}).get("gallery")
+            log.info("request", extra={**entry, "key": key, "gallery": gallery, "seconds": round(seconds, 4)})
+            if self._metrics:
+                self._metrics.request(key, gallery, _kind_of(scope), entry["status"], seconds)
+
+
+def _kind_of(scope: Scope) -> RequestKind:
+    route = getattr(scope.get("route"), "name", "")
+    if route == "search":
+        return "search"
+    return "write" if scope.get("writes") else "read"
 
 
 def configure(level: str, deployment: str, replica: str, request_id: Callable[[], str | None] = REQUEST_ID.get) -> None:

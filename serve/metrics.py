@@ -5,6 +5,7 @@ import logging
 import time
 from collections.abc import Awaitable, Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
+from http import HTTPStatus
 from itertools import product
 from typing import Any, Literal, Protocol, get_args
 
@@ -15,7 +16,12 @@ from cascade.storage.store import RefusedWriteError
 log = logging.getLogger(__name__)
 
 Outcome = Literal["ok", "invalid", "failed", "cancelled"]
+RequestKind = Literal["search", "read", "write"]
 Labels = tuple[str, ...]
+
+NO_KEY = "(none)"
+"""The name of a caller without a valid key."""
+MOST_GALLERIES = 100
 
 SECONDS = [0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 20, 40, 80, 160, 320]
 """The bounds of each histogram's buckets."""
@@ -45,6 +51,10 @@ class Metrics:
         self._lookups = counter("covrage_cache_lookups", "Lookups in caches.", ("deployment", "cache", "result"))
         self._busy = counter("covrage_busy_seconds", "Time in which a model had any work.", ("deployment",))
         self._items = counter("covrage_items", "Calls that models finished; a pair is one.", ("deployment",))
+        by_caller = ("key", "gallery", "kind")
+        self._requests = counter("covrage_requests", "HTTP requests, by the key's name.", (*by_caller, "status"))
+        self._request_seconds = counter("covrage_request_seconds", "Time in HTTP requests.", by_caller)
+        self._galleries: set[str] = set()
         self._looked_up: dict[tuple[int, str], int] = {}
 
     def expect_searches(self) -> None:
@@ -58,6 +68,16 @@ class Metrics:
         _start(self.refused, target=[target])
         _start(self.retries, target=[target])
         _start(self._refused_writes)
+
+    def request(self, key: str, gallery: str | None, kind: RequestKind, status: int | None, seconds: float) -> None:
+        """Counts an HTTP request. Callers choose galleries' names, so only the first that were served become labels."""
+        if gallery and status and status < HTTPStatus.BAD_REQUEST and len(self._galleries) < MOST_GALLERIES:
+            self._galleries.add(gallery)
+        label = "(none)"
+        if gallery:
+            label = gallery if gallery in self._galleries else "(other)"
+        self._requests(1, key=key, gallery=label, kind=kind, status=_status_label(status))
+        self._request_seconds(seconds, key=key, gallery=label, kind=kind)
 
     async def search(self, gallery: str, searching: Awaitable[SearchResult]) -> SearchResult:
         """Waits for a search, and counts and logs it."""
@@ -114,6 +134,12 @@ class Metrics:
             self._gates(1, gate=gate.name, holds=str(gate.holds).lower())
         for degradation in trace.degraded:
             self._degraded(1, stage=degradation.stage, reason=degradation.reason)
+
+
+def _status_label(status: int | None) -> str:
+    if status is None:
+        return "cancelled"
+    return "429" if status == HTTPStatus.TOO_MANY_REQUESTS else f"{status // 100}xx"
 
 
 def _outcome_of(error: BaseException) -> Outcome:

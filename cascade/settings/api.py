@@ -1,5 +1,6 @@
 """Who may call the HTTP API, and what it may fetch."""
 
+import operator
 import re
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
@@ -21,6 +22,27 @@ def _usable_key(key: SecretStr) -> SecretStr:
     if not re.fullmatch(r"[!-~]{16,}", key.get_secret_value()):
         raise ValueError("a key needs 16 or more ASCII characters and no spaces; `openssl rand -hex 24` makes one")
     return key
+
+
+def split_key(entry: SecretStr) -> tuple[str, str | None]:
+    """Splits `KEY name=NAME`. The `name=` is required, so that a second key is never taken for a name, and logged."""
+    found = re.fullmatch(r"(.*?)(?: +name=(.*))?", entry.get_secret_value(), re.DOTALL)
+    assert found
+    return found[1], found[2]
+
+
+def _usable_entry(entry: SecretStr) -> SecretStr:
+    key, name = split_key(entry)
+    _usable_key(SecretStr(key))
+    if name is not None:
+        _usable_name(name)
+    return entry
+
+
+def _usable_name(name: str) -> str:
+    if not re.fullmatch(r"[A-Za-z0-9][A-Za-z0-9._@-]{0,63}", name):
+        raise ValueError("a key's name has up to 64 of a-z, A-Z, 0-9, '.', '_', '@' and '-'")
+    return name
 
 
 def _usable_place(place: str) -> str:
@@ -50,7 +72,7 @@ def _usable_origin(origin: str) -> str:
 
 
 _Key = Annotated[SecretStr, AfterValidator(_usable_key)]
-_Keys = Annotated[tuple[_Key, ...], BeforeValidator(_split)]
+_Keys = Annotated[tuple[Annotated[SecretStr, AfterValidator(_usable_entry)], ...], BeforeValidator(_split)]
 
 
 class GalleryKey(Strict):
@@ -62,15 +84,17 @@ class GalleryKey(Strict):
     scope: Literal["read", "write"] = "read"
     per_minute: int | None = Field(None, ge=1)
     """Requests on one API replica; more get 429."""
+    name: Annotated[str, AfterValidator(_usable_name)] | None = Field(None, exclude_if=operator.not_)
+    """What logs and metrics call the key."""
 
 
 class Api(Strict):
     read_keys: _Keys = ()
-    """Keys that may search and read. In a variable, lists are separated by commas."""
+    """Keys that may search and read, each as `KEY` or `KEY name=NAME`. In a variable, commas separate them."""
     write_keys: _Keys = ()
     """Keys that may also add, import and remove."""
     gallery_keys: tuple[GalleryKey, ...] = ()
-    """Keys for some galleries only, each with `key`, `galleries`, `scope` and `per_minute`. In a variable, JSON."""
+    """Keys for some galleries, with `key`, `galleries`, `scope`, `per_minute` and `name`. In a variable, JSON."""
     origins: Annotated[tuple[Annotated[str, AfterValidator(_usable_origin)], ...], BeforeValidator(_split)] = ()
     """Other origins whose pages may call the API, such as https://app.example.com."""
     allow_unauthenticated: bool = False
@@ -104,9 +128,12 @@ class Api(Strict):
 
     @model_validator(mode="after")
     def _one_meaning_each(self) -> Self:
-        held = [entry.key for entry in self.gallery_keys]
-        if len({*held} - {*self.read_keys, *self.write_keys}) < len(held):
+        general = [split_key(entry) for entry in (*self.read_keys, *self.write_keys)]
+        scoped = [(entry.key.get_secret_value(), entry.name) for entry in self.gallery_keys]
+        if len(dict(scoped).keys() - dict(general).keys()) < len(scoped):
             raise ValueError("a key in gallery_keys is also given elsewhere, so its rights are unclear")
+        if any(key in name for key, _ in general + scoped for _, name in general + scoped if name):
+            raise ValueError("a key's name is logged, so it may not hold a key")
         return self
 
     @property

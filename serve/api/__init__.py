@@ -15,6 +15,7 @@ from serve.api.admission import Slots
 from serve.api.context import AskText, Context
 from serve.api.keys import Keys
 from serve.api.middleware import RequestGuard
+from serve.api.preferences import MOST_WAITS
 from serve.api.problems import documented, handle_errors
 from serve.api.routes import galleries, imports, jobs, links, media, origins, page, search, server
 from serve.api.typos import refuse_typos
@@ -50,6 +51,7 @@ def create_app(
         uploads=Slots(settings.api.max_uploads, "uploads at once"),
         cuts=Slots(settings.api.max_cuts, "cuts at once"),
         link_cuts=Slots(max(settings.api.max_cuts - 1, 1), "cuts at once for links"),
+        waits=Slots(MOST_WAITS, "waits at once"),
         metrics=metrics,
         policy=policy,
     )

@@ -38,6 +38,8 @@ class Context:
     cuts: Slots
     link_cuts: Slots
     """The share of `cuts` that links may take."""
+    waits: Slots
+    """Status requests that are held until their job ends."""
     metrics: AskText | None
     policy: AskText | None
 
@@ -76,6 +78,7 @@ async def may_read(request: Request, context: AppContext, caller: Caller) -> Non
 
 
 async def may_write(request: Request, context: AppContext, caller: Caller) -> None:
+    request.scope["writes"] = True
     if caller.scope != "write":
         raise ForbiddenError("this API key may only read; use a write key")
     await may_read(request, context, caller)
@@ -117,7 +120,7 @@ async def _require_same_content(request: Request, context: Context, link: Signed
 
 
 def _admit(request: Request, grant: Grant, rate: Rate | None) -> Grant:
-    request.scope["gallery_scoped"] = grant.is_gallery_scoped
+    request.scope["gallery_scoped"], request.scope["key_name"] = grant.is_gallery_scoped, grant.name
     if rate:
         rate.spend()
     return grant

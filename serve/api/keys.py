@@ -5,11 +5,15 @@ import hmac
 import math
 import re
 import time
+from collections.abc import Iterable
 from dataclasses import dataclass
 
+from pydantic import SecretStr
+
 from cascade.errors import AuthenticationError, OverloadedError
-from cascade.settings.api import Api
+from cascade.settings.api import Api, split_key
 from covrage.messages import Scope
+from serve.metrics import NO_KEY
 
 COOKIE = "covrage_media"
 COOKIE_SECONDS = 12 * 3600
@@ -42,6 +46,8 @@ class Rate:
 class Grant:
     """What a caller may do."""
 
+    name: str
+    """What logs and metrics call the caller's key."""
     scope: Scope
     galleries: tuple[str, ...] = ("*",)
     rate: Rate | None = None
@@ -60,15 +66,15 @@ class Grant:
 
 class Keys:
     def __init__(self, api: Api, owner_key: str | None = None) -> None:
-        grants = {key.get_secret_value(): Grant("read") for key in api.read_keys}
-        grants |= {key.get_secret_value(): Grant("write") for key in api.write_keys}
-        for scoped in api.gallery_keys:
+        grants = _grants(api.read_keys, "read") | _grants(api.write_keys, "write")
+        for number, scoped in enumerate(api.gallery_keys, 1):
             rate = link_rate = None
             if most := scoped.per_minute:
                 rate, link_rate = Rate(most, "this API key is"), Rate(most, "the links of this API key are")
-            grants[scoped.key.get_secret_value()] = Grant(scoped.scope, scoped.galleries, rate, link_rate)
+            name = scoped.name or f"gallery-{number}"
+            grants[scoped.key.get_secret_value()] = Grant(name, scoped.scope, scoped.galleries, rate, link_rate)
         if owner_key:
-            grants[owner_key] = Grant("write", is_owner=True)
+            grants[owner_key] = Grant("owner", "write", is_owner=True)
         self._grants, self._needed = {_digest(key): grant for key, grant in grants.items()}, api.has_keys
 
     def grant_of(self, key: str | None) -> Grant:
@@ -77,7 +83,7 @@ class Keys:
         if matches := [grant for known, grant in self._grants.items() if hmac.compare_digest(known, digest)]:
             return matches[0]
         if not self._needed:
-            return Grant("write")
+            return Grant(NO_KEY, "write")
         if key is None:
             raise AuthenticationError("this server needs an API key, sent as `Authorization: Bearer KEY`")
         raise AuthenticationError("the API key is not one that this server knows")
@@ -99,6 +105,11 @@ def sign(key: str, what: str, expires: int) -> str:
 
 def cookie_for(key: str, seconds: int = COOKIE_SECONDS) -> str:
     return sign(key, ANY_MEDIA, int(time.time()) + seconds)
+
+
+def _grants(entries: Iterable[SecretStr], scope: Scope) -> dict[str, Grant]:
+    named = enumerate(map(split_key, entries), 1)
+    return {key: Grant(name or f"{scope}-{number}", scope) for number, (key, name) in named}
 
 
 def _digest(key: str) -> bytes:

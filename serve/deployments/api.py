@@ -17,7 +17,7 @@ from serve.calls.backpressure import ReplicaEnd
 from serve.deployments.backend import RayEngine
 from serve.deployments.engines import EngineReplica, Handles
 from serve.logs import RequestLog
-from serve.ray_metrics import cluster_metrics
+from serve.ray_metrics import cluster_metrics, metrics
 from serve.server_file import OWNER_KEY
 
 _POLICY_SECONDS = 2
@@ -44,7 +44,7 @@ class ApiReplica(EngineReplica):
         )
         # This goes innermost, so that a refusal has passed the API's own checks and has a request id.
         app.user_middleware.append(Middleware(self._unless_stopping))
-        app.add_middleware(RequestLog)
+        app.add_middleware(RequestLog, metrics())
         app.add_middleware(ReplicaEnd, self.settings.api.idle_seconds)
         return app
 

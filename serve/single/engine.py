@@ -64,6 +64,10 @@ class ServedEngine(Engine):
         async with self._adds.admit("add"):
             return await super().ingest(request)
 
+    @property
+    def metrics(self) -> Metrics:
+        return self._metrics
+
     async def metrics_page(self) -> str:
         self._meter.report()
         for shared in self._shared:

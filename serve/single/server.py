@@ -21,6 +21,7 @@ from serve.api import create_app
 from serve.api.problems import respond
 from serve.local.claims import free_port, require_free_data
 from serve.local.service import stop_signals
+from serve.metrics import Metrics
 from serve.server_file import ServerFile
 from serve.single.engine import ServedEngine
 
@@ -38,10 +39,10 @@ def run(settings: Settings, host: str, port: int, on_ready: Callable[[str], None
 
 @asynccontextmanager
 async def listening(
-    app: FastAPI, settings: Settings, host: str, port: int
+    app: FastAPI, settings: Settings, host: str, port: int, metrics: Metrics | None = None
 ) -> AsyncIterator[tuple[str, uvicorn.Server]]:
     """Yields the URL and its server. On the way out, requests under way get `service.drain_seconds` to finish."""
-    app.add_middleware(logs.RequestLog)
+    app.add_middleware(logs.RequestLog, metrics)
     # This goes innermost, so that its answers get a request id and the usual headers.
     app.user_middleware.append(Middleware(_SendTimeout, settings.api.idle_seconds))
     config = uvicorn.Config(
@@ -82,7 +83,7 @@ async def _serve(settings: Settings, host: str, port: int, on_ready: Callable[[s
         engine = await cleanup.enter_async_context(ServedEngine.open(settings))
         await engine.check()
         app = create_app(settings, engine, metrics=engine.metrics_page, owner_key=file.key)
-        url, server = await cleanup.enter_async_context(listening(app, settings, host, port))
+        url, server = await cleanup.enter_async_context(listening(app, settings, host, port, engine.metrics))
         cleanup.enter_context(file.showing(url))
         on_ready(url)
         await stopping.wait()

@@ -193,6 +193,10 @@ def test_gallery_keys_are_secrets_that_reach_replicas_by_variable(monkeypatch):
         ({"gallery_keys": [{"key": OURS, "galleries": []}]}, "at least 1"),
         ({"gallery_keys": [{"key": OURS, "galleries": ["a*b"]}]}, "gallery's name"),
         ({"gallery_keys": [{"key": OURS, "galleries": ["a"]}], "read_keys": [OURS]}, "also given elsewhere"),
+        ({"read_keys": [f"{ALL} {OURS}"]}, "no spaces"),
+        ({"read_keys": [f"{OURS} name=a b"]}, "a key's name"),
+        ({"read_keys": [OURS, f"{ALL} name={OURS}"]}, "may not hold a key"),
+        ({"gallery_keys": [{"key": OURS, "galleries": ["a"]}], "read_keys": [f"{OURS} name=a"]}, "given elsewhere"),
         ({"origins": ["*"]}, "no path or wildcard"),
     ],
 )

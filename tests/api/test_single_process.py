@@ -12,6 +12,7 @@ import psutil
 import pytest
 
 import covrage
+from serve.metrics import MOST_GALLERIES
 from tests.api.sites import problem
 from tests.service.puppets import Strings
 from tests.support.cli import COMMAND, covrage_json
@@ -97,6 +98,38 @@ def test_cpu_is_served_by_one_process_with_each_gallerys_own_profile(serve, tmp_
     )
     charted = set(re.findall(r"ray_covrage_\w+", chart))
     assert len(charted) >= 10 and charted <= {sample.name for sample in counted}
+
+
+def test_logs_and_metrics_tell_keys_and_galleries_apart_and_show_no_key(serve, clips):
+    keys = {"ci": "first-key-0123456789", "write-2": "second-key-0123456789", "acme": "third-key-0123456789"}
+    scoped = json.dumps([{"key": keys["acme"], "galleries": ["pets"], "name": "acme"}])
+    served = serve(
+        "--ray=none", f"--set=api.write_keys={keys['ci']} name=ci,{keys['write-2']}", f"--set=api.gallery_keys={scoped}"
+    )
+
+    def ask(name, method, path, **request):
+        served.http.headers["Authorization"] = f"Bearer {keys.get(name, 'a-wrong-key-0123456789')}"
+        return served.http.request(method, f"/v1/galleries/{path}", **request).status_code
+
+    assert ask("ci", "PUT", "pets/videos/red", content=clips["red"].read_bytes()) == 201
+    assert ask("acme", "POST", "pets/search", json={"edit": "red"}) == 200
+    assert [ask("nobody", "GET", "pets"), ask("acme", "GET", "theirs")] == [401, 403]
+    for number in range(MOST_GALLERIES + 20):
+        assert [ask("write-2", "GET", f"absent{number}"), ask("write-2", "GET", f"empty{number}/jobs")] == [404, 200]
+
+    counted = [sample for sample in samples(served.http) if sample.name == "ray_covrage_requests_total"]
+    for key, gallery, kind, status in [
+        ("ci", "pets", "write", "2xx"),
+        ("acme", "pets", "search", "2xx"),
+        ("(none)", "pets", "read", "4xx"),
+        ("acme", "(other)", "read", "4xx"),
+    ]:
+        assert total(counted, "requests_total", key=key, gallery=gallery, kind=kind, status=status) == 1
+    assert total(counted, "requests_total", key="write-2", gallery="(other)", status="4xx") == MOST_GALLERIES + 20
+    assert len({sample.labels["gallery"] for sample in counted}) == MOST_GALLERIES + 1
+    logged = [(line["key"], line["gallery"]) for line in served.logged("request")[:4]]
+    assert logged == [("ci", "pets"), ("acme", "pets"), ("(none)", "pets"), ("acme", "theirs")]
+    assert "0123456789" not in served.output + served.http.get("/metrics").text
 
 
 def test_a_full_queue_refuses_and_a_signal_drains(serve, tmp_path, clips):

@@ -3,11 +3,12 @@
 from http import HTTPStatus
 from typing import Annotated
 
-from fastapi import APIRouter, Path, Query, Response
+from fastapi import APIRouter, Path, Query, Request, Response
 
 from covrage.messages import ImportRequest, ImportStatus, ImportSummary
 from serve.api import openapi
 from serve.api.context import READ, WRITE, AppContext, Gallery, RawBody
+from serve.api.preferences import Wait, status_after_wait
 from serve.api.problems import documented
 
 router = APIRouter(prefix="/v1", tags=["imports"])
@@ -44,9 +45,9 @@ async def list_imports(
 
 
 @router.get("/imports/{id}", dependencies=[READ], responses=documented(404))
-async def get_import(name: ImportId, context: AppContext) -> ImportStatus:
+async def get_import(request: Request, name: ImportId, context: AppContext, prefer: Wait = None) -> ImportStatus:
     """An import's progress and per-item errors."""
-    return await context.library.import_status(name)
+    return await status_after_wait(request, context.waits, lambda: context.library.import_status(name))
 
 
 @router.delete("/imports/{id}", dependencies=[WRITE], responses=documented(404))
