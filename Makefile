@@ -63,6 +63,7 @@ $(BIN)/uv:
 
 .venv/.tests: .venv/.quick $(wildcard tests/support/install_*.py tests/support/*.txt)
 	$(BIN)/python -m tests.support.install_chromium
+	$(BIN)/python -m tests.support.install_control_plane
 	$(BIN)/python -m tests.support.install_milvus
 	$(BIN)/python -m tests.support.install_vllm
 	touch $@

@@ -30,7 +30,7 @@ SHA256 = {
 
 def tool(name):
     """The path of a program, for a test."""
-    return shutil.which(name, path=TOOLS) or shutil.which(name) or missing(f"no {name}: run `python -m {__name__}`")
+    return shutil.which(name, path=TOOLS) or shutil.which(name) or missing(f"no {name}: `make test` installs it")
 
 
 def _wheel(pin, folder):
@@ -52,11 +52,16 @@ def _helm(folder):
     return zipfile.ZipFile(io.BytesIO(layer)).read("helm/helm")
 
 
-def _conda_helm(folder):
-    create = ["micromamba", "create", "--yes", "--quiet", "--root-prefix", folder, "--prefix", folder / "env"]
+def from_conda(pin, program, folder, cache=None):
+    """One program of a conda-forge package. Calls that share a `cache` download the package once."""
+    create = ["micromamba", "create", "--yes", "--quiet", "--root-prefix", cache or folder, "--prefix", folder / "env"]
     only = ["--override-channels", "--channel", "conda-forge", "--no-deps"]
-    subprocess.run([*create, *only, CONDA_HELM], check=True, capture_output=True, text=True)
-    return (folder / "env/bin/helm").read_bytes()
+    subprocess.run([*create, *only, pin], check=True, capture_output=True, text=True)
+    return (folder / "env/bin" / program).read_bytes()
+
+
+def _conda_helm(folder):
+    return from_conda(CONDA_HELM, "helm", folder)
 
 
 def _weed(folder):
@@ -75,7 +80,7 @@ def _promtool(folder):
     return (folder / "root/usr/bin/promtool").read_bytes()
 
 
-def _install(name, pin, fetch):
+def install(name, pin, fetch):
     program, stamp = TOOLS / name, TOOLS / f"{name}.pin"
     if program.exists() and stamp.exists() and stamp.read_text() == pin:
         return
@@ -100,7 +105,7 @@ def main():
         ("promtool", PROMTOOL, _promtool, shutil.which("apt-get") and shutil.which("dpkg")),
     ):
         if possible:
-            _install(name, pin, fetch)
+            install(name, pin, fetch)
         elif found := shutil.which(name):
             print(f"using {found}")
         else:

@@ -27,7 +27,8 @@ def pytest_collection_modifyitems(items):
     places = {}
     for item in items:
         item.add_marker(pytest.mark.xdist_group(name := lane(item)))
-        if item.nodeid.removeprefix("tests/").startswith(tuple(QUICK.split())):
+        listed = item.nodeid.removeprefix("tests/").startswith(tuple(QUICK.split()))
+        if listed and "control_plane" not in item.fixturenames:
             item.add_marker(pytest.mark.quick)
         # The shared service costs CPU even when idle, and lives to the end once it is started.
         shares_service = "service" in item.fixturenames
