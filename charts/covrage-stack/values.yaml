@@ -5,3 +5,6 @@ covrage: {}
 kuberay-operator:
   # Turn this off if the cluster has an operator: it watches all namespaces, so there must be only one.
   enabled: true
+
+# Runs at `helm uninstall`, to delete the RayService while the operator is still there.
+kubectlImage: registry.k8s.io/kubectl:v1.34.3

@@ -6,11 +6,12 @@ deployments:
   gallery: {minReplicas: 2, maxReplicas: 4}
   ingestion: {maxReplicas: 16}
   embedder: {minReplicas: 2, maxReplicas: 4}
-  reranker: {maxReplicas: 8}
+  reranker: {minReplicas: 2, maxReplicas: 8}
 
 workers:
   cpu: {minPods: 2, cpus: 8, memory: 24Gi, disk: 100Gi}
   embedder: {minPods: 2}
+  reranker: {minPods: 2}
 head: {cpus: 2, memory: 8Gi}
 
 milvus:

@@ -8,6 +8,9 @@ image:
   pullPolicy: IfNotPresent
   # Names of Secrets.
   pullSecrets: []
+global:
+  # A mirror, such as registry.example.com/mirror. It replaces the registry of every image in this chart.
+  imageRegistry: ""
 
 # paper, single-gpu, cpu, lite or siglip. For single-gpu, start from its values file; for the last three, values-cpu.yaml.
 profile: paper
@@ -41,6 +44,7 @@ autoscaling:
 # Groups of Ray worker pods; one that no deployment names is left out. Ray adds pods as replicas need them.
 # `cpus`, `memory`, `disk` and `gpus` are for each pod. `disk` holds uploads, and weights if there is no modelCache.
 # Each group also takes nodeSelector, tolerations, affinity and runtimeClassName. GPU pods tolerate `gpuResource`'s taint.
+# All other pods prefer nodes that are not labelled as having GPUs.
 workers:
   cpu: {minPods: 1, maxPods: 8, cpus: 4, memory: 12Gi, disk: 40Gi, gpus: 0}
   # A GPU with 16 GB or more.
@@ -55,8 +59,11 @@ head: {cpus: 1, memory: 4Gi, disk: 10Gi}
 
 # For all Ray pods. A change here, or to `image`, `workers` or `head`, replaces the Ray cluster.
 pods:
+  # These two are for every pod of the release, so a change also restarts the bundled servers.
+  labels: {}
+  priorityClassName: ""
   annotations: {}
-  # In Kubernetes' own format.
+  # In Kubernetes' own format, such as the OTEL_* variables for tracing. The backup and download jobs get them too.
   env: []
   volumes: []
   volumeMounts: []
@@ -65,7 +72,9 @@ pods:
   # How long a worker that is being removed may go on with the requests it has.
   drainSeconds: 120
 serviceAccount:
-  # For the workers, such as a cloud identity that may use the bucket.
+  # An existing account for the workers and the backup. Empty makes one.
+  name: ""
+  # For the account that the chart makes, such as a cloud identity that may use the bucket.
   annotations: {}
 
 # NewCluster starts a second Ray cluster and then switches over, so it needs a second set of GPUs for a while.
@@ -74,13 +83,15 @@ upgradeStrategy: NewCluster
 
 # For clusters that would refuse the pods.
 admission:
-  # Gives each container a CPU limit, its `cpus` rounded up, as a ResourceQuota on limits.cpu demands.
+  # Gives each container a CPU limit, its `cpus` rounded up, for a quota on limits.cpu or a LimitRange's low default.
   cpuLimits: false
+  # Makes each `disk` a limit too, for a LimitRange with a lower default. A pod that then writes more is evicted.
+  diskLimits: false
   # Leaves user and group ids to the cluster, as OpenShift demands. The bundled Milvus keeps its own.
   assignedUsers: false
 
 disruptionBudgets:
-  # Lets node drains take one pod of a group at a time.
+  # In a group that starts with several pods, node drains must leave that number less one.
   enabled: true
   # Also refuses to evict the head and any other pod that is the only one of its kind. Drains then wait for you.
   protectSinglePods: false
@@ -101,9 +112,12 @@ huggingFace:
 modelCache:
   # A volume for weights and compiled kernels, shared by the pods that run models. Without it each pod downloads its own.
   enabled: false
+  # Downloads the models in a Job before anything else starts. Helm waits for it, so give it a longer --timeout.
+  download: false
   # ReadWriteOnce will do if those pods share one node.
   volume: {size: 100Gi, storageClass: "", accessMode: ReadWriteMany, existingClaim: ""}
 
+# A volume's `size` can grow if its storage class allows that. A smaller one leaves the claim as it is.
 # Each bundled server also takes nodeSelector, tolerations and affinity, and a securityContext to change its container's.
 milvus:
   # bundled (one node on a volume) or external.
@@ -143,6 +157,20 @@ store:
     # Each of its keys, such as AWS_ACCESS_KEY_ID, becomes one more option. Leave it empty with a cloud identity.
     existingSecret: ""
 
+backup:
+  # A CronJob that runs `covrage backup`: docs/backups.md.
+  enabled: false
+  schedule: "0 3 * * *"
+  # s3://, gs:// or az://, with an optional prefix. With existingClaim, a folder under /backup.
+  place: ""
+  # As in `store.sources`, for the backup's bucket. With both empty, it is opened as the store is.
+  options: {}
+  existingSecret: ""
+  # A claim to mount at /backup.
+  existingClaim: ""
+  cpus: 0.5
+  memory: 1Gi
+
 redis:
   # With Redis, workers go on answering while the head restarts. none, bundled or external.
   type: none
@@ -176,8 +204,17 @@ ingress:
     nginx.ingress.kubernetes.io/proxy-read-timeout: "3600"
     nginx.ingress.kubernetes.io/proxy-send-timeout: "3600"
 
+httpRoute:
+  # A Gateway API route to the API. TLS is the Gateway's.
+  enabled: false
+  parentRefs: [{name: gateway}]
+  hostnames: []
+  annotations: {}
+  # For a whole request, such as an upload. Empty leaves it to the Gateway, which some need.
+  timeout: 1h
+
 networkPolicy:
-  # Only the API is reachable from outside the release. Each list holds NetworkPolicy peers.
+  # Only the API is reachable from outside the release. Outgoing traffic is not limited. Each list holds NetworkPolicy peers.
   enabled: true
   # Empty is anyone.
   apiFrom: []
@@ -205,3 +242,6 @@ loadTest:
   enabled: false
   # For `python -m loadtests`; the chart adds --host.
   args: [run, steady]
+
+# More objects to install with the release, each a map or a text. They are rendered as templates.
+extraObjects: []

@@ -40,12 +40,22 @@ _GROUP_NAME: Schema = {"type": "string", "pattern": "^[a-z][a-z0-9]{0,15}$"}
 _NUMBER: Schema = {"type": ["number", "string"], "minimum": 0, "pattern": r"^[0-9]+(\.[0-9]+)?$"}
 _POSITIVE: Schema = {**_NUMBER, "exclusiveMinimum": 0, "pattern": r"^(0\.0*[1-9][0-9]*|[1-9][0-9]*(\.[0-9]+)?)$"}
 _SHARE: Schema = {**_NUMBER, "maximum": 1, "pattern": r"^(0(\.[0-9]+)?|1(\.0+)?)$"}
+_BUCKET_OPTIONS: Schema = {"type": "object", "propertyNames": {"not": {"pattern": CREDENTIAL.pattern}}}
+# The chart and KubeRay select pods by these.
+_OUR_LABELS = r"^(app\.kubernetes\.io/(name|instance|component|part-of|version|managed-by)$|helm\.sh/chart$|ray\.io/)"
 
 
 def values_schema() -> Schema:
     schema = _map(
         # `helm upgrade --reuse-values` leaves out the defaults of a newer chart, so no new value may be required.
-        {"admission": _map({"cpuLimits": _FLAG, "assignedUsers": _FLAG})},
+        {
+            "admission": _map({"cpuLimits": _FLAG, "diskLimits": _FLAG, "assignedUsers": _FLAG}),
+            "backup": _backup(),
+            "httpRoute": _route(),
+            "extraObjects": {"type": "array", "items": {"type": ["object", "string"]}},
+            # A chart that holds this one may put other keys here.
+            "global": {**_ANY_MAP, "properties": {"imageRegistry": {**_TEXT, "pattern": r"^([^/\s]+(/[^/\s]+)*/?)?$"}}},
+        },
         image=_map(
             repository={"type": "string", "pattern": r"^(([^/\s]+/)*[^/:@\s]+)?$"},
             tag=_TEXT,
@@ -62,26 +72,25 @@ def values_schema() -> Schema:
         gpuResource={"type": "string", "pattern": r"^[a-z0-9.-]+/(gpu|mig-[0-9]+g\.[0-9]+gb)$"},
         head=_map(_placement(), cpus=_POSITIVE, memory=_BYTES, disk=_BYTES),
         pods=_map(
+            {"labels": {**_LABELS, "propertyNames": {"not": {"pattern": _OUR_LABELS}}}, "priorityClassName": _TEXT},
             annotations=_LABELS,
-            env=_MAPS,
+            env={"type": "array", "items": {**_ANY_MAP, "required": ["name"]}},
             volumes=_MAPS,
             volumeMounts=_MAPS,
             startSeconds=_count(60),
             drainSeconds=_count(0),
         ),
-        serviceAccount=_map(annotations=_LABELS),
+        serviceAccount=_map({"name": _TEXT}, annotations=_LABELS),
         upgradeStrategy=_one_of("NewCluster", "None"),
         disruptionBudgets=_map(enabled=_FLAG, protectSinglePods=_FLAG),
         credentials=_map({"galleryKeysSecret": _TEXT}, existingSecret=_TEXT),
         huggingFace=_map(token=_TEXT, existingSecret=_TEXT),
-        modelCache=_map(enabled=_FLAG, volume=_volume("ReadWriteMany", "ReadWriteOnce")),
+        modelCache=_map({"download": _FLAG}, enabled=_FLAG, volume=_volume("ReadWriteMany", "ReadWriteOnce")),
         **_servers(),
         **_network(),
         monitoring=_map(podMonitor=_FLAG, alerts=_FLAG, dashboard=_FLAG, labels=_LABELS, slowSeconds=_count(1)),
         loadTest=_map(enabled=_FLAG, args=_TEXTS),
     )
-    # Helm adds this key to the values of a chart inside another.
-    schema["properties"]["global"] = _ANY_MAP
     return {"$schema": "http://json-schema.org/draft-07/schema#", **schema, "allOf": _combinations()}
 
 
@@ -151,10 +160,6 @@ def _volume(*modes: str) -> Schema:
 def _servers() -> dict[str, Schema]:
     server = {"image": _FILLED, "cpus": _POSITIVE, "memory": _BYTES, "volume": _volume()}
     optional = {**_placement(), "securityContext": _ANY_MAP}
-    options = {
-        "type": "object",
-        "propertyNames": {"not": {"pattern": CREDENTIAL.pattern}},
-    }
     return {
         "milvus": _map(
             type=_one_of("bundled", "external"),
@@ -162,11 +167,11 @@ def _servers() -> dict[str, Schema]:
             external=_map(uri={"type": "string", "pattern": "^(https?://[^@]+)?$"}, existingSecret=_TEXT),
         ),
         "store": _map(
-            {"sources": _map({"options": options, "existingSecret": _TEXT})},
+            {"sources": _map({"options": _BUCKET_OPTIONS, "existingSecret": _TEXT})},
             type=_one_of("bundled", "bucket", "volume"),
             bundled=_map(optional, **server),
             bucket=_map(
-                url={"type": "string", "pattern": "^((s3|gs|az)://.+)?$"}, options=options, existingSecret=_TEXT
+                url={"type": "string", "pattern": "^((s3|gs|az)://.+)?$"}, options=_BUCKET_OPTIONS, existingSecret=_TEXT
             ),
             volume=_volume("ReadWriteMany"),
         ),
@@ -176,6 +181,23 @@ def _servers() -> dict[str, Schema]:
             external=_map(address=_TEXT, existingSecret=_TEXT),
         ),
     }
+
+
+def _backup() -> Schema:
+    place = {"type": "string", "pattern": "^((s3|gs|az)://.+|/backup/.+)?$"}
+    schedule = {"type": "string", "pattern": r"^(@[a-z]+|@every \S+|\S+( +\S+){4})$"}
+    sizes = {"cpus": _POSITIVE, "memory": _BYTES}
+    given = {"place": place, "options": _BUCKET_OPTIONS, "existingSecret": _TEXT, "existingClaim": _TEXT}
+    return _map({"enabled": _FLAG, "schedule": schedule, **given, **sizes})
+
+
+def _route() -> Schema:
+    names = dict.fromkeys(("namespace", "sectionName", "group", "kind"), _TEXT)
+    parents = {"type": "array", "minItems": 1, "items": _map({**names, "port": _count(1)}, name=_FILLED)}
+    timeout = {"type": "string", "pattern": "^([0-9]{1,5}(h|m|s|ms)){0,4}$"}
+    return _map(
+        {"enabled": _FLAG, "parentRefs": parents, "hostnames": _TEXTS, "annotations": _LABELS, "timeout": timeout}
+    )
 
 
 def _network() -> dict[str, Schema]:
@@ -203,6 +225,21 @@ def _gpus_unless_remote(role: str, gpus: Schema) -> Schema:
     return {"if": _at(f"settings.remote.{role}.url", _FILLED), "else": _at(f"deployments.{role}.gpus", gpus)}
 
 
+def _backup_rules() -> list[Schema]:
+    folder, bucket = (_at("backup.place", {"pattern": start}) for start in ("^/", "^[a-z]"))
+    claim = _at("backup.existingClaim", _FILLED)
+    return [
+        _rule("a backup needs backup.place", _at("backup.enabled", _one_of(True)), _at("backup.place", _FILLED)),
+        _rule("a folder as backup.place needs backup.existingClaim", folder, claim),
+        _rule("backup.existingClaim is ignored unless backup.place is under /backup", claim, folder),
+        _rule(
+            "without backup.options or backup.existingSecret, the backup would go to the bundled S3 server itself",
+            {"allOf": [bucket, _at("store.type", _one_of("bundled"))]},
+            {"anyOf": [_at("backup.options", {"minProperties": 1}), _at("backup.existingSecret", _FILLED)]},
+        ),
+    ]
+
+
 def _combinations() -> list[Schema]:
     rules = []
     for server, kind, key in (
@@ -217,6 +254,17 @@ def _combinations() -> list[Schema]:
     off_vllm = _at("settings.qwen.backend", _one_of("transformers")), _at("settings.service.family", _FILLED)
     return [
         *rules,
+        *_backup_rules(),
+        _rule(
+            "modelCache.download needs modelCache.enabled",
+            _at("modelCache.download", _one_of(True)),
+            _at("modelCache.enabled", _one_of(True)),
+        ),
+        _rule(
+            "serviceAccount.annotations are ignored with serviceAccount.name: annotate that account yourself",
+            _at("serviceAccount.name", _FILLED),
+            _at("serviceAccount.annotations", {"maxProperties": 0}),
+        ),
         *(
             _rule(
                 f"the {name} profile uses no GPU: start from values-cpu.yaml",

@@ -8,6 +8,9 @@ NODE_ENVIRONMENT = {
     "RAY_SERVE_RUN_USER_CODE_IN_SEPARATE_THREAD": "0",
     # A replica that has missed its health checks would not finish its calls either.
     "RAY_SERVE_FORCE_STOP_UNHEALTHY_REPLICAS": "1",
+    # These are to replace the deployments' deprecated `metrics_interval_s`. Ray does not use them yet, so we set both.
+    "RAY_SERVE_REPLICA_AUTOSCALING_METRIC_PUSH_INTERVAL_S": "1",
+    "RAY_SERVE_HANDLE_AUTOSCALING_METRIC_PUSH_INTERVAL_S": "1",
     # Otherwise any other program on the machine comes before a search.
     "RAY_worker_niceness": "0",
 }

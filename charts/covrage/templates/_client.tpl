@@ -1,7 +1,7 @@
 {{/* The spec of a pod that calls the API with the first write key. Takes (list $ component memory command). */}}
 {{- define "covrage.client" -}}
 {{- $ := first . -}}
-{{ include "covrage.pod" (list $ 10001 $.Values.workers.cpu) }}
+{{ include "covrage.pod" (list $ 10001 (omit $.Values.workers.cpu "gpus")) }}
 automountServiceAccountToken: false
 restartPolicy: Never
 containers:

@@ -20,6 +20,14 @@ app.kubernetes.io/instance: {{ .Release.Name | quote }}
 app.kubernetes.io/component: {{ last . }}
 {{- end -}}
 
+{{/* Takes (list $ component). */}}
+{{- define "covrage.podLabels" -}}
+{{ include "covrage.component" . }}
+{{- with (first .).Values.pods.labels }}
+{{ toYaml . }}
+{{- end }}
+{{- end -}}
+
 {{/* Takes (list $ suffix). */}}
 {{- define "covrage.metadata" -}}
 {{- $ := first . -}}
@@ -37,7 +45,22 @@ labels:
 {{- $flavour := "cpu" -}}
 {{- range include "covrage.groups" . | fromYaml }}{{ if .gpus }}{{ $flavour = "gpu" }}{{ end }}{{ end -}}
 {{- $advice := "image.repository is required. No image is published: build and push one as docs/deployment.md shows, then add --set image.repository=YOUR_REGISTRY/covrage" -}}
-{{- required $advice .Values.image.repository }}:{{ .Values.image.tag | default (printf "%s-%s" .Chart.AppVersion $flavour) -}}
+{{- $tag := .Values.image.tag | default (printf "%s-%s" .Chart.AppVersion $flavour) -}}
+{{- include "covrage.mirrored" (list . (printf "%s:%s" (required $advice .Values.image.repository) $tag)) -}}
+{{- end -}}
+
+{{/* The image with global.imageRegistry in place of its own registry. Takes (list $ image). */}}
+{{- define "covrage.mirrored" -}}
+{{- $registry := ((first .).Values.global).imageRegistry | default "" | trimSuffix "/" -}}
+{{- if and $registry (not (hasPrefix (printf "%s/" $registry) (last .))) -}}
+  {{- $registry }}/{{ regexReplaceAll "^([^/]*[.:][^/]*|localhost)/" (last .) "" -}}
+{{- else -}}
+  {{- last . -}}
+{{- end -}}
+{{- end -}}
+
+{{- define "covrage.serviceAccount" -}}
+{{ .Values.serviceAccount.name | default (include "covrage.name" .) | quote }}
 {{- end -}}
 
 {{- define "covrage.url" -}}
@@ -75,9 +98,46 @@ imagePullSecrets:
   - name: {{ . | quote }}
   {{- end }}
 {{- end }}
-{{- with pick (last .) "nodeSelector" "tolerations" "affinity" "runtimeClassName" }}
-{{ toYaml . }}
+{{- with (first .).Values.pods.priorityClassName }}
+priorityClassName: {{ quote . }}
 {{- end }}
+{{ include "covrage.placement" (list (first .) (last .)) }}
+{{- end -}}
+
+{{/* Takes (list $ placement). A pod with no GPU that lands on a GPU node may take the room that a model needs there. */}}
+{{- define "covrage.placement" -}}
+{{- $placement := pick (deepCopy (last .)) "nodeSelector" "tolerations" "affinity" "runtimeClassName" -}}
+{{- if (last .).gpus -}}
+  {{- $toleration := dict "key" (first .).Values.gpuResource "operator" "Exists" "effect" "NoSchedule" -}}
+  {{- $_ := set $placement "tolerations" (append ($placement.tolerations | default list) $toleration) -}}
+{{- else -}}
+  {{- $key := "preferredDuringSchedulingIgnoredDuringExecution" -}}
+  {{- $term := dict "weight" 100 "preference" (dict "matchExpressions" (include "covrage.withoutGpus" . | fromYamlArray)) -}}
+  {{- $terms := append (dig "affinity" "nodeAffinity" $key list $placement) $term -}}
+  {{- $_ := mergeOverwrite $placement (dict "affinity" (dict "nodeAffinity" (dict $key $terms))) -}}
+{{- end -}}
+{{- toYaml $placement -}}
+{{- end -}}
+
+{{/* The labels of GPU nodes under NVIDIA's operator, Node Feature Discovery, GKE, EKS, Karpenter and AKS. */}}
+{{- define "covrage.withoutGpus" -}}
+- {key: nvidia.com/gpu.present, operator: NotIn, values: ["true"]}
+- {key: feature.node.kubernetes.io/pci-10de.present, operator: DoesNotExist}
+- {key: cloud.google.com/gke-accelerator, operator: DoesNotExist}
+- {key: k8s.amazonaws.com/accelerator, operator: DoesNotExist}
+- {key: karpenter.k8s.aws/instance-gpu-count, operator: DoesNotExist}
+- {key: kubernetes.azure.com/accelerator, operator: DoesNotExist}
+{{- end -}}
+
+{{/* The chart's variables and then pods.env, which replaces any of the same name. Takes (list $ variables-as-YAML). */}}
+{{- define "covrage.env" -}}
+{{- $given := dict -}}
+{{- range (first .).Values.pods.env }}{{ $_ := set $given .name . }}{{ end -}}
+{{- $variables := list -}}
+{{- range last . | fromYamlArray -}}
+  {{- if not (hasKey $given .name) }}{{ $variables = append $variables . }}{{ end -}}
+{{- end -}}
+{{- toYaml (concat $variables (first .).Values.pods.env) -}}
 {{- end -}}
 
 {{- define "covrage.leastPrivilege" -}}

@@ -11,6 +11,8 @@ Add a video and search:
   export COVRAGE_API_KEY=$({{ $kubectl }} get secret {{ include "covrage.credentials" . }} -o jsonpath='{.data.write-keys}' | base64 -d | cut -d, -f1)
   {{- if .Values.ingress.enabled }}
   export COVRAGE_SERVER=http{{ if .Values.ingress.tlsSecret }}s{{ end }}://{{ .Values.ingress.host }}
+  {{- else if and (.Values.httpRoute).enabled .Values.httpRoute.hostnames }}
+  export COVRAGE_SERVER=https://{{ first .Values.httpRoute.hostnames }}     # or http://, as the Gateway listens
   {{- else }}
   {{ $kubectl }} port-forward service/{{ $name }}-serve-svc 8000 &
   export COVRAGE_SERVER=http://localhost:8000

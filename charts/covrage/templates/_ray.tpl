@@ -12,33 +12,63 @@
 {{- else if .Values.milvus.external.existingSecret }}
 {{ include "covrage.secretEnv" (list "COVRAGE_MILVUS__TOKEN" .Values.milvus.external.existingSecret "token") }}
 {{- end }}
+{{- include "covrage.storeSecrets" . }}
+{{- end -}}
+
+{{- define "covrage.storeSecrets" -}}
 {{- if eq .Values.store.type "bundled" }}
+{{- $credentials := include "covrage.credentials" . }}
 {{- /* As AWS_* variables, these would also be sent to the buckets that videos are imported from. */}}
 {{ include "covrage.secretEnv" (list "COVRAGE_STORE__OPTIONS__ACCESS_KEY_ID" $credentials "s3-access-key") }}
 {{ include "covrage.secretEnv" (list "COVRAGE_STORE__OPTIONS__SECRET_ACCESS_KEY" $credentials "s3-secret-key") }}
 {{- end }}
 {{- end -}}
 
+{{/* Takes (list $ is-head drain-seconds group models). */}}
+{{- define "covrage.rayEnv" -}}
+{{- $ := first . -}}
+- {name: RAY_GRACEFUL_SHUTDOWN_DRAIN_TIMEOUT_S, value: {{ quote (index . 2) }}}
+{{- /* After three failed starts of a replica, Ray would give up for good, and KubeRay would not ask again. */}}
+- {name: RAY_SERVE_MAX_PER_REPLICA_RETRY_COUNT, value: "1000000"}
+{{- /* serve/deployments/environment.py says why. */}}
+- {name: RAY_worker_niceness, value: "0"}
+- {name: RAY_SERVE_HTTP_PROXY_CALLBACK_IMPORT_PATH, value: serve.flow.proxy_middleware}
+- {name: RAY_SERVE_RUN_ROUTER_IN_SEPARATE_LOOP, value: "0"}
+- {name: RAY_SERVE_RUN_USER_CODE_IN_SEPARATE_THREAD, value: "0"}
+- {name: RAY_SERVE_FORCE_STOP_UNHEALTHY_REPLICAS, value: "1"}
+- {name: RAY_SERVE_REPLICA_AUTOSCALING_METRIC_PUSH_INTERVAL_S, value: "1"}
+- {name: RAY_SERVE_HANDLE_AUTOSCALING_METRIC_PUSH_INTERVAL_S, value: "1"}
+- {name: RAY_USAGE_STATS_ENABLED, value: "0"}
+- {name: VLLM_NO_USAGE_STATS, value: "1"}
+{{- if not (index . 1) }}
+{{- /* Replicas then write to the pod's output and not to files. So does Ray's core, which is kept to its warnings. */}}
+- {name: RAY_LOG_TO_STDERR, value: "1"}
+- {name: RAY_BACKEND_LOG_LEVEL, value: warning}
+{{- end }}
+{{- if not (index . 3).gpus }}
+{{- /* The CUDA image's default would show the pod every GPU of its node. */}}
+- {name: NVIDIA_VISIBLE_DEVICES, value: void}
+{{- end }}
+{{ include "covrage.secrets" $ }}
+{{- if and (last .) (or $.Values.huggingFace.token $.Values.huggingFace.existingSecret) }}
+{{- $secret := $.Values.huggingFace.existingSecret | default (printf "%s-hugging-face" (include "covrage.name" $)) }}
+{{ include "covrage.secretEnv" (list "HF_TOKEN" $secret "token") }}
+{{- end }}
+{{- end -}}
+
 {{/* The head's or a worker group's pod template. Takes (list $ component group). */}}
 {{- define "covrage.rayPod" -}}
 {{- $ := first . -}}
-{{- $group := deepCopy (last .) -}}
+{{- $group := last . -}}
 {{- $head := eq (index . 1) "head" -}}
 {{- $models := omit ($group.resources | default dict) "covrage-cpu" -}}
 {{- $cache := and $models $.Values.modelCache.enabled -}}
 {{- $store := and (not $head) (eq $.Values.store.type "volume") -}}
-{{- $resources := include "covrage.resources" (list $ $group) | fromYaml -}}
 {{- /* The head is never idle in Ray's eyes, and would wait out any drain. It has no requests to finish. */ -}}
 {{- $drain := ternary (min 5 $.Values.pods.drainSeconds) (int $.Values.pods.drainSeconds) $head -}}
-{{- if $group.gpus -}}
-  {{- $_ := set $resources.requests $.Values.gpuResource (toString $group.gpus) -}}
-  {{- $_ := set $resources.limits $.Values.gpuResource (toString $group.gpus) -}}
-  {{- $toleration := dict "key" $.Values.gpuResource "operator" "Exists" "effect" "NoSchedule" -}}
-  {{- $_ := set $group "tolerations" (append ($group.tolerations | default list) $toleration) -}}
-{{- end -}}
 metadata:
   labels:
-    {{- include "covrage.component" (list $ (index . 1)) | nindent 4 }}
+    {{- include "covrage.podLabels" (list $ (index . 1)) | nindent 4 }}
   {{- with $.Values.pods.annotations }}
   annotations:
     {{- toYaml . | nindent 4 }}
@@ -47,7 +77,7 @@ spec:
   {{- include "covrage.pod" (list $ 10001 $group) | nindent 2 }}
   {{- /* KubeRay gives the head an account of its own, with the autoscaler's rights. */}}
   {{- if not $head }}
-  serviceAccountName: {{ include "covrage.name" $ }}
+  serviceAccountName: {{ include "covrage.serviceAccount" $ }}
   automountServiceAccountToken: false
   topologySpreadConstraints:
     - maxSkew: 1
@@ -64,7 +94,7 @@ spec:
       imagePullPolicy: {{ $.Values.image.pullPolicy }}
       {{- include "covrage.leastPrivilege" $ | nindent 6 }}
       resources:
-        {{- toYaml $resources | nindent 8 }}
+        {{- include "covrage.resources" (list $ $group) | nindent 8 }}
       ports:
         - {name: serve, containerPort: 8000, protocol: TCP}
         - {name: metrics, containerPort: 8080, protocol: TCP}
@@ -83,29 +113,7 @@ spec:
         preStop:
           exec: {command: [sleep, "10"]}
       env:
-        - {name: RAY_GRACEFUL_SHUTDOWN_DRAIN_TIMEOUT_S, value: {{ quote $drain }}}
-        {{- /* After three failed starts of a replica, Ray would give up for good, and KubeRay would not ask again. */}}
-        - {name: RAY_SERVE_MAX_PER_REPLICA_RETRY_COUNT, value: "1000000"}
-        {{- /* serve/deployments/environment.py says why. */}}
-        - {name: RAY_worker_niceness, value: "0"}
-        - {name: RAY_SERVE_HTTP_PROXY_CALLBACK_IMPORT_PATH, value: serve.flow.proxy_middleware}
-        - {name: RAY_SERVE_RUN_ROUTER_IN_SEPARATE_LOOP, value: "0"}
-        - {name: RAY_SERVE_RUN_USER_CODE_IN_SEPARATE_THREAD, value: "0"}
-        - {name: RAY_SERVE_FORCE_STOP_UNHEALTHY_REPLICAS, value: "1"}
-        - {name: RAY_USAGE_STATS_ENABLED, value: "0"}
-        - {name: VLLM_NO_USAGE_STATS, value: "1"}
-        {{- if not $group.gpus }}
-        {{- /* The CUDA image's default would show the pod every GPU of its node. */}}
-        - {name: NVIDIA_VISIBLE_DEVICES, value: void}
-        {{- end }}
-        {{- include "covrage.secrets" $ | nindent 8 }}
-        {{- if and $models (or $.Values.huggingFace.token $.Values.huggingFace.existingSecret) }}
-        {{- $secret := $.Values.huggingFace.existingSecret | default (printf "%s-hugging-face" (include "covrage.name" $)) }}
-        {{- include "covrage.secretEnv" (list "HF_TOKEN" $secret "token") | nindent 8 }}
-        {{- end }}
-        {{- with $.Values.pods.env }}
-        {{- toYaml . | nindent 8 }}
-        {{- end }}
+        {{- include "covrage.env" (list $ (include "covrage.rayEnv" (list $ $head $drain $group $models))) | nindent 8 }}
       {{- $bucket := and (eq $.Values.store.type "bucket") $.Values.store.bucket.existingSecret }}
       {{- $sources := ($.Values.store.sources).existingSecret }}
       {{- if and (not $head) (or $bucket $sources) }}

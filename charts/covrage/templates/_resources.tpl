@@ -5,6 +5,16 @@
 {{- ternary (div $thousandths 1000 | toString) (printf "%dm" $thousandths) (eq (mod $thousandths 1000) 0) | quote -}}
 {{- end -}}
 
+{{/* Any quantity that Kubernetes may hold, as a number. */}}
+{{- define "covrage.bytes" -}}
+{{- $unit := regexFind "[A-Za-z]+$" . -}}
+{{- $bytes := trimSuffix $unit . | float64 -}}
+{{- range until (get (dict "" 0 "m" 0 "k" 1 "K" 1 "M" 2 "G" 3 "T" 4 "P" 5 "E" 6) (trimSuffix "i" $unit)) -}}
+  {{- $bytes = mulf $bytes (ternary 1024 1000 (hasSuffix "i" $unit)) -}}
+{{- end -}}
+{{- divf $bytes (ternary 1000 1 (eq $unit "m")) | ceil | int64 -}}
+{{- end -}}
+
 {{/* A size as a whole number of M, or of Mi if its own unit is binary. */}}
 {{- define "covrage.megabytes" -}}
 {{- $step := ternary 1024 1000 (hasSuffix "i" .) -}}
@@ -24,16 +34,26 @@
 {{/* Takes (list $ sizes). Without a limit on CPUs, loading and decoding may use what a node has spare. */}}
 {{- define "covrage.resources" -}}
 {{- $sizes := last . -}}
+{{- $gpu := (first .).Values.gpuResource -}}
 requests:
   cpu: {{ include "covrage.cpus" $sizes.cpus }}
   memory: {{ include "covrage.size" $sizes.memory }}
   {{- with $sizes.disk }}
   ephemeral-storage: {{ include "covrage.size" . }}
   {{- end }}
+  {{- with $sizes.gpus }}
+  {{ $gpu }}: {{ quote . }}
+  {{- end }}
 limits:
+  {{- with $sizes.gpus }}
+  {{ $gpu }}: {{ quote . }}
+  {{- end }}
   {{- if ((first .).Values.admission).cpuLimits }}
   {{- /* Ray counts a pod's CPUs by the limit if there is one, and else rounds the request up. */}}
   cpu: {{ include "covrage.cpus" (ceil $sizes.cpus) }}
   {{- end }}
   memory: {{ include "covrage.size" $sizes.memory }}
+  {{- if and $sizes.disk ((first .).Values.admission).diskLimits }}
+  ephemeral-storage: {{ include "covrage.size" $sizes.disk }}
+  {{- end }}
 {{- end -}}

@@ -42,6 +42,7 @@ applications:
           target_ongoing_requests: {{ .target }}
           upscale_delay_s: {{ $.Values.autoscaling.upSeconds }}
           downscale_delay_s: {{ $.Values.autoscaling.downSeconds }}
+          {{- /* serve/deployments/environment.py says why this deprecated field is still here. */}}
           metrics_interval_s: 1
           look_back_period_s: {{ max $.Values.autoscaling.upSeconds 2 }}
           {{- if eq $name "reranker" }}

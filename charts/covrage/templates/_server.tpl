@@ -18,14 +18,14 @@ spec:
   template:
     metadata:
       labels:
-        {{- $labels | nindent 8 }}
+        {{- include "covrage.podLabels" (list $ .name) | nindent 8 }}
     spec:
       {{- include "covrage.pod" (list $ .user .values) | nindent 6 }}
       automountServiceAccountToken: false
       terminationGracePeriodSeconds: 120
       containers:
         - name: {{ .name }}
-          image: {{ .values.image | quote }}
+          image: {{ include "covrage.mirrored" (list $ .values.image) | quote }}
           {{- mergeOverwrite (include "covrage.leastPrivilege" $ | fromYaml) (pick .values "securityContext") | toYaml | nindent 10 }}
           resources:
             {{- include "covrage.resources" (list $ .values) | nindent 12 }}
@@ -70,5 +70,10 @@ spec:
       from:
         - podSelector:
             {{- include "covrage.rayPods" $ | nindent 12 }}
+        {{- if and (eq .name "s3") ($.Values.backup).enabled }}
+        - podSelector:
+            matchLabels:
+              {{- include "covrage.component" (list $ "backup") | nindent 14 }}
+        {{- end }}
 {{- end }}
 {{- end -}}

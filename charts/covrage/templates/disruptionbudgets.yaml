@@ -4,6 +4,7 @@
 {{- range include "covrage.bundled" . | splitList "," | compact }}{{ $_ := set $pods . 1 }}{{ end }}
 {{- range $component, $count := $pods }}
 {{- $floor := ternary (min $count 1) 0 $.Values.disruptionBudgets.protectSinglePods }}
+{{- with max (sub $count 1) $floor }}
 ---
 apiVersion: policy/v1
 kind: PodDisruptionBudget
@@ -11,10 +12,11 @@ metadata:
   {{- include "covrage.metadata" (list $ $component) | nindent 2 }}
 spec:
   {{- /* maxUnavailable needs an owner with a scale subresource, which a RayCluster lacks. */}}
-  minAvailable: {{ max (sub $count 1) $floor }}
+  minAvailable: {{ . }}
   unhealthyPodEvictionPolicy: AlwaysAllow
   selector:
     matchLabels:
       {{- include "covrage.component" (list $ $component) | nindent 6 }}
+{{- end }}
 {{- end }}
 {{- end }}

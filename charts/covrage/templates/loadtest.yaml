@@ -12,7 +12,7 @@ spec:
   template:
     metadata:
       labels:
-        {{- include "covrage.component" (list . "load-test") | nindent 8 }}
+        {{- include "covrage.podLabels" (list . "load-test") | nindent 8 }}
     spec:
       initContainers:
         - {{ merge (dict "name" "wait-until-ready" "command" $wait) (omit (first $pod.containers) "args") | toJson }}

@@ -1,4 +1,11 @@
 {{- include "covrage.validate" . -}}
+{{- if .Capabilities.APIVersions.Has "ray.io/v1/RayService" -}}
+  {{- $name := include "covrage.name" . -}}
+  {{- if ((lookup "ray.io/v1" "RayService" .Release.Namespace $name).metadata).deletionTimestamp -}}
+    {{- $patch := printf `kubectl -n %s patch rayservice %s --type merge -p '{"metadata":{"finalizers":null}}'` .Release.Namespace $name -}}
+    {{- fail (printf "the RayService %s is still being deleted, and this release would vanish with it. Wait until it is gone. If the KubeRay operator is gone too, first run: %s" $name $patch) -}}
+  {{- end -}}
+{{- end -}}
 apiVersion: ray.io/v1
 kind: RayService
 metadata:
@@ -73,7 +80,8 @@ spec:
         replicas: {{ .pods }}
         minReplicas: {{ .minPods }}
         maxReplicas: {{ .maxPods }}
-        resources: {{ toJson .resources }}
+        {{- /* Ray's autoscaler would not take a MIG slice for a GPU. KubeRay refuses num-gpus beside `resources`. */}}
+        resources: {{ toJson (merge (ternary (dict "GPU" (toString .gpus)) dict (gt (int .gpus) 0)) .resources) }}
         rayStartParams: {}
         numOfHosts: 1
         priority: 0

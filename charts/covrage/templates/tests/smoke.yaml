@@ -3,6 +3,7 @@ kind: Pod
 metadata:
   {{- include "covrage.metadata" (list . "test") | nindent 2 }}
     app.kubernetes.io/component: test
+    {{- with .Values.pods.labels }}{{ toYaml . | nindent 4 }}{{ end }}
   annotations:
     helm.sh/hook: test
     # The pod stays until the next test, so that `helm test --logs` can read it.
