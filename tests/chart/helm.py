@@ -1,6 +1,8 @@
 """Runs real Helm on the charts, and finds things in what it renders."""
 
 import os
+import secrets
+import shutil
 import subprocess
 import tempfile
 from functools import cache
@@ -11,6 +13,9 @@ from tests.support.components import ROOT
 from tests.support.install_tools import tool
 
 CHART = ROOT / "charts/covrage"
+STACK = CHART.with_name("covrage-stack")
+# The `helm3` drill sets this.
+PROGRAM = os.environ.get("TEST_HELM", "helm")
 IMAGE = ("--set", "image.repository=example/covrage")
 FILES = {path.stem.removeprefix("values").strip("-") or "paper": path for path in sorted(CHART.glob("values*.yaml"))}
 # What the values files leave off.
@@ -47,7 +52,7 @@ def helm(*arguments, values=None, kubeconfig=os.devnull, check=True):
     """`values` is YAML, or what to write as YAML. Helm sees none of the developer's clusters or repositories."""
     with tempfile.TemporaryDirectory() as home:
         done = subprocess.run(
-            [tool("helm"), *map(str, arguments), *(() if values is None else ("--values", "-"))],
+            [tool(PROGRAM), *map(str, arguments), *(() if values is None else ("--values", "-"))],
             input=values if isinstance(values, str) else yaml.safe_dump(values),
             env={"HOME": home, "KUBECONFIG": str(kubeconfig)},
             stdout=subprocess.PIPE,
@@ -56,6 +61,65 @@ def helm(*arguments, values=None, kubeconfig=os.devnull, check=True):
         )
     assert not check or done.returncode == 0, done.stdout + done.stderr
     return done
+
+
+def stack_chart(folder):
+    """Returns a copy of the umbrella chart, with an empty chart in place of KubeRay's."""
+    shutil.copytree(STACK, folder, ignore=shutil.ignore_patterns("charts", "*.lock"))
+    shutil.copytree(CHART, folder / "charts/covrage")
+    operator = yaml.safe_load((STACK / "Chart.yaml").read_text())["dependencies"][1]
+    (folder / "charts/kuberay-operator").mkdir()
+    stand_in = {"apiVersion": "v2", "name": operator["name"], "version": operator["version"]}
+    (folder / "charts/kuberay-operator/Chart.yaml").write_text(yaml.safe_dump(stand_in))
+    return folder
+
+
+class Release:
+    """The release `demo`, in a namespace of the real control plane. With `check=False`, Helm may fail."""
+
+    def __init__(self, cluster):
+        self.cluster = cluster
+
+    def run(self, command, *arguments, **options):
+        return helm(command, "demo", *arguments, kubeconfig=self.cluster.kubeconfig, **options)
+
+    def upgrade(self, *assignments, chart=CHART, flags=(), **options):
+        """Installs it if it is not there."""
+        sets = [argument for assignment in assignments for argument in ("--set", assignment)]
+        return self.run("upgrade", chart, "--install", *IMAGE, *sets, *flags, **options)
+
+    def refusal(self, *assignments, **options):
+        done = self.upgrade(*assignments, check=False, **options)
+        assert done.returncode, "Helm did not refuse"
+        return done.stdout
+
+    @property
+    def service(self):
+        return self.cluster.get("RayService", "demo-covrage")
+
+    @property
+    def image(self):
+        return self.service["spec"]["rayClusterConfig"]["headGroupSpec"]["template"]["spec"]["containers"][0]["image"]
+
+    @property
+    def credentials(self):
+        return self.cluster.get("Secret", "demo-covrage-credentials")["data"]
+
+    def rotate_keys(self):
+        self.cluster.patch("Secret", "demo-covrage-credentials", stringData={"write-keys": secrets.token_hex(20)})
+
+    @property
+    def claims(self):
+        """The identity and the size of each claim."""
+        claims = self.cluster.all("PersistentVolumeClaim")
+        assert not any("deletionTimestamp" in claim["metadata"] for claim in claims)
+        return {
+            claim["metadata"]["name"].removeprefix("demo-covrage-"): (
+                claim["metadata"]["uid"],
+                claim["spec"]["resources"]["requests"]["storage"],
+            )
+            for claim in claims
+        }
 
 
 class Rendered(list):
@@ -85,7 +149,8 @@ class Rendered(list):
 
     @property
     def pods(self):
-        others = [found["spec"]["template"] for found in (*self.all("StatefulSet"), *self.all("Job"))]
+        jobs = *self.all("Job"), *(found["spec"]["jobTemplate"] for found in self.all("CronJob"))
+        others = [found["spec"]["template"] for found in (*self.all("StatefulSet"), *jobs)]
         return [*self.ray_pods.values(), *others, *self.all("Pod")]
 
 

@@ -196,11 +196,10 @@ def test_budgets_let_a_drain_go_on_unless_single_pods_are_protected():
         return {
             budget["metadata"]["name"].removeprefix("demo-covrage-"): budget["spec"]["minAvailable"]
             for budget in render(variant).all("PodDisruptionBudget")
-            if budget["spec"]["minAvailable"]
         }
 
     assert budgets("paper") == {}
-    assert budgets("production") == {"workers-cpu": 1, "workers-embedder": 1}
+    assert budgets("production") == {"workers-cpu": 1, "workers-embedder": 1, "workers-reranker": 1}
     assert budgets("options") == {"head": 1, "workers-cpu": 1, "workers-embedder": 1, "workers-reranker": 1}
 
 

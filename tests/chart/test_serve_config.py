@@ -108,7 +108,7 @@ def test_each_deployment_fits_one_worker_group_at_its_fewest_and_its_most(varian
                 pod.update({key: pod.get(key, 0) - ask for key, ask in asks.items()})
 
 
-@pytest.mark.parametrize(("variant", "gpus"), [("paper", 3), ("single-gpu", 1), ("no-gpu", 0), ("production", 4)])
+@pytest.mark.parametrize(("variant", "gpus"), [("paper", 3), ("single-gpu", 1), ("no-gpu", 0), ("production", 5)])
 def test_the_gpus_that_a_values_file_starts_with(variant, gpus):
     resources, groups = ray_resources(render(variant)), render(variant).cluster["workerGroupSpecs"]
     assert sum(group["replicas"] * resources[group["groupName"]].get("GPU", 0) for group in groups) == gpus

@@ -1,15 +1,16 @@
-"""Upgrades beside KubeRay's operator, from this chart and from the released one."""
+"""Upgrades beside KubeRay's operator, from this chart and from the released ones."""
 
 import re
-from copy import deepcopy
+from functools import reduce
+from operator import getitem
 from pathlib import Path
 
 import pytest
 
-from tests.chart.helm import CHART, IMAGE, VARIANTS, helm, render
+from tests.chart.helm import PROGRAM, VARIANTS, Release, render
 from tests.chart.operator import written_back
+from tests.support.waiting import until
 
-RELEASED = Path(__file__).with_name("covrage-0.1.0.tgz")
 ODD_SIZES = "head.cpus=1.50,head.memory=1.5Gi,head.disk=2000M,workers.cpu.memory=0.3Gi,workers.cpu.disk=1024Gi"
 # What Kubernetes refuses to change, what the data hangs on, and the Serve config, which the old image must read too.
 FIXED = {
@@ -33,46 +34,61 @@ def test_sizes_keep_their_amounts_in_canonical_form():
     assert worker["resources"]["requests"] == {"cpu": "4", "memory": "308Mi", "ephemeral-storage": "1Ti"}
 
 
-def upgrade(api, chart, *arguments, values=None):
-    """Helm's output if it fails. Otherwise the operator then has its turn."""
-    options = "-n", "video", "--install", "--disable-openapi-validation", *IMAGE
-    done = helm("upgrade", "demo", chart, *options, *arguments, values=values, kubeconfig=api.kubeconfig, check=False)
-    if done.returncode:
-        return done.stdout
-    api.update(written_back(*api.all("RayService")))
-    return None
+def released(commit):
+    return Path(__file__).with_name(f"covrage-{commit}.tgz")
 
 
-def fixed(api):
+def fixed(cluster):
     found = {}
-    for (kind, _, name), value in deepcopy(api.objects).items():
-        for path in () if name.startswith("sh.helm.") else FIXED.get(kind, ()):
-            found[kind, name, path] = value
-            for key in path.split("."):
-                found[kind, name, path] = found[kind, name, path][key]
+    for kind, paths in FIXED.items():
+        for value in cluster.all(kind, "app.kubernetes.io/part-of=covrage"):
+            for path in ("metadata.uid", *paths):
+                found[kind, value["metadata"]["name"], path] = reduce(getitem, path.split("."), value)
     return found
 
 
-def test_a_new_release_upgrades_without_force(api):
-    assert not upgrade(api, CHART)
-    assert not upgrade(api, CHART, "--set", "image.tag=next")
-
-
 @pytest.mark.parametrize("reuse", [True, False])
-def test_a_release_of_the_first_chart_upgrades_with_force_once_and_keeps_its_data(api, reuse):
-    values = VARIANTS["no-gpu"] + "redis: {type: bundled}"
-    assert not upgrade(api, RELEASED, values=values)
-    before = fixed(api)
+@pytest.mark.parametrize("commit", ["da3a5d7", "62fb89a"])
+def test_a_release_upgrades_and_keeps_its_profile_credentials_and_claims(cluster, operator, commit, reuse):
+    release, values = Release(cluster), VARIANTS["no-gpu"] + "redis: {type: bundled}"
+    cluster.add_nodes(gpu_nodes=0)
+    cluster.add_storage_class()
+    release.upgrade(chart=released(commit), values=values)
+    assert not operator.settle()
+    until(lambda: {claim["status"]["phase"] for claim in cluster.all("PersistentVolumeClaim")} == {"Bound"})
+    before = fixed(cluster)
     assert {kind for kind, _, _ in before} == FIXED.keys()
 
-    def again(*arguments):
-        return upgrade(api, CHART, *arguments, *["--reuse-values"] * reuse, values=None if reuse else values)
-
-    assert "conflict" in again()
-    assert not again("--force-conflicts")
-    after = fixed(api)
-    # The one thing that the old image lacks. The docs give the step that this calls for.
+    given = {"flags": ["--reuse-values"]} if reuse else {"flags": [], "values": values}
+    if commit == "da3a5d7" and PROGRAM == "helm":
+        assert "conflict" in release.refusal(**given)
+        release.upgrade(**{**given, "flags": [*given["flags"], "--force-conflicts"]})
+    else:
+        release.upgrade(**given)
+    after = fixed(cluster)
     config = "RayService", "demo-covrage", "spec.serveConfigV2"
-    after[config] = re.sub(r" +policy: \{policy_function: \S+\.on_pairs\}\n", "", after[config])
+    if commit == "da3a5d7":
+        # The one thing that the old image lacks. The docs give the step that this calls for.
+        after[config] = re.sub(r" +policy: \{policy_function: \S+\.on_pairs\}\n", "", after[config])
     assert after == before
-    assert not again("--set", "image.tag=next")
+    assert "profile: lite" in after[config]
+
+    if reuse:
+        operator.reconcile()
+        release.rotate_keys()
+        kept = release.credentials, release.claims
+        release.upgrade("image.tag=next", **given)
+        release.run("rollback")
+        assert not release.image.endswith(":next")
+        assert (release.credentials, release.claims) == kept
+
+
+def test_going_back_to_a_released_chart_by_an_upgrade_keeps_the_keys_of_today(cluster):
+    release = Release(cluster)
+    release.upgrade(chart=released("62fb89a"))
+    release.upgrade("image.tag=next")
+    release.rotate_keys()
+    kept = release.credentials, release.claims
+    release.upgrade(chart=released("62fb89a"))
+    assert not release.image.endswith(":next")
+    assert (release.credentials, release.claims) == kept
