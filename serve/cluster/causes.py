@@ -1,19 +1,29 @@
 """Turns what Kubernetes and Ray Serve report into plain words."""
 
 import re
+from collections.abc import Callable
 
 from serve.cluster.kube import Object, condition, dig
+from serve.cluster.needs import Pods
+from serve.cluster.nodes import UNMATCHED, Node, refusals
 
-# The scheduler lists a cause for every node. A lack of room comes first, because it is about nodes that would do.
+Nodes = Callable[[], list[Node] | None]
+"""Returns the cluster's nodes with their free room, or None if the user may not read them."""
+
+# These match the scheduler's words and those of `Node.refusal`. A lack of room comes first, because it is about
+# nodes that would otherwise do.
 _UNSCHEDULED = (
-    (r"Insufficient \S*(gpu|mig-)", "no GPU free"),
-    (r"Insufficient memory", "no node has enough memory free"),
-    (r"Insufficient cpu", "no node has enough CPU free"),
-    (r"Insufficient ephemeral-storage", "no node has enough disk free"),
+    (r"(Insufficient|too little) memory", "no node has enough memory free"),
+    (r"Insufficient cpu|too little CPU", "no node has enough CPU free"),
+    (r"Insufficient ephemeral-storage|too little disk", "no node has enough disk free"),
+    (r"(?i)too many pods", "no node has room for another pod"),
     (r"(?i)persistent ?volume|volume node affinity", "its volume is not ready"),
+    (r"unschedulable|cordoned|not.ready", "the nodes are cordoned or not ready"),
     (r"taint", "the nodes have a taint that it does not tolerate"),
     (r"affinity|selector", "no node matches its nodeSelector or affinity"),
+    (r"no GPU free", "no GPU free"),
 )
+_GPU = re.compile(r"\S+/(gpu|mig-\S+)")
 _PULL_FAILURES = ("ErrImagePull", "ImagePullBackOff", "InvalidImageName", "ErrImageNeverPull")
 _GPU_MEMORY = r"(?i)CUDA out of memory|torch\.OutOfMemoryError|free memory on device|KV cache|memory for the cache"
 _HOST_MEMORY = r"(?i)OutOfMemoryError|low on memory|out of memory|OOM.?kill"
@@ -24,17 +34,25 @@ def is_ready(pod: Object) -> bool:
     return not leaving and condition(dig(pod, "status"), "Ready").get("status") == "True"
 
 
-def pod_fault(pod: Object) -> str | None:
+def is_unscheduled(pod: Object) -> bool:
+    return condition(dig(pod, "status"), "PodScheduled").get("status") == "False"
+
+
+def gpu_resource(pod: Object) -> str | None:
+    """Returns the name under which the pod asks for GPUs, or None if it asks for none."""
+    asked = (name for each in pod["spec"]["containers"] for name in dig(each, "resources", "limits", default={}))
+    return next(filter(_GPU.fullmatch, asked), None)
+
+
+def pod_fault(pod: Object, nodes: Nodes) -> str | None:
     """Says what keeps the pod from running. Returns None if it runs, though it may not be ready yet."""
     status = dig(pod, "status", default={})
     if dig(pod, "metadata", "deletionTimestamp"):
         return "the pod is shutting down"
     if status.get("reason") == "Evicted":
         return f"the pod was evicted: {status.get('message', '')}"
-    if (scheduled := condition(status, "PodScheduled")).get("status") == "False":
-        message = scheduled.get("message", "")
-        words = next((words for pattern, words in _UNSCHEDULED if re.search(pattern, message)), "no node takes it")
-        return f"{words} ({message.split(' preemption:')[0]})"
+    if is_unscheduled(pod):
+        return _unscheduled(pod, nodes)
     starters = dig(status, "initContainerStatuses", default=[])
     for container in (*starters, *dig(status, "containerStatuses", default=[])):
         if not container.get("ready") and (fault := _container_fault(container, pod["metadata"]["name"])):
@@ -44,6 +62,45 @@ def pod_fault(pod: Object) -> str | None:
     return (
         "the pod is starting: pulling its image or mounting its volumes" if status.get("phase") == "Pending" else None
     )
+
+
+def _unscheduled(pod: Object, nodes: Nodes) -> str:
+    message = re.split(r" (?:preemption:|no new claims)", condition(pod["status"], "PodScheduled").get("message", ""))[
+        0
+    ]
+    if not (gpu := gpu_resource(pod)):
+        return f"{_in_words(message)} ({message})"
+    if (known := nodes()) is None:
+        return f"{_by_counts(message, gpu)} ({message})"
+    return _on_gpu_nodes(pod, known, gpu) or f"{_in_words(message)} ({message})"
+
+
+def _in_words(causes: str) -> str:
+    return next((words for pattern, words in _UNSCHEDULED if re.search(pattern, causes)), "no node takes it")
+
+
+def _on_gpu_nodes(pod: Object, nodes: list[Node], gpu: str) -> str | None:
+    """Judges only the nodes that have GPUs: in the scheduler's message, every other node lacks a GPU."""
+    pods, nodes = Pods("", 1, pod["spec"]), [node for node in nodes if node.offers(gpu)]
+    if not nodes:
+        return f"no GPU free (no node offers {gpu})"
+    causes = {node: node.refusal(pods, gpu) for node in nodes}
+    if None in causes.values():
+        return None
+    matched = [node for node in nodes if causes[node] != UNMATCHED] or nodes
+    idle = [str(causes[node]) for node in matched if node.free[gpu] >= pods.requests[gpu]]
+    return f"{_in_words(' '.join(idle) or 'no GPU free')} (with GPUs, {refusals(pods, nodes, gpu)})"
+
+
+def _by_counts(message: str, gpu: str) -> str:
+    """Judges by the scheduler's message alone. It counts a node's room only if no other rule has refused the node."""
+    counts = {cause: int(count) for count, cause in re.findall(r"[:,] (\d+) ([^,]+?)(?=\.?$|,|\. )", message)}
+    if not (total := re.match(r"0/(\d+)", message)) or not (without := counts.get(f"Insufficient {gpu}")):
+        return _in_words(message)
+    others = {cause: count for cause, count in counts.items() if cause.startswith("node(s)")}
+    if int(total[1]) - sum(others.values()) > without:
+        return _in_words(" ".join(counts.keys() - others.keys()))
+    return f"either {_in_words(' '.join(others))}, or no GPU is free" if others else "no GPU free"
 
 
 def _container_fault(container: Object, pod: str) -> str | None:

@@ -1,30 +1,30 @@
-"""Says before installing whether a cluster can run given values."""
+"""Says before an install or an upgrade whether a cluster can run given values."""
 
 import re
 from collections.abc import Iterator
-from copy import deepcopy
-from typing import Literal
-from urllib.parse import urlsplit
+from contextlib import suppress
+from pathlib import PurePosixPath
 
-from cascade.common.urls import BUCKET_SCHEMES
+import yaml
+
 from cascade.errors import ForbiddenError
 from cascade.results import Answer
 from cascade.settings import Settings
-from cascade.settings.api import Api
 from cascade.settings.profiles import PROFILES
-from serve.cluster.kube import Cluster, Object, dig
-from serve.cluster.needs import Pods, clients_needed, pods_needed, secrets_needed, volumes_needed
-from serve.cluster.nodes import free_nodes, place
+from serve.cluster.admission import dry_runs, quotas
+from serve.cluster.crowding import crowded_out
+from serve.cluster.kube import Cluster, Object, dig, label
+from serve.cluster.needs import Pods
+from serve.cluster.nodes import Node, free_nodes, place, read_nodes
+from serve.cluster.permissions import permissions
+from serve.cluster.references import references, storage
+from serve.cluster.status import deletion_advice
+from serve.cluster.survey import Level, Result, Survey
 from serve.cluster.values import Install
 
-Level = Literal["ok", "warning", "failed"]
-_Result = tuple[Level, str]
-
-_CRDS = "/apis/apiextensions.k8s.io/v1/customresourcedefinitions"
 _OLDEST_KUBERNETES = (1, 28)
 _GET_KUBERAY = "install KubeRay 1.7 or newer, or use the covrage-stack chart (--stack)"
-# Block storage and local disks, which only one node can mount.
-_ONE_NODE_ONLY = re.compile(r"ebs|pd\.csi|gce-pd|disk\.csi|azure-disk|local-path|hostpath|cinder|rbd|dobs")
+_REQUIRED = "requiredDuringSchedulingIgnoredDuringExecution"
 
 
 class Finding(Answer):
@@ -33,27 +33,31 @@ class Finding(Answer):
     detail: str
 
 
-def check(cluster: Cluster, install: Install) -> list[Finding]:
-    pods_needed(install.values)  # Impossible values are refused before the cluster is asked anything.
-    findings = []
+def check(cluster: Cluster, install: Install, release: str | None = None) -> list[Finding]:
+    survey, findings = Survey(cluster, install, release), []
     for name, look in (
         ("kubernetes", _version),
+        ("release", _release),
+        ("permissions", permissions),
         ("crd", _crds),
         ("operator", _operator),
+        ("admission", dry_runs),
+        ("admission", quotas),
         ("capacity", _capacity),
         ("capacity", _shares),
-        ("storage", _storage),
-        ("references", _references),
+        ("storage", storage),
+        ("references", references),
     ):
         try:
-            findings += [Finding(check=name, level=level, detail=detail) for level, detail in look(cluster, install)]
+            for level, detail in look(survey):
+                findings.append(Finding(check=name, level=level, detail=detail))
         except ForbiddenError as error:
             findings.append(Finding(check=name, level="warning", detail=f"not checked: {error}"))
     return findings
 
 
-def _version(cluster: Cluster, _: Install) -> Iterator[_Result]:
-    version = dig(cluster.get("/version"), "gitVersion", default="")
+def _version(survey: Survey) -> Iterator[Result]:
+    version = dig(survey.cluster.get("/version"), "gitVersion", default="")
     if not (numbers := re.match(r"v?(\d+)\.(\d+)", version)):
         yield "warning", "the server does not tell its version"
     elif tuple(map(int, numbers.groups())) < _OLDEST_KUBERNETES:
@@ -62,9 +66,37 @@ def _version(cluster: Cluster, _: Install) -> Iterator[_Result]:
         yield "ok", version
 
 
-def _crds(cluster: Cluster, install: Install) -> Iterator[_Result]:
-    crd = cluster.get(f"{_CRDS}/rayservices.ray.io")
-    if crd is None and install.brings_operator:
+def _release(survey: Survey) -> Iterator[Result]:
+    if service := survey.services.get(survey.release):
+        if dig(service, "metadata", "deletionTimestamp"):
+            yield "failed", deletion_advice(survey.cluster, service)
+        else:
+            yield "ok", f"checked as an upgrade of {survey.release}, whose own pods count as free room"
+    elif survey.services and not survey.named:
+        names = ", ".join(map(str, survey.services))
+        yield "warning", f"checked as a new release beside {names}: name one of them to check its upgrade"
+
+
+def _crds(survey: Survey) -> Iterator[Result]:
+    def served(group: str, plural: str) -> bool:
+        """Any user may ask this, while few may read a CRD."""
+        resources = dig(survey.cluster.get(f"/apis/{group}/v1"), "resources", default=[])
+        return any(resource["name"] == plural for resource in resources)
+
+    for value, owner, group, plural in (
+        ("monitoring.podMonitor", "the Prometheus operator", "monitoring.coreos.com", "podmonitors"),
+        ("monitoring.alerts", "the Prometheus operator", "monitoring.coreos.com", "prometheusrules"),
+        ("httpRoute.enabled", "the Gateway API", "gateway.networking.k8s.io", "httproutes"),
+    ):
+        if dig(survey.values, *value.split(".")) and not served(group, plural):
+            yield "failed", f"{value} needs {owner}'s {plural} CRD"
+    try:
+        crd = survey.cluster.get("/apis/apiextensions.k8s.io/v1/customresourcedefinitions/rayservices.ray.io")
+    except ForbiddenError:
+        if served("ray.io", "rayservices"):
+            raise
+        crd = None
+    if crd is None and survey.brings_operator:
         yield "ok", "covrage-stack will add the RayService CRD"
     elif crd is None:
         yield "failed", f"there is no RayService CRD: {_GET_KUBERAY}"
@@ -72,9 +104,6 @@ def _crds(cluster: Cluster, install: Install) -> Iterator[_Result]:
         yield "failed", "the RayService CRD is too old, and Helm never updates one: apply KubeRay 1.7's CRDs"
     else:
         yield "ok", "the RayService CRD is there"
-    for key, plural in (("podMonitor", "podmonitors"), ("alerts", "prometheusrules")):
-        if install.values["monitoring"][key] and not cluster.get(f"{_CRDS}/{plural}.monitoring.coreos.com"):
-            yield "failed", f"monitoring.{key} needs the Prometheus operator's {plural} CRD"
 
 
 def _too_old(crd: Object) -> bool:
@@ -86,22 +115,27 @@ def _too_old(crd: Object) -> bool:
     return "v1" not in versions or bool(fields and lacking)
 
 
-def _operator(cluster: Cluster, install: Install) -> Iterator[_Result]:
+def _operator(survey: Survey) -> Iterator[Result]:
+    cluster = survey.cluster
     operators = [found for found in cluster.items("/apis/apps/v1/deployments") if _is_operator(found)]
-    watching = [found for found in operators if _watches(found, cluster.namespace)]
-    names = ", ".join(f"{dig(found, 'metadata', 'namespace')}/{found['metadata']['name']}" for found in operators)
-    if install.brings_operator and watching:
-        yield "failed", f"KubeRay is already there ({names}): use the covrage chart, or turn the stack's off"
-    elif install.brings_operator:
+    watching = [found for found in operators if _watches(cluster, found)]
+    foreign = [found for found in watching if not survey.owns(found)]
+    if survey.brings_operator and foreign:
+        yield "failed", f"KubeRay is already there ({_names(foreign)}): use the covrage chart, or turn the stack's off"
+    elif survey.brings_operator and not watching:
         yield "ok", "covrage-stack will add the KubeRay operator"
     elif not operators:
         yield "failed", f"there is no KubeRay operator: {_GET_KUBERAY}"
     elif not watching:
-        yield "failed", f"KubeRay ({names}) does not watch the namespace {cluster.namespace}"
+        yield "failed", f"KubeRay ({_names(operators)}) does not watch the namespace {cluster.namespace}"
     elif not any(dig(found, "status", "readyReplicas") for found in watching):
-        yield "failed", f"KubeRay ({names}) has no ready pod"
+        yield "failed", f"KubeRay ({_names(watching)}) has no ready pod"
     else:
-        yield "ok", f"KubeRay is running ({names})"
+        yield "ok", f"KubeRay is running ({_names(watching)})"
+
+
+def _names(objects: list[Object]) -> str:
+    return ", ".join(f"{found['metadata']['namespace']}/{found['metadata']['name']}" for found in objects)
 
 
 def _is_operator(deployment: Object) -> bool:
@@ -109,84 +143,77 @@ def _is_operator(deployment: Object) -> bool:
     return deployment["metadata"]["name"] == "kuberay-operator" or "kuberay-operator" in labels.values()
 
 
-def _watches(operator: Object, namespace: str) -> bool:
-    containers = dig(operator, "spec", "template", "spec", "containers", default=[])
-    arguments = " ".join(argument for container in containers for argument in container.get("args", []))
-    watched = re.search(r"-watch-namespace[= ](\w\S*)", arguments)
-    return not watched or namespace in watched[1].split(",")
+def _watches(cluster: Cluster, operator: Object) -> bool:
+    """KubeRay ignores its other flags if it has a configuration file."""
+    pod = operator["spec"]["template"]["spec"]
+    words = " ".join(word for each in pod["containers"] for word in (*each.get("command", []), *each.get("args", [])))
+    if file := re.search(r"-config[= ](\S+)", words):
+        watched = dig(_configuration(cluster, operator, PurePosixPath(file[1]).name), "watchNamespace")
+    else:
+        watched = (flag := re.search(r"-watch-namespace[= ](\w\S*)", words)) and flag[1]
+    return not watched or cluster.namespace in str(watched).split(",")
 
 
-def _capacity(cluster: Cluster, install: Install) -> Iterator[_Result]:
-    wanted, gpu = pods_needed(install.values), install.values["gpuResource"]
-    running = cluster.items("/api/v1/pods", fieldSelector="status.phase!=Succeeded,status.phase!=Failed")
-    nodes = free_nodes(cluster.items("/api/v1/nodes"), running)
+def _configuration(cluster: Cluster, operator: Object, file: str) -> object:
+    for volume in operator["spec"]["template"]["spec"].get("volumes", []):
+        if name := dig(volume, "configMap", "name"):
+            found = cluster.get(f"/api/v1/namespaces/{operator['metadata']['namespace']}/configmaps/{name}")
+            # An operator that cannot parse the file does not start, and is reported for that.
+            with suppress(yaml.YAMLError):
+                if text := dig(found, "data", file):
+                    return yaml.safe_load(text)
+    return None
+
+
+def _capacity(survey: Survey) -> Iterator[Result]:
+    wanted, gpu = survey.pods, survey.values["gpuResource"]
+    machines, running = read_nodes(survey.cluster)
+    replaced = [pod for pod in running if survey.owns(pod) and label(pod, "app.kubernetes.io/part-of") == "covrage"]
+    nodes = free_nodes(machines, [pod for pod in running if pod not in replaced])
     asked = sum(pods.count * pods.requests.get(gpu, 0) for pods in wanted)
     free = sum(max(node.free.get(gpu, 0), 0) for node in nodes if not node.closed)
-    if asked and not any(gpu in node.free for node in nodes):
+    if asked and not any(node.offers(gpu) for node in nodes):
         yield "failed", f"GPUs: {asked} asked, and no node offers {gpu}: is the device plugin installed?"
     elif asked:
         yield "ok" if free >= asked else "failed", f"GPUs: {asked} asked, {free} free"
-    faults = place(wanted, nodes, gpu)
+    faults, left = place(wanted, nodes, gpu)
     for name, fault in faults.items():
         yield "failed", f"{name}: {fault}"
-    if not faults:
-        yield "ok", f"all {sum(pods.count for pods in wanted)} pods fit, given taints, selectors and free room"
-        for name, fault in place(clients_needed(install.values), deepcopy(nodes), gpu).items():
-            yield "warning", f"{name}: {fault}"
-        if install.values["upgradeStrategy"] == "NewCluster" and place(_ray_pods(wanted), nodes, gpu):
-            yield "warning", "a second Ray cluster would not fit, so a new image needs upgradeStrategy=None"
+    if faults:
+        return
+    yield from _certainty(wanted, nodes, gpu, upgrade=bool(replaced))
+    for name, fault in place(survey.clients, left, gpu)[0].items():
+        yield "warning", f"{name}: {fault}"
+    ray_pods = [pods for pods in wanted if pods.name == "head" or pods.name.startswith("workers.")]
+    beside = free_nodes(machines, running) if replaced else left
+    if survey.values["upgradeStrategy"] == "NewCluster" and place(ray_pods, beside, gpu)[0]:
+        yield "warning", "a second Ray cluster would not fit, so a new image needs upgradeStrategy=None"
 
 
-def _shares(_: Cluster, install: Install) -> Iterator[_Result]:
+def _certainty(wanted: list[Pods], nodes: list[Node], gpu: str, upgrade: bool) -> Iterator[Result]:
+    """Says whether pods that can be packed onto the nodes are also sure to be placed there."""
+    crowded = crowded_out(wanted, nodes, gpu)
+    on_gpus = {pods.name for pods in wanted if gpu in pods.requests}
+    for name, rivals in crowded.items():
+        if name in on_gpus and not on_gpus.issuperset(rivals):
+            advice = f"give the GPU nodes the taint {gpu}:NoSchedule, and the other pods room elsewhere"
+        else:
+            advice = "add room, or keep them apart with nodeSelector"
+        cause = f"{name}: fits only if the scheduler does not give its room to {', '.join(rivals)}"
+        # A release that is running has been placed once, and most upgrades move no pod.
+        yield "warning" if upgrade else "failed", f"{cause}: {advice}"
+    if not crowded:
+        yield "ok", f"all {sum(pods.count for pods in wanted)} pods fit, in whatever order they are placed"
+    for pods in wanted:
+        if any(dig(pods.spec, "affinity", key, _REQUIRED) for key in ("podAffinity", "podAntiAffinity")):
+            yield "warning", f"not checked: the affinity of {pods.name} to other pods"
+
+
+def _shares(survey: Survey) -> Iterator[Result]:
     """Warns if a role reserves less GPU than its model takes. Even shares are safe with one replica of each role."""
-    name = install.values["profile"]
-    qwen = Settings(**install.values["settings"], profile=name).qwen
+    name = survey.values["profile"]
+    qwen = Settings(**survey.values["settings"], profile=name).qwen
     for role in PROFILES[name].roles if PROFILES[name].needs_gpu else ():
-        gpus, share = float(install.values["deployments"][role]["gpus"]), qwen.deployed(role, name).memory_share
+        gpus, share = float(survey.values["deployments"][role]["gpus"]), qwen.deployed(role, name).memory_share
         if 0 < gpus < share:
             yield "warning", f"deployments.{role}.gpus is {gpus:g}, and its model takes {share:g} of a GPU"
-
-
-def _ray_pods(wanted: list[Pods]) -> list[Pods]:
-    return [pods for pods in wanted if pods.name == "head" or pods.name.startswith("workers.")]
-
-
-def _storage(cluster: Cluster, install: Install) -> Iterator[_Result]:
-    classes = cluster.items("/apis/storage.k8s.io/v1/storageclasses")
-    for name, volume in volumes_needed(install.values).items():
-        if claim := volume["existingClaim"]:
-            there = cluster.get(f"/api/v1/namespaces/{cluster.namespace}/persistentvolumeclaims/{claim}")
-            yield "ok" if there else "failed", f"{name}: the claim {claim} is {'there' if there else 'missing'}"
-        else:
-            level, detail = _storage_class(volume, classes)
-            yield level, f"{name}: {detail}"
-
-
-def _storage_class(volume: Object, classes: list[Object]) -> _Result:
-    names = {found["metadata"]["name"]: found for found in classes}
-    mark = "storageclass.kubernetes.io/is-default-class"
-    usual = next((name for name, found in names.items() if dig(found, "metadata", "annotations", mark) == "true"), "")
-    name = volume["storageClass"] or usual
-    if name not in names:
-        lacking = f"storage class {name}" if name else "default storage class"
-        return "failed", f"there is no {lacking}; the cluster has {', '.join(names) or 'none'}"
-    if volume.get("accessMode") == "ReadWriteMany" and _ONE_NODE_ONLY.search(names[name].get("provisioner", "")):
-        return "failed", f"storage class {name} ({names[name]['provisioner']}) does not offer ReadWriteMany"
-    return "ok", f"{volume['size']} of storage class {name}"
-
-
-def _references(cluster: Cluster, install: Install) -> Iterator[_Result]:
-    if not install.values["image"]["repository"]:
-        yield "warning", "image.repository is not set, and helm install will ask for it"
-    for name in secrets_needed(install.values):
-        if not cluster.get(f"/api/v1/namespaces/{cluster.namespace}/secrets/{name}"):
-            yield "failed", f"there is no Secret {name} in the namespace {cluster.namespace}"
-    store = install.values["store"]
-    if store["type"] == "bundled" and not any(store.get("sources", {}).values()):
-        for source in Api(**install.values["settings"].get("api", {})).fetch_from:
-            if (url := urlsplit(source)).scheme in BUCKET_SCHEMES and url[:2] != ("s3", "covrage"):
-                yield "warning", f"{source} will be looked for on the bundled S3 server: see store.sources"
-    for pods in pods_needed(install.values):
-        runtime = pods.placement.get("runtimeClassName")
-        if runtime and not cluster.get(f"/apis/node.k8s.io/v1/runtimeclasses/{runtime}"):
-            yield "failed", f"{pods.name}: there is no RuntimeClass {runtime}"

@@ -1,4 +1,4 @@
-"""Reads objects from the Kubernetes API as plain JSON. Nothing here writes."""
+"""Reads objects from the Kubernetes API as plain JSON, and asks it what it would allow. Nothing here is stored."""
 
 import json
 import os
@@ -9,9 +9,12 @@ import urllib3
 import yaml
 from kubernetes import client, config
 
-from cascade.errors import AuthenticationError, ForbiddenError, SettingsError, UnavailableError
+from cascade.errors import AuthenticationError, ForbiddenError, InputError, SettingsError, UnavailableError
 
 Object = dict[str, Any]
+
+OURS = "app.kubernetes.io/part-of=covrage"
+RELEASE = "app.kubernetes.io/instance"
 
 _POD_NAMESPACE = Path("/var/run/secrets/kubernetes.io/serviceaccount/namespace")
 
@@ -21,6 +24,11 @@ def dig(value: Any, *path: str, default: Any = None) -> Any:
     for key in path:
         value = value.get(key) if isinstance(value, dict) else None
     return default if value is None else value
+
+
+def label(found: Object, name: str) -> str | None:
+    value: str | None = dig(found, "metadata", "labels", name)
+    return value
 
 
 def condition(status: Object, kind: str) -> Object:
@@ -42,20 +50,25 @@ class Cluster:
 
     def get(self, path: str, **query: str) -> Object | None:
         """Returns the object at an API path, or None if it does not exist."""
-        request = self._client.param_serialize(
-            "GET",
-            path,
-            query_params=list(query.items()),
-            header_params={"Accept": "application/json"},
-            auth_settings=["BearerToken"],
-        )
-        try:
-            response = self._client.call_api(*request, _request_timeout=30)
-            body = response.read()
-        except (urllib3.exceptions.HTTPError, client.ApiException) as error:
-            cause = " ".join(str(error.__cause__ or error).split())
-            raise UnavailableError(f"cannot reach the Kubernetes API at {self._host}: {cause}") from None
-        return self._parse(path, response.status, body)
+        return self._parse(path, *self._request("GET", path, query))
+
+    def local(self, plural: str, group: str = "") -> str:
+        """Returns the API path of a kind of object in the namespace."""
+        return f"{f'/apis/{group}/v1' if group else '/api/v1'}/namespaces/{self.namespace}/{plural}"
+
+    def may(self, verb: str, plural: str, group: str = "", namespaced: bool = True) -> bool:
+        """Asks the API server whether this user has a permission."""
+        path = "/apis/authorization.k8s.io/v1/selfsubjectaccessreviews"
+        asked = {"verb": verb, "resource": plural, "group": group, "namespace": self.namespace if namespaced else ""}
+        review = self._parse(path, *self._request("POST", path, {}, {"spec": {"resourceAttributes": asked}}))
+        return bool(dig(review, "status", "allowed"))
+
+    def dry_run(self, path: str, new: Object) -> Object:
+        """Returns the object as admission would leave it, without storing it. Raises InputError with the cause."""
+        status, body = self._request("POST", path, {"dryRun": "All"}, new)
+        if status in (400, 403, 404, 422):
+            raise InputError(dig(self._parse(path, 200, body), "message", default="no cause was given"))
+        return self._parse(path, status, body) or {}
 
     def items(self, path: str, **query: str) -> list[Object]:
         found: list[Object] = []
@@ -66,6 +79,22 @@ class Cluster:
             query["continue"] = more
         return found
 
+    def _request(self, method: str, path: str, query: dict[str, str], body: Object | None = None) -> tuple[int, bytes]:
+        request = self._client.param_serialize(
+            method,
+            path,
+            query_params=list(query.items()),
+            header_params={"Accept": "application/json", "Content-Type": "application/json"},
+            body=body,
+            auth_settings=["BearerToken"],
+        )
+        try:
+            response = self._client.call_api(*request, _request_timeout=30)
+            return response.status, response.read()
+        except (urllib3.exceptions.HTTPError, client.ApiException) as error:
+            cause = " ".join(str(error.__cause__ or error).split())
+            raise UnavailableError(f"cannot reach the Kubernetes API at {self._host}: {cause}") from None
+
     def _parse(self, path: str, status: int, body: bytes) -> Object | None:
         if status == 404:
             return None
@@ -73,7 +102,7 @@ class Cluster:
             raise AuthenticationError(f"the Kubernetes API at {self._host} refused the kubeconfig's credentials")
         if status == 403:
             raise ForbiddenError(f"this Kubernetes user may not read {path}")
-        if status != 200:
+        if status not in (200, 201):
             raise UnavailableError(f"the Kubernetes API at {self._host} answered {status} for {path}")
         try:
             return dict(json.loads(body))

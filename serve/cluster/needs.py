@@ -1,18 +1,42 @@
-"""The pods, volumes and Secrets that the chart's values need. A test compares the counts with _layout.tpl's."""
+"""The pods, volumes and Secrets that the chart's values need. Tests compare them with what Helm renders."""
 
 import math
-from dataclasses import dataclass, field
+import re
+from collections import defaultdict
+from dataclasses import dataclass
 from decimal import Decimal
+from functools import cached_property
 from typing import Any
 
 from kubernetes.utils import parse_quantity
 
 from cascade.errors import SettingsError
+from cascade.settings.layers import merge
 from cascade.settings.profiles import PROFILES, ROLES
+from serve.cluster.kube import dig
 
 Values = dict[str, Any]
 
-_AUTOSCALER = {"cpu": parse_quantity("0.1"), "memory": parse_quantity("512Mi")}
+PLACEMENT = ("nodeSelector", "tolerations", "affinity", "runtimeClassName")
+
+_USER = 10001
+_LEAST_PRIVILEGE = {
+    "allowPrivilegeEscalation": False,
+    "readOnlyRootFilesystem": True,
+    "capabilities": {"drop": ["ALL"]},
+}
+_GPU_LABELS = (
+    "feature.node.kubernetes.io/pci-10de.present",
+    "cloud.google.com/gke-accelerator",
+    "k8s.amazonaws.com/accelerator",
+    "karpenter.k8s.aws/instance-gpu-count",
+    "kubernetes.azure.com/accelerator",
+)
+_WITHOUT_GPUS = [
+    {"key": "nvidia.com/gpu.present", "operator": "NotIn", "values": ["true"]},
+    *({"key": key, "operator": "DoesNotExist"} for key in _GPU_LABELS),
+]
+PREFERRED = "preferredDuringSchedulingIgnoredDuringExecution"
 
 
 @dataclass(frozen=True)
@@ -21,26 +45,60 @@ class Pods:
 
     name: str
     count: int
-    requests: dict[str, Decimal]
-    placement: dict[str, Any] = field(default_factory=dict)
-    """`nodeSelector`, `tolerations`, `affinity` and `runtimeClassName`, as in a pod's spec."""
+    spec: Values
+    """The parts of their spec that admission and the scheduler judge: images, sizes, users and placement."""
+
+    @cached_property
+    def requests(self) -> dict[str, Decimal]:
+        return self.total("requests")
+
+    @property
+    def placement(self) -> Values:
+        return {key: self.spec[key] for key in PLACEMENT if key in self.spec}
+
+    def total(self, side: str) -> dict[str, Decimal]:
+        """What one pod takes from a node or a quota: its `requests`, or its `limits`."""
+
+        def asked(container: Values) -> dict[str, Decimal]:
+            resources = container.get("resources", {})
+            return amounts({**resources.get("limits", {}), **resources.get(side, {})})
+
+        starters = self.spec.get("initContainers", [])
+        sidecars = [container for container in starters if container.get("restartPolicy") == "Always"]
+        total: dict[str, Decimal] = defaultdict(Decimal)
+        for container in (*self.spec["containers"], *sidecars):
+            for resource, amount in asked(container).items():
+                total[resource] += amount
+        for container in starters:
+            for resource, amount in asked(container).items():
+                total[resource] = max(total[resource], amount)
+        for resource, amount in amounts(self.spec.get("overhead")).items():
+            total[resource] += amount
+        return {resource: amount for resource, amount in total.items() if amount}
+
+
+def amounts(quantities: Values | None) -> defaultdict[str, Decimal]:
+    return defaultdict(Decimal, {name: parse_quantity(amount) for name, amount in (quantities or {}).items()})
 
 
 def pods_needed(values: Values) -> list[Pods]:
     """The pods that start with the release."""
     head = _pods("head", 1, values["head"], values)
-    for resource, amount in _AUTOSCALER.items():
-        head.requests[resource] += amount
+    head.spec["containers"].append(_container("autoscaler", {"cpus": 0.1, "memory": "512Mi"}, values))
     workers = [_workers(group, deployments, values) for group, deployments in _by_group(values).items()]
     servers = [_pods(name, 1, server, values) for name, server in _bundled(values).items()]
     return [head, *workers, *servers]
 
 
 def clients_needed(values: Values) -> list[Pods]:
-    """The pods that come later to call the API, on the nodes of the `cpu` group."""
-    memories = {"helm test": "512Mi", **({"loadTest": "1Gi"} if values["loadTest"]["enabled"] else {})}
-    given = {**values["workers"]["cpu"], "cpus": 0.25, "disk": None, "gpus": 0}
-    return [_pods(name, 1, {**given, "memory": memory}, values) for name, memory in memories.items()]
+    """The pods that come and go, on the nodes of the `cpu` group."""
+    sizes = {"helm test": (0.25, "512Mi")}
+    if values["loadTest"]["enabled"]:
+        sizes["loadTest"] = 0.25, "1Gi"
+    if (backup := values.get("backup", {})).get("enabled"):
+        sizes["backup"] = backup.get("cpus", 0.5), backup.get("memory", "1Gi")
+    given = {**values["workers"]["cpu"], "disk": None, "gpus": 0}
+    return [_pods(name, 1, {**given, "cpus": cpus, "memory": memory}, values) for name, (cpus, memory) in sizes.items()]
 
 
 def volumes_needed(values: Values) -> dict[str, Values]:
@@ -52,16 +110,33 @@ def volumes_needed(values: Values) -> dict[str, Values]:
     return volumes
 
 
-def secrets_needed(values: Values) -> list[str]:
-    """The Secrets that the chart expects to find."""
-    names = [
-        *values["image"]["pullSecrets"],
-        *(values[key]["existingSecret"] for key in ("credentials", "huggingFace")),
-        values["credentials"].get("galleryKeysSecret"),
-        values["store"].get("sources", {}).get("existingSecret"),
+def secrets_needed(values: Values) -> dict[str, set[str]]:
+    """The Secrets that the chart expects to find, each with the keys that pods read from it by name."""
+    credentials = ["write-keys", "read-keys", "auth_token"]
+    own_keys = {"milvus": ["milvus-password"], "s3": ["s3-access-key", "s3-secret-key"], "redis": ["redis-password"]}
+    credentials += [key for server in _bundled(values) for key in own_keys[server]]
+    backup = values.get("backup", {})
+    named = [
+        *((name, []) for name in values["image"]["pullSecrets"]),
+        (values["credentials"]["existingSecret"], credentials),
+        (values["credentials"].get("galleryKeysSecret"), ["gallery-keys"]),
+        (values["huggingFace"]["existingSecret"], ["token"]),
+        (values["store"].get("sources", {}).get("existingSecret"), []),
+        (backup.get("enabled") and backup.get("existingSecret"), []),
     ]
-    names += [values[key].get(values[key]["type"], {}).get("existingSecret") for key in ("milvus", "store", "redis")]
-    return sorted(set(filter(None, names)))
+    for server, keys in (("milvus", ["token"]), ("store", []), ("redis", ["password"])):
+        named.append((values[server].get(values[server]["type"], {}).get("existingSecret"), keys))
+    for variable in values["pods"]["env"]:
+        if (source := dig(variable, "valueFrom", "secretKeyRef")) and not source.get("optional"):
+            named.append((source.get("name"), [source.get("key", "")]))
+    for volume in values["pods"]["volumes"]:
+        if (source := volume.get("secret")) and not source.get("optional"):
+            named.append((source.get("secretName"), []))
+    needed: dict[str, set[str]] = {}
+    for name, keys in named:
+        if name:
+            needed.setdefault(name, set()).update(keys)
+    return dict(sorted(needed.items()))
 
 
 def _bundled(values: Values) -> dict[str, Values]:
@@ -107,13 +182,44 @@ def _number(section: Values, key: str) -> Decimal:
 
 
 def _pods(name: str, count: int, given: Values, values: Values) -> Pods:
-    gpu = values["gpuResource"]
-    keys = {"cpu": "cpus", "memory": "memory", "ephemeral-storage": "disk", gpu: "gpus"}
-    requests = {resource: parse_quantity(str(given[key])) for resource, key in keys.items() if given.get(key)}
-    placement: Values = {
-        key: given[key] for key in ("nodeSelector", "tolerations", "affinity", "runtimeClassName") if key in given
+    security: Values = {"runAsNonRoot": True, "fsGroupChangePolicy": "OnRootMismatch"}
+    security["seccompProfile"] = {"type": "RuntimeDefault"}
+    if "user" in given or not dig(values, "admission", "assignedUsers"):
+        security |= dict.fromkeys(("runAsUser", "runAsGroup", "fsGroup"), given.get("user", _USER))
+    spec: Values = {"containers": [_container("main", given, values)], "securityContext": security}
+    spec |= {key: given[key] for key in PLACEMENT if key in given}
+    if priority := values["pods"].get("priorityClassName"):
+        spec["priorityClassName"] = priority
+    if given.get("gpus"):
+        toleration = {"key": values["gpuResource"], "operator": "Exists", "effect": "NoSchedule"}
+        return Pods(name, count, {**spec, "tolerations": [*given.get("tolerations", []), toleration]})
+    terms = dig(given, "affinity", "nodeAffinity", PREFERRED, default=[])
+    terms = [*terms, {"weight": 100, "preference": {"matchExpressions": _WITHOUT_GPUS}}]
+    return Pods(name, count, merge(spec, {"affinity": {"nodeAffinity": {PREFERRED: terms}}}))
+
+
+def _container(name: str, given: Values, values: Values) -> Values:
+    keys = {"cpu": "cpus", "memory": "memory", "ephemeral-storage": "disk", values["gpuResource"]: "gpus"}
+    requests = {resource: str(given[key]) for resource, key in keys.items() if given.get(key)}
+    unlimited = {"cpu"} if dig(values, "admission", "diskLimits") else {"cpu", "ephemeral-storage"}
+    limits = {resource: amount for resource, amount in requests.items() if resource not in unlimited}
+    if dig(values, "admission", "cpuLimits"):
+        limits["cpu"] = str(math.ceil(_number(given, "cpus")))
+    return {
+        "name": name,
+        "image": _mirrored(given.get("image") or _image(values), values),
+        "resources": {"requests": requests, "limits": limits},
+        "securityContext": merge(_LEAST_PRIVILEGE, given.get("securityContext", {})),
     }
-    if gpu in requests:
-        toleration = {"key": gpu, "operator": "Exists", "effect": "NoSchedule"}
-        placement["tolerations"] = [*given.get("tolerations", []), toleration]
-    return Pods(name, count, requests, placement)
+
+
+def _image(values: Values) -> str:
+    """The default tag is the chart's to choose. Any other than `latest` will do for admission."""
+    return f"{values['image']['repository'] or 'covrage'}:{values['image']['tag'] or 'default'}"
+
+
+def _mirrored(image: str, values: Values) -> str:
+    registry = dig(values, "global", "imageRegistry", default="").rstrip("/")
+    if not registry or image.startswith(f"{registry}/"):
+        return image
+    return f"{registry}/{re.sub(r'^([^/]*[.:][^/]*|localhost)/', '', image)}"

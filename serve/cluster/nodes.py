@@ -1,4 +1,4 @@
-"""Works out whether pods would find a node, by the scheduler's hard rules for nodes."""
+"""Works out whether pods would find a node, by the scheduler's hard rules. The scheduler has no dry run to ask."""
 
 from collections import Counter, defaultdict
 from dataclasses import dataclass
@@ -7,18 +7,26 @@ from typing import Any
 
 from kubernetes.utils import parse_quantity
 
-from serve.cluster.kube import Object, condition, dig
-from serve.cluster.needs import Pods
+from serve.cluster.kube import Cluster, Object, condition, dig
+from serve.cluster.needs import PREFERRED, Pods, amounts
 
-Amounts = defaultdict[str, Decimal]
+UNMATCHED = "not matched by nodeSelector or affinity"
+_WORDS = {
+    "cpu": "too little CPU free",
+    "memory": "too little memory free",
+    "ephemeral-storage": "too little disk free",
+    "pods": "too many pods",
+}
 
-_WORDS = {"cpu": "too little CPU free", "memory": "too little memory free", "ephemeral-storage": "too little disk free"}
 
-
-@dataclass
+@dataclass(eq=False)
 class Node:
     spec: Object
-    free: Amounts
+    free: defaultdict[str, Decimal]
+
+    @property
+    def name(self) -> str:
+        return str(self.spec["metadata"]["name"])
 
     @property
     def closed(self) -> str | None:
@@ -27,79 +35,77 @@ class Node:
             return "cordoned"
         return "not ready" if condition(dig(self.spec, "status"), "Ready").get("status", "True") != "True" else None
 
+    def offers(self, resource: str) -> bool:
+        return bool(parse_quantity(dig(self.spec, "status", "allocatable", resource, default=0)))
+
     def refusal(self, pods: Pods, gpu: str) -> str | None:
-        if gpu in pods.requests and not parse_quantity(dig(self.spec, "status", "allocatable", gpu, default=0)):
+        if gpu in pods.requests and not self.offers(gpu):
             return "no GPU"
+        if not _selected(self.spec, pods.spec):
+            return UNMATCHED
         if self.closed:
             return self.closed
-        if not _selected(self.spec, pods.placement):
-            return "not matched by nodeSelector or affinity"
         for taint in dig(self.spec, "spec", "taints", default=[]):
-            tolerated = any(_tolerates(toleration, taint) for toleration in pods.placement.get("tolerations", []))
+            tolerated = any(_tolerates(toleration, taint) for toleration in pods.spec.get("tolerations", []))
             if taint["effect"] != "PreferNoSchedule" and not tolerated:
                 return f"taint {taint['key']}={taint.get('value', '')}:{taint['effect']} needs a toleration"
-        for resource in sorted(pods.requests, key=lambda name: name != gpu):
-            if self.free.get(resource, Decimal("Infinity")) < pods.requests[resource]:
-                return _WORDS.get(resource, "no GPU free")
+        for resource in (*sorted(pods.requests, key=lambda name: name != gpu), "pods"):
+            if self.free.get(resource, 0) < pods.requests.get(resource, 1):
+                return "no GPU free" if resource == gpu else _WORDS.get(resource, f"too little {resource} free")
         return None
+
+    def preference(self, pods: Pods) -> int:
+        """The sum of the weights of the pods' preferred node affinity terms that the node matches."""
+        terms = dig(pods.spec, "affinity", "nodeAffinity", PREFERRED)
+        return sum(term.get("weight", 0) for term in terms or [] if _term_holds(term.get("preference", {}), self.spec))
+
+    def less(self, requests: dict[str, Decimal]) -> "Node":
+        """Returns the node with one more pod on it."""
+        free = self.free.copy()
+        for resource, amount in {**requests, "pods": Decimal(1)}.items():
+            free[resource] -= amount
+        return Node(self.spec, free)
+
+
+def read_nodes(cluster: Cluster) -> tuple[list[Object], list[Object]]:
+    """Returns the cluster's nodes, and the pods of all namespaces that hold room on them."""
+    holding = "status.phase!=Succeeded,status.phase!=Failed,spec.nodeName!="
+    return cluster.items("/api/v1/nodes"), cluster.items("/api/v1/pods", fieldSelector=holding)
 
 
 def free_nodes(nodes: list[Object], pods: list[Object]) -> list[Node]:
     """Each node, less what its pods have reserved."""
-    by_name = {node["metadata"]["name"]: Node(node, _amounts(dig(node, "status", "allocatable"))) for node in nodes}
+    by_name = {node["metadata"]["name"]: Node(node, amounts(dig(node, "status", "allocatable"))) for node in nodes}
     for pod in pods:
-        node = by_name.get(dig(pod, "spec", "nodeName"))
-        if node and dig(pod, "status", "phase") not in ("Succeeded", "Failed"):
-            _take(node, _reserved(pod["spec"]))
+        if (name := pod["spec"]["nodeName"]) in by_name:
+            by_name[name] = by_name[name].less(Pods("", 1, pod["spec"]).requests)
     return list(by_name.values())
 
 
-def place(wanted: list[Pods], nodes: list[Node], gpu: str) -> dict[str, str]:
-    """Takes the pods' room from `nodes`, and says for each kind that does not fit why not."""
+def refusals(pods: Pods, nodes: list[Node], gpu: str) -> str:
+    causes = Counter(node.refusal(pods, gpu) for node in nodes).most_common()
+    counted = (f"{count} {'node' if count == 1 else 'nodes'}: {cause}" for cause, count in causes)
+    return "; ".join(counted) or "there are no nodes"
+
+
+def place(wanted: list[Pods], nodes: list[Node], gpu: str) -> tuple[dict[str, str], list[Node]]:
+    """Packs the pods. Returns why each kind that does not fit does not, and the nodes with the room that is left."""
+    nodes, faults = list(nodes), {}
 
     def open_to(pods: Pods) -> list[Node]:
         return [node for node in nodes if not node.refusal(pods, gpu)]
 
-    faults = {}
     # The pods with the fewest possible nodes go first, so that a pod that fits anywhere does not take their node.
     for pods in sorted(
         wanted, key=lambda pods: (gpu not in pods.requests, len(open_to(pods)), -pods.requests["memory"])
     ):
         for placed in range(pods.count):
             if not (candidates := open_to(pods)):
-                causes = Counter(node.refusal(pods, gpu) for node in nodes).most_common()
-                why = "; ".join(f"{count} {'node' if count == 1 else 'nodes'}: {cause}" for cause, count in causes)
-                faults[pods.name] = f"room for {placed} of {pods.count} pods ({why or 'there are no nodes'})"
+                faults[pods.name] = f"room for {placed} of {pods.count} pods ({refusals(pods, nodes, gpu)})"
                 break
             best = min(candidates, key=lambda node: (node.free.get(gpu, 0), node.free.get("memory", 0)))
-            _take(best, pods.requests)
-    return faults
-
-
-def _take(node: Node, amounts: dict[str, Decimal]) -> None:
-    for resource in amounts.keys() & node.free.keys():
-        node.free[resource] -= amounts[resource]
-
-
-def _amounts(quantities: Object | None) -> Amounts:
-    return defaultdict(Decimal, {name: parse_quantity(amount) for name, amount in (quantities or {}).items()})
-
-
-def _reserved(spec: Object) -> Amounts:
-    def asked(container: Object) -> Amounts:
-        resources = dig(container, "resources", default={})
-        return _amounts({**dig(resources, "limits", default={}), **dig(resources, "requests", default={})})
-
-    starters = dig(spec, "initContainers", default=[])
-    sidecars = [container for container in starters if container.get("restartPolicy") == "Always"]
-    total = _amounts(spec.get("overhead"))
-    for container in (*spec["containers"], *sidecars):
-        for resource, amount in asked(container).items():
-            total[resource] += amount
-    for container in starters:
-        for resource, amount in asked(container).items():
-            total[resource] = max(total[resource], amount)
-    return total
+            nodes[nodes.index(best)] = best.less(pods.requests)
+    return faults, nodes
 
 
 def _tolerates(toleration: Object, taint: Object) -> bool:
@@ -115,12 +121,15 @@ def _selected(node: Object, placement: dict[str, Any]) -> bool:
     if not placement.get("nodeSelector", {}).items() <= labels.items():
         return False
     required = dig(placement, "affinity", "nodeAffinity", "requiredDuringSchedulingIgnoredDuringExecution")
-    fields = {"metadata.name": node["metadata"]["name"]}
-    return not required or any(
-        all(_matches(rule, labels) for rule in term.get("matchExpressions", []))
-        and all(_matches(rule, fields) for rule in term.get("matchFields", []))
-        for term in required.get("nodeSelectorTerms", [])
-    )
+    return not required or any(_term_holds(term, node) for term in required.get("nodeSelectorTerms", []))
+
+
+def _term_holds(term: Object, node: Object) -> bool:
+    """A term without rules matches no node."""
+    labels, fields = dig(node, "metadata", "labels", default={}), {"metadata.name": node["metadata"]["name"]}
+    results = [_matches(rule, labels) for rule in term.get("matchExpressions", [])]
+    results += [_matches(rule, fields) for rule in term.get("matchFields", [])]
+    return bool(results) and all(results)
 
 
 def _matches(rule: Object, labels: dict[str, str]) -> bool:

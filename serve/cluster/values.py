@@ -1,6 +1,6 @@
 """Reads the chart's values as Helm would."""
 
-import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -12,6 +12,7 @@ from cascade.errors import SettingsError, explain
 from cascade.settings import Settings
 from cascade.settings.layers import merge, read_file
 from cascade.settings.profiles import ROLES
+from serve.cluster.assignments import assigned
 from serve.cluster.schema import values_schema
 
 # A link to the chart's file, which a wheel holds as a copy.
@@ -26,38 +27,25 @@ class Install:
     brings_operator: bool
 
 
-def read_install(files: list[Path], assignments: list[str], stack: bool = False) -> Install:
-    """Merges files and `--set` assignments over the defaults. A `covrage` key marks the values of covrage-stack."""
+def read_install(files: list[Path], assignments: list[str], stack: bool = False, texts: Sequence[str] = ()) -> Install:
+    """Merges files, `--set` and `--set-string` over the defaults. A `covrage` key marks the values of covrage-stack."""
     given: dict[str, Any] = {}
-    singles = [single for assignment in assignments for single in _split(assignment, ",")]
-    for layer in (*map(read_file, files), *map(_assigned, singles)):
-        given = merge(given, layer)
+    for file in files:
+        given = merge(given, read_file(file))
+    for assignment in assignments:
+        given = assigned(given, assignment)
+    for assignment in texts:
+        given = assigned(given, assignment, as_text=True)
     if "covrage" in given or _OPERATOR in given:
-        if strays := given.keys() - {"covrage", _OPERATOR, "global"}:
+        if strays := given.keys() - {"covrage", _OPERATOR, "global", "kubectlImage"}:
             raise SettingsError(f"bad values: for covrage-stack, {', '.join(sorted(strays))} must be under `covrage`")
-        if not all(isinstance(section, dict | None) for section in given.values()):
+        if not all(isinstance(section, dict | None) for section in map(given.get, ("covrage", _OPERATOR))):
             raise SettingsError(f"bad values: `covrage` and `{_OPERATOR}` must hold keys and values")
-        stack, given = (given.get(_OPERATOR) or {}).get("enabled", True), given.get("covrage") or {}
+        stack = (given.get(_OPERATOR) or {}).get("enabled", True)
+        given = merge(given.get("covrage") or {}, {"global": given.get("global") or {}})
     values = _without_nulls(merge(read_file(_DEFAULTS), given))
     _validate(values)
     return Install(values, stack)
-
-
-def _split(text: str, mark: str) -> list[str]:
-    """Splits the text at `mark`, except where a backslash escapes it, as in `helm --set`."""
-    return [part.replace(f"\\{mark}", mark) for part in re.split(rf"(?<!\\){re.escape(mark)}", text)]
-
-
-def _assigned(assignment: str) -> dict[str, Any]:
-    key, equals, text = assignment.partition("=")
-    if not equals:
-        raise SettingsError(f"--set takes KEY=VALUE, not {assignment!r}")
-    value: Any = int(text) if text.isdecimal() else {"true": True, "false": False, "null": None}.get(text, text)
-    *sections, last = _split(key.strip(), ".")
-    layer = {last: value}
-    for section in reversed(sections):
-        layer = {section: layer}
-    return layer
 
 
 def _without_nulls(values: dict[str, Any]) -> dict[str, Any]:
