@@ -55,7 +55,7 @@ def pod_fault(pod: Object, nodes: Nodes) -> str | None:
         return _unscheduled(pod, nodes)
     starters = dig(status, "initContainerStatuses", default=[])
     for container in (*starters, *dig(status, "containerStatuses", default=[])):
-        if not container.get("ready") and (fault := _container_fault(container, pod["metadata"]["name"])):
+        if not container.get("ready") and (fault := _container_fault(container, pod["metadata"])):
             return fault
     if any(dig(container, "state", "running") for container in starters):
         return "waiting for the Ray head"
@@ -103,7 +103,7 @@ def _by_counts(message: str, gpu: str) -> str:
     return f"either {_in_words(' '.join(others))}, or no GPU is free" if others else "no GPU free"
 
 
-def _container_fault(container: Object, pod: str) -> str | None:
+def _container_fault(container: Object, pod: Object) -> str | None:
     waiting = dig(container, "state", "waiting", default={})
     ended = dig(container, "state", "terminated") or dig(container, "lastState", "terminated", default={})
     if waiting.get("reason") in _PULL_FAILURES:
@@ -113,7 +113,8 @@ def _container_fault(container: Object, pod: str) -> str | None:
     if ended.get("reason") == "OOMKilled":
         return "out of memory: the pod went over its limit, so raise its `memory`"
     if waiting.get("reason") == "CrashLoopBackOff" or dig(container, "state", "terminated", "exitCode"):
-        return f"it crashed with exit code {ended.get('exitCode')}: see `kubectl logs {pod} -c {container['name']}`"
+        logs = f"kubectl -n {pod['namespace']} logs {pod['name']} -c {container['name']}"
+        return f"it crashed with exit code {ended.get('exitCode')}: see `{logs}`"
     return None
 
 

@@ -195,6 +195,9 @@ def _certainty(wanted: list[Pods], nodes: list[Node], gpu: str, upgrade: bool) -
     crowded = crowded_out(wanted, nodes, gpu)
     on_gpus = {pods.name for pods in wanted if gpu in pods.requests}
     for name, rivals in crowded.items():
+        if rivals is None:
+            yield "warning", f"not checked: {name} fits, but there are too many placements to tell if it always will"
+            continue
         if name in on_gpus and not on_gpus.issuperset(rivals):
             advice = f"give the GPU nodes the taint {gpu}:NoSchedule, and the other pods room elsewhere"
         else:

@@ -5,6 +5,7 @@ the others cannot fill every node that it could use, wherever they land.
 """
 
 from collections.abc import Iterator
+from contextlib import suppress
 from functools import cache
 
 from serve.cluster.needs import Pods
@@ -13,19 +14,35 @@ from serve.cluster.nodes import Node
 Counts = tuple[int, ...]
 """A number of pods of each kind."""
 
+_MOST_STEPS = 30_000
 
-def crowded_out(wanted: list[Pods], nodes: list[Node], gpu: str) -> dict[str, list[str]]:
-    """Returns, for each kind of pod that is not sure of a node, the kinds that may take its room."""
+
+class _TooManyStepsError(Exception):
+    pass
+
+
+def crowded_out(wanted: list[Pods], nodes: list[Node], gpu: str) -> dict[str, list[str] | None]:
+    """Returns, for each kind of pod that is not sure of a node, the kinds that may take its room.
+
+    The value is None if there were too many placements to try, as with dozens of pods on nodes that each hold many.
+    """
     search = _Search([pods for pods in wanted if pods.count], nodes, gpu)
     for kind in range(len(search.wanted)):
-        search.follow_preference(kind)
-    rivals = {pods.name: search.fill(kind, search.usable[kind]) for kind, pods in enumerate(search.wanted)}
-    return {name: [search.wanted[kind].name for kind in sorted(kinds)] for name, kinds in rivals.items() if kinds}
+        with suppress(_TooManyStepsError):
+            search.follow_preference(kind)
+    found: dict[str, list[str] | None] = {}
+    for kind, pods in enumerate(search.wanted):
+        try:
+            if rivals := search.fill(kind, search.usable[kind]):
+                found[pods.name] = [search.wanted[rival].name for rival in sorted(rivals)]
+        except _TooManyStepsError:
+            found[pods.name] = None
+    return found
 
 
 class _Search:
     def __init__(self, wanted: list[Pods], nodes: list[Node], gpu: str) -> None:
-        self.wanted, self.gpu = wanted, gpu
+        self.wanted, self.gpu, self.steps = wanted, gpu, 0
         self.usable = [[node for node in nodes if not node.refusal(pods, gpu)] for pods in wanted]
 
     def follow_preference(self, kind: int) -> None:
@@ -44,6 +61,7 @@ class _Search:
         others = tuple(pods.count - (index == kind) for index, pods in enumerate(self.wanted))
         if len(nodes) > sum(others):
             return frozenset()
+        self.steps = 0
         ways = [list(self._closings(kind, node, node, others, spread)) for node in nodes]
 
         @cache
@@ -51,6 +69,7 @@ class _Search:
             if position == len(nodes):
                 return frozenset()
             for way in ways[position] if sum(left) >= len(nodes) - position else ():
+                self._step()
                 after = tuple(count - way.count(index) for index, count in enumerate(left))
                 if min(after) >= 0 and (rest := close(position + 1, after)) is not None:
                     return rest.union(way)
@@ -58,10 +77,16 @@ class _Search:
 
         return (all(ways) and close(0, others)) or frozenset()
 
+    def _step(self) -> None:
+        self.steps += 1
+        if self.steps > _MOST_STEPS:
+            raise _TooManyStepsError
+
     def _closings(
         self, kind: int, node: Node, now: Node, left: Counts, spread: bool, placed: tuple[int, ...] = ()
     ) -> Iterator[tuple[int, ...]]:
         """Yields each list of pods, by kind, that fits on the node and then leaves it closed to `kind`."""
+        self._step()
         if now.refusal(self.wanted[kind], self.gpu) or (spread and kind in placed):
             yield placed
             return

@@ -17,9 +17,10 @@ from serve.cluster.kube import dig
 
 Values = dict[str, Any]
 
-PLACEMENT = ("nodeSelector", "tolerations", "affinity", "runtimeClassName")
+_PLACEMENT = ("nodeSelector", "tolerations", "affinity", "runtimeClassName")
 
 _USER = 10001
+_SERVER_USERS = {"s3": 1000, "redis": 999}
 _LEAST_PRIVILEGE = {
     "allowPrivilegeEscalation": False,
     "readOnlyRootFilesystem": True,
@@ -51,10 +52,6 @@ class Pods:
     @cached_property
     def requests(self) -> dict[str, Decimal]:
         return self.total("requests")
-
-    @property
-    def placement(self) -> Values:
-        return {key: self.spec[key] for key in PLACEMENT if key in self.spec}
 
     def total(self, side: str) -> dict[str, Decimal]:
         """What one pod takes from a node or a quota: its `requests`, or its `limits`."""
@@ -185,9 +182,11 @@ def _pods(name: str, count: int, given: Values, values: Values) -> Pods:
     security: Values = {"runAsNonRoot": True, "fsGroupChangePolicy": "OnRootMismatch"}
     security["seccompProfile"] = {"type": "RuntimeDefault"}
     if "user" in given or not dig(values, "admission", "assignedUsers"):
-        security |= dict.fromkeys(("runAsUser", "runAsGroup", "fsGroup"), given.get("user", _USER))
+        security |= dict.fromkeys(
+            ("runAsUser", "runAsGroup", "fsGroup"), given.get("user", _SERVER_USERS.get(name, _USER))
+        )
     spec: Values = {"containers": [_container("main", given, values)], "securityContext": security}
-    spec |= {key: given[key] for key in PLACEMENT if key in given}
+    spec |= {key: given[key] for key in _PLACEMENT if key in given}
     if priority := values["pods"].get("priorityClassName"):
         spec["priorityClassName"] = priority
     if given.get("gpus"):

@@ -146,13 +146,13 @@ class _Reading:
         """Yields what has yet to happen before the release runs what was last installed."""
         current, *upgrade = self.sides
         running = dig(self.ray_clusters.get(current.get("rayClusterName")), "spec")
+        kept = dig(self.service, "spec", "upgradeStrategy", "type") == "None"
         if upgrade:
             yield "An upgrade is under way. The old Ray cluster serves until the new one is ready."
         elif current and dig(self.service, "status", "observedGeneration") != self.service["metadata"]["generation"]:
             yield "KubeRay has not yet acted on the last change."
-        elif running and dig(self.service, "spec", "upgradeStrategy", "type") == "None":
-            if _images(running) != _images(self.service["spec"]["rayClusterConfig"]):
-                yield f"The Ray cluster has older images or groups, and stays until `{self._deletion(current)}`."
+        elif running and kept and _images(running) != _images(self.service["spec"]["rayClusterConfig"]):
+            yield f"The Ray cluster has older images or groups, and stays until `{self._deletion(current)}`."
         for server, name in self.servers.items():
             found = self._if_allowed(self.cluster.local(f"statefulsets/{name}", "apps")) or {}
             seen = dig(found, "status", "observedGeneration") == dig(found, "metadata", "generation")
@@ -221,7 +221,7 @@ class _Reading:
         application = dig(side, "applicationStatuses", config["name"], default={})
         running = dig(self.ray_clusters.get(side.get("rayClusterName")), "spec")
         groups = (running or self.service["spec"]["rayClusterConfig"])["workerGroupSpecs"]
-        group_of = {resource: group["groupName"] for group in groups for resource in group["resources"]}
+        group_of = {resource: group["groupName"] for group in groups for resource in group.get("resources", {})}
         roles = [head]
         for deployment in config["deployments"]:
             (resource,) = deployment["ray_actor_options"]["resources"]

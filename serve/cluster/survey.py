@@ -1,4 +1,4 @@
-"""What the checks share: the values, the release that they would upgrade, and the pods as the cluster would admit them."""
+"""What the checks share: the values, the release to upgrade, and the pods as the cluster would admit them."""
 
 from contextlib import suppress
 from dataclasses import replace

@@ -10,6 +10,7 @@ from functools import cache
 import yaml
 from kubernetes.utils import parse_quantity
 
+from tests.chart.helm import render
 from tests.support.components import outside_data
 from tests.support.control_plane import ApiError
 from tests.support.waiting import until
@@ -30,10 +31,17 @@ RUNNING = {"phase": "Running", "conditions": [{"type": "Ready", "status": "True"
 
 
 class Operator:
-    """Works on one namespace, and only when a test calls it. Every upgrade has the NewCluster strategy."""
+    """Works on one namespace, and only when a test calls it."""
 
     def __init__(self, cluster):
         self.cluster = cluster
+
+    def install(self, variant, *assignments):
+        """Creates what the chart renders for its pods, which is quicker than Helm. Returns as `settle` does."""
+        for kind in ("ServiceAccount", "PersistentVolumeClaim", "StatefulSet", "RayService"):
+            for found in render(variant, *assignments).all(kind):
+                self.cluster.create({**found, "metadata": {**found["metadata"], "namespace": self.cluster.namespace}})
+        return self.settle()
 
     def settle(self):
         """Reconciles until each pod is ready or has been refused by the scheduler. Returns the refused pods."""
@@ -92,6 +100,11 @@ class Operator:
             return False
         config = json.dumps([service["metadata"]["uid"], spec["rayClusterConfig"]], sort_keys=True)
         wanted = f"{name}-{hashlib.sha256(config.encode()).hexdigest()[:5]}"
+        old = service.get("status", {}).get("activeServiceStatus", {}).get("rayClusterName")
+        if old and not self.cluster.get("RayCluster", old):
+            old = None
+        if old and spec["upgradeStrategy"]["type"] == "None":
+            wanted = old
         if not self.cluster.get("RayCluster", wanted):
             self._start(service, wanted)
             return False
@@ -102,8 +115,8 @@ class Operator:
         states = {each["name"]: {"status": "HEALTHY" if ready else "UPDATING"} for each in application["deployments"]}
         state = {"status": "RUNNING" if ready else "DEPLOYING", "serveDeploymentStatuses": states}
         side = {"rayClusterName": wanted, "applicationStatuses": {application["name"]: state}}
-        old = service.get("status", {}).get("activeServiceStatus", {})
-        active = side if ready or old.get("rayClusterName") == wanted else old
+        # While there is a new cluster, KubeRay reports no application of the old one.
+        active = side if ready or old == wanted else {"rayClusterName": old} if old else {}
         serving = {"status": "True", "reason": "NonZeroServeEndpoints"}
         serving = serving if active else {"status": "False", "reason": "ZeroServeEndpoints"}
         status = {

@@ -1,82 +1,75 @@
-"""`covrage cluster status` for the rendered RayService, with the pods and statuses that KubeRay would add."""
+"""`covrage cluster status` on the real control plane. The tests write what kubelets and Ray Serve would report."""
 
+import json
 from copy import deepcopy
 
 import pytest
 
 from cascade.errors import NotFoundError
+from serve.cluster.causes import pod_fault, serve_fault
 from serve.cluster.kube import Cluster
-from serve.cluster.status import status
+from serve.cluster.status import settled, status, wait
 from tests.chart.helm import render
-from tests.support.cli import covrage, covrage_json
+from tests.chart.operator import RUNNING
+from tests.support.cli import covrage
+from tests.support.control_plane import GPU_TAINT
+from tests.support.waiting import until
 
-RUNNING = {"phase": "Running", "conditions": [{"type": "Ready", "status": "True"}]}
+SERVICE = "demo-covrage"
+NO_SERVERS = "milvus.type=external,milvus.external.uri=http://milvus.test,store.type=bucket,store.bucket.url=s3://b"
+NOT_READY = {"conditions": [{"type": "Ready", "status": "False"}]}
 SLOW = "Deployment 'reranker' in application 'covrage' has 1 replicas that have taken more than 30s to "
+MODELS = ("embedder", "reranker", "generator")
+
+
+def container(phase="Running", key="containerStatuses", **fields):
+    found = {"name": "ray", "image": "example/covrage:7", "imageID": "", "restartCount": 0, "ready": False, **fields}
+    return {"phase": phase, key: [found]}
 
 
 def unscheduled(message):
     return {"phase": "Pending", "conditions": [{"type": "PodScheduled", "status": "False", "message": message}]}
 
 
-def container(phase="Running", key="containerStatuses", **fields):
-    return {"phase": phase, key: [{"name": "ray", "image": "example/covrage:7", "ready": False, **fields}]}
+def read(cluster, user=None):
+    (release,) = status(Cluster(user or cluster.kubeconfig, None, None), None)
+    return release
 
 
-NO_GPU = unscheduled("0/3 nodes are available: 1 node(s) had untolerated taint {a: }, 2 Insufficient nvidia.com/gpu.")
+def faults(cluster, user=None):
+    return {role.role: role.reason for role in read(cluster, user).roles if not role.ready}
 
 
-class Installed:
-    def __init__(self, api, variant="paper"):
-        self.api, self.rendered = api, render(variant)
-        self.service = api.keep(deepcopy(self.rendered.one("RayService")))
-        self.service["status"] = {"activeServiceStatus": self.start("old")}
-        for server in self.rendered.all("StatefulSet"):
-            labels = server["spec"]["template"]["metadata"]["labels"]
-            api.add("Pod", labels["app.kubernetes.io/component"], "video", labels, status=RUNNING)
-
-    def start(self, cluster):
-        for group in self.rendered.ray_pods:
-            self.pod(group, RUNNING, cluster)
-        names = [deployment["name"] for deployment in self.rendered.serve_config["applications"][0]["deployments"]]
-        application = {"status": "RUNNING", "serveDeploymentStatuses": {name: {"status": "HEALTHY"} for name in names}}
-        return {"rayClusterName": cluster, "applicationStatuses": {"covrage": application}}
-
-    def pod(self, group, state, cluster="old", number=0):
-        labels = {
-            **self.rendered.ray_pods[group]["metadata"]["labels"],
-            "ray.io/cluster": cluster,
-            "ray.io/group": "headgroup" if group == "head" else group,
-            "ray.io/node-type": "head" if group == "head" else "worker",
-        }
-        self.api.add("Pod", f"{cluster}-{group}-{number}", "video", labels, status=state)
-
-    def application(self, side="activeServiceStatus"):
-        return self.service["status"][side]["applicationStatuses"]["covrage"]
-
-    def serve(self, name, state, message=""):
-        self.application()["serveDeploymentStatuses"][name] = {"status": state, "message": message}
-
-    def read(self):
-        (release,) = status(Cluster(self.api.kubeconfig, None, None), None)
-        return release
-
-    def faults(self):
-        return {role.role: role.reason for role in self.read().roles if not role.ready}
+def pod_of(cluster, group):
+    (pod,) = cluster.all("Pod", f"ray.io/group={group}")
+    return pod["metadata"]["name"]
 
 
-@pytest.mark.parametrize(("variant", "roles"), [("paper", 10), ("single-gpu", 10), ("no-gpu", 9), ("production", 9)])
-def test_a_healthy_release(api, variant, roles):
-    release = Installed(api, variant).read()
-    assert (release.release, release.ready, release.notes, len(release.roles)) == ("demo", True, [], roles)
-    assert {(role.ready, role.pods, role.ready_pods, role.reason) for role in release.roles} == {(True, 1, 1, None)}
+def report(cluster, **application):
+    """Changes what Serve says of the application."""
+    side = {"applicationStatuses": {"covrage": application}}
+    cluster.patch("RayService", SERVICE, "status", status={"activeServiceStatus": side})
+
+
+def upgrade(cluster, *assignments):
+    cluster.patch("RayService", SERVICE, spec=render("paper", NO_SERVERS, *assignments).one("RayService")["spec"])
+
+
+def tenant(cluster):
+    """A user who may read neither nodes nor RayClusters."""
+    return cluster.user("view", rules=[{"apiGroups": ["ray.io"], "resources": ["rayservices"], "verbs": ["list"]}])
+
+
+@pytest.fixture
+def running(cluster, operator):
+    cluster.add_nodes(cpu_nodes=3)
+    assert operator.install("paper", NO_SERVERS) == []
+    return cluster
 
 
 @pytest.mark.parametrize(
     ("state", "reason"),
     [
-        (NO_GPU, "no GPU free"),
-        (unscheduled("0/1 nodes are available: 1 Insufficient memory."), "no node has enough memory"),
-        (unscheduled("0/1 nodes are available: 1 node(s) had untolerated taint {a: }."), "the nodes have a taint"),
         (unscheduled("pod has unbound immediate PersistentVolumeClaims."), "its volume is not ready"),
         (
             container("Pending", "initContainerStatuses", state={"waiting": {"reason": "ImagePullBackOff"}}),
@@ -92,17 +85,22 @@ def test_a_healthy_release(api, variant, roles):
             'the container cannot be created: secret "hf" not found',
         ),
         (container("Failed", state={"terminated": {"reason": "OOMKilled", "exitCode": 137}}), "out of memory"),
-        (container("Failed", state={"terminated": {"reason": "Error", "exitCode": 2}}), "it crashed with exit code 2"),
+        (
+            container(
+                state={"waiting": {"reason": "CrashLoopBackOff"}}, lastState={"terminated": {"reason": "OOMKilled"}}
+            ),
+            "out of memory",
+        ),
+        (
+            container("Failed", state={"terminated": {"reason": "Error", "exitCode": 2}}),
+            "it crashed with exit code 2: see `kubectl -n video logs worker -c ray`",
+        ),
         ({"phase": "Failed", "reason": "Evicted", "message": "low on ephemeral-storage"}, "the pod was evicted: low"),
     ],
 )
-@pytest.mark.parametrize("serve", ["UPDATING", "HEALTHY"])
-def test_a_pod_that_does_not_run(api, state, reason, serve):
-    installed = Installed(api)
-    installed.pod("reranker", state)
-    installed.serve("reranker", serve)
-    ((role, found),) = installed.faults().items()
-    assert role == "reranker" and found.startswith(reason)
+def test_a_pod_that_does_not_run(state, reason):
+    pod = {"metadata": {"name": "worker", "namespace": "video"}, "spec": {"containers": []}, "status": state}
+    assert pod_fault(pod, lambda: None).startswith(reason)
 
 
 @pytest.mark.parametrize(
@@ -120,115 +118,161 @@ def test_a_pod_that_does_not_run(api, state, reason, serve):
         ),
     ],
 )
-def test_a_replica_that_does_not_serve(api, state, message, reason):
-    installed = Installed(api)
-    installed.serve("reranker", state, message)
-    assert installed.faults()["reranker"].startswith(reason)
-    assert not installed.read().ready
+def test_a_replica_that_does_not_serve(state, message, reason):
+    assert serve_fault(state, message, model=True).startswith(reason)
 
 
-def test_a_role_that_cannot_grow_is_ready_and_says_why(api):
-    installed = Installed(api)
-    installed.pod("reranker", NO_GPU, number=1)
-    installed.serve("reranker", "UPSCALING")
-    (role,) = [role for role in installed.read().roles if role.role == "reranker"]
-    assert (role.ready, role.ready_pods, role.pods, role.max_replicas) == (True, 1, 2, 4)
-    assert "no GPU free" in role.reason
+def test_a_healthy_release_and_its_bundled_servers(cluster, operator):
+    cluster.add_nodes()
+    cluster.add_storage_class()
+    operator.install("paper")
+    release = read(cluster)
+    assert (release.release, settled([release]), release.notes, len(release.roles)) == ("demo", True, [], 10)
+    assert {(role.ready, role.pods, role.ready_pods, role.reason) for role in release.roles} == {(True, 1, 1, None)}
 
-
-def test_only_a_role_that_may_scale_to_zero_is_ready_without_pods(api):
-    installed = Installed(api, "options")
-    for group in ("generator", "embedder"):
-        del api.objects["Pod", "video", f"old-{group}-0"]
-    assert installed.faults() == {"embedder": "it has no pod"}
-
-
-def test_bundled_servers(api):
-    installed = Installed(api)
-    del api.objects["Pod", "video", "s3"]
-    ended = {"terminated": {"reason": "OOMKilled", "exitCode": 137}}
-    api.objects["Pod", "video", "milvus"]["status"] = container(
-        state={"waiting": {"reason": "CrashLoopBackOff"}}, lastState=ended
-    )
-    faults = installed.faults()
-    assert faults.pop("milvus").startswith("out of memory") and faults == {"s3": "it has no pod"}
-
-
-def test_an_upgrade_that_waits_for_gpus(api):
-    installed = Installed(api)
-    installed.service["status"]["pendingServiceStatus"] = installed.start("new")
-    installed.pod("generator", NO_GPU, "new")
-    release = installed.read()
-    (stuck,) = [role for role in release.roles if not role.ready]
-    assert release.ready and "upgrade is under way" in release.notes[0]
-    assert (stuck.role, stuck.upgrade) == ("generator", True) and stuck.reason.startswith("no GPU free")
-    assert "a rollback only starts another" in release.notes[1] and "delete raycluster old`" in release.notes[1]
-    installed.pod("generator", RUNNING, "new")
-    assert len(installed.read().notes) == 1
-
-
-def test_a_refused_head_pod_shows_only_in_the_raycluster(api):
-    installed = Installed(api)
-    installed.service["status"] = {"pendingServiceStatus": {"rayClusterName": "new"}}
-    refusal = {"reason": "FailedCreateHeadPod", "message": "failed quota: must specify limits.cpu"}
-    api.add(
-        "RayCluster", "new", "video", status={"conditions": [{"type": "ReplicaFailure", "status": "True", **refusal}]}
-    )
-    cause, way_out = installed.read().notes
-    assert "must specify limits.cpu" in cause and "kubectl -n video delete raycluster new" in way_out
-    api.forbidden.add("RayCluster")
-    assert installed.faults()["head"] == "it has no pod"
-
-
-def test_settings_that_the_builder_refuses(api):
-    installed = Installed(api)
-    installed.application().update(
-        status="DEPLOY_FAILED", message="Traceback\nbad settings: top", serveDeploymentStatuses={}
-    )
-    assert installed.faults()["api"] == "the application cannot be built: bad settings: top"
+    cluster.add("LimitRange", "usual", spec={"limits": [{"type": "Container", "default": {"cpu": "500m"}}]})
+    cluster.patch("StatefulSet", f"{SERVICE}-milvus", spec={"template": {"metadata": {"annotations": {"a": "b"}}}})
+    assert read(cluster).notes == ["The pod of milvus has yet to be replaced."]
+    cluster.delete("Pod", f"{SERVICE}-milvus-0")
+    reason = until(lambda: (found := faults(cluster).get("milvus", "")).startswith("its pod was refused") and found, 30)
+    assert "must be less than or equal to cpu limit" in reason
 
 
 @pytest.mark.parametrize(
-    ("state", "note"),
+    ("nodes", "reason", "to_a_tenant"),
     [
-        (None, "is its operator running?"),
         (
-            {"conditions": [{"type": "Ready", "reason": "ValidationFailed", "message": "bad name"}]},
-            "refused the RayService: bad name",
+            {"taints": [GPU_TAINT, {"key": "team", "effect": "NoSchedule"}]},
+            "the nodes have a taint",
+            "either the nodes",
         ),
-        (
-            {
-                "pendingServiceStatus": {
-                    "rayClusterName": "new",
-                    "rayClusterStatus": {
-                        "conditions": [{"type": "ReplicaFailure", "status": "True", "message": "quota"}]
-                    },
-                }
-            },
-            "cannot create pods: quota",
-        ),
+        ({"memory": "16Gi"}, "no node has enough memory free", "no node has enough memory free"),
+        ({"unschedulable": True}, "the nodes are cordoned", "either the nodes are cordoned"),
+        ({"gpus": 0}, "no GPU free (no node offers", "no GPU free"),
     ],
 )
-def test_a_release_without_a_ray_cluster(api, state, note):
-    installed = Installed(api)
-    installed.service["status"] = state
-    release = installed.read()
-    assert not release.ready and note in release.notes[0]
-    assert installed.faults()["head"] == "it has no pod"
+def test_only_the_gpu_nodes_say_why_a_model_has_no_node(cluster, operator, nodes, reason, to_a_tenant):
+    cluster.add_nodes(gpu_nodes=0)
+    for number in range(3):
+        cluster.add_node(f"gpu-{number}", **{"memory": "58Gi", "gpus": 1, "taints": [GPU_TAINT], **nodes})
+    assert len(operator.install("paper", NO_SERVERS)) == 3
+    for user, words in ((None, reason), (tenant(cluster), to_a_tenant)):
+        found = faults(cluster, user)
+        assert all(found[role].startswith(words) for role in MODELS), found
 
 
-def test_no_such_release(api):
-    Installed(api)
+def test_a_cpu_pod_that_holds_a_gpu_nodes_room_is_named(cluster, operator):
+    cluster.add_node("only", cpu="21", memory="256Gi", gpus=3)
+    cluster.patch("Node", "only", "status", status={"allocatable": {"nvidia.com/gpu": "0"}})
+    operator.install("paper", NO_SERVERS)
+    cluster.patch("Node", "only", "status", status={"allocatable": {"nvidia.com/gpu": "3"}})
+    until(lambda: len(operator.settle()) == 1)
+    assert sum(reason.startswith("no node has enough CPU free") for reason in faults(cluster).values()) == 1
+    (note,) = read(cluster).notes
+    assert pod_of(cluster, "cpu") in note and "the taint nvidia.com/gpu:NoSchedule" in note
+
+
+def test_serves_report_counts_only_while_pods_and_service_are_ready(running):
+    reranker = pod_of(running, "reranker")
+    running.patch("Pod", reranker, "status", status=NOT_READY)
+    assert faults(running) == {"reranker": "its pod is not ready"} and not read(running).ready
+    running.patch("Pod", reranker, "status", status=RUNNING)
+    (ready,) = running.get("RayService", SERVICE)["status"]["conditions"]
+    for reason, note in (("ZeroServeEndpoints", "is not ready: why"), ("ValidationFailed", "the RayService: why")):
+        conditions = [{**ready, "status": "False", "reason": reason, "message": "why"}]
+        running.patch("RayService", SERVICE, "status", status={"conditions": conditions})
+        assert not read(running).ready and note in read(running).notes[0]
+    running.patch("RayService", SERVICE, "status", status={"conditions": [ready]})
+    assert read(running).ready
+
+    ended = container("Failed", state={"terminated": {"reason": "OOMKilled", "exitCode": 137}})
+    running.patch("Pod", reranker, "status", status={**ended, **NOT_READY})
+    assert faults(running)["reranker"].startswith("out of memory")
+    report(running, status="DEPLOY_FAILED", message="Traceback\nbad settings: top", serveDeploymentStatuses=None)
+    assert faults(running)["api"] == "the application cannot be built: bad settings: top"
+
+
+def test_roles_that_cannot_grow_or_have_no_pod(running, operator):
+    another = deepcopy(running.get("Pod", pod_of(running, "reranker")))
+    del another["spec"]["nodeName"]
+    running.add("Pod", "another", another["metadata"]["labels"], spec=another["spec"])
+    upgrade(running, "deployments.generator.minReplicas=0", "workers.generator.minPods=1")
+    running.patch("RayService", SERVICE, spec={"upgradeStrategy": {"type": "None"}})
+    operator.settle()
+    report(
+        running,
+        status="RUNNING",
+        serveDeploymentStatuses={
+            name: {"status": "UPSCALING"} for name in ("api", "cascade", "ingestion", "gallery", *MODELS)
+        },
+    )
+    (role,) = [role for role in read(running).roles if role.role == "reranker"]
+    assert (role.ready, role.ready_pods, role.pods, role.max_replicas) == (True, 1, 2, 4)
+    assert "no GPU free" in role.reason
+    for group in ("generator", "embedder"):
+        running.delete("Pod", pod_of(running, group))
+    assert faults(running) == {"embedder": "it has no pod"}
+
+
+def test_an_upgrade_that_renames_a_group_and_waits_for_gpus(running, operator):
+    large = "workers.large.minPods=1,workers.large.maxPods=2,workers.large.cpus=6,workers.large.memory=40Gi"
+    upgrade(running, f"{large},workers.large.disk=1Gi,workers.large.gpus=1,deployments.reranker.workers=large")
+    assert read(running).notes == ["KubeRay has not yet acted on the last change."]
+    assert len(operator.settle()) == 3
+    for user in (tenant(running), None):
+        release = read(running, user)
+        assert release.ready and not release.up_to_date
+        assert all(role.upgrade for role in release.roles if not role.ready)
+    assert [role.ready_pods for role in release.roles if role.role == "reranker"] == [1, 0]
+    assert faults(running)["reranker"].startswith("no GPU free")
+    old = running.get("RayService", SERVICE)["status"]["activeServiceStatus"]["rayClusterName"]
+    assert "upgrade is under way" in release.notes[0] and f"delete raycluster {old}`" in release.notes[1]
+
+    def add_gpus(releases):
+        if not running.get("Node", "more"):
+            assert not settled(releases)
+            running.add_node("more", cpu="32", memory="256Gi", gpus=3, taints=[GPU_TAINT])
+
+    with operator.running():
+        (release,) = wait(Cluster(running.kubeconfig, None, None), "demo", 120, add_gpus, interval=0.1)
+    assert (release.ready, release.up_to_date, release.notes) == (True, True, [])
+
+
+def test_a_new_image_that_the_strategy_none_does_not_roll_out(running, operator):
+    upgrade(running, "upgradeStrategy=None,image.tag=next")
+    operator.settle()
+    release = read(running)
+    assert release.ready and not release.up_to_date and "delete raycluster" in release.notes[0]
+
+
+def test_a_release_without_a_ray_cluster_or_a_head(cluster, operator):
+    cluster.add("LimitRange", "usual", spec={"limits": [{"type": "Container", "default": {"cpu": "500m"}}]})
+    service = render("paper", NO_SERVERS).one("RayService")
+    cluster.create({**service, "metadata": {**service["metadata"], "namespace": cluster.namespace}})
+    assert "is its operator running?" in read(cluster).notes[0]
+    operator.settle()
+    cause, way_out = read(cluster).notes
+    assert "cpu limit" in cause and f"kubectl -n {cluster.namespace} delete raycluster {SERVICE}-" in way_out
+    assert faults(cluster, tenant(cluster))["head"] == "it has no pod"
     for namespace, release in (("elsewhere", None), (None, "other")):
         with pytest.raises(NotFoundError, match="no covrage release"):
-            status(Cluster(api.kubeconfig, None, namespace), release)
+            status(Cluster(cluster.kubeconfig, None, namespace), release)
 
 
-def test_the_command(api):
-    installed = Installed(api)
-    assert covrage_json("cluster", "status", "demo", "--kubeconfig", api.kubeconfig)[0]["ready"]
-    installed.serve("generator", "UPDATING")
-    done = covrage("cluster", "status", env={"KUBECONFIG": api.kubeconfig}, check=False)
+def test_a_release_that_is_being_deleted_says_how_to_finish_that(running):
+    running.delete("RayService", SERVICE)
+    release = read(running)
+    assert not release.ready and "is being deleted" in release.notes[0]
+    running.patch("RayService", SERVICE, **json.loads(release.notes[0].split("'")[1]))
+    assert not running.get("RayService", SERVICE)
+
+
+def test_the_command(running):
+    done = covrage("cluster", "status", "demo", "--wait", "--timeout", 1, "--json", "--kubeconfig", running.kubeconfig)
+    assert json.loads(done.stdout)[0]["up_to_date"]
+    report(running, serveDeploymentStatuses={"generator": {"status": "UPDATING"}})
+    done = covrage("cluster", "status", "--wait", "--timeout", 1, env={"KUBECONFIG": running.kubeconfig}, check=False)
     lines = [" ".join(line.split()) for line in done.stdout.splitlines()]
     assert done.returncode == 1 and lines[0] == "demo: not ready"
     assert "generator 1 to 4 1/1 no model still loading" in lines
+    assert done.stderr.splitlines() == ["demo: generator: model still loading", "Not ready and up to date after 1 s."]
