@@ -59,7 +59,7 @@ class _Search:
         With `spread`, a pod of its own kind closes a node too, since spreading can outweigh a preference.
         """
         others = tuple(pods.count - (index == kind) for index, pods in enumerate(self.wanted))
-        if len(nodes) > sum(others):
+        if len(nodes) > sum(others) or (not spread and any(map(self._holds_all, nodes))):
             return frozenset()
         self.steps = 0
         ways = [list(self._closings(kind, node, node, others, spread)) for node in nodes]
@@ -76,6 +76,12 @@ class _Search:
             return None
 
         return (all(ways) and close(0, others)) or frozenset()
+
+    def _holds_all(self, node: Node) -> bool:
+        for pods in self.wanted:
+            for _ in range(pods.count):
+                node = node.less(pods.requests)
+        return min(node.free.values()) >= 0
 
     def _step(self) -> None:
         self.steps += 1

@@ -2,7 +2,6 @@ import pytest
 
 from tests.chart.operator import Operator
 from tests.support.control_plane import namespace, running_control_plane
-from tests.support.kube_api import kube_api
 
 
 @pytest.fixture(scope="package")
@@ -21,16 +20,3 @@ def cluster(control_plane):
 @pytest.fixture
 def operator(cluster):
     return Operator(cluster)
-
-
-@pytest.fixture(scope="package")
-def _api(tmp_path_factory):
-    with kube_api(tmp_path_factory.mktemp("kube")) as api:
-        yield api
-
-
-@pytest.fixture
-def api(_api):
-    """An empty cluster."""
-    _api.reset()
-    return _api

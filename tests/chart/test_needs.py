@@ -140,6 +140,6 @@ def test_crowding_agrees_with_trying_every_order_and_node():
 
 def test_crowding_gives_up_where_there_are_too_many_placements():
     wanted = [Pods(f"kind-{n}", 30, {"containers": [{"resources": {"requests": {"cpu": 1}}}]}) for n in range(6)]
-    large = {"metadata": {"name": "large"}, "status": {"allocatable": {"cpu": 200, "pods": 250}}}
+    large = {"metadata": {"name": "large"}, "status": {"allocatable": {"cpu": 170, "pods": 250}}}
     assert crowded_out(wanted[:1], free_nodes([large], []), "gpu") == {}
     assert set(crowded_out(wanted, free_nodes([large], []), "gpu").values()) == {None}
