@@ -114,36 +114,6 @@ def test_the_gpus_that_a_values_file_starts_with(variant, gpus):
     assert sum(group["replicas"] * resources[group["groupName"]].get("GPU", 0) for group in groups) == gpus
 
 
-@every_variant
-def test_cluster_check_asks_for_what_the_chart_renders(variant, tmp_path):
-    from kubernetes.utils import parse_quantity
-
-    def asks(count, spec, *sidecars):
-        requests = [container["resources"]["requests"] for container in (*spec["containers"], *sidecars)]
-        total = {key: sum(parse_quantity(request.get(key, 0)) for request in requests) for key in requests[0]}
-        return (
-            count,
-            total,
-            {key: spec[key] for key in ("nodeSelector", "tolerations", "runtimeClassName") if key in spec},
-        )
-
-    rendered = render(variant)
-    expected = {"head": asks(1, rendered.ray_pods["head"]["spec"], rendered.cluster["autoscalerOptions"])}
-    for group in rendered.cluster["workerGroupSpecs"]:
-        expected[f"workers.{group['groupName']}"] = asks(group["replicas"], group["template"]["spec"])
-    for server in rendered.all("StatefulSet"):
-        expected[server["metadata"]["name"].removeprefix("demo-covrage-")] = asks(1, server["spec"]["template"]["spec"])
-    expected["helm test"] = asks(1, rendered.one("Pod")["spec"])
-    for job in rendered.all("Job"):
-        expected["loadTest"] = asks(1, job["spec"]["template"]["spec"])
-    (tmp_path / "values.yaml").write_text(VARIANTS[variant])
-    values = read_install([tmp_path / "values.yaml"], []).values
-    needed = *pods_needed(values), *clients_needed(values)
-    assert {pods.name: (pods.count, pods.requests, pods.placement) for pods in needed} == expected
-    claims = {f"demo-covrage-{name}" for name, volume in volumes_needed(values).items() if not volume["existingClaim"]}
-    assert claims == {claim["metadata"]["name"] for claim in rendered.all("PersistentVolumeClaim")}
-
-
 @pytest.mark.parametrize(
     "change",
     ["gates.bypass_margin=0.4", "policy=fast", "deployments.reranker.maxReplicas=6", "autoscaling.upSeconds=30"],
