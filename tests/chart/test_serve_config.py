@@ -6,7 +6,7 @@ import pytest
 import yaml
 
 from cascade.settings import Settings
-from serve.cluster.needs import clients_needed, pods_needed, volumes_needed
+from serve.cluster.needs import pods_needed
 from serve.cluster.values import read_install
 from serve.deployments.arguments import refuse_secrets
 from serve.deployments.plan import deployment_names, options
