@@ -31,7 +31,7 @@ TYPES = {
 RUN = """serve.app serve.smoke serve.deployments.environment serve.cluster.schema serve.cli.main loadtests.__main__
 loadtests.simulated loadtests.drills.__main__ loadtests.benchmarks.__main__ loadtests.benchmarks.decoding
 loadtests.benchmarks.lite_index loadtests.benchmarks.scaling_gallery loadtests.benchmarks.lite_search
-loadtests.benchmarks.shots"""
+loadtests.benchmarks.shots serve.download"""
 FORWARDING = ("loadtests.benchmarks.", "loadtests.drills.")
 
 
