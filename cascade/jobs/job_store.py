@@ -67,10 +67,13 @@ class JobStore:
         """Applies `edit` atomically, unless it returns None, and gives the state as it now stands."""
         while found := await self._read(name):
             state, key, tag = found
+            was_finished = state.status.finished
             if (changed := edit(state)) is None:
                 return state
             changed.status.updated = datetime.now(UTC)
             if await self.store.swap(key, _dump(changed), tag):
+                if changed.status.finished and not was_finished:
+                    changed.log_end()
                 return changed
         raise NotFoundError(f"there is no import or other job {name!r}")
 

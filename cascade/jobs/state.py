@@ -1,5 +1,6 @@
 """All that is stored of a job: how far it has come, who holds it, and where to go on."""
 
+import logging
 import math
 import secrets
 import time
@@ -13,6 +14,8 @@ from cascade.common.escaping import escaped
 from cascade.format.claims import Holder
 from cascade.jobs.messages import FINISHED, ImportStatus, ItemError, JobKind, JobState, JobStatus
 from cascade.records import Reindexed, Repaired
+
+log = logging.getLogger(__name__)
 
 MOST_ERRORS = 10_000
 
@@ -106,8 +109,22 @@ class State(BaseModel):
         self._pass(number)
         self.status.succeeded += not error
         self.status.failed += bool(error)
-        if error and len(self.status.errors) < MOST_ERRORS:
-            self.status.errors.append(error)
+        if error:
+            self._log("file failed", video=error.id, url=error.url, error=error.detail)
+            if len(self.status.errors) < MOST_ERRORS:
+                self.status.errors.append(error)
+
+    def log_end(self) -> None:
+        job = self.as_job()
+        for problem in job.report.problems if job.report else ():
+            self._log("file failed", video=problem.id, error=problem.error)
+        seconds = round((job.updated - job.created).total_seconds(), 3)
+        self._log("job ended", state=job.state, done=job.done, failed=job.failed, error=job.error, seconds=seconds)
+
+    def _log(self, message: str, **fields: object) -> None:
+        # These are not warnings, which a command would print beside its own report.
+        job = self.status
+        log.info(message, extra={"job": job.id, "kind": job.kind, "gallery": job.gallery, **fields})
 
     def fail(self, error: errors.CovrageError) -> None:
         self.status.state, self.status.error = "failed", escaped(str(error))

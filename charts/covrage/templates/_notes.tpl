@@ -8,7 +8,7 @@ covrage is starting with the {{ .Values.profile }} profile. The first start down
 
 Add a video and search:
 
-  export COVRAGE_API_KEY=$({{ $kubectl }} get secret {{ include "covrage.credentials" . }} -o jsonpath='{.data.write-keys}' | base64 -d | cut -d, -f1)
+  export COVRAGE_API_KEY=$({{ $kubectl }} get secret {{ include "covrage.credentials" . }} -o jsonpath='{.data.write-keys}' | base64 -d | cut -d, -f1 | cut -d' ' -f1)
   {{- if .Values.ingress.enabled }}
   export COVRAGE_SERVER=http{{ if .Values.ingress.tlsSecret }}s{{ end }}://{{ .Values.ingress.host }}
   {{- else if and (.Values.httpRoute).enabled .Values.httpRoute.hostnames }}

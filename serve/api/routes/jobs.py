@@ -1,16 +1,16 @@
 """Work on a whole gallery, which goes on in the background."""
 
-import re
 from contextlib import suppress
 from http import HTTPStatus
 from typing import Annotated, Any
 
-from fastapi import APIRouter, Header, Path, Query, Response
+from fastapi import APIRouter, Header, Path, Query, Request, Response
 
 from cascade.jobs.messages import GalleryJobKind, JobList, JobStatus
 from cascade.records import Reindexed, Repaired
 from cascade.storage.store import RefusedWriteError
 from serve.api.context import READ, WRITE, AppContext, Context, Gallery
+from serve.api.preferences import Wait, status_after_wait, wants_no_wait
 from serve.api.problems import documented
 
 router = APIRouter(prefix="/v1/galleries/{gallery}", tags=["jobs"])
@@ -20,13 +20,12 @@ Prefer = Annotated[str | None, Header(description="`respond-async`: answer 202 a
 Check = Annotated[bool, Query(description="Also read every stored file, and mend damaged videos from their originals.")]
 
 _STARTED = {202: {"model": JobStatus, "description": "The job, which `Location` names."}, **documented(404, 409)}
-_AT_ONCE = re.compile(r"(^|,)\s*respond-async\s*($|[,;])", re.IGNORECASE)
 
 
 @router.delete("", dependencies=[WRITE], status_code=HTTPStatus.NO_CONTENT, responses=_STARTED, response_model=None)
 async def drop_gallery(gallery: Gallery, context: AppContext, prefer: Prefer = None) -> Any:
     """Cancels a gallery's jobs, and deletes it with all that is stored for it."""
-    if _wants_no_wait(prefer):
+    if wants_no_wait(prefer):
         # A full store has no room for a job. `drop` then does the work without one, which is how room is made.
         with suppress(RefusedWriteError):
             return await _start("drop", gallery, context)
@@ -36,7 +35,7 @@ async def drop_gallery(gallery: Gallery, context: AppContext, prefer: Prefer = N
 @router.post("/repair", dependencies=[WRITE], responses=_STARTED, response_model=Repaired)
 async def repair_gallery(gallery: Gallery, context: AppContext, check: Check = False, prefer: Prefer = None) -> Any:
     """Brings Milvus into line with the object store, and reports missing files. Only `check` needs a model."""
-    if _wants_no_wait(prefer):
+    if wants_no_wait(prefer):
         return await _start("repair", gallery, context, check=check)
     return await context.library.repair(gallery, check=check)
 
@@ -44,7 +43,7 @@ async def repair_gallery(gallery: Gallery, context: AppContext, check: Check = F
 @router.post("/reindex", dependencies=[WRITE], responses=_STARTED, response_model=Reindexed)
 async def reindex_gallery(gallery: Gallery, context: AppContext, prefer: Prefer = None) -> Any:
     """Embeds the gallery again with the server's models."""
-    if _wants_no_wait(prefer):
+    if wants_no_wait(prefer):
         return await _start("reindex", gallery, context)
     return await context.library.reindex(gallery)
 
@@ -60,19 +59,17 @@ async def list_jobs(
 
 
 @router.get("/jobs/{id:path}", dependencies=[READ], responses=documented(404))
-async def get_job(gallery: Gallery, name: JobId, context: AppContext) -> JobStatus:
+async def get_job(
+    request: Request, gallery: Gallery, name: JobId, context: AppContext, prefer: Wait = None
+) -> JobStatus:
     """A job's progress, and its report once it is done."""
-    return await context.library.job(name, gallery=gallery)
+    return await status_after_wait(request, context.waits, lambda: context.library.job(name, gallery=gallery))
 
 
 @router.delete("/jobs/{id:path}", dependencies=[WRITE], responses=documented(404))
 async def cancel_job(gallery: Gallery, name: JobId, context: AppContext) -> JobStatus:
     """Stops a job. What it has done stays done."""
     return await context.library.cancel_job(name, gallery=gallery)
-
-
-def _wants_no_wait(prefer: str | None) -> bool:
-    return _AT_ONCE.search(prefer or "") is not None
 
 
 async def _start(kind: GalleryJobKind, gallery: str, context: Context, *, check: bool = False) -> Response:
