@@ -60,6 +60,12 @@ jobs:
           helm upgrade covrage charts/covrage-stack --reuse-values --set covrage.gates.bypass_margin=0.9
           helm test covrage --logs --timeout 10m
           test "$before" = "$(kubectl get pods --selector ray.io/is-ray-node --output name)"
+      - name: Roll back, which keeps a rotated key
+        run: |
+          kubectl patch secret covrage-credentials --patch "{\"stringData\":{\"read-keys\":\"$(openssl rand -hex 20)\"}}"
+          before=$(kubectl get secret covrage-credentials --output 'jsonpath={.data}')
+          helm rollback covrage
+          test "$before" = "$(kubectl get secret covrage-credentials --output 'jsonpath={.data}')"
       - name: Upgrade the pods
         run: |
           helm upgrade covrage charts/covrage-stack --reuse-values --set covrage.pods.annotations.round=second
@@ -68,7 +74,6 @@ jobs:
           kubectl get pods --selector ray.io/node-type=worker --output yaml | grep 'round: second'
       - name: Uninstall, which keeps the data
         run: |
-          kubectl delete rayservice covrage --cascade=foreground --timeout 10m
           helm uninstall covrage --wait --timeout 10m
           test -z "$(kubectl get raycluster --selector "$SERVICE" --output name)"
           kubectl get pvc/covrage-milvus pvc/covrage-s3 secret/covrage-credentials

@@ -5,6 +5,8 @@ import re
 import subprocess
 import sys
 from importlib.metadata import version
+from importlib.util import find_spec
+from pathlib import Path
 
 import jsonschema
 import kubernetes_validate
@@ -12,11 +14,11 @@ import pytest
 import yaml
 
 from serve.deployments.environment import NODE_ENVIRONMENT
-from tests.chart.helm import CHART, FILES, IMAGE, VARIANTS, helm, render
-from tests.support.components import outside_data
+from tests.chart.helm import CHART, FILES, IMAGE, STACK, VARIANTS, Rendered, helm, render, stack_chart
+from tests.support.components import ROOT, outside_data
 
 every_variant = pytest.mark.parametrize("variant", VARIANTS)
-CUSTOM = {"RayService", "PodMonitor", "PrometheusRule"}
+CUSTOM = {"RayService", "PodMonitor", "PrometheusRule", "HTTPRoute"}
 
 
 def closed(schema):
@@ -184,6 +186,14 @@ def test_only_the_api_is_open_to_strangers():
     assert open_to(worker, True, [head]) == set(ports)
 
 
+def test_the_backup_reaches_the_store_alone_and_nothing_is_kept_from_a_collector_of_traces():
+    rendered = render("paper", "backup.enabled=true,backup.place=s3://elsewhere,backup.existingSecret=keys")
+    backup = rendered.one("CronJob")["spec"]["jobTemplate"]["spec"]["template"]["metadata"]["labels"]
+    milvus, s3 = (found["spec"]["template"]["metadata"]["labels"] for found in rendered.all("StatefulSet"))
+    assert admits(rendered, s3, 8333, backup, ours=True) and not admits(rendered, milvus, 19530, backup, ours=True)
+    assert all(found["spec"]["policyTypes"] == ["Ingress"] for found in rendered.all("NetworkPolicy"))
+
+
 def test_a_narrowed_api_still_admits_helm_test():
     rendered = render("options")
     worker = {**rendered.ray_pods["cpu"]["metadata"]["labels"], "ray.io/is-ray-node": "yes"}
@@ -234,3 +244,36 @@ def test_every_ray_pod_has_the_environment_that_the_manual_gives_a_node():
     for pod in render("paper").ray_pods.values():
         given = {variable["name"]: variable.get("value") for variable in pod["spec"]["containers"][0]["env"]}
         assert NODE_ENVIRONMENT.items() <= given.items()
+
+
+def test_ray_still_needs_the_deprecated_metrics_interval():
+    """Once this fails, Ray reads the variables that replace `metrics_interval_s`, so remove that field."""
+    sources = Path(find_spec("ray").origin).with_name("serve").glob("_private/*.py")
+    assert [file.name for file in sources if "_METRIC_PUSH_INTERVAL_S" in file.read_text()] == ["constants.py"]
+
+
+def test_the_readme_names_every_section_of_the_values():
+    named = set(re.findall(r"`(\w+)[.`]", (CHART / "README.md").read_text()))
+    assert yaml.safe_load(FILES["paper"].read_text()).keys() <= named
+
+
+def test_the_guide_to_an_air_gap_lists_every_image_and_its_values_mirror_them(tmp_path):
+    guide, stack = (ROOT / "docs/air-gap.md").read_text(), stack_chart(tmp_path / "stack")
+    listed = {
+        image for row in re.findall(r"^\| (`.+?) \|", guide, re.MULTILINE) for image in re.findall("`(.+?)`", row)
+    }
+    operator = yaml.safe_load((STACK / "Chart.yaml").read_text())["dependencies"][1]
+    listed.remove(f"quay.io/kuberay/operator:v{operator['version']}")
+
+    def images(values, **shared):
+        rendered = Rendered(helm("template", stack, values={"covrage": values, **shared}).stdout)
+        return set(references(rendered, "image"))
+
+    everything = {"image": {"repository": "covrage"}, "redis": {"type": "bundled"}}
+    variants = [{**yaml.safe_load(VARIANTS[name]), **everything} for name in ("paper", "cpu", "options")]
+    assert set().union(*map(images, variants)) == listed
+
+    example = yaml.safe_load(re.search(r"```yaml\n(.+?)```", guide, re.DOTALL)[1])
+    shared = {"global": example.pop("global")}
+    paths = {image.removeprefix("registry.k8s.io/") for image in listed if not image.endswith("-cpu")}
+    assert images({**everything, **example}, **shared) == {f"registry.example.com/mirror/{path}" for path in paths}

@@ -7,7 +7,7 @@ import pytest
 
 from cascade.settings import Settings
 from serve.deployments.arguments import refuse_secrets
-from tests.chart.helm import render
+from tests.chart.helm import CHART, IMAGE, Rendered, helm, render
 from tests.chart.pods import environment, ray_resources
 from tests.support.waiting import until
 
@@ -39,6 +39,15 @@ def test_the_autoscaler_starts_again_until_it_is_told_to_stop(tmp_path):
             loop.terminate()
     assert loop.returncode == 0
     assert set(calls.read_text().splitlines()) == {"kuberay-autoscaler --cluster-name demo --cluster-namespace video"}
+
+
+def test_workers_log_to_their_output_and_a_users_variable_replaces_the_charts():
+    assert [variables(render("paper"), group).get("RAY_LOG_TO_STDERR") for group in ("cpu", "head")] == ["1", None]
+    given = {"RAY_LOG_TO_STDERR": "0", "OTEL_EXPORTER_OTLP_ENDPOINT": "http://collector.test:4318"}
+    values = {"pods": {"env": [{"name": name, "value": value} for name, value in given.items()]}}
+    for pod in Rendered(helm("template", CHART, *IMAGE, values=values).stdout).ray_pods.values():
+        env = pod["spec"]["containers"][0]["env"]
+        assert [variable for variable in env if variable["name"] in given] == values["pods"]["env"]
 
 
 def test_the_head_stops_soon():

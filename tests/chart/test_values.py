@@ -48,6 +48,15 @@ REFUSED = {
     "deployments.reranker.minReplicas=3 workers.reranker.maxPods=2": "maxPods is 2",
     "workers.cpu.minPods=9": "maxPods is 8",
     "settings.qwen.reranker.tensor_parallel=2": "tensor_parallel",
+    r"pods.labels.app\.kubernetes\.io/component=a": "app.kubernetes.io/component",
+    "serviceAccount.name=a serviceAccount.annotations.a=b": "annotations",
+    "global.imageRegistry=https://mirror.test": "imageRegistry",
+    "httpRoute.timeout=1d": "timeout",
+    "modelCache.download=true": "enabled",
+    "backup.enabled=true": "place",
+    "backup.schedule=nightly": "schedule",
+    "backup.place=/backup/video": "existingClaim",
+    "backup.place=s3://elsewhere": "existingSecret",
 }
 
 
