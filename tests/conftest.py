@@ -14,7 +14,7 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 # The developer's own settings must not reach the tests.
-for variable in [name for name in os.environ if name.startswith("COVRAGE_")]:
+for variable in [name for name in os.environ if name.startswith(("COVRAGE_", "OTEL_"))]:
     del os.environ[variable]
 os.environ.update(VLLM_NO_USAGE_STATS="1", DO_NOT_TRACK="1", HF_HUB_DISABLE_TELEMETRY="1")
 # A script's background job ignores Ctrl-C, and the commands under test would inherit that.

@@ -3,6 +3,7 @@
 import asyncio
 from typing import Any, cast
 
+from cascade.common import timing
 from cascade.common.caches import LoadingCache
 from cascade.errors import NotFoundError
 from cascade.footage import Footage, Frames
@@ -32,17 +33,22 @@ class StoreLoader:
 
     async def _frames(self, footage: Footage) -> Frames:
         try:
-            pack = footage.pack or await self._store.get(pack_key(footage.key, footage.view))
+            pack = footage.pack or await self._pack(footage)
         except NotFoundError:
             raise NotFoundError(
                 f"the frames of {footage.clip} are gone; unless it was just removed or replaced, "
                 f"run {footage.repair_command}"
             ) from None
-        with footage.naming_damage():
+        with footage.naming_damage(), timing.span("unpack frames", "decoding"):
             return await asyncio.to_thread(unpack, pack, footage.view.timestamps)
 
+    async def _pack(self, footage: Footage) -> bytes:
+        with timing.span("read frames", "storage"):
+            return await self._store.get(pack_key(footage.key, footage.view))
+
     async def _features(self, footage: Footage) -> bytes | None:
-        stored = await self._store.read(features_key(footage.key))
+        with timing.span("read features", "storage"):
+            stored = await self._store.read(features_key(footage.key))
         return stored.data if stored else None
 
 

@@ -16,7 +16,7 @@ STREAM = {"Accept": "text/event-stream"}
 
 
 def comparable(result):
-    return {**result, "trace": {**result["trace"], "seconds": None}}
+    return {**result, "trace": {**result["trace"], "seconds": None, "breakdown": None}}
 
 
 def test_json_gives_what_the_library_gives(host, http):

@@ -105,7 +105,7 @@ async def test_records_replay_to_the_same_routes_and_ranks(bench, tmp_path):
     evaluation = await bench.run(whole_folder=True)
     write_records(tmp_path / "records.jsonl", (outcome.record for outcome in evaluation.outcomes))
     for record, outcome in zip(read_records(tmp_path / "records.jsonl"), evaluation.outcomes, strict=True):
-        replayed, varying = await replay(record, evaluation.setup.policy), {"seconds", "profile"}
+        replayed, varying = await replay(record, evaluation.setup.policy), {"seconds", "breakdown", "profile"}
         assert replayed.result.trace.model_dump(exclude=varying) == outcome.trace.model_dump(exclude=varying)
         assert target_ranks(replayed.result, record.ranked, record.targets) == outcome.ranks
         assert not replayed.unrecorded
