@@ -101,6 +101,9 @@ class Trace(Answer):
     """Model calls started, by stage, with each reranked pair as one."""
     seconds: dict[str, float] = {}
     """Time spent waiting for each stage, and the `total`."""
+    breakdown: dict[str, dict[str, float]] = {}
+    """Each stage's seconds, divided into `waiting`, `decoding`, `model`, `storage` and `other`; a part with none is
+    left out. `prepare` is the time before `total` begins, which includes the search's wait for its turn."""
 
 
 class SearchResult(Answer):

@@ -73,8 +73,10 @@ class Span:
                 self.exported.set(f"covrage.{name}", value)
 
     def end(self, error: BaseException | None = None) -> None:
+        """Ends the span, unless it has ended. Any thread may call this."""
+        now = perf_counter()
         if self.ended == math.inf:
-            self.ended = perf_counter()
+            self.ended = now
             if self.exported:
                 self.exported.end(error)
 

@@ -3,6 +3,7 @@
 import asyncio
 from typing import Any, Protocol, cast
 
+from cascade.common import timing
 from cascade.common.tasks import failed
 from cascade.footage import FrameLoader
 from cascade.models import loader_of
@@ -64,5 +65,8 @@ class LocalModels:
         task = self._loading.get(role)
         if task is None or failed(task):
             task = self._loading[role] = asyncio.create_task(in_turn())
-        # One query's deadline must not end a load that others wait for.
-        return await asyncio.shield(task)
+        if task.done():
+            return task.result()
+        with timing.span(f"{role} loading", "waiting"):
+            # One query's deadline must not end a load that others wait for.
+            return await asyncio.shield(task)

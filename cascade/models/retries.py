@@ -7,6 +7,7 @@ from typing import Self, TypeVar
 
 from tenacity import AsyncRetrying, RetryCallState, retry_if_exception_type, stop_after_attempt, wait_exponential_jitter
 
+from cascade.common import timing
 from cascade.errors import ModelError, TransientModelError
 from cascade.settings.retries import Retries
 
@@ -81,6 +82,12 @@ async def with_retries(
         retry=retry_if_exception_type(TransientModelError),
         stop=stop_after_attempt(retries.count + 1),
         wait=wait,
+        sleep=_sleep,
         reraise=True,
     )
     return await retrying(attempt)
+
+
+async def _sleep(seconds: float) -> None:
+    with timing.span("retry delay", "waiting"):
+        await asyncio.sleep(seconds)

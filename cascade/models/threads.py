@@ -8,11 +8,13 @@ import asyncio
 import os
 import sys
 import threading
-from collections.abc import Callable, Iterable
+import time
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from typing import Any, TypeVar
 
+from cascade.common import timing
 from cascade.common.tasks import together
 
 T = TypeVar("T")
@@ -43,15 +45,44 @@ class ModelThreads:
 
     async def map(self, work: Callable[[T], R], items: Iterable[T], *, indexing: bool = False) -> list[R]:
         threads = self._for_indexing if indexing else self._for_queries
-        return await together(asyncio.wrap_future(threads.submit(work, item)) for item in items)
+        with _queued(work) as timed:
+            return await together(asyncio.wrap_future(threads.submit(timed, item)) for item in items)
 
     async def run(self, work: Callable[..., R], *arguments: object) -> R:
         """Runs one piece of a query's work."""
-        return await asyncio.wrap_future(self._for_queries.submit(work, *arguments))
+        return await run_in(self._for_queries, work, *arguments)
 
     async def check_health(self) -> None:
         """Waits for as long as all the threads for queries are stuck."""
         await self.run(str)
+
+
+async def run_in(threads: ThreadPoolExecutor, work: Callable[..., R], *arguments: object) -> R:
+    """Runs a model's work in one of its threads, and times the wait for that thread apart from the work."""
+    with _queued(work) as timed:
+        return await asyncio.wrap_future(threads.submit(timed, *arguments))
+
+
+@contextmanager
+def _queued(work: Callable[..., R]) -> Iterator[Callable[..., R]]:
+    """Yields a function to submit in place of `work`. The time until a thread first calls it is a wait."""
+    if (span := timing.current()) is None:
+        yield work
+        return
+    queue = span.child("thread queue", "waiting")
+
+    def timed(*arguments: object) -> R:
+        queue.end()
+        started = time.perf_counter()
+        result = work(*arguments)
+        # Without this, the time would count as waiting whenever another part of the same call is still queued.
+        span.add([(started, time.perf_counter(), "model")])
+        return result
+
+    try:
+        yield timed
+    finally:
+        queue.end()
 
 
 async def in_daemon_thread(work: Callable[[], T]) -> T:

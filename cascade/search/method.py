@@ -3,6 +3,7 @@
 import asyncio
 from collections.abc import Callable
 
+from cascade.common import timing
 from cascade.errors import NO_RANKING_YET, DeadlineError
 from cascade.results import SearchResult
 from cascade.roles import Index, Models
@@ -21,8 +22,13 @@ async def search(
     on_ranking: Callable[[SearchResult], None] | None = None,
 ) -> SearchResult:
     """Returns the final ranking or, at the deadline, the best so far. `on_ranking` receives each earlier one."""
-    progress = Progress(job.new_trace(), job.top, on_ranking)
-    steps = Steps(job, index, models, lookahead or NoLookahead(), progress)
+    with timing.timed("search") as span:
+        progress = Progress(job.new_trace(), job.top, on_ranking, span)
+        await _within_deadline(job, Steps(job, index, models, lookahead or NoLookahead(), progress), progress)
+        return progress.result("final")
+
+
+async def _within_deadline(job: ResolvedQuery, steps: Steps, progress: Progress) -> None:
     try:
         async with asyncio.timeout(job.seconds) as deadline:
             await _cascade(job, steps, progress)
@@ -36,7 +42,6 @@ async def search(
         progress.degrade(progress.stage, "deadline", "the deadline passed; this stage and any later ones were cut")
     finally:
         await steps.cancel_leftovers()
-    return progress.result("final")
 
 
 async def _cascade(job: ResolvedQuery, steps: Steps, progress: Progress) -> None:

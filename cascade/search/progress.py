@@ -2,9 +2,10 @@
 
 import time
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Literal
 
+from cascade.common import timing
 from cascade.results import Degradation, Hit, Ranking, SearchResult, Stage, Trace, Verdict
 from cascade.roles import Candidate
 from cascade.search.gates import Decision
@@ -13,7 +14,10 @@ from cascade.search.gates import Decision
 class Progress:
     """The order changes only when a step has succeeded whole, so a failure or a deadline keeps the one before."""
 
-    def __init__(self, trace: Trace, top: int, on_ranking: Callable[[SearchResult], None] | None) -> None:
+    def __init__(
+        self, trace: Trace, top: int, on_ranking: Callable[[SearchResult], None] | None, span: timing.Span
+    ) -> None:
+        """`span` is the whole search's, which began before the cascade did."""
         self.trace = trace
         self.stage: Stage = "embed"
         self.has_ranking = False
@@ -28,7 +32,9 @@ class Progress:
         self._top = top
         self._on_ranking = on_ranking
         self._announced = False
+        self._span, self._stage_spans = span, dict[Stage, timing.Span]()
         self._started = time.perf_counter()
+        self._add_breakdown("prepare", span, span.started, self._started)
 
     @property
     def similarities(self) -> list[float]:
@@ -66,13 +72,21 @@ class Progress:
     def count(self, stage: Stage, calls: int = 1) -> None:
         self.trace.calls[stage] += calls
 
+    def start_span(self, stage: Stage) -> timing.Span:
+        self._stage_spans[stage] = self._span.child(stage, "storage" if stage == "search" else "other")
+        return self._stage_spans[stage]
+
     @contextmanager
-    def waiting_for(self, stage: Stage) -> Iterator[None]:
+    def waiting_for(self, stage: Stage, *, in_background: bool = False) -> Iterator[None]:
+        """Times the search's wait for a stage. One that runs `in_background` calls `start_span` itself."""
         self.stage, started = stage, time.perf_counter()
         try:
-            yield
+            with nullcontext() if in_background else self.start_span(stage):
+                yield
         finally:
-            self.trace.seconds[stage] = self.trace.seconds.get(stage, 0.0) + time.perf_counter() - started
+            ended = time.perf_counter()
+            self.trace.seconds[stage] = self.trace.seconds.get(stage, 0.0) + ended - started
+            self._add_breakdown(stage, self._stage_spans.get(stage, self._span), started, ended)
 
     def announce(self, ranking: Ranking) -> None:
         if self._on_ranking and not self._announced:
@@ -105,3 +119,8 @@ class Progress:
         trace = self.trace if ranking == "final" else self.trace.model_copy(deep=True)
         trace.ranking, trace.seconds["total"] = ranking, time.perf_counter() - self._started
         return SearchResult(results=hits, trace=trace, weak=self.weak)
+
+    def _add_breakdown(self, name: str, span: timing.Span, since: float, until: float) -> None:
+        parts = self.trace.breakdown.setdefault(name, {})
+        for activity, seconds in span.breakdown(since, until).items():
+            parts[activity] = parts.get(activity, 0.0) + seconds

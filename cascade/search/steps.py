@@ -9,10 +9,11 @@ from typing import Any, Literal, TypeVar
 
 import numpy as np
 
+from cascade.common import timing
 from cascade.common.tasks import start
 from cascade.common.vectors import unit
 from cascade.errors import CovrageError, ModelError
-from cascade.footage import FramePolicy
+from cascade.footage import Footage, FramePolicy
 from cascade.policy import Policy
 from cascade.results import Stage, Trace, Verdict
 from cascade.roles import Candidate, Index, Models, Source, Vector
@@ -85,7 +86,7 @@ class Steps:
 
     async def await_description(self, reply: asyncio.Task[str], route: Literal["early", "late"]) -> str | None:
         try:
-            with self._progress.waiting_for("describe"):
+            with self._progress.waiting_for("describe", in_background=True):
                 description = read_description(await reply)
             if description is None:
                 raise ModelError("the reply was empty")
@@ -140,7 +141,8 @@ class Steps:
             with self._progress.waiting_for("embed"):
                 view = self._job.frames.embed
                 source = await self._job.source.footage(view) if self._job.source else None
-                self._progress.weak = await judge.is_weak_match(edit, source, first.footage(view))
+                with timing.span("is_weak_match", "model"):
+                    self._progress.weak = await judge.is_weak_match(edit, source, first.footage(view))
         except Exception as error:
             self._failed("embed", "it is not known whether the first hit is weak", error)
 
@@ -154,7 +156,7 @@ class Steps:
         job = self._job
         mode = job.policy.query if job.source and text else "joint"
         source = await job.source.footage(job.frames.embed) if job.source and mode != "text" else None
-        embed = self._models.embedder.embed_query
+        embed = self._embed_query
         if mode != "fused":
             self._progress.count("embed")
             return unit(await embed(source, None if mode == "source" else text))
@@ -163,9 +165,16 @@ class Steps:
         weight = np.float32(job.policy.text_weight)
         return unit(weight * unit(await of_text) + (1 - weight) * unit(await of_source))
 
+    async def _embed_query(self, source: Footage | None, text: str | None) -> Vector:
+        with timing.span("embed_query", "model"):
+            return await self._models.embedder.embed_query(source, text)
+
     async def _describe(self, edit: str) -> str:
         assert self._job.source is not None and self._models.describer is not None
-        return await self._models.describer.describe(await self._job.source.footage(self._job.frames.describe), edit)
+        with self._progress.start_span("describe"):
+            source = await self._job.source.footage(self._job.frames.describe)
+            with timing.span("description", "model"):
+                return await self._models.describer.describe(source, edit)
 
     def _start_pages(self, text: str, pages: Sequence[Sequence[Candidate]], needed: int) -> None:
         """Starts pages in equal rounds, as pages that start together share calls, and a short round wastes a wait."""
@@ -185,13 +194,16 @@ class Steps:
         job, view = self._job, self._job.frames.rerank
         assert self._models.reranker is not None
         source = await job.source.footage(view) if job.source and self._grounded else None
-        scores = await self._models.reranker.score(text, source, [candidate.footage(view) for candidate in page])
+        with timing.span("page", "model"):
+            scores = await self._models.reranker.score(text, source, [candidate.footage(view) for candidate in page])
         return read_scores(scores, len(page))
 
     async def _verify(self, edit: str, candidate: Candidate) -> str:
         assert self._job.source is not None and self._models.verifier is not None
         view = self._job.frames.verify
-        return await self._models.verifier.verify(await self._job.source.footage(view), edit, candidate.footage(view))
+        source = await self._job.source.footage(view)
+        with timing.span("verdict", "model"):
+            return await self._models.verifier.verify(source, edit, candidate.footage(view))
 
     async def _verdict(self, candidate: Candidate, reply: asyncio.Task[str]) -> Verdict:
         try:

@@ -7,6 +7,7 @@ from weakref import WeakValueDictionary
 
 from cachetools import LRUCache
 
+from cascade.common import timing
 from cascade.common.caches import keep
 from cascade.footage import Footage, FramePolicy, View
 from cascade.roles import Prober
@@ -54,7 +55,7 @@ class FileSource:
 
     async def footage(self, view: View) -> Footage:
         # Even frames have their own lock, so the embedder never waits for probes.
-        async with self._recent.lock((self._name, view.selection)):
+        async with timing.holding(self._recent.lock((self._name, view.selection)), "shared decoding"):
             if view.pack not in self._packs:
                 self._packs[view.pack] = self._recent.packs.get((self._name, view.pack)) or await self._decode(view)
         pack = self._packs[view.pack]

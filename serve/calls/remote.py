@@ -18,10 +18,12 @@ from ray.serve.context import _set_request_context
 from ray.serve.exceptions import BackPressureError, DeploymentUnavailableError, RayServeException
 from ray.serve.handle import DeploymentHandle
 
+from cascade.common import timing
 from cascade.common.tasks import failed, start
 from cascade.errors import CovrageError, OverloadedError, UnavailableError
 from cascade.settings.service import Service
 from serve.calls import MESSAGE_BYTES
+from serve.calls.callers import Caller
 from serve.calls.pools import pool
 from serve.ray_metrics import metrics
 
@@ -52,15 +54,19 @@ class DeploymentClient:
 
     async def call_on(self, replica: str, method: str, *args: Any, **kwargs: Any) -> Any:
         """Calls the method on the given replica if that has room, and otherwise on another."""
-        request = pickle.dumps((method, args, kwargs), pickle.HIGHEST_PROTOCOL)
-        # Ray's gRPC transport costs less than an actor call. Only its streams say at once that a call was taken.
-        handle = self._handle.options(session_id=replica, stream=True, _by_reference=len(request) > MESSAGE_BYTES)
-        return await self._twice(partial(self._exchange, handle, _answer, (request,)))
+        with timing.span(f"{self.name}.{method}", is_call=True) as span:
+            request = pickle.dumps((Caller.of(span), method, args, kwargs), pickle.HIGHEST_PROTOCOL)
+            # Ray's gRPC transport costs less than an actor call. Only its streams say at once that a call was taken.
+            handle = self._handle.options(session_id=replica, stream=True, _by_reference=len(request) > MESSAGE_BYTES)
+            return await self._twice(partial(self._exchange, handle, partial(_answer, span), (request,)))
 
     async def stream(self, on_item: Callable[[Any], None], method: str, *args: Any) -> Any:
-        """Gives `on_item` each item but the last, which is the result."""
+        """Gives `on_item` each item but the last, which is the result. The method takes a `Caller` first."""
         handle = self._handle.options(method_name=method, stream=True)
-        return await self._twice(partial(self._exchange, handle, partial(_items, on_item), args))
+        with timing.span(f"{self.name}.{method}", is_call=True) as span:
+            return await self._twice(
+                partial(self._exchange, handle, partial(_items, on_item), (Caller.of(span), *args))
+            )
 
     def require_replica(self, patience: float = 0) -> None:
         if self.pool.empty_for(patience):
@@ -82,6 +88,9 @@ class DeploymentClient:
     async def _exchange(self, handle: DeploymentHandle, read: Callable[[Any], Awaitable[Any]], args: Any) -> Any:
         self.require_replica(self._patience)
         response = contextvars.copy_context().run(_send, handle, args)
+        if span := timing.current():
+            queue = span.child(f"{self.name} queue", "waiting")
+            response._replica_result_future.add_done_callback(lambda _: queue.end())
         reading, deadline = asyncio.ensure_future(read(response)), time.monotonic() + self._limit
         try:
             # Ray would keep the call queued for as long as there is no replica.
@@ -150,12 +159,17 @@ def _abandon(response: Any, reading: asyncio.Future[Any]) -> None:
         return  # The call had failed already, and Ray raises that failure here.
 
 
-async def _answer(response: Any) -> Any:
+async def _answer(span: timing.Span | None, response: Any) -> Any:
     try:
-        return pickle.loads(b"".join([piece async for piece in response]))
+        answer, intervals = pickle.loads(b"".join([piece async for piece in response]))
     except (EOFError, pickle.UnpicklingError):
         # The stream ended early.
         raise ActorDiedError from None
+    if span:
+        # Until now the call counted as the work that it asked for. What the replica did not account for is transport.
+        span.activity = "other"
+        span.add(intervals, shift=time.perf_counter())
+    return answer
 
 
 async def _items(on_item: Callable[[Any], None], response: Any) -> Any:

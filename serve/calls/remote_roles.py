@@ -2,11 +2,13 @@
 
 import asyncio
 from collections.abc import Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, cast
 
 from tenacity import AsyncRetrying, retry_if_exception_type, stop_after_delay, wait_random_exponential
 
+from cascade.common import timing
 from cascade.common.tasks import start, together
 from cascade.errors import CovrageError, OverloadedError
 from cascade.footage import Footage, Images
@@ -108,7 +110,9 @@ class RemoteReranker(_Role):
         batch.parts.append(part)
         batch.waiting += 1
         try:
-            answer = (await asyncio.shield(batch.call))[place]
+            # The call's own spans lie under the first part.
+            with timing.span("shared call", "waiting") if place else nullcontext():
+                answer = (await asyncio.shield(batch.call))[place]
         finally:
             batch.waiting -= 1
             if not batch.waiting:

@@ -5,11 +5,13 @@ import hashlib
 import json
 import sys
 from collections.abc import Awaitable, Callable, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
 
 from cachetools import LRUCache
 
+from cascade.common import timing
 from cascade.common.caches import keep
 from cascade.common.tasks import failed
 
@@ -62,7 +64,8 @@ class Shared(Generic[T]):
             call.waiting += 1
         try:
             for call in calls:
-                await asyncio.wait([call.task])
+                with nullcontext() if call.keys[0] in new else timing.span("shared call", "waiting"):
+                    await asyncio.wait([call.task])
                 if call.task.exception() and not set(call.keys) <= set(keys):
                     # The cause may be a question that this caller never asked.
                     return list(await work(range(len(keys))))

@@ -11,6 +11,7 @@ import ray
 from ray.exceptions import RayError
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
+from cascade.common import timing
 from cascade.common.scratch import scratch_folder
 from cascade.errors import StorageError, UnavailableError
 
@@ -37,7 +38,8 @@ class Upload:
         with scratch_folder() as folder:
             copy = folder / self.path.name
             try:
-                await self._pull(copy)
+                with timing.span("upload transfer", "storage"):
+                    await self._pull(copy)
             except RayError as error:
                 raise UnavailableError("the upload was lost with the API replica that held it") from error
             except OSError as error:

@@ -19,6 +19,7 @@ from serve.deployments.engines import EngineReplica, Handles
 from serve.logs import RequestLog
 from serve.ray_metrics import cluster_metrics, metrics
 from serve.server_file import OWNER_KEY
+from serve.tracing import RequestSpan
 
 _POLICY_SECONDS = 2
 
@@ -45,6 +46,8 @@ class ApiReplica(EngineReplica):
         # This goes innermost, so that a refusal has passed the API's own checks and has a request id.
         app.user_middleware.append(Middleware(self._unless_stopping))
         app.add_middleware(RequestLog, metrics())
+        if self.tracing:
+            app.add_middleware(RequestSpan, self.tracing)
         app.add_middleware(ReplicaEnd, self.settings.api.idle_seconds)
         return app
 

@@ -43,3 +43,4 @@ class EngineReplica(Replica):
     async def __del__(self) -> None:
         if hasattr(self, "dependencies"):
             await self.dependencies["decoder"].close()
+        await super().__del__()

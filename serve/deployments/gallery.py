@@ -12,6 +12,8 @@ log = logging.getLogger(__name__)
 
 
 class GalleryReplica(Replica):
+    activity = "storage"
+
     async def __init__(self, args: dict[str, Any]) -> None:  # type: ignore[misc]
         # No other replica should pay for importing pymilvus.
         from cascade.gallery.service.gallery_service import GalleryService
@@ -33,3 +35,4 @@ class GalleryReplica(Replica):
     async def __del__(self) -> None:
         if hasattr(self, "_gallery_service"):
             await self._gallery_service.close()
+        await super().__del__()

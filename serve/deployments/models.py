@@ -10,6 +10,7 @@ from typing import Any, cast
 from ray import serve
 from tenacity import retry, retry_if_exception_type, stop_after_delay, wait_exponential
 
+from cascade.common import timing
 from cascade.errors import CovrageError, ModelError, OverloadedError, TransientModelError
 from cascade.footage import Footage, FrameLoader
 from cascade.format.frame_loader import frame_loader
@@ -77,7 +78,7 @@ class ModelReplica(Replica):
             raise OverloadedError(f"the {self.name} has no room for more ingestion")
         self._held_for_ingestion += 1
         try:
-            async with self._ingesting:
+            async with timing.holding(self._ingesting, "ingestion queue"):
                 return await self._ask(method, *args)
         finally:
             self._held_for_ingestion -= 1
@@ -94,10 +95,11 @@ class ModelReplica(Replica):
     async def __del__(self) -> None:
         if hasattr(self, "_model"):
             await self._model.close()
+        await super().__del__()
 
     async def _ask(self, method: str, *args: Any) -> Any:
         try:
-            with self._health.asking():
+            with self._health.asking(), timing.span(self.name, "model"):
                 return await getattr(self._model, method)(*args)
         except Exception as error:
             # The caller then sees its replica die, and tries another.

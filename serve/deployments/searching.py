@@ -4,9 +4,9 @@ import asyncio
 import time
 from collections.abc import AsyncIterator, Callable
 from contextlib import nullcontext
-from functools import partial
 from typing import Any
 
+from cascade.common import timing
 from cascade.common.updates import start_with_updates
 from cascade.engine import Engine
 from cascade.errors import SettingsError
@@ -14,6 +14,7 @@ from cascade.queries import Query
 from cascade.results import SearchResult
 from cascade.settings import Settings
 from serve.calls.answers import SharedModels
+from serve.calls.callers import Caller
 from serve.calls.lookahead import IdleLookahead
 from serve.calls.pools import pool
 from serve.calls.uploads import Upload
@@ -65,12 +66,19 @@ class CascadeReplica(EngineReplica):
                 remaining = less_the_wait(query, time.time() - sent_at)
                 return await self._engine.search(remaining, video, gallery=gallery, on_ranking=on_ranking)
 
-        return await metrics().search(gallery, searching())
+        with timing.timed("search") as span:
+            span.add_earlier_wait(time.time() - sent_at)
+            return await metrics().search(gallery, searching())
 
-    async def search_in_stages(self, *args: Any) -> AsyncIterator[tuple[bool, Any]]:
+    async def search_in_stages(self, caller: Caller, *args: Any) -> AsyncIterator[tuple[bool, Any]]:
         """Yields each ranking as it comes, after a flag that says whether it is the last."""
+
+        async def search(on_ranking: Callable[[SearchResult], None]) -> Any:
+            with self.span_for(caller, "search_in_stages"):
+                return await self.call("search", *args, on_ranking)
+
         rankings: asyncio.Queue[SearchResult | None]
-        searching, rankings = start_with_updates(partial(self.call, "search", *args))
+        searching, rankings = start_with_updates(search)
         try:
             while ranking := await rankings.get():
                 yield False, ranking

@@ -9,6 +9,7 @@ from typing import Any
 
 import prometheus_client
 
+from cascade.common import timing
 from cascade.engine import Engine
 from cascade.errors import DeadlineError, OverloadedError
 from cascade.gallery.searching import OnRanking
@@ -56,9 +57,10 @@ class ServedEngine(Engine):
         gallery: str = "default",
         on_ranking: OnRanking | None = None,
     ) -> SearchResult:
-        async with self._searches.admit("search", query.deadline_ms) as waited:
-            searching = super().search(less_the_wait(query, waited), video, gallery=gallery, on_ranking=on_ranking)
-            return await self._metrics.search(gallery, searching)
+        with timing.timed("search"):
+            async with self._searches.admit("search", query.deadline_ms) as waited:
+                searching = super().search(less_the_wait(query, waited), video, gallery=gallery, on_ranking=on_ranking)
+                return await self._metrics.search(gallery, searching)
 
     async def ingest(self, request: AddRequest) -> Added:
         async with self._adds.admit("add"):
@@ -113,7 +115,8 @@ class _Queue:
             asked_at = time.monotonic()
             try:
                 async with asyncio.timeout(deadline_ms and deadline_ms / 1000):
-                    await self._running.acquire()
+                    with timing.span(f"{self._name} queue", "waiting"):
+                        await self._running.acquire()
             except TimeoutError:
                 raise DeadlineError(WAITED_TOO_LONG) from None
             try:

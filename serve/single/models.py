@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Awaitable, Sequence
 from typing import TypeVar, cast
 
+from cascade.common import timing
 from cascade.footage import Footage, Images
 from cascade.models.local import ModelSource
 from cascade.policy import Policy
@@ -19,7 +20,7 @@ class ModelMeter:
         self._metrics, self._workloads = metrics, defaultdict[str, Workload](Workload)
 
     async def measure(self, role: str, method: str, call: Awaitable[T], items: int = 1) -> T:
-        with self._metrics.call(role, method), self._workloads[role].holding(items):
+        with self._metrics.call(role, method), self._workloads[role].holding(items), timing.span(role, "model"):
             return await call
 
     def report(self) -> None:

@@ -24,6 +24,7 @@ from serve.local.service import stop_signals
 from serve.metrics import Metrics
 from serve.server_file import ServerFile
 from serve.single.engine import ServedEngine
+from serve.tracing import RequestSpan, Tracing, from_environment
 
 
 def run(settings: Settings, host: str, port: int, on_ready: Callable[[str], None]) -> None:
@@ -39,10 +40,17 @@ def run(settings: Settings, host: str, port: int, on_ready: Callable[[str], None
 
 @asynccontextmanager
 async def listening(
-    app: FastAPI, settings: Settings, host: str, port: int, metrics: Metrics | None = None
+    app: FastAPI,
+    settings: Settings,
+    host: str,
+    port: int,
+    metrics: Metrics | None = None,
+    tracing: Tracing | None = None,
 ) -> AsyncIterator[tuple[str, uvicorn.Server]]:
     """Yields the URL and its server. On the way out, requests under way get `service.drain_seconds` to finish."""
     app.add_middleware(logs.RequestLog, metrics)
+    if tracing:
+        app.add_middleware(RequestSpan, tracing)
     # This goes innermost, so that its answers get a request id and the usual headers.
     app.user_middleware.append(Middleware(_SendTimeout, settings.api.idle_seconds))
     config = uvicorn.Config(
@@ -79,11 +87,13 @@ async def _serve(settings: Settings, host: str, port: int, on_ready: Callable[[s
     for number in stop_signals():
         asyncio.get_running_loop().add_signal_handler(number, stop)
     async with AsyncExitStack() as cleanup:
+        if tracing := from_environment("api", str(os.getpid())):
+            cleanup.push_async_callback(tracing.close)
         file = cleanup.enter_context(ServerFile(settings))
         engine = await cleanup.enter_async_context(ServedEngine.open(settings))
         await engine.check()
         app = create_app(settings, engine, metrics=engine.metrics_page, owner_key=file.key)
-        url, server = await cleanup.enter_async_context(listening(app, settings, host, port, engine.metrics))
+        url, server = await cleanup.enter_async_context(listening(app, settings, host, port, engine.metrics, tracing))
         cleanup.enter_context(file.showing(url))
         on_ready(url)
         await stopping.wait()

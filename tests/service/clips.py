@@ -40,7 +40,7 @@ def rankings(lines):
 
 def outcome(result):
     """All that does not depend on timing or on work done ahead of need."""
-    trace = {key: value for key, value in result["trace"].items() if key not in ("seconds", "calls")}
+    trace = {key: value for key, value in result["trace"].items() if key not in ("seconds", "breakdown", "calls")}
     return {"results": result["results"], "trace": trace}
 
 

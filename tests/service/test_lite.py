@@ -10,6 +10,7 @@ from cascade.engine import Engine
 from cascade.queries import Query
 from cascade.settings import Settings
 from tests.service.clips import PAIRS, found, outcome, put, search, write_clip
+from tests.service.tracing import breakdown_of
 
 
 def approximately(value):
@@ -37,7 +38,11 @@ async def test_http_and_the_library_give_the_same_results(service, tmp_path):
                 await engine.add(clip, clip.name)
             for fields, video in asked:
                 expected = (await engine.search(Query(**fields), video)).model_dump()
-                assert outcome(found(search(http, "parity", video=video, **fields))) == approximately(outcome(expected))
+                answer = found(search(http, "parity", video=video, **fields))
+                assert outcome(answer) == approximately(outcome(expected))
+                for trace in (answer["trace"], expected["trace"]):
+                    embedding = breakdown_of(trace)["embed"]
+                    assert "model" in embedding and ("decoding" in embedding or not video)
                 pools.append(expected["trace"]["pool"])
     assert any(pools), "no query reached the reranker"
 

@@ -8,6 +8,7 @@ from pathlib import Path
 
 from cachetools import TTLCache
 
+from cascade.common import timing
 from cascade.errors import NO_RANKING_YET, ConflictError, DeadlineError, NotFoundError
 from cascade.format.layout import Generation
 from cascade.format.settings_fit import check_fit
@@ -52,6 +53,15 @@ class Searcher:
     async def search(
         self, query: Query, video: Path | None, gallery: str, on_ranking: OnRanking | None
     ) -> SearchResult:
+        with timing.timed("search") as span:
+            result = await self._search_current(query, video, gallery, on_ranking)
+            trace, degraded = result.trace, bool(result.trace.degraded)
+            span.set(gallery=gallery, profile=trace.profile, policy=trace.policy, pool=trace.pool, degraded=degraded)
+            return result
+
+    async def _search_current(
+        self, query: Query, video: Path | None, gallery: str, on_ranking: OnRanking | None
+    ) -> SearchResult:
         await check_query(query, self._deps.settings.limits, has_file=video is not None)
         deadline = asyncio.get_running_loop().time() + query.deadline_ms / 1000 if query.deadline_ms else None
         remembered = self._known.get(gallery)
@@ -73,11 +83,13 @@ class Searcher:
         async with AsyncExitStack() as files:
             try:
                 async with asyncio.timeout_at(deadline) as preparing:
-                    generation = await self._generation(gallery)
-                    source, mask = await self._source(generation, query, video, files)
+                    with timing.span("find source", "storage"):
+                        generation = await self._generation(gallery)
+                        source, mask = await self._source(generation, query, video, files)
                     check_fit(generation, await deps.recipe())
                     check = FilterCheck(deps.gallery_service, generation, query.filter, settings.limits.filter_depth)
-                    expression = await check.expression()
+                    with timing.span("check filter", "storage"):
+                        expression = await check.expression()
                     # Without an edit, only the embedder is needed.
                     reach = policy if edit else settings.policy_named("fast")
                     models = await deps.models.for_policy(reach, source is not None)

@@ -5,6 +5,7 @@ from contextlib import AsyncExitStack
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from cascade.common import timing
 from cascade.common.tasks import each
 from cascade.errors import InputError, LimitError, NotFoundError
 from cascade.files.video_file import VideoFile
@@ -55,7 +56,8 @@ class StoredVideo:
 
     async def _merge(self, view: View) -> Footage:
         clips = [StoredClip.of(self.generation, self.record, number) for number in range(len(self.record.clips))]
-        stored = await each(lambda clip: self.store.get(pack_key(clip.key, view)), clips)
+        with timing.span("read frames", "storage"):
+            stored = await each(lambda clip: self.store.get(pack_key(clip.key, view)), clips)
         parts = tuple(Footage(clip.id, clip.key, view) for clip in clips)
         with Footage(self.record.id, clips[0].key, view).naming_damage():
             pack = packs.merge(stored, [start for start, _ in self.record.clips], view.budget)

@@ -7,6 +7,7 @@ from weakref import WeakValueDictionary
 import numpy as np
 from cachetools import LRUCache
 
+from cascade.common import timing
 from cascade.errors import DamageError
 from cascade.footage import Footage, FrameLoader
 from cascade.models.lite import colours, image_model
@@ -46,7 +47,7 @@ async def recall(loader: FrameLoader, footage: Footage) -> Look:
 
 async def look_at(loader: FrameLoader, footage: Footage) -> Look:
     key = footage.cache_key
-    async with _locks.setdefault((asyncio.get_running_loop(), key), asyncio.Lock()):
+    async with timing.holding(_locks.setdefault((asyncio.get_running_loop(), key), asyncio.Lock()), "shared load"):
         if known := await on_model_thread(_recent.get, key):
             return known
         images = (await loader.frames(footage)).images

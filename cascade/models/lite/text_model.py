@@ -1,6 +1,5 @@
 """The text model, a six-layer BERT, in NumPy: importing torch would cost more than all the rest of a search."""
 
-import asyncio
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
@@ -13,6 +12,7 @@ from tokenizers import Tokenizer
 
 from cascade.common.vectors import unit
 from cascade.models.lite.weights import TEXT_MODEL, model_file, tensors
+from cascade.models.threads import run_in
 from cascade.roles import Vector
 
 T = TypeVar("T")
@@ -32,7 +32,7 @@ async def on_model_thread(work: Callable[..., T], *arguments: object) -> T:
         with _pools().limit(limits=1, user_api="blas"):
             return work(*arguments)
 
-    return await asyncio.wrap_future(_THREAD.submit(alone))
+    return await run_in(_THREAD, alone)
 
 
 def encode_text(texts: Sequence[str]) -> Vector:

@@ -14,7 +14,7 @@ from transformers import AutoModelForImageTextToText, LogitsProcessorList, Stopp
 from cascade.errors import ModelError, SettingsError, TransientModelError
 from cascade.models.qwen.inputs import Inputs, Prompt
 from cascade.models.qwen.loading import ONE_AT_A_TIME
-from cascade.models.threads import in_daemon_thread
+from cascade.models.threads import in_daemon_thread, run_in
 from cascade.roles import Vector
 from cascade.settings import Settings
 from cascade.settings.qwen import Generation
@@ -77,7 +77,7 @@ class TransformersRunner:
                 self._last_progress = None
 
         self._require_open()
-        return await asyncio.get_running_loop().run_in_executor(self._thread, watched)
+        return await run_in(self._thread, watched)
 
     def _require_open(self) -> None:
         if self._model is None:

@@ -11,6 +11,7 @@ from weakref import WeakValueDictionary
 
 import httpx
 
+from cascade.common import timing
 from cascade.common.urls import is_loopback, retry_after
 from cascade.errors import ModelError, TransientModelError
 from cascade.models.retries import Postponed, ServerQueue, with_retries
@@ -101,12 +102,13 @@ class Connection:
         base = self._url.removesuffix("/v1") if route.startswith(_AT_THE_ROOT) else self._url
         attempt = partial(self._try, method, f"{base}/{route}", body)
         # A request keeps its place while it waits to try again, so a busy server is sent no more meanwhile.
-        async with self._places:
+        async with timing.holding(self._places, "server queue"):
             return await with_retries(attempt, self._retries, seconds, self._queue)
 
     async def _try(self, method: str, url: str, body: Json | None) -> Json:
         try:
-            response = await self._http.request(method, url, json=body)
+            with timing.span("server request", "model"):
+                response = await self._http.request(method, url, json=body)
         except httpx.RequestError as error:
             self.outages += 1
             cause = self.quote(str(error) or type(error).__name__)

@@ -12,6 +12,7 @@ from serve.local.claims import free_port
 from tests.service.clips import PAIRS, log_entries, put, write_clip
 from tests.service.puppets import Strings
 from tests.support.cli import covrage
+from tests.support.collector import collecting
 from tests.support.ray_cluster import ray_cluster
 from tests.support.waiting import until
 
@@ -85,8 +86,16 @@ def config(values, tmp_path_factory):
 
 
 @pytest.fixture(scope="package")
-def cluster(strings, config):
-    with ray_cluster(list(NODES.values()), env={**strings.env, "COVRAGE_API__WRITE_KEYS": KEY}) as cluster:
+def collector():
+    with collecting() as collector:
+        yield collector
+
+
+@pytest.fixture(scope="package")
+def cluster(strings, config, collector):
+    # Only a request that comes with a sampled `traceparent` is exported.
+    tracing = {**collector.env, "OTEL_TRACES_SAMPLER": "parentbased_always_off"}
+    with ray_cluster(list(NODES.values()), env={**strings.env, **tracing, "COVRAGE_API__WRITE_KEYS": KEY}) as cluster:
         cluster.deploy(config)
         yield cluster
 
