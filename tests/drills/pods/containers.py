@@ -54,7 +54,7 @@ class Container:
         script = _ENTER.format(name=pod.name, root=shlex.quote(str(image.root)), mounts="\n".join(lines))
         apart = ["unshare", "--mount", "--uts", "--ipc", "--pid", "--fork", "bash", "-c", script, "bash"]
         with self.log.open("w") as log:
-            command = [*apart, *self._as_user, *container["command"], *container["args"]]
+            command = [*apart, *self._as_user, *container["command"], *container.get("args", [])]
             self.process = subprocess.Popen(command, stdin=subprocess.DEVNULL, stdout=log, stderr=log)
 
     def processes(self) -> list[psutil.Process]:
@@ -82,8 +82,10 @@ class Container:
 
 
 def volume(pod: Path, name: str, spec: Spec) -> Path:
-    """Makes the folder of an emptyDir, which also stands in for a new persistent volume claim."""
-    (folder := pod / name).mkdir(parents=True, exist_ok=True)
+    """Makes the folder of an emptyDir, or of a persistent volume claim, which all pods share."""
+    claim = next((given.get("persistentVolumeClaim") for given in spec["volumes"] if given["name"] == name), None)
+    folder = pod.parent / "claims" / claim["claimName"] if claim else pod / name
+    folder.mkdir(parents=True, exist_ok=True)
     os.chown(folder, 0, spec["securityContext"]["fsGroup"])
     folder.chmod(0o2777)
     return folder

@@ -9,6 +9,7 @@ import ssl
 import subprocess
 import sys
 import tempfile
+import tomllib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -17,8 +18,8 @@ from pathlib import Path
 from tests.drills.harness.run import Stuck
 from tests.support.components import ROOT, TOOLS
 
-# The layers stay here between runs.
-KEPT: Path = TOOLS.resolve() / "pods"
+# The layers stay here between runs. They take several GB, so LAYERS_DIR can move them.
+KEPT = Path(os.environ.get("LAYERS_DIR") or TOOLS / "pods").resolve()
 
 
 @dataclass(frozen=True)
@@ -49,11 +50,14 @@ def built_image() -> Iterator[Image]:
 
 
 def _build(dockerfile: str) -> None:
+    """Installs the packages again only if the Dockerfile, the requirements or the pins have changed."""
     changes = {
         r"RUN uv python install \S+ && uv venv --python \S+": (
             "ENV SSL_CERT_FILE=/certificates\nCOPY --from=uv /python /opt/python\n"
             "RUN uv venv --python /opt/python/bin/python3"
-        )
+        ),
+        # Only an image can be built on without reading all its files again, so the stage is cut in two.
+        r"(?s) AS cpu\n(.*?)(?=COPY --from=project)": r" AS packages\n\1FROM localhost/with-packages AS cpu\n",
     }
     mounts = [f"--volume={ssl.get_default_verify_paths().cafile}:/certificates:ro"]
     if wheels := os.environ.get("PIP_FIND_LINKS"):
@@ -65,9 +69,21 @@ def _build(dockerfile: str) -> None:
             raise Stuck(f"the Dockerfile no longer has {pattern!r} once")
     (KEPT / "Dockerfile").write_text(dockerfile)
     options = ["--layers", "--isolation=chroot", "--pull=never", f"--file={KEPT / 'Dockerfile'}", *mounts]
-    # A stage with a name of its own survives the pruning.
-    for target in ("cpu-packages", "cpu"):
-        _buildah("build", *options, f"--target={target}", f"--tag={target}", ROOT)
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    needs = [
+        dockerfile,
+        (ROOT / "constraints.txt").read_text(),
+        project["dependencies"],
+        project["optional-dependencies"],
+    ]
+    installed = KEPT / "installed.json"
+    if not installed.exists() or json.loads(installed.read_text()) != needs:
+        installed.unlink(missing_ok=True)
+        # A stage with a name of its own survives the pruning.
+        for target, name in (("cpu-packages", "cpu-packages"), ("packages", "with-packages")):
+            _buildah("build", *options, f"--target={target}", f"--tag={name}", ROOT)
+        installed.write_text(json.dumps(needs))
+    _buildah("build", *options, "--target=cpu", "--tag=cpu", ROOT)
     _buildah("rm", "--all")
     _buildah("rmi", "--prune")
 

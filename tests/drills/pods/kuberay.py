@@ -1,10 +1,8 @@
-"""The containers that KubeRay 1.7.0 makes of the rendered RayService, and the Kubernetes API that one of them asks."""
+"""A release's pods: those that KubeRay 1.7.0 makes of the rendered RayService, and those that the chart renders."""
 
 import json
 import math
 import shutil
-import ssl
-import subprocess
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -16,7 +14,7 @@ from serve.local.loopback import JOINING
 from tests.chart.pods import environment
 from tests.drills.pods.containers import Container, Spec, volume
 from tests.drills.pods.image import Image
-from tests.support.kube_api import TOKEN, kube_api
+from tests.support.control_plane import Namespace, running_control_plane
 
 NAME, NAMESPACE = "demo-covrage", "video"
 _BASH = ["/bin/bash", "-c", "--"]
@@ -49,18 +47,32 @@ class Pods:
         """`env` is added to every container."""
         self._image, self._rendered, self._folder, self._env = image, rendered, folder, env
         (self._group,) = rendered.cluster["workerGroupSpecs"]
-        self._specs = {
-            "head": rendered.ray_pods["head"]["spec"],
-            "worker": self._group["template"]["spec"],
-            "test": rendered.one("Pod")["spec"],
-        }
+        self._specs: dict[str, Spec] = {}
         secret = {"secretKeyRef": {"name": rendered.cluster["authOptions"]["secretName"], "key": "auth_token"}}
         self.auth = environment({"env": [{"name": "RAY_AUTH_TOKEN", "valueFrom": secret}]}, rendered)
         self.started: list[Container] = []
-        for pod, spec in self._specs.items():
-            # With this file, Ray asks no cloud's metadata address.
-            (volume(folder / pod, "home", spec) / "ray_bootstrap_config.yaml").write_text("{}\n")
-            (folder / pod / "hosts").write_text(f"127.0.0.1 localhost {pod} {_SERVICES}\n")
+        self.add("head", rendered.ray_pods["head"]["spec"])
+        self.add("worker", self._group["template"]["spec"])
+
+    def add(self, pod: str, spec: Spec) -> Path:
+        """Prepares a pod without starting it, and returns the folder that it sees as /tmp."""
+        self._specs[pod] = spec
+        # With this file, Ray asks no cloud's metadata address.
+        (volume(self._folder / pod, "home", spec) / "ray_bootstrap_config.yaml").write_text("{}\n")
+        (self._folder / pod / "hosts").write_text(f"127.0.0.1 localhost {pod} {_SERVICES}\n")
+        return volume(self._folder / pod, "tmp", spec)
+
+    def containers(self, pod: str) -> Iterator[Container]:
+        """Starts each container of a Job's or a test's pod as it is asked for, the init containers first."""
+        for container in (*self._specs[pod].get("initContainers", []), *self._specs[pod]["containers"]):
+            yield self._start(pod, container, {})
+
+    def as_the_worker(self, name: str, command: list[str], env: dict[str, str]) -> Container:
+        """Runs another command with the worker's variables and volumes."""
+        return self._start("worker", {**self._specs["worker"]["containers"][0], "name": name, "command": command}, env)
+
+    def empty_claims(self) -> None:
+        shutil.rmtree(self._folder / "claims")
 
     def head(self) -> Container:
         cpus = self._rendered.cluster["headGroupSpec"]["rayStartParams"]["num-cpus"]
@@ -89,27 +101,25 @@ class Pods:
         worker.spec["readinessProbe"] = {"exec": {"command": ["bash", "-c", asks]}, "timeoutSeconds": 2}
         return worker
 
-    def helm_test(self) -> Container:
-        return self._start("test", self._specs["test"]["containers"][0], {})
-
     @contextmanager
     def kubernetes(self) -> Iterator[None]:
-        account = volume(self._folder / "head", "account", self._specs["head"])
-        key, certificate = self._folder / "key", account / "ca.crt"
-        names = ["-subj", "/CN=kubernetes", "-addext", "subjectAltName=IP:127.0.0.1"]
-        make = ["openssl", "req", "-x509", "-newkey", "rsa:2048", "-nodes", *names]
-        subprocess.run([*make, "-keyout", key, "-out", certificate], check=True, capture_output=True)
-        (account / "token").write_text(TOKEN)
-        tls = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
-        tls.load_cert_chain(certificate, key)
-        with kube_api(self._folder, tls) as api:
-            self._env |= {"KUBERNETES_SERVICE_HOST": "127.0.0.1", "KUBERNETES_SERVICE_PORT_HTTPS": str(api.port)}
-            api.add("RayCluster", NAME, NAMESPACE, spec=self._rendered.cluster)
+        """Starts a real control plane for the autoscaler to ask, with the objects that KubeRay would have made."""
+        (folder := self._folder.with_name("kubernetes")).mkdir()
+        with running_control_plane(folder) as plane:
+            account = volume(self._folder / "head", "account", self._specs["head"])
+            (account / "ca.crt").write_text(plane.certificate.read_text())
+            (account / "token").write_text(plane.token)
+            port = plane.url.rpartition(":")[2]
+            self._env |= {"KUBERNETES_SERVICE_HOST": "127.0.0.1", "KUBERNETES_SERVICE_PORT_HTTPS": port}
+            api = Namespace(plane, NAMESPACE)
+            api.add("Namespace", NAMESPACE)
+            api.add("ServiceAccount", NAME)
+            api.add("RayCluster", NAME, spec=self._rendered.cluster)
             for pod, group in (("head", "headgroup"), ("worker", self._group["groupName"])):
                 labels = {"ray.io/cluster": NAME, "ray.io/node-type": pod, "ray.io/group": group}
-                status: Spec = {"containerStatuses": [{"state": {"running": {}}}]}
-                added = api.add("Pod", pod, NAMESPACE, labels, spec=self._specs[pod], status=status)
-                added["metadata"]["resourceVersion"] = "1"
+                api.add("Pod", pod, labels, spec={**self._specs[pod], "serviceAccountName": NAME})
+                running = {"name": self._specs[pod]["containers"][0]["name"], "state": {"running": {}}}
+                api.patch("Pod", pod, "status", status={"containerStatuses": [running]})
             yield
 
     def keep_logs(self, folder: Path) -> None:
@@ -131,7 +141,7 @@ class Pods:
 
     def _start(self, pod: str, container: Spec, env: dict[str, str], *mounts: Spec) -> Container:
         ray = {"RAY_AUTH_MODE": "token", **self.auth, "RAY_CLUSTER_NAME": NAME, "RAY_CLUSTER_NAMESPACE": NAMESPACE}
-        env = {**JOINING, **environment(container, self._rendered), **(ray if pod != "test" else {}), **env}
+        env = {**JOINING, **environment(container, self._rendered), **(ray if pod in _AGENT else {}), **env}
         container = {**container, "volumeMounts": [*container["volumeMounts"], *mounts]}
         self.started.append(Container(self._image, self._folder / pod, self._specs[pod], container, env | self._env))
         return self.started[-1]

@@ -2,10 +2,13 @@
 
 import asyncio
 import ctypes
+import json
+import os
 import re
 import subprocess
 import sys
 import tempfile
+import textwrap
 import threading
 import time
 from collections import Counter
@@ -20,12 +23,13 @@ import psutil
 from kubernetes.utils import parse_quantity
 
 from cascade.errors import CovrageError
-from cascade.models.lite.weights import download
+from cascade.models.siglip.checkpoint import locate
 from cascade.queries import Query
 from cascade.results import SearchResult
 from cascade.settings import Settings
 from cascade.storage.opening import open_store
 from covrage.blocking import Client
+from loadtests.report import Report
 from tests.chart.helm import render
 from tests.chart.pods import environment
 from tests.chart.seaweedfs import seaweedfs
@@ -34,7 +38,7 @@ from tests.drills.harness.run import Run, Stuck
 from tests.drills.pods.containers import Container, memory
 from tests.drills.pods.image import built_image
 from tests.drills.pods.kuberay import HEAD_PROXY_PORT, Pods
-from tests.drills.pods.outside import HUB_PORT, from_the_library, hub, real_clips
+from tests.drills.pods.outside import HUB_PORT, from_the_library, hub, real_clips, write_new_queries
 from tests.support.milvus_server import MilvusServer
 from tests.support.ray_cluster import RayCluster
 
@@ -43,13 +47,16 @@ _CLONE_NEWNET = 0x40000000
 # By default, Ray gives up after three failed starts.
 _FAILED_STARTS = 4
 _TOLERANCE = 1e-4
+# Each load test sends one search a second.
+_LOAD_SECONDS = 30
+_OFFLINE = {"HF_HUB_OFFLINE": "1", "COVRAGE_PROFILE": "cpu"}
 
 
 class Release:
     def __init__(self, run: Run, pods: Pods, stack: ExitStack) -> None:
         self.run, self.pods, self.stack = run, pods, stack
         self.ray = RayCluster("", [], "http://127.0.0.1:8265", pods.auth, Path())
-        self.env = environment(render("no-gpu").ray_pods["cpu"]["spec"]["containers"][0], render("no-gpu"))
+        self.env = environment(render("cpu").ray_pods["cpu"]["spec"]["containers"][0], render("cpu"))
         self.client = stack.enter_context(Client(_API, self.env["COVRAGE_API__WRITE_KEYS"]))
         self.lasting: list[Container] = []
         self.peaks: Counter[str] = Counter()
@@ -65,6 +72,19 @@ class Release:
             time.sleep(1)
         return time.monotonic() - began
 
+    def fill_cache(self, model: Path) -> None:
+        """Runs the Job that downloads the models. The cache is then emptied, so that the pods must download too."""
+        job = render("cpu", "modelCache.download=true").one("Job")["spec"]["template"]["spec"]
+        self.pods.add("download", job)
+        began = time.monotonic()
+        with hub(model):
+            self._run_pod("download")
+        seconds = time.monotonic() - began
+        offline = self.pods.as_the_worker("offline", job["containers"][0]["command"], _OFFLINE)
+        self.run.require(model.name in self._finish(offline), "the worker does not find the downloaded model")
+        self.run.note(f"the download Job filled the cache in {seconds:.0f} s, and the worker finds the model offline")
+        self.pods.empty_claims()
+
     def start(self) -> None:
         self.stack.enter_context(self.pods.kubernetes())
         head, self.autoscaler = self.lasting[:] = self.pods.head(), self.pods.autoscaler()
@@ -73,9 +93,9 @@ class Release:
         self.lasting.append(worker := self.pods.worker())
         self.until(lambda: worker.passes("startupProbe"), "the worker to start")
         self.head, self.worker = head, worker
-        self._apply(render("no-gpu"))
+        self._apply(render("cpu"))
 
-    def outage(self) -> None:
+    def outage(self, model: Path) -> None:
         """Neither the hub nor the store is there until the models have failed to start more often than Ray allows."""
         starts: dict[str, set[str]] = {"embedder": set(), "reranker": set()}
 
@@ -97,11 +117,11 @@ class Release:
             f"in {seconds:.0f} s without hub or store, each model failed {_FAILED_STARTS} starts, with {left} left"
         )
 
-        self.stack.enter_context(hub())
+        self.stack.enter_context(hub(model))
         seconds = self.until(lambda: self.ray.application()["status"] == "RUNNING", "the models", 900)
         self.run.require(not self._ready(), "the service was ready without its store")
         (folder := self.run.folder / "s3").mkdir()
-        self.stack.enter_context(seaweedfs(render("no-gpu"), folder, 8333))
+        self.stack.enter_context(seaweedfs(render("cpu"), folder, 8333))
         more = self.until(self._ready, "readiness")
         self.run.note(f"running {seconds:.0f} s after the hub came, and ready {more:.0f} s after the store")
         for container in (self.head, self.worker):
@@ -127,8 +147,49 @@ class Release:
             f"{len(clips)} clips, {len(queries)} composed queries, {scored} reranked: "
             f"scores within {gap:.1g} of the library's"
         )
-        self._finish(self.pods.helm_test())
+        self.pods.add("test", render("cpu").one("Pod")["spec"])
+        self._run_pod("test")
         self.run.note("the pod of `helm test` passed")
+
+    def logs(self, query: Query) -> None:
+        key, request = self.env["COVRAGE_API__WRITE_KEYS"], "pods-drill"
+        headers = {"Authorization": f"Bearer {key}", "X-Request-ID": request}
+        search = query.model_dump(include={"video_id", "edit"})
+        url = f"{_API}/v1/galleries/default/search"
+        httpx.post(url, json=search, headers=headers, timeout=60, trust_env=False).raise_for_status()
+
+        def entries() -> list[dict[str, Any]]:
+            lines = self.worker.log.read_text(errors="replace").split("\n")[:-1]
+            return [json.loads(line) for line in lines if line.startswith("{") and request in line]
+
+        self.until(lambda: any(entry.get("status") == 200 for entry in entries()), "the request in the pod's log", 30)
+        output = self.worker.log.read_text(errors="replace")
+        self.run.require(key not in output, "the key is in the worker's output")
+        self.run.note(f"the worker's output has {len(entries())} JSON lines for a search, of {output.count(chr(10))}")
+
+    def backup(self, videos: int) -> None:
+        values = "backup.enabled=true", "backup.place=/backup/covrage", "backup.existingClaim=backups"
+        self.pods.add(
+            "backup", render("cpu", *values).one("CronJob")["spec"]["jobTemplate"]["spec"]["template"]["spec"]
+        )
+        said = self._run_pod("backup").strip()
+        self.run.require(f"default: {videos} videos in the backup" in said, f"the backup is not whole: {said}")
+        self.run.note(f"the backup's pod said {said!r}")
+
+    def load(self, clips: list[Path], asked: list[Query]) -> None:
+        """Runs the chart's Locust Job with its scripted mix, and then with real queries on the real clips."""
+        real = "--queries=/tmp/queries.csv", "--videos=/tmp"
+        for pod, options in (("load-scripted", ()), ("load-real", real)):
+            args = ",".join(("run", "steady", f"--seconds={_LOAD_SECONDS}", "--out=/tmp/report", *options))
+            job = render("cpu", "loadTest.enabled=true", f"loadTest.args={{{args}}}").one("Job")
+            folder = self.pods.add(pod, job["spec"]["template"]["spec"])
+            if options:
+                write_new_queries(clips, asked, folder)
+            said = self._run_pod(pod)
+            self.run.note(f"{pod}, at a load average of {os.getloadavg()[0]:.1f}:\n{textwrap.indent(said, '    ')}")
+            (part,) = Report.model_validate_json((folder / "report/report.json").read_bytes()).parts
+            whole = part.sent == _LOAD_SECONDS and not (part.failed or part.refused or part.degraded)
+            self.run.require(whole, f"{pod}: not every search was answered in full")
 
     def threshold(self, query: Query) -> None:
         def bypass() -> float:
@@ -139,7 +200,7 @@ class Release:
             return sorted((name, replica["pid"]) for name in names for replica in self.ray.replicas(name))
 
         before, old = replicas(), bypass()
-        self._apply(render("no-gpu", f"gates.bypass_margin={(new := round(old + 0.125, 3))}"))
+        self._apply(render("cpu", f"gates.bypass_margin={(new := round(old + 0.125, 3))}"))
         seconds = self.until(lambda: bypass() == new, "the new threshold", 60)
         self.until(lambda: self.ray.application()["status"] == "RUNNING", "the update to end")
         self.run.require(replicas() == before, "the threshold replaced a replica")
@@ -172,7 +233,7 @@ class Release:
         self.lasting.clear()
         for container in (both := (self.autoscaler, self.head)):
             container.stop()
-        pod = render("no-gpu").ray_pods["head"]["spec"]
+        pod = render("cpu").ray_pods["head"]["spec"]
         allowed = pod["terminationGracePeriodSeconds"] - int(
             self.head.spec["lifecycle"]["preStop"]["exec"]["command"][1]
         )
@@ -180,7 +241,7 @@ class Release:
         self.run.note(f"the head's pod stopped {seconds:.0f} s after SIGTERM")
 
     def report_memory(self) -> None:
-        (s3,) = render("no-gpu").one("StatefulSet", "s3")["spec"]["template"]["spec"]["containers"]
+        (s3,) = render("cpu").one("StatefulSet", "s3")["spec"]["template"]["spec"]["containers"]
         limits = {container.name: container.limit for container in self.pods.started}
         for name, limit in {**limits, "s3": int(parse_quantity(s3["resources"]["limits"]["memory"]))}.items():
             self.run.note(f"{name}: at most {self.peaks[name] // MIB} of {limit // MIB} MiB")
@@ -198,10 +259,15 @@ class Release:
 
         self.until(taken, "the dashboard to take the Serve config")
 
-    def _finish(self, container: Container) -> None:
+    def _run_pod(self, pod: str) -> str:
+        """Runs its containers one after another, and returns their output."""
+        return "".join(map(self._finish, self.pods.containers(pod)))
+
+    def _finish(self, container: Container) -> str:
         self.until(lambda: container.process.poll() is not None, f"{container.name} to end")
         if container.process.returncode:
-            raise Stuck(f"{container.name} failed: {container.log.read_text()[-1000:]}")
+            raise Stuck(f"{container.name} failed: {container.log.read_text()[-2000:]}")
+        return container.log.read_text()
 
     def _ready(self) -> bool:
         with suppress(httpx.TransportError):
@@ -227,28 +293,32 @@ def _leave_the_network() -> None:
 
 def _drill(run: Run, stack: ExitStack) -> None:
     clips, queries = real_clips()
-    download()
+    model = locate(Settings().siglip.model)
     began = time.monotonic()
     image = stack.enter_context(built_image())
     run.note(f"the image was built in {time.monotonic() - began:.0f} s")
     _leave_the_network()
-    pods = Pods(image, render("no-gpu"), run.folder / "pods", {"HF_ENDPOINT": f"http://127.0.0.1:{HUB_PORT}"})
+    pods = Pods(image, render("cpu"), run.folder / "pods", {"HF_ENDPOINT": f"http://127.0.0.1:{HUB_PORT}"})
     release = Release(run, pods, stack)
     try:
+        release.fill_cache(model)
         release.start()
         milvus = MilvusServer(run.folder / "milvus")
         milvus.port = 19530
         milvus.start()
         with ThreadPoolExecutor() as meanwhile:
             expected = meanwhile.submit(asyncio.run, from_the_library(clips, queries, run.folder / "library"))
-            release.outage()
+            release.outage(model)
         release.rankings(clips, queries, expected.result())
+        release.logs(queries[0])
+        release.backup(len(clips))
         release.threshold(queries[0])
         release.large_uploads()
         release.autoscaler_returns()
+        release.load(clips, queries)
         release.stop_head()
         release.report_memory()
-    except (Stuck, CovrageError) as error:
+    except (Stuck, CovrageError, httpx.HTTPError) as error:
         run.require(False, f"the drill could not go on: {error}")
     finally:
         for container in pods.started:

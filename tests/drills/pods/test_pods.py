@@ -13,7 +13,7 @@ pytestmark = pytest.mark.drill
 
 
 async def test_pods(run: Run) -> None:
-    """Runs the no-GPU release from the built image, with the hub and the store away at first."""
+    """Runs the cpu release from the built image, with the hub and the store away at first, and under Locust last."""
     if os.geteuid() or not all(map(shutil.which, ("buildah", "debootstrap", "ip", "openssl"))):
         raise Stuck("it needs root, and the packages buildah, debootstrap, iproute2 and openssl")
     # However the drill ends, its mounts and processes end with these namespaces.
