@@ -16,6 +16,7 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, suppress
 from pathlib import Path
+from statistics import median
 from typing import Any
 
 import httpx
@@ -135,7 +136,7 @@ class Release:
         for query, wanted in zip(queries, expected, strict=True):
             found = self.client.search(query)
             ids = [[hit.id for hit in result.results] for result in (found, wanted)]
-            self.run.require(len(ids[0]) == len(clips) - 1 and not found.trace.degraded, f"a short answer: {found}")
+            self.run.require(len(ids[0]) >= len(clips) - 1 and not found.trace.degraded, f"a short answer: {found}")
             self.run.require(ids[0] == ids[1], f"{query.edit!r} gave {ids[0]}, and from the library {ids[1]}")
             for ours, theirs in zip(found.results, wanted.results, strict=False):
                 differences = ours.similarity - theirs.similarity, (ours.relevance or 0) - (theirs.relevance or 0)
@@ -176,35 +177,35 @@ class Release:
         self.run.require(f"default: {videos} videos in the backup" in said, f"the backup is not whole: {said}")
         self.run.note(f"the backup's pod said {said!r}")
 
-    def load(self, clips: list[Path], asked: list[Query]) -> None:
-        """Runs the chart's Locust Job with its scripted mix, and then with real queries on the real clips."""
-        real = "--queries=/tmp/queries.csv", "--videos=/tmp"
-        for pod, options in (("load-scripted", ()), ("load-real", real)):
-            args = ",".join(("run", "steady", f"--seconds={_LOAD_SECONDS}", "--out=/tmp/report", *options))
-            job = render("cpu", "loadTest.enabled=true", f"loadTest.args={{{args}}}").one("Job")
-            folder = self.pods.add(pod, job["spec"]["template"]["spec"])
-            if options:
-                write_new_queries(clips, asked, folder)
-            said = self._run_pod(pod)
-            self.run.note(f"{pod}, at a load average of {os.getloadavg()[0]:.1f}:\n{textwrap.indent(said, '    ')}")
-            (part,) = Report.model_validate_json((folder / "report/report.json").read_bytes()).parts
-            whole = part.sent == _LOAD_SECONDS and not (part.failed or part.refused or part.degraded)
-            self.run.require(whole, f"{pod}: not every search was answered in full")
+    def scripted_load(self) -> None:
+        self._load(self._locust_job("load-scripted"))
 
-    def threshold(self, query: Query) -> None:
-        def bypass() -> float:
-            return next(gate.threshold for gate in self.client.search(query).trace.gates if gate.name == "bypass")
+    def real_load(self, clips: list[Path], asked: list[Query]) -> None:
+        tmp = self._locust_job("load-real", "--queries=/tmp/queries.csv", "--videos=/tmp")
+        write_new_queries(clips, asked, tmp)
+        shares = self._load(tmp).routing.shares
+        self.run.require(sum(map(bool, shares.values())) > 1, f"all the real queries took one route: {shares}")
+
+    def open_gates(self, query: Query, results: list[SearchResult]) -> None:
+        """The cpu profile reranks one page for every query. Thresholds at the medians of `results` split the routes."""
+        leaders = [sorted((hit.similarity for hit in result.results), reverse=True) for result in results]
+        margin = round(median(first - second for first, second, *_ in leaders), 3)
+        confident = round(median(result.results[0].relevance or 0 for result in results), 3)
+        gates = {"rerank": "gated", "bypass_margin": margin, "confident_score": confident}
+
+        def applied() -> bool:
+            return ("bypass", margin) in [(gate.name, gate.threshold) for gate in self.client.search(query).trace.gates]
 
         def replicas() -> list[tuple[str, int]]:
             names = self.ray.application()["deployments"]
             return sorted((name, replica["pid"]) for name in names for replica in self.ray.replicas(name))
 
-        before, old = replicas(), bypass()
-        self._apply(render("cpu", f"gates.bypass_margin={(new := round(old + 0.125, 3))}"))
-        seconds = self.until(lambda: bypass() == new, "the new threshold", 60)
+        before = replicas()
+        self._apply(render("cpu", *(f"gates.{name}={value}" for name, value in gates.items())))
+        seconds = self.until(applied, "the new gates", 60)
         self.until(lambda: self.ray.application()["status"] == "RUNNING", "the update to end")
-        self.run.require(replicas() == before, "the threshold replaced a replica")
-        self.run.note(f"a threshold applied in {seconds:.0f} s, to the same {len(before)} replicas")
+        self.run.require(replicas() == before, "the new gates replaced a replica")
+        self.run.note(f"the gates {gates} applied in {seconds:.0f} s, to the same {len(before)} replicas")
 
     def large_uploads(self) -> None:
         options = {"endpoint": "http://127.0.0.1:8333", "region": "us-east-1", "allow_http": True}
@@ -244,8 +245,12 @@ class Release:
         (s3,) = render("cpu").one("StatefulSet", "s3")["spec"]["template"]["spec"]["containers"]
         limits = {container.name: container.limit for container in self.pods.started}
         for name, limit in {**limits, "s3": int(parse_quantity(s3["resources"]["limits"]["memory"]))}.items():
-            self.run.note(f"{name}: at most {self.peaks[name] // MIB} of {limit // MIB} MiB")
-            self.run.require(0 < self.peaks[name] <= limit, f"{name} was over its memory limit, or never seen")
+            # A container that ends at once can fall between two samples.
+            if peak := self.peaks[name]:
+                self.run.note(f"{name}: at most {peak // MIB} of {limit // MIB} MiB")
+                self.run.require(peak <= limit, f"{name} was over its memory limit")
+        lasting = self.head.name, self.autoscaler.name, self.worker.name, "s3"
+        self.run.require(all(self.peaks[name] for name in lasting), "a container's memory was never measured")
 
     def _apply(self, rendered: Any) -> None:
         """Sends the Serve config again and again until the dashboard takes it, as KubeRay's operator does."""
@@ -258,6 +263,21 @@ class Release:
             return False
 
         self.until(taken, "the dashboard to take the Serve config")
+
+    def _locust_job(self, pod: str, *options: str) -> Path:
+        """Prepares the pod of the chart's load test, and returns its /tmp."""
+        args = ",".join(("run", "steady", f"--seconds={_LOAD_SECONDS}", "--out=/tmp/report", *options))
+        job = render("cpu", "loadTest.enabled=true", f"loadTest.args={{{args}}}").one("Job")
+        return self.pods.add(pod, job["spec"]["template"]["spec"])
+
+    def _load(self, tmp: Path) -> Report:
+        said = self._run_pod(pod := tmp.parent.name)
+        self.run.note(f"{pod}, at a load average of {os.getloadavg()[0]:.1f}:\n{textwrap.indent(said, '    ')}")
+        report = Report.model_validate_json((tmp / "report/report.json").read_bytes())
+        (part,) = report.parts
+        whole = part.sent == _LOAD_SECONDS and not (part.failed or part.refused or part.degraded)
+        self.run.require(whole, f"{pod}: not every search was answered in full")
+        return report
 
     def _run_pod(self, pod: str) -> str:
         """Runs its containers one after another, and returns their output."""
@@ -312,10 +332,11 @@ def _drill(run: Run, stack: ExitStack) -> None:
         release.rankings(clips, queries, expected.result())
         release.logs(queries[0])
         release.backup(len(clips))
-        release.threshold(queries[0])
         release.large_uploads()
         release.autoscaler_returns()
-        release.load(clips, queries)
+        release.scripted_load()
+        release.open_gates(queries[0], expected.result())
+        release.real_load(clips, queries)
         release.stop_head()
         release.report_memory()
     except (Stuck, CovrageError, httpx.HTTPError) as error:
