@@ -15,6 +15,7 @@ from collections import Counter
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, suppress
+from functools import partial
 from pathlib import Path
 from statistics import median
 from typing import Any
@@ -148,6 +149,8 @@ class Release:
             f"{len(clips)} clips, {len(queries)} composed queries, {scored} reranked: "
             f"scores within {gap:.1g} of the library's"
         )
+
+    def helm_test(self) -> None:
         self.pods.add("test", render("cpu").one("Pod")["spec"])
         self._run_pod("test")
         self.run.note("the pod of `helm test` passed")
@@ -330,15 +333,22 @@ def _drill(run: Run, stack: ExitStack) -> None:
             expected = meanwhile.submit(asyncio.run, from_the_library(clips, queries, run.folder / "library"))
             release.outage(model)
         release.rankings(clips, queries, expected.result())
-        release.logs(queries[0])
-        release.backup(len(clips))
-        release.large_uploads()
-        release.autoscaler_returns()
-        release.scripted_load()
-        release.open_gates(queries[0], expected.result())
-        release.real_load(clips, queries)
-        release.stop_head()
-        release.report_memory()
+        for step in (
+            release.helm_test,
+            partial(release.logs, queries[0]),
+            partial(release.backup, len(clips)),
+            release.large_uploads,
+            release.autoscaler_returns,
+            release.scripted_load,
+            partial(release.open_gates, queries[0], expected.result()),
+            partial(release.real_load, clips, queries),
+            release.stop_head,
+            release.report_memory,
+        ):
+            try:
+                step()
+            except Stuck as stuck:
+                run.require(False, str(stuck))
     except (Stuck, CovrageError, httpx.HTTPError) as error:
         run.require(False, f"the drill could not go on: {error}")
     finally:
