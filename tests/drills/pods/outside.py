@@ -39,14 +39,19 @@ def real_clips() -> tuple[list[Path], list[Query]]:
     return [data / "clips" / name for name in names], queries
 
 
-def write_new_queries(clips: list[Path], asked: list[Query], folder: Path) -> None:
-    """Writes the clips, and a queries.csv that pairs them with the edits not yet asked, which no cache holds."""
+def new_queries(clips: list[Path], asked: list[Query]) -> list[Query]:
+    """Pairs the clips with the edits that are not among those asked, so that no cache holds their answers."""
+    edits = {row["edit"] for row in triplets(_data() / "triplets.csv")} - {query.edit for query in asked}
+    pairs = zip(itertools.cycle(clips), sorted(edits))
+    return [Query(video_id=clip.name, edit=edit, top=CLIPS) for clip, edit in pairs]
+
+
+def write_workload(clips: list[Path], queries: list[Query], folder: Path) -> None:
+    """Writes the clips and a queries.csv, as a load test takes them."""
     for clip in clips:
         shutil.copy(clip, folder)
-    edits = {row["edit"] for row in triplets(_data() / "triplets.csv")} - {query.edit for query in asked}
     with (folder / "queries.csv").open("w", encoding="utf-8", newline="") as table:
-        sources = itertools.cycle(clip.name for clip in clips)
-        csv.writer(table).writerows([("source", "edit"), *zip(sources, sorted(edits), strict=False)])
+        csv.writer(table).writerows([("source", "edit"), *((query.video_id, query.edit) for query in queries)])
 
 
 async def from_the_library(clips: list[Path], queries: list[Query], folder: Path) -> list[SearchResult]:

@@ -40,7 +40,7 @@ from tests.drills.harness.run import Run, Stuck
 from tests.drills.pods.containers import Container, memory
 from tests.drills.pods.image import built_image
 from tests.drills.pods.kuberay import HEAD_PROXY_PORT, Pods
-from tests.drills.pods.outside import HUB_PORT, from_the_library, hub, real_clips, write_new_queries
+from tests.drills.pods.outside import HUB_PORT, from_the_library, hub, new_queries, real_clips, write_workload
 from tests.support.milvus_server import MilvusServer
 from tests.support.ray_cluster import RayCluster
 
@@ -183,17 +183,20 @@ class Release:
     def scripted_load(self) -> None:
         self._load(self._locust_job("load-scripted"))
 
-    def real_load(self, clips: list[Path], asked: list[Query]) -> None:
+    def real_load(self, clips: list[Path], queries: list[Query]) -> None:
         tmp = self._locust_job("load-real", "--queries=/tmp/queries.csv", "--videos=/tmp")
-        write_new_queries(clips, asked, tmp)
+        write_workload(clips, queries, tmp)
         shares = self._load(tmp).routing.shares
-        self.run.require(sum(map(bool, shares.values())) > 1, f"all the real queries took one route: {shares}")
+        for route in ("bypassed", "shallow", "expanded"):
+            self.run.require(shares[route], f"no real query took the route {route}")
 
     def open_gates(self, query: Query, results: list[SearchResult]) -> None:
         """The cpu profile reranks one page for every query. Thresholds at the medians of `results` split the routes."""
-        leaders = [sorted((hit.similarity for hit in result.results), reverse=True) for result in results]
-        margin = round(median(first - second for first, second, *_ in leaders), 3)
-        confident = round(median(result.results[0].relevance or 0 for result in results), 3)
+        ranked = [sorted((hit.similarity for hit in result.results), reverse=True) for result in results]
+        leads = [first - second for first, second, *_ in ranked]
+        margin = round(median(leads), 4)
+        reranked = [result for result, lead in zip(results, leads, strict=True) if lead <= margin]
+        confident = round(median(result.results[0].relevance or 0 for result in reranked), 4)
         gates = {"rerank": "gated", "bypass_margin": margin, "confident_score": confident}
 
         def applied() -> bool:
@@ -316,6 +319,7 @@ def _leave_the_network() -> None:
 
 def _drill(run: Run, stack: ExitStack) -> None:
     clips, queries = real_clips()
+    for_load = new_queries(clips, queries)[:_LOAD_SECONDS]
     model = locate(Settings().siglip.model)
     began = time.monotonic()
     image = stack.enter_context(built_image())
@@ -330,9 +334,10 @@ def _drill(run: Run, stack: ExitStack) -> None:
         milvus.port = 19530
         milvus.start()
         with ThreadPoolExecutor() as meanwhile:
-            expected = meanwhile.submit(asyncio.run, from_the_library(clips, queries, run.folder / "library"))
+            library = meanwhile.submit(asyncio.run, from_the_library(clips, queries + for_load, run.folder / "library"))
             release.outage(model)
-        release.rankings(clips, queries, expected.result())
+        expected = library.result()
+        release.rankings(clips, queries, expected[: len(queries)])
         for step in (
             release.helm_test,
             partial(release.logs, queries[0]),
@@ -340,8 +345,8 @@ def _drill(run: Run, stack: ExitStack) -> None:
             release.large_uploads,
             release.autoscaler_returns,
             release.scripted_load,
-            partial(release.open_gates, queries[0], expected.result()),
-            partial(release.real_load, clips, queries),
+            partial(release.open_gates, queries[0], expected[len(queries) :]),
+            partial(release.real_load, clips, for_load),
             release.stop_head,
             release.report_memory,
         ):
