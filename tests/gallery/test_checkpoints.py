@@ -57,6 +57,19 @@ async def test_reindexing_skips_what_is_done_and_misses_no_write_behind_it(site,
     assert ((await runs.take(reindex)).embedded, runs.steps) == (3, [])
 
 
+async def test_a_removal_reaches_milvus_although_the_catching_up_with_it_was_cut_short(site, gallery):
+    runs = Runs(site, "reindex", gallery)
+    with pytest.raises(ModelError):
+        await runs.take(reindex, lambda name, _: name == "sweep")
+    for colour in ("green", "blue"):
+        await site.engine().remove(colour, gallery=gallery)
+    with pytest.raises(ModelError):
+        await runs.take(reindex, lambda name, count: (name, count) == ("reindex_video", 2))
+    assert (await runs.take(reindex)).finished
+    assert (await site.engine().gallery(gallery)).videos == 1
+    assert await whole_state(site, gallery) == {"red": {}}
+
+
 async def test_checkpoints_are_given_up_once_another_run_has_taken_the_notes(site, gallery, clips):
     first, second = (Runs(site, "reindex", gallery) for _ in range(2))
     with pytest.raises(ModelError):

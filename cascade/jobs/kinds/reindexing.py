@@ -144,6 +144,9 @@ class _Run:
 
     async def _fill_milvus(self) -> bool:
         """Returns False if the new generation has damaged videos. They are deleted, for the next pass to embed them."""
+        if self._job.is_past("strays"):
+            # An earlier run may have deleted a removed video's record, and died before Milvus lost its rows.
+            self._job.begin_again("strays")
         damaged = (await mend(self._job, self._new, is_current=False)).problems
         if damaged:
             await self._start_over()
