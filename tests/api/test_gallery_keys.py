@@ -101,7 +101,7 @@ def test_a_cookie_has_its_keys_galleries(keyed):
 
 def test_a_fault_of_the_store_names_no_gallery(host):
     class Broken:
-        async def galleries(self, wanted):
+        async def galleries(self, wanted=None):
             raise StorageError(f"cannot read galleries/{THEIRS}/manifest.json")
 
     with host.serve(Broken(), api=API) as url:
