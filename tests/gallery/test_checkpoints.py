@@ -1,16 +1,20 @@
 """A job's next run goes on from what the last one stored."""
 
 import asyncio
+from dataclasses import replace
 
 import pytest
 
 from cascade.errors import ModelError
+from cascade.format.layout import Generation, digest
+from cascade.gallery.writing.reindex_video import reindex_video
 from cascade.jobs.context import JobContext
 from cascade.jobs.executor import StepExecutor
 from cascade.jobs.kinds.reindexing import reindex
 from cascade.jobs.kinds.repairing import repair
 from cascade.jobs.state import State
 from cascade.milvus.collection import Collection
+from cascade.storage.folder import FolderStore
 from tests.gallery.helpers import whole_state
 
 COLOURS = ("red", "green", "blue")
@@ -90,3 +94,25 @@ async def test_repair_goes_on_unless_milvus_has_lost_the_collection_again(site, 
     report = await runs.take(repair)
     assert (report.videos, report.restored, runs.steps) == (3, 3, ["sweep", "remove_strays"])
     assert sorted(await whole_state(site, gallery)) == sorted(COLOURS)
+
+
+async def test_a_video_that_is_replaced_while_its_original_is_read_is_no_problem(site, name, clips):
+    engine = site.engine()
+    await engine.add(clips("red"), "a", gallery=name, copy=True)
+    deps, old = engine._deps, await engine._deps.record_store.current(name)
+    new = Generation(gallery=name, recipe=old.recipe)
+    await deps.record_store.change_manifest(name, lambda _: {"next": new})
+
+    class OvertakenDecoder:
+        def __getattr__(self, method):
+            return getattr(deps.decoder, method)
+
+        async def scan(self, path):
+            await engine.add(clips("blue"), "a", gallery=name, copy=True, replace=True)
+            return await deps.decoder.scan(path)
+
+    done = await reindex_video(replace(deps, decoder=OvertakenDecoder()), old, new, digest("a"))
+    assert done.problem is None
+    if isinstance(deps.store, FolderStore):
+        # From a bucket the original was downloaded first, and the writer's note brings the change later.
+        assert (await deps.record_store.record(new, "a")).sha256 == (await engine.video("a", gallery=name)).sha256

@@ -98,8 +98,14 @@ class _VideoReindexer:
                     return
                 await self._check_still_building()
                 await self._deps.store.delete(new_key)
-            elif await self._copy(old, entry):
-                return
+                continue
+            try:
+                if await self._copy(old, entry):
+                    return
+            except (InputError, NotFoundError, DamageError):
+                # The files also vanish when a writer replaces or removes the video, and then it is taken as it is now.
+                if (await self._deps.record_store.entry_at(old_key)).record == old:
+                    raise
 
     async def _copy(self, old: Record, entry: Entry) -> bool:
         if (made := entry.record) and _still_fits(made, old):
