@@ -13,7 +13,7 @@ from cascade.files.links import file_link
 from cascade.files.video_file import VideoFile, check_size
 from cascade.footage import Frames, ViewName
 from cascade.format.frame_loader import StoreLoader
-from cascade.format.layout import Link, Origin, digest, thumbnail_key
+from cascade.format.layout import Link, Origin, thumbnail_key
 from cascade.format.metadata import check_metadata
 from cascade.format.names import check_gallery, check_video_id
 from cascade.format.origins import KnownPage, Lookup
@@ -170,7 +170,7 @@ class Engine:
             generation = await records.current(gallery)
         except NotFoundError:
             return {}
-        found = await records.page(generation, [f"{digest(video)}.json" for video in videos], problems=[])
+        found, _ = await records.readable(generation, list(videos))
         return {record.id: record.sha256 for record in found}
 
     async def videos(

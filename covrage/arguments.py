@@ -119,7 +119,9 @@ def import_request(sources: list[ImportSource | str], options: dict[str, Any]) -
         raise InputError(explain(error)) from None
 
 
-def job_kind(kind: GalleryJobKind) -> GalleryJobKind:
+def job_kind(kind: GalleryJobKind, check: bool = False) -> GalleryJobKind:
+    if check and kind != "repair":
+        raise InputError("only a repair takes `check`")
     if kind not in get_args(GalleryJobKind):
         raise InputError(f"a job's kind is reindex, repair or drop, not {kind!r}; `start_import` starts an import")
     return kind

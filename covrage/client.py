@@ -184,9 +184,7 @@ class AsyncClient(Interface):
         return await self._ask(list[ImportSummary], "GET", "/v1/imports", params={"limit": limit})
 
     async def start_job(self, kind: GalleryJobKind, gallery: str = "default", *, check: bool = False) -> JobStatus:
-        if check and kind != "repair":
-            raise InputError("only a repair takes `check`")
-        method, path = ("DELETE", "") if job_kind(kind) == "drop" else ("POST", f"/{kind}")
+        method, path = ("DELETE", "") if job_kind(kind, check) == "drop" else ("POST", f"/{kind}")
         headers, params = {"Prefer": "respond-async"}, _checking(check)
         return await self._ask(JobStatus, method, gallery_path(gallery) + path, headers=headers, params=params)
 

@@ -184,9 +184,7 @@ class Local(Interface):
         return [ImportSummary(**dict(status)) for status in await self.job_manager.imports(int(limit))]
 
     async def start_job(self, kind: GalleryJobKind, gallery: str = "default", *, check: bool = False) -> JobStatus:
-        if check and kind != "repair":
-            raise InputError("only a repair takes `check`")
-        return await self.job_manager.start(job_kind(kind), gallery, check=bool(check))
+        return await self.job_manager.start(job_kind(kind, check), gallery, check=bool(check))
 
     async def job(self, job_id: str, *, gallery: str = "default") -> JobStatus:
         return await self.job_manager.job(gallery, job_id)

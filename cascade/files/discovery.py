@@ -118,6 +118,10 @@ def is_photo(name: str) -> bool:
     return _PHOTO_ENDING.search(name) is not None
 
 
+def no_videos_note(where: str, photos: int) -> str:
+    return f"there are no videos {where}" + (f". {photos_note(photos)}" if photos else "")
+
+
 def photos_note(count: int) -> str:
     return f"Photos left out: {count}. --photos (photos=true) takes them."
 

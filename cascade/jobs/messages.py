@@ -30,7 +30,7 @@ class ImportSource(Strict):
 
 
 def _within_limit(source: ImportSource | str) -> ImportSource | str:
-    """Being Python, this also lets other threads run while a long list is validated."""
+    """Checks a source's length. Calling Python for each source also lets other threads run during a long list."""
     if isinstance(source, str) and len(source) > MAX_URL_CHARACTERS:
         raise ValueError(f"a source may have at most {MAX_URL_CHARACTERS} characters")
     return source

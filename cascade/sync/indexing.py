@@ -17,7 +17,7 @@ from cascade.errors import (
     NotFoundError,
     SettingsError,
 )
-from cascade.files.discovery import Listing, SourceFile, fetched, is_photo, photos_note, survey
+from cascade.files.discovery import Listing, SourceFile, fetched, is_photo, no_videos_note, photos_note, survey
 from cascade.files.links import uri_of
 from cascade.format.metadata import as_text, check_metadata
 from cascade.format.origins import Known, Lookup
@@ -110,9 +110,7 @@ class Indexing:
             self._say(f"Not named like videos, so left out: {len(others)} ({examples})")
         photos = len(ignored) - len(others)
         if not self._planned:
-            raise InputError(
-                f"there are no videos in {', '.join(places)}" + (f". {photos_note(photos)}" if photos else "")
-            )
+            raise InputError(no_videos_note(f"in {', '.join(places)}", photos))
         if photos:
             self._say(photos_note(photos))
 

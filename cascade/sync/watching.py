@@ -17,7 +17,7 @@ import watchfiles
 
 from cascade.common.tasks import start
 from cascade.errors import CovrageError, SettingsError
-from cascade.files.discovery import SourceFile, is_photo, photos_note, survey
+from cascade.files.discovery import SourceFile, is_photo, no_videos_note, survey
 from cascade.settings import Settings
 from cascade.storage.store import is_bucket
 from cascade.sync.destination import stamp_of
@@ -120,8 +120,7 @@ class FolderWatch:
         if any(not found.error for found in listing.videos):
             self._note_absence(place, "")
             return {found.place: _version(found) for found in listing.videos}
-        photos = sum(map(is_photo, listing.ignored))
-        cause = "there are no videos there" + (f". {photos_note(photos)}" if photos else "")
+        cause = no_videos_note("there", sum(map(is_photo, listing.ignored)))
         self._note_absence(place, str(listing.videos[0].error) if listing.videos else cause)
         return {}
 

@@ -4,13 +4,12 @@ import filecmp
 import re
 import shutil
 from pathlib import Path
-from tempfile import TemporaryDirectory
 
 import av
 
 from cascade.errors import InputError
 from cascade.files.links import path_of
-from serve.export.names import base_name, numbered, place, stem_of
+from serve.export.names import base_name, numbered, place, stem_of, unfinished_folder
 
 _ENDINGS = {"mov": ".mp4", "matroska": ".mkv", "mpegts": ".ts", "mpeg": ".mpg", "image2": ".jpg", "jpeg": ".jpg"}
 
@@ -31,7 +30,7 @@ def named_original(video: str, url: str, folder: Path) -> Path:
             if filecmp.cmp(earlier, source, shallow=False):
                 return earlier
         folder.mkdir(exist_ok=True)
-        with TemporaryDirectory(prefix=".covrage-", dir=folder) as unfinished:
+        with unfinished_folder(folder) as unfinished:
             return place(Path(shutil.copyfile(source, Path(unfinished) / "copy")), wanted)
     except (OSError, av.FFmpegError) as error:
         raise InputError(f"cannot copy the original of {video!r} to {folder}: {error.strerror}") from None

@@ -5,6 +5,7 @@ import unicodedata
 from collections.abc import Iterator
 from itertools import count
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 from cascade.format.names import video_of
 
@@ -24,6 +25,11 @@ def stem_of(clip_id: str) -> str:
     stem = "_".join(kept.split()).strip("-").encode()[:_NAME_BYTES].decode(errors="ignore") or "clip"
     seconds = clip_id.removeprefix(video).removeprefix("#t=").replace(",", "-")[:40]
     return f"{stem}_{seconds}s" if seconds else stem
+
+
+def unfinished_folder(folder: Path) -> "TemporaryDirectory[str]":
+    """Returns a hidden folder within `folder`, from which `place` can move a finished file in one step."""
+    return TemporaryDirectory(prefix=".covrage-", dir=folder)
 
 
 def numbered(wanted: Path) -> Iterator[Path]:

@@ -4,7 +4,6 @@ import asyncio
 from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING, TypeVar
 
 from cascade.common.tasks import each
@@ -13,7 +12,7 @@ from cascade.records import Original, Problem
 from cascade.results import Hit
 from serve.export import sheet
 from serve.export.named_originals import named_original
-from serve.export.names import place, stem_of
+from serve.export.names import place, stem_of, unfinished_folder
 from serve.export.timeline import timeline_of
 
 if TYPE_CHECKING:
@@ -41,7 +40,7 @@ class Saver:
     async def clips(self, folder: Path, on_clip: Callable[[], None] = lambda: None) -> None:
         """Saves each hit and a contact sheet. No file is overwritten: the new one gets a number."""
         digits = max(2, len(str(max((hit.rank for hit in self._hits), default=0))))
-        with _unfinished(folder) as unfinished:
+        with unfinished_folder(folder) as unfinished:
 
             async def save(hit: Hit) -> Path:
                 file = Path(unfinished) / f"{hit.rank:0{digits}}_{stem_of(hit.id)}.mp4"
@@ -71,7 +70,7 @@ class Saver:
         one_of_each = list({hit.video: hit for hit in self._hits}.values())
         originals = {hit.video: original for hit, original in await self._for_each(find, one_of_each)}
         if hits := [(hit, originals[hit.video]) for hit in self._hits if hit.video in originals]:
-            with _unfinished(wanted.parent) as unfinished:
+            with unfinished_folder(wanted.parent) as unfinished:
                 file = Path(unfinished) / "timeline"
                 file.write_text(timeline_of(name, hits, self.saved.clips, files), "utf-8")
                 self.saved.timeline = place(file, wanted)
@@ -90,7 +89,3 @@ class Saver:
                 return []
 
         return [done for part in await each(attempt, self._hits if hits is None else hits, _AT_ONCE) for done in part]
-
-
-def _unfinished(folder: Path) -> "TemporaryDirectory[str]":
-    return TemporaryDirectory(prefix=".covrage-", dir=folder)

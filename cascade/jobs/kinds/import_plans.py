@@ -8,7 +8,7 @@ from pydantic import BaseModel
 
 from cascade.common.escaping import escaped
 from cascade.errors import CovrageError, IdTakenError, InputError
-from cascade.files.discovery import IMPORT_PAGE, Listing, SourceFile, is_photo, photos_note
+from cascade.files.discovery import IMPORT_PAGE, Listing, SourceFile, is_photo, no_videos_note, photos_note
 from cascade.files.links import uri_of
 from cascade.files.places import shown
 from cascade.format.names import check_video_id, encode
@@ -103,7 +103,7 @@ class Planner:
             if listing.next:
                 return Cursor(source=at.source, after=listing.next, has_videos=has_videos, photos=photos, prefix=prefix)
             if not has_videos:
-                raise InputError("there are no videos there" + (f". {photos_note(photos)}" if photos else ""))
+                raise InputError(no_videos_note("there", photos))
             if photos:
                 self._notes.append(f"{source.url}: {photos_note(photos)}")
         except CovrageError as error:
