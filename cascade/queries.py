@@ -21,6 +21,14 @@ class Query(Strict):
     """Where the source begins in its video, in seconds."""
     end: float | None = Field(None, gt=0)
     """Where the source ends."""
+    like: list[str] = []
+    """Gallery clips to move toward. They are never returned. These alone are a query."""
+    unlike: list[str] = []
+    """Gallery clips to move away from. They are never returned."""
+    exclude: list[str] = []
+    """Clips, or whole videos, to leave out before ranking."""
+    source_weight: float | None = Field(None, ge=0, le=1)
+    """How much the source counts against the edit, from 0 to 1. The default is the profile's."""
     top: int = Field(10, ge=1)
     """How many results."""
     offset: int = Field(0, ge=0)

@@ -46,6 +46,10 @@ class QueryFields(TypedDict, total=False):
     video_id: str | None
     start: float | None
     end: float | None
+    like: list[str]
+    unlike: list[str]
+    exclude: list[str]
+    source_weight: float | None
     top: int
     offset: int
     min_similarity: float | None
