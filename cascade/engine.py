@@ -37,7 +37,7 @@ from cascade.records import Added, GalleryInfo, GalleryKeys, Original, Reindexed
 from cascade.results import SearchResult
 from cascade.roles import Candidate, Vector
 from cascade.search.lookahead import Lookahead
-from cascade.settings import Settings
+from cascade.settings import Settings, fell_back_on_lite, with_values
 from cascade.storage.opening import open_store
 from cascade.storage.store import Store, is_bucket
 from cascade.video import Decoder
@@ -225,6 +225,14 @@ class Engine:
         """Returns the settings, storage and models that a job or a folder sync on this gallery uses."""
         return (await self._profile_of(gallery, reindexing=reindexing)).deps
 
+    def cpu_dependencies(self) -> Dependencies | None:
+        """Returns what the web page makes new galleries with. None if another profile was named, or is the only one."""
+        if self.settings.profile == "cpu":
+            return self._deps
+        if self._models_for and fell_back_on_lite(self.settings):
+            return self._profile_with(with_values(self.settings, profile="cpu"), self._models_for).deps
+        return None
+
     async def thumbnail(self, clip_id: str, *, gallery: str = "default") -> bytes:
         """Returns a clip's thumbnail as a JPEG. A video's id stands for its first clip."""
         clip = await browsing.stored_clip(self._deps, gallery, clip_id)
@@ -271,8 +279,11 @@ class Engine:
         own_profile = self._keeps_gallery_profiles and not reindexing
         records = self._deps.record_store
         settings = await settings_for(self.settings, records, gallery, reindexing=reindexing, own_profile=own_profile)
+        return self._profile_with(settings, self._models_for)
+
+    def _profile_with(self, settings: Settings, models_for: Callable[[Settings], ModelSource]) -> _Profile:
         if (key := models_key(settings)) not in self._profiles:
-            shared, models = self._deps, self._models_for(settings)
+            shared, models = self._deps, models_for(settings)
             deps = Dependencies(settings, shared.gallery_service, shared.store, shared.decoder, models)
             self._profiles[key] = _Profile(deps, Searcher(deps, self._originals, None))
         return self._profiles[key]

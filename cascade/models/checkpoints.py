@@ -8,6 +8,8 @@ from pathlib import Path
 log = logging.getLogger(__name__)
 
 _SAMPLES, _SAMPLE_BYTES = 256, 16 << 10
+_downloads: dict[str, tuple[Path, int]] = {}
+"""For each model, the partial file that this process last began to download, and its whole size."""
 
 
 def weights_digest(folder: Path, pattern: str = "*.safetensors") -> str:
@@ -43,7 +45,7 @@ def download_resumably(model: str, name: str) -> None:
         if blob.exists():
             return
         with (part := blob.with_suffix(".part")).open("ab") as stream:
-            had = stream.tell()
+            had, _downloads[model] = stream.tell(), (part, remote.size)
             message = "Downloading %s: %d of %d MB are here. If this is cut off, the next run goes on from there."
             log.warning(message, model, had // 10**6, remote.size // 10**6)
             if had < remote.size:
@@ -54,6 +56,15 @@ def download_resumably(model: str, name: str) -> None:
             part.unlink()
             raise ValueError(f"{name} arrived damaged")
         part.replace(blob)
+
+
+def download_progress(model: str) -> tuple[int, int] | None:
+    """Returns how many bytes of the model's unfinished download are here, and how many it has in all."""
+    try:
+        part, size = _downloads[model]
+        return part.stat().st_size, size
+    except (KeyError, OSError):
+        return None
 
 
 def is_transient(error: BaseException) -> bool:

@@ -27,7 +27,8 @@ def serve(
         str | None,
         typer.Option(
             metavar="none|local|ADDRESS",
-            help="none: one process, the default under cpu. local: a Ray cluster of its own, the default otherwise. "
+            help="none: one process, the default under cpu, and with no profile and no service settings. "
+            "local: a Ray cluster of its own, the default otherwise. "
             "HOST:PORT or auto: deploy on that running cluster, then exit.",
         ),
     ] = None,
@@ -68,7 +69,9 @@ def serve_here(
     err.print(f"Starting the {fitted.profile} profile on {fitted.data_dir} ...")
     if fell_back_on_lite(fitted):
         err.print("No profile was named. For new galleries, `--profile cpu` finds the right clip far more often.")
-    if ray == "none" or (ray is None and fitted.profile == "cpu"):
+    # Only one process can serve the page's cpu galleries beside the lite ones of programs that name no profile.
+    is_left_open = fell_back_on_lite(fitted) and "service" not in fitted.model_fields_set
+    if ray == "none" or (ray is None and (fitted.profile == "cpu" or is_left_open)):
         from serve.single.server import run
 
         # Only the profile is taken over, because each gallery brings its own checkpoint.

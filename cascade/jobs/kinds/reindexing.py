@@ -50,6 +50,12 @@ async def reindex(job: JobContext) -> Reindexed:
     return Reindexed(finished=not problems, videos=videos, embedded=state.embedded, problems=problems)
 
 
+async def name_next_generation(deps: Dependencies, gallery: str) -> None:
+    """Begins a re-indexing with these settings. One that names no profile then resumes it, and so takes them over."""
+    manifest = await deps.record_store.manifest(gallery)
+    await _begin(deps, manifest, await _recipe(deps, manifest))
+
+
 async def _recipe(deps: Dependencies, before: Manifest) -> Recipe:
     recipe = await deps.recipe()
     if "splitting" not in deps.settings.model_fields_set and deps.settings.splitting == Splitting():
