@@ -69,11 +69,14 @@ class ServerInfo(Answer):
     """The `limits` settings, in bytes, seconds and counts."""
     remote: dict[str, str] = {}
     """The roles that are sent to a model server, each with its model's name."""
+    relevance_bands: list[float] = []
+    """The relevances above which a match is likely, good and strong. Empty unless the reranker's scale is measured."""
 
     @classmethod
     def of(cls, settings: "Settings", **given: Any) -> Self:
         known = {"version": version("covrage"), "profile": settings.profile, "policy": settings.policy_named().name}
         remote = {str(role): model for role, model in settings.remote.models.items()}
+        given["relevance_bands"] = settings.relevance_bands
         return cls(**known | given, policies=[*PRESETS], limits=settings.limits.model_dump(), remote=remote)
 
 

@@ -68,6 +68,12 @@ class Settings(Strict):
         """From `file` (or `COVRAGE_CONFIG`), then `COVRAGE_*` variables, then `overrides`; the last one wins."""
         return read_layers(cls, Path(file) if file else None, overrides)
 
+    @property
+    def relevance_bands(self) -> tuple[float, ...]:
+        """The measured scale of the reranker that runs, if it has one."""
+        reranker = profile_of(self).models.get("reranker")
+        return reranker.relevance_bands if reranker else ()
+
     def policy_named(self, name: PolicyName | None = None) -> Policy:
         """The profile's thresholds, then `gates`, then what defines the named policy."""
         profile = profile_of(self)

@@ -30,6 +30,8 @@ class Model:
     english_only: bool = False
     weak_text: float | None = None
     """The default of `weak.text`, where one has been measured."""
+    relevance_bands: tuple[float, ...] = ()
+    """Where its scale as a reranker has been measured: the relevances above which a match is likely, good, strong."""
     judges_matches: bool = False
     """Whether the embedder is a `MatchJudge`, which says when the first hit is weak."""
     section: str | None = None
@@ -62,6 +64,7 @@ QUANTISED_SIGLIP = Model(
         "embedder": {"bypass_margin": 0.028},
         "reranker": {"rerank_query": "grounded", "rerank": "always", "page_size": 10, "confident_score": 0.0},
     },
+    relevance_bands=(0.5, 0.8, 0.95),
     judges_matches=True,
     section="siglip",
     download="1.5 GB",
