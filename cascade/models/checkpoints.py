@@ -1,13 +1,81 @@
-"""What the families share about checkpoints: naming their weights, and downloading them."""
+"""What the families share about checkpoints: finding them, naming their weights, and downloading them."""
 
 import hashlib
+import json
 import logging
 import re
+from collections.abc import Collection
+from contextlib import suppress
+from fnmatch import filter as matching
 from pathlib import Path
+
+from cascade.errors import ModelError, SettingsError, TransientModelError
 
 log = logging.getLogger(__name__)
 
 _SAMPLES, _SAMPLE_BYTES = 256, 16 << 10
+_SMALL_FILES = ["*.json", "*.model", "*.txt"]
+# Repositories hold their weights in several forms, and older ones lack the first.
+_WEIGHTS = ("model*.safetensors", "pytorch_model*.bin")
+
+
+def is_folder(model: str) -> bool:
+    return model.startswith(("/", ".", "~")) or Path(model).is_dir()
+
+
+def locate(model: str, setting: str, name: str, kinds: Collection[str], needed_by: str = "this profile") -> Path:
+    """Returns the folder of the checkpoint that `setting` names, whose `model_type` must be one of `kinds`.
+
+    The network is not touched for one that is whole in the cache.
+    """
+    folder = Path(model).expanduser().absolute() if is_folder(model) else _from_hub(model, setting, needed_by)
+    if not folder.is_dir():
+        raise SettingsError(f"there is no folder {folder}; set {setting} to where the checkpoint is")
+    try:
+        kind = json.loads((folder / "config.json").read_bytes())["model_type"]
+    except (OSError, ValueError, LookupError, TypeError):
+        raise SettingsError(f"{model} is not a checkpoint: it needs a config.json with a model_type") from None
+    if kind not in kinds:
+        raise SettingsError(f"{setting} takes a {name} checkpoint, and {model} is of type {kind}")
+    if not _weights(folder):
+        raise SettingsError(f"{model} has no weights: it needs {' or '.join(_WEIGHTS)}")
+    return folder
+
+
+def weights_of(folder: Path) -> str:
+    return weights_digest(folder, _weights(folder))
+
+
+def _weights(folder: Path) -> str:
+    return next((pattern for pattern in _WEIGHTS if any(folder.glob(pattern))), "")
+
+
+def _from_hub(model: str, setting: str, needed_by: str) -> Path:
+    from huggingface_hub import list_repo_files, snapshot_download
+    from huggingface_hub.errors import LocalEntryNotFoundError
+
+    def fetch(offline: bool) -> Path:
+        for weights in _WEIGHTS:
+            folder = Path(snapshot_download(model, allow_patterns=[*_SMALL_FILES, weights], local_files_only=offline))
+            if _weights(folder):
+                break
+        return folder
+
+    try:
+        with suppress(LocalEntryNotFoundError):
+            if _weights(cached := fetch(offline=True)):
+                return cached
+        names = list_repo_files(model)
+        for name in next(filter(None, (matching(names, weights) for weights in _WEIGHTS)), []):
+            download_resumably(model, name)
+        return fetch(offline=False)
+    except Exception as error:
+        cause = getattr(error, "strerror", None) or (error if type(error) is ValueError else type(error).__name__)
+        raise (TransientModelError if is_transient(error) else ModelError)(
+            f"{needed_by} needs {model}, which is not whole in the Hugging Face cache and could not be downloaded "
+            f"({cause}); check {setting} and go online once: the download goes on where it stopped. Or set "
+            f"{setting} to a folder that holds the checkpoint"
+        ) from error
 _downloads: dict[str, tuple[Path, int]] = {}
 """For each model, the partial file that this process last began to download, and its whole size."""
 

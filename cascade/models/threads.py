@@ -24,7 +24,7 @@ _INDEXING_NICENESS = 10
 _starting = threading.Lock()
 
 
-def _thread_count() -> int:
+def thread_count() -> int:
     asked = os.environ.get("OMP_NUM_THREADS", "")
     if asked.isdecimal() and int(asked):
         return int(asked)
@@ -40,8 +40,8 @@ class ModelThreads:
             prepare_thread()
             _lower_priority()
 
-        self._for_queries = ThreadPoolExecutor(_thread_count(), f"{name}-query", prepare_thread)
-        self._for_indexing = ThreadPoolExecutor(_thread_count(), f"{name}-index", prepare_for_indexing)
+        self._for_queries = ThreadPoolExecutor(thread_count(), f"{name}-query", prepare_thread)
+        self._for_indexing = ThreadPoolExecutor(thread_count(), f"{name}-index", prepare_for_indexing)
 
     async def map(self, work: Callable[[T], R], items: Iterable[T], *, indexing: bool = False) -> list[R]:
         threads = self._for_indexing if indexing else self._for_queries
