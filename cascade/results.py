@@ -41,6 +41,8 @@ class Hit(Answer):
     """The clip's rank after each earlier stage that ran: `embedding`, and `reranked` if a reranker gave the order."""
     copies: list[str] = []
     """The ids of the same clip in other videos with the same bytes, of those that pass the filter."""
+    is_source: bool = False
+    """The clip seems to be the very footage that a file given as the source was taken from."""
 
 
 class Gate(Answer):
