@@ -7,8 +7,8 @@ import subprocess
 import sys
 from pathlib import Path
 
-# Each needs a folder of real clips as an argument.
-_NEED_ARGUMENTS = {"cpu_cost", "lite_index", "msrvtt"}
+# Each needs real clips, or a gallery of them, as an argument.
+_NEED_ARGUMENTS = {"cpu_cost", "lite_index", "msrvtt", "refining"}
 
 
 def find_benchmarks() -> dict[str, str]:

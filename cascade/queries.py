@@ -8,6 +8,8 @@ from cascade.common.schema import Strict
 from cascade.policy import PolicyName
 
 Group = Literal["content", "video", "none"]
+ID_LISTS = ("like", "unlike", "exclude")
+"""The fields of a query that list clips."""
 
 
 class Query(Strict):
@@ -28,7 +30,7 @@ class Query(Strict):
     exclude: list[str] = []
     """Clips, or whole videos, to leave out before ranking."""
     source_weight: float | None = Field(None, ge=0, le=1)
-    """How much the source counts against the edit, from 0 to 1. The default is the profile's."""
+    """How much the source counts against the edit, from 0 to 1. The default, 0.5, is the profile's own balance."""
     top: int = Field(10, ge=1)
     """How many results."""
     offset: int = Field(0, ge=0)

@@ -78,6 +78,11 @@ class Index(Protocol):
         """Up to `count` clips, by falling cosine similarity."""
 
 
+class RefinableIndex(Index, Protocol):
+    async def shortlist(self, vector: Vector, count: int) -> dict[str, Vector]:
+        """The stored vectors of the clips that `nearest` gives, by id and in the same order."""
+
+
 class Prober(Protocol):
     async def probe(self, images: Images) -> Vector:
         """Returns a unit vector for each picture, as rows. Only their cosines to each other are used."""

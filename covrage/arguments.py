@@ -2,7 +2,7 @@
 
 import functools
 import inspect
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from numbers import Integral, Real
 from os import PathLike
 from typing import Any, TypedDict, get_args
@@ -12,7 +12,7 @@ from pydantic import JsonValue, ValidationError
 from cascade.errors import InputError, explain
 from cascade.jobs.messages import GalleryJobKind, ImportRequest, ImportSource
 from cascade.policy import PolicyName
-from cascade.queries import Group, Query
+from cascade.queries import ID_LISTS, Group, Query
 
 _NONE = type(None)
 _TEXT, _FILE = ((str,), "text"), ((str, PathLike), "a path")
@@ -46,9 +46,9 @@ class QueryFields(TypedDict, total=False):
     video_id: str | None
     start: float | None
     end: float | None
-    like: list[str]
-    unlike: list[str]
-    exclude: list[str]
+    like: Sequence[str]
+    unlike: Sequence[str]
+    exclude: Sequence[str]
     source_weight: float | None
     top: int
     offset: int
@@ -105,6 +105,7 @@ def query_of(query: Query | str | None, fields: QueryFields) -> Query:
     if isinstance(query, str) and fields.get("edit") is not None:
         raise InputError("the edit was given twice: first, and as `edit`")
     values: dict[str, Any] = {**dict(query), **fields} if isinstance(query, Query) else {**fields}
+    values |= {name: listed(values[name]) for name in ID_LISTS if name in values}
     try:
         return Query(**values | {"edit": query}) if isinstance(query, str) else Query(**values)
     except ValidationError as error:

@@ -68,7 +68,10 @@ class IndexedSegment:
     def rows(self, positions: Positions, fields: Iterable[str]) -> list[dict[str, Any]]:
         fixed = [name for name in fields if name in self.table.column_names]
         found: list[dict[str, Any]] = self.table.select(fixed).take(positions).to_pylist()
-        if dynamic := set(fields) - set(fixed):
+        if "vector" in fields:
+            for row, vector in zip(found, self.segment.vectors[positions], strict=True):
+                row["vector"] = vector
+        if dynamic := set(fields) - {"vector", *fixed}:
             for row, position in zip(found, positions.tolist(), strict=True):
                 values = json.loads(self.segment.table[_META][position].as_py() or "{}")
                 row.update((name, values[name]) for name in dynamic & values.keys())

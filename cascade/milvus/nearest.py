@@ -4,10 +4,13 @@ import json
 import math
 from collections import defaultdict
 from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
 
 from cascade.milvus.collection import Collection, most_rows
 from cascade.milvus.filters import join
-from cascade.milvus.rows import HIT_FIELDS, Row, key_of
+from cascade.milvus.rows import HIT_FIELDS, Row, clip_id_of, key_of
 from cascade.queries import Group
 from cascade.roles import Vector
 
@@ -21,22 +24,45 @@ _ENOUGH_COPIES = 1000
 _ROUNDING = 0.01
 
 
-@dataclass(frozen=True)
-class Mask:
-    """The source of a query, known by its content, so that its copies are hidden too."""
+class Span(NamedTuple):
+    """A video, or a range of it. It is known by its content, so it stands for its copies too."""
 
-    sha256: str | None = None
+    sha256: str
     start: float = -math.inf
     end: float = math.inf
 
+
+@dataclass(frozen=True)
+class Mask:
+    """The footage that a query is not shown: its source, and the clips that it names."""
+
+    spans: frozenset[Span] = frozenset()
+
+    @classmethod
+    def of(cls, sha256: str, start: float = -math.inf, end: float = math.inf) -> "Mask":
+        return cls(frozenset([Span(sha256, start, end)]))
+
+    def __or__(self, other: "Mask") -> "Mask":
+        return Mask(self.spans | other.spans)
+
+    def __len__(self) -> int:
+        return len(self.spans)
+
     def hides(self, row: Row) -> bool:
-        return row["sha256"] == self.sha256 and (row["clips"] == 1 or _overlap(row, self.start, self.end))
+        return any(
+            row["sha256"] == sha256 and (row["clips"] == 1 or _overlap(row, start, end))
+            for sha256, start, end in self.spans
+        )
 
     def expression(self) -> str:
         """Returns an expression for the rows that `hides` is true of."""
-        overlap = [f"start < {self.end - _TOUCH_SECONDS:.9f}"] if self.end < math.inf else []
-        overlap += [f"end > {self.start + _TOUCH_SECONDS:.9f}"] if self.start > -math.inf else []
-        return f'(sha256 == "{self.sha256}" and (clips == 1 or {join("and", overlap)}))'
+        whole = sorted(span.sha256 for span in self.spans if span == Span(span.sha256))
+        ranges = [
+            f'(sha256 == "{sha256}" and (clips == 1 or '
+            f"(start < {end - _TOUCH_SECONDS:.9f} and end > {start + _TOUCH_SECONDS:.9f})))"
+            for sha256, start, end in sorted(span for span in self.spans if span != Span(span.sha256))
+        ]
+        return join("or", [f"(sha256 in {json.dumps(whole)})", *ranges] if whole else ranges)
 
 
 async def nearest(
@@ -46,11 +72,11 @@ async def nearest(
 
     Milvus is asked until there are enough hits, each time for rows that can still add to them.
     """
-    limit, looked_again = count + _SPARE, False
+    limit, looked_again = count + _SPARE + len(mask), False
     seen: list[Row] = []
     revisions: dict[str, str] = {}
     # If Milvus picks each video's best clip, it must not pick one that is hidden.
-    left_out = [mask.expression()] if mask.sha256 and group == "video" else []
+    left_out = [mask.expression()] if mask and group == "video" else []
     while True:
         limit = min(limit, most_rows(HIT_FIELDS))
         where = " and ".join(filter(None, [expression, f"(not {join('or', left_out)})" if left_out else ""]))
@@ -66,8 +92,16 @@ async def nearest(
         # Copies rank side by side, so the last hit's copies are complete only once another hit follows it.
         if len(kept) > count or len(found) < limit:
             return kept[:count]
-        left_out = [*([mask.expression()] if mask.sha256 else []), *_used_up(seen, kept, group)]
+        left_out = [*([mask.expression()] if mask else []), *_used_up(seen, kept, group)]
         limit *= 4
+
+
+async def vectors_of(collection: Collection, hits: list[Row]) -> dict[str, Vector]:
+    """Returns each hit's stored vector, by the clip's id. A hit that has been removed meanwhile is left out."""
+    ids = {key_of(row["video"], row["revision"], row["number"]): clip_id_of(row) for row in hits}
+    stored = await collection.page("a", len(ids), ["vector"], f"key in {json.dumps(list(ids))}")
+    vectors = {row["key"]: np.asarray(row["vector"], np.float32) for row in stored}
+    return {clip: vectors[key] for key, clip in ids.items() if key in vectors}
 
 
 async def _revisions(collection: Collection, found: list[Row], known: dict[str, str]) -> dict[str, str]:

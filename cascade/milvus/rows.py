@@ -123,16 +123,16 @@ def known(head: Row) -> Known:
 def candidate(generation: Generation, row: Row, *copies: Row) -> Candidate:
     video = video_id(row["video"])
     return Candidate(
-        id=_clip_id(row),
+        id=clip_id_of(row),
         video=video,
         key=generation.clip_key(video, row["content"], row["number"]),
         similarity=max(-1.0, min(1.0, row["similarity"])),
         start=row["start"],
         end=row["end"],
         metadata=json.loads(row["metadata"]),
-        copies=tuple(map(_clip_id, copies)),
+        copies=tuple(map(clip_id_of, copies)),
     )
 
 
-def _clip_id(row: Row) -> str:
+def clip_id_of(row: Row) -> str:
     return clip_id(video_id(row["video"]), row["start"], row["end"], row["clips"])

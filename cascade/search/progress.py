@@ -26,9 +26,10 @@ class Progress:
         self.head: list[Candidate] = []
         """The scored candidates, best first."""
         self.scores: list[float] = []
-        """The scores of `head`, in its order."""
+        """The reranker's scores, the best first."""
         self.weak = False
         self._verdicts: dict[str, Verdict] = {}
+        self._relevance: dict[str, float] = {}
         self._top = top
         self._on_ranking = on_ranking
         self._announced = False
@@ -48,11 +49,11 @@ class Progress:
     def found(self, candidates: Sequence[Candidate]) -> None:
         self.candidates, self.has_ranking = candidates, True
 
-    def scored(self, scores: Sequence[float], extra_pages: int) -> None:
-        """Takes the scores of the leading candidates, in embedding order."""
-        order = sorted(range(len(scores)), key=lambda place: -scores[place])
+    def scored(self, scores: Sequence[float], order: Sequence[int], extra_pages: int) -> None:
+        """Takes the scores of the leading candidates in embedding order, and their places in the new order."""
+        self.scores = sorted(scores, reverse=True)
+        self._relevance = {found.id: score for found, score in zip(self.candidates, scores, strict=False)}
         self.head = [self.candidates[place] for place in order]
-        self.scores = [scores[place] for place in order]
         self.trace.pool, self.trace.extra_pages = len(scores), extra_pages
         self._announced = False
 
@@ -105,7 +106,7 @@ class Progress:
                 start=candidate.start,
                 end=candidate.end,
                 similarity=candidate.similarity,
-                relevance=self.scores[place] if place < len(self.scores) else None,
+                relevance=self._relevance.get(candidate.id),
                 verdict=self._verdicts.get(candidate.id),
                 copies=list(candidate.copies),
                 ranks={"embedding": embedding_ranks[candidate.id], **({"reranked": place + 1} if self.head else {})},

@@ -5,7 +5,7 @@ import logging
 import math
 from collections.abc import Coroutine, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Literal, TypeVar
+from typing import Any, Literal, TypeVar, cast
 
 import numpy as np
 
@@ -16,10 +16,11 @@ from cascade.errors import CovrageError, ModelError
 from cascade.footage import Footage, FramePolicy
 from cascade.policy import Policy
 from cascade.results import Stage, Trace, Verdict
-from cascade.roles import Candidate, Index, Models, Source, Vector
+from cascade.roles import Candidate, Index, Models, RefinableIndex, Source, Vector
 from cascade.search import gates
 from cascade.search.lookahead import Lookahead
 from cascade.search.progress import Progress
+from cascade.search.refinement import EVEN, SHORTLIST, Refinement, keep_moves
 from cascade.search.replies import read_description, read_scores, read_verdict
 from cascade.settings.profiles import Role
 
@@ -32,7 +33,7 @@ _CANCEL_SECONDS = 0.1
 
 @dataclass(frozen=True)
 class ResolvedQuery:
-    """One query, checked and resolved. It has a source, an edit or both."""
+    """One query, checked and resolved. It has a source, an edit, or clips that it likes."""
 
     source: Source | None
     edit: str | None
@@ -46,6 +47,8 @@ class ResolvedQuery:
     """The roles that a model server answers, each with its model's name."""
     left_out: Sequence[Stage] = ()
     """The stages that the profile has no model for."""
+    refinement: Refinement = field(default_factory=Refinement)
+    """If it moves the query, the index must be a `RefinableIndex`."""
 
     def new_trace(self) -> Trace:
         return Trace(
@@ -65,17 +68,21 @@ class Steps:
         self._lookahead, self._progress = lookahead, progress
         self._tasks: list[asyncio.Task[Any]] = []
         self._pages: dict[tuple[str, int], asyncio.Task[list[float]]] = {}
+        self._unrefined_ranks: dict[str, int] = {}
 
         self.can_refine = models.reranker is not None and job.policy.rerank != "off"
         self._grounded = job.source is not None and job.policy.rerank_query == "grounded"
         description_has_use = self.can_refine or job.policy.embed_description
         self.can_describe = description_has_use and models.describer is not None and job.source is not None
-        self.can_verify = models.verifier is not None and job.source is not None
+        # The verifier knows nothing of a refinement, and its yes would bring back a clip that was moved down.
+        self.can_verify = models.verifier is not None and job.source is not None and not job.refinement.moves_query
 
     async def embed_and_search(self, text: str | None) -> None:
         """Embeds the query and searches the index. A failure is raised, as there is no earlier order to keep."""
         with self._progress.waiting_for("embed"):
             vector = await self._embed(text)
+        if self._job.refinement.moves_query:
+            vector = await self._refine(vector, text)
         count = max(self._job.top, self._job.policy.max_pool, 2) if self.can_refine else self._job.top
         with self._progress.waiting_for("search"):
             self._progress.found(await self._index.nearest(vector, count))
@@ -114,7 +121,11 @@ class Steps:
             return False
         finally:
             self._drop_unfinished_pages()
-        self._progress.scored(scores, extra_pages=number)
+        order = sorted(range(len(scores)), key=lambda place: -scores[place])
+        if ranks := self._unrefined_ranks:
+            trust = self._job.refinement.trust_in_reranker(self._grounded)
+            order = keep_moves(order, [ranks.get(clip.id, len(ranks)) for clip in pool], trust)
+        self._progress.scored(scores, order, extra_pages=number)
         self._progress.trace.grounded = self._grounded
         return True
 
@@ -154,6 +165,8 @@ class Steps:
 
     async def _embed(self, text: str | None) -> Vector:
         job = self._job
+        if job.source is None and text is None:
+            return unit(job.refinement.like)
         mode = job.policy.query if job.source and text else "joint"
         source = await job.source.footage(job.frames.embed) if job.source and mode != "text" else None
         embed = self._embed_query
@@ -164,6 +177,20 @@ class Steps:
         of_text, of_source = self._start(embed(None, text)), self._start(embed(source, None))
         weight = np.float32(job.policy.text_weight)
         return unit(weight * unit(await of_text) + (1 - weight) * unit(await of_source))
+
+    async def _refine(self, vector: Vector, text: str | None) -> Vector:
+        job, favoured = self._job, None
+        if job.source and text and job.refinement.source_weight != EVEN:
+            with self._progress.waiting_for("embed"):
+                self._progress.count("embed")
+                source = await job.source.footage(job.frames.embed) if job.refinement.source_weight > EVEN else None
+                favoured = unit(await self._embed_query(source, None if source else text))
+        with self._progress.waiting_for("search"):
+            shortlist = await cast(RefinableIndex, self._index).shortlist(vector, SHORTLIST)
+        if not shortlist:
+            return vector
+        self._unrefined_ranks = {clip: rank for rank, clip in enumerate(shortlist)}
+        return job.refinement.apply(vector, favoured, np.stack(list(shortlist.values())))
 
     async def _embed_query(self, source: Footage | None, text: str | None) -> Vector:
         with timing.span("embed_query", "model"):

@@ -6,6 +6,7 @@ from fastapi import FastAPI
 from pydantic.json_schema import models_json_schema
 
 from cascade.format.origins import Lookup
+from cascade.queries import ID_LISTS
 from covrage.messages import EVENT_STREAM, CopyRequest, ImportRequest, LinkRequest, SearchRequest, VideoPatch
 from covrage.problems import ProblemDetails
 from serve.api.bodies import JSON, MERGE_PATCH, MULTIPART
@@ -37,6 +38,8 @@ def _search_fields() -> dict[str, Any]:
         name: {**field.get("anyOf", [field])[0], "description": field.get("description", name)}
         for name, field in SearchRequest.model_json_schema()["properties"].items()
     }
+    for name in ID_LISTS:
+        fields[name] = {"type": "string", "description": f"{fields[name]['description']} One id, or a JSON array."}
     return {**fields, "filter": _json_text("Conditions on the results' metadata, as JSON.")}
 
 

@@ -55,6 +55,16 @@ def search(
         str | None, typer.Option(metavar="TIME", help="Where the source begins: seconds, or a time such as 1:02.5.")
     ] = None,
     end: Annotated[str | None, typer.Option(metavar="TIME", help="Where the source ends.")] = None,
+    like: Annotated[list[str] | None, typer.Option(metavar="ID", help="A clip to move toward. Repeatable.")] = None,
+    unlike: Annotated[
+        list[str] | None, typer.Option(metavar="ID", help="A clip to move away from. Repeatable.")
+    ] = None,
+    exclude: Annotated[
+        list[str] | None, typer.Option(metavar="ID", help="A clip or a whole video to leave out. Repeatable.")
+    ] = None,
+    source_weight: Annotated[
+        float | None, typer.Option(help="From 0, the edit alone, to 1, the source alone. 0.5 is the profile's balance.")
+    ] = None,
     top: Annotated[int, typer.Option(help="How many results.")] = 10,
     offset: Annotated[int, typer.Option(help="How many results of the same ranking to skip.")] = 0,
     min_similarity: Annotated[float | None, typer.Option(help="Leave out hits with a lower similarity.")] = None,
@@ -83,8 +93,8 @@ def search(
     if text is not None and edit is not None:
         raise InputError("the edit was given twice: by itself, and as --edit")
     edit = edit if text is None else text
-    if video is None and video_id is None and not (edit or "").strip():
-        raise InputError("give a source (--video FILE or --id ID), an edit, or both")
+    if video is None and video_id is None and not (edit or "").strip() and not like:
+        raise InputError("give a source (--video FILE or --id ID), an edit, or both; or else --like ID")
     settings = load_settings(config, assignments, profile, policy)
     if settings.server and settings.gates:
         raise SettingsError("a server uses its own thresholds: set `gates` there, and name a policy here")
@@ -94,6 +104,10 @@ def search(
             video_id=video_id,
             start=read_time(start, "--start"),
             end=read_time(end, "--end"),
+            like=like or [],
+            unlike=unlike or [],
+            exclude=exclude or [],
+            source_weight=source_weight,
             top=top,
             offset=offset,
             min_similarity=min_similarity,

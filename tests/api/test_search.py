@@ -34,6 +34,17 @@ def test_a_form_takes_the_same_fields(host, http, clips):
     assert comparable(answer) == comparable(expected)
 
 
+def test_a_refinement_reaches_the_server_as_json_and_in_a_form(host, http, client, clips):
+    fields = {"like": ["yellow.mp4"], "unlike": ["red.mp4"], "exclude": ["gone.mp4"], "source_weight": 0.7}
+    for source in (None, clips["green"]):
+        expected = host.call(host.engine.search, Query(edit="blue", **fields), source)
+        assert not {"yellow.mp4", "red.mp4"} & {hit.id for hit in expected.results}
+        assert client.search("blue", source, **fields | {"like": "yellow.mp4"}).results == expected.results
+    form = {"edit": "blue", "like": "yellow.mp4", "unlike": '["red.mp4"]', "source_weight": "0.7"}
+    answer = http.post(SEARCH, data=form, files={"video": clips["green"].read_bytes()}).json()
+    assert answer["results"] == expected.model_dump(mode="json")["results"]
+
+
 def test_a_source_can_be_fetched_from_the_allow_list(host, client, clips, site):
     site.pages["/clips/a.mp4"] = clips["red"].read_bytes()
     query = Query(edit="make it blue")

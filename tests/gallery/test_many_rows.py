@@ -89,9 +89,9 @@ async def test_grouping_finds_its_videos_however_many_clips_lie_nearer(collectio
 
 
 async def test_a_group_is_shown_by_its_best_clip_that_is_not_the_source(collection):
-    source = Mask(record_of("moving").sha256, LONG - 2, LONG)
+    source = Mask.of(record_of("moving").sha256, LONG - 2, LONG)
     assert (await search(collection, 2, "video", mask=source))[1] == [("moving", LONG - 3)]
-    whole = Mask(record_of("moving").sha256)
+    whole = Mask.of(record_of("moving").sha256)
     assert (await search(collection, 2, "video", mask=whole))[1] == [("twin-a", 1), ("twin-b", 1)]
 
 

@@ -8,13 +8,16 @@ from cascade.milvus.filters import compile_filter
 from cascade.queries import Query
 from cascade.settings.limits import Limits
 
+# Each id costs a read of the store.
+_MOST_EXAMPLES, _MOST_EXCLUDED = 100, 1000
+
 
 async def check_query(query: Query, limits: Limits, *, has_file: bool) -> None:
     edit, has_source = query.edit or "", has_file or query.video_id is not None
     if has_file and query.video_id is not None:
         raise InputError("a search takes one source: a video or an id, not both")
-    if not has_source and not edit.strip():
-        raise InputError("a search needs an edit, a source video or both")
+    if not has_source and not edit.strip() and not query.like:
+        raise InputError("a search needs an edit, a source video or both, or else a clip in `like`")
     if not has_source and (query.start is not None or query.end is not None):
         raise InputError("start and end say where the source is in its video, and there is no source")
     if query.end is not None and query.end <= (query.start or 0):
@@ -28,7 +31,18 @@ async def check_query(query: Query, limits: Limits, *, has_file: bool) -> None:
         if count > limits.top:
             raise LimitError(f"{name} is {count:,}, and the limit is {limits.top:,} (limits.top)")
     encode(edit, "the edit")
+    for name, ids, most in (
+        ("like", query.like, _MOST_EXAMPLES),
+        ("unlike", query.unlike, _MOST_EXAMPLES),
+        ("exclude", query.exclude, _MOST_EXCLUDED),
+    ):
+        if len(ids) > most:
+            raise LimitError(f"{name} has {len(ids):,} ids, and the limit is {most:,}")
+    for clip_id in (*query.like, *query.unlike, *query.exclude):
+        check_clip_id(clip_id)
     if query.video_id is not None:
         check_clip_id(query.video_id)
+    if both := set(query.like) & set(query.unlike):
+        raise InputError(f"{min(both)!r} is in both like and unlike")
     if query.filter is not None:
         await asyncio.to_thread(compile_filter, query.filter, limits.filter_depth)

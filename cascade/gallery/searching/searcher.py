@@ -3,7 +3,7 @@
 import asyncio
 from collections.abc import Sequence
 from contextlib import AsyncExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from cachetools import TTLCache
@@ -15,9 +15,11 @@ from cascade.format.settings_fit import check_fit
 from cascade.gallery.dependencies import Dependencies
 from cascade.gallery.originals import Originals
 from cascade.gallery.searching import OnRanking, sources
+from cascade.gallery.searching.examples import find_examples
 from cascade.gallery.searching.filter_check import FilterCheck
 from cascade.gallery.searching.paging import Page
 from cascade.gallery.searching.query_checks import check_query
+from cascade.gallery.searching.same_footage import mark_source
 from cascade.gallery.service.gallery_service import GalleryService
 from cascade.milvus.nearest import Mask
 from cascade.queries import Group, Query
@@ -37,9 +39,18 @@ class GalleryIndex:
     expression: str
     mask: Mask
     group: Group
+    found: dict[str, Candidate] = field(default_factory=dict)
+    """The clips that `nearest` has given, by id."""
 
     async def nearest(self, vector: Vector, count: int) -> Sequence[Candidate]:
-        return await self.gallery_service.nearest(
+        candidates = await self.gallery_service.nearest(
+            self.generation, vector, count, self.expression, self.mask, self.group
+        )
+        self.found.update((candidate.id, candidate) for candidate in candidates)
+        return candidates
+
+    async def shortlist(self, vector: Vector, count: int) -> dict[str, Vector]:
+        return await self.gallery_service.shortlist(
             self.generation, vector, count, self.expression, self.mask, self.group
         )
 
@@ -86,6 +97,8 @@ class Searcher:
                     with timing.span("find source", "storage"):
                         generation = await self._generation(gallery)
                         source, mask = await self._source(generation, query, video, files)
+                        examples = await find_examples(deps.record_store, generation, query)
+                    source, edit, refinement = examples.refinement.weigh(source, edit)
                     check_fit(generation, await deps.recipe())
                     check = FilterCheck(deps.gallery_service, generation, query.filter, settings.limits.filter_depth)
                     with timing.span("check filter", "storage"):
@@ -98,7 +111,8 @@ class Searcher:
                     raise
                 raise DeadlineError(NO_RANKING_YET) from None
             seconds = deadline and deadline - asyncio.get_running_loop().time()
-            weak_below = weak_similarity(settings, has_source=source is not None)
+            # The thresholds were measured on the cosines of unrefined queries.
+            weak_below = None if refinement.moves_query else weak_similarity(settings, has_source=source is not None)
             page = Page(query, policy.max_pool, settings.limits.top, weak_below)
             job = ResolvedQuery(
                 source,
@@ -110,10 +124,15 @@ class Searcher:
                 seconds,
                 remote=settings.remote.models,
                 left_out=profile.left_out,
+                refinement=refinement,
             )
-            index = GalleryIndex(deps.gallery_service, generation, expression, mask, query.group)
+            index = GalleryIndex(deps.gallery_service, generation, expression, mask | examples.mask, query.group)
             announce = on_ranking and (lambda ranking: on_ranking(page.of(ranking)))
             result = page.of(await search(job, index, models, lookahead=self._lookahead, on_ranking=announce))
+            if video and source and edit and not result.trace.degraded:
+                view, start = settings.frames.embed, query.start or 0.0
+                await mark_source(deps.store, view, source, start, result.results, index.found)
+            result.warnings += examples.warnings
             result.warnings += await check.warnings((hit.metadata for hit in result.results), deadline)
             if profile.embedder.english_only:
                 result.warnings += edit_warnings(edit, settings.profile)

@@ -86,10 +86,10 @@ async def from_gallery(
     if number is not None and ranged:
         raise InputError(f"{query.video_id!r} is a clip; start and end go with the video's id, {record.id!r}")
     start, end = _range(query, record.duration) if number is None else record.clips[number]
-    mask = Mask(record.sha256, start, end)
+    mask = Mask.of(record.sha256, start, end)
     for place, (clip_start, clip_end) in enumerate(record.clips):
         if abs(clip_start - start) < _SAME_SECONDS and abs(clip_end - end) < _SAME_SECONDS:
-            return StoredClip.of(generation, record, place), Mask(record.sha256, clip_start, clip_end)
+            return StoredClip.of(generation, record, place), Mask.of(record.sha256, clip_start, clip_end)
     _check_length(deps, start, end)
     if (start, end) == (0, record.duration) and generation.recipe.short_videos:
         return StoredVideo(deps.store, generation, record), mask
@@ -110,7 +110,7 @@ async def from_file(deps: Dependencies, generation: Generation, path: Path, quer
     content = await file.sha256()
     # If the file had changed, its frames would be cached under the hash of other content.
     file.check_unchanged()
-    return await _file_source(deps, generation, scan, start, end, content), Mask(content, start, end)
+    return await _file_source(deps, generation, scan, start, end, content), Mask.of(content, start, end)
 
 
 async def _file_source(

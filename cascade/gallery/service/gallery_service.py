@@ -37,7 +37,7 @@ from cascade.milvus.collection import Collection
 from cascade.milvus.connection import Milvus, MilvusError, NoCollectionError
 from cascade.milvus.key_values import key_values
 from cascade.milvus.known_keys import KnownKeys, Sample, SampleCache
-from cascade.milvus.nearest import Mask, nearest
+from cascade.milvus.nearest import Mask, nearest, vectors_of
 from cascade.queries import Group
 from cascade.records import GalleryKeys, Problem
 from cascade.roles import Candidate, Vector
@@ -133,6 +133,13 @@ class GalleryService:
         async with self._using(generation) as sync:
             found = await nearest(sync.collection, vector, count, expression, mask, group)
         return [rows.candidate(generation, *copies) for copies in found]
+
+    async def shortlist(
+        self, generation: Generation, vector: Vector, count: int, expression: str, mask: Mask, group: Group
+    ) -> dict[str, Vector]:
+        async with self._using(generation) as sync:
+            found = await nearest(sync.collection, vector, count, expression, mask, group)
+            return await vectors_of(sync.collection, [hit for hit, *_ in found])
 
     async def upgrade(self, generation: Generation) -> None:
         """Adds the built-in keys and the origin to rows that lack them. The work goes on if the caller is cancelled."""

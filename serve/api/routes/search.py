@@ -2,6 +2,7 @@
 
 import asyncio
 from collections.abc import AsyncIterator, Callable
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -9,11 +10,12 @@ from typing import Any
 from fastapi import APIRouter, Request, Response
 from fastapi.responses import StreamingResponse
 from pydantic import BaseModel, ValidationError
+from pydantic_core import from_json
 
 from cascade.common.updates import start_with_updates
 from cascade.errors import InputError, explain
 from cascade.gallery.searching.query_checks import check_query
-from cascade.queries import Query
+from cascade.queries import ID_LISTS, Query
 from cascade.results import SearchResult
 from covrage.messages import EVENT_STREAM, SearchRequest
 from serve.api import openapi
@@ -70,10 +72,20 @@ def _request_in(form: Form) -> SearchRequest:
     fields: dict[str, Any] = form.fields()
     if "filter" in fields:
         fields["filter"] = json_object("filter", fields["filter"])
+    for name in fields.keys() & ID_LISTS:
+        fields[name] = _ids(fields[name])
     try:
         return SearchRequest.model_validate(fields)
     except ValidationError as error:
         raise InputError(explain(error)) from None
+
+
+def _ids(text: str) -> list[Any]:
+    """A form's field holds a JSON array of ids, or a single id."""
+    with suppress(ValueError):
+        if isinstance(ids := from_json(text), list):
+            return ids
+    return [text]
 
 
 async def _search(
