@@ -3,6 +3,7 @@
 import av
 
 from cascade.video.colour import needs_mapping
+from cascade.video.headers.sound_tracks import sound_groups
 from cascade.video.media import Media
 from cascade.video.scans import SECOND, Track
 
@@ -47,6 +48,8 @@ def plays(media: Media, video: av.VideoStream, first: av.VideoFrame, track: Trac
     return (
         codecs <= _CODECS.get(container_name(media), set())
         and video is media.container.streams.video[0]
+        # A browser plays one sound track, so it would leave out a second microphone.
+        and all(len(main) == 1 for main in sound_groups(media)[:1])
         and first.format.name in ("yuv420p", "yuvj420p")
         and not (first.interlaced_frame or needs_mapping(first) or track.crop)
         # A player must be able to seek, and to find a clip at the time that a result gives.

@@ -14,7 +14,7 @@ from cascade.errors import InputError, ModelError
 from cascade.footage import Images, Probing, View
 from cascade.roles import Prober, Vector
 from cascade.video.cutting.ranges import answering
-from cascade.video.cutting.spans import Timing, span_of
+from cascade.video.cutting.spans import Timing, pace_of, part_for_cut, span_of
 from cascade.video.scans import GALLERY_LIMITS, SECOND, LimitNames, Sample, Scan
 from cascade.video.shots.clips import SHORTEST_SHOT, Span, join_empty, split
 from cascade.video.shots.finding import find_clips
@@ -103,7 +103,7 @@ class Decoder:
         partial = destination.parent / f".{uuid.uuid4().hex}.part"
         try:
             partial.touch()
-            job = scan.between(start, end), span, sound_from, partial, self._threads
+            job = part_for_cut(scan, start, end), span, sound_from, partial, self._threads
             await self._pool.run("cut", *job, answer=answering(scan.path))
             partial.replace(destination)
         except OSError as error:
@@ -113,7 +113,7 @@ class Decoder:
                 partial.unlink()
 
     async def timing(self, scan: Scan) -> Timing:
-        found: Timing = await self._pool.run("timing", scan.between(0, 0), answer=answering(scan.path))
+        found: Timing = await self._pool.run("timing", scan.between(0, 0), pace_of(scan), answer=answering(scan.path))
         return found
 
     async def close(self) -> None:

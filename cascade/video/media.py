@@ -189,6 +189,12 @@ def logged(level: int) -> Iterator[object]:
         av.logging.set_level(None)
 
 
+def dump_of(container: av.container.Container) -> str:
+    """Returns FFmpeg's description of a file, which has some facts that PyAV gives in no other way."""
+    with logged(av.logging.INFO):
+        return str(container.dumps_format())  # type: ignore[attr-defined]
+
+
 def _rank(stream: av.VideoStream) -> tuple[bool, bool, bool, int]:
     pixels = stream.codec_context.width * stream.codec_context.height
     return pixels > 0, stream.frames != 1, bool(stream.disposition & Disposition.default), pixels

@@ -1,11 +1,16 @@
 """What the video tests share."""
 
+from functools import cache
+
 import numpy as np
 import pytest
 
 from cascade.footage import Probing, View
 from cascade.video import packs
-from tests.support.videos import RATE, number_of
+from cascade.video.cutting.ranges import RemoteFile
+from tests.support.videos import CONFORMANCE, RATE, number_of
+
+CAMERAS = CONFORMANCE.with_name("cameras")
 
 
 class PixelProber:
@@ -25,6 +30,23 @@ async def sample_of(decoder, scan, start=0, end=None, *, selection="even", size=
 
 async def look(decoder, path, **view):
     return (await sample_of(decoder, await decoder.scan(path), **view))[0]
+
+
+async def cut_of(decoder, path, folder, start=0, end=None):
+    scan = await decoder.scan(path)
+    await decoder.cut(scan, start, end or scan.duration, folder / "cut.mp4")
+    return folder / "cut.mp4"
+
+
+def remote(path, asked=None):
+    data = cache(path.read_bytes)
+
+    async def fetch(start, end):
+        if asked is not None:
+            asked.append(end - start)
+        return data()[start:end]
+
+    return RemoteFile(path.stat().st_size, f"{abs(hash(path)):x}", fetch)
 
 
 def numbers(frames):

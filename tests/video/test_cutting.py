@@ -1,6 +1,5 @@
 import json
 from fractions import Fraction
-from functools import cache
 
 import av
 import numpy as np
@@ -9,7 +8,9 @@ import pytest
 from cascade.errors import InputError, StorageError
 from cascade.video.cutting.kept_scans import pack_scan, unpack_scan
 from cascade.video.cutting.ranges import RemoteFile
+from cascade.video.headers.geometry import filtered
 from tests.support.videos import CONFORMANCE, beep, beeps_in, frames_in, numbered, repeat_video, write_video
+from tests.video.looking import CAMERAS, cut_of, remote
 
 CASES = [
     (folder / case["file"], case)
@@ -17,17 +18,6 @@ CASES = [
     for case in map(json.loads, (folder / "expected.jsonl").read_text("utf-8").splitlines())
     if "frames" in case
 ]
-
-
-def remote(path, asked=None):
-    data = cache(path.read_bytes)
-
-    async def fetch(start, end):
-        if asked is not None:
-            asked.append(end - start)
-        return data()[start:end]
-
-    return RemoteFile(path.stat().st_size, f"{abs(hash(path)):x}", fetch)
 
 
 @pytest.mark.parametrize(("path", "case"), CASES, ids=[path.name for path, _ in CASES])
@@ -55,6 +45,52 @@ async def test_a_range_between_frames_keeps_a_constant_rate(decoder, tmp_path):
     assert frames_in(tmp_path / "cut.mp4").numbers == list(range(12, 36))
     with av.open(str(tmp_path / "cut.mp4")) as cut:
         assert cut.streams.video[0].average_rate == Fraction(24000, 1001)
+
+
+@pytest.mark.parametrize(
+    ("start", "end", "first", "last"),
+    [(8.02, 8.3, 200, 207), (8, 8.28, 200, 206), (7.9995, 8.01, 200, 200), (8.038, 8.039, 200, 200)],
+)
+async def test_a_cut_begins_with_the_frame_on_screen(decoder, tmp_path, start, end, first, last):
+    found = frames_in(await cut_of(decoder, write_video(tmp_path / "a.mp4", 210), tmp_path, start, end))
+    assert found.numbers == list(range(first, last + 1))
+    assert found.duration == pytest.approx(len(found.numbers) / 25)
+
+
+def planes_of(path):
+    with av.open(str(path)) as container:
+        return [frame.to_ndarray()[: frame.height].astype(float) for frame in container.decode(video=0)]
+
+
+def psnr(one, other):
+    return 10 * np.log10(255**2 / np.mean((one - other) ** 2))
+
+
+async def test_a_still_interlaced_picture_keeps_the_lines_of_both_fields(decoder, tmp_path):
+    path = CAMERAS / "clips" / "still-interlaced.mts"
+    cut = await cut_of(decoder, path, tmp_path)
+    assert min(psnr(*pair) for pair in zip(planes_of(path), planes_of(cut), strict=True)) > 40
+
+
+@pytest.mark.parametrize("first_field", [0, 1])
+@pytest.mark.parametrize(("codec", "name"), [("mpeg2video", "a.ts"), ("libx264", "a.mp4")])
+async def test_a_moving_interlaced_picture_shows_its_first_field(decoder, tmp_path, codec, name, first_field):
+    woven = [numbered(number) for number in range(20)]
+    for number, image in enumerate(woven):
+        image[1 - first_field :: 2] = numbered(255 - number)[1 - first_field :: 2]
+        image[4:32:2, 64:] = 200  # These fine lines stand still.
+    frames = [av.VideoFrame.from_ndarray(image).reformat(format="yuv420p") for image in woven]
+    frames = [filtered(frame, ("setfield", ("tff", "bff")[first_field])) for frame in frames]
+    path = write_video(tmp_path / name, frames, codec=codec, options={"flags": "+ildct+ilme", "b": "3M", "bf": "2"})
+    await decoder.playable(path, tmp_path / "copy.mp4")
+    cut = await cut_of(decoder, path, tmp_path, 0.2, 0.6)
+    for made, numbers in ((cut, range(5, 15)), (tmp_path / "copy.mp4", range(20))):
+        found, planes = frames_in(made), np.stack(planes_of(made))
+        assert found.times == pytest.approx(np.arange(len(numbers)) / 25)
+        assert np.abs(np.diff(planes[:, 8:28, 72:], axis=1)).mean(axis=(1, 2)).min() > 50
+        # Only the last bar changes in every frame, so only there can motion be told from fine lines.
+        assert [number % 2 for number in found.numbers] == [number % 2 for number in numbers]
+        assert np.abs(np.diff(planes[:, 44:68, 116:], axis=1)).mean(axis=(1, 2)).max() < 10
 
 
 @pytest.mark.parametrize("matrix", [1, 2, 6])

@@ -1,7 +1,9 @@
 """Writes an MP4 that any browser plays: of a whole video, with the times that searches report, or of one clip."""
 
 from contextlib import ExitStack, closing
+from datetime import timedelta
 from fractions import Fraction
+from itertools import chain
 from pathlib import Path
 from typing import NamedTuple
 
@@ -11,8 +13,11 @@ from av.video.frame import PictureType
 from av.video.reformatter import ColorRange, Colorspace, VideoReformatter
 
 from cascade.errors import VideoError
+from cascade.video.cutting.deinterlacing import Shown, deinterlaced
+from cascade.video.cutting.projection import add_boxes, projection_boxes
 from cascade.video.cutting.sound import Sound
 from cascade.video.cutting.spans import Span
+from cascade.video.headers import dates
 from cascade.video.pictures import Painter
 from cascade.video.reader import Reader
 from cascade.video.scans import SECOND, Key, Scan
@@ -29,7 +34,8 @@ _MATRICES = {_BT709: Colorspace.ITU709, **dict.fromkeys((2, 5, 6), Colorspace.IT
 class _Look(NamedTuple):
     long_side: int
     crf: int
-    keeps_colours: bool = False
+    for_editing: bool = False
+    """The colours' tags, the projection and the alternative sound tracks are kept."""
 
 
 def write_playable(reader: Reader, scan: Scan, destination: Path, threads: int) -> None:
@@ -46,17 +52,26 @@ def write_cut(reader: Reader, part: Scan, span: Span, sound_from: Key, destinati
 def _write(
     reader: Reader, scan: Scan, span: Span, sound_from: Key | None, look: _Look, destination: Path, threads: int
 ) -> None:
+    timeline = scan.track.timeline
+    frames = (Shown(stamp, frame, reader.pixel_aspect) for stamp, frame in reader.all_frames(timeline))
+    if (first := next(frames, None)) is None:
+        raise VideoError("the video is incomplete or damaged: no frame of this part can be decoded")
+    projection = projection_boxes(first.frame) if look.for_editing else b""
     with ExitStack() as files:
-        options = {"movflags": "+faststart"}
+        options = {} if projection else {"movflags": "+faststart"}
         output = files.enter_context(av.open(f"file:{destination}", "w", "mp4", container_options=options))
+        if scan.recorded:
+            output.metadata.update(dates.as_tags(scan.recorded + timedelta(microseconds=span.start - timeline.origin)))
         video = _Video(output, scan, span, look, threads)
-        sound = files.enter_context(closing(Sound(output, scan, span, sound_from, reader.progress)))
-        for stamp, frame in reader.all_frames(scan.track.timeline):
+        sound = files.enter_context(closing(Sound(output, scan, span, sound_from, reader.progress, look.for_editing)))
+        for stamp, frame, pixel_aspect in deinterlaced(chain([first], frames)):
             seconds = (stamp - span.start) / SECOND
-            video.write(frame, reader.pixel_aspect, seconds)  # First, as its colours go into the file's header.
+            video.write(frame, pixel_aspect, seconds)  # First, as its colours go into the file's header.
             sound.write_until(seconds)
         video.finish()
         sound.finish()
+    if projection:
+        add_boxes(destination, projection)
 
 
 class _Video:
@@ -64,7 +79,7 @@ class _Video:
         self._output, self._painter, self._reformatter = output, Painter(scan), VideoReformatter()
         self._ticks = _TICKS if span.seconds * _TICKS < 2**31 else _LONG_TICKS
         self._long_side, self._end = look.long_side, round(span.seconds * self._ticks)
-        self._last, self._keeps_colours = -1, look.keeps_colours
+        self._last, self._keeps_colours = -1, look.for_editing
         self._upright = not any(scan.track.orientation)
         rate = min(240, max(1, round(len(scan.track.timeline.stamps) / span.seconds)))  # Only a hint.
         # Without B-frames each packet lasts until the next one, which keeps a variable frame rate exact.
@@ -103,8 +118,6 @@ class _Video:
         self._encode(frame)
 
     def finish(self) -> None:
-        if self._last < 0:
-            raise VideoError("the video is incomplete or damaged: no frame of this part can be decoded")
         self._encode(None)
 
     def _encode(self, frame: av.VideoFrame | None) -> None:

@@ -1,1 +1,1 @@
-"""What a file says about its frames: when they were recorded, and how they are to be turned and cropped."""
+"""What a file says about itself: when it was recorded, how its frames are to be shown, and what its sound is."""

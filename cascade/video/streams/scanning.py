@@ -5,6 +5,7 @@ from array import array
 from collections import deque
 from collections.abc import Callable
 from contextlib import closing
+from datetime import datetime, timedelta
 from fractions import Fraction
 from pathlib import Path
 
@@ -15,6 +16,7 @@ from cascade.errors import VideoError
 from cascade.video import browsers
 from cascade.video.clock import Clock
 from cascade.video.headers import dates
+from cascade.video.headers.camcorders import date_in_packet
 from cascade.video.headers.geometry import crop_of, orientation_of
 from cascade.video.media import Media, Packet, logged
 from cascade.video.pictures import shown_size
@@ -30,6 +32,8 @@ _END_BY_HEADER = {"mov", "matroska", "asf"}
 _MOST_FRAMES_A_SECOND = 1000
 # More frames than any codec reorders.
 _REORDERED = 32
+# A tape may begin with frames that have no date, and AVCHD may date only its keyframes.
+_PACKETS_TO_A_DATE = 64
 
 
 def scan_stream(path: Path, bounds: Bounds, progress: Callable[[], None]) -> Scan:
@@ -57,6 +61,7 @@ class _Scanner:
         self._pixel_aspect: Fraction | None = None
         self._last_corrupt: tuple[int, int] | None = None  # The last corrupt packet's number and stamp.
         self._restarts, self._seekable = False, True
+        self._date_in_frames: datetime | None = None
 
     @property
     def mostly_untimed(self) -> bool:
@@ -103,7 +108,9 @@ class _Scanner:
             plays_in_browsers=not warnings and browsers.plays(self._media, self._stream, first, track),
             warnings=warnings,
             track=track,
-            recorded=dates.from_tags(self._media.container.metadata, self._stream.metadata),
+            recorded=dates.from_tags(
+                self._media.container.metadata, self._stream.metadata, in_frames=self._date_in_frames
+            ),
         )
 
     def _add(self, packet: Packet) -> None:
@@ -128,6 +135,8 @@ class _Scanner:
                     self._last_corrupt = self._packets, stamp
                 else:
                     self._stamps.append(stamp)
+        if self._date_in_frames is None and self._packets <= _PACKETS_TO_A_DATE:
+            self._look_for_date(packet)
         if self._first is None:
             packet.pts = stamp
             self._look_for_first(packet)
@@ -142,6 +151,11 @@ class _Scanner:
         if self._last_corrupt and self._packets - self._last_corrupt[0] <= 2:
             self._stamps.append(self._last_corrupt[1])
             self._corrupt, self._last_corrupt = self._corrupt - 1, None
+
+    def _look_for_date(self, packet: Packet) -> None:
+        if date := date_in_packet(self._decoder.name, memoryview(packet)):
+            since_first = self._stamps[-1] - self._stamps[0] if self._stamps else 0
+            self._date_in_frames = date - timedelta(seconds=max(0, since_first) // SECOND)
 
     def _can_seek_to(self, packet: Packet) -> bool:
         return self._media.format not in _NO_SEEKING and not (self._media.seeks_by_byte and packet.pos is None)

@@ -21,7 +21,7 @@ from cascade.errors import CovrageError, StorageError, VideoError
 from cascade.footage import Probing, View
 from cascade.video.cutting.playable import write_cut, write_playable
 from cascade.video.cutting.ranges import RemoteFile
-from cascade.video.cutting.spans import Span, Timing
+from cascade.video.cutting.spans import Pace, Span, Timing
 from cascade.video.cutting.timing import read_timing
 from cascade.video.reader import Reader
 from cascade.video.sampling import sample
@@ -108,8 +108,8 @@ class _Jobs:
         with closing(Reader(part, threads, self._channel.progress)) as reader, _writing("the clip"):
             write_cut(reader, part, span, sound_from, destination, threads)
 
-    def timing(self, video: Scan) -> Timing:
-        return read_timing(video, self._channel.progress)
+    def timing(self, video: Scan, pace: Pace | None) -> Timing:
+        return read_timing(video, pace, self._channel.progress)
 
 
 @contextmanager
