@@ -1,1 +1,1 @@
-"""Finds the user's video files, in folders and buckets, and links to them."""
+"""Finds the user's video files and their sidecars, in folders and buckets, and links to them."""

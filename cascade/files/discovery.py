@@ -1,33 +1,30 @@
-"""Finds the videos in files, folders and bucket prefixes, and gives each its id."""
+"""Finds the videos in files, folders and bucket prefixes, and gives each its id and its sidecars."""
 
 import asyncio
 import os
 import re
 import sys
-from collections.abc import AsyncIterator, Iterable, Iterator, Sequence
-from contextlib import asynccontextmanager
+from collections.abc import AsyncIterator, Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import asynccontextmanager, suppress
 from dataclasses import dataclass, field, replace
 from fnmatch import fnmatchcase
 from itertools import accumulate
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from cascade.common.scratch import scratch_folder
-from cascade.errors import CovrageError, IdTakenError, InputError, NotFoundError, VideoError
+from cascade.errors import CovrageError, IdTakenError, InputError, NotFoundError, StorageError, VideoError
+from cascade.files.endings import is_photo as is_photo
+from cascade.files.endings import is_subtitles
+from cascade.files.endings import is_video as is_video
+from cascade.files.sidecars import common_start, pair
 from cascade.files.video_file import check_size
 from cascade.settings import Settings
 from cascade.storage.store import is_bucket
 
-# .lrv and .lrf are left out, because they are a camera's small copies of its real videos.
-_VIDEO_ENDING = re.compile(
-    r"\.(360|3g2|3gp2?|3gpp2?|amv|apv|asf|av1|avc|avi|bik|cine|dav|dif|divx|dv|dvr-ms|evo|f4v|flv|gif|gxf|h26[13]"
-    r"|h?26[456]|hevc|ifv|insv|ismv|ivf|lxf|m[124]v|m2p|m2ts?|mjpe?g|mk3d|mkv|mod|mov|mp[24]v|mp4|mpe|mpe?g[124]?|mpv|mqv"
-    r"|mts|mxf|n[su]v|nut|obu|og[mv]|osv|qt|rm|rmvb|tod|tr?p|tt?s|vc1|vob|vro|vvc|webm|wmv?|wtv|xvid|y4m)\Z",
-    re.IGNORECASE,
-)
-# A camera's raw files are left out, because they cannot be decoded.
-_PHOTO_ENDING = re.compile(
-    r"\.(a?png|avif|bmp|dpx|hei[cf]|hif|insp|j2k|jfif|jp2|jpe|jpe?g|mpo|p[gp]m|qoi|tiff?|webp)\Z", re.IGNORECASE
-)
+if TYPE_CHECKING:
+    from cascade.storage.bucket import BucketStore, Facts
+
 # Operating systems and network drives keep these folders, which can hold copies of videos.
 _SYSTEM_FOLDER = re.compile(
     r"__macosx|@eadir|@recycle|@recently-snapshot|@transcode|@sharebin|#recycle|#snapshot|~snapshot|\$recycle\.bin"
@@ -35,6 +32,8 @@ _SYSTEM_FOLDER = re.compile(
     re.IGNORECASE,
 )
 IMPORT_PAGE = 10_000
+# The sidecars of a single object are looked for in one request, which gives this many keys.
+_NEIGHBOURS = 1000
 _ODD_KEY = "a key with `//` or a control character cannot be read; rename it"
 _CONTROL = re.compile(r"[\x00-\x1f\x7f]")
 
@@ -50,6 +49,8 @@ class SourceFile:
     modified: int | None = None
     """A file's modification time, in nanoseconds."""
     etag: str | None = None
+    sidecars: tuple["SourceFile", ...] | None = None
+    """The files beside it that belong to it, each with its bare name as its id. None if nobody could look."""
 
 
 @dataclass
@@ -61,7 +62,7 @@ class Listing:
     is_folder: bool
     videos: list[SourceFile] = field(default_factory=list)
     ignored: list[str] = field(default_factory=list)
-    """The visible files that are not named like videos, nor like photos if those were asked for."""
+    """The visible files that are not named like videos, nor like photos if those were asked for, nor their sidecars."""
     passed_over: set[str] = field(default_factory=set)
     """The places of other files that a gallery may hold: a folder's photos, and all of a bucket's other objects."""
     next: str | None = None
@@ -93,6 +94,26 @@ async def find(places: Iterable[str | Path], settings: Settings, ignored: list[s
     return list(_without_repeats([found for listing in listings for found in listing.videos]))
 
 
+def listing_of(paths: Iterable[str], photos: bool = False) -> Listing:
+    """Applies the rules for a folder to bare paths within it. Each file's place is its path."""
+    files = {path: SourceFile(as_id(path), path) for path in sorted(paths)}
+    return _sort_into(Listing("", is_folder=True), files, _is_hidden, photos)
+
+
+def sidecars_beside(path: str) -> tuple[SourceFile, ...] | None:
+    """Finds the sidecars of one file on this machine. Returns None if its folder cannot be listed."""
+    folder, name = os.path.split(path)
+    try:
+        names = os.listdir(folder or ".")  # noqa: PTH208 - a shell's `*` lists the folder once for each file
+    except (OSError, ValueError):
+        return None
+    start = common_start(name).lower()
+    if start.isascii():
+        names = [other for other in names if other.lower().startswith(start)]
+    places = (str(Path(folder, other)) for other in pair(names, [name]).get(name, ()))
+    return tuple(_file(place.rpartition("/")[2], place) for place in places if not Path(place).is_dir())
+
+
 @asynccontextmanager
 async def fetched(found: SourceFile, settings: Settings) -> AsyncIterator[Path]:
     """Yields the video's path on this machine, after downloading it if it is in a bucket."""
@@ -110,14 +131,6 @@ async def fetched(found: SourceFile, settings: Settings) -> AsyncIterator[Path]:
         yield folder / "video"
 
 
-def is_video(name: str) -> bool:
-    return _VIDEO_ENDING.search(name) is not None
-
-
-def is_photo(name: str) -> bool:
-    return _PHOTO_ENDING.search(name) is not None
-
-
 def no_videos_note(where: str, photos: int) -> str:
     return f"there are no videos {where}" + (f". {photos_note(photos)}" if photos else "")
 
@@ -132,7 +145,7 @@ def as_id(name: str) -> str:
     return _CONTROL.sub(lambda found: f"\\x{ord(found[0]):02x}", text)
 
 
-def _is_passed_over(path: str, exclude: Sequence[str]) -> bool:
+def is_passed_over(path: str, exclude: Sequence[str] = ()) -> bool:
     """Whether to skip a path. As in .gitignore, a pattern with no slash inside matches a name at any depth."""
     name = path.rpartition("/")[2]
     if name.startswith(".") or _SYSTEM_FOLDER.fullmatch(name):
@@ -142,6 +155,12 @@ def _is_passed_over(path: str, exclude: Sequence[str]) -> bool:
         if any(fnmatchcase(path, form) for form in forms) or fnmatchcase(name, pattern):
             return True
     return False
+
+
+def _is_hidden(path: str, exclude: Sequence[str] = ()) -> bool:
+    """Whether to skip the path, or any folder that it lies in."""
+    steps = accumulate(path.split("/"), lambda above, step: f"{above}/{step}")
+    return any(is_passed_over(step, exclude) for step in steps)
 
 
 def _on_disk(path: Path, own: Iterable[Path], exclude: Sequence[str], after: str, limit: int, photos: bool) -> Listing:
@@ -157,9 +176,17 @@ def _on_disk(path: Path, own: Iterable[Path], exclude: Sequence[str], after: str
             cause = InputError(f"cannot read the folder: {error.strerror}")
             listing.videos.append(SourceFile(as_id(prefix or str(folder)), str(folder), error=cause))
             return
+        # Videos that are passed over, or on another page, also claim their sidecars.
+        paired = pair(entry.name for entry in entries)
+        claimed = {sidecar for sidecars in paired.values() for sidecar in sidecars}
+
+        def sidecars_of(video: str) -> tuple[SourceFile, ...]:
+            wanted = (name for name in paired.get(video, ()) if not is_passed_over(prefix + name, exclude))
+            return tuple(_file(name, str(folder / name)) for name in wanted if not (folder / name).is_dir())
+
         for entry in entries:
             name = prefix + entry.name
-            if (after and (steps := name.split("/")) < start[: len(steps)]) or _is_passed_over(name, exclude):
+            if (after and (steps := name.split("/")) < start[: len(steps)]) or is_passed_over(name, exclude):
                 continue
             if len(listing.videos) + len(listing.ignored) >= limit:
                 # The cursor is in hexadecimal, since a name need not be valid Unicode.
@@ -168,8 +195,8 @@ def _on_disk(path: Path, own: Iterable[Path], exclude: Sequence[str], after: str
             if os.path.isdir(entry):  # noqa: PTH112 - it is false, not an error, for a loop of links
                 walk(Path(entry), f"{name}/", seen | {real})
             elif is_video(name) or (photos and is_photo(name)):
-                listing.videos.append(_file(name, entry.path))
-            else:
+                listing.videos.append(_file(name, entry.path, sidecars_of(entry.name) if paired else ()))
+            elif entry.name not in claimed:
                 listing.ignored.append(name)
                 if is_photo(name):
                     listing.passed_over.add(entry.path)
@@ -177,47 +204,96 @@ def _on_disk(path: Path, own: Iterable[Path], exclude: Sequence[str], after: str
     if listing.is_folder:
         walk(path.absolute(), "", {folder.expanduser().resolve() for folder in own})
     else:
-        listing.videos.append(_file(path.name or str(path), listing.place))
+        listing.videos.append(_named(_file(path.name or str(path), listing.place, sidecars_beside(listing.place))))
     return listing
 
 
-def _file(name: str, path: str) -> SourceFile:
+def _file(name: str, path: str, sidecars: tuple[SourceFile, ...] | None = None) -> SourceFile:
     try:
         facts = os.stat(path)  # noqa: PTH116 - making a Path would double the time
     except OSError as error:
         cause = "there is no such file or folder" if isinstance(error, FileNotFoundError) else error.strerror
         return SourceFile(as_id(name), path, error=VideoError(f"{path}: {cause}"))
-    return SourceFile(as_id(name), path, facts.st_size, modified=facts.st_mtime_ns)
+    return SourceFile(as_id(name), path, facts.st_size, modified=facts.st_mtime_ns, sidecars=sidecars)
+
+
+def _named(found: SourceFile) -> SourceFile:
+    """A file that is named itself is tried as a video, unless it is named like subtitles."""
+    if found.error or not is_subtitles(found.id):
+        return found
+    cause = "this is a subtitle file: index the video beside it, or give it to a video with `covrage subtitles`"
+    return replace(found, error=VideoError(cause))
 
 
 async def _in_bucket(
     url: str, settings: Settings, exclude: Sequence[str], after: str, limit: int, photos: bool
 ) -> Listing:
     from cascade.storage.bucket import open_object
-    from cascade.storage.odd_keys import is_odd
 
     bucket, prefix = open_object(url, settings.store)
     own = f"{(settings.store.url or '').rstrip('/')}/galleries/"
-    objects = await bucket.objects(prefix, after, limit)
-    listing = Listing(f"{bucket.url}/{prefix}".rstrip("/"), bool(objects or after) or not prefix)
-    listing.next = max(objects) if len(objects) >= limit else None
-    for key, (size, etag) in sorted(objects.items()):
-        name, place = key.removeprefix(prefix).lstrip("/"), f"{bucket.url}/{key}"
-        steps = accumulate(name.split("/"), lambda above, step: f"{above}/{step}")
-        hidden = place.startswith(own) or any(_is_passed_over(step, exclude) for step in steps)
-        if not hidden and (is_video(name) or (photos and is_photo(name))):
-            error = InputError(_ODD_KEY) if is_odd(key) else None
-            listing.videos.append(SourceFile(as_id(name), place, size, error, etag=etag))
-        else:
-            listing.passed_over.add(place)
-            if not hidden:
-                listing.ignored.append(name)
+    objects, last = await _page_of_objects(bucket, prefix, after, limit)
+    listing = Listing(f"{bucket.url}/{prefix}".rstrip("/"), bool(objects or after) or not prefix, next=last)
     if not listing.is_folder:
         try:
-            size, etag = await bucket.facts(prefix)
-            listing.videos.append(SourceFile(as_id(prefix.rpartition("/")[2]), listing.place, size, etag=etag))
+            found = _object(bucket, prefix, prefix.rpartition("/")[2], await bucket.facts(prefix))
+            listing.videos.append(_named(replace(found, sidecars=await _sidecars_of_object(bucket, prefix))))
         except NotFoundError:
             listing.videos.append(SourceFile(url, url, error=NotFoundError(f"there is nothing at {url}")))
+        return listing
+    names = {key.removeprefix(prefix).lstrip("/"): key for key in sorted(objects)}
+    files = {name: _object(bucket, key, name, objects[key]) for name, key in names.items()}
+    return _sort_into(
+        listing, files, lambda name: files[name].place.startswith(own) or _is_hidden(name, exclude), photos
+    )
+
+
+def _object(bucket: "BucketStore", key: str, name: str, facts: "Facts") -> SourceFile:
+    from cascade.storage.odd_keys import is_odd
+
+    error = InputError(_ODD_KEY) if is_odd(key) else None
+    return SourceFile(as_id(name), f"{bucket.url}/{key}", facts.size, error, etag=facts.etag)
+
+
+async def _page_of_objects(
+    bucket: "BucketStore", prefix: str, after: str, limit: int
+) -> tuple[dict[str, "Facts"], str | None]:
+    """Returns a page that does not part a video from its sidecars, and its last key if more may follow."""
+    while len(objects := await bucket.objects(prefix, after, limit)) >= limit:
+        start = common_start(max(objects))
+        if page := {key: facts for key, facts in objects.items() if not key.startswith(start)}:
+            return page, max(page)
+        limit = 2 * len(objects)
+    return objects, None
+
+
+async def _sidecars_of_object(bucket: "BucketStore", key: str) -> tuple[SourceFile, ...] | None:
+    """Returns None if the objects beside it may not be listed, or too many of them begin alike."""
+    start = common_start(key)
+    with suppress(StorageError, NotFoundError):
+        objects = await bucket.objects(key.rpartition("/")[0], start, _NEIGHBOURS)
+        if len(objects) < _NEIGHBOURS or not max(objects).startswith(start):
+            sidecars = pair(objects, [key]).get(key, ())
+            return tuple(_object(bucket, other, other.rpartition("/")[2], objects[other]) for other in sidecars)
+    return None
+
+
+def _sort_into(
+    listing: Listing, files: Mapping[str, SourceFile], is_hidden: Callable[[str], bool], photos: bool
+) -> Listing:
+    """Adds files to a listing, given their paths within its folder."""
+    paired = pair(files)
+    claimed = {sidecar for sidecars in paired.values() for sidecar in sidecars}
+    for name, found in files.items():
+        hidden = is_hidden(name)
+        if not hidden and (is_video(name) or (photos and is_photo(name))):
+            wanted = (files[other] for other in paired.get(name, ()) if not is_hidden(other))
+            sidecars = tuple(replace(other, id=other.id.rpartition("/")[2]) for other in wanted)
+            listing.videos.append(replace(found, sidecars=sidecars))
+        else:
+            listing.passed_over.add(found.place)
+            if not hidden and name not in claimed:
+                listing.ignored.append(name)
     return listing
 
 

@@ -5,6 +5,7 @@ import os
 import stat
 from collections.abc import AsyncIterator, Sequence
 from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
 from typing import BinaryIO
 
@@ -48,6 +49,10 @@ class Folders:
             below = Path(found.place).relative_to(top)
             link = next((step for step in [*reversed(below.parents), below] if not self._holds(top / step)), None)
             one = SourceFile(str(link), str(top / link), error=not_allowed(str(top / link))) if link else found
+            if one.sidecars:
+                # The allow-list may name the video alone, and a sidecar may be a link that leads outside.
+                allowed = tuple(sidecar for sidecar in one.sidecars if self._holds(Path(sidecar.place)))
+                one = replace(one, sidecars=allowed or None)
             kept[one.place] = one
         return list(kept.values())
 

@@ -11,7 +11,7 @@ from cascade.storage.bucket import open_object
 from tests.gallery.helpers import found, read
 
 VIDEOS = ["A.MOV", "a.mp4", "b.360", "b.3gpp", "b.dav", "b.insv", "trip/day 1/東京 100% #1+?.mkv"]
-OTHERS = ["a.srt", "b.LRF", "b.LRV", "notes", "trip/a.jpg"]
+OTHERS = ["a.txt", "b.LRF", "b.LRV", "notes", "trip/a.jpg"]
 HIDDEN = ["._a.mp4", ".cache/b.mp4", "__MACOSX/a.mp4", "@eaDir/a.mp4/FILM_M.mp4"]
 HIDDEN += ["#snapshot/a.mp4", "@Recently-Snapshot/GMT/a.mp4", "trip/@Recycle/a.mp4"]
 
