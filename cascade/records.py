@@ -121,6 +121,16 @@ class Reindexed(Answer):
     problems: list[Problem] = []
 
 
+class Transcribed(Answer):
+    videos: int
+    """Videos that were looked at. Those that had words, or had been heard before, are in no other count."""
+    transcribed: int
+    """Videos that gained words."""
+    silent: int
+    """Videos in which nothing is said. They are not heard again."""
+    problems: list[Problem] = []
+
+
 class Indexed(Answer):
     """The report of `index`. Each file is in one of the first five counts, or in `failed`."""
 

@@ -31,7 +31,7 @@ _HOMES = {
     "cascade.footage": "Frames",
     "cascade.queries": "Query",
     "cascade.records": "Added ClipInfo GalleryInfo GalleryKeys Indexed KeyInfo Original Problem Reindexed Repaired "
-    "VideoInfo VideoPage",
+    "Transcribed VideoInfo VideoPage",
     "cascade.results": "Degradation Gate Hit SearchResult Trace",
     "cascade.settings": "Settings",
     "covrage.blocking": "Client",
