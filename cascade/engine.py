@@ -182,7 +182,7 @@ class Engine:
         filter: dict[str, JsonValue] | None = None,
         name: str = "",
     ) -> VideoPage:
-        """A page of videos, in the order of their ids. `name` is text that an id must hold, in either case."""
+        """A page of videos, in the order of their ids. An id must hold each word of `name`, in any case and accents."""
         return await browsing.videos(self._deps, gallery, after, limit, filter, name)
 
     async def metadata_keys(self, *, gallery: str = "default") -> GalleryKeys:

@@ -74,6 +74,8 @@ def serve_here(
     if ray == "none" or (ray is None and (fitted.profile == "cpu" or is_left_open)):
         from serve.single.server import run
 
+        if fell_back_on_lite(fitted):
+            err.print("The web page makes its own galleries with cpu.")
         # Only the profile is taken over, because each gallery brings its own checkpoint.
         run(with_values(settings, profile=fitted.profile) if fitted != settings else settings, host, port, on_ready)
     else:

@@ -71,7 +71,7 @@ async def list_videos(
     after: Annotated[str | None, Query(description="`next` from the page before.")] = None,
     limit: Annotated[int, Query(ge=1, le=MAX_PAGE, description="The most videos on the page.")] = 100,
     filter: Annotated[str, Query(description="Conditions as in a search, as JSON.", examples=['{"year": 2024}'])] = "",
-    name: Annotated[str, Query(description="Text that the id must hold, in either case. It has no wildcards.")] = "",
+    name: Annotated[str, Query(description="Words that the id must hold, in any case and accents. No wildcards.")] = "",
 ) -> VideoPage:
     """One page of a gallery's videos, in the order of their ids."""
     conditions = json_object("filter", filter) if filter else None

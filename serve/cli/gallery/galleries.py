@@ -38,7 +38,7 @@ _PAGE = 500
 @app.command("list")
 def list_videos(
     conditions: FilterOption = None,
-    name: Annotated[str, typer.Option(metavar="TEXT", help="Only ids that hold this text.", show_default=False)] = "",
+    name: Annotated[str, typer.Option(metavar="TEXT", help="Only ids that hold these words.", show_default=False)] = "",
     gallery: GalleryOption = "default",
     as_json: JsonOption = False,
     config: ConfigOption = None,

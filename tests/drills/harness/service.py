@@ -45,7 +45,7 @@ class Service:
     async def start(self) -> float:
         """Returns the seconds until the service was ready."""
         covrage = Path(sys.executable).with_name("covrage")
-        command = [str(covrage), "serve", "--ray=local", f"--port={self._port}", f"--config={self._config}"]
+        command = [str(covrage), "serve", f"--port={self._port}", f"--config={self._config}"]
         with self._log.open("w") as log:
             self._process = process = subprocess.Popen(
                 command, cwd=self._run.folder, env=self._env, stdout=log, stderr=log, start_new_session=True
