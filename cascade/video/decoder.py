@@ -18,6 +18,7 @@ from cascade.video.cutting.spans import Timing, pace_of, part_for_cut, span_of
 from cascade.video.scans import GALLERY_LIMITS, SECOND, LimitNames, Sample, Scan
 from cascade.video.shots.clips import SHORTEST_SHOT, Span, join_empty, split
 from cascade.video.shots.finding import find_clips
+from cascade.video.subtitles.captions import TextTracks
 from cascade.video.workers.pool import WorkerPool
 
 if TYPE_CHECKING:
@@ -114,6 +115,10 @@ class Decoder:
 
     async def timing(self, scan: Scan) -> Timing:
         found: Timing = await self._pool.run("timing", scan.between(0, 0), pace_of(scan), answer=answering(scan.path))
+        return found
+
+    async def text_tracks(self, scan: Scan) -> TextTracks:
+        found: TextTracks = await self._pool.run("text_tracks", scan.between(0, 0), answer=answering(scan.path))
         return found
 
     async def close(self) -> None:

@@ -195,6 +195,7 @@ class Scan:
     track: Track = field(repr=False, compare=False)
     recorded: datetime | None = None
     """The recording time, with the local offset if the file has it, else in UTC. It is naive if the zone is unknown."""
+    has_subtitles: bool = False
 
     def between(self, start: float, end: float) -> Self:
         """Returns the scan of one clip, which is small enough to send to a worker however long the video is."""

@@ -107,6 +107,7 @@ class _Scanner:
             media_type=browsers.media_type(container),
             plays_in_browsers=not warnings and browsers.plays(self._media, self._stream, first, track),
             warnings=warnings,
+            has_subtitles=bool(self._media.container.streams.subtitles),
             track=track,
             recorded=dates.from_tags(
                 self._media.container.metadata, self._stream.metadata, in_frames=self._date_in_frames

@@ -29,6 +29,8 @@ from cascade.video.scanning import scan
 from cascade.video.scans import Key, LimitNames, Sample, Scan
 from cascade.video.shots.detector import ShotDetector
 from cascade.video.shots.jobs import detect_in_part, place_cut
+from cascade.video.subtitles.captions import TextTracks
+from cascade.video.subtitles.tracks import read_text_tracks
 from cascade.video.workers.open_readers import OpenReaders
 from cascade.video.workers.pool import LENGTH
 
@@ -107,6 +109,9 @@ class _Jobs:
     def cut(self, part: Scan, span: Span, sound_from: Key, destination: Path, threads: int) -> None:
         with closing(Reader(part, threads, self._channel.progress)) as reader, _writing("the clip"):
             write_cut(reader, part, span, sound_from, destination, threads)
+
+    def text_tracks(self, video: Scan) -> TextTracks:
+        return read_text_tracks(video, self._channel.progress)
 
     def timing(self, video: Scan, pace: Pace | None) -> Timing:
         return read_timing(video, pace, self._channel.progress)
