@@ -15,6 +15,17 @@ class ClipInfo(Answer):
     end: float
 
 
+TranscriptOrigin = Literal["upload", "sidecar", "embedded", "speech"]
+
+
+class TranscriptInfo(Answer):
+    name: str
+    origin: TranscriptOrigin
+    language: str | None
+    cues: int
+    """How many it has. None at all means that a model listened to the video and heard no words."""
+
+
 class VideoInfo(Answer):
     id: str
     duration: float

@@ -20,6 +20,16 @@ class Answer(BaseModel):
     model_config = ConfigDict(use_attribute_docstrings=True, json_schema_serialization_defaults_required=True)
 
 
+class Passage(Answer):
+    """Where a hit's `said` lies in its video, and which parts of it matched."""
+
+    start: float
+    """Where the whole sentence begins, in seconds into the video."""
+    end: float
+    matched: list[tuple[int, int]]
+    """The start and end of each part of `said` that matched, counted in code points."""
+
+
 class Hit(Answer):
     """One clip in a ranking."""
 
@@ -31,7 +41,7 @@ class Hit(Answer):
     """Seconds into the video."""
     end: float
     similarity: float
-    """Cosine similarity to the query's embedding."""
+    """Cosine similarity to the query's embedding, or 0 in a search by `said` alone."""
     relevance: float | None = None
     """The reranker's score, if it reached the clip."""
     verdict: Verdict | None = None
@@ -43,6 +53,9 @@ class Hit(Answer):
     """The ids of the same clip in other videos with the same bytes, of those that pass the filter."""
     is_source: bool = False
     """The clip seems to be the very footage that a file given as the source was taken from."""
+    said: str | None = None
+    """In a search with `said`, the sentence or sentences that hold the words."""
+    passage: Passage | None = None
 
 
 class Gate(Answer):

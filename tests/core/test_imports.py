@@ -16,7 +16,8 @@ cascade.common
 cascade.footage cascade.policy
 cascade.queries cascade.results cascade.roles
 cascade.records cascade.settings
-cascade.search cascade.storage cascade.video
+cascade.transcripts
+cascade.search cascade.spoken cascade.storage cascade.video
 cascade.format
 cascade.files cascade.milvus cascade.models
 cascade.gallery cascade.tables
