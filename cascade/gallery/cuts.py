@@ -1,6 +1,8 @@
 """Cuts a clip out as a file, and describes a video's original for an editing program."""
 
 import math
+from dataclasses import replace
+from datetime import datetime
 from pathlib import Path
 
 from cascade.errors import InputError, LimitError
@@ -30,6 +32,8 @@ async def save_clip(
     else:
         start, end = _range(start or 0, math.inf if end is None else end, record.duration, deps.settings.limits)
     async with originals.scanned(generation, record) as scan:
+        if not scan.recorded and record.recorded:  # The date came from a sidecar file.
+            scan = replace(scan, recorded=datetime.fromisoformat(record.recorded))
         await deps.decoder.cut(scan, start, end, destination)
 
 

@@ -1,4 +1,4 @@
-"""Handing hits over: `search --save`, `--timeline`, the table, and the routes and methods behind them."""
+"""Handing picks over: `export`, `search --save` and `--timeline`, the table, and the routes and methods behind them."""
 
 import json
 from concurrent.futures import ThreadPoolExecutor
@@ -20,17 +20,20 @@ from cascade.queries import Query
 from cascade.storage.bucket import BucketStore, open_object
 from cascade.sync.destination import FileToAdd
 from cascade.sync.local import LocalDestination
+from covrage import Pick
 from covrage.blocking import Client
-from serve.cli import backend, search
-from serve.export.names import place, stem_of
-from serve.export.times import clock, frames_of, read_time
+from covrage.export.names import place, stem_of
+from covrage.export.times import clock, read_time
+from covrage.local import Local
+from serve.cli import backend, commands
 from tests.api.sites import problem, raw_request
 from tests.support.api import Hold, api_host
 from tests.support.s3 import s3_server
-from tests.support.videos import beep, beeps_in, frames_in, repeat_video, write_video
+from tests.support.videos import CONFORMANCE, beep, beeps_in, frames_in, repeat_video, write_video
 from tests.support.waiting import until
 
 NTSC = Fraction(30000, 1001)
+CAMERA, SHORT = "day one/A001.mov", "../../$(up).mp4"
 CLIP = "/v1/galleries/default/clip"
 VIEWS = {stage: {"selection": "even", "size": 64, "budget": 3} for stage in ("embed", "rerank", "describe", "verify")}
 
@@ -63,10 +66,10 @@ def shelf(tmp_path_factory, s3):
 
 
 class OnItsLoop:
-    """The shelf's engine, for a command that runs a loop of its own."""
+    """The shelf's library, for a command that runs a loop of its own."""
 
     def __init__(self, host):
-        self._host = host
+        self._host, self._library = host, Local(host.engine, host.settings())
 
     async def __aenter__(self):
         return self
@@ -76,9 +79,13 @@ class OnItsLoop:
 
     def __getattr__(self, method):
         async def call(*arguments, **options):
-            return self._host.call(getattr(self._host.engine, method), *arguments, **options)
+            return self._host.call(getattr(self._library, method), *arguments, **options)
 
         return call
+
+
+def invoke(*arguments):
+    return CliRunner().invoke(commands.app, [*map(str, arguments)], catch_exceptions=False)
 
 
 @pytest.fixture(params=["local", "server"])
@@ -90,7 +97,7 @@ def run(request, shelf, monkeypatch):
         monkeypatch.setenv("COVRAGE_SERVER", shelf.url)
 
     def run(*arguments):
-        return CliRunner().invoke(search.app, [*map(str, arguments), "--policy", "fast"], catch_exceptions=False)
+        return invoke("search", *arguments, "--policy", "fast")
 
     run.local = request.param == "local"
     return run
@@ -174,6 +181,87 @@ def test_a_timeline_keeps_an_earlier_one_and_names_the_stores_copies(run, shelf,
     assert sorted(file.name for file in (out / "originals").iterdir()) == ["dog.mp4", "dog_2.mp4", "take_1.mkv"]
 
 
+def test_picks_are_saved_in_order_and_appended_and_a_bad_one_fails_alone(run, shelf, tmp_path):
+    clip, timeline = shelf.clips[2], tmp_path / "cut.otio"
+    bad = ["absent.mp4", f"{CAMERA}#t=30,31", f"{CAMERA}#t=3,2", f"{CAMERA}#t=1.2.3,4"]
+    picks = [clip.id, f"{CAMERA}#t=0:02.002,0:02.2", SHORT, SHORT, *bad]
+    done = invoke("export", *picks, "--save", tmp_path / "out", "--timeline", timeline, "--json")
+    saved = json.loads(done.stdout)
+    assert (done.exit_code, [it["id"] for it in saved["failed"]], done.stderr.count("Not saved")) == (1, bad, 4)
+    assert [str(file) for file in sorted((tmp_path / "out").iterdir())] == list(saved["clips"].values())
+    trimmed = saved["clips"][f"{CAMERA}#t=2.002,2.2"]
+    assert (Path(trimmed).name, frames_in(trimmed).numbers) == ("02_A001_2.002-2.2s.mp4", list(range(60, 66)))
+
+    assert invoke("export", CAMERA, "--timeline", timeline, "--append").stdout == f"Saved:\n  {timeline}\n"
+    run("red", "--filter", '{"$duration": 0.4}', "--timeline", timeline, "--append")
+    (picture,) = otio.adapters.read_from_file(str(timeline)).video_tracks()
+    assert [it.duration().value for it in picture] == [len(frames_of_clip(clip)), 6, 10, 10, 360, 10]
+
+    timeline.write_text("{ not a timeline")
+    with pytest.raises(InputError, match="left as it was"):
+        invoke("export", SHORT, "--save", tmp_path / "more", "--timeline", timeline, "--append")
+    assert (timeline.read_text(), (tmp_path / "more").exists()) == ("{ not a timeline", False)
+
+
+def test_phones_timecodes_and_photos_from_another_gallery_are_right_in_each_format(shelf, tmp_path):
+    Image.new("RGB", (64, 48), "red").save(photo := tmp_path / "photo.jpg")
+    cameras = CONFORMANCE.with_name("cameras") / "clips"
+    files = [cameras / "timecode-30-on-60p.mov", cameras / "phone-30fps.mov", photo]
+    for file in files:
+        shelf.host.call(shelf.host.engine.add, file, file.name, gallery="cameras")
+    picks = [SHORT, *(Pick(id=file.name, gallery="cameras") for file in files)]
+
+    def read_back(name, picks, **options):
+        exported = shelf.client.export(picks, timeline=tmp_path / name, media_folder="/footage")
+        assert exported.failed == []
+        return otio.adapters.read_from_file(str(exported.timeline), **options).video_tracks()[0]
+
+    short, stamped, phone, still = read_back("a.otio", picks)
+    assert short.media_reference.target_url == "/footage/$(up).mp4"
+    assert phone.duration().rate == pytest.approx(29.39, rel=0.06)
+    assert stamped.source_range.start_time.rate == float(2 * NTSC)
+    for stamped, phone, still in (
+        read_back("a.otio", picks[1:]),
+        read_back("a.xml", picks[1:]),
+        read_back("a.edl", picks[1:], rate=float(2 * NTSC)),
+    ):
+        assert stamped.source_range.start_time.value_rescaled_to(float(2 * NTSC)) == pytest.approx(252_998, abs=0.01)
+        assert [it.duration().to_seconds() for it in (phone, still)] == pytest.approx([4.08, 5], abs=0.1)
+
+
+def test_a_server_makes_timelines_that_hold_none_of_its_paths(shelf):
+    def ask(http, **body):
+        return http.post("/v1/timelines", json={"picks": [{"id": CAMERA, "start": 2.002, "end": 3.003}], **body})
+
+    key = "gallery-key-0123456789"
+    api = {"gallery_keys": [{"key": key, "galleries": ["default"]}]}
+    with shelf.host.serve(api=api) as url, httpx.Client(base_url=url, trust_env=False) as http:
+        http.headers["Authorization"] = f"Bearer {key}"
+        assert "only for" in problem(ask(http, picks=[{"id": SHORT}, {"id": "a", "gallery": "other"}]), 403)
+        for ending, adapter, address in [
+            ("otio", "otio_json", CAMERA),
+            ("xml", "fcp_xml", "day%20one/A001.mov"),
+            ("edl", "cmx_3600", CAMERA),
+        ]:
+            first = ask(http, format=ending, name="Été/../x y").json()
+            picks = [{"id": "gone.mp4"}, {"id": SHORT}]
+            second = ask(http, format=ending, picks=picks, append_to=first["text"], media_folder="D:\\Shoot")
+            assert (first["file_name"], second.json()["failed"][0]["id"]) == (f"x_y.{ending}", "gone.mp4")
+            assert shelf.folder.name not in second.text
+            options = {"rate": float(NTSC)} if ending == "edl" else {}
+            trim, short = otio.adapters.read_from_string(second.json()["text"], adapter, **options).video_tracks()[0]
+            assert (trim.media_reference.target_url, trim.duration().value) == (address, 30)
+            assert trim.source_range.start_time.to_timecode(float(NTSC), True) == "01:10:00;00"
+            assert "D:/Shoot/" in short.media_reference.target_url.replace("\\", "/")
+            assert "cannot append" in problem(ask(http, format=ending, append_to="<["), 422)
+        assert ask(http, picks=[{"id": "absent"}]).json()["text"] is None
+
+        original = http.head("/v1/galleries/default/media", params={"id": CAMERA, "original": True})
+        trim = http.get(CLIP, params={"id": CAMERA, "start": 11.5})
+        names = [answer.headers["content-disposition"].partition("''")[2] for answer in (original, trim)]
+        assert names == ["A001.mov", "A001_11.5-12.012s.mp4"]
+
+
 def test_the_table_has_times_and_places_and_no_empty_column(run, shelf):
     table = run("red", "--id", "day one/A001.mov", "--start", "0:01.5", "--end", "2").stdout
     assert table.splitlines()[0].split() == ["rank", "clip", "start", "end", "similarity"] + ["original"] * run.local
@@ -197,6 +285,7 @@ def test_copies_are_named_or_listed(run, shelf):
         (["--edit", "blue"], "twice"),
         (["--start", "1:75"], "--start takes seconds"),
         (["--timeline", "a.mp4"], "ends in .otio"),
+        (["--append"], "needs a timeline"),
         (["--save", __file__], "not a folder"),
     ],
 )
@@ -301,9 +390,3 @@ def test_times_as_people_type_them():
     typed = {"62.5": 62.5, "1:02.5": 62.5, "1:02,5": 62.5, "90:00": 5400, "01:00:02.25": 3602.25, "1e1": 10}
     assert {text: read_time(text, "--end") for text in typed} == typed
     assert [clock(seconds) for seconds in (0, 59.999, 3602.25)] == ["0:00.00", "1:00.00", "1:00:02.25"]
-
-
-@pytest.mark.parametrize(("rate", "drop"), [(25, False), (24000 / 1001, False), (NTSC, True), (2 * NTSC, True)])
-def test_timecodes_count_as_the_library_counts_them(rate, drop):
-    for frames in range(0, 2_000_000, 17_981):
-        assert frames_of(otio.opentime.RationalTime(frames, rate).to_timecode(float(rate), drop), rate) == frames

@@ -18,12 +18,13 @@ from cascade.footage import Frames, ViewName
 from cascade.format.names import video_of
 from cascade.records import Original
 from cascade.storage.folder import FolderStore
+from covrage.export.names import base_name, stem_of
+from covrage.export.picks import range_id
 from covrage.messages import Frame, StageFrames
 from serve.api import openapi
 from serve.api.admission import while_connected
 from serve.api.context import LOOK, READ, AppContext, Caller, Cleanup, Gallery
 from serve.api.problems import documented
-from serve.export.names import stem_of
 
 router = APIRouter(prefix="/v1/galleries/{gallery}", tags=["media"])
 
@@ -75,7 +76,8 @@ async def get_media(
     inert = _INERT_TYPES.fullmatch(media.content_type)
     headers["Content-Type"] = media.content_type if inert else "application/octet-stream"
     if original or not inert:
-        headers["Content-Disposition"] = "attachment"
+        # A timeline from this server calls the file by this name.
+        headers["Content-Disposition"] = _attachment(base_name(video_of(video_id))) if original else "attachment"
     part = _part(request, media.size, headers["ETag"])
     start, end = part or (0, media.size)
     headers["Content-Length"] = str(end - start)
@@ -104,7 +106,10 @@ async def get_clip(
     file = cleanup.enter_context(scratch_folder()) / "clip.mp4"
     await while_connected(request, context.library.save_clip(clip_id, file, gallery=gallery, start=start, end=end))
     size = file.stat().st_size
-    headers = {"Content-Length": str(size), "Content-Disposition": f"attachment; filename*=UTF-8''{_name(clip_id)}"}
+    if start is not None or end is not None:
+        duration = (await context.library.video(clip_id, gallery=gallery)).duration
+        clip_id = range_id(clip_id, start or 0, min(end or duration, duration))
+    headers = {"Content-Length": str(size), "Content-Disposition": _attachment(f"{stem_of(clip_id)}.mp4")}
     chunks = FolderStore(file.parent).stream(file.name, 0, size)
     return StreamingResponse(chunks, headers=headers, media_type="video/mp4")
 
@@ -122,8 +127,8 @@ async def get_original(
     return found.model_copy(update={"url": f"/v1/galleries/{gallery}/media?{asked}"})
 
 
-def _name(clip_id: str) -> str:
-    return quote(f"{stem_of(clip_id)}.mp4", safe="")
+def _attachment(name: str) -> str:
+    return f"attachment; filename*=UTF-8''{quote(name, safe='')}"
 
 
 def _part(request: Request, size: int, etag: str) -> tuple[int, int] | None:

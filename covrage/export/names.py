@@ -4,7 +4,7 @@ import re
 import unicodedata
 from collections.abc import Iterator
 from itertools import count
-from pathlib import Path
+from pathlib import Path, PurePath, PurePosixPath, PureWindowsPath
 from tempfile import TemporaryDirectory
 
 from cascade.format.names import video_of
@@ -25,6 +25,14 @@ def stem_of(clip_id: str) -> str:
     stem = "_".join(kept.split()).strip("-").encode()[:_NAME_BYTES].decode(errors="ignore") or "clip"
     seconds = clip_id.removeprefix(video).removeprefix("#t=").replace(",", "-")[:40]
     return f"{stem}_{seconds}s" if seconds else stem
+
+
+def path_in(folder: str, video: str) -> PurePath:
+    """The video's id as a path below a folder on the editor's machine, which may run Windows."""
+    parts = [part for part in re.split(r"[/\\]", video) if part.strip(".")] or ["clip"]
+    if PureWindowsPath(folder).drive:
+        return PureWindowsPath(folder, *(part.replace(":", "_") for part in parts))
+    return PurePosixPath(folder, *parts)
 
 
 def unfinished_folder(folder: Path) -> "TemporaryDirectory[str]":

@@ -9,7 +9,7 @@ import av
 
 from cascade.errors import InputError
 from cascade.files.links import path_of
-from serve.export.names import base_name, numbered, place, stem_of, unfinished_folder
+from covrage.export.names import base_name, numbered, place, stem_of, unfinished_folder
 
 _ENDINGS = {"mov": ".mp4", "matroska": ".mkv", "mpegts": ".ts", "mpeg": ".mpg", "image2": ".jpg", "jpeg": ".jpg"}
 

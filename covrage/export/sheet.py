@@ -3,12 +3,13 @@
 import math
 from collections.abc import Sequence
 from importlib.resources import files
+from importlib.util import find_spec
 from io import BytesIO
 
 from PIL import Image, ImageDraw, ImageFont
 
 from cascade.results import Hit
-from serve.export.times import clock
+from covrage.export.times import clock
 
 _TILE, _CAPTION, _GAP = (320, 180), 44, 12
 _PAPER, _INK, _FAINT = "#202020", "white", "#b8b8b8"
@@ -39,6 +40,8 @@ def _tile(picture: Image.Image) -> Image.Image:
     return tile
 
 
-def _font() -> ImageFont.FreeTypeFont:
+def _font() -> ImageFont.FreeTypeFont | ImageFont.ImageFont:
     """Loads DejaVu Sans, since Pillow's own font has no accented, Greek or Cyrillic letters."""
+    if not find_spec("matplotlib"):  # The client's own package does without it.
+        return ImageFont.load_default(14)
     return ImageFont.truetype(BytesIO((files("matplotlib") / "mpl-data/fonts/ttf/DejaVuSans.ttf").read_bytes()), 14)
