@@ -66,7 +66,11 @@ def range_id(video: str, start: float, end: float) -> str:
 def _pick_of(picked: Pick | Hit | str) -> Pick:
     require("export(): each of picks", picked, (Pick, Hit, str), "an id, a Pick or a Hit")
     if isinstance(picked, Hit):
-        return Pick(id=picked.id)
+        # Spoken words are handed over as their whole sentence, which may reach beyond the hit's clip.
+        said = picked.passage
+        return (
+            Pick(id=picked.id, start=said.start, end=said.end) if said and said.start < said.end else Pick(id=picked.id)
+        )
     return picked if isinstance(picked, Pick) else Pick.model_construct(id=picked)
 
 

@@ -17,6 +17,7 @@ from cascade.errors import InputError, LimitError, NotFoundError
 from cascade.files.discovery import SourceFile
 from cascade.files.video_file import VideoFile
 from cascade.queries import Query
+from cascade.results import Passage
 from cascade.storage.bucket import BucketStore, open_object
 from cascade.sync.destination import FileToAdd
 from cascade.sync.local import LocalDestination
@@ -201,6 +202,15 @@ def test_picks_are_saved_in_order_and_appended_and_a_bad_one_fails_alone(run, sh
     with pytest.raises(InputError, match="left as it was"):
         invoke("export", SHORT, "--save", tmp_path / "more", "--timeline", timeline, "--append")
     assert (timeline.read_text(), (tmp_path / "more").exists()) == ("{ not a timeline", False)
+
+
+def test_spoken_words_are_saved_as_their_whole_sentences(shelf, tmp_path):
+    found = shelf.client.search("red", top=1)
+    words = {"id": shelf.clips[0].id, "video": CAMERA, "start": 3.9, "end": 3.95}
+    sentences = Passage(start=3.804, end=4.204, matched=[]), Passage(start=1.001, end=1.101, matched=[])
+    found.results = [found.results[0].model_copy(update=words | {"passage": it}) for it in sentences]
+    saved = shelf.client.export(found, save=tmp_path).clips.values()
+    assert [frames_in(file).numbers for file in saved] == [list(range(114, 126)), [30, 31, 32]]
 
 
 def test_phones_timecodes_and_photos_from_another_gallery_are_right_in_each_format(shelf, tmp_path):
