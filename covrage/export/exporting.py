@@ -141,7 +141,9 @@ class Export:
     ) -> None:
         """No file is overwritten: the new one gets a number. What was picked twice is saved once."""
         digits = max(2, len(str(max(it.number for it in selections))))
-        once = sorted({self._key(it): it for it in reversed(selections)}.values(), key=lambda it: it.number)
+        once: dict[str, Selection] = {}
+        for selection in selections:
+            once.setdefault(self._key(selection), selection)
         with unfinished_folder(folder) as unfinished:
 
             async def save(it: Selection) -> Path:
@@ -152,7 +154,7 @@ class Export:
                 on_progress(self.report)
                 return saved
 
-            in_order = await self._for_each(save, once, lambda it: it.video.id)
+            in_order = await self._for_each(save, once.values(), lambda it: it.video.id)
         self.report.clips = {self._key(it): file for it, file in in_order}
 
     async def _save_sheet(self, hits: Sequence[Hit], folder: Path) -> None:

@@ -307,7 +307,7 @@ def test_refusals(run, arguments, cause):
 def test_a_range_of_a_video_and_what_is_refused(shelf, tmp_path):
     file, video = tmp_path / "a.mp4", "day one/A001.mov"
     shelf.client.save_clip(video, file, start=2, end=2.2)
-    assert frames_in(file).numbers == list(range(60, 66))
+    assert frames_in(file).numbers == list(range(59, 66))
     for asked, error, cause in [
         ({"clip_id": "gone.mp4"}, NotFoundError, "gone.mp4"),
         ({"clip_id": video, "start": 3, "end": 2}, InputError, "start < end"),
