@@ -41,6 +41,7 @@ class Galleries(Protocol):
 
 def prepare(folder: Path | None, timeline: Path | None, append: bool) -> None:
     """Makes the folders, and refuses at the start what could not be written at the end."""
+    folder, timeline = folder and folder.expanduser(), timeline and timeline.expanduser()
     if append and not timeline:
         raise InputError("append needs a timeline to append to")
     if timeline:
