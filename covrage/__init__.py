@@ -17,6 +17,8 @@ if TYPE_CHECKING:
     from cascade.settings import Settings as Settings
     from covrage.blocking import Client as Client
     from covrage.client import AsyncClient as AsyncClient
+    from covrage.export.messages import Exported as Exported
+    from covrage.export.messages import Pick as Pick
     from covrage.library import Library as Library
     from covrage.library import open as open
     from covrage.messages import *  # noqa: F403
@@ -36,6 +38,7 @@ _HOMES = {
     "cascade.settings": "Settings",
     "covrage.blocking": "Client",
     "covrage.client": "AsyncClient",
+    "covrage.export.messages": "Exported Pick",
     "covrage.library": "Library open",
     "covrage.messages": "ClipLinks ImportSource ImportStatus ImportSummary ItemError JobStatus JobSummary Links "
     "ServerInfo",

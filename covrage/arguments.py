@@ -23,11 +23,11 @@ KINDS: dict[str, tuple[tuple[Any, ...], str]] = {
         ("video_id", "clip_id", "import_id", "job_id", "kind", "gallery", "name", "stage", "prefix"), _TEXT
     ),
     **dict.fromkeys(("after", "video_url", "locale"), ((str, _NONE), "text")),
-    **dict.fromkeys(("path", "destination"), _FILE),
+    **dict.fromkeys(("path", "destination", "media_folder"), _FILE),
     **dict.fromkeys(("on_ranking", "on_progress", "is_ready"), _FUNCTION),
     **dict.fromkeys(("start", "end"), ((Real, _NONE), "a number of seconds")),
     "query": ((str, Query, _NONE), "the edit's text or a Query"),
-    "video": ((str, PathLike, _NONE), "a path"),
+    **dict.fromkeys(("video", "save", "timeline"), ((str, PathLike, _NONE), "a path")),
     **dict.fromkeys(("metadata", "filter"), ((Mapping, _NONE), "a dict")),
     **dict.fromkeys(("limit", "seconds", "concurrency"), ((Integral,), "a whole number")),
     **dict.fromkeys(("sources", "ids", "exclude"), ((Iterable,), "a list")),

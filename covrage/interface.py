@@ -36,6 +36,8 @@ from cascade.settings import Settings
 from cascade.sync.destination import Destination, Metadata
 from covrage.arguments import QueryFields, check_methods, import_request, listed, query_of
 from covrage.background import Background, blocking, blocking_stream
+from covrage.export.messages import Exported
+from covrage.export.picks import Picks
 from covrage.messages import ImportRequest, ImportSource, ImportStatus, ImportSummary, Links, ServerInfo
 
 File = Path | str
@@ -219,6 +221,30 @@ class Interface(ABC):
     async def original(self, video_id: str, *, gallery: str = "default") -> Original:
         """Where a video's file is, with its frame rate and timecode."""
 
+    async def export(
+        self,
+        picks: Picks,
+        *,
+        gallery: str = "default",
+        save: File | None = None,
+        timeline: File | None = None,
+        append: bool = False,
+        name: str = "",
+        media_folder: File = "",
+        on_progress: Callable[[Exported], None] | None = None,
+    ) -> Exported:
+        """Writes picks as clips in the folder `save`, and as a `timeline` that ends in .otio, .xml or .edl.
+
+        `picks` are ids, `Pick`s or hits, or a search's result. No file is overwritten, and `append` adds to a timeline.
+        A pick that fails is in the report's `failed`. `on_progress` is given the report after each saved clip.
+        `name` is a new timeline's title. With `media_folder`, it points at the videos' ids below that folder.
+        """
+        from covrage.export.exporting import Export
+
+        folder, file = (Path(it).expanduser().absolute() if it else None for it in (save, timeline))
+        progress = on_progress or (lambda report: None)
+        return await Export(self, gallery).run(picks, folder, file, append, name, os.fspath(media_folder), progress)
+
     async def start_import(
         self,
         sources: Sequence[ImportSource | str],
@@ -329,6 +355,7 @@ class BlockingInterface:
     download = blocking(Interface.download)
     save_clip = blocking(Interface.save_clip)
     original = blocking(Interface.original)
+    export = blocking(Interface.export)
     start_import = blocking(Interface.start_import)
     import_status = blocking(Interface.import_status)
     wait_for_import = blocking(Interface.wait_for_import)

@@ -33,7 +33,7 @@ class ServerRecord(BaseModel):
     key: str = ""
     settings: dict[str, Any] = {}
     temporary: bool = False
-    """Whether this is `index --watch`, which serves the commands only while it has the data open for its own work."""
+    """Whether this is `index --watch` or `mcp`, which serves the commands only while it has the data open itself."""
 
     def require_fit(self, settings: Settings) -> None:
         """Raises if the command's settings differ from the server's, as they would be ignored in silence."""

@@ -7,6 +7,7 @@ from pydantic.json_schema import models_json_schema
 
 from cascade.format.origins import Lookup
 from cascade.queries import ID_LISTS
+from covrage.export.messages import TimelineRequest
 from covrage.messages import EVENT_STREAM, CopyRequest, ImportRequest, LinkRequest, SearchRequest, VideoPatch
 from covrage.problems import ProblemDetails
 from serve.api.bodies import JSON, MERGE_PATCH, MULTIPART
@@ -59,6 +60,9 @@ PATCH_BODY = _body(
     {kind: {"schema": {"$ref": _SCHEMAS + "VideoPatch"}, "examples": PATCHES} for kind in (JSON, MERGE_PATCH)}
 )
 LINKS_BODY = _body({JSON: {"schema": {"$ref": _SCHEMAS + "LinkRequest"}, "example": {"ids": ["dogs/snow.mp4"]}}})
+TIMELINE_BODY = _body(
+    {JSON: {"schema": {"$ref": _SCHEMAS + "TimelineRequest"}, "example": {"picks": [{"id": "dogs/snow.mp4"}]}}}
+)
 LOOKUP_BODY = _body({JSON: {"schema": {"$ref": _SCHEMAS + "Lookup"}}})
 COPY_BODY = _body({JSON: {"schema": {"$ref": _SCHEMAS + "CopyRequest"}}})
 IMPORT_BODY = _body({JSON: {"schema": {"$ref": _SCHEMAS + "ImportRequest"}, "examples": IMPORTS}})
@@ -85,7 +89,7 @@ MEDIA: Responses = {
 def complete(app: FastAPI, *, needs_key: bool) -> None:
     """Adds the schemas that only this module refers to, and examples. A server without keys asks for none."""
     schemas = app.openapi()["components"]["schemas"]
-    bodies = SearchRequest, ImportRequest, Lookup, CopyRequest, VideoPatch, LinkRequest
+    bodies = TimelineRequest, SearchRequest, ImportRequest, Lookup, CopyRequest, VideoPatch, LinkRequest
     _, own = models_json_schema(
         [*((model, "validation") for model in bodies), (ProblemDetails, "serialization")],
         ref_template=_SCHEMAS + "{model}",

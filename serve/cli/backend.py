@@ -60,7 +60,7 @@ async def _open_local_data(
         if server and server.url and _may_use(server, settings, resumes, cleanup):
             from serve.owner import OwnerClient
 
-            owner = "`covrage index --watch`" if server.temporary else f"the server at {server.url}"
+            owner = "another covrage command" if server.temporary else f"the server at {server.url}"
             err.print(f"Using {owner}, which has this data open.")
             return await cleanup.enter_async_context(OwnerClient(server, settings))
         if not server:

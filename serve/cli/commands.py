@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 import covrage
-from serve.cli import cluster, demo, doctor, search, server
+from serve.cli import cluster, demo, doctor, export, mcp, search, server
 from serve.cli.common import command_line, out
 from serve.cli.evaluation import evaluate, replay, tune
 from serve.cli.gallery import backup, frames, galleries, index, links, metadata
@@ -15,6 +15,7 @@ for module in (
     demo,
     index,
     search,
+    export,
     galleries,
     backup,
     metadata,
@@ -24,6 +25,7 @@ for module in (
     replay,
     tune,
     server,
+    mcp,
     doctor,
     cluster,
 ):

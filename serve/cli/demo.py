@@ -11,6 +11,7 @@ import typer
 
 from cascade.errors import InputError
 from cascade.settings import Settings, profile_of
+from covrage.export.times import clock
 from serve.cli.backend import open_backend, remembered
 from serve.cli.common import (
     ConfigOption,
@@ -26,7 +27,6 @@ from serve.cli.common import (
     progress,
 )
 from serve.cli.routes import describe_route
-from serve.export.times import clock
 
 if TYPE_CHECKING:
     from serve.demo.tour import Example, Moment

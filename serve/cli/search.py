@@ -4,7 +4,7 @@ import asyncio
 import os
 from contextlib import suppress
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 from pydantic import ValidationError
@@ -15,6 +15,9 @@ from cascade.queries import Group, Query
 from cascade.results import Hit, SearchResult
 from cascade.settings import Settings
 from cascade.storage.store import is_bucket
+from covrage.export.exporting import prepare
+from covrage.export.messages import Exported
+from covrage.export.times import clock, read_time
 from serve.cli.common import (
     ConfigOption,
     FilterOption,
@@ -30,15 +33,10 @@ from serve.cli.common import (
     print_table,
     print_warnings,
     printable,
-    progress,
     read_json,
 )
+from serve.cli.export import AppendOption, TimelineOption, export_with_progress, print_exported
 from serve.cli.routes import describe_route
-from serve.export.times import clock, read_time
-
-if TYPE_CHECKING:
-    from covrage.interface import Interface
-    from serve.export.saving import Saved
 
 app = typer.Typer()
 
@@ -79,9 +77,8 @@ def search(
     save: Annotated[
         Path | None, typer.Option(metavar="DIR", help="Write each hit there as an .mp4, and a picture of them all.")
     ] = None,
-    timeline: Annotated[
-        Path | None, typer.Option(metavar="FILE.otio", help="Write the hits as a timeline for an editing program.")
-    ] = None,
+    timeline: TimelineOption = None,
+    append: AppendOption = False,
     policy: PolicyOption = None,
     gallery: GalleryOption = "default",
     as_json: JsonOption = False,
@@ -119,21 +116,10 @@ def search(
         )
     except ValidationError as error:
         raise InputError(explain(error)) from None
-    _prepare(save, timeline)
-    saved = asyncio.run(_search(settings, gallery, query, video, save, timeline, as_json))
+    prepare(save, timeline, append)
+    saved = asyncio.run(_search(settings, gallery, query, video, save, timeline, append, as_json))
     if saved and saved.failed:
         raise typer.Exit(1)
-
-
-def _prepare(folder: Path | None, timeline: Path | None) -> None:
-    """Refuses before the search what could not be written after it."""
-    if timeline and (timeline.suffix.lower() != ".otio" or timeline.is_dir()):
-        raise InputError(f"--timeline takes the name of a file that ends in .otio, not {timeline}")
-    for place in filter(None, (folder, timeline and timeline.parent)):
-        with suppress(OSError):
-            place.mkdir(parents=True, exist_ok=True)
-        if not place.is_dir() or not os.access(place, os.W_OK):
-            raise InputError(f"cannot write in {place}: it is not a folder, or it is read-only")
 
 
 async def _search(
@@ -143,8 +129,9 @@ async def _search(
     video: Path | None,
     folder: Path | None,
     timeline: Path | None,
+    append: bool,
     as_json: bool,
-) -> "Saved | None":
+) -> Exported | None:
     from serve.cli.backend import open_backend
 
     async with open_backend(settings) as backend:
@@ -153,14 +140,16 @@ async def _search(
         if not as_json:
             _print(query, result, places)
         print_warnings(result.warnings)
-        saved = await _save(backend, gallery, query, result.results, folder, timeline) if folder or timeline else None
+        saved = None
+        if folder or timeline:
+            options = {"gallery": gallery, "save": folder, "timeline": timeline, "append": append}
+            saved = await export_with_progress(backend, result, len(result.results), name=query.edit or "", **options)
     if as_json:
         print_json({**dict(result), "saved": saved} if saved else result)
     elif saved:
-        _print_saved(saved)
-    for problem in saved.failed if saved else ():
-        where = f" ({places[problem.id]})" if problem.id in places else ""
-        err.print(printable(f"Not saved: {problem.id}{where}: {problem.error}"))
+        out.print()
+    if saved:
+        print_exported(saved, places, list_files=not as_json)
     return saved
 
 
@@ -179,33 +168,6 @@ async def _places(settings: Settings, gallery: str, hits: list[Hit]) -> dict[str
                 url = record.link.place
                 places[video] = url if is_bucket(url) else str(path_of(url))
     return places
-
-
-async def _save(
-    backend: "Interface",
-    gallery: str,
-    query: Query,
-    hits: list[Hit],
-    folder: Path | None,
-    timeline: Path | None,
-) -> "Saved":
-    from serve.export.saving import Saver
-
-    saver = Saver(backend, gallery, hits)
-    if folder and hits:
-        with progress() as bar:
-            task = bar.add_task("Saving clips", total=len(hits))
-            await saver.clips(folder.absolute(), lambda: bar.advance(task))
-    if timeline:
-        await saver.timeline(timeline.absolute(), printable(query.edit or timeline.stem)[:100])
-        if (written := saver.saved.timeline) and written != timeline.absolute():
-            print_warnings([f"{timeline} exists and was kept; the new timeline is {written}"])
-    return saver.saved
-
-
-def _print_saved(saved: "Saved") -> None:
-    files = [*saved.clips.values(), *filter(None, (saved.picture, saved.timeline))]
-    out.print(printable("\n  ".join(["\nSaved:", *map(str, files)]) if files else "\nNothing was saved."))
 
 
 def _row(hit: Hit, place: str | None) -> dict[str, object]:

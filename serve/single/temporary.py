@@ -1,4 +1,4 @@
-"""Opens the local data for `index --watch`, and serves this user's other commands for as long as it is open."""
+"""Opens the local data for `index --watch` or `mcp`, and serves this user's other commands while it is open."""
 
 import asyncio
 import logging
@@ -18,13 +18,13 @@ from serve.single.server import listening
 
 
 @asynccontextmanager
-async def open_shared(settings: Settings, gallery: str) -> AsyncIterator[Local]:
+async def open_shared(settings: Settings, gallery: str | None) -> AsyncIterator[Local]:
     """The server listens on loopback, takes only its own key, and runs only the jobs that it is asked for."""
     logging.getLogger("uvicorn").setLevel(logging.WARNING)
     async with _closing_whole() as cleanup:
         engine = await cleanup.enter_async_context(ServedEngine.open(settings))
         # This engine would use the gallery's own profile in silence, where `index` refuses another.
-        own = (await engine.dependencies(gallery)).settings.profile
+        own = (await engine.dependencies(gallery)).settings.profile if gallery else settings.profile
         if own != settings.profile and "profile" in settings.model_fields_set:
             raise OtherSettingsError(f"the gallery {gallery} has the profile {own}; leave out the profile, or reindex")
         file = cleanup.enter_context(ServerFile(settings))

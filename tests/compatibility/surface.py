@@ -22,6 +22,7 @@ from tests.support.components import ROOT
 RELEASED = Path(__file__).with_name("released.txt")
 PYTHON = {
     "covrage": "open Library",
+    "covrage.export.messages": "Exported Pick",
     "cascade.engine": "Engine",
     "cascade.queries": "Query",
     "cascade.settings": "Settings",
@@ -40,7 +41,7 @@ PYTHON = {
 INTERFACE = """
 __init__ add cancel_import cancel_job check close download drop frames galleries gallery import_status imports index
 info job jobs links metadata_keys original reindex remove repair save_clip search start_import start_job stream
-thumbnail update_metadata video videos wait_for_import"""
+export thumbnail update_metadata video videos wait_for_import"""
 METHODS = {
     **dict.fromkeys(("Library", "Client", "AsyncClient"), INTERFACE),
     "Engine": "add check drop frames galleries gallery media metadata_keys open original parts_for reindex remove "

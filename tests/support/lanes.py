@@ -8,7 +8,8 @@ LITE = ("lite/", "evaluation/")
 LONGEST_FIRST = ("ray", "lite", "qwen", "gallery")
 # What `make quick` runs: files that start neither a server, nor Milvus, nor a model's engine.
 QUICK = """
-core/ compatibility/test_surface compatibility/test_paths video/ gallery/test_metadata_tables gallery/test_loader
+core/ export/ compatibility/test_surface compatibility/test_paths video/ gallery/test_metadata_tables
+gallery/test_loader
 evaluation/test_annotations evaluation/test_metrics evaluation/test_tables evaluation/test_tuning lite/test_words
 chart/test_lifecycle chart/test_objects chart/test_serve_config chart/test_values chart/test_monitoring chart/test_image
 chart/test_needs chart/test_check chart/test_status

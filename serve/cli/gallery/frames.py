@@ -15,8 +15,8 @@ from cascade.errors import InputError, LimitError, VideoError, explain
 from cascade.footage import Frames, Images, View
 from cascade.roles import Vector
 from cascade.settings import Settings
+from covrage.export.times import read_time
 from serve.cli import common
-from serve.export.times import read_time
 
 if TYPE_CHECKING:
     from cascade.models.local import LocalModels

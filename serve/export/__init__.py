@@ -1,1 +1,0 @@
-"""Exports hits: as video files, as a contact sheet, and as a timeline for an editing program."""
