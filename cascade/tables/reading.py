@@ -15,7 +15,7 @@ from itertools import chain, islice, product, repeat
 from pathlib import Path
 from typing import Any
 
-from cascade.common.textfiles import decode, read_bytes, replacing, strict_json, unfenced
+from cascade.common.textfiles import decode, read_bytes, strict_json, unfenced
 from cascade.errors import InputError
 from cascade.tables import workbooks
 
@@ -30,8 +30,6 @@ _JSON_DEPTH = 100
 _AVID_DATA = re.compile(r"\A(Heading\s+FIELD_DELIM\b(?:.*\n){1,50}?)Data\t*$", re.MULTILINE)
 _JSON_START = re.compile(r"(?:\s|//.*\n)*+(?:\{|\[\s*[\[{\]])")
 _STRING_OR_BRACKET = re.compile(r'"(?:[^"\\]|\\.)*"|[][{}\n]')
-# A spreadsheet would run the first kind as a formula, and turn the second into a number or a date.
-_NOT_KEPT_AS_TEXT = re.compile(r"\s*[=+\-@＝＋－＠].*|[\t\r\n].*|[\d\s.,:/%eE+\-]*\d%?", re.DOTALL)
 
 
 @dataclass(frozen=True)
@@ -44,6 +42,8 @@ class Row:
     """The name of the JSON array that holds the row."""
     is_json: bool = False
     separator: str = ""
+    problem: str | None = None
+    """Why the cells cannot be trusted. Only `keep_bad_rows` gives such a row."""
 
     def get(self, *names: str) -> Any:
         """The value under the first of these names that the row has, in any letter case."""
@@ -69,7 +69,7 @@ class Row:
         return _error(self.file, self.line, cause)
 
 
-def read_table(file: Path, *required: Names) -> list[Row]:
+def read_table(file: Path, *required: Names, keep_bad_rows: bool = False) -> list[Row]:
     """Returns the rows, and raises if there are none. The `required` columns tell the header from a title above it.
 
     JSON rows may be in an array, one a line, in named arrays, under their ids, which then become `id`, or by column.
@@ -83,7 +83,12 @@ def read_table(file: Path, *required: Names) -> list[Row]:
         found = _json_rows(file, strict_json(text), required)
     else:
         found = _separated_rows(file, text, required)
-    if not (rows := list(found)):
+    rows = []
+    for row in found:
+        if row.problem and not keep_bad_rows:
+            raise row.error(row.problem)
+        rows.append(row)
+    if not rows:
         raise InputError(f"{file} has no rows")
     return rows
 
@@ -92,15 +97,6 @@ def read_table(file: Path, *required: Names) -> list[Row]:
 def squeezed(name: str) -> str:
     """Normalises a column name, so that `File Name`, `FileName` and `file_name` are equal."""
     return re.sub(r"[\s_-]", "", _name(name))
-
-
-def write_table(file: Path, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-    """CSV for a spreadsheet. Text that it would take for a formula, a number or a date gets a leading apostrophe."""
-    with replacing(file, "utf-8-sig") as stream:
-        # With every text in quotes, a spreadsheet that splits at semicolons cannot start a cell inside one.
-        writer = csv.writer(stream, quoting=csv.QUOTE_NONNUMERIC)
-        for row in (header, *rows):
-            writer.writerow(f"'{c}" if isinstance(c, str) and _NOT_KEPT_AS_TEXT.fullmatch(c) else c for c in row)
 
 
 def _separated_rows(file: Path, text: str, required: Sequence[Names]) -> Iterator[Row]:
@@ -148,8 +144,8 @@ def _rows(
         filled = [(name, cell) for name, cell in islice(named, first, None) if cell]
         if stray := next((cell for name, cell in filled if not name), None):
             advice = f"put text that holds {separator!r} in double quotes" if separator else "give it one"
-            raise _error(file, line, f"{stray[:40]!r} is in a column with no name; {advice}")
-        if filled:
+            yield Row(file, line, {}, problem=f"{stray[:40]!r} is in a column with no name; {advice}")
+        elif filled:
             yield Row(file, line, dict(filled), separator=separator)
 
 
@@ -207,7 +203,8 @@ def _json_rows(file: Path, text: str, required: Sequence[Names]) -> Iterator[Row
                 yield from rows(item, line, group=key)
             return
         if not isinstance(value, dict):
-            raise _error(file, line, f"a row must be a JSON object, not {json.dumps(value)[:40]}")
+            yield Row(file, line, {}, problem=f"a row must be a JSON object, not {json.dumps(value)[:40]}")
+            return
         line = lines.get(id(value), line)
         if key is None and (parts := _parts(value, wanted)) is not None:
             for name, inner in parts.items():
