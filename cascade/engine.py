@@ -1,8 +1,8 @@
 """Searches and changes galleries, with their models in this process or behind Ray's handles."""
 
 import asyncio
-from collections.abc import AsyncIterator, Callable, Iterable
-from contextlib import AsyncExitStack, asynccontextmanager
+from collections.abc import AsyncGenerator, AsyncIterator, Callable, Iterable
+from contextlib import AsyncExitStack, aclosing, asynccontextmanager
 from pathlib import Path
 from typing import NamedTuple, Self
 
@@ -23,7 +23,7 @@ from cascade.gallery.gallery_profile import models_key, settings_for
 from cascade.gallery.media import Media
 from cascade.gallery.originals import Originals
 from cascade.gallery.reindexing import OnProgress
-from cascade.gallery.searching import OnRanking
+from cascade.gallery.searching import OnRanking, matches
 from cascade.gallery.searching.searcher import Searcher
 from cascade.gallery.searching.sources import find_clip
 from cascade.gallery.service.gallery_service import GalleryService
@@ -116,6 +116,21 @@ class Engine:
         except TimeoutError:
             raise DeadlineError(NO_RANKING_YET) from None
         return await profile.searcher.search(query, None if video is None else Path(video), gallery, on_ranking)
+
+    async def matches(
+        self, query: Query, video: Path | str | None = None, *, gallery: str = "default"
+    ) -> AsyncGenerator[SearchResult]:
+        """Yields every clip that reaches `query.min_similarity`, best first, in pages. The last has `more` false."""
+        deps, source = await self.dependencies(gallery), None if video is None else Path(video)
+        async with aclosing(matches.pages(deps, self._originals, query, source, gallery)) as pages:
+            async for page in pages:
+                yield page
+
+    def vectors(self, gallery: str = "default") -> AsyncGenerator[bytes]:
+        """Yields the bytes of a Parquet file with each clip's vector."""
+        from cascade.gallery.vectors import as_parquet
+
+        return as_parquet(self._deps, gallery)
 
     async def add(
         self,

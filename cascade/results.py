@@ -1,9 +1,15 @@
 """What a search answers: the same from the library, the CLI, the client and HTTP."""
 
 import operator
-from typing import Literal, Self
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, JsonValue
+
+from cascade.errors import SettingsError
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 Stage = Literal["embed", "search", "describe", "rerank", "verify"]
 Ranking = Literal["embedding", "reranked", "final"]
@@ -122,6 +128,9 @@ class Trace(Answer):
 
 
 class SearchResult(Answer):
+    # Unlike a private attribute, a slot takes no part in comparing, copying or pickling.
+    __slots__ = ("_as_html",)
+
     results: list[Hit]
     trace: Trace
     warnings: list[str] = []
@@ -130,3 +139,21 @@ class SearchResult(Answer):
     """Even the best hit is a weak match. `cpu` and `siglip` judge any words, and `lite` a search by text alone."""
     more: bool = False
     """A larger `offset` gives more."""
+
+    def to_pandas(self) -> "pd.DataFrame":
+        """Returns a data frame with a row for each hit, and a column for each of its fields."""
+        try:
+            import pandas as pd
+        except ModuleNotFoundError:
+            raise SettingsError("to_pandas() needs pandas, which is not installed: pip install pandas") from None
+        frame = pd.DataFrame([hit.model_dump() for hit in self.results], columns=list(Hit.model_fields))
+        return frame.astype({"rank": int} | dict.fromkeys(("start", "end", "similarity", "relevance"), float))
+
+    def _show_with(self, as_html: Callable[["SearchResult"], str]) -> Self:
+        object.__setattr__(self, "_as_html", as_html)
+        return self
+
+    def _repr_html_(self) -> str | None:
+        """What a notebook shows: the hits' thumbnails, if the result came from a library or a client."""
+        as_html: Callable[[SearchResult], str] | None = getattr(self, "_as_html", None)
+        return as_html(self) if as_html else None

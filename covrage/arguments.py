@@ -31,6 +31,7 @@ KINDS: dict[str, tuple[tuple[Any, ...], str]] = {
     **dict.fromkeys(("metadata", "filter"), ((Mapping, _NONE), "a dict")),
     **dict.fromkeys(("limit", "seconds", "concurrency"), ((Integral,), "a whole number")),
     **dict.fromkeys(("sources", "ids", "exclude"), ((Iterable,), "a list")),
+    "queries": ((Iterable,), "a list"),
     "places": ((Iterable, PathLike), "a path or a list of paths"),
 }
 

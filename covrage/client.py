@@ -3,7 +3,9 @@
 import asyncio
 import base64
 import io
-from collections.abc import Sequence
+from collections.abc import AsyncGenerator, AsyncIterator, Sequence
+from contextlib import aclosing, asynccontextmanager
+from functools import partial
 from numbers import Real
 from pathlib import Path
 from typing import Self
@@ -34,6 +36,7 @@ from covrage.messages import (
     ServerInfo,
     StageFrames,
 )
+from covrage.notebook import OpenThumbnails, ReadThumbnail
 from covrage.problems import ProblemDetails
 from covrage.requests import as_json, body_of, gallery_path, segment, video_path
 from covrage.uploading import ServerDestination
@@ -58,7 +61,7 @@ class AsyncClient(Interface):
         require("the timeout", timeout, (Real, type(None)), "a number of seconds")
         require("retries", retries, (Real,), "a whole number")
         self._connection = Connection(url, api_key, timeout, retries)
-        self._ask = self._connection.ask
+        self._ask, self._another = self._connection.ask, partial(AsyncClient, url, api_key, retries=0)
 
     async def __aenter__(self) -> Self:
         return self
@@ -174,6 +177,17 @@ class AsyncClient(Interface):
         found = await self._ask(Original, "GET", path, queue=True, params={"id": video_id})
         return found.model_copy(update={"url": self._connection.url(found.url)})
 
+    async def save_vectors(self, destination: File, *, gallery: str = "default") -> None:
+        with whole_file(Path(destination)) as file:
+            ending = b""
+            async with self._connection.stream("GET", f"{gallery_path(gallery)}/vectors") as answer:
+                async for chunk in answer.aiter_bytes():
+                    file.write(chunk)
+                    ending = (ending + chunk)[-4:]
+            # A proxy may end a broken answer as if it were whole. Only a whole Parquet file ends in this mark.
+            if ending != b"PAR1":
+                raise UnavailableError("the server's answer ended before the last vector; its log says why")
+
     async def import_status(self, import_id: str) -> ImportStatus:
         return await self._ask(ImportStatus, "GET", f"/v1/imports/{segment(import_id)}")
 
@@ -206,25 +220,50 @@ class AsyncClient(Interface):
     async def _search(
         self, query: Query, video: File | None, gallery: str, video_url: str | None, on_ranking: OnRanking | None
     ) -> SearchResult:
+        final = None
+        async with aclosing(self._rankings("search", query, video, gallery, video_url)) as rankings:
+            async for ranking in rankings:
+                if ranking.trace.ranking == "final":
+                    final = ranking
+                elif on_ranking:
+                    on_ranking(ranking)
+        if final is None:
+            raise UnavailableError("the server's answer ended before the final ranking")
+        return final
+
+    async def _matches(
+        self, query: Query, video: File | None, gallery: str, video_url: str | None
+    ) -> AsyncGenerator[SearchResult]:
+        more = True
+        async with aclosing(self._rankings("matches", query, video, gallery, video_url)) as pages:
+            async for page in pages:
+                more = page.more
+                yield page
+        if more:
+            raise UnavailableError("the server's answer ended before the last match")
+
+    async def _rankings(
+        self, route: str, query: Query, video: File | None, gallery: str, video_url: str | None
+    ) -> AsyncGenerator[SearchResult]:
         # Defaults are left out, so that an older server is sent no field that it does not know.
         asked = {name: value for name, value in query if value != Query.model_fields[name].default}
         if video_url is not None:
             asked["video_url"] = video_url
-        final = None
         with body_of(asked, video, accept=EVENT_STREAM) as body:
-            async with self._connection.stream("POST", f"{gallery_path(gallery)}/search", **body) as response:
+            async with self._connection.stream("POST", f"{gallery_path(gallery)}/{route}", **body) as response:
                 async for name, data in events(response):
                     if name == "error":
                         raise self._connection.parse(ProblemDetails, data).error()
                     if name == "ranking":
-                        ranking = self._connection.parse(SearchResult, data)
-                        if ranking.trace.ranking == "final":
-                            final = ranking
-                        elif on_ranking:
-                            on_ranking(ranking)
-        if final is None:
-            raise UnavailableError("the server's answer ended before the final ranking")
-        return final
+                        yield self._connection.parse(SearchResult, data)
+
+    def _thumbnails(self, gallery: str) -> OpenThumbnails:
+        @asynccontextmanager
+        async def opened() -> AsyncIterator[ReadThumbnail]:
+            async with self._another() as client:
+                yield partial(client.thumbnail, gallery=gallery)
+
+        return opened
 
     async def _destination(self, gallery: str, copy: bool) -> tuple[Destination, Settings]:
         return ServerDestination(self._connection, gallery), self._settings or Settings.load()

@@ -4,9 +4,11 @@
 """
 
 import asyncio
+import logging
 import os
 from abc import ABC, abstractmethod
-from collections.abc import AsyncGenerator, Callable, Mapping, Sequence
+from collections.abc import AsyncGenerator, Callable, Iterable, Mapping, Sequence
+from contextlib import aclosing
 from functools import partial
 from pathlib import Path
 from typing import Self, Unpack
@@ -31,14 +33,18 @@ from cascade.records import (
     VideoInfo,
     VideoPage,
 )
-from cascade.results import SearchResult
+from cascade.results import Hit, SearchResult
 from cascade.settings import Settings
 from cascade.sync.destination import Destination, Metadata
 from covrage.arguments import QueryFields, check_methods, import_request, listed, query_of
 from covrage.background import Background, blocking, blocking_stream
+from covrage.batch import Asked, Outcome, Search, listed_queries, outcomes
 from covrage.export.messages import Exported
 from covrage.export.picks import Picks
 from covrage.messages import ImportRequest, ImportSource, ImportStatus, ImportSummary, Links, ServerInfo
+from covrage.notebook import OpenThumbnails, as_html
+
+log = logging.getLogger(__name__)
 
 File = Path | str
 OnRanking = Callable[[SearchResult], None]
@@ -62,7 +68,58 @@ class Interface(ABC):
 
         `video` is a source from outside the gallery. `on_ranking` is given each earlier ranking.
         """
-        return await self._search(query_of(query, fields), video, gallery, video_url, on_ranking)
+        result = await self._search(query_of(query, fields), video, gallery, video_url, on_ranking)
+        return result._show_with(partial(as_html, self._thumbnails(gallery)))
+
+    async def search_many(
+        self,
+        queries: Iterable[Asked],
+        *,
+        gallery: str = "default",
+        concurrency: int = 16,
+        on_progress: Callable[[int], None] | None = None,
+    ) -> list[Outcome]:
+        """Runs several searches at once, and returns their results in order. One that fails has its error there.
+
+        Each query is an edit, a `Query`, or a dict of the keywords of `search`, such as a data frame's row.
+        `on_progress` is given the number of queries that are done.
+        """
+
+        async def search(asked: Asked) -> SearchResult:
+            query, video, video_url = Search.of(asked)
+            return await self.search(query, video, gallery=gallery, video_url=video_url)
+
+        answers = outcomes(search, listed_queries(queries), concurrency)
+        # A missing gallery or a wrong key is no fault of any one query.
+        await self.gallery(gallery)
+        done = []
+        async with aclosing(answers):
+            async for answer in answers:
+                done.append(answer)
+                if on_progress:
+                    on_progress(len(done))
+        return done
+
+    async def matches(
+        self,
+        query: Query | str | None = None,
+        video: File | None = None,
+        *,
+        gallery: str = "default",
+        video_url: str | None = None,
+        **fields: Unpack[QueryFields],
+    ) -> AsyncGenerator[Hit]:
+        """Every clip whose similarity is at least `min_similarity`, best first, however many. No later stage runs."""
+        async with aclosing(self._matches(query_of(query, fields), video, gallery, video_url)) as pages:
+            async for page in pages:
+                for warning in page.warnings:
+                    log.warning("%s", warning)
+                for hit in page.results:
+                    yield hit
+
+    @abstractmethod
+    async def save_vectors(self, destination: File, *, gallery: str = "default") -> None:
+        """Writes each clip's `id`, `video`, `start`, `end` and `vector` as a Parquet file, whole or not at all."""
 
     async def stream(
         self,
@@ -78,7 +135,7 @@ class Interface(ABC):
         try:
             while ranking := await rankings.get():
                 yield ranking
-            yield await search
+            yield (await search)._show_with(partial(as_html, self._thumbnails(gallery)))
         finally:
             search.cancel()
             await asyncio.wait([search])
@@ -311,6 +368,14 @@ class Interface(ABC):
     ) -> SearchResult: ...
 
     @abstractmethod
+    def _matches(
+        self, query: Query, video: File | None, gallery: str, video_url: str | None
+    ) -> AsyncGenerator[SearchResult]: ...
+
+    @abstractmethod
+    def _thumbnails(self, gallery: str) -> OpenThumbnails: ...
+
+    @abstractmethod
     async def _destination(self, gallery: str, copy: bool) -> tuple[Destination, Settings]:
         """The gallery for `index` to fill, and the settings with which this machine reads folders and buckets."""
 
@@ -337,6 +402,9 @@ class BlockingInterface:
 
     stream = blocking_stream(Interface.stream)
     search = blocking(Interface.search)
+    search_many = blocking(Interface.search_many)
+    matches = blocking_stream(Interface.matches)
+    save_vectors = blocking(Interface.save_vectors)
     add = blocking(Interface.add)
     index = blocking(Interface.index)
     video = blocking(Interface.video)

@@ -1,8 +1,9 @@
 """The interface in this process. This is the only place that wires an engine to the jobs."""
 
 import asyncio
-from collections.abc import AsyncIterator, Awaitable, Callable, Collection, Sequence
+from collections.abc import AsyncGenerator, AsyncIterator, Awaitable, Callable, Collection, Sequence
 from contextlib import asynccontextmanager, suppress
+from functools import partial
 from pathlib import Path
 from typing import Any, cast
 
@@ -13,8 +14,11 @@ from cascade.common.whole_file import whole_file
 from cascade.engine import Engine
 from cascade.errors import CovrageError, InputError, NotFoundError
 from cascade.footage import Frames, ViewName
+from cascade.format.layout import thumbnail_key
+from cascade.format.record_store import RecordStore
 from cascade.gallery.dependencies import Dependencies
 from cascade.gallery.mending.videos import remove_unrecorded
+from cascade.gallery.searching.sources import StoredClip, find_clip
 from cascade.jobs.executor import Places, StepExecutor, Task
 from cascade.jobs.job_store import JobStore
 from cascade.jobs.kinds.import_plans import sources_of
@@ -35,6 +39,7 @@ from cascade.sync.local import LocalDestination
 from covrage.arguments import job_kind
 from covrage.interface import File, Interface, OnRanking
 from covrage.messages import ImportRequest, ImportStatus, ImportSummary, Links, ServerInfo
+from covrage.notebook import OpenThumbnails, ReadThumbnail
 from covrage.problems import type_of
 
 
@@ -47,6 +52,24 @@ async def open_local(
         local = Local(engine, settings)
         async with local.runner.running(resumes):
             yield local
+
+
+@asynccontextmanager
+async def _open_thumbnails(settings: Settings, gallery: str) -> AsyncIterator[ReadThumbnail]:
+    """Reads the store alone, which any number of readers may."""
+    records = RecordStore(open_store(settings))
+    generation = await records.current(gallery)
+
+    async def read(clip_id: str) -> bytes:
+        record, number = await find_clip(records, generation, clip_id)
+        return await records.store.get(thumbnail_key(StoredClip.of(generation, record, number or 0).key))
+
+    yield read
+
+
+def _refuse_url(video_url: str | None) -> None:
+    if video_url is not None:
+        raise InputError("only a server fetches a `video_url`; here, give the source's path as `video`")
 
 
 class Local(Interface):
@@ -172,6 +195,11 @@ class Local(Interface):
     async def original(self, video_id: str, *, gallery: str = "default") -> Original:
         return await self.engine.original(video_id, gallery=gallery)
 
+    async def save_vectors(self, destination: File, *, gallery: str = "default") -> None:
+        with whole_file(Path(destination)) as file:
+            async for piece in self.engine.vectors(gallery):
+                await asyncio.to_thread(file.write, piece)
+
     async def import_status(self, import_id: str) -> ImportStatus:
         return await self.job_manager.import_status(import_id)
 
@@ -204,9 +232,17 @@ class Local(Interface):
     async def _search(
         self, query: Query, video: File | None, gallery: str, video_url: str | None, on_ranking: OnRanking | None
     ) -> SearchResult:
-        if video_url is not None:
-            raise InputError("only a server fetches a `video_url`; here, give the source's path as `video`")
+        _refuse_url(video_url)
         return await self.engine.search(query, video, gallery=gallery, on_ranking=on_ranking)
+
+    def _matches(
+        self, query: Query, video: File | None, gallery: str, video_url: str | None
+    ) -> AsyncGenerator[SearchResult]:
+        _refuse_url(video_url)
+        return self.engine.matches(query, video, gallery=gallery)
+
+    def _thumbnails(self, gallery: str) -> OpenThumbnails:
+        return partial(_open_thumbnails, self._settings, gallery)
 
     async def _destination(self, gallery: str, copy: bool) -> tuple[Destination, Settings]:
         return LocalDestination.of(await self._deps_for(gallery), gallery, copies=copy), self._settings

@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from cascade.settings import Settings
 
 EVENT_STREAM = "text/event-stream"
+PARQUET = "application/vnd.apache.parquet"
 
 Scope = Literal["read", "write"]
 
@@ -33,6 +34,11 @@ class SearchRequest(Query):
 
     video_url: str | None = Field(None, max_length=MAX_URL_CHARACTERS)
     """A source for the server to fetch: a URL, an object in a bucket or a path, within its allow-list."""
+
+
+class SearchesRequest(Strict):
+    queries: list[dict[str, Any]] = Field(min_length=1, max_length=1000, fail_fast=True)
+    """Each is the JSON body of one search."""
 
 
 class VideoPatch(Strict):

@@ -44,12 +44,14 @@ def record_of(video: str, clips: int, metadata: dict[str, Any]) -> Record:
     )
 
 
-async def fill(settings: Settings, gallery: str, records: Sequence[Record], vectors: Sequence[Vector]) -> Generation:
+async def fill(
+    settings: Settings, gallery: str, records: Sequence[Record], vectors: Sequence[Vector], space: Space | None = None
+) -> Generation:
     """Writes the records and their vectors to the store, and has `repair` load Milvus from it."""
     store = open_store(settings)
     gallery_service, record_store = GalleryService(settings, store), RecordStore(store)
     try:
-        generation = await gallery_service.create(gallery, recipe_of(settings, Space(vectors[0].shape[1], {})))
+        generation = await gallery_service.create(gallery, recipe_of(settings, space or Space(vectors[0].shape[1], {})))
 
         async def write(number: int) -> None:
             await record_store.put_vectors(generation, records[number], vectors[number])

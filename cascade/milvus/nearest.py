@@ -88,7 +88,7 @@ async def nearest(
             continue
         seen, revisions = seen + found, now
         current = [row for row in seen if revisions.get(row["video"]) == row["revision"]]
-        kept = _folded([row for row in current if not mask.hides(row)], group)
+        kept = folded([row for row in current if not mask.hides(row)], group)
         # Copies rank side by side, so the last hit's copies are complete only once another hit follows it.
         if len(kept) > count or len(found) < limit:
             return kept[:count]
@@ -131,7 +131,7 @@ def _used_up(seen: list[Row], kept: list[list[Row]], group: Group) -> list[str]:
     return [f"(key in {json.dumps(keys)})", *by_content]
 
 
-def _folded(found: list[Row], group: Group) -> list[list[Row]]:
+def folded(found: list[Row], group: Group) -> list[list[Row]]:
     """Groups each hit with its copies. Of one video's clips that overlap, only the most similar stays."""
     kept: list[dict[str, Row]] = []
     by_video: dict[str, dict[int, tuple[Row, dict[str, Row]]]] = defaultdict(dict)

@@ -8,7 +8,16 @@ from pydantic.json_schema import models_json_schema
 from cascade.format.origins import Lookup
 from cascade.queries import ID_LISTS
 from covrage.export.messages import TimelineRequest
-from covrage.messages import EVENT_STREAM, CopyRequest, ImportRequest, LinkRequest, SearchRequest, VideoPatch
+from covrage.messages import (
+    EVENT_STREAM,
+    PARQUET,
+    CopyRequest,
+    ImportRequest,
+    LinkRequest,
+    SearchesRequest,
+    SearchRequest,
+    VideoPatch,
+)
 from covrage.problems import ProblemDetails
 from serve.api.bodies import JSON, MERGE_PATCH, MULTIPART
 from serve.api.examples import ANSWERS, IMPORTS, PATCHES, SEARCHES
@@ -50,6 +59,20 @@ SEARCH_BODY = _body(
         MULTIPART: _form(_search_fields(), []),
     }
 )
+SEARCHES_BODY = _body(
+    {
+        JSON: {
+            "schema": SearchesRequest.model_json_schema(),
+            "example": {"queries": [{"edit": "a dog"}, {"edit": "snow"}]},
+        }
+    }
+)
+MATCHES_BODY = _body(
+    {
+        JSON: {"schema": {"$ref": _SCHEMAS + "SearchRequest"}, "example": {"edit": "a dog", "min_similarity": 0.1}},
+        MULTIPART: _form(_search_fields(), ["min_similarity"]),
+    }
+)
 VIDEO_BODY = _body(
     {
         "application/octet-stream": {"schema": _BYTES},
@@ -76,6 +99,22 @@ RANKING_EVENTS: Responses = {
         "content": {EVENT_STREAM: {"schema": {"type": "string"}}},
     }
 }
+OUTCOME_EVENTS: Responses = {
+    200: {
+        "description": "For each query in order, a `ranking` event with a SearchResult or an `error` with a problem.",
+        "content": {EVENT_STREAM: {"schema": {"type": "string"}}},
+    }
+}
+MATCH_EVENTS: Responses = {
+    200: {
+        "description": (
+            "A `ranking` event for each page of hits, with a SearchResult as its data. The last has `more` false, "
+            "or is an `error` with a problem."
+        ),
+        "content": {EVENT_STREAM: {"schema": {"type": "string"}}},
+    }
+}
+VECTORS: Responses = {200: {"content": {PARQUET: {"schema": _BYTES}}}}
 PICTURE: Responses = {200: {"content": {"image/jpeg": {"schema": _BYTES}}}, 304: _NOT_MODIFIED}
 CLIP: Responses = {200: {"content": {"video/mp4": {"schema": _BYTES}}}}
 _FILES = {kind: {"schema": _BYTES} for kind in ("video/*", "image/*", "application/octet-stream")}

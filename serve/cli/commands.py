@@ -6,6 +6,7 @@ import typer
 
 import covrage
 from serve.cli import cluster, demo, doctor, export, mcp, search, server
+from serve.cli.bulk import vectors
 from serve.cli.common import command_line, out
 from serve.cli.evaluation import evaluate, replay, tune
 from serve.cli.gallery import backup, frames, galleries, index, links, metadata
@@ -16,6 +17,7 @@ for module in (
     index,
     search,
     export,
+    vectors,
     galleries,
     backup,
     metadata,

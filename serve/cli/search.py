@@ -79,6 +79,15 @@ def search(
     ] = None,
     timeline: TimelineOption = None,
     append: AppendOption = False,
+    queries: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="A table with a query in each row. The options fill its gaps.")
+    ] = None,
+    out_file: Annotated[
+        Path | None, typer.Option("--out", metavar="FILE", help="Write the hits as .csv, .jsonl or .parquet.")
+    ] = None,
+    every_match: Annotated[
+        bool, typer.Option("--all", help="Write every clip that reaches --min-similarity, however many, to --out.")
+    ] = False,
     policy: PolicyOption = None,
     gallery: GalleryOption = "default",
     as_json: JsonOption = False,
@@ -90,7 +99,11 @@ def search(
     if text is not None and edit is not None:
         raise InputError("the edit was given twice: by itself, and as --edit")
     edit = edit if text is None else text
-    if video is None and video_id is None and not (edit or "").strip() and not like:
+    if (queries or every_match) and not out_file:
+        raise InputError("--queries and --all write a table; name it with --out FILE")
+    if out_file and (save or timeline):
+        raise InputError("--out does not go with --save or --timeline; give the ids in it to `covrage export`")
+    if not queries and video is None and video_id is None and not (edit or "").strip() and not like:
         raise InputError("give a source (--video FILE or --id ID), an edit, or both; or else --like ID")
     settings = load_settings(config, assignments, profile, policy)
     if settings.server and settings.gates:
@@ -116,6 +129,12 @@ def search(
         )
     except ValidationError as error:
         raise InputError(explain(error)) from None
+    if out_file:
+        from covrage.batch import Search
+        from serve.cli.bulk.results import search_to_table
+
+        search_to_table(settings, gallery, Search(query, video), queries, out_file, every_match, as_json)
+        return
     prepare(save, timeline, append)
     saved = asyncio.run(_search(settings, gallery, query, video, save, timeline, append, as_json))
     if saved and saved.failed:

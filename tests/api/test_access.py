@@ -66,7 +66,9 @@ def test_the_openapi_document_asks_for_a_key_exactly_where_one_is_needed(http, k
 
 def test_a_read_key_cannot_change_anything(keyed, operations):
     for method, path in operations:
-        writes = method != "GET" and not path.endswith(("/search", "/session", "/links", "/timelines"))
+        writes = method != "GET" and not path.endswith(
+            ("/search", "/searches", "/matches", "/session", "/links", "/timelines")
+        )
         assert (keyed.request(method, path, headers=bearer(READ)).status_code == 403) == writes, (method, path)
         assert keyed.request(method, path, headers=bearer(WRITE)).status_code not in (401, 403)
 

@@ -9,7 +9,15 @@ import httpx
 import pytest
 
 from cascade.format.origins import Lookup
-from covrage.messages import CopyRequest, ImportRequest, ImportSource, LinkRequest, SearchRequest, VideoPatch
+from covrage.messages import (
+    CopyRequest,
+    ImportRequest,
+    ImportSource,
+    LinkRequest,
+    SearchesRequest,
+    SearchRequest,
+    VideoPatch,
+)
 from tests.api.sites import problem
 from tests.api.work_meter import WorkMeter
 from tests.support.api import api_host
@@ -45,6 +53,8 @@ LISTS = {
 }
 BODIES = {
     ("POST", f"{ROUTE}/search"): (SearchRequest, {"edit": "red"}),
+    ("POST", f"{ROUTE}/searches"): (SearchesRequest, {}),
+    ("POST", f"{ROUTE}/matches"): (SearchRequest, {"edit": "red", "min_similarity": 0}),
     ("PATCH", f"{ROUTE}/videos/patched"): (VideoPatch, {"metadata": {}}),
     ("POST", f"{ROUTE}/links"): (LinkRequest, {"ids": ["red"]}),
     ("POST", f"{ROUTE}/origins"): (Lookup, {}),
@@ -56,7 +66,7 @@ BODIES = {
 def shapes_of(field):
     if field in ("filter", "metadata"):
         return CONDITIONS
-    return LISTS if field in ("ids", "sources", "exclude") else SCALARS
+    return LISTS if field in ("ids", "queries", "sources", "exclude") else SCALARS
 
 
 class Caller:

@@ -6,7 +6,8 @@ from openpyxl import Workbook
 
 from cascade.errors import InputError
 from cascade.settings import Settings
-from cascade.tables.reading import read_table, write_table
+from cascade.tables.reading import read_table
+from cascade.tables.writing import write_table
 
 CLEAN = 'id,edit\n7,"noir, café"\nb.mp4,add a dog\n'
 ROWS = [{"id": "7", "edit": "noir, café"}, {"id": "b.mp4", "edit": "add a dog"}]
@@ -165,7 +166,8 @@ def test_a_section_that_hides_an_earlier_one_is_named(tmp_path, caplog):
 
 def test_exported_text_stays_text_in_a_spreadsheet(tmp_path):
     guarded = ["=1+1", " =A1", "+1", "-a", "@SUM(A1)", "\tx", "007", "1E5", "3/4", "112/1016223889"]
-    plain = ["a=b", "x;=1+1", "café", "2 dogs"]
+    guarded += ["'quoted", "TRUE", "March 1", "1-Dec", "$5", "(5)", "5:30 pm", "#N/A"]
+    plain = ["a=b", "x;=1+1", "café", "2 dogs", "may", "true love"]
     write_table(tmp_path / "out.csv", ["text", "rank"], [[text, -3] for text in guarded + plain])
     with (tmp_path / "out.csv").open(encoding="utf-8-sig", newline="") as stream:
         rows = list(csv.reader(stream, quoting=csv.QUOTE_NONNUMERIC))

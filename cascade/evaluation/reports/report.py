@@ -9,7 +9,7 @@ from cascade.common.textfiles import replacing
 from cascade.evaluation.metrics import RANKINGS
 from cascade.evaluation.reports import display, plots
 from cascade.evaluation.running.runner import PICTURED_FAILURES, Evaluation
-from cascade.tables.reading import write_table
+from cascade.tables.writing import write_table
 
 
 def write_report(file: Path, evaluation: Evaluation, summary: display.Summary) -> None:

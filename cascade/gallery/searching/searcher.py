@@ -1,7 +1,7 @@
 """One query against one gallery: check it, find its source, and hand it to the cascade."""
 
 import asyncio
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import AsyncExitStack
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -31,6 +31,8 @@ from cascade.search.method import search
 from cascade.search.steps import ResolvedQuery
 from cascade.settings import profile_of, weak_similarity
 
+OnNearest = Callable[["GalleryIndex", Vector], None]
+
 
 @dataclass(frozen=True)
 class GalleryIndex:
@@ -39,10 +41,14 @@ class GalleryIndex:
     expression: str
     mask: Mask
     group: Group
+    on_nearest: OnNearest | None = None
+    """Is told of each vector that `nearest` is asked for."""
     found: dict[str, Candidate] = field(default_factory=dict)
     """The clips that `nearest` has given, by id."""
 
     async def nearest(self, vector: Vector, count: int) -> Sequence[Candidate]:
+        if self.on_nearest:
+            self.on_nearest(self, vector)
         candidates = await self.gallery_service.nearest(
             self.generation, vector, count, self.expression, self.mask, self.group
         )
@@ -56,8 +62,10 @@ class GalleryIndex:
 
 
 class Searcher:
-    def __init__(self, deps: Dependencies, originals: Originals, lookahead: Lookahead | None) -> None:
-        self._deps, self._originals, self._lookahead = deps, originals, lookahead
+    def __init__(
+        self, deps: Dependencies, originals: Originals, lookahead: Lookahead | None, on_nearest: OnNearest | None = None
+    ) -> None:
+        self._deps, self._originals, self._lookahead, self._on_nearest = deps, originals, lookahead, on_nearest
         # This cache spares most searches a read of the manifest.
         self._known: TTLCache[str, Generation] = TTLCache(1024, ttl=5)
 
@@ -126,7 +134,8 @@ class Searcher:
                 left_out=profile.left_out,
                 refinement=refinement,
             )
-            index = GalleryIndex(deps.gallery_service, generation, expression, mask | examples.mask, query.group)
+            hidden = mask | examples.mask
+            index = GalleryIndex(deps.gallery_service, generation, expression, hidden, query.group, self._on_nearest)
             announce = on_ranking and (lambda ranking: on_ranking(page.of(ranking)))
             result = page.of(await search(job, index, models, lookahead=self._lookahead, on_ranking=announce))
             if video and source and edit and not result.trace.degraded:

@@ -38,6 +38,7 @@ from cascade.milvus.connection import Milvus, MilvusError, NoCollectionError
 from cascade.milvus.key_values import key_values
 from cascade.milvus.known_keys import KnownKeys, Sample, SampleCache
 from cascade.milvus.nearest import Mask, nearest, vectors_of
+from cascade.milvus.threshold import similar_rows
 from cascade.queries import Group
 from cascade.records import GalleryKeys, Problem
 from cascade.roles import Candidate, Vector
@@ -140,6 +141,12 @@ class GalleryService:
         async with self._using(generation) as sync:
             found = await nearest(sync.collection, vector, count, expression, mask, group)
             return await vectors_of(sync.collection, [hit for hit, *_ in found])
+
+    async def similar_rows(
+        self, generation: Generation, vector: Vector, least: float, expression: str, after: str | None
+    ) -> tuple[list[rows.Row], str | None]:
+        async with self._using(generation) as sync:
+            return await similar_rows(sync.collection, vector, least, expression, after)
 
     async def upgrade(self, generation: Generation) -> None:
         """Adds the built-in keys and the origin to rows that lack them. The work goes on if the caller is cancelled."""

@@ -28,7 +28,7 @@ from serve.fetching.spool import scratch_file
 
 router = APIRouter(tags=["search"])
 
-_QUIET_SECONDS = 15
+QUIET_SECONDS = 15
 
 
 @router.post(
@@ -44,7 +44,7 @@ async def search(request: Request, gallery: Gallery, body: RawBody, context: App
     If a stage after the embedding search fails, the answer is still 200: the order before it, with `trace.degraded`.
     """
     cleanup.enter_context(context.searches.take())
-    asked, path, uploaded = await _read(body, context, cleanup)
+    asked, path, uploaded = await read_search(body, context, cleanup)
     if EVENT_STREAM not in request.headers.get("accept", "").lower():
         result = await while_connected(request, _search(context, gallery, asked, path, uploaded))
         return Response(result.model_dump_json(), media_type=JSON)
@@ -53,12 +53,12 @@ async def search(request: Request, gallery: Gallery, body: RawBody, context: App
     await cleanup.enter_async_context(attended(request, task))
     # Until there is a ranking, a failure can still have its proper status.
     if (first := await rankings.get()) is None:
-        return Response(_event("ranking", await outcome(task)), media_type=EVENT_STREAM)
+        return Response(event("ranking", await outcome(task)), media_type=EVENT_STREAM)
     events = _events(request, first, rankings, task)
     return StreamingResponse(events, media_type=EVENT_STREAM, headers={"X-Accel-Buffering": "no"})
 
 
-async def _read(body: Body, context: Context, cleanup: Cleanup) -> tuple[SearchRequest, Path | None, bool]:
+async def read_search(body: Body, context: Context, cleanup: Cleanup) -> tuple[SearchRequest, Path | None, bool]:
     """Returns the request, a path for its source, and whether a file was uploaded. Only a file needs the disk."""
     if body.media_type != MULTIPART:
         asked = await body.json(SearchRequest)
@@ -96,6 +96,14 @@ async def _search(
     uploaded: bool,
     on_ranking: Callable[[SearchResult], None] | None = None,
 ) -> SearchResult:
+    query, video = await query_and_source(context, asked, path, uploaded)
+    return await context.library.search(query, video, gallery=gallery, on_ranking=on_ranking)
+
+
+async def query_and_source(
+    context: Context, asked: SearchRequest, path: Path | None, uploaded: bool
+) -> tuple[Query, Path | None]:
+    """Checks the request, and fetches its source to `path` if it has a URL."""
     fetches = asked.video_url is not None
     if uploaded + fetches + (asked.video_id is not None) > 1:
         raise InputError("give only one source: video_id, video_url or an uploaded video")
@@ -103,8 +111,7 @@ async def _search(
     await check_query(query, context.settings.limits, has_file=uploaded or fetches)
     if path and asked.video_url is not None:
         await context.fetcher.download(asked.video_url, path, context.settings.limits.size("query_bytes"))
-    video = path if uploaded or fetches else None
-    return await context.library.search(query, video, gallery=gallery, on_ranking=on_ranking)
+    return query, path if uploaded or fetches else None
 
 
 async def _events(
@@ -113,25 +120,25 @@ async def _events(
     rankings: asyncio.Queue[SearchResult | None],
     task: asyncio.Task[SearchResult],
 ) -> AsyncIterator[str]:
-    yield _event("ranking", first)
+    yield event("ranking", first)
     while True:
         try:
-            ranking = await asyncio.wait_for(rankings.get(), _QUIET_SECONDS)
+            ranking = await asyncio.wait_for(rankings.get(), QUIET_SECONDS)
         except TimeoutError:
             # Proxies drop a silent connection, and a model may think for minutes.
             yield ": working\n\n"
             continue
         if ranking is None:
             break
-        yield _event("ranking", ranking)
+        yield event("ranking", ranking)
     if task.cancelled():
         return
     try:
-        yield _event("ranking", task.result())
+        yield event("ranking", task.result())
     except Exception as error:
-        yield _event("error", problem_of(error, request.scope))
+        yield event("error", problem_of(error, request.scope))
 
 
-def _event(name: str, data: BaseModel) -> str:
+def event(name: str, data: BaseModel) -> str:
     # The data is ASCII, because many clients also break lines at U+0085 and U+2028.
     return f"event: {name}\ndata: {data.model_dump_json(ensure_ascii=True)}\n\n"
