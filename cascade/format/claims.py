@@ -153,14 +153,31 @@ async def lost_records(store: Store, generation: Generation, video_digests: Sequ
 
 
 async def sweep(store: Store, generation: Generation, video_digest: str, ignoring: Claim | None = None) -> int:
-    """Deletes a video's folders that neither its record nor a claim names, and counts them.
+    """Deletes a video's folders and files of words that neither its record nor a claim names, and counts them.
 
     The order of the reads matters: a folder is claimed before it exists, and in the record before the claim ends.
     """
-    if not (contents := await store.folders(f"{generation.folder}/content/{video_digest}")):
+    if not (contents := await store.folders(folder := f"{generation.folder}/content/{video_digest}")):
         return 0
+    words = {content: await store.keys(f"{folder}/{content}/words") for content in contents}
     claimed = await _claimed(store, generation, ignoring)
-    return (await _sweep(store, generation, video_digest, contents, claimed, expects_record=False))[0]
+    folders, _ = await _sweep(store, generation, video_digest, contents, claimed, expects_record=False)
+    unclaimed = {content: keys for content, keys in words.items() if keys and content not in claimed}
+    return folders + await _sweep_words(store, generation, video_digest, unclaimed)
+
+
+async def _sweep_words(store: Store, generation: Generation, video_digest: str, files: dict[str, list[str]]) -> int:
+    """Deletes the files of words that the record has replaced. `files` has the keys in each content folder."""
+    if not files or not (stored := await store.read(record_key := generation.record_key_of(video_digest))):
+        return 0
+    record = decode_record(stored.data, record_key)
+    past = files.get(record.content, [])
+    if record.words:
+        current = generation.words_key(record)
+        # If the current file is missing, an earlier one may be the only copy.
+        past = [key for key in past if key != current] if current in past else []
+    await each(store.delete, past)
+    return len(past)
 
 
 async def sweep_all(

@@ -15,7 +15,7 @@ from cascade.errors import ConflictError, StorageError, explain
 from cascade.errors import DamageError as DamageError
 from cascade.footage import FramePolicy, View
 from cascade.format.names import clip_id
-from cascade.records import ClipInfo, VideoInfo
+from cascade.records import ClipInfo, TranscriptInfo, VideoInfo
 from cascade.settings.video import Lengths
 
 FORMAT = 1
@@ -109,6 +109,10 @@ class Generation(Stored):
     def scan_key(self, record: "Record") -> str:
         return f"{self.content_folder(record)}/scan.json.z"
 
+    def words_key(self, record: "Record") -> str:
+        assert record.words is not None
+        return f"{self.content_folder(record)}/words/{record.words.file}.jsonl"
+
     def playable_key(self, record: "Record") -> str:
         return f"{self.content_folder(record)}/playable.mp4"
 
@@ -162,6 +166,14 @@ class Origin(Stored):
     stamp: str = ""
 
 
+class Words(Stored):
+    """Names the file that holds a video's transcripts. It is the same in every generation."""
+
+    file: Token = Field(default_factory=new_token)
+    checksum: int
+    transcripts: list[TranscriptInfo]
+
+
 class Record(Stored):
     """One video. Writing the record adds the video, so it is written after all the files that it names."""
 
@@ -191,6 +203,14 @@ class Record(Stored):
     """For each kind of stored file, the sum of the files' checksums. Records of earlier releases have none."""
     damaged: bool = False
     """A repair found files missing or damaged, so adding the same content again writes them anew."""
+    words: Words | None = Field(default=None, exclude_if=lambda words: words is None)
+    """None if the video has no transcript, and no model has listened to it."""
+    sidecars: str = Field(default="", max_length=200, exclude_if=lambda stamp: not stamp)
+    """A stamp of the files beside the video as they were last read, by which a sync sees that they have changed."""
+
+    @property
+    def transcripts(self) -> list[TranscriptInfo]:
+        return self.words.transcripts if self.words else []
 
     def found_at(self) -> Origin:
         return self.link.origin() if self.link else self.origin or Origin()
@@ -211,6 +231,10 @@ def plain_place(place: str) -> str:
 
 def is_token(text: str) -> bool:
     return re.fullmatch("[0-9a-f]{32}", text) is not None
+
+
+def is_words_key(key: str) -> bool:
+    return key.split("/")[-2] == "words"
 
 
 def digest_of(video_or_key: str) -> str:

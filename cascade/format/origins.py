@@ -33,6 +33,10 @@ class Known(Answer):
     """The file's modification time or the object's ETag, or empty."""
     linked: bool
     """True if the gallery links to the file, and has no copy of its own."""
+    sidecars: str = ""
+    """The stamp of the files beside the video, as they were last read."""
+    has_words: bool = False
+    """True if the video has a transcript, or a model has listened to it and heard nothing."""
 
 
 class KnownPage(Answer):

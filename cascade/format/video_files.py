@@ -22,7 +22,7 @@ from cascade.format.layout import Generation, Record, features_key, pack_key, th
 from cascade.storage.store import Store
 from cascade.video import packs
 
-Kind = Literal["frames", "thumbnails", "features", "vectors", "original"]
+Kind = Literal["frames", "thumbnails", "features", "vectors", "words", "original"]
 
 
 @dataclass(frozen=True)
@@ -50,7 +50,8 @@ def vectors_file(generation: Generation, record: Record) -> StoredFile:
 def video_files(generation: Generation, record: Record) -> list[StoredFile]:
     files = [file for number in range(len(record.clips)) for file in clip_files(generation, record, number).values()]
     original = [] if record.link else [StoredFile(generation.original_key(record), "original")]
-    return [*files, vectors_file(generation, record), *original]
+    words = [StoredFile(generation.words_key(record), "words")] if record.words else []
+    return [*files, vectors_file(generation, record), *words, *original]
 
 
 def missing_kinds(generation: Generation, record: Record, keys: Collection[str]) -> set[Kind]:
@@ -89,7 +90,8 @@ async def read_derived(
             await take(file, data)
 
     await each(read, [file for file in video_files(generation, record) if file.kind != "original"], 8)
-    damaged |= {kind for kind in sums if record.checksums.get(kind, sums[kind]) != sums[kind]}
+    checksums = record.checksums | ({"words": record.words.checksum} if record.words else {})
+    damaged |= {kind for kind in sums if checksums.get(kind, sums[kind]) != sums[kind]}
     return damaged | missing_kinds(generation, record, found) - {"original"}
 
 

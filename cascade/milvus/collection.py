@@ -38,7 +38,8 @@ def _batches(all_rows: Iterable[Row]) -> Iterator[list[Row]]:
     size = 0
     for row in all_rows:
         batch.append(row)
-        size += row["vector"].nbytes + len(row["metadata"]) + len(row["video"]) + 64 * len(row)
+        size += row["vector"].nbytes + len(row.get("metadata", "")) + len(row["video"]) + 64 * len(row)
+        size += 4 * len(row.get("cues", "")) + 40 * len(row.get("terms", ()))
         if size >= _BATCH_BYTES:
             yield batch
             batch, size = [], 0
@@ -74,10 +75,7 @@ class Collection:
         schema = MilvusClient.create_schema(enable_dynamic_field=True)
         schema.add_field("key", DataType.VARCHAR, max_length=rows.TEXT_FIELDS["video"], is_primary=True)
         schema.add_field("vector", DataType.FLOAT_VECTOR, dim=dimension)
-        for name, length in rows.TEXT_FIELDS.items():
-            schema.add_field(name, DataType.VARCHAR, max_length=length)
-        for name in (*rows.WHOLE_FIELDS, *rows.REAL_FIELDS):
-            schema.add_field(name, DataType.INT64 if name in rows.WHOLE_FIELDS else DataType.DOUBLE)
+        self._add_fields(schema)
         settings, is_lite = self.milvus.settings, self.milvus.is_lite
         mapped = {"mmap.enabled": "true"} if settings.mmap and not is_lite else {}
         if not await self.exists():
@@ -91,7 +89,7 @@ class Collection:
                     # Scalar indexes only save time, and not every server has these kinds.
                     if "support" not in str(error):
                         raise
-            kind = "FLAT" if is_lite else settings.index
+            kind = self._vector_index()
             # The vectors have length 1, so the inner product is the cosine.
             await self._index("vector", index_type=kind, metric_type="IP", params=_SHAPES.get(kind, {}))
 
@@ -202,6 +200,17 @@ class Collection:
     async def flush(self) -> None:
         self._unflushed = 0
         await self._call("flush")
+
+    def _add_fields(self, schema: Any) -> None:
+        from pymilvus import DataType
+
+        for name, length in rows.TEXT_FIELDS.items():
+            schema.add_field(name, DataType.VARCHAR, max_length=length)
+        for name in (*rows.WHOLE_FIELDS, *rows.REAL_FIELDS):
+            schema.add_field(name, DataType.INT64 if name in rows.WHOLE_FIELDS else DataType.DOUBLE)
+
+    def _vector_index(self) -> str:
+        return "FLAT" if self.milvus.is_lite else self.milvus.settings.index
 
     async def _index(self, field: str, **options: Any) -> None:
         from pymilvus import MilvusClient

@@ -1,7 +1,7 @@
 """Evaluates an expression on one of Milvus Lite's segments, with the index of dynamic fields that Lite lacks.
 
 Lite parses every row's JSON for each expression that names a dynamic field, and then makes a column for each name.
-A segment never changes, so here its JSON is parsed once.
+A segment never changes, so here its JSON is parsed once. Its arrays of numbers get an inverted index too.
 """
 
 import json
@@ -10,7 +10,7 @@ from array import array
 from bisect import bisect_left, bisect_right
 from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pyarrow as pa
@@ -24,6 +24,7 @@ Flags = NDArray[np.bool_]
 Positions = NDArray[np.intp]
 
 _META = "$meta"
+_SIDES: tuple[Literal["left", "right"], ...] = ("left", "right")
 
 
 class _Ranks:
@@ -42,6 +43,24 @@ class _Ranks:
         return (self._ranks >= low) & (self._ranks < high)
 
 
+class _Postings:
+    """The rows whose array has each number."""
+
+    def __init__(self, column: pa.ChunkedArray) -> None:
+        numbers = pc.list_flatten(column).to_numpy()
+        order = np.argsort(numbers)
+        self._numbers, self._count = numbers[order], len(column)
+        self._rows = pc.list_parent_indices(column).to_numpy().astype(np.int32)[order]
+
+    def having_all(self, wanted: list[int]) -> Flags:
+        flags = np.ones(self._count, bool)
+        for first, after in zip(*(self._numbers.searchsorted(wanted, side) for side in _SIDES), strict=True):
+            has = np.zeros(self._count, bool)
+            has[self._rows[first:after]] = True
+            flags &= has
+        return flags
+
+
 class IndexedSegment:
     def __init__(self, segment: Segment) -> None:
         self.segment = segment
@@ -49,6 +68,7 @@ class IndexedSegment:
         """For each row, a number that stands for its hash in the whole collection. A grouped search fills it in."""
         self._dynamic: _DynamicIndex | None = None
         self._ranks: LRUCache[str, _Ranks] = LRUCache(64)
+        self._postings: dict[str, _Postings] = {}
         self._indexing = threading.RLock()
 
     @cached_property
@@ -102,6 +122,8 @@ class IndexedSegment:
                 return ~flags if node.negate else flags
             case ast.InOp(negate=False) if node.field.name not in self.table.column_names:
                 return self._index().among(node.field.name, [text.value for text in node.values.elements])
+            case ast.ArrayContainsOp(mode="all"):
+                return self._postings_of(node.value.name).having_all([it.value for it in node.values.elements])
         # What is left tests only fixed fields, which Lite does quickly.
         return np.asarray(evaluate_mask(CompiledExpr(node, {}, "arrow", ""), self.table))
 
@@ -123,6 +145,12 @@ class IndexedSegment:
                 else:
                     self._ranks[name] = self._index().ranks(name)
             return self._ranks[name]
+
+    def _postings_of(self, name: str) -> _Postings:
+        with self._indexing:
+            if name not in self._postings:
+                self._postings[name] = _Postings(self.table[name])
+            return self._postings[name]
 
     def _index(self) -> "_DynamicIndex":
         with self._indexing:

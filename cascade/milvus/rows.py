@@ -23,7 +23,11 @@ REAL_FIELDS = ("start", "end")
 HIT_FIELDS = [*TEXT_FIELDS, *WHOLE_FIELDS, *REAL_FIELDS]
 ORIGIN = "origin"
 """A dynamic field of the head: where the video was found."""
-KNOWN_FIELDS = ["key", "sha256", "metadata", ORIGIN]
+SIDECARS, WORDS = "sidecars", "words"
+"""Dynamic fields of the head: the record's stamp, and "said" if it has words, or "none" if a model heard none."""
+HAS_TRANSCRIPT = f'(exists $meta["{WORDS}"])'
+HAS_WORDS = f'({HAS_TRANSCRIPT} and $meta["{WORDS}"] == "said")'
+KNOWN_FIELDS = ["key", "sha256", "metadata", ORIGIN, SIDECARS, WORDS]
 OUTDATED = f"number == 0 and {compile_filter({'$duration': {'$exists': False}}, 2)}"
 """The heads that were written without built-in keys and an origin."""
 _FOLDER_DEPTH = 32
@@ -52,9 +56,13 @@ def most_bytes(fields: Iterable[str]) -> int:
 
 def rows_of(record: Record, vectors: Vector) -> Iterator[Row]:
     """Yields a row for each clip. The head comes last, as writing it makes the video visible."""
-    found, origin = facets(record.metadata, _built_in(record)), _origin(record)
+    found = facets_of(record)
+    head = {ORIGIN: _origin(record)} | ({SIDECARS: record.sidecars} if record.sidecars else {})
     # The origin is left out if it does not fit beside the facets. `index` then goes by the id and hash.
-    head = {ORIGIN: origin} if len(as_text(found)) + len(origin) < MAX_FIELD_BYTES else {}
+    if len(as_text(found)) + len(as_text(head)) >= MAX_FIELD_BYTES:
+        head = {}
+    if record.words:
+        head[WORDS] = "said" if has_words(record) else "none"
     shared = {
         "video": head_key(record.id),
         "revision": record.revision,
@@ -68,6 +76,14 @@ def rows_of(record: Record, vectors: Vector) -> Iterator[Row]:
         key = key_of(head_key(record.id), record.revision, number)
         row = {"key": key, "number": number, "start": start, "end": end, "vector": vectors[number], **shared}
         yield row if number else row | head
+
+
+def facets_of(record: Record) -> dict[str, Any]:
+    return facets(record.metadata, _built_in(record))
+
+
+def has_words(record: Record) -> bool:
+    return any(transcript.cues for transcript in record.transcripts)
 
 
 def folders(video: str) -> list[str]:
@@ -117,6 +133,8 @@ def known(head: Row) -> Known:
         place=place,
         stamp=stamp,
         linked=kind == "link",
+        sidecars=head.get(SIDECARS) or "",
+        has_words=bool(head.get(WORDS)),
     )
 
 

@@ -7,7 +7,8 @@ from contextlib import suppress
 from cascade.common.tasks import each
 from cascade.errors import DamageError, NotFoundError
 from cascade.footage import Footage
-from cascade.format.layout import Generation, Record, check_advice
+from cascade.format.claims import sweep
+from cascade.format.layout import Generation, Record, check_advice, digest, is_words_key
 from cascade.format.video_files import Kind, StoredFile, has_whole_original, missing_kinds, read_derived
 from cascade.gallery.dependencies import Dependencies
 from cascade.records import Problem, Repaired
@@ -25,7 +26,8 @@ async def examine(deps: Dependencies, generation: Generation, read: bool, names:
         key = f"{generation.folder}/videos/{name}"
         # The comparison with Milvus has reported the damaged records.
         while record := (entry := await deps.record_store.entry_to_overwrite(key)).record:
-            damage = await (_read_files if read else _list_files)(deps, generation, record)
+            keys = set(await deps.store.keys(generation.content_folder(record)))
+            damage = await find_damage(deps, generation, record) if read else _missing(generation, record, keys)
             marked = record.model_copy(update={"damaged": damage is not None})
             # If the swap fails, the video was replaced or removed meanwhile, which also takes its files away.
             if (damage or record.damaged) and not await deps.store.swap(key, marked.encode(), entry.tag):
@@ -34,20 +36,23 @@ async def examine(deps: Dependencies, generation: Generation, read: bool, names:
                 report.problems.append(Problem(id=record.id, error=damage + check_advice(generation.gallery)))
             elif read and (deleted := await _delete_damaged_extras(deps.store, generation, record)):
                 report.mended.append(Problem(id=record.id, error=f"its stored {deleted} was damaged"))
+            if not damage and sum(map(is_words_key, keys)) > bool(record.words):
+                orphans = await sweep(deps.store, generation, digest(record.id))
+                report.orphans += orphans
             return
 
     await each(one, names, 2 if read else 16)
     return report
 
 
-async def _list_files(deps: Dependencies, generation: Generation, record: Record) -> str | None:
-    keys = set(await deps.store.keys(generation.content_folder(record)))
+def _missing(generation: Generation, record: Record, keys: set[str]) -> str | None:
     if missing := missing_kinds(generation, record, keys):
         return f"stored files are missing ({', '.join(sorted(missing))})"
     return "an earlier repair found stored files missing or damaged" if record.damaged else None
 
 
-async def _read_files(deps: Dependencies, generation: Generation, record: Record) -> str | None:
+async def find_damage(deps: Dependencies, generation: Generation, record: Record) -> str | None:
+    """Reads all of the video's files, and says which are missing or damaged."""
     unchecked: list[int] = []
 
     async def note_features(file: StoredFile, _: bytes) -> None:

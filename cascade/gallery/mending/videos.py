@@ -13,13 +13,19 @@ from cascade.format.layout import Generation, Link, Origin, Record, check_advice
 from cascade.format.origins import Known, Lookup
 from cascade.format.record_store import Entry
 from cascade.format.settings_fit import check_fit
+from cascade.format.words_file import read_file, read_transcripts, salvage_transcripts, write_transcripts
 from cascade.gallery.dependencies import Dependencies
+from cascade.gallery.mending.checking import find_damage
 from cascade.gallery.mending.generations import other_generations, stranded
 from cascade.gallery.originals import Originals
 from cascade.gallery.service.commits import Commit
 from cascade.gallery.writing.clip_writing import claimed, clips_of, recording_date, write_from_file
+from cascade.gallery.writing.duplicates import inherited_transcripts
 from cascade.records import Problem, Repaired
 from cascade.storage.store import is_bucket
+from cascade.transcripts import Transcript
+
+_WORDS_LOST = "; its words are lost, until `covrage index` reads its subtitles or they are transcribed or sent again"
 
 
 async def mend_video(deps: Dependencies, generation: Generation, problem: Problem) -> Repaired:
@@ -27,8 +33,13 @@ async def mend_video(deps: Dependencies, generation: Generation, problem: Proble
     damage, video_digest = problem.error.removesuffix(check_advice(generation.gallery)), digest_of(problem.id)
     entry = await deps.record_store.entry_to_overwrite(generation.record_key_of(video_digest))
     try:
+        if has_bad_words := entry.record is not None and not await _has_whole_words(deps, generation, entry.record):
+            entry = await _replace_words(deps, generation, entry)
+            if entry.record and not entry.record.words:
+                damage += _WORDS_LOST
         record = entry.record or await _remembered(deps, generation, problem.id)
-        await _rewrite(deps, generation, record, entry)
+        if record.damaged or not has_bad_words:
+            await _rewrite(deps, generation, record, entry)
     except (InputError, NotFoundError, ConflictError, DamageError, ModelError, DecoderKilledError) as error:
         gallery, folder = generation.gallery, f"{generation.folder}/content/{video_digest}"
         remove = f"`covrage remove --gallery {gallery} -- {shlex.quote(problem.id)}`"
@@ -66,6 +77,27 @@ async def remove_unrecorded(deps: Dependencies, gallery: str, name: str) -> bool
 async def _delete(deps: Dependencies, generation: Generation, video_digest: str) -> None:
     await deps.store.delete_names(f"{generation.folder}/content", [video_digest])
     await deps.store.delete(generation.record_key_of(video_digest))
+
+
+async def _has_whole_words(deps: Dependencies, generation: Generation, record: Record) -> bool:
+    with suppress(DamageError):
+        return not record.words or bool(await read_file(deps.store, generation, record))
+    return False
+
+
+async def _replace_words(deps: Dependencies, generation: Generation, entry: Entry) -> Entry:
+    """Takes a duplicate's words in place of damaged ones, or else none. It needs no original and no model."""
+    assert entry.record is not None
+    # Without the stamp, the next sync reads the video's subtitles again.
+    record = entry.record.model_copy(update={"revision": new_token(), "words": None, "sidecars": ""})
+    record = record.model_copy(update={"damaged": await find_damage(deps, generation, record) is not None})
+    transcripts = await inherited_transcripts(deps, generation, record.sha256, None)
+    if not record.damaged:
+        async with claimed(deps.store, generation, record) as claim:
+            record = await write_transcripts(deps.store, generation, record, transcripts)
+            if not await deps.gallery_service.commit(generation, Commit(record, entry, claim)):
+                raise ConflictError("it was changed meanwhile")
+    return Entry(record, entry.tag)
 
 
 async def _remembered(deps: Dependencies, generation: Generation, name: str) -> Record:
@@ -121,11 +153,21 @@ async def _rewrite(deps: Dependencies, generation: Generation, old: Record, entr
                 raise ConflictError("it was added again meanwhile")
         claim = await cleanup.enter_async_context(claimed(store, generation, record))
         record, vectors = await write_from_file(deps, generation, record, scan)
+        record = await write_transcripts(store, generation, record, await _words_left(deps, generation, old, entry))
         if record.link is None:
             await store.put(generation.original_key(record), path)
         previous = Entry(entry.record or record, entry.tag)
         if not await deps.gallery_service.commit(generation, Commit(record, previous, claim, vectors)):
             raise ConflictError("it was changed meanwhile")
+
+
+async def _words_left(deps: Dependencies, generation: Generation, old: Record, entry: Entry) -> list[Transcript]:
+    if entry.record:
+        return await read_transcripts(deps.store, generation, old)
+    for place in (generation, *await other_generations(deps, generation.gallery)):
+        if transcripts := await salvage_transcripts(deps.store, place, old):
+            return transcripts
+    return []
 
 
 async def _find_original(deps: Dependencies, generation: Generation, record: Record, cleanup: AsyncExitStack) -> Path:

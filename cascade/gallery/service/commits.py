@@ -9,6 +9,7 @@ from cascade.format.claims import Claim, claim_keys
 from cascade.format.layout import Record
 from cascade.format.record_store import Entry
 from cascade.gallery.service.store_sync import StoreSync
+from cascade.milvus.rows import has_words
 from cascade.roles import Vector
 
 
@@ -51,13 +52,14 @@ async def commit_all(sync: StoreSync, batch: Sequence[Commit]) -> list[Outcome]:
 
     outcomes = await each(put, batch)
     stored = {it.record.id: it for it, outcome in zip(batch, outcomes, strict=True) if outcome is Outcome.STORED}
-    at_hand = [(it.record, it.vectors) for it in stored.values() if it.vectors is not None and not _had_clips(it)]
+    at_hand = [(it.record, it.vectors) for it in stored.values() if it.vectors is not None and not _had_other_rows(it)]
     unsynced = await sync.sync_written(at_hand)
     alone = stored.keys() - {record.id for record, _ in at_hand} | unsynced
-    await each(lambda video: sync.sync_video(video, prune=video in unsynced or _had_clips(stored[video])), alone)
+    await each(lambda video: sync.sync_video(video, prune=video in unsynced or _had_other_rows(stored[video])), alone)
     return outcomes
 
 
-def _had_clips(commit: Commit) -> bool:
+def _had_other_rows(commit: Commit) -> bool:
     """Whether the previous revision has rows besides the head, which the new rows do not overwrite."""
-    return commit.previous.record is not None and len(commit.previous.record.clips) > 1
+    previous = commit.previous.record
+    return previous is not None and (len(previous.clips) > 1 or has_words(previous))

@@ -38,11 +38,14 @@ from cascade.milvus.connection import Milvus, MilvusError, NoCollectionError
 from cascade.milvus.key_values import key_values
 from cascade.milvus.known_keys import KnownKeys, Sample, SampleCache
 from cascade.milvus.nearest import Mask, nearest, vectors_of
+from cascade.milvus.said import SaidClips, WordSearch
 from cascade.milvus.threshold import similar_rows
 from cascade.queries import Group
 from cascade.records import GalleryKeys, Problem
+from cascade.results import Hit
 from cascade.roles import Candidate, Vector
 from cascade.settings import Settings
+from cascade.spoken.phrases import Phrase
 from cascade.storage.store import RefusedWriteError, Store
 
 T = TypeVar("T")
@@ -148,6 +151,18 @@ class GalleryService:
         async with self._using(generation) as sync:
             return await similar_rows(sync.collection, vector, least, expression, after)
 
+    async def moments(
+        self, generation: Generation, phrase: Phrase, count: int, expression: str, mask: Mask, group: Group
+    ) -> list[Hit]:
+        """Returns the moments at which the words are said, best first."""
+        async with self._using(generation) as sync:
+            search = WordSearch(generation, sync.collection, sync.words, phrase, expression)
+            return await search.moments(count, mask, group)
+
+    async def said_clips(self, generation: Generation, phrase: Phrase, expression: str) -> SaidClips:
+        async with self._using(generation) as sync:
+            return await WordSearch(generation, sync.collection, sync.words, phrase, expression).said_clips()
+
     async def upgrade(self, generation: Generation) -> None:
         """Adds the built-in keys and the origin to rows that lack them. The work goes on if the caller is cancelled."""
         async with self._using(generation) as sync:
@@ -174,9 +189,10 @@ class GalleryService:
 
     async def holders(self, generation: Generation, sha256: str) -> list[str]:
         """Returns up to 8 videos with this hash. Adding calls this first, so it raises while writes are refused."""
-        async with self._using(generation, writing=True) as sync:
-            page = await sync.collection.heads(f'sha256 == "{sha256}"', ["key"], 8)
-        return [rows.video_id(row["key"]) for row in page]
+        return await self._holders(generation, f'sha256 == "{sha256}"')
+
+    async def holders_with_words(self, generation: Generation, sha256: str) -> list[str]:
+        return await self._holders(generation, f'sha256 == "{sha256}" and {rows.HAS_TRANSCRIPT}')
 
     async def video_ids(
         self, generation: Generation, after: str, limit: int, expression: str = "", text: str = ""
@@ -225,6 +241,10 @@ class GalleryService:
             return (await repairing.restore(sync)).problems
         return await sync.sync_videos(videos)
 
+    async def _holders(self, generation: Generation, where: str) -> list[str]:
+        async with self._using(generation, writing=True) as sync:
+            return [rows.video_id(row["key"]) for row in await sync.collection.heads(where, ["key"], 8)]
+
     async def _start(self) -> None:
         await self._milvus.take_folder()
         if (lite := self._milvus.lite) and lite.suspect:
@@ -263,10 +283,13 @@ class GalleryService:
                 manifest = await self._record_store.manifest(gallery)
                 await repairing.restore(self._sync(manifest.current), leave_claimed=True)
                 if manifest.next:
-                    await self._sync(manifest.next).collection.drop()
+                    await trash.drop_index(self._milvus, manifest.next.id)
 
     async def _commit_all(self, generation: Generation, batch: list[Commit]) -> list[Outcome]:
         async with self._changing(generation, claim_of(batch)) as (sync, claims_to_release):
+            if any(rows.has_words(commit.record) for commit in batch):
+                # This refuses the write before anything changes, if Milvus has lost the gallery's words.
+                await sync.words.require()
             outcomes = await commit_all(sync, batch)
             for commit, outcome in zip(batch, outcomes, strict=True):
                 if outcome is Outcome.STORED and not commit.previous.record:

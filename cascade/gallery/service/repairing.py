@@ -13,7 +13,8 @@ from cascade.format.claims import lost_records, read_claims, sweep_all
 from cascade.format.layout import DamageError, Generation, Record, check_advice, digest, digest_of
 from cascade.format.record_store import RecordStore
 from cascade.gallery.service.store_sync import StoreSync
-from cascade.milvus.rows import OUTDATED, Row, head_key, rows_of, video_id
+from cascade.milvus.rows import HAS_WORDS, OUTDATED, Row, has_words, head_key, rows_of, video_id
+from cascade.milvus.word_rows import FIRST_KEY
 from cascade.records import Problem, Repaired
 from cascade.storage.store import PAGE, name_pages
 
@@ -48,6 +49,8 @@ class Pages:
             if len(rows) >= PAGE or start + _MENDED_TOGETHER >= len(records):
                 await self.at_milvus(_put_in_draft, rows)
                 rows = []
+        if with_words := list(filter(has_words, records)):
+            await self.at_milvus(_put_words, with_words)
         return Repaired(restored=restored)
 
     async def compare(self, names: list[str]) -> Repaired:
@@ -56,7 +59,8 @@ class Pages:
         records = await self.records.page(self.generation, names, report.problems)
         stored = {(it.id, it.revision): len(it.clips) for it in records if it.id not in self.spared}
         report.videos = len(records)
-        return added_up(report, await self.at_milvus(_mend_differing, stored))
+        with_words = {(it.id, it.revision) for it in records if has_words(it)} & stored.keys()
+        return added_up(report, await self.at_milvus(_mend_differing, stored, with_words))
 
     async def shown(self, after: str) -> AsyncIterator[tuple[str, list[str]]]:
         """Yields pages of the video ids in Milvus, each with the `after` from which the next page starts."""
@@ -140,10 +144,13 @@ async def make_ready(sync: StoreSync) -> None:
         await sync.collection.draft().rename_to(sync.collection)
     await sync.collection.create(sync.generation.recipe.dimension)
     await sync.collection.load()
+    if await sync.collection.heads(HAS_WORDS, ["key"], 1):
+        await sync.words.make()
 
 
 async def finish(sync: StoreSync) -> Repaired:
     await upgrade(sync)
+    await _remove_stray_words(sync)
     return Repaired(orphans=await sync.recover())
 
 
@@ -163,11 +170,32 @@ async def _put_in_draft(sync: StoreSync, rows: list[Row]) -> None:
     await sync.collection.draft().put(rows)
 
 
-async def _mend_differing(sync: StoreSync, clips: dict[tuple[str, str], int]) -> Repaired:
+async def _put_words(sync: StoreSync, records: list[Record]) -> None:
+    """The words need no draft, as no search finds them without the clips' collection."""
+    await sync.words.make()
+    await sync.write_words(records)
+
+
+async def _remove_stray_words(sync: StoreSync) -> None:
+    """Deletes the words of the videos that are gone. An earlier release leaves them behind when it removes one."""
+    after = FIRST_KEY
+    while await sync.words.exists() and (page := await sync.words.page(after, PAGE, ["video"], "number == 0")):
+        heads, after = {row["video"] for row in page}, page[-1]["key"]
+        for head in heads - (await sync.collection.revisions(sorted(heads))).keys():
+            with suppress(DamageError):
+                await sync.prune(video_id(head), sync.words)
+
+
+async def _mend_differing(
+    sync: StoreSync, clips: dict[tuple[str, str], int], with_words: set[tuple[str, str]]
+) -> Repaired:
     """Rewrites the videos whose rows differ from `clips`, which maps a video and revision to its clip count."""
     shown = await sync.rows_shown(video for video, _ in clips)
     stored = {(head_key(video), revision): count for (video, revision), count in clips.items()}
-    return await _mend(sync, {video_id(head) for (head, _), _ in shown.items() ^ stored.items()})
+    words_shown = await sync.words_shown(video for video, _ in clips)
+    words_stored = {(head_key(video), revision): True for video, revision in with_words}
+    differing = (shown.items() ^ stored.items()) | (words_shown.items() ^ words_stored.items())
+    return await _mend(sync, {video_id(head) for (head, _), _ in differing})
 
 
 async def _shown_after(sync: StoreSync, after: str) -> tuple[str, list[str]] | None:

@@ -12,6 +12,7 @@ from cascade.format.layout import Generation, generation_folder, is_token, manif
 from cascade.format.record_store import RecordStore
 from cascade.milvus.collection import Collection
 from cascade.milvus.connection import Milvus
+from cascade.milvus.word_rows import WordCollection
 from cascade.storage.store import Store
 
 HasIndex = Callable[[Generation], Awaitable[bool]]
@@ -101,6 +102,7 @@ async def drop_index(milvus: Milvus, generation: str) -> None:
     collection = Collection.of(milvus, generation)
     await collection.drop()
     await collection.draft().drop()
+    await WordCollection(collection).drop()
 
 
 async def delete_spare(store: Store, gallery: str, generation: str) -> None:

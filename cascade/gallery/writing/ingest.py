@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime
@@ -16,15 +17,18 @@ from cascade.format.metadata import as_text, check_metadata
 from cascade.format.names import check_gallery, check_video_id
 from cascade.format.record_store import Entry
 from cascade.format.settings_fit import check_fit
+from cascade.format.words_file import write_transcripts
 from cascade.gallery.dependencies import Dependencies
 from cascade.gallery.service.commits import Commit
 from cascade.gallery.writing.clip_writing import claimed, clips_of, recording_date, write_from_file
-from cascade.gallery.writing.duplicates import DuplicateLostError, copy_duplicate, find_duplicate
+from cascade.gallery.writing.duplicates import DuplicateLostError, copy_duplicate, find_duplicate, inherited_transcripts
+from cascade.gallery.writing.transcripts import read_unless_replaced
 from cascade.models.local import LocalModels
 from cascade.records import Added
 from cascade.settings import fell_back_on_lite
 from cascade.settings.limits import Limits, SizeLimit
 from cascade.storage.store import is_bucket
+from cascade.transcripts import Transcript, merged
 from cascade.video import Scan
 
 log = logging.getLogger(__name__)
@@ -46,6 +50,8 @@ class AddRequest:
     """Where a copy came from."""
     scan_again: bool = False
     """Whether to scan the file again for a recording date that the record lacks."""
+    transcripts: tuple[Transcript, ...] = ()
+    """They are stored with the video, in place of any of the same origin and name."""
 
     def required_file(self) -> VideoFile:
         if self.file is None:
@@ -160,6 +166,7 @@ async def _write(
     )
     async with claimed(deps.store, generation, record) as claim:
         record, vectors = await write_from_file(deps, generation, record, scan)
+        record = await with_transcripts(deps, generation, record, entry, request.transcripts)
         if request.link is None:
             await deps.store.put(generation.original_key(record), file.path)
         return await _commit(deps, generation, request, Commit(record, entry, claim, vectors))
@@ -174,16 +181,25 @@ async def _write_duplicate(
     upload = request.required_file() if request.link is None and not copies_original else None
     async with claimed(deps.store, generation, record) as claim:
         vectors = await copy_duplicate(deps, generation, duplicate, record, with_original=copies_original)
+        record = await with_transcripts(deps, generation, record, entry, request.transcripts)
         if upload:
             await deps.store.put(generation.original_key(record), upload.path)
         return await _commit(deps, generation, request, Commit(record, entry, claim, vectors))
+
+
+async def with_transcripts(
+    deps: Dependencies, generation: Generation, record: Record, entry: Entry, transcripts: Sequence[Transcript]
+) -> Record:
+    """Writes a new record's words: these, over those that the gallery has for the same content."""
+    inherited = await inherited_transcripts(deps, generation, record.sha256, entry.record)
+    return await write_transcripts(deps.store, generation, record, merged(inherited, transcripts))
 
 
 def _own_fields(request: AddRequest) -> dict[str, Any]:
     """Returns the fields of a new record that do not depend on the video's content."""
     tokens = {"content": new_token(), "revision": new_token()}
     places = {"link": request.link, "origin": None if request.link else request.origin}
-    return {"id": request.video, "added": datetime.now(UTC), "metadata": {}, **tokens, **places}
+    return {"id": request.video, "added": datetime.now(UTC), "metadata": {}, "sidecars": "", **tokens, **places}
 
 
 async def _commit(deps: Dependencies, generation: Generation, request: AddRequest, commit: Commit) -> Added | None:
@@ -201,7 +217,7 @@ async def _commit(deps: Dependencies, generation: Generation, request: AddReques
 
 
 async def _update(deps: Dependencies, generation: Generation, entry: Entry, request: AddRequest) -> Added | None:
-    """Handles content that the id holds already. Only its metadata and place can change, and no model is called."""
+    """Handles content that the id holds already. Its metadata, words and place can change. No model is called."""
     assert entry.record is not None
     stored, metadata = entry.record, _metadata(entry, request)
     # The two are compared as JSON text, since in Python `True == 1`.
@@ -211,7 +227,10 @@ async def _update(deps: Dependencies, generation: Generation, entry: Entry, requ
     changes: dict[str, Any] = {"link": link, "origin": None if link else request.origin or stored.origin}
     if request.scan_again and not stored.recorded:
         changes["recorded"] = recording_date(await _scan(deps, request.required_file()))
-    if not metadata_changed and stored.model_copy(update=changes).encode() == stored.encode():
+    if (old := await read_unless_replaced(deps, generation, stored) if request.transcripts else []) is None:
+        return None
+    words_changed = (transcripts := merged(old, request.transcripts)) != old
+    if not metadata_changed and not words_changed and stored.model_copy(update=changes).encode() == stored.encode():
         await deps.gallery_service.confirm(generation, stored.id, stored.revision)
         return Added(outcome="unchanged", video=stored.info())
     record = stored.model_copy(update={"revision": new_token(), "metadata": metadata, **changes})
@@ -219,9 +238,11 @@ async def _update(deps: Dependencies, generation: Generation, entry: Entry, requ
     async with claimed(deps.store, generation, record) as claim:
         if upload:
             await deps.store.put(generation.original_key(record), upload.path)
+        if words_changed:
+            record = await write_transcripts(deps.store, generation, record, transcripts)
         if not await deps.gallery_service.commit(generation, Commit(record, entry, claim)):
             return None
-    return Added(outcome="updated" if metadata_changed or upload else "unchanged", video=record.info())
+    return Added(outcome="updated" if metadata_changed or words_changed or upload else "unchanged", video=record.info())
 
 
 def _metadata(entry: Entry, request: AddRequest) -> dict[str, JsonValue]:

@@ -22,6 +22,7 @@ from cascade.format.layout import (
 from cascade.format.record_store import Entry
 from cascade.format.settings_fit import check_fit
 from cascade.format.video_files import read_derived
+from cascade.format.words_file import read_file
 from cascade.gallery.dependencies import Dependencies
 from cascade.gallery.originals import Originals
 from cascade.gallery.writing.clip_writing import claimed, clips_of, recording_date, write_clips, write_from_file
@@ -109,16 +110,28 @@ class _VideoReindexer:
 
     async def _copy(self, old: Record, entry: Entry) -> bool:
         if (made := entry.record) and _still_fits(made, old):
-            kept = {name: getattr(made, name) for name in _OWN_FIELDS}
-            return made.revision == old.revision or await self._store(old.model_copy(update=kept), entry)
+            if made.revision == old.revision and made.words == old.words:
+                return True
+            record = old.model_copy(update={name: getattr(made, name) for name in _OWN_FIELDS})
+            if made.words == old.words:
+                return await self._store(record, entry)
+            async with claimed(self._deps.store, self._new, record):
+                await self._copy_words(old, record)
+                return await self._store(record, entry)
         # During an update of the service, this replica may have another embedder than the job began with.
         check_fit(self._new, await self._deps.recipe(), adding=False)
         record = old.model_copy(update={"content": new_token()})
         async with claimed(self._deps.store, self._new, record):
+            await self._copy_words(old, record)
             record, _ = await self._embed(old, record)
             stored = await self._store(record, entry)
         self.embedded += stored
         return stored
+
+    async def _copy_words(self, old: Record, record: Record) -> None:
+        """Words are timed in the video and not in its clips, so any splitting can take them as they are."""
+        if old.words:
+            await self._deps.store.put(self._new.words_key(record), await read_file(self._deps.store, self._old, old))
 
     async def _embed(self, old: Record, record: Record) -> tuple[Record, Vector]:
         deps = self._deps
