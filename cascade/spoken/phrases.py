@@ -72,7 +72,7 @@ class Phrase:
     def _scattered(self, folded: str) -> Iterator[Match]:
         """Yields each stretch that has all the words, in any order, and has nothing to spare at either end."""
         stretch, counts, last_first = deque[tuple[tuple[int, int], str]](), Counter[str](), -1
-        for found, word in sorted((found, word) for word in self._words for found in _ranges(word, folded)):
+        for found, word in sorted((at, it) for it in self._words for at in _ranges(it, folded)):
             stretch.append((found, word))
             counts[word] += 1
             while counts[stretch[0][1]] > self._words[stretch[0][1]]:
