@@ -35,7 +35,7 @@ def marked(said, *texts, exact=True):
         ("crème", "Une cre\u0300me", "cre\u0300me"),
         ("STRASSE", "die Straße", "Straße"),
         ("istanbul lodz oeuvre", "İstanbul, Łódź, œuvre", "İstanbul, Łódź, œuvre"),
-        ("οδος", "Η ΟΔΌΣ", "ΟΔΌΣ"),  # noqa: RUF001
+        ("οδος", "Η ΟΔΌΣ", "ΟΔΌΣ"),
         ("i dont know", "I don\u2019t know", "I don\u2019t know"),
         ("don't know", "I dont know", "dont know"),
         ("etat", "C'est l'État", "État"),
