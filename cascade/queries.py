@@ -31,6 +31,8 @@ class Query(Strict):
     """Clips, or whole videos, to leave out before ranking."""
     source_weight: float | None = Field(None, ge=0, le=1)
     """How much the source counts against the edit, from 0 to 1. The default, 0.5, is the profile's own balance."""
+    said: str | None = None
+    """Words that are spoken. Alone they find those moments; otherwise only the clips that have them are ranked."""
     top: int = Field(10, ge=1)
     """How many results."""
     offset: int = Field(0, ge=0)

@@ -43,6 +43,7 @@ class VideoInfo(Answer):
     """What was wrong with the file, though it could be indexed."""
     recorded: str | None = None
     """When it was recorded, by the camera's clock, if the file says."""
+    transcripts: list[TranscriptInfo] = []
 
 
 class Original(Answer):

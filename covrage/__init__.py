@@ -15,6 +15,9 @@ if TYPE_CHECKING:
     from cascade.records import *  # noqa: F403
     from cascade.results import *  # noqa: F403
     from cascade.settings import Settings as Settings
+    from cascade.transcripts import Cue as Cue
+    from cascade.transcripts import Transcript as Transcript
+    from cascade.transcripts import Word as Word
     from covrage.blocking import Client as Client
     from covrage.client import AsyncClient as AsyncClient
     from covrage.export.messages import Exported as Exported
@@ -33,9 +36,10 @@ _HOMES = {
     "cascade.footage": "Frames",
     "cascade.queries": "Query",
     "cascade.records": "Added ClipInfo GalleryInfo GalleryKeys Indexed KeyInfo Original Problem Reindexed Repaired "
-    "Transcribed VideoInfo VideoPage",
-    "cascade.results": "Degradation Gate Hit SearchResult Trace",
+    "Transcribed TranscriptInfo VideoInfo VideoPage",
+    "cascade.results": "Degradation Gate Hit Passage SearchResult Trace",
     "cascade.settings": "Settings",
+    "cascade.transcripts": "Cue Transcript Word",
     "covrage.blocking": "Client",
     "covrage.client": "AsyncClient",
     "covrage.export.messages": "Exported Pick",

@@ -13,6 +13,7 @@ from cascade.errors import InputError, explain
 from cascade.jobs.messages import GalleryJobKind, ImportRequest, ImportSource
 from cascade.policy import PolicyName
 from cascade.queries import ID_LISTS, Group, Query
+from cascade.transcripts import Transcript
 
 _NONE = type(None)
 _TEXT, _FILE = ((str,), "text"), ((str, PathLike), "a path")
@@ -26,6 +27,7 @@ KINDS: dict[str, tuple[tuple[Any, ...], str]] = {
     **dict.fromkeys(("path", "destination", "media_folder"), _FILE),
     **dict.fromkeys(("on_ranking", "on_progress", "is_ready"), _FUNCTION),
     **dict.fromkeys(("start", "end"), ((Real, _NONE), "a number of seconds")),
+    "transcript": ((Transcript, Mapping), "a Transcript or a dict"),
     "query": ((str, Query, _NONE), "the edit's text or a Query"),
     **dict.fromkeys(("video", "save", "timeline"), ((str, PathLike, _NONE), "a path")),
     **dict.fromkeys(("metadata", "filter"), ((Mapping, _NONE), "a dict")),
@@ -51,6 +53,7 @@ class QueryFields(TypedDict, total=False):
     unlike: Sequence[str]
     exclude: Sequence[str]
     source_weight: float | None
+    said: str | None
     top: int
     offset: int
     min_similarity: float | None
@@ -84,7 +87,8 @@ def _checked(method: Callable[..., Any]) -> Callable[..., Any]:
             # A number from a form or a variable is often still text.
             is_numeric_text = name == "limit" and isinstance(value, str) and value.isdecimal()
             is_table = (method.__name__, name) == ("index", "metadata") and isinstance(value, str | PathLike)
-            if name in KINDS and not is_numeric_text and not is_table:
+            is_left_out = value is None and signature.parameters[name].default is None
+            if name in KINDS and not is_numeric_text and not is_table and not is_left_out:
                 require(f"{method.__name__}(): {name}", value, *KINDS[name])
         return method(*args, **kwargs)
 
@@ -109,6 +113,13 @@ def query_of(query: Query | str | None, fields: QueryFields) -> Query:
     values |= {name: listed(values[name]) for name in ID_LISTS if name in values}
     try:
         return Query(**values | {"edit": query}) if isinstance(query, str) else Query(**values)
+    except ValidationError as error:
+        raise InputError(explain(error)) from None
+
+
+def transcript_of(given: Transcript | Mapping[str, Any]) -> Transcript:
+    try:
+        return Transcript.model_validate(given)
     except ValidationError as error:
         raise InputError(explain(error)) from None
 

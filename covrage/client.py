@@ -23,7 +23,8 @@ from cascade.records import Added, GalleryInfo, GalleryKeys, Original, Reindexed
 from cascade.results import SearchResult
 from cascade.settings import Settings
 from cascade.sync.destination import Destination, Metadata
-from covrage.arguments import job_kind, listed, require
+from cascade.transcripts import Transcript
+from covrage.arguments import job_kind, listed, require, transcript_of
 from covrage.connection import Connection, events
 from covrage.interface import File, Interface, OnRanking
 from covrage.messages import (
@@ -35,10 +36,11 @@ from covrage.messages import (
     Links,
     ServerInfo,
     StageFrames,
+    TranscriptList,
 )
 from covrage.notebook import OpenThumbnails, ReadThumbnail
 from covrage.problems import ProblemDetails
-from covrage.requests import as_json, body_of, gallery_path, segment, video_path
+from covrage.requests import as_json, body_of, gallery_path, segment, transcripts_path, video_path
 from covrage.uploading import ServerDestination
 
 
@@ -112,6 +114,18 @@ class AsyncClient(Interface):
     ) -> VideoInfo:
         with body_of({"metadata": metadata}, None) as body:
             return await self._ask(VideoInfo, "PATCH", video_path(gallery, video_id), **body)
+
+    async def transcripts(self, video_id: str, *, gallery: str = "default") -> list[Transcript]:
+        return (await self._ask(TranscriptList, "GET", transcripts_path(gallery, video_id))).transcripts
+
+    async def set_transcript(self, video_id: str, transcript: Transcript, *, gallery: str = "default") -> VideoInfo:
+        with body_of(transcript_of(transcript).model_dump(exclude_defaults=True), None) as body:
+            return await self._ask(VideoInfo, "PUT", transcripts_path(gallery, video_id), **body)
+
+    async def remove_transcripts(
+        self, video_id: str, *, gallery: str = "default", name: str | None = None
+    ) -> VideoInfo:
+        return await self._ask(VideoInfo, "DELETE", transcripts_path(gallery, video_id), params={"name": name})
 
     async def remove(self, video_id: str, *, gallery: str = "default") -> None:
         await self._connection.read("DELETE", video_path(gallery, video_id))

@@ -36,6 +36,7 @@ from cascade.records import (
 from cascade.results import Hit, SearchResult
 from cascade.settings import Settings
 from cascade.sync.destination import Destination, Metadata
+from cascade.transcripts import Transcript
 from covrage.arguments import QueryFields, check_methods, import_request, listed, query_of
 from covrage.background import Background, blocking, blocking_stream
 from covrage.batch import Asked, Outcome, Search, listed_queries, outcomes
@@ -218,6 +219,20 @@ class Interface(ABC):
     @abstractmethod
     async def update_metadata(self, video_id: str, metadata: Metadata | None, *, gallery: str = "default") -> VideoInfo:
         """Merges `metadata` into what the video has. A None removes its key, and None alone removes them all."""
+
+    @abstractmethod
+    async def transcripts(self, video_id: str, *, gallery: str = "default") -> list[Transcript]:
+        """What is said in a video: a transcript for each of its subtitle files and tracks, or what a model heard."""
+
+    @abstractmethod
+    async def set_transcript(self, video_id: str, transcript: Transcript, *, gallery: str = "default") -> VideoInfo:
+        """Stores a transcript, in place of any of the same origin and name. No picture is embedded again."""
+
+    @abstractmethod
+    async def remove_transcripts(
+        self, video_id: str, *, gallery: str = "default", name: str | None = None
+    ) -> VideoInfo:
+        """Removes a video's transcripts, or only those with this name."""
 
     @abstractmethod
     async def remove(self, video_id: str, *, gallery: str = "default") -> None:
@@ -411,6 +426,9 @@ class BlockingInterface:
     videos = blocking(Interface.videos)
     metadata_keys = blocking(Interface.metadata_keys)
     update_metadata = blocking(Interface.update_metadata)
+    transcripts = blocking(Interface.transcripts)
+    set_transcript = blocking(Interface.set_transcript)
+    remove_transcripts = blocking(Interface.remove_transcripts)
     remove = blocking(Interface.remove)
     galleries = blocking(Interface.galleries)
     gallery = blocking(Interface.gallery)

@@ -19,6 +19,7 @@ from cascade.format.record_store import RecordStore
 from cascade.gallery.dependencies import Dependencies
 from cascade.gallery.mending.videos import remove_unrecorded
 from cascade.gallery.searching.sources import StoredClip, find_clip
+from cascade.gallery.writing.transcripts import remove_transcripts, set_transcript, transcripts_of
 from cascade.jobs.executor import Places, StepExecutor, Task
 from cascade.jobs.job_store import JobStore
 from cascade.jobs.kinds.import_plans import sources_of
@@ -36,7 +37,8 @@ from cascade.storage.opening import open_store
 from cascade.storage.store import RefusedWriteError
 from cascade.sync.destination import Destination, Metadata
 from cascade.sync.local import LocalDestination
-from covrage.arguments import job_kind
+from cascade.transcripts import Transcript
+from covrage.arguments import job_kind, transcript_of
 from covrage.interface import File, Interface, OnRanking
 from covrage.messages import ImportRequest, ImportStatus, ImportSummary, Links, ServerInfo
 from covrage.notebook import OpenThumbnails, ReadThumbnail
@@ -134,6 +136,17 @@ class Local(Interface):
 
     async def update_metadata(self, video_id: str, metadata: Metadata | None, *, gallery: str = "default") -> VideoInfo:
         return await self.engine.update_metadata(video_id, metadata, gallery=gallery)
+
+    async def transcripts(self, video_id: str, *, gallery: str = "default") -> list[Transcript]:
+        return await transcripts_of(await self._deps_for(gallery), gallery, video_id)
+
+    async def set_transcript(self, video_id: str, transcript: Transcript, *, gallery: str = "default") -> VideoInfo:
+        return await set_transcript(await self._deps_for(gallery), gallery, video_id, transcript_of(transcript))
+
+    async def remove_transcripts(
+        self, video_id: str, *, gallery: str = "default", name: str | None = None
+    ) -> VideoInfo:
+        return await remove_transcripts(await self._deps_for(gallery), gallery, video_id, name)
 
     async def remove(self, video_id: str, *, gallery: str = "default") -> None:
         try:

@@ -19,6 +19,7 @@ from cascade.jobs.messages import JobSummary as JobSummary
 from cascade.policy import PRESETS
 from cascade.queries import Query
 from cascade.results import Answer
+from cascade.transcripts import Transcript
 
 if TYPE_CHECKING:
     from cascade.settings import Settings
@@ -44,6 +45,10 @@ class SearchesRequest(Strict):
 class VideoPatch(Strict):
     metadata: dict[str, JsonValue] | None
     """A JSON merge patch: objects are merged, a null removes its key, and any other value replaces what was there."""
+
+
+class TranscriptList(Answer):
+    transcripts: list[Transcript]
 
 
 class CopyRequest(Strict):

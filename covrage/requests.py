@@ -28,6 +28,10 @@ def video_path(gallery: str, video_id: str) -> str:
     return f"{gallery_path(gallery)}/videos/{segment(video_id)}"
 
 
+def transcripts_path(gallery: str, video_id: str) -> str:
+    return f"{gallery_path(gallery)}/transcripts/{segment(video_id)}"
+
+
 @contextmanager
 def body_of(
     fields: dict[str, Any], video: Path | str | None, accept: str = "application/json"

@@ -17,7 +17,20 @@ from serve.api.keys import Keys
 from serve.api.middleware import RequestGuard
 from serve.api.preferences import MOST_WAITS
 from serve.api.problems import documented, handle_errors
-from serve.api.routes import bulk, galleries, imports, jobs, links, media, origins, page, search, server, timelines
+from serve.api.routes import (
+    bulk,
+    galleries,
+    imports,
+    jobs,
+    links,
+    media,
+    origins,
+    page,
+    search,
+    server,
+    timelines,
+    transcripts,
+)
 from serve.api.typos import refuse_typos
 from serve.fetching.fetcher import Fetcher
 
@@ -74,7 +87,7 @@ def create_app(
         responses=documented(403, 422),
     )
     app.state.context = context
-    for routes in (search, bulk, galleries, origins, media, links, timelines, imports, jobs, server):
+    for routes in (search, bulk, galleries, transcripts, origins, media, links, timelines, imports, jobs, server):
         app.include_router(routes.router, dependencies=[Depends(refuse_typos)], responses=documented(401, 429, 503))
     app.include_router(server.unguarded)
     app.include_router(page.router)

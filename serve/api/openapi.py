@@ -7,6 +7,7 @@ from pydantic.json_schema import models_json_schema
 
 from cascade.format.origins import Lookup
 from cascade.queries import ID_LISTS
+from cascade.transcripts import Transcript
 from covrage.export.messages import TimelineRequest
 from covrage.messages import (
     EVENT_STREAM,
@@ -82,6 +83,8 @@ VIDEO_BODY = _body(
 PATCH_BODY = _body(
     {kind: {"schema": {"$ref": _SCHEMAS + "VideoPatch"}, "examples": PATCHES} for kind in (JSON, MERGE_PATCH)}
 )
+_TRANSCRIPT = {"language": "en", "cues": [{"start": 0.5, "end": 2.0, "text": "Here are the crown jewels."}]}
+TRANSCRIPT_BODY = _body({JSON: {"schema": {"$ref": _SCHEMAS + "Transcript"}, "example": _TRANSCRIPT}})
 LINKS_BODY = _body({JSON: {"schema": {"$ref": _SCHEMAS + "LinkRequest"}, "example": {"ids": ["dogs/snow.mp4"]}}})
 TIMELINE_BODY = _body(
     {JSON: {"schema": {"$ref": _SCHEMAS + "TimelineRequest"}, "example": {"picks": [{"id": "dogs/snow.mp4"}]}}}
@@ -128,7 +131,7 @@ MEDIA: Responses = {
 def complete(app: FastAPI, *, needs_key: bool) -> None:
     """Adds the schemas that only this module refers to, and examples. A server without keys asks for none."""
     schemas = app.openapi()["components"]["schemas"]
-    bodies = TimelineRequest, SearchRequest, ImportRequest, Lookup, CopyRequest, VideoPatch, LinkRequest
+    bodies = TimelineRequest, SearchRequest, Transcript, ImportRequest, Lookup, CopyRequest, VideoPatch, LinkRequest
     _, own = models_json_schema(
         [*((model, "validation") for model in bodies), (ProblemDetails, "serialization")],
         ref_template=_SCHEMAS + "{model}",

@@ -4,6 +4,8 @@ from cascade.results import Trace
 
 
 def describe_route(trace: Trace) -> str:
+    if "embed" not in trace.seconds and "search" in trace.seconds:
+        return "looked the words up"
     steps = ["embedded"]
     if trace.bypassed and trace.gates and trace.gates[-1].name == "bypass":
         steps.append("clear lead, so nothing more ran")

@@ -63,6 +63,9 @@ def search(
     source_weight: Annotated[
         float | None, typer.Option(help="From 0, the edit alone, to 1, the source alone. 0.5 is the profile's balance.")
     ] = None,
+    said: Annotated[
+        str | None, typer.Option(metavar="TEXT", help="Words that are spoken: alone, or to narrow an edit or a source.")
+    ] = None,
     top: Annotated[int, typer.Option(help="How many results.")] = 10,
     offset: Annotated[int, typer.Option(help="How many results of the same ranking to skip.")] = 0,
     min_similarity: Annotated[float | None, typer.Option(help="Leave out hits with a lower similarity.")] = None,
@@ -103,8 +106,8 @@ def search(
         raise InputError("--queries and --all write a table; name it with --out FILE")
     if out_file and (save or timeline):
         raise InputError("--out does not go with --save or --timeline; give the ids in it to `covrage export`")
-    if not queries and video is None and video_id is None and not (edit or "").strip() and not like:
-        raise InputError("give a source (--video FILE or --id ID), an edit, or both; or else --like ID")
+    if not queries and video is None and video_id is None and not f"{edit or ''}{said or ''}".strip() and not like:
+        raise InputError("give a source (--video FILE or --id ID), an edit, or both; or else --said TEXT or --like ID")
     settings = load_settings(config, assignments, profile, policy)
     if settings.server and settings.gates:
         raise SettingsError("a server uses its own thresholds: set `gates` there, and name a policy here")
@@ -118,6 +121,7 @@ def search(
             unlike=unlike or [],
             exclude=exclude or [],
             source_weight=source_weight,
+            said=said,
             top=top,
             offset=offset,
             min_similarity=min_similarity,
@@ -195,9 +199,10 @@ def _row(hit: Hit, place: str | None) -> dict[str, object]:
         "clip": hit.id,
         "start": clock(hit.start),
         "end": clock(hit.end),
-        "similarity": f"{hit.similarity:.3f}",
+        "similarity": f"{hit.similarity:.3f}" if hit.ranks or hit.said is None else None,
         "relevance": None if hit.relevance is None else f"{hit.relevance:.3f}",
         "verdict": hit.verdict,
+        "said": hit.said,
         "copies": _copies(hit.copies),
         "original": place and (place if is_bucket(place) or os.access(place, os.F_OK) else f"{place} (missing)"),
     }
@@ -215,6 +220,8 @@ def _print(query: Query, result: SearchResult, places: dict[str, str]) -> None:
         print_table(columns, ([row[name] for name in columns] for row in rows))
     elif query.offset or query.min_similarity is not None or query.min_relevance is not None:
         out.print("No clip is left after the filter, the thresholds and the offset.")
+    elif query.said:
+        out.print("Those words are not said in any clip that is searched.")
     else:
         out.print("No clip is left after the filter and masking the source.")
     if result.weak:

@@ -4,6 +4,7 @@ import asyncio
 
 from cascade.errors import InputError, LimitError
 from cascade.format.names import check_clip_id, encode
+from cascade.gallery.searching.said import phrase_of
 from cascade.milvus.filters import compile_filter
 from cascade.queries import Query
 from cascade.settings.limits import Limits
@@ -16,8 +17,9 @@ async def check_query(query: Query, limits: Limits, *, has_file: bool) -> None:
     edit, has_source = query.edit or "", has_file or query.video_id is not None
     if has_file and query.video_id is not None:
         raise InputError("a search takes one source: a video or an id, not both")
-    if not has_source and not edit.strip() and not query.like:
-        raise InputError("a search needs an edit, a source video or both, or else a clip in `like`")
+    encode(query.said or "", "said")
+    if not phrase_of(query) and not has_source and not edit.strip() and not query.like:
+        raise InputError("a search needs an edit, a source video or both, or else `said`, or a clip in `like`")
     if not has_source and (query.start is not None or query.end is not None):
         raise InputError("start and end say where the source is in its video, and there is no source")
     if query.end is not None and query.end <= (query.start or 0):

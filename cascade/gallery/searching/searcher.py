@@ -14,7 +14,7 @@ from cascade.format.layout import Generation
 from cascade.format.settings_fit import check_fit
 from cascade.gallery.dependencies import Dependencies
 from cascade.gallery.originals import Originals
-from cascade.gallery.searching import OnRanking, sources
+from cascade.gallery.searching import OnRanking, said, sources
 from cascade.gallery.searching.examples import find_examples
 from cascade.gallery.searching.filter_check import FilterCheck
 from cascade.gallery.searching.paging import Page
@@ -23,7 +23,7 @@ from cascade.gallery.searching.same_footage import mark_source
 from cascade.gallery.service.gallery_service import GalleryService
 from cascade.milvus.nearest import Mask
 from cascade.queries import Group, Query
-from cascade.results import SearchResult
+from cascade.results import SearchResult, Trace
 from cascade.roles import Candidate, Source, Vector
 from cascade.search.language_warnings import edit_warnings
 from cascade.search.lookahead import Lookahead
@@ -99,6 +99,8 @@ class Searcher:
         deps, settings = self._deps, self._deps.settings
         profile = profile_of(settings)
         policy, edit = settings.policy_named(query.policy), (query.edit or "").strip() or None
+        if video is None and query.video_id is None and not edit and not query.like:
+            return await self._search_words(query, gallery, deadline)
         async with AsyncExitStack() as files:
             try:
                 async with asyncio.timeout_at(deadline) as preparing:
@@ -111,6 +113,7 @@ class Searcher:
                     check = FilterCheck(deps.gallery_service, generation, query.filter, settings.limits.filter_depth)
                     with timing.span("check filter", "storage"):
                         expression = await check.expression()
+                    selection = await said.select(deps.gallery_service, generation, query, expression)
                     # Without an edit, only the embedder is needed.
                     reach = policy if edit else settings.policy_named("fast")
                     models = await deps.models.for_policy(reach, source is not None)
@@ -134,18 +137,41 @@ class Searcher:
                 left_out=profile.left_out,
                 refinement=refinement,
             )
-            hidden = mask | examples.mask
+            expression, hidden = selection.expression, mask | examples.mask
             index = GalleryIndex(deps.gallery_service, generation, expression, hidden, query.group, self._on_nearest)
-            announce = on_ranking and (lambda ranking: on_ranking(page.of(ranking)))
-            result = page.of(await search(job, index, models, lookahead=self._lookahead, on_ranking=announce))
+
+            def shown(ranking: SearchResult) -> SearchResult:
+                return selection.with_passages(page.of(ranking), index.found)
+
+            announce = on_ranking and (lambda ranking: on_ranking(shown(ranking)))
+            result = shown(await search(job, index, models, lookahead=self._lookahead, on_ranking=announce))
             if video and source and edit and not result.trace.degraded:
                 view, start = settings.frames.embed, query.start or 0.0
                 await mark_source(deps.store, view, source, start, result.results, index.found)
-            result.warnings += examples.warnings
+            result.warnings += examples.warnings + selection.warnings
             result.warnings += await check.warnings((hit.metadata for hit in result.results), deadline)
             if profile.embedder.english_only:
                 result.warnings += edit_warnings(edit, settings.profile)
             return result
+
+    async def _search_words(self, query: Query, gallery: str, deadline: float | None) -> SearchResult:
+        deps, settings = self._deps, self._deps.settings
+        try:
+            async with asyncio.timeout_at(deadline) as searching:
+                generation = await self._generation(gallery)
+                examples = await find_examples(deps.record_store, generation, query)
+                check = FilterCheck(deps.gallery_service, generation, query.filter, settings.limits.filter_depth)
+                page, expression = Page(query, 0, settings.limits.top, None), await check.expression()
+                trace = Trace(profile=generation.recipe.profile, policy=settings.policy_named(query.policy).name)
+                result = await said.find_moments(
+                    deps.gallery_service, generation, page, expression, examples.mask, trace
+                )
+        except TimeoutError:
+            if not searching.expired():
+                raise
+            raise DeadlineError(NO_RANKING_YET) from None
+        result.warnings += examples.warnings + await check.warnings((hit.metadata for hit in result.results), deadline)
+        return result
 
     async def _generation(self, gallery: str) -> Generation:
         if (generation := self._known.get(gallery)) is None:
