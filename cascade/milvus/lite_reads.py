@@ -14,7 +14,6 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 from milvus_lite import MilvusLite
-from milvus_lite.search.distance import compute_distances
 from milvus_lite.search.filter import parse_expr
 from milvus_lite.storage.segment import Segment
 from numpy.typing import NDArray
@@ -163,7 +162,8 @@ class LiteReads:
 def _distances(query: Vector, vectors: Vector, rows: Positions) -> NDArray[np.float32]:
     """Returns the negated inner products with these rows. Copying rows out pays only if they are few."""
     few = len(rows) < len(vectors) // 8
-    found: NDArray[np.float32] = compute_distances(query, vectors[rows] if few else vectors, "IP")[0]
+    # Lite's matrix product would wake BLAS's threads, which then spin on every other core for a tenth of a second.
+    found: NDArray[np.float32] = -np.vecdot(vectors[rows] if few else vectors, query)
     return found if few else found[rows]
 
 
