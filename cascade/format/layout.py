@@ -199,6 +199,8 @@ class Record(Stored):
     """Where a copy in the store came from."""
     recorded: str | None = None
     """When it was recorded, by the camera's clock, in ISO form with no zone."""
+    dated_by_sidecar: bool = Field(default=False, exclude_if=lambda is_so: not is_so)
+    """`recorded` came from a Google Takeout file, and so is in UTC."""
     checksums: dict[str, int] = {}
     """For each kind of stored file, the sum of the files' checksums. Records of earlier releases have none."""
     damaged: bool = False

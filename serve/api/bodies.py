@@ -38,9 +38,12 @@ class Body:
     async def json(self, model: type[Model], limit: int = TEXT_BYTES) -> Model:
         if self.media_type != JSON and (self._request.method, self.media_type) != ("PATCH", MERGE_PATCH):
             raise HTTPException(HTTPStatus.UNSUPPORTED_MEDIA_TYPE, f"send JSON with `Content-Type: {JSON}`")
-        data = b"".join([chunk async for chunk in self._chunks(limit, "the JSON body")])
+        data = await self.read(limit, "the JSON body")
         # Handing a small body to a thread would cost more than parsing it.
         return _parsed(model, data, limit) if len(data) < 4096 else await asyncio.to_thread(_parsed, model, data, limit)
+
+    async def read(self, limit: int, what: str) -> bytes:
+        return b"".join([chunk async for chunk in self._chunks(limit, what)])
 
     async def save(self, path: Path, limit: int) -> None:
         """Saves a body that is nothing but the video."""
