@@ -9,23 +9,23 @@ export const server = {};
 // A page reuses a picture that it has loaded, even after the video under that id has changed.
 let edition = 0;
 
-function segment(name) {
+export function segment(name) {
   // A browser resolves these before it sends them, so the request would go to another route.
   if (name === "." || name === "..") throw new Problem(422, `a browser cannot send the name “${name}”; use the CLI`);
   return encodeURIComponent(name);
 }
 
-const route = (gallery, rest, query) =>
+export const route = (gallery, rest, query) =>
   `v1/galleries/${segment(gallery)}/${rest}${query ? `?${new URLSearchParams(query)}` : ""}`;
 
-function form(fields) {
+export function form(fields) {
   const body = new FormData();
   for (const [name, value] of Object.entries(fields)) if (value) body.append(name, value);
   return body;
 }
 
 // The server refuses these too, but a browser that is still sending shows only a broken connection.
-async function checkFile(file, limit) {
+export async function checkFile(file, limit) {
   if (file.size > limit) throw new Problem(413, `the file has ${bytes(file.size)}, and the limit is ${bytes(limit)}`);
   await file
     .slice(0, 1)
@@ -74,7 +74,8 @@ async function download(url, otherName, signal) {
   const response = await request(url, { signal });
   const [, name] = response.headers.get("Content-Disposition")?.match(/UTF-8''(.+)/) ?? [];
   const blob = await response.blob().catch(() => Promise.reject(unreachable()));
-  return { name: name ? decodeURIComponent(name) : otherName, blob };
+  const warnings = response.headers.get("Covrage-Warning")?.split(", ").map(decodeURIComponent) ?? [];
+  return { name: name ? decodeURIComponent(name) : otherName, blob, warnings };
 }
 
 /** A clip, or a range of a video, as a file. */
@@ -82,10 +83,21 @@ export const cut = (gallery, part, signal) => download(route(gallery, "clip", pa
 export const original = (gallery, id, signal) =>
   download(route(gallery, "media", { id, original: true }), id.split("/").at(-1), signal);
 
+export function timeline(asked) {
+  const headers = { "Content-Type": "application/json" };
+  return json("v1/timelines", { method: "POST", headers, body: JSON.stringify(asked) });
+}
+
+export const transcripts = async (gallery, id, signal) =>
+  json(route(gallery, `transcripts/${segment(id)}`), { signal });
+
 /** Each ranking as it is ready, the final one last. */
-export async function* search({ gallery, source, file, edit, start, end, filter, policy, top, offset }, signal) {
+export async function* search(place, signal) {
+  const { gallery, source, file, edit, said, start, end, source_weight, filter, policy, top, offset } = place;
+  const [like, unlike] = [place.like, place.unlike].map((ids) => ids.length && JSON.stringify(ids));
   if (file) await checkFile(file, server.limits.query_bytes);
-  const body = form({ video_id: source, edit, start, end, filter, policy, top, offset, video: file });
+  const asked = { edit, said, start, end, like, unlike, source_weight, filter, policy, top, offset };
+  const body = form({ video_id: source, ...asked, video: file });
   const headers = { Accept: "text/event-stream" };
   const response = await request(route(gallery, "search"), { method: "POST", body, headers, signal });
   let finished = false;

@@ -25,7 +25,7 @@ export function icon(name) {
   return made;
 }
 
-/** For what one module tells the others: "locked", "moved", "source", "keys", "added", "removed" and "progressed". */
+/** For what one module tells the others, such as "moved", "source", "picked" and "added". */
 export const announce = (name, detail) => document.dispatchEvent(new CustomEvent(name, { detail }));
 export const on = (name, handle) => document.addEventListener(name, (event) => handle(event.detail));
 

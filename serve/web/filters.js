@@ -2,10 +2,10 @@
 
 import { conditionsOf, inWords, withCondition } from "./conditions.js";
 import { control } from "./controls.js";
-import { $, button, element, icon, on, requireJsonObject, text } from "./dom.js";
+import { $, announce, button, element, icon, on, requireJsonObject, text } from "./dom.js";
 import { count } from "./format.js";
 import { keysOf } from "./keys.js";
-import { amend, here } from "./place.js";
+import { amend, here, isSearch } from "./place.js";
 
 const FIRST_KEYS = 10;
 
@@ -66,7 +66,10 @@ function chip([key, condition]) {
 }
 
 function apply(filter) {
-  if (filter !== here().filter) amend({ filter });
+  if (filter === here().filter) return;
+  if (!isSearch(here())) return amend({ filter });
+  json.value = filter;
+  announce("refined");
 }
 
 on("keys", () => showFilter(json.value));

@@ -19,10 +19,17 @@ export function clock(time) {
   return `${hours ? `${hours}:${two(minutes)}` : minutes}:${two(whole % 60)}`;
 }
 
-/** To a tenth of a second. */
+/** To a hundredth of a second. */
 export function exactClock(time) {
-  const tenths = Math.round(time * 10);
-  return `${clock(Math.floor(tenths / 10))}.${tenths % 10}`;
+  const hundredths = Math.round(time * 100);
+  return `${clock(Math.floor(hundredths / 100))}.${String(hundredths % 100).padStart(2, "0")}`;
+}
+
+/** Reads "65.25", "1:05,25" or "0:01:05". Gives null for anything else. */
+export function secondsIn(typed) {
+  const time = typed.normalize("NFKC").trim().replace(",", ".");
+  if (!/^(\d+:){0,2}(\d+\.?\d*|\.\d+)$/.test(time)) return null;
+  return time.split(":").reduce((sum, part) => sum * 60 + Number(part), 0);
 }
 
 export function bytes(size) {
@@ -35,6 +42,9 @@ export function clipOf(id) {
   const [, video = id, start, end] = id.match(/^(.*)#t=([0-9.]+),([0-9.]+)$/s) ?? [];
   return { id, video, start: Number(start ?? 0), end: end && Number(end) };
 }
+
+/** Tells apart two passages of one clip, which share its id. */
+export const keyOf = (clip) => `${clip.id}@${clip.start}`;
 
 export const isPart = (clip) => clip.id !== clip.video || Boolean(clip.marked);
 

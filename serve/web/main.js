@@ -11,6 +11,7 @@ import "./importing.js";
 import { watchJobs } from "./jobs.js";
 import { loadKeys } from "./keys.js";
 import { failure, notice } from "./notice.js";
+import "./picks/tray.js";
 import { go, here, isSearch, remember } from "./place.js";
 import { fillQuery, setUpQuery } from "./query.js";
 import { runSearch, stopSearch } from "./results.js";
@@ -41,7 +42,7 @@ function show(amended) {
   const place = here();
   const exists = Boolean(galleryNamed(place.gallery));
   const searching = exists && isSearch(place);
-  document.title = [place.edit, place.gallery, "covrage"].filter(Boolean).join(" · ");
+  document.title = [place.edit || place.said, place.gallery, "covrage"].filter(Boolean).join(" · ");
   $("gallery").value = place.gallery;
   $("page-notice").replaceChildren(...(exists ? [] : [noGallery(place.gallery)]));
   $("query").hidden = !exists;
@@ -99,7 +100,7 @@ on("removed", ({ gallery, video }) => {
   recount();
 });
 // A click on the backdrop has the dialog itself as its target. So has a drag that ends there, hence the press.
-for (const dialog of [$("why"), $("viewer")]) {
+for (const dialog of [$("why"), $("viewer"), $("tray")]) {
   let pressed;
   dialog.addEventListener("pointerdown", ({ target }) => (pressed = target));
   dialog.addEventListener("click", ({ target }) => target === dialog && pressed === dialog && dialog.close());

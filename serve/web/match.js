@@ -1,32 +1,36 @@
-// How well a hit matches, as one measure in plain words.
+// How well a hit matches, in plain words. The page says only what it can know.
 
+import { server } from "./api.js";
 import { element, text } from "./dom.js";
 
-// Scores have no scale that holds across models, so a hit is measured against the best of its own search.
+const WEAK = { bars: 1, words: "Weak match" };
 const LEVELS = [
-  { share: 0.85, bars: 3, words: "Close match" },
-  { share: 0.6, bars: 2, words: "Partial match" },
-  { share: -Infinity, bars: 1, words: "Distant match" },
+  WEAK,
+  { bars: 2, words: "Likely match" },
+  { bars: 3, words: "Good match" },
+  { bars: 4, words: "Strong match" },
 ];
 
-/** The measure of each of `hits`, by id. Down the ranking it never improves, except by a verdict. */
-export function matches(hits, weak) {
-  const best = (score) => Math.max(...hits.map((hit) => hit[score] ?? 0), Number.MIN_VALUE);
-  const bests = { relevance: best("relevance"), similarity: best("similarity") };
-  let least = 1;
-  const measure = (hit, place) => {
-    if (hit.verdict === "yes") return { bars: 4, words: "Verified match" };
-    if (weak) return { bars: 1, words: "Weak match" };
-    if (hit.verdict === "no") return { bars: 1, words: "Failed the check" };
-    if (!place) return { bars: 4, words: "Best match" };
-    const score = hit.relevance === null ? "similarity" : "relevance";
-    least = Math.min(least, hit[score] / bests[score]);
-    return LEVELS.find(({ share }) => least >= share);
-  };
-  return new Map(hits.map((hit, place) => [hit.id, measure(hit, place)]));
+/** The bands were measured on what users type, so they do not hold for scores against a model's description. */
+const isMeasured = ({ trace }) => server.relevance_bands.length > 0 && trace.pool > 0 && !trace.description;
+
+/** The `words` for a hit of `ranking`, and from 1 to 4 `bars` if they say how well it matches. Null claims nothing. */
+export function measure(hit, ranking) {
+  if (hit.is_source) return { words: "The source’s own clip" };
+  if (hit.verdict === "yes") return { bars: 4, words: "Verified match" };
+  if (hit.verdict === "no") return { bars: 1, words: "Failed the check" };
+  if (!isMeasured(ranking)) return ranking.weak ? WEAK : null;
+  return hit.relevance === null ? null : LEVELS[server.relevance_bands.filter((band) => hit.relevance > band).length];
+}
+
+/** Whether any hit matches well: true, false, or null if nothing tells. */
+export function anyMatches(ranking) {
+  if (ranking.results.some((hit) => measure(hit, ranking)?.bars > 1)) return true;
+  return isMeasured(ranking) || ranking.weak ? false : null;
 }
 
 export function matchLabel({ bars, words }) {
+  if (!bars) return text("span", "badge holds own", words);
   const steps = [1, 2, 3, 4].map((step) => element("i", step <= bars ? "lit" : ""));
   return element("span", `match bars-${bars}`, element("span", "bars", ...steps), text("span", "", words));
 }

@@ -2,15 +2,17 @@
 
 import { thumbnailUrl } from "./api.js";
 import { fromTemplate } from "./dom.js";
-import { clipName, clock, isPart, isStill, span } from "./format.js";
+import { clipName, clock, isPart, isStill, keyOf, span } from "./format.js";
+import { scrub } from "./scrubbing.js";
 
 export const poster = (gallery, clip, onclick) => paint(fromTemplate("poster"), gallery, clip, onclick);
 
 /** Gives a poster another clip, so that it can keep the focus. */
 export function paint(frame, gallery, clip, onclick) {
   Object.assign(frame, { onclick, ariaLabel: `Play ${clipName(clip)}` });
-  if (frame.dataset.clip === clip.id) return frame;
-  frame.dataset.clip = clip.id;
+  if (frame.dataset.key === keyOf(clip)) return frame;
+  Object.assign(frame.dataset, { clip: clip.id, key: keyOf(clip) });
+  scrub(frame, gallery, clip);
   frame.classList.toggle("still", isStill(clip));
   const picture = frame.querySelector("img");
   picture.onerror = () => (picture.hidden = true);

@@ -24,7 +24,8 @@ export function route(place, { results, trace }) {
   const step = (stage, gates, done, ...extras) =>
     drawStep(stage, gates, outcome(stage, gates, done, place, trace), extras);
 
-  const asked = [hasSource(place) && "the source", place.edit && "the text"].filter(Boolean).join(" and ");
+  const given = [hasSource(place) && "the source", place.edit && "the text", place.like.length && "the liked clips"];
+  const asked = given.filter(Boolean).join(" and ");
   const embed = step("embed", named(["bypass"]), `Ranked the gallery by its similarity to ${asked}.`);
   const describe = step(
     "describe",
@@ -64,6 +65,8 @@ function reasonToSkip(stage, place, trace) {
   if (trace.left_out.includes(stage)) return `The ${trace.profile} profile has no model for this.`;
   if (!place.edit) return "This needs an edit.";
   if (stage !== "rerank" && !hasSource(place)) return "This needs a source clip.";
+  const steered = place.like.length || place.unlike.length || place.source_weight;
+  if (stage === "verify" && steered) return "A search that you steer is not verified.";
   return trace.bypassed && "The embedding search had a clear winner.";
 }
 

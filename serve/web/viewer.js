@@ -1,22 +1,29 @@
 // The large player. It steps through a list of clips, and hands over the marked range as a file or as a source.
 
-import { cut, mediaUrl, original, thumbnailUrl } from "./api.js";
-import { $, announce, element } from "./dom.js";
-import { clipOf, isPart, isStill, metadataLine, sentence } from "./format.js";
+import { mediaUrl, thumbnailUrl } from "./api.js";
+import { $, announce, on } from "./dom.js";
+import { clipName, clipOf, isPart, isStill, keyOf, metadataLine, sentence } from "./format.js";
 import { request } from "./http.js";
-import { mark, moveMark, range, rewind, togglePlay } from "./timeline.js";
+import { failure } from "./notice.js";
+import { addPick, dropPick, pickAt, picks } from "./picks/picks.js";
+import { excess, saveClip } from "./player/saving.js";
+import { mark, markHere, play, range, rewind, togglePlay } from "./player/timeline.js";
+import { dropTrim, keepTrim, sourceOf, trimmed } from "./player/trims.js";
 
 const [dialog, video] = [$("viewer"), $("viewer-video")];
 
-let reel, clip, saving;
+let reel, clip;
+// The ranges that are being cut.
+const saving = new Set();
 
 /**
  * `from` has a `gallery` and `clips()`, which may change meanwhile. A grid also gives its `list`, and results give
- * `facts(clip)` and `explain(clip)`.
+ * `isResults`, `facts(clip)` and `explain(clip)`. The tray gives the `pick`, which follows the marks, and `refocus()`.
  */
 export function watch(from, first) {
   reel = from;
   for (const other of document.querySelectorAll("video")) other.pause();
+  if (!saving.size) tell("");
   dialog.showModal();
   video.focus();
   show(first);
@@ -24,13 +31,12 @@ export function watch(from, first) {
 
 export function closeViewer() {
   reel = null;
-  saving?.abort();
   dialog.close();
   video.removeAttribute("src");
   video.load();
 }
 
-const position = () => reel.clips().findIndex(({ id }) => id === clip.id);
+const position = () => reel.clips().findIndex((other) => keyOf(other) === keyOf(clip));
 const neighbour = (step) => (position() < 0 ? step > 0 && reel.clips()[0] : reel.clips()[position() + step]);
 
 /** Brings the words up to date with the list, and leaves the video alone. */
@@ -53,14 +59,12 @@ export function updateViewer() {
 function show(next) {
   if (!next) return;
   clip = next;
-  saving?.abort();
-  $("viewer-status").textContent = "";
+  if (!saving.size) tell("");
   dialog.classList.toggle("photo", isStill(clip));
   updateViewer();
-  mark(
-    clip,
-    reel.clips().filter((other) => other.video === clip.video && other.id !== clip.id),
-  );
+  const siblings = reel.clips().filter((other) => other.video === clip.video && keyOf(other) !== keyOf(clip));
+  mark(reel.pick ?? trimmed(reel.gallery, clip), siblings);
+  drawActions();
   const url = mediaUrl(reel.gallery, clip.video);
   video.poster = thumbnailUrl(reel.gallery, clip.id);
   if (video.readyState && !video.error && video.getAttribute("src").startsWith(`${url}#`)) rewind();
@@ -68,9 +72,9 @@ function show(next) {
     // The controls are off until the video's length is known, and would drop the focus.
     if (document.activeElement.closest("#viewer fieldset")) video.focus();
     note("Loading. Some formats are converted first, which can take a while.");
-    video.src = `${url}#t=${clip.start}`;
+    video.src = `${url}#t=${range.start}`;
   }
-  if (video.paused) togglePlay();
+  play();
 }
 
 function note(words, failed = false) {
@@ -88,34 +92,71 @@ video.onerror = async () => {
   if (video.error) note(sentence(cause), true);
 };
 
-/** The stored clip where that will do, as it costs no decoding. */
-const marked = () =>
-  range.moved ? { id: clip.video, start: range.start.toFixed(2), end: range.end.toFixed(2) } : { id: clip.id };
+function tell(words, failed = false) {
+  Object.assign($("viewer-status"), { textContent: words, className: failed ? "bad" : "quiet" });
+}
+
+/** The clip as it is marked now. */
+const marked = () => {
+  const end = range.end === Infinity ? undefined : range.end;
+  return { ...clip, start: range.start, end, marked: range.moved };
+};
+const isMarkedAs = ({ start, end }) => start === range.start && end === marked().end;
+
+function drawActions() {
+  if (!reel) return;
+  const pick = pickAt(reel.gallery, marked());
+  const isPicked = Boolean(pick) && isMarkedAs(pick);
+  $("viewer-pick").ariaPressed = isPicked;
+  $("viewer-pick-label").textContent = pick && !isPicked ? "Update pick" : "Pick";
+  $("viewer-use").lastChild.textContent = range.moved ? "Use this range as source" : "Use as source";
+  $("reset-marks").hidden = !range.moved || isMarkedAs(clip);
+  $("range-note").textContent = excess(marked());
+}
+
+function togglePick() {
+  const pick = pickAt(reel.gallery, marked());
+  if (pick && isMarkedAs(pick)) dropPick(pick);
+  else addPick(reel.gallery, marked(), pick);
+}
+
+on("picked", drawActions);
+on("marked", () => {
+  if (picks.includes(reel.pick)) reel.pick = addPick(reel.gallery, marked(), reel.pick);
+  else keepTrim(reel.gallery, clip, range);
+  drawActions();
+});
+$("reset-marks").onclick = () => {
+  if (picks.includes(reel.pick)) reel.pick = addPick(reel.gallery, clip, reel.pick);
+  dropTrim(reel.gallery, clip);
+  video.focus();
+  show(clip);
+};
+$("viewer-pick").onclick = togglePick;
 
 $("viewer-use").onclick = () => {
-  const { id, start, end } = marked();
-  const refines = Boolean(reel.explain);
+  if (excess(marked())) return tell("It cannot be the source at this length.", true);
+  const [source, { gallery, isResults }] = [sourceOf(marked()), reel];
   closeViewer();
-  announce("source", { source: id, start: start && Number(start), end: end && Number(end), refines });
+  announce("source", { ...source, gallery, refines: isResults });
 };
 
 $("viewer-download").onclick = async () => {
-  saving?.abort();
-  const { signal } = (saving = new AbortController());
-  $("viewer-status").className = "quiet";
-  $("viewer-status").textContent = range.moved || isPart(clip) ? "Cutting the clip…" : "Preparing the clip…";
+  const [gallery, part] = [reel.gallery, marked()];
+  const key = `${gallery}/${keyOf(part)}-${part.end}`;
+  if (excess(part)) return tell("It cannot be downloaded at this length.", true);
+  if (saving.has(key)) return;
+  saving.add(key);
+  tell(`${isPart(part) ? "Cutting" : "Preparing"} ${clipName(part)}…`);
   try {
-    const { name, blob } = await (isStill(clip)
-      ? original(reel.gallery, clip.id, signal)
-      : cut(reel.gallery, marked(), signal));
-    const link = Object.assign(element("a"), { href: URL.createObjectURL(blob), download: name });
-    link.click();
-    URL.revokeObjectURL(link.href);
-    $("viewer-status").textContent = `Downloaded ${name}`;
+    const { name, warnings } = await saveClip(gallery, part);
+    tell([`Downloaded ${name}`, ...warnings.map(sentence)].join(". "));
   } catch (problem) {
-    if (signal.aborted) return;
-    $("viewer-status").className = "bad";
-    $("viewer-status").textContent = `It was not downloaded. ${sentence(problem.message)}`;
+    const title = `${clipName(part)} was not downloaded`;
+    if (dialog.open) tell(`${title}. ${sentence(problem.message)}`, true);
+    else $("page-notice").replaceChildren(failure(title, problem));
+  } finally {
+    saving.delete(key);
   }
 };
 
@@ -131,24 +172,33 @@ const KEYS = {
   ArrowLeft: () => show(neighbour(-1)),
   ArrowRight: () => show(neighbour(1)),
   " ": togglePlay,
-  i: () => moveMark("start", video.currentTime),
-  o: () => moveMark("end", video.currentTime),
+  i: () => markHere("start"),
+  o: () => markHere("end"),
+  p: togglePick,
 };
+
+/** Whether the key is the focused control's own. Next to the marks and Download, an arrow is more likely a slip. */
+function isTaken(key, target) {
+  if (target.matches("input:not([type=range]), select")) return true;
+  if (key === " ") return target.matches("button");
+  return key.startsWith("Arrow") && target.matches("input, #marking *, #viewer-download");
+}
 
 dialog.onkeydown = (event) => {
   const { key, target } = event;
-  const taken = key === " " ? target.matches("button") : key.startsWith("Arrow") && target.matches("input");
   const act = KEYS[key.length === 1 ? key.toLowerCase() : key];
-  if (!act || taken || event.ctrlKey || event.metaKey || event.altKey || document.fullscreenElement) return;
+  const modified = event.ctrlKey || event.metaKey || event.altKey;
+  if (!act || modified || isTaken(key, target) || document.fullscreenElement) return;
   event.preventDefault();
   act();
 };
 
 dialog.onclose = () => {
   if (!reel || dialog.open) return;
-  const posters = [...(reel.list?.querySelectorAll(".poster") ?? [])];
+  const [posters, { refocus }] = [[...(reel.list?.querySelectorAll(".poster") ?? [])], reel];
   closeViewer();
+  refocus?.();
   // The user has moved on from the clip that opened the player.
   const ofVideo = posters.find((one) => clipOf(one.dataset.clip).video === clip.video);
-  (posters.find((one) => one.dataset.clip === clip.id) ?? ofVideo)?.focus();
+  (posters.find((one) => one.dataset.key === keyOf(clip)) ?? ofVideo)?.focus();
 };

@@ -4,6 +4,7 @@ import { thumbnailUrl } from "./api.js";
 import { $, element, text } from "./dom.js";
 import { clipName, clipOf, count, metadataPairs, seconds } from "./format.js";
 import { clearFrames, offerFrames } from "./frames.js";
+import { anyMatches } from "./match.js";
 import { STAGES, VERDICTS, route } from "./route.js";
 
 const WEAK = " Even the best clip of this search is a weak match.";
@@ -17,9 +18,9 @@ export function explain(place, hit, ranking) {
   $("why-body").scrollTop = 0;
 }
 
-export function updateExplanation(ranking) {
+export function updateExplanation(hits, ranking) {
   if (!$("why").open) return;
-  const hit = ranking.results.find(({ id }) => id === shown.hit.id);
+  const hit = hits.find(({ id }) => id === shown.hit.id);
   if (hit) draw(shown.place, hit, ranking);
   else $("why-summary").textContent = "A later stage moved this clip out of the results. This is how it stood before.";
 }
@@ -28,7 +29,9 @@ function draw(place, hit, ranking) {
   shown = { place, hit };
   const { trace } = ranking;
   const picture = Object.assign(element("img"), { src: thumbnailUrl(place.gallery, hit.id), alt: "" });
-  const words = Object.assign(text("p", "", summary(hit, trace) + (ranking.weak ? WEAK : "")), { id: "why-summary" });
+  const words = Object.assign(text("p", "", summary(place, hit, trace) + (anyMatches(ranking) === false ? WEAK : "")), {
+    id: "why-summary",
+  });
   const pairs = metadataPairs(hit.metadata).flatMap(([key, value]) => [text("dt", "", key), text("dd", "", value)]);
   if (hit.copies.length)
     pairs.push(text("dt", "", "Copies"), text("dd", "", hit.copies.map((id) => clipOf(id).video).join(", ")));
@@ -48,10 +51,14 @@ function draw(place, hit, ranking) {
   offerFrames(place, hit, trace);
 }
 
-function summary(hit, trace) {
-  const rank = `Number ${hit.rank}${trace.ranking === "final" ? "" : " so far"}`;
+function summary(place, hit, trace) {
+  if (hit.is_source) return "This clip shows the same footage as the source.";
+  const rank = `Number ${hit.number}${trace.ranking === "final" ? "" : " so far"}`;
   if (hit.verdict === "yes") return `${rank}, because the verifier agreed that it shows the edit.`;
   if (hit.rank > hit.ranks.reranked) return `${rank}: a clip that the verifier accepted went ahead of it.`;
+  if (place.like.length || place.unlike.length || place.source_weight) {
+    return `${rank}, by its scores and by how you steered the search.`;
+  }
   if (hit.relevance !== null) return `${rank}, by the score that the reranker gave it on a closer look.`;
   if (trace.pool) return `${rank}, by similarity alone: the reranker scored only the top ${trace.pool}.`;
   return `${rank}, by its similarity to the search.`;

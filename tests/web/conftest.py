@@ -4,7 +4,7 @@ import pytest
 from tests.support.api import api_host, colour_clip
 from tests.support.browser import Tab, chromium
 from tests.support.roles import COLOURS
-from tests.support.videos import write_video
+from tests.support.videos import numbered, write_video
 
 
 # Not for the session: while Playwright runs, this thread's event loop is taken, and async tests need it.
@@ -72,6 +72,17 @@ def archive(host, clips, tmp_path_factory):
     ]:
         host.call(host.engine.add, clips[colour], name, gallery="archive", metadata=metadata)
     return host.call(host.engine.add, reel, "reel.mp4", gallery="archive").video.clips
+
+
+@pytest.fixture(scope="package")
+def holiday(host, clips, tmp_path_factory):
+    """The gallery `long`. Its `holiday.mp4` lasts over ten minutes, and begins with 250 numbered frames at 25 fps."""
+    ticks = [*range(250), *range(250, 15_501, 250)]
+    frames = [numbered(min(tick, 250)) for tick in ticks]
+    path = write_video(tmp_path_factory.mktemp("long") / "holiday.mp4", frames, ticks=ticks, options={"bf": "0"})
+    for file in (path, clips["green"], clips["blue"]):
+        host.call(host.engine.add, file, file.name, gallery="long")
+    return path
 
 
 @pytest.fixture(scope="package")

@@ -96,6 +96,7 @@ def test_filter_policy_and_range_are_in_the_link_and_the_history(tab, new_tab, h
     page.locator("#filter").fill('{"year": {"$gte": 2026}}')
     page.locator("#policy").select_option("fast")
     page.get_by_label("Source from").fill("1.5")
+    page.keyboard.press("Tab")
     with page.expect_request("**/search") as sent:
         tab.search("white & more")
     assert tab.finished() == ["white.mp4", "black.mp4"]
@@ -110,15 +111,55 @@ def test_filter_policy_and_range_are_in_the_link_and_the_history(tab, new_tab, h
     expect(other.page.locator("#options-set")).to_have_text("fast · part of the source")
     expect(other.page.locator("#chips")).to_have_text("year: from 2026")
 
-    page.go_back()
+    # The policy and the range were each applied at once.
+    page.evaluate("history.go(-3)")
     expect(tab.results).to_have_count(7)
     expect(page.locator("#filter")).to_have_value("")
     page.go_back()
     expect(tab.videos.first).to_be_visible()
-    page.go_forward()
-    page.go_forward()
+    page.evaluate("history.go(4)")
     expect(page.locator("#edit")).to_have_value("white & more")
     expect(tab.results).to_have_count(2)
+
+
+def test_the_results_answer_the_form_and_name_what_they_answer(tab, url, clips):
+    page, title = tab.page, tab.page.locator("#results-title")
+    page.goto(url + "/?gallery=default&edit=red")
+    tab.open_advanced()
+    changes = {
+        "green": lambda: (page.get_by_label("year from").fill("2021"), page.keyboard.press("Enter")),
+        "blue": lambda: page.locator("#policy").select_option("fast"),
+        "<b>white</b>": lambda: tab.button("Clear year: from 2021").click(),
+    }
+    for edit, change in changes.items():
+        page.locator("#edit").fill(edit)
+        expect(title).not_to_contain_text(edit)
+        change()
+        expect(title).to_have_text(f"Results for “{edit}”")
+        assert tab.finished()[0].removesuffix(".mp4") in edit
+    page.locator("#edit").clear()
+    tab.drag("Search with this", clips["orange"])
+    expect(title).to_have_text("Results for orange.mp4")
+    assert "orange.mp4" not in tab.finished()
+
+
+def test_a_source_that_is_too_long_and_a_reversed_range_are_put_in_the_pages_terms(tab, url, holiday):
+    page, notice = tab.page, tab.page.locator("#results-notice")
+    tab.provokes(422)
+    page.goto(url + "/?gallery=long&source=holiday.mp4")
+    expect(notice).to_have_text("The source is too longA search takes at most 10:00 of it.Choose a part")
+    tab.drag("Search with this", holiday)
+    tab.until(lambda: tab.asked("upload"))
+    tab.button("Choose a part").click()
+    page.keyboard.type("5")
+    page.get_by_label("Source to").fill("2")
+    page.keyboard.press("Enter")
+    expect(page.get_by_text("“Source to” must come after “Source from”.")).to_be_visible()
+    assert tab.asked("end") is None
+    page.get_by_label("Source to").fill("7")
+    page.keyboard.press("Enter")
+    expect(page.locator("#results-title")).to_have_text("Results for holiday.mp4, 0:05–0:07")
+    assert tab.finished()
 
 
 def test_the_edit_waits_while_another_source_is_picked(tab, url):
@@ -189,7 +230,7 @@ def test_why_tells_a_late_description_and_why_stages_were_skipped(tab, url):
     steps = tab.why.locator(".step-title")
     tab.page.goto(url + SEARCH + "+or+purple+with+so+many+words+that+it+is+not+terse")
     tab.finished()
-    tab.results.first.get_by_text("Why this result").click()
+    tab.results.first.get_by_title("Why this result").click()
     names = ["Embedding", "Reranking", "Description", "Reranking", "Verification"]
     expect(steps).to_have_text([f"{name}Ran" for name in names])
 
