@@ -74,8 +74,7 @@ async function download(url, otherName, signal) {
   const response = await request(url, { signal });
   const [, name] = response.headers.get("Content-Disposition")?.match(/UTF-8''(.+)/) ?? [];
   const blob = await response.blob().catch(() => Promise.reject(unreachable()));
-  const warnings = response.headers.get("Covrage-Warning")?.split(", ").map(decodeURIComponent) ?? [];
-  return { name: name ? decodeURIComponent(name) : otherName, blob, warnings };
+  return { name: name ? decodeURIComponent(name) : otherName, blob };
 }
 
 /** A clip, or a range of a video, as a file. */

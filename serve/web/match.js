@@ -14,19 +14,22 @@ const LEVELS = [
 /** The bands were measured on what users type, so they do not hold for scores against a model's description. */
 const isMeasured = ({ trace }) => server.relevance_bands.length > 0 && trace.pool > 0 && !trace.description;
 
+/** The server judges the first hit, which says nothing of the others if it is the source's own clip. */
+const isWeak = ({ weak, results }) => weak && !results[0]?.is_source;
+
 /** The `words` for a hit of `ranking`, and from 1 to 4 `bars` if they say how well it matches. Null claims nothing. */
 export function measure(hit, ranking) {
   if (hit.is_source) return { words: "The source’s own clip" };
   if (hit.verdict === "yes") return { bars: 4, words: "Verified match" };
   if (hit.verdict === "no") return { bars: 1, words: "Failed the check" };
-  if (!isMeasured(ranking)) return ranking.weak ? WEAK : null;
+  if (!isMeasured(ranking)) return isWeak(ranking) ? WEAK : null;
   return hit.relevance === null ? null : LEVELS[server.relevance_bands.filter((band) => hit.relevance > band).length];
 }
 
 /** Whether any hit matches well: true, false, or null if nothing tells. */
 export function anyMatches(ranking) {
   if (ranking.results.some((hit) => measure(hit, ranking)?.bars > 1)) return true;
-  return isMeasured(ranking) || ranking.weak ? false : null;
+  return isMeasured(ranking) || isWeak(ranking) ? false : null;
 }
 
 export function matchLabel({ bars, words }) {

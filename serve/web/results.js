@@ -86,7 +86,7 @@ function subject({ source, upload, start, end, edit, said, like }) {
 function refusal(place, problem) {
   const { code, message, status } = problem;
   if (code === "other-settings" && server.scope === "write") return otherModels(place, problem);
-  if (status === 422 && message.includes("(limits.query_seconds)")) {
+  if (status === 422 && /the source is \S+ s long|the video is too long/.test(message)) {
     const limit = `A search takes at most ${clock(server.limits.query_seconds)} of it.`;
     return notice("error", "The source is too long", [limit], { "Choose a part": askForRange });
   }

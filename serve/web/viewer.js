@@ -149,8 +149,7 @@ $("viewer-download").onclick = async () => {
   saving.add(key);
   tell(`${isPart(part) ? "Cutting" : "Preparing"} ${clipName(part)}…`);
   try {
-    const { name, warnings } = await saveClip(gallery, part);
-    tell([`Downloaded ${name}`, ...warnings.map(sentence)].join(". "));
+    tell(`Downloaded ${await saveClip(gallery, part)}`);
   } catch (problem) {
     const title = `${clipName(part)} was not downloaded`;
     if (dialog.open) tell(`${title}. ${sentence(problem.message)}`, true);

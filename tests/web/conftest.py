@@ -78,7 +78,7 @@ def archive(host, clips, tmp_path_factory):
 def holiday(host, clips, tmp_path_factory):
     """The gallery `long`. Its `holiday.mp4` lasts over ten minutes, and begins with 250 numbered frames at 25 fps."""
     ticks = [*range(250), *range(250, 15_501, 250)]
-    frames = [numbered(min(tick, 250)) for tick in ticks]
+    frames = [numbered(tick % 251) for tick in ticks]
     path = write_video(tmp_path_factory.mktemp("long") / "holiday.mp4", frames, ticks=ticks, options={"bf": "0"})
     for file in (path, clips["green"], clips["blue"]):
         host.call(host.engine.add, file, file.name, gallery="long")

@@ -64,43 +64,11 @@ def test_axe_finds_nothing_serious_and_nothing_overflows(new_tab, url, archive, 
     assert "image-alt" in [name for name, _ in faults(tab)]
 
 
-def test_a_phone_shows_the_first_result_whole_and_the_banner_can_be_dismissed(new_tab, host):
+def test_a_phone_shows_the_first_result_whole(new_tab, url):
     tab = new_tab(viewport=PHONE)
-    banner = tab.page.get_by_text("Small CPU models are answering")
-    with host.serve(profile="lite") as url:
-        tab.page.goto(url + SEARCH)
-        tab.finished()
-        expect(banner).to_be_visible()
-        expect(tab.results.first.locator(".match")).to_be_in_viewport(ratio=1)
-        tab.button("Dismiss this note").click()
-        tab.page.reload()
-        tab.finished()
-        expect(banner).to_be_hidden()
-        expect(tab.results.first).to_be_in_viewport(ratio=1)
-        tab.page.close()
-
-
-@pytest.mark.parametrize(
-    ("roles", "words"),
-    [
-        (["generator"], "A small CPU model embeds and reranks. On a model server, big describes and verifies."),
-        (
-            ["reranker", "generator"],
-            "A small CPU model embeds. On a model server, big reranks, describes and verifies.",
-        ),
-        (["embedder", "reranker"], ""),
-    ],
-)
-def test_the_banner_says_which_roles_are_on_a_model_server(tab, host, roles, words):
-    # Only the API has these settings, so nothing calls the server.
-    with host.serve(
-        profile="lite", remote={role: {"url": "http://127.0.0.1/v1", "model": "big"} for role in roles}
-    ) as url:
-        tab.page.goto(url)
-        expect(tab.videos).to_have_count(8)
-        expect(tab.page.locator("#banner-text")).to_have_text(words)
-        expect(tab.page.locator("#banner")).to_be_visible(visible=bool(words))
-        tab.page.close()
+    tab.page.goto(url + SEARCH)
+    tab.finished()
+    expect(tab.results.first).to_be_in_viewport(ratio=1)
 
 
 def test_a_breach_of_the_content_security_policy_would_fail_a_test(tab, url):

@@ -13,7 +13,8 @@ from cascade.errors import ModelError
 from cascade.queries import Query
 from cascade.settings import Settings
 from covrage.messages import ServerInfo
-from tests.support.videos import number_of, write_video
+from tests.support.roles import COLOURS
+from tests.support.videos import number_of, repeat_video, write_video
 from tests.web.faults import faults
 
 CALLER = {"needs_key": False, "scope": "read", "fetches": False}
@@ -135,6 +136,23 @@ def test_on_a_measured_scale_a_cards_words_come_from_its_own_relevance(tab, host
 )
 def test_no_other_reranker_has_a_measured_scale(other):
     assert ServerInfo.of(Settings(**{"profile": "cpu", **other}), **CALLER).relevance_bands == []
+
+
+@pytest.mark.parametrize("name", ["still.png", "remuxed.mkv"])
+def test_the_sources_own_clip_is_marked_and_does_not_lead_an_edit(tab, url, clips, tmp_path, name):
+    if name.endswith(".png"):
+        Image.new("RGB", (128, 72), COLOURS["red"]).save(tmp_path / name)
+    else:
+        repeat_video(clips["red"], tmp_path / name, 1, rate=2)
+    tab.page.goto(url + "/?gallery=default&edit=a+wedding")
+    tab.finished()
+    tab.choose("Choose a clip or photo", tmp_path / name)
+    expect(tab.results.last).to_contain_text(re.compile("red.mp4.*The source’s own clip", re.DOTALL))
+    expect(tab.results.first).to_have_attribute("data-rank", "1")
+    expect(tab.results.last.locator(".match")).to_have_count(0)
+    # With no edit, it is what the user is looking for.
+    tab.search("")
+    expect(tab.results.first).to_contain_text(re.compile("red.mp4.*The source’s own clip", re.DOTALL))
 
 
 def test_pointing_dragging_and_the_arrow_keys_scrub_through_a_cards_frames(new_tab, host, url, tmp_path):

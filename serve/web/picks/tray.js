@@ -78,7 +78,7 @@ function report(status, failures = [], warnings = []) {
 async function saveClips() {
   if (saving) return saving.abort();
   const { signal } = (saving = new AbortController());
-  const [chosen, failures, remarks] = [picks, [], []];
+  const [chosen, failures] = [picks, []];
   let saved = 0;
   $("save-clips").lastChild.textContent = "Stop";
   for (const [place, pick] of chosen.entries()) {
@@ -86,8 +86,7 @@ async function saveClips() {
     // The numbers keep the tray's order in a folder.
     const prefix = `${String(place + 1).padStart(Math.max(String(chosen.length).length, 2), "0")}_`;
     try {
-      const { name, warnings } = await saveClip(pick.gallery, pick, { prefix, signal });
-      remarks.push(...warnings.map((warning) => `${name}: ${sentence(warning)}`));
+      await saveClip(pick.gallery, pick, { prefix, signal });
       saved += 1;
     } catch (problem) {
       if (signal.aborted) break;
@@ -97,7 +96,7 @@ async function saveClips() {
   saving = null;
   $("save-clips").lastChild.textContent = "Download clips";
   const hint = saved > 1 ? " Your browser may ask to allow several files." : "";
-  report(`Downloaded ${saved} of ${count(chosen.length, "clip")}.${hint}`, failures, remarks);
+  report(`Downloaded ${saved} of ${count(chosen.length, "clip")}.${hint}`, failures);
 }
 
 async function saveTimeline(event) {
@@ -106,7 +105,7 @@ async function saveTimeline(event) {
     picks: picks.map((pick) => ({ gallery: pick.gallery, ...partOf(pick) })),
     format: $("timeline-format").value,
     name: "picks",
-    media_folder: $("media-folder").value.trim() || null,
+    media_folder: $("media-folder").value.trim(),
   };
   report("Writing the timeline…");
   try {
