@@ -20,8 +20,8 @@ async def similar_rows(
     page = await collection.page(after or _START, size, ["vector"], expression)
     if not page:
         return [], None
-    # `@` would use BLAS's threads, which stall on a busy machine.
-    products = np.einsum("ij,j->i", np.array([row["vector"] for row in page], np.float32), vector).clip(-1, 1)
+    # `@` would wake BLAS's threads, which then spin.
+    products = np.vecdot(np.array([row["vector"] for row in page], np.float32), vector).clip(-1, 1)
     passing = {row["key"]: product for row, product in zip(page, products.tolist(), strict=True) if product >= least}
     found = await collection.page(_START, len(passing), HIT_FIELDS, f"key in {json.dumps(list(passing))}")
     revisions = await collection.revisions(sorted({row["video"] for row in found}))

@@ -164,6 +164,24 @@ def test_matches_take_a_source_and_need_a_threshold(either, clips, caplog):
         list(either.matches(video_id="absent", min_similarity=0))
 
 
+def test_spoken_words_are_a_column_and_narrow_the_matches(client, command, gallery, clips, tmp_path):
+    for colour in ("red", "blue"):
+        client.add(clips[colour], colour, gallery=gallery)
+    client.set_transcript(
+        "blue", covrage.Transcript(cues=[covrage.Cue(start=0, end=0.2, text="Good morning.")]), gallery=gallery
+    )
+    assert [hit.id for hit in client.matches("red", said="morning", min_similarity=-1, gallery=gallery)] == ["blue"]
+    with pytest.raises(InputError, match="`said` alone"):
+        list(client.matches(said="morning", min_similarity=-1, gallery=gallery))
+    (tmp_path / "q.jsonl").write_text('{"said": "good morning"}\n{"like": ["blue"]}\n')
+    assert command("search", "--queries", "q.jsonl", "--out", "hits.csv", "-g", gallery).exit_code == 0
+    assert pd.read_csv("hits.csv")[["id", "said"]].fillna("").values.tolist() == [
+        ["blue", "Good morning."],
+        ["red", ""],
+    ]
+    client.drop(gallery)
+
+
 def test_vectors_are_those_that_are_stored(many, tmp_path):
     library, vectors = many
     library.save_vectors(tmp_path / "v.parquet")

@@ -37,13 +37,12 @@ async def pages(
     # An ordinary search finds the source, checks the filter and embeds the query. What it asks the index is kept.
     searcher = Searcher(deps, originals, None, lambda index, vector: asked.append((index, vector)))
     first = await searcher.search(query.model_copy(update={"policy": "fast"}), video, gallery, None)
-    if first.results and not asked:
-        raise InputError("every match needs an edit, a source or `like`, as nothing else has a similarity")
+    if not asked:
+        raise InputError("every match needs an edit, a source or `like`, since `said` alone has no similarity")
     yield first.model_copy(update={"results": [], "more": True})
     page = partial(SearchResult, trace=first.trace, weak=first.weak)
-    if asked:
-        async for hits in _ranked(*asked[-1], least):
-            yield page(results=hits, more=True)
+    async for hits in _ranked(*asked[-1], least):
+        yield page(results=hits, more=True)
     yield page(results=[], more=False)
 
 

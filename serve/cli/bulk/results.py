@@ -131,7 +131,7 @@ class _Run:
         search = query.search
         assert isinstance(search, Search)
         source = escaped(str(search.video)) if search.video else search.video_url or search.query.video_id
-        self._add([query.name, *(getattr(hit, name, None) for name in _HIT_COLUMNS), weak, search.query.edit, source])
+        self._add([query.name, *(getattr(hit, name) for name in _HIT_COLUMNS), weak, search.query.edit, source])
         self.hits += 1
 
     def _fail(self, query: QueryRow, error: CovrageError) -> None:
