@@ -1,6 +1,7 @@
 """Runs many searches at once, so that they share the models' batches and threads, and answers them in order."""
 
 import asyncio
+import logging
 import math
 import random
 import time
@@ -16,6 +17,7 @@ from cascade.results import SearchResult
 from covrage.arguments import KINDS, QueryFields, WrongTypeError, query_of, require
 
 T = TypeVar("T")
+log = logging.getLogger(__name__)
 
 Asked = Query | str | Mapping[str, Any]
 """An edit, a `Query`, or a dict of the keywords of `search`."""
@@ -76,6 +78,9 @@ async def outcomes(
                         # A traceback would keep alive all that the failed search held.
                         return error.with_traceback(None)
                     await asyncio.sleep(_RETRY_SECONDS * random.uniform(1, 2))
+                except Exception as error:
+                    log.exception("a search failed unexpectedly")
+                    return CovrageError(f"the search failed with an unexpected {type(error).__name__}; see the log")
                 else:
                     last_answer = time.monotonic()
                     return result

@@ -62,6 +62,7 @@ def _card(hit: Hit, thumbnail: bytes | None) -> str:
         f"{hit.rank}. {hit.id}",
         f"{hit.start:.2f} to {hit.end:.2f} s",
         ", ".join(f"{name} {score:.3f}" for name, score in scores.items() if score),
+        hit.said,
     )
     caption = "<br>".join(escape(line) for line in lines if line)
     return f'<figure style="{_CARD}">{picture}<figcaption>{caption}</figcaption></figure>'

@@ -69,10 +69,11 @@ class Row:
         return _error(self.file, self.line, cause)
 
 
-def read_table(file: Path, *required: Names, keep_bad_rows: bool = False) -> list[Row]:
+def read_table(file: Path, *required: Names, lists: Names = (), keep_bad_rows: bool = False) -> list[Row]:
     """Returns the rows, and raises if there are none. The `required` columns tell the header from a title above it.
 
     JSON rows may be in an array, one a line, in named arrays, under their ids, which then become `id`, or by column.
+    `lists` names the columns whose cells are lists, so that such a cell is not taken for a whole column.
     """
     data = read_bytes(file)
     if data.startswith(workbooks.SIGNATURES):
@@ -80,7 +81,7 @@ def read_table(file: Path, *required: Names, keep_bad_rows: bool = False) -> lis
     elif not (text := unfenced(decode(file, data))).strip():
         raise InputError(f"{file} is empty")
     elif _JSON_START.match(text) or file.suffix.lower() in (".json", ".jsonl", ".ndjson"):
-        found = _json_rows(file, strict_json(text), required)
+        found = _json_rows(file, strict_json(text), required, lists)
     else:
         found = _separated_rows(file, text, required)
     rows = []
@@ -186,7 +187,7 @@ def _records(file: Path, text: str, separator: str, skipped: int, *, quoted: boo
         raise _error(file, line, f'a double quote is not closed, or not doubled ("") inside a text: {error}') from None
 
 
-def _json_rows(file: Path, text: str, required: Sequence[Names]) -> Iterator[Row]:
+def _json_rows(file: Path, text: str, required: Sequence[Names], lists: Names) -> Iterator[Row]:
     objects: list[dict[str, Any]] = []
 
     def keep(found: dict[str, Any]) -> dict[str, Any]:
@@ -195,7 +196,7 @@ def _json_rows(file: Path, text: str, required: Sequence[Names]) -> Iterator[Row
 
     values = list(_json_values(file, text, json.JSONDecoder(object_hook=keep, parse_constant=_nan_as_null)))
     lines = {id(found): line for found, line in zip(objects, _opening_lines(file, text), strict=True)}
-    wanted = [name for column in required for name in column]
+    wanted = [name for column in required for name in column if name not in lists]
 
     def rows(value: Any, line: int, key: str | None = None, group: str | None = None) -> Iterator[Row]:
         if isinstance(value, list):
@@ -206,7 +207,8 @@ def _json_rows(file: Path, text: str, required: Sequence[Names]) -> Iterator[Row
             yield Row(file, line, {}, problem=f"a row must be a JSON object, not {json.dumps(value)[:40]}")
             return
         line = lines.get(id(value), line)
-        if key is None and (parts := _parts(value, wanted)) is not None:
+        has_only_lists = _has(value, lists) and not _has(value, wanted)
+        if key is None and not has_only_lists and (parts := _parts(value, wanted)) is not None:
             for name, inner in parts.items():
                 yield from rows(inner, line, name)
         else:

@@ -301,3 +301,18 @@ def test_cells_are_read_as_their_fields(tmp_path, capsys):
     assert second.search == (covrage.Query(edit="123", start=1.5, like=["a", "b"], top=3), tmp_path / "in.mp4", None)
     assert "source_weight" in str(third.search) and "both video_id and video" in str(fourth.search)
     assert "did you mean min_similarity?" in capsys.readouterr().err
+
+
+def test_a_list_in_json_is_one_cell_and_not_a_column(tmp_path):
+    (file := tmp_path / "q.jsonl").write_text('{"like": ["a", "b"]}\n7\n{"like": ["c"], "filter": {"year": 1}}\n')
+    first, second, third = (row.search for row in read_queries(file, Search(covrage.Query())))
+    assert (first.query.like, third.query.filter) == (["a", "b"], {"year": 1}) and "JSON object" in str(second)
+
+
+def test_a_fault_that_nobody_foresaw_fails_one_query(local, caplog):
+    class Broken(dict):
+        def items(self):
+            raise KeyError("broken")
+
+    failed, found = local.search_many([Broken(), "red"])
+    assert "unexpected KeyError" in str(failed) and "broken" in caplog.text and found.results

@@ -2,7 +2,7 @@
 
 import json
 import sqlite3
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from functools import cached_property
 from itertools import groupby
@@ -27,8 +27,8 @@ class DiskRanking:
     def __init__(self, group: Group) -> None:
         self._group = group
 
-    def add(self, rows: list[Row]) -> None:
-        content = "video" if self._group == "none" else "sha256"
+    def add(self, rows: Iterable[Row]) -> None:
+        rows, content = list(rows), "video" if self._group == "none" else "sha256"
         with _naming_the_disk():
             # A video that is replaced meanwhile is shown only in the revision that was seen last.
             self._database.executemany("REPLACE INTO revisions VALUES (:video, :revision)", rows)

@@ -4,6 +4,7 @@ import asyncio
 from collections.abc import AsyncGenerator
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
+from itertools import filterfalse
 from pathlib import Path
 
 from cascade.errors import InputError
@@ -56,7 +57,7 @@ async def _ranked(index: GalleryIndex, vector: Vector, least: float) -> AsyncGen
             found, after = await index.gallery_service.similar_rows(
                 index.generation, vector, least, index.expression, after
             )
-            await run(ranking.add, [row for row in found if not index.mask.hides(row)])
+            await run(ranking.add, filterfalse(index.mask.hides, found))
             if after is None:
                 break
         while hits := await run(ranking.take, _PAGE_HITS):

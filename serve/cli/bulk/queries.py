@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any, cast
 
 from cascade.errors import InputError
-from cascade.queries import Query
+from cascade.queries import ID_LISTS, Query
 from cascade.tables import numbers
 from cascade.tables.reading import Row, read_table, squeezed
 from cascade.tables.writing import unguarded
@@ -33,7 +33,7 @@ _NAMES: dict[str, tuple[str, ...]] = {
 }
 _SOURCES = ("video_id", "video", "video_url", "source")
 # A table must have one of these.
-_QUERY_COLUMNS = [name for column in ("edit", *_SOURCES, "like", "said") for name in _NAMES.get(column, ())]
+_QUERY_COLUMNS = [name for column in ("edit", *_SOURCES, "like", "said") for name in _NAMES[column]]
 
 
 @dataclass(frozen=True)
@@ -47,12 +47,13 @@ class QueryRow:
 
 def read_queries(file: Path, defaults: Search) -> list[QueryRow]:
     """Returns each row's search, or why it has none. `defaults` stands in for empty cells and missing columns."""
-    rows = read_table(file, _QUERY_COLUMNS, keep_bad_rows=True)
+    rows = read_table(file, _QUERY_COLUMNS, lists=ID_LISTS, keep_bad_rows=True)
     headings = _headings(file, dict.fromkeys(heading for row in rows for heading in row.values))
     queries = []
     for number, row in enumerate(rows, 1):
         cells = {column: cell for column, heading in headings.items() if (cell := row.get(heading)) not in (None, "")}
-        name, search = str(number) if "name" in headings else number, cast(Search | InputError, defaults)
+        name = str(number) if "name" in headings else number
+        search: Search | InputError
         place = f"{file}, line {row.line}"
         try:
             if "name" in cells:
