@@ -2,9 +2,11 @@
 
 import asyncio
 import sys
+from collections.abc import AsyncIterator
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
+from anyio import to_thread
 from mcp import types
 from mcp.server.lowlevel import Server
 from mcp.server.stdio import stdio_server
@@ -42,7 +44,7 @@ async def serve(open_backend: OpenBackend, folder: Path | None) -> None:
     """Returns when standard input ends. Meanwhile the SDK sends whatever else is printed to standard error."""
     backend = OnDemand(open_backend)
     server = server_for(backend.use, folder)
-    async with stdio_server() as streams:
+    async with stdio_server(cast(Any, _input_lines())) as streams:
         keeping = asyncio.create_task(backend.run())
         try:
             await server.run(*streams, server.create_initialization_options())
@@ -51,6 +53,12 @@ async def serve(open_backend: OpenBackend, folder: Path | None) -> None:
             await asyncio.wait([keeping])
             # What is still buffered would otherwise reach the agent, once standard output is given back.
             sys.stdout.flush()
+
+
+async def _input_lines() -> AsyncIterator[str]:
+    """The SDK's own reader cannot be cancelled, so a signal would not end the command until the next line came."""
+    while line := await to_thread.run_sync(sys.stdin.buffer.readline, abandon_on_cancel=True):
+        yield line.decode(errors="replace")
 
 
 def _described(tool: type[Tool]) -> types.Tool:

@@ -5,6 +5,8 @@ import base64
 import io
 import json
 import os
+import signal
+import subprocess
 from contextlib import asynccontextmanager
 from functools import partial
 from pathlib import Path
@@ -90,6 +92,15 @@ async def test_the_command_speaks_only_the_protocol_and_shares_the_local_data(cl
         assert [hit["id"] for hit in (await answer(agent, "search", edit="red"))["results"]] == ["red.mp4"]
         saved = Path((await answer(agent, "save_clip", id="red.mp4", end=0.2))["path"])
     assert (saved, saved.stat().st_size > 0, stray) == (tmp_path / "out/01_red_0-0.2s.mp4", True, [])
+
+
+def test_a_signal_ends_the_command_while_its_input_is_open(url):
+    command = [COMMAND, "mcp", f"--set=server={url}"]
+    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, bufsize=0) as server:
+        server.stdin.write(b'{"jsonrpc": "2.0", "id": 1, "method": "ping"}\n')
+        assert json.loads(server.stdout.readline())["id"] == 1
+        server.terminate()
+        assert server.wait(60) == 128 + signal.SIGTERM
 
 
 async def test_the_data_is_open_only_while_it_is_used_and_a_failure_is_not_final():

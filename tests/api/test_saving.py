@@ -1,6 +1,8 @@
 """Handing picks over: `export`, `search --save` and `--timeline`, the table, and the routes and methods behind them."""
 
 import json
+import subprocess
+import sys
 from concurrent.futures import ThreadPoolExecutor
 from fractions import Fraction
 from hashlib import sha256
@@ -270,6 +272,20 @@ def test_a_server_makes_timelines_that_hold_none_of_its_paths(shelf):
         trim = http.get(CLIP, params={"id": CAMERA, "start": 11.5})
         names = [answer.headers["content-disposition"].partition("''")[2] for answer in (original, trim)]
         assert names == ["A001.mov", "A001_11.5-12.012s.mp4"]
+
+
+def test_the_client_alone_saves_clips_and_says_what_a_timeline_needs(shelf, tmp_path):
+    script = f"""
+import sys
+sys.modules.update(dict.fromkeys("serve av matplotlib obstore cachetools tenacity psutil opentimelineio".split()))
+import covrage
+with covrage.Client({shelf.url!r}) as client:
+    client.export(client.search("red", filter={{"$duration": 0.4}}), save={str(tmp_path)!r})
+    client.export([], timeline={str(tmp_path / "a.otio")!r})
+"""
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert "with its extra, `timelines`" in done.stderr, done.stderr
+    assert sorted(file.name for file in tmp_path.iterdir()) == ["01_up.mp4", "results.jpg"]
 
 
 def test_the_table_has_times_and_places_and_no_empty_column(run, shelf):
