@@ -44,10 +44,10 @@ async def serve(open_backend: OpenBackend, folder: Path | None) -> None:
     """Returns when standard input ends. Meanwhile the SDK sends whatever else is printed to standard error."""
     backend = OnDemand(open_backend)
     server = server_for(backend.use, folder)
-    async with stdio_server(cast(Any, _input_lines())) as streams:
+    async with stdio_server(cast(Any, _input_lines())) as (reading, writing):
         keeping = asyncio.create_task(backend.run())
         try:
-            await server.run(*streams, server.create_initialization_options())
+            await server.run(reading, writing, server.create_initialization_options())
         finally:
             keeping.cancel()
             await asyncio.wait([keeping])

@@ -14,6 +14,7 @@ from covrage.export.timelines.timecodes import is_drop_frame, standard_rate
 from covrage.export.timelines.tracks import frame_range, gap, timeline_of
 
 _ITEMS = "clipitem", "generatoritem", "transitionitem"
+_MOST_FRAMES = 2**31
 
 
 def write(name: str, shots: Sequence[Shot]) -> Written:
@@ -37,6 +38,8 @@ def append(existing: bytes, shots: Sequence[Shot]) -> Written:
     tracks = [track for kind in ("video", "audio") for track in _all(sequence, "media", kind, "track")]
     # An item that runs into a transition ends at -1.
     end = max([0, *(int(_text(item, "end")) for track in tracks for item in _items(track))])
+    if end > _MOST_FRAMES:
+        raise ValueError("its clips' times are out of range")
     if not shots:
         return Written(existing, [])
 
@@ -47,7 +50,7 @@ def append(existing: bytes, shots: Sequence[Shot]) -> Written:
             track = _made(sequence, "media", kind, "track")
             following = old[-1].nextSibling if (old := _items(track)) else track.firstChild
             for node in new.childNodes[:-1]:
-                track.insertBefore(document.importNode(node, True), following)  # type: ignore[type-var]
+                track.insertBefore(document.importNode(node, True), following)  # type: ignore[arg-type]
     duration = _made(sequence, "duration")
     del duration.childNodes[:]
     duration.appendChild(document.createTextNode(_text(added, "duration")))

@@ -21,7 +21,7 @@ router = APIRouter(prefix="/v1", tags=["media"])
 _BODY_BYTES = 8 << 20
 
 
-@router.post("/timelines", responses=documented(408, 413, 415), openapi_extra=openapi.TIMELINE_BODY)
+@router.post("/timelines", responses=documented(408, 409, 413, 415), openapi_extra=openapi.TIMELINE_BODY)
 async def make_timeline(request: Request, body: RawBody, context: AppContext, caller: Caller) -> TimelineFile:
     """Picks from any galleries as a timeline, new or appended to. A pick that is not found is left out, and named."""
     asked = await body.json(TimelineRequest, _BODY_BYTES)
