@@ -5,8 +5,10 @@ from contextlib import suppress
 from cascade.errors import NotFoundError
 from cascade.files.discovery import SourceFile
 from cascade.files.links import uri_of
+from cascade.files.sidecar_files import Sidecars
 from cascade.files.video_file import VideoFile
 from cascade.format.origins import Known, KnownPage, Lookup, as_sent
+from cascade.jobs.messages import Transcribed
 from cascade.records import Added
 from cascade.sync.destination import MOVED, FileToAdd, stamp_of
 from covrage.connection import Connection
@@ -48,6 +50,14 @@ class ServerDestination:
         params = {"replace": request.replace, "origin": origin, "stamp": stamp}
         with body_of({} if request.metadata is None else {"metadata": request.metadata}, file.path) as body:
             return await self._ask(Added, "PUT", video_path(self._gallery, request.id), params=params, **body)
+
+    async def attach(self, sidecars: Sidecars) -> Added:
+        with body_of(sidecars.model_dump(mode="json"), None) as body:
+            return await self._ask(Added, "POST", f"{gallery_path(self._gallery)}/sidecars", queue=True, **body)
+
+    async def transcribe(self, video_id: str) -> bool:
+        path = f"{gallery_path(self._gallery)}/transcribe"
+        return bool((await self._ask(Transcribed, "POST", path, queue=True, params={"video": video_id})).transcribed)
 
     async def is_gone(self, video: Known) -> None:
         """The server knows only digests of the path, so only a listing can tell."""

@@ -135,6 +135,19 @@ def no_videos_note(where: str, photos: int) -> str:
     return f"there are no videos {where}" + (f". {photos_note(photos)}" if photos else "")
 
 
+def left_out_notes(ignored: Sequence[str]) -> list[str]:
+    """Says which of a listing's ignored files are left out, apart from photos."""
+    kinds = {
+        "Not named like videos, so left out": [name for name in ignored if not (is_photo(name) or is_subtitles(name))],
+        "Subtitle files that are not named after a video beside them": list(filter(is_subtitles, ignored)),
+    }
+    return [
+        f"{kind}: {len(names)} ({', '.join(names[:3])}{', ...' if len(names) > 3 else ''})"
+        for kind, names in kinds.items()
+        if names
+    ]
+
+
 def photos_note(count: int) -> str:
     return f"Photos left out: {count}. --photos (photos=true) takes them."
 

@@ -9,6 +9,7 @@ from pydantic import JsonValue
 
 from cascade.errors import NotFoundError
 from cascade.files.discovery import SourceFile
+from cascade.files.sidecar_files import Sidecars
 from cascade.files.video_file import VideoFile
 from cascade.format.origins import PAGE, Known, KnownPage, Lookup
 from cascade.records import Added
@@ -48,6 +49,11 @@ class Destination(Protocol):
 
     async def add(self, request: FileToAdd, file: VideoFile | None) -> Added:
         """Without a `file`, this raises `NotFoundError` unless the gallery has the content already."""
+
+    async def attach(self, sidecars: Sidecars) -> Added: ...
+
+    async def transcribe(self, video_id: str) -> bool:
+        """Has a model listen to the video, unless it has words or was heard before. Returns whether it gained words."""
 
     async def is_gone(self, video: Known) -> bool | None:
         """Whether the video's file was deleted or moved. None means that only a listing can tell."""

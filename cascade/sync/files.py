@@ -42,6 +42,11 @@ class PlannedFile:
     """Whether an interrupted sync has left it to `Renames`."""
 
     @property
+    def kept(self) -> Known | None:
+        """The video that the id holds now, if it has the file's content. The file must have been synced."""
+        return self.known if self.known and self.sha256 in (None, self.known.sha256) else None
+
+    @property
     def untouched(self) -> bool:
         """Whether the file has the place, size and stamp that its video had when it was added."""
         known, now = self.known, (self.place, self.found.size, stamp_of(self.found))

@@ -17,7 +17,16 @@ from cascade.errors import (
     NotFoundError,
     SettingsError,
 )
-from cascade.files.discovery import Listing, SourceFile, fetched, is_photo, no_videos_note, photos_note, survey
+from cascade.files.discovery import (
+    Listing,
+    SourceFile,
+    fetched,
+    is_photo,
+    left_out_notes,
+    no_videos_note,
+    photos_note,
+    survey,
+)
 from cascade.files.links import uri_of
 from cascade.format.metadata import as_text, check_metadata
 from cascade.format.origins import Known, Lookup
@@ -28,6 +37,7 @@ from cascade.sync.files import FileSync, ModelFailures, PlannedFile, Synced
 from cascade.sync.ids import IdAssigner
 from cascade.sync.pruning import may_prune, prune
 from cascade.sync.renames import Renames
+from cascade.sync.sidecars import SidecarStep
 
 _UNCHANGED = Synced("unchanged")
 
@@ -46,6 +56,7 @@ class Options:
     locale: str | None = None
     photos: bool = False
     is_ready: Callable[[SourceFile], bool] | None = None
+    transcribe: bool = False
 
 
 class Indexing:
@@ -95,8 +106,15 @@ class Indexing:
 
     async def _plan(self, places: Sequence[str]) -> None:
         ignored: list[str] = []
-        for place in dict.fromkeys(places):
-            listing = await survey(place, self._settings, self._options.exclude, self._options.photos)
+        exclude, with_photos = self._options.exclude, self._options.photos
+        listings = {place: await survey(place, self._settings, exclude, with_photos) for place in dict.fromkeys(places)}
+        # A shell's `*` names the sidecars too.
+        sidecars = {
+            it.place for listing in listings.values() for found in listing.videos for it in found.sidecars or ()
+        }
+        for place, listing in listings.items():
+            if listing.place in sidecars:
+                continue
             ignored += listing.ignored
             await self._plan_listing(listing)
             self._all_whole &= _is_whole(listing)
@@ -105,10 +123,9 @@ class Indexing:
         # A video whose id a file is about to take is not missing.
         for video_id in self._ids.taken:
             self._missing.pop(video_id, None)
-        if others := [name for name in ignored if not is_photo(name)]:
-            examples = ", ".join(others[:3]) + (", ..." if len(others) > 3 else "")
-            self._say(f"Not named like videos, so left out: {len(others)} ({examples})")
-        photos = len(ignored) - len(others)
+        for note in left_out_notes(ignored):
+            self._say(note)
+        photos = sum(map(is_photo, ignored))
         if not self._planned:
             raise InputError(no_videos_note(f"in {', '.join(places)}", photos))
         if photos:
@@ -153,6 +170,8 @@ class Indexing:
         try:
             if synced := await step():
                 outcome = await self._outcome(file, synced)
+                if await self._complete(file, synced) and outcome == "unchanged":
+                    outcome = "updated"
                 setattr(self._report, outcome, getattr(self._report, outcome) + 1)
             else:
                 self._held_back.append(file)
@@ -181,6 +200,18 @@ class Indexing:
             for warning in synced.warnings:
                 self._say(f"warning: {file.id}: {warning}")
         return synced.outcome
+
+    async def _complete(self, file: PlannedFile, synced: Synced) -> bool:
+        """Returns whether the video's words or date have changed."""
+        step = SidecarStep(file.id, file.found, file.kept, self._options.rehash, self._options.transcribe)
+        if not step.is_due:
+            return False
+        completed = await step.run(self._destination, self._files.fetch)
+        said = synced.warnings if synced.outcome in ("added", "replaced") else ()
+        for warning in completed.warnings:
+            if warning not in said:
+                self._say(f"warning: {file.id}: {warning}")
+        return completed.is_updated
 
     def _is_up_to_date(self, file: PlannedFile) -> bool:
         """Answers from the listing alone, which is what makes a run over an unchanged folder fast."""

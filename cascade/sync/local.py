@@ -11,13 +11,16 @@ from cascade.errors import DamageError, NotFoundError, StorageError
 from cascade.files.discovery import SourceFile
 from cascade.files.links import file_link, is_gone, path_of
 from cascade.files.places import scheme_of
+from cascade.files.sidecar_files import Sidecars
 from cascade.files.video_file import VideoFile
 from cascade.format.layout import Link, Origin, Record
 from cascade.format.origins import Known, KnownPage, Lookup
 from cascade.format.record_store import RecordStore
 from cascade.gallery import browsing
 from cascade.gallery.dependencies import Dependencies
+from cascade.gallery.transcribing import transcribe_video
 from cascade.gallery.writing import ingest
+from cascade.gallery.writing.sidecars import attach
 from cascade.records import Added
 from cascade.settings import Settings
 from cascade.settings.limits import SizeLimit
@@ -33,6 +36,10 @@ class GalleryWriter(Protocol):
 
     async def add(self, request: ingest.AddRequest) -> Added: ...
 
+    async def attach(self, gallery: str, sidecars: Sidecars) -> Added: ...
+
+    async def transcribe(self, gallery: str, video_id: str) -> bool: ...
+
     async def remove(self, gallery: str, video_id: str) -> None: ...
 
 
@@ -45,6 +52,12 @@ class _InProcess:
 
     async def add(self, request: ingest.AddRequest) -> Added:
         return await ingest.add(self.deps, request)
+
+    async def attach(self, gallery: str, sidecars: Sidecars) -> Added:
+        return await attach(self.deps, gallery, sidecars)
+
+    async def transcribe(self, gallery: str, video_id: str) -> bool:
+        return await transcribe_video(self.deps, gallery, video_id) == "transcribed"
 
     async def remove(self, gallery: str, video_id: str) -> None:
         await ingest.remove(self.deps, gallery, video_id)
@@ -77,6 +90,7 @@ class LocalDestination:
             return None
         origin = record.found_at()
         facts = record.model_dump(include={"id", "sha256", "size", "metadata"})
+        facts |= {"sidecars": record.sidecars, "has_words": record.words is not None}
         return Known(**facts, place=origin.place, stamp=origin.stamp, linked=record.link is not None)
 
     async def add(self, request: FileToAdd, file: VideoFile | None) -> Added:
@@ -94,6 +108,12 @@ class LocalDestination:
                 scan_again=request.scan_again,
             )
         )
+
+    async def attach(self, sidecars: Sidecars) -> Added:
+        return await self.writer.attach(self.gallery, sidecars)
+
+    async def transcribe(self, video_id: str) -> bool:
+        return await self.writer.transcribe(self.gallery, video_id)
 
     async def is_gone(self, video: Known) -> bool | None:
         if is_bucket(video.place):

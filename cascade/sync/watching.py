@@ -21,11 +21,12 @@ from cascade.files.discovery import SourceFile, is_photo, no_videos_note, survey
 from cascade.settings import Settings
 from cascade.storage.store import is_bucket
 from cascade.sync.destination import stamp_of
+from cascade.sync.sidecars import sidecar_stamp
 
 log = logging.getLogger(__name__)
 
-Version = tuple[int, str] | None
-"""A file's size and stamp, or None for a file that is gone."""
+Version = tuple[int, str, str] | None
+"""A file's size, its stamp and that of its sidecars, or None for a file that is gone."""
 
 # A bucket charges for each listing.
 _BUCKET_POLL_SECONDS = 60
@@ -160,7 +161,7 @@ class FolderWatch:
 
 
 def _version(found: SourceFile) -> Version:
-    return found.size, stamp_of(found)
+    return found.size, stamp_of(found), sidecar_stamp(found.sidecars)
 
 
 def _identity(place: str) -> tuple[str, int, int] | None:

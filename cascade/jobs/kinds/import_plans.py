@@ -8,7 +8,15 @@ from pydantic import BaseModel
 
 from cascade.common.escaping import escaped
 from cascade.errors import CovrageError, IdTakenError, InputError
-from cascade.files.discovery import IMPORT_PAGE, Listing, SourceFile, is_photo, no_videos_note, photos_note
+from cascade.files.discovery import (
+    IMPORT_PAGE,
+    Listing,
+    SourceFile,
+    is_photo,
+    left_out_notes,
+    no_videos_note,
+    photos_note,
+)
 from cascade.files.links import uri_of
 from cascade.files.places import shown
 from cascade.format.names import check_video_id, encode
@@ -22,6 +30,14 @@ from cascade.sync.ids import IdAssigner, folder_names
 from cascade.sync.local import LocalDestination
 
 
+class SidecarEntry(BaseModel):
+    id: str
+    place: str
+    size: int
+    modified: int | None
+    etag: str | None
+
+
 class Entry(BaseModel):
     source: int
     """The index of the request's source that it came from, which holds the metadata."""
@@ -30,9 +46,14 @@ class Entry(BaseModel):
     size: int = 0
     modified: int | None = None
     etag: str | None = None
+    sidecars: list[SidecarEntry] | None = None
     held_back: bool = False
     error: ItemError | None = None
     """Why it cannot be imported, if listing has shown that."""
+
+    def found(self) -> SourceFile:
+        sidecars = None if self.sidecars is None else tuple(SourceFile(**dict(it)) for it in self.sidecars)
+        return SourceFile(self.id, self.place, self.size, modified=self.modified, etag=self.etag, sidecars=sidecars)
 
 
 class Cursor(BaseModel):
@@ -62,6 +83,13 @@ def sources_of(request: ImportRequest) -> list[ImportSource]:
 def item_error(place: str, video_id: str | None, error: CovrageError, services: JobServices) -> ItemError:
     url, detail = escaped(shown(place)), escaped(str(error))
     return ItemError(url=url, id=video_id and escaped(video_id), type=services.type_of(error), detail=detail)
+
+
+def _sidecar_entry(found: SourceFile) -> SidecarEntry:
+    """A plan cannot hold a name that is not Unicode, so such a file is reported as one that cannot be read."""
+    return SidecarEntry(
+        id=found.id, place=escaped(found.place), size=found.size, modified=found.modified, etag=found.etag
+    )
 
 
 class Planner:
@@ -100,6 +128,8 @@ class Planner:
             if listing.is_folder:
                 page.folders[at.source] = uri_of(listing.place)
             has_videos, photos = at.has_videos or bool(files), at.photos + sum(map(is_photo, listing.ignored))
+            if has_videos:
+                self._notes += [f"{source.url}: {note}" for note in left_out_notes(listing.ignored)]
             if listing.next:
                 return Cursor(source=at.source, after=listing.next, has_videos=has_videos, photos=photos, prefix=prefix)
             if not has_videos:
@@ -145,6 +175,7 @@ class Planner:
             size=found.size,
             modified=found.modified,
             etag=found.etag,
+            sidecars=None if found.sidecars is None else list(map(_sidecar_entry, found.sidecars)),
             held_back=file.held_back,
         )
 

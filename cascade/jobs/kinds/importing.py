@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from functools import partial
 from itertools import compress
 
+from cascade.common.escaping import escaped
 from cascade.common.tasks import each
 from cascade.common.urls import WEB_SCHEMES
 from cascade.errors import CovrageError, ModelError, NotFoundError, OtherSettingsError, SettingsError
@@ -27,6 +28,7 @@ from cascade.sync.files import FileSync, ModelFailures, PlannedFile, Synced
 from cascade.sync.local import LocalDestination
 from cascade.sync.pruning import prune
 from cascade.sync.renames import Renames
+from cascade.sync.sidecars import Completed, SidecarStep
 
 _PRUNED_TOGETHER = 250
 _MOST_NOTES = 100
@@ -45,13 +47,13 @@ class ImportFile:
     held_back: bool = False
     reindexing = False
 
-    async def do(self, deps: Dependencies, places: Places) -> Synced | PlannedFile:
-        """Returns the hashed file instead of an outcome if it is held back for `Renames`."""
+    async def do(self, deps: Dependencies, places: Places) -> tuple[PlannedFile, Synced | None]:
+        """Returns the hashed file and its outcome, which is None if it is held back for `Renames`."""
         destination, found = LocalDestination.of(deps, self.gallery, copies=not self.link), self.found
         place = "" if scheme_of(found.place) in WEB_SCHEMES else uri_of(found.place)
         known = await destination.stored(found.id)
         planned = PlannedFile(found, place, found.id, known, metadata=self.metadata, held_back=self.held_back)
-        return await FileSync(destination, places.fetched, self.replace, self.rehash).sync(planned) or planned
+        return planned, await FileSync(destination, places.fetched, self.replace, self.rehash).sync(planned)
 
 
 @dataclass(frozen=True)
@@ -66,6 +68,18 @@ class AddFile:
     async def do(self, deps: Dependencies, places: Places) -> Added:
         destination = LocalDestination.of(deps, self.gallery, copies=not self.link)
         return await FileSync(destination, places.fetched, self.request.replace).add(self.request)
+
+
+@dataclass(frozen=True)
+class CompleteFile:
+    """The task that reads a video's sidecars, and has it transcribed."""
+
+    gallery: str
+    step: SidecarStep
+    reindexing = False
+
+    async def do(self, deps: Dependencies, places: Places) -> Completed:
+        return await self.step.run(LocalDestination.of(deps, self.gallery, copies=False), places.fetched)
 
 
 class Import:
@@ -104,7 +118,7 @@ class Import:
                 self._planned.put_nowait((number, files))
             at, number, files = page.next, number + 1, files + len(page.entries)
         if status.total is None:
-            status.total, status.notes = files + len(errors), notes
+            status.total, status.notes = files + len(errors), [*notes, *status.notes][:_MOST_NOTES]
             status.failed += len(errors)
             status.errors += errors[:MOST_ERRORS]
         self._planned.put_nowait(None)
@@ -127,7 +141,7 @@ class Import:
         if entry.error:
             self._state.record(number, entry.error)
             return
-        found = SourceFile(entry.id, entry.place, entry.size, modified=entry.modified, etag=entry.etag)
+        found = entry.found()
         metadata, held_back = self._sources[entry.source].metadata, entry.held_back or number in self._state.held_back
         task = ImportFile(self._job.gallery, found, metadata, request.replace, request.link, request.rehash, held_back)
         await self._attempt(number, found, partial(self._services.executor.perform, task))
@@ -149,19 +163,27 @@ class Import:
             unread_sizes=set(self._state.failed_sizes),
         )
         await job.retrying(renames.match, services.check_ready)
-        await renames.run(lambda file, step: self._attempt(numbers[file.id], file.found, step), job.executor.width())
+
+        async def attempt(file: PlannedFile, step: Callable[[], Awaitable[Synced]]) -> bool:
+            async def renamed() -> tuple[PlannedFile, Synced]:
+                return file, await step()
+
+            return await self._attempt(numbers[file.id], file.found, renamed)
+
+        await renames.run(attempt, job.executor.width())
 
     async def _attempt(
-        self, number: int, found: SourceFile, step: Callable[[], Awaitable[Synced | PlannedFile]]
+        self, number: int, found: SourceFile, step: Callable[[], Awaitable[tuple[PlannedFile, Synced | None]]]
     ) -> bool:
         """Runs a file's step, records the outcome or the failure, and returns whether it succeeded."""
         try:
-            synced = await self._job.retrying(step, self._services.check_ready)
-            if isinstance(synced, PlannedFile):
-                self._held_back[number] = synced
+            file, synced = await self._job.retrying(step, self._services.check_ready)
+            if synced is None:
+                self._held_back[number] = file
                 self._state.hold_back(number)
             else:
                 await self._finish_move(synced)
+                await self._complete(file, synced)
                 self._state.record(number, None)
         except (OtherSettingsError, SettingsError):
             # Every other file would fail in the same way.
@@ -184,6 +206,17 @@ class Import:
             removing = partial(job.call, _remove_gone, job.gallery, [before], set())
             self._count_removed(await job.retrying(removing, self._services.check_ready))
         self._count_removed(synced.pruned)
+
+    async def _complete(self, file: PlannedFile, synced: Synced) -> None:
+        """Does the step for sidecars and speech, and notes the video's warnings."""
+        job = self._job
+        warnings = synced.warnings if synced.outcome in ("added", "replaced") else []
+        step = SidecarStep(file.id, file.found, file.kept, self._request.rehash, self._request.transcribe)
+        if step.is_due:
+            completing = partial(self._services.executor.perform, CompleteFile(job.gallery, step))
+            warnings = [*warnings, *(await job.retrying(completing, self._services.check_ready)).warnings]
+        notes = self._state.status.notes
+        notes += [escaped(f"warning: {file.id}: {it}") for it in dict.fromkeys(warnings)][: _MOST_NOTES - len(notes)]
 
     def _whole_folders(self) -> list[int]:
         """The sources that are folders or prefixes, and of which every file could be listed."""

@@ -43,8 +43,8 @@ class Caption(NamedTuple):
 class TextTracks(NamedTuple):
     """The subtitles inside a video."""
 
-    captions: dict[str, list[Caption]]
-    """By a name such as `track 1 (eng)`."""
+    tracks: list[tuple[str, str | None, list[Caption]]]
+    """Each one's name, such as `track 1`, its language and its captions."""
     warnings: list[str]
     """Each begins with a track's name."""
 

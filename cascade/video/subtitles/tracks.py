@@ -20,11 +20,11 @@ _FIELDS = 8
 
 def read_text_tracks(scan: Scan, progress: Callable[[], None]) -> TextTracks:
     """Reads the whole file only if it has a text track."""
-    tracks, warnings = {}, []
+    tracks, warnings = [], []
     if scan.track.by_pillow:
-        return TextTracks({}, [])
+        return TextTracks([], [])
     with closing(Media(scan.path, progress, scan.track.max_pixels)) as media:
-        streams = {_name(number, stream): stream for number, stream in enumerate(media.container.streams.subtitles, 1)}
+        streams = {f"track {number}": stream for number, stream in enumerate(media.container.streams.subtitles, 1)}
         texts = {
             name: stream
             for name, stream in streams.items()
@@ -46,13 +46,13 @@ def read_text_tracks(scan: Scan, progress: Callable[[], None]) -> TextTracks:
             if stream.index in damaged:
                 warnings.append(f"{name} has cues that cannot be decoded, which are left out")
             if not is_telemetry(captions[stream.index]):
-                tracks[name] = spoken(_closed(captions[stream.index]))
+                tracks.append((name, _language(stream), spoken(_closed(captions[stream.index]))))
     return TextTracks(tracks, warnings)
 
 
-def _name(number: int, stream: SubtitleStream) -> str:
+def _language(stream: SubtitleStream) -> str | None:
     language = stream.metadata.get("language", "und")
-    return f"track {number}" + (f" ({language[:20]})" if language != "und" and language.isprintable() else "")
+    return None if language == "und" else language[:20]
 
 
 def _decoded(packet: Packet, origin: float) -> list[Caption]:

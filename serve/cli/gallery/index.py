@@ -56,6 +56,9 @@ ExcludeOption = Annotated[
 ]
 RehashOption = Annotated[bool, typer.Option("--rehash", help="Read every file, even if it looks unchanged.")]
 PhotosOption = Annotated[bool, typer.Option("--photos", help="Also take the still pictures in folders.")]
+TranscribeOption = Annotated[
+    bool, typer.Option("--transcribe", help="Recognise the speech of the videos that have no subtitles.")
+]
 
 
 @app.command()
@@ -72,6 +75,7 @@ def index(
     prefix: Annotated[str, typer.Option(metavar="TEXT", help="Put this before each id.", show_default=False)] = "",
     rehash: RehashOption = False,
     photos: PhotosOption = False,
+    transcribe: TranscribeOption = False,
     watch: Annotated[bool, typer.Option("--watch", help="Keep running, and follow the changes until Ctrl-C.")] = False,
     jobs: Annotated[int, typer.Option(min=1, max=256, help="How many videos to work on at once.")] = 4,
     gallery: GalleryOption = "default",
@@ -97,6 +101,7 @@ def index(
             prefix=prefix,
             rehash=rehash,
             photos=photos,
+            transcribe=transcribe,
             concurrency=jobs,
             **options,
         )
@@ -183,6 +188,7 @@ def import_videos(
     ] = None,
     rehash: RehashOption = False,
     photos: PhotosOption = False,
+    transcribe: TranscribeOption = False,
     detach: Annotated[bool, typer.Option("--detach", help="Leave the import to the server, and print its id.")] = False,
     gallery: GalleryOption = "default",
     as_json: JsonOption = False,
@@ -218,6 +224,7 @@ def import_videos(
                 exclude=exclude or (),
                 rehash=rehash,
                 photos=photos,
+                transcribe=transcribe,
             )
             try:
                 return status if detach else await backend.wait_for_import(status.id, show)

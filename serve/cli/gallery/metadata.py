@@ -1,12 +1,13 @@
-"""`covrage keys` and `update`."""
+"""`covrage keys`, `update` and `subtitles`."""
 
 import json
-from typing import Annotated
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from cascade.errors import InputError
-from cascade.records import KeyInfo
+from cascade.records import KeyInfo, VideoInfo
 from serve.cli.backend import call_backend
 from serve.cli.common import (
     ConfigOption,
@@ -21,6 +22,9 @@ from serve.cli.common import (
     printable,
     read_json,
 )
+
+if TYPE_CHECKING:
+    from covrage.interface import Interface
 
 app = typer.Typer()
 
@@ -63,6 +67,35 @@ def update(
         print_json(video)
     else:
         out.print(printable(f"{video.id}: {json.dumps(video.metadata, ensure_ascii=False)}"))
+
+
+@app.command()
+def subtitles(
+    video_id: Annotated[str, typer.Argument(metavar="ID", help="The video's id, as `list` shows it.")],
+    files: Annotated[list[Path], typer.Argument(metavar="FILE...", help="SubRip, WebVTT or SubStation files.")],
+    remove: Annotated[bool, typer.Option("--remove", help="Remove the subtitles of these names instead.")] = False,
+    gallery: GalleryOption = "default",
+    as_json: JsonOption = False,
+    config: ConfigOption = None,
+    assignments: SetOption = None,
+) -> None:
+    """Give a video subtitles that are not beside it. Each file replaces any of the same name."""
+
+    async def change(backend: "Interface") -> VideoInfo:
+        for file in files:
+            if remove:
+                video = await backend.remove_transcripts(video_id, gallery=gallery, name=file.name)
+            else:
+                video = await backend.add_subtitles(video_id, file, gallery=gallery)
+        return video
+
+    video = call_backend(load_settings(config, assignments), change)
+    for warning in video.warnings:
+        err.print(printable(f"warning: {video.id}: {warning}"))
+    if as_json:
+        print_json(video)
+    else:
+        print_table(("subtitles", "origin", "cues"), ((it.name, it.origin, str(it.cues)) for it in video.transcripts))
 
 
 def _values(key: KeyInfo) -> str:
