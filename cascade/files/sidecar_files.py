@@ -1,4 +1,4 @@
-"""The contents of a video's sidecars, on their way to the gallery. They are parsed there, so a client needs no parser."""
+"""The contents of a video's sidecars, on their way to the gallery. They are parsed there, and not in a client."""
 
 from pathlib import Path
 from typing import Annotated, Self
