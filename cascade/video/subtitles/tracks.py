@@ -20,7 +20,7 @@ _FIELDS = 8
 
 def read_text_tracks(scan: Scan, progress: Callable[[], None]) -> TextTracks:
     """Reads the whole file only if it has a text track."""
-    tracks, warnings = [], []
+    tracks, warnings, origin = [], [], scan.track.timeline.origin / SECOND
     if scan.track.by_pillow:
         return TextTracks([], [])
     with closing(Media(scan.path, progress, scan.track.max_pixels)) as media:
@@ -38,11 +38,14 @@ def read_text_tracks(scan: Scan, progress: Callable[[], None]) -> TextTracks:
                 )
         captions, damaged = defaultdict[int, list[Caption]](list), set()
         for packet in media.packets(*texts.values()) if texts else ():
+            assert isinstance(packet.stream, SubtitleStream)
             try:
-                captions[packet.stream_index] += _decoded(packet, scan.track.timeline.origin / SECOND)
+                captions[packet.stream_index] += _decoded(packet.stream, packet, origin)
             except av.FFmpegError:
                 damaged.add(packet.stream_index)
         for name, stream in texts.items():
+            if _is_closed_captions(stream):
+                captions[stream.index] += _decoded(stream, av.Packet(), origin)
             if stream.index in damaged:
                 warnings.append(f"{name} has cues that cannot be decoded, which are left out")
             if not is_telemetry(captions[stream.index]):
@@ -55,16 +58,22 @@ def _language(stream: SubtitleStream) -> str | None:
     return None if language == "und" else language[:20]
 
 
-def _decoded(packet: Packet, origin: float) -> list[Caption]:
-    assert isinstance(packet.stream, SubtitleStream)
-    if packet.pts is None or (shown := packet.stream.decode2(packet)) is None:
+def _decoded(stream: SubtitleStream, packet: Packet, origin: float) -> list[Caption]:
+    if (shown := stream.decode2(packet)) is None:
         return []
-    start, length = float(packet.pts * packet.time_base), float((packet.duration or 0) * packet.time_base)
-    if packet.stream.codec_context.codec.canonical_name == "eia_608":
-        # A closed caption is built up over many packets, and comes out of the decoder when it leaves the screen.
+    if _is_closed_captions(stream):
         start, length = shown.pts / SECOND, shown.end_display_time / 1000
+    elif packet.pts is None:
+        return []
+    else:
+        start, length = float(packet.pts * packet.time_base), float((packet.duration or 0) * packet.time_base)
     texts = (part.ass.decode(errors="replace") for part in shown if isinstance(part, AssSubtitle))
     return [Caption(start - origin, start - origin + length, text.split(",", _FIELDS)[-1]) for text in texts]
+
+
+def _is_closed_captions(stream: SubtitleStream) -> bool:
+    """Such a caption is built up over many packets, and comes out of the decoder only after it has left the screen."""
+    return stream.codec_context.codec.canonical_name == "eia_608"
 
 
 def _closed(captions: list[Caption]) -> list[Caption]:
