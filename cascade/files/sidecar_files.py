@@ -13,6 +13,8 @@ from cascade.transcripts import MOST_TRANSCRIPTS
 MOST_BYTES = 16 << 20
 """The most that a video's sidecars may hold together."""
 MOST_FILES = MOST_TRANSCRIPTS // 2
+SIDECAR, TRACK = "sidecar: ", "subtitles: "
+"""How a video's warnings begin that are about the files beside it, and about the text tracks inside it."""
 
 
 class SidecarFile(Strict):

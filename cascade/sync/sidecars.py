@@ -8,7 +8,7 @@ from cascade.errors import ForbiddenError, InputError, NotFoundError
 from cascade.files.discovery import SourceFile
 from cascade.files.endings import is_json, is_photo
 from cascade.files.places import PassingFetchError
-from cascade.files.sidecar_files import MOST_BYTES, MOST_FILES, SidecarFile, Sidecars, too_large
+from cascade.files.sidecar_files import MOST_BYTES, MOST_FILES, SIDECAR, TRACK, SidecarFile, Sidecars, too_large
 from cascade.format.origins import Known
 from cascade.sync.destination import Destination, stamp_of
 from cascade.sync.files import Fetch
@@ -17,7 +17,6 @@ from cascade.sync.files import Fetch
 _UNREAD = "unread"
 # Other tools leave JSON files under a video's name too, and some are large.
 _MOST_TAKEOUT_BYTES = 1 << 20
-_WARNINGS = ("sidecar: ", "subtitles: ")
 
 
 @dataclass(frozen=True)
@@ -54,7 +53,7 @@ class SidecarStep:
                 # The video was removed meanwhile, or the server is older than subtitles.
                 return Completed(warnings=[f"its subtitles could not be stored: {error}"])
             is_updated = added.outcome == "updated"
-            warnings = [warning for warning in added.video.warnings if warning.startswith(_WARNINGS)]
+            warnings = [warning for warning in added.video.warnings if warning.startswith((SIDECAR, TRACK))]
         if self._may_be_heard:
             is_updated |= await destination.transcribe(self.id)
         return Completed(is_updated, warnings)

@@ -11,7 +11,7 @@ from pathlib import Path
 from cascade.common.textfiles import decode
 from cascade.errors import InputError, VideoError
 from cascade.files.endings import is_json
-from cascade.files.sidecar_files import MOST_FILES, SidecarFile, Sidecars
+from cascade.files.sidecar_files import MOST_FILES, SIDECAR, TRACK, SidecarFile, Sidecars
 from cascade.format.layout import Record
 from cascade.format.names import check_video_id
 from cascade.gallery.dependencies import Dependencies
@@ -22,9 +22,6 @@ from cascade.transcripts import Cue, Transcript, TranscriptOrigin, Word, merged
 from cascade.video import Scan
 from cascade.video.subtitles.captions import Caption
 from cascade.video.subtitles.files import read_subtitles
-
-SIDECAR, TRACK = "sidecar: ", "subtitles: "
-"""How a record's warnings begin that are about the files beside the video, and about the text tracks inside it."""
 
 _HOUR = 3600
 # The last cue is often timed by a sound track that is a little longer than the picture.
@@ -77,6 +74,14 @@ async def attach(deps: Dependencies, gallery: str, sidecars: Sidecars) -> Added:
 
     record = await change_transcripts(deps, gallery, sidecars.id, change)
     return Added(outcome="updated" if is_updated else "unchanged", video=record.info())
+
+
+def with_sidecars_of(old: Record, record: Record) -> Record:
+    """Gives a re-indexed record what a scan of the original cannot tell."""
+    warnings = [warning for warning in record.warnings if not warning.startswith((SIDECAR, TRACK))]
+    warnings += [warning for warning in old.warnings if warning.startswith((SIDECAR, TRACK))]
+    recorded = old.recorded if old.dated_by_sidecar else record.recorded
+    return record.model_copy(update={"warnings": warnings, "recorded": recorded})
 
 
 def _with_files(
