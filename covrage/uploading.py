@@ -8,8 +8,7 @@ from cascade.files.links import uri_of
 from cascade.files.sidecar_files import Sidecars
 from cascade.files.video_file import VideoFile
 from cascade.format.origins import Known, KnownPage, Lookup, as_sent
-from cascade.jobs.messages import Transcribed
-from cascade.records import Added
+from cascade.records import Added, Transcribed
 from cascade.sync.destination import MOVED, FileToAdd, stamp_of
 from covrage.connection import Connection
 from covrage.messages import CopyRequest

@@ -57,7 +57,7 @@ class _InProcess:
         return await attach(self.deps, gallery, sidecars)
 
     async def transcribe(self, gallery: str, video_id: str) -> bool:
-        return await transcribe_video(self.deps, gallery, video_id) == "transcribed"
+        return bool((await transcribe_video(self.deps, gallery, video_id)).transcribed)
 
     async def remove(self, gallery: str, video_id: str) -> None:
         await ingest.remove(self.deps, gallery, video_id)

@@ -215,3 +215,17 @@ def test_google_takeout_dates_what_has_no_date_of_its_own(client, gallery, folde
     assert dates() == expected | {"VID-0026.mp4": "2017-07-15T12:00:00"}
     day = {"$recorded": {"$gte": "2017-07-15", "$lte": "2017-07-15"}}
     assert [video.id for video in client.videos(gallery=gallery, filter=day).videos] == ["VID-0026.mp4"]
+
+
+def test_recordings_are_found_by_the_words_of_their_subtitles(client, gallery, folder):
+    shutil.copy(outside_data("speech/friday.mp4"), folder)
+    shutil.copy(outside_data("speech/friday.vtt"), folder)
+    shutil.copy(outside_data("speech/perspective-video.mp4"), folder)
+    assert client.index(folder, gallery=gallery).notes == []
+    client.add_subtitles("perspective-video.mp4", outside_data("speech/perspective-caption.vtt"), gallery=gallery)
+    (jewels,) = client.search(said="Crown Jewels", gallery=gallery).results
+    assert (jewels.video, jewels.said) == ("friday.mp4", "Somebody must've stolen the crown jewels")
+    assert 4.3 <= jewels.start < jewels.end <= 6
+    # This phrase crosses two cues.
+    (computer,) = client.search(said="use your computer", gallery=gallery).results
+    assert computer.video == "perspective-video.mp4" and computer.start < 5.97 < computer.end
