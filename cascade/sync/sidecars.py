@@ -10,11 +10,14 @@ from cascade.files.endings import is_json, is_photo
 from cascade.files.places import PassingFetchError
 from cascade.files.sidecar_files import MOST_BYTES, MOST_FILES, SIDECAR, TRACK, SidecarFile, Sidecars, too_large
 from cascade.format.origins import Known
+from cascade.records import Added
 from cascade.sync.destination import Destination, stamp_of
 from cascade.sync.files import Fetch
 
 # This matches no listing, so a file that could not be read is tried again in the next sync.
 _UNREAD = "unread"
+# The video was removed meanwhile, or the server is older than subtitles.
+_NOT_STORED = "its subtitles could not be stored"
 # Other tools leave JSON files under a video's name too, and some are large.
 _MOST_TAKEOUT_BYTES = 1 << 20
 
@@ -50,8 +53,7 @@ class SidecarStep:
             try:
                 added = await destination.attach(sidecars.model_copy(update={"read_tracks": self._reads_tracks}))
             except NotFoundError as error:
-                # The video was removed meanwhile, or the server is older than subtitles.
-                return Completed(warnings=[f"its subtitles could not be stored: {error}"])
+                return Completed(warnings=[f"{_NOT_STORED}: {error}"])
             is_updated = added.outcome == "updated"
             warnings = [warning for warning in added.video.warnings if warning.startswith((SIDECAR, TRACK))]
         if self._may_be_heard:
@@ -72,6 +74,18 @@ class SidecarStep:
     @property
     def _may_be_heard(self) -> bool:
         return self.transcribe and not is_photo(self.found.place)
+
+
+async def attach_beside(
+    destination: Destination, added: Added, sidecars: tuple[SourceFile, ...], fetch: Fetch
+) -> Added:
+    """Gives its sidecars to a video that was added alone."""
+    try:
+        attached = await destination.attach(await read_sidecars(added.video.id, sidecars, fetch))
+    except NotFoundError as error:
+        added.video.warnings.append(f"{_NOT_STORED}: {error}")
+        return added
+    return attached if added.outcome == "unchanged" else Added(outcome=added.outcome, video=attached.video)
 
 
 def sidecar_stamp(sidecars: tuple[SourceFile, ...] | None) -> str:

@@ -20,6 +20,7 @@ from serve.server_file import ServerRecord
 from tests.support.cli import covrage as command
 from tests.support.components import ROOT, outside_data
 from tests.support.s3 import s3_server
+from tests.support.speech import talking_video
 
 CONFORMANCE = ROOT / "tests/conformance"
 OWNER_KEY = "the-key-of-the-user-who-runs-the-server"
@@ -85,6 +86,35 @@ def test_a_sync_follows_subtitle_files_and_embeds_nothing_again(sync, client, mo
     assert sync() == [] and words_of(client, "talk.mp4", gallery) == {"other.srt": ["Nobody's"]}
     assert words_of(client, "copy.mp4", gallery) == expected | {"other.srt": ["Nobody's"]}
     assert client.video("talk.mp4", gallery=gallery).warnings == [] and not model.calls
+
+
+def test_only_videos_without_subtitles_are_transcribed_and_only_once(sync, client, model, gallery, folder):
+    talking_video(folder / "old.mp4", seconds=4)
+    sync()
+    talking_video(folder / "new.mp4", at=(0.5,), seconds=4)
+    talking_video(folder / "subtitled.mp4", at=(1.5,), seconds=4)
+    (folder / "subtitled.srt").write_text(subrip("Hello"))
+    model.ear.sounds.clear()
+    for _ in range(2):
+        sync(transcribe=True)
+        assert len(model.ear.sounds) == 2
+    (folder / "old.srt").write_text(subrip("Corrected"))
+    (folder / "subtitled.srt").unlink()
+    sync(transcribe=True)
+    origins = {video.id: [it.origin for it in video.transcripts] for video in client.videos(gallery=gallery).videos}
+    assert origins == {
+        "new.mp4": ["speech"],
+        "old.mp4": ["sidecar"],
+        "subtitled.mp4": ["speech"],
+        "talk.mp4": ["speech"],
+    }
+
+
+def test_add_takes_the_subtitles_beside_its_file(client, gallery, folder):
+    (folder / "talk.en.vtt").write_text("WEBVTT\n\n00:00.100 --> 00:00.300\nHello")
+    added = client.add(folder / "talk.mp4", "talk", gallery=gallery)
+    assert (added.outcome, [it.name for it in added.video.transcripts]) == ("added", ["talk.en.vtt"])
+    assert client.add(folder / "talk.mp4", "talk", gallery=gallery).outcome == "unchanged"
 
 
 def test_index_reports_new_words_as_an_update_and_reads_nothing_that_is_unchanged(client, gallery, folder):
@@ -156,6 +186,9 @@ def test_text_tracks_are_read_and_rehash_reads_those_that_a_gallery_lacks(client
     # This file's clock starts at 10 s.
     german = client.transcripts("four-tracks.mkv", gallery=gallery)[1]
     assert (german.origin, german.language, german.cues[0].start, german.cues[0].end) == ("embedded", "ger", 1, 2)
+    client.remove_transcripts("mov-text.mp4", gallery=gallery)
+    assert client.transcribe(gallery, video_id="mov-text.mp4").transcribed == 1
+    assert words_of(client, "mov-text.mp4", gallery) == expected["mov-text.mp4"]
     client.remove_transcripts("four-tracks.mkv", gallery=gallery)
     assert client.index(CONFORMANCE / "subtitles", gallery=gallery, rehash=True).updated == 1
     assert words_of(client, "four-tracks.mkv", gallery) == expected["four-tracks.mkv"]
