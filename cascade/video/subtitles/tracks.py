@@ -20,11 +20,11 @@ _FIELDS = 8
 
 def read_text_tracks(scan: Scan, progress: Callable[[], None]) -> TextTracks:
     """Reads the whole file only if it has a text track."""
-    tracks, warnings = {}, []
+    tracks, warnings, origin = [], [], scan.track.timeline.origin / SECOND
     if scan.track.by_pillow:
-        return TextTracks({}, [])
+        return TextTracks([], [])
     with closing(Media(scan.path, progress, scan.track.max_pixels)) as media:
-        streams = {_name(number, stream): stream for number, stream in enumerate(media.container.streams.subtitles, 1)}
+        streams = {f"track {number}": stream for number, stream in enumerate(media.container.streams.subtitles, 1)}
         texts = {
             name: stream
             for name, stream in streams.items()
@@ -38,33 +38,42 @@ def read_text_tracks(scan: Scan, progress: Callable[[], None]) -> TextTracks:
                 )
         captions, damaged = defaultdict[int, list[Caption]](list), set()
         for packet in media.packets(*texts.values()) if texts else ():
+            assert isinstance(packet.stream, SubtitleStream)
             try:
-                captions[packet.stream_index] += _decoded(packet, scan.track.timeline.origin / SECOND)
+                captions[packet.stream_index] += _decoded(packet.stream, packet, origin)
             except av.FFmpegError:
                 damaged.add(packet.stream_index)
         for name, stream in texts.items():
+            if _is_closed_captions(stream):
+                captions[stream.index] += _decoded(stream, av.Packet(), origin)
             if stream.index in damaged:
                 warnings.append(f"{name} has cues that cannot be decoded, which are left out")
             if not is_telemetry(captions[stream.index]):
-                tracks[name] = spoken(_closed(captions[stream.index]))
+                tracks.append((name, _language(stream), spoken(_closed(captions[stream.index]))))
     return TextTracks(tracks, warnings)
 
 
-def _name(number: int, stream: SubtitleStream) -> str:
+def _language(stream: SubtitleStream) -> str | None:
     language = stream.metadata.get("language", "und")
-    return f"track {number}" + (f" ({language[:20]})" if language != "und" and language.isprintable() else "")
+    return None if language == "und" else language[:20]
 
 
-def _decoded(packet: Packet, origin: float) -> list[Caption]:
-    assert isinstance(packet.stream, SubtitleStream)
-    if packet.pts is None or (shown := packet.stream.decode2(packet)) is None:
+def _decoded(stream: SubtitleStream, packet: Packet, origin: float) -> list[Caption]:
+    if (shown := stream.decode2(packet)) is None:
         return []
-    start, length = float(packet.pts * packet.time_base), float((packet.duration or 0) * packet.time_base)
-    if packet.stream.codec_context.codec.canonical_name == "eia_608":
-        # A closed caption is built up over many packets, and comes out of the decoder when it leaves the screen.
+    if _is_closed_captions(stream):
         start, length = shown.pts / SECOND, shown.end_display_time / 1000
+    elif packet.pts is None:
+        return []
+    else:
+        start, length = float(packet.pts * packet.time_base), float((packet.duration or 0) * packet.time_base)
     texts = (part.ass.decode(errors="replace") for part in shown if isinstance(part, AssSubtitle))
     return [Caption(start - origin, start - origin + length, text.split(",", _FIELDS)[-1]) for text in texts]
+
+
+def _is_closed_captions(stream: SubtitleStream) -> bool:
+    """Such a caption is built up over many packets, and comes out of the decoder only after it has left the screen."""
+    return stream.codec_context.codec.canonical_name == "eia_608"
 
 
 def _closed(captions: list[Caption]) -> list[Caption]:
