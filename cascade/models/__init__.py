@@ -30,7 +30,10 @@ class LoadedGenerator(Describer, Verifier, Loaded, Protocol): ...
 
 
 class Family(Protocol):
-    """A module that loads models. It needs a loader only for the roles that `PROFILES` gives it."""
+    """A module that loads models. It needs a loader only for the roles that `PROFILES` gives it.
+
+    A `load_transcriber`, which returns a `Loaded` that is a `Transcriber`, is needed only to transcribe.
+    """
 
     def identity(self, settings: Settings) -> dict[str, Any]:
         """Returns everything that shapes the models' answers, without loading the models."""
@@ -47,13 +50,15 @@ def loader_of(role: Role, settings: Settings) -> Callable[[Settings, FrameLoader
     path = profile_of(settings).models[role].family
     load: Callable[[Settings, FrameLoader], Awaitable[Any]] | None = getattr(_import(path), f"load_{role}", None)
     if load is None:
-        raise SettingsError(f"the family {path} has no load_{role}, which the {settings.profile} profile needs")
+        user = "transcribing" if role == "transcriber" else f"the {settings.profile} profile"
+        raise SettingsError(f"the family {path} has no load_{role}, which {user} needs")
     return load
 
 
 def identity_of(settings: Settings) -> dict[str, Any]:
-    """Returns the identity of each model family in use, by its import path."""
-    families = {model.family for model in profile_of(settings).models.values()}
+    """Returns the identity of each model family that a search uses, by its import path."""
+    profile = profile_of(settings)
+    families = {profile.models[role].family for role in profile.roles}
     return {path: _import(path).identity(settings) for path in sorted(families)}
 
 

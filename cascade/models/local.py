@@ -1,12 +1,14 @@
 """The protocol by which an engine gets its models, and the implementation that loads them in this process."""
 
 import asyncio
+from contextlib import nullcontext
 from typing import Any, Protocol, cast
 
 from cascade.common import timing
 from cascade.common.tasks import failed
 from cascade.footage import FrameLoader
 from cascade.models import loader_of
+from cascade.models.transcriber import Transcriber
 from cascade.policy import Policy
 from cascade.roles import Embedder, MatchJudge, Models
 from cascade.settings import Settings, profile_of
@@ -48,6 +50,10 @@ class LocalModels:
         judge = cast(MatchJudge, embedder) if profile.embedder.judges_matches else None
         return Models(embedder, reranker, generator if describes else None, generator if verifies else None, judge)
 
+    async def transcriber(self) -> Transcriber:
+        transcriber: Transcriber = await self._load("transcriber")
+        return transcriber
+
     async def close(self) -> None:
         loading, self._loading = list(self._loading.values()), {}
         for task in loading:
@@ -58,7 +64,8 @@ class LocalModels:
 
     async def _load(self, role: Role) -> Any:
         async def in_turn() -> Any:
-            async with self._one_at_a_time:
+            # The transcriber takes no GPU, and a search must not wait for its download.
+            async with nullcontext() if role == "transcriber" else self._one_at_a_time:
                 load = await asyncio.to_thread(loader_of, role, self._settings)
                 return await load(self._settings, self._loader)
 

@@ -13,7 +13,17 @@ from cascade.policy import PRESETS, Policy, PolicyName
 from cascade.settings.api import Api
 from cascade.settings.layers import merge, read_layers
 from cascade.settings.limits import Limits
-from cascade.settings.profiles import CHAT_SERVER, LITE, PROFILES, QWEN, QWEN_NAMES, SERVER, Profile, ProfileName
+from cascade.settings.profiles import (
+    CHAT_SERVER,
+    LITE,
+    PROFILES,
+    QWEN,
+    QWEN_NAMES,
+    SERVER,
+    SPEECH_SERVER,
+    Profile,
+    ProfileName,
+)
 from cascade.settings.qwen import Qwen
 from cascade.settings.remote import Remote
 from cascade.settings.retries import Retries
@@ -22,6 +32,7 @@ from cascade.settings.siglip import Siglip
 from cascade.settings.storage import Milvus, Store
 from cascade.settings.video import Decoding, Splitting
 from cascade.settings.weak import Weak
+from cascade.settings.whisper import Whisper
 
 
 @dataclass(frozen=True)
@@ -57,6 +68,7 @@ class Settings(Strict):
     milvus: Milvus = Milvus()
     qwen: Qwen = Qwen()
     siglip: Siglip = Siglip()
+    whisper: Whisper = Whisper()
     remote: Remote = Remote()
     api: Api = Api()
     service: Service = Service()
@@ -119,6 +131,8 @@ def profile_of(settings: Settings) -> Profile:
         api = getattr(settings.remote, role).api
         is_qwen = role == "embedder" or profile.models.get(role) is QWEN or QWEN_NAMES[role].search(name)
         models[role] = SERVER if api == "vllm" or (api == "auto" and is_qwen) else CHAT_SERVER
+    if settings.remote.transcriber.url:
+        models["transcriber"] = SPEECH_SERVER
     return replace(profile, models=models)
 
 

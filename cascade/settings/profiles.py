@@ -3,15 +3,16 @@
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any, Literal, get_args
+from typing import Any, Literal
 
 from cascade.footage import FramePolicy, View
 from cascade.policy import PolicyName
 from cascade.results import Stage
 
 ProfileName = Literal["cpu", "lite", "paper", "single-gpu", "siglip"]
-Role = Literal["embedder", "reranker", "generator"]
-ROLES: tuple[Role, ...] = get_args(Role)
+Role = Literal["embedder", "reranker", "generator", "transcriber"]
+ROLES: tuple[Role, ...] = ("embedder", "reranker", "generator")
+"""The roles of a search. The transcriber has no part in one, and is loaded only when it is asked for."""
 
 _ROLE_OF_STAGE: dict[Stage, Role] = {"rerank": "reranker", "describe": "generator", "verify": "generator"}
 
@@ -74,6 +75,8 @@ SERVER = Model("cascade.models.servers", "cascade.models.servers.checks:ServerCh
 """The model on the role's server under `remote`, whichever that is."""
 CHAT_SERVER = replace(SERVER, gates={"reranker": {"max_pool": 10}, "generator": {"cluster_size": 3}})
 """A general chat model on a server. Each of its calls is slow or paid for, so a search makes at most 25, not 112."""
+WHISPER = Model("cascade.models.whisper", "cascade.models.checking.hearing:HearingChecks")
+SPEECH_SERVER = replace(SERVER, checks="cascade.models.checking.hearing:ServerHearingChecks")
 
 QWEN_NAMES: dict[Role, re.Pattern[str]] = {
     "embedder": re.compile("qwen3-vl-embedding", re.IGNORECASE),
@@ -87,7 +90,7 @@ QWEN_NAMES: dict[Role, re.Pattern[str]] = {
 @dataclass(frozen=True)
 class Profile:
     models: Mapping[Role, Model]
-    """Every profile has an embedder. The stages of a role that it lacks do not run."""
+    """Every profile has an embedder and a transcriber. The stages of a role that it lacks do not run."""
     frames: FramePolicy = field(default_factory=FramePolicy)
     splits_short_videos: bool = False
     """The default of `splitting.short_videos`."""
@@ -98,6 +101,7 @@ class Profile:
 
     @property
     def roles(self) -> list[Role]:
+        """The roles that its searches use."""
         return [role for role in ROLES if role in self.models]
 
     @property
@@ -125,10 +129,12 @@ def _even_frames(count: int) -> FramePolicy:
 
 PROFILES: dict[str, Profile] = {
     "cpu": Profile(
-        {"embedder": QUANTISED_SIGLIP, "reranker": QUANTISED_SIGLIP}, _even_frames(8), splits_short_videos=True
+        {"embedder": QUANTISED_SIGLIP, "reranker": QUANTISED_SIGLIP, "transcriber": WHISPER},
+        _even_frames(8),
+        splits_short_videos=True,
     ),
-    "lite": Profile({"embedder": LITE, "reranker": LITE}, _even_frames(4)),
-    "siglip": Profile({"embedder": SIGLIP}, _even_frames(4)),
-    "paper": Profile(dict.fromkeys(ROLES, QWEN)),
-    "single-gpu": Profile(dict.fromkeys(ROLES, QWEN)),
+    "lite": Profile({"embedder": LITE, "reranker": LITE, "transcriber": WHISPER}, _even_frames(4)),
+    "siglip": Profile({"embedder": SIGLIP, "transcriber": WHISPER}, _even_frames(4)),
+    "paper": Profile({**dict.fromkeys(ROLES, QWEN), "transcriber": WHISPER}),
+    "single-gpu": Profile({**dict.fromkeys(ROLES, QWEN), "transcriber": WHISPER}),
 }

@@ -13,7 +13,7 @@ from cascade.settings.profiles import ROLES, Role
 
 class Server(Strict):
     url: str | None = None
-    """The base URL of a model server, such as http://localhost:11434/v1. Frames and text are then sent there."""
+    """The base URL of a model server, such as http://localhost:11434/v1. The role's inputs are then sent there."""
     model: str = ""
     """The model's name on that server."""
     key: SecretStr | None = None
@@ -40,7 +40,7 @@ class Server(Strict):
         if "@" in parts.netloc or parts.query or parts.fragment:
             raise ValueError("may hold no password and no query, since it is shown and logged; use `key`")
         # People paste the host alone, or the whole route from a server's own example.
-        path = re.sub(r"/(chat/completions|embeddings|classify)$", "", parts.path.rstrip("/"))
+        path = re.sub(r"/(chat/completions|embeddings|classify|audio/transcriptions)$", "", parts.path.rstrip("/"))
         return f"{parts.scheme}://{parts.netloc}{path or '/v1'}"
 
     @field_validator("key")
@@ -62,10 +62,11 @@ class Remote(Strict):
     embedder: Server = Server()
     reranker: Server = Server()
     generator: Server = Server()
+    transcriber: Server = Server()
 
     @property
     def models(self) -> dict[Role, str]:
-        """The roles that have a server, each with its model's name."""
+        """The roles of a search that have a server, each with its model's name."""
         return {role: server.model for role in ROLES if (server := getattr(self, role)).url}
 
     @field_validator("embedder")
@@ -73,4 +74,11 @@ class Remote(Strict):
     def _embeds(cls, server: Server) -> Server:
         if server.api == "chat":
             raise ValueError("a chat server cannot embed clips; the embedder needs vLLM")
+        return server
+
+    @field_validator("transcriber")
+    @classmethod
+    def _transcribes(cls, server: Server) -> Server:
+        if server.api == "chat":
+            raise ValueError("a chat server cannot transcribe; the transcriber needs the route /audio/transcriptions")
         return server

@@ -9,7 +9,7 @@ from cascade.common.schema import Strict
 
 class Deployment(Strict):
     min_replicas: int = Field(1, ge=0)
-    """The fewest replicas. Only the generator may have 0."""
+    """The fewest replicas. Only the generator and the transcriber may have 0."""
     max_replicas: int | None = Field(None, ge=1)
     """The most replicas. The default is 4 on a cluster, and no more than the fewest on one machine."""
     concurrency: int = Field(16, ge=1)
@@ -67,8 +67,11 @@ class Service(Strict):
     embedder: ModelDeployment = ModelDeployment(concurrency=32, target=4)
     reranker: ModelDeployment = ModelDeployment(target=4)
     generator: ModelDeployment = ModelDeployment(queue=64)
+    transcriber: Deployment = Deployment(min_replicas=0, concurrency=8, target=2)
 
-    @field_validator("api", "cascade", "ingestion", "gallery", "embedder", "reranker", "generator", mode="before")
+    @field_validator(
+        "api", "cascade", "ingestion", "gallery", "embedder", "reranker", "generator", "transcriber", mode="before"
+    )
     @classmethod
     def _start_from_its_own_defaults(cls, given: Any, info: ValidationInfo) -> Any:
         default = cls.model_fields[str(info.field_name)].default
@@ -78,5 +81,5 @@ class Service(Strict):
     @classmethod
     def _never_empty(cls, deployment: Deployment) -> Deployment:
         if deployment.min_replicas == 0:
-            raise ValueError("only the generator can scale to zero")
+            raise ValueError("only the generator and the transcriber can scale to zero")
         return deployment
