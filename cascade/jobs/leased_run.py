@@ -2,6 +2,7 @@
 
 import asyncio
 import time
+from collections.abc import Awaitable, Callable
 from functools import partial
 
 from cascade.errors import CovrageError, DamageError, UnavailableError
@@ -13,12 +14,18 @@ from cascade.jobs.kinds.import_plans import item_error
 from cascade.jobs.kinds.importing import Import
 from cascade.jobs.kinds.reindexing import reindex
 from cascade.jobs.kinds.repairing import repair
-from cascade.jobs.messages import ImportRequest
+from cascade.jobs.kinds.transcribing import transcribe
+from cascade.jobs.messages import ImportRequest, Report
 from cascade.jobs.services import JobServices
 from cascade.jobs.state import State
 
 # Google Cloud Storage takes one write a second to an object.
 _SAVE_SECONDS = 2
+_WITH_REPORTS: dict[str, Callable[[JobContext], Awaitable[Report]]] = {
+    "repair": repair,
+    "reindex": reindex,
+    "transcribe": transcribe,
+}
 
 
 class LeasedRun:
@@ -112,5 +119,5 @@ class LeasedRun:
         elif status.kind == "drop":
             await drop(job, (await request(GalleryRequest)).root)
         else:
-            status.report = await (repair(job) if status.kind == "repair" else reindex(job))
+            status.report = await _WITH_REPORTS[status.kind](job)
             status.failed = len(status.report.problems)

@@ -16,9 +16,8 @@ from cascade.gallery.service import trash
 from cascade.jobs.executor import Places
 from cascade.jobs.job_store import GalleryRequest, JobStore
 from cascade.jobs.kinds.import_plans import sources_of
-from cascade.jobs.messages import GalleryJobKind, ImportRequest, ImportStatus, JobList, JobStatus, JobSummary
+from cascade.jobs.messages import GalleryJobKind, ImportRequest, ImportStatus, JobList, JobStatus, JobSummary, Report
 from cascade.jobs.state import State, began
-from cascade.records import Reindexed, Repaired
 from cascade.settings import Settings
 
 _CANCEL_SECONDS = 5
@@ -53,7 +52,7 @@ class JobManager:
         self._offer(state.status.id)
         return state.as_job()
 
-    async def outcome(self, name: str) -> Reindexed | Repaired | None:
+    async def outcome(self, name: str) -> Report | None:
         """Waits for a job, and returns its report. In a lasting outage this raises the cause, and the job stays."""
         lease, wait, last_active = self._settings.api.import_lease_seconds, 0.02, time.monotonic()
         while not (state := await self._job_store.state(name)).status.finished:
@@ -128,7 +127,11 @@ class JobManager:
         same = next((it for it in unfinished if it.status.kind == kind and it.status.state != "cancelling"), None)
         try:
             # A repair and a drop are the ways out of a damaged manifest.
-            read = self._records.current if kind == "reindex" else partial(trash.current_if_readable, self._records)
+            read = (
+                self._records.current
+                if kind in ("reindex", "transcribe")
+                else partial(trash.current_if_readable, self._records)
+            )
             generation = await read(gallery)
         except NotFoundError:
             if same and kind == "drop":

@@ -7,12 +7,13 @@ from typing import Annotated, Literal
 from pydantic import AfterValidator, Field, JsonValue
 
 from cascade.common.schema import Strict
-from cascade.records import Reindexed, Repaired
+from cascade.records import Reindexed, Repaired, Transcribed
 from cascade.results import Answer
 
 JobState = Literal["queued", "running", "cancelling", "done", "cancelled", "failed"]
-GalleryJobKind = Literal["reindex", "repair", "drop"]
+GalleryJobKind = Literal["reindex", "repair", "drop", "transcribe"]
 JobKind = Literal["import", GalleryJobKind]
+Report = Reindexed | Repaired | Transcribed
 
 Glob = Annotated[str, Field(max_length=1024)]
 
@@ -45,13 +46,15 @@ class ImportRequest(Strict):
     """Leave the originals in their bucket or folder, instead of copying them into the store."""
     prune: bool = False
     """Then remove the linked videos from under these prefixes and folders whose originals are no longer there."""
-    # These three are left out when they are not used, so that an earlier release can still read the request.
+    # These four are left out when they are not used, so that an earlier release can still read the request.
     exclude: list[Glob] = Field([], max_length=100, exclude_if=operator.not_)
     """Pass over the names and paths within a folder or prefix that match one of these patterns."""
     rehash: bool = Field(False, exclude_if=operator.not_)
     """Read every file, even if its size and time are unchanged."""
     photos: bool = Field(False, exclude_if=operator.not_)
     """Also take the still pictures within a folder or prefix."""
+    transcribe: bool = Field(False, exclude_if=operator.not_)
+    """Also transcribe the videos that have no words."""
 
 
 class ItemError(Answer):
@@ -119,8 +122,8 @@ class JobSummary(Answer):
 
 
 class JobStatus(JobSummary):
-    report: Reindexed | Repaired | None = None
-    """Of a re-indexing or a repair that is done."""
+    report: Report | None = None
+    """Of a re-indexing, a repair or a transcription that is done."""
     errors: list[ItemError] = []
     """An import's first 10,000 failures."""
 

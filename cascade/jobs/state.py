@@ -12,8 +12,8 @@ from pydantic import BaseModel, Field
 from cascade import errors
 from cascade.common.escaping import escaped
 from cascade.format.claims import Holder
-from cascade.jobs.messages import FINISHED, ImportStatus, ItemError, JobKind, JobState, JobStatus
-from cascade.records import Reindexed, Repaired
+from cascade.jobs.messages import FINISHED, ImportStatus, ItemError, JobKind, JobState, JobStatus, Report
+from cascade.records import Repaired, Transcribed
 
 log = logging.getLogger(__name__)
 
@@ -34,7 +34,7 @@ class JobProgress(BaseModel):
     paused: str | None = None
     errors: list[ItemError] = []
     notes: list[str] = []
-    report: Reindexed | Repaired | None = None
+    report: Report | None = None
     error: str | None = None
 
     @property
@@ -62,6 +62,7 @@ class State(BaseModel):
     check: bool = False
     """A repair also reads every stored file, and mends the damaged videos."""
     embedded: int = 0
+    heard: Transcribed | None = None
 
     done_below: int = 0
     done_above: set[int] = set()

@@ -11,6 +11,7 @@ deployments:
   reranker: {maxReplicas: 1, cpus: 0.25, gpus: 0, workers: cpu}
   # Only for a generator on a model server.
   generator: {maxReplicas: 1, cpus: 0.25}
+  transcriber: {maxReplicas: 1, cpus: 0.25}
 
 workers:
   cpu: {maxPods: 1, cpus: 1.25, memory: 4Gi, disk: 5Gi}

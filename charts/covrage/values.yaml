@@ -34,8 +34,10 @@ deployments:
   gallery: {minReplicas: 1, maxReplicas: 1, target: 32, cpus: 0.5}
   embedder: {minReplicas: 1, maxReplicas: 2, target: 4, cpus: 1, gpus: 1, workers: embedder}
   reranker: {minReplicas: 1, maxReplicas: 4, target: 4, cpus: 1, gpus: 1, workers: reranker}
-  # Only the generator may have 0 as its minimum.
+  # Only these two may have 0 as their minimum.
   generator: {minReplicas: 1, maxReplicas: 4, target: 8, cpus: 1, gpus: 1, workers: generator}
+  # Whisper, on CPUs. With `workers`, such as cpu, that group mounts the modelCache, and its download job fetches Whisper.
+  transcriber: {minReplicas: 0, maxReplicas: 4, target: 2, cpus: 1}
 autoscaling:
   # How long load must stay high before a replica is added, and low before one is removed.
   upSeconds: 10

@@ -7,6 +7,7 @@ from typing import Any
 
 from cascade.footage import Footage
 from cascade.models.local import ModelSource
+from cascade.models.transcriber import Transcriber, transcriber_of
 from cascade.policy import Policy
 from cascade.roles import Embedder, Models, Vector
 from cascade.search.replies import read_description, read_verdict
@@ -31,6 +32,9 @@ class SharedModels:
 
     async def embedder(self) -> Embedder:
         return await self._models.embedder()
+
+    async def transcriber(self) -> Transcriber:
+        return await transcriber_of(self._models)
 
     async def for_policy(self, policy: Policy, has_source: bool) -> Models:
         models = await self._models.for_policy(policy, has_source)

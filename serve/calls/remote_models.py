@@ -5,11 +5,15 @@ from collections.abc import Mapping
 
 from ray.serve.handle import DeploymentHandle
 
+from cascade.errors import UnavailableError
 from cascade.policy import Policy
 from cascade.roles import Models
 from cascade.settings import Settings, profile_of
 from serve.calls.remote import DeploymentClient
-from serve.calls.remote_roles import RemoteEmbedder, RemoteGenerator, RemoteReranker
+from serve.calls.remote_roles import RemoteEmbedder, RemoteGenerator, RemoteReranker, RemoteTranscriber
+
+# The first call to a transcriber may wait for a pod to start, and for the model's download.
+_TRANSCRIBER_START_SECONDS = 1800
 
 
 class RemoteModels:
@@ -33,6 +37,12 @@ class RemoteModels:
             self.reranker = RemoteReranker(remote("reranker", patience), retry_seconds)
         if "generator" in handles:
             self.generator = RemoteGenerator(remote("generator", patience if batch else 0), retry_seconds)
+        self._transcriber = None
+        if "transcriber" in handles:
+            # It is usual for this deployment to have no replica, so a call waits for one however long that has been so.
+            longest = settings.retries.call_seconds + _TRANSCRIBER_START_SECONDS
+            client = DeploymentClient(handles["transcriber"], settings.service, math.inf, longest)
+            self._transcriber = RemoteTranscriber(client, retry_seconds)
 
     def identity(self, role: str) -> str:
         called = {"embedder": self.remote_embedder, "reranker": self.reranker, "generator": self.generator}[role]
@@ -40,6 +50,11 @@ class RemoteModels:
 
     async def embedder(self) -> RemoteEmbedder:
         return self.remote_embedder
+
+    async def transcriber(self) -> RemoteTranscriber:
+        if self._transcriber is None:
+            raise UnavailableError("only an ingestion replica can reach the transcriber")
+        return self._transcriber
 
     async def for_policy(self, policy: Policy, has_source: bool) -> Models:
         return Models(self.remote_embedder, self.reranker, self.generator, self.generator, self._judge)

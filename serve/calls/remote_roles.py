@@ -12,8 +12,10 @@ from cascade.common import timing
 from cascade.common.tasks import start, together
 from cascade.errors import CovrageError, OverloadedError
 from cascade.footage import Footage, Images
+from cascade.models.transcriber import Heard
 from cascade.roles import PROBES, Embedding, Neighbour, Space, Vector
 from cascade.search.replies import read_scores
+from cascade.video.speech.utterances import Sound
 from serve.calls.workload import Reply
 
 if TYPE_CHECKING:
@@ -125,6 +127,11 @@ class RemoteReranker(_Role):
         del self._unsent[address]
         replica, text, source = address
         return await self._call("score", text, source, parts, replica=replica)
+
+
+class RemoteTranscriber(_Role):
+    async def transcribe(self, sound: Sound) -> Heard:
+        return cast(Heard, await self._call("transcribe", sound))
 
 
 class RemoteGenerator(_Role):

@@ -146,7 +146,7 @@ def _by_group(values: Values) -> dict[str, dict[str, Values]]:
     remote = [role for role, server in values["settings"].get("remote", {}).items() if server.get("url")]
     groups: dict[str, dict[str, Values]] = {}
     for name, deployment in values["deployments"].items():
-        if name in remote:
+        if name in remote and name != "transcriber":
             groups.setdefault("cpu", {})[name] = {**deployment, "gpus": 0}
         elif name not in unused:
             groups.setdefault(deployment.get("workers", "cpu"), {})[name] = deployment

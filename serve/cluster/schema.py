@@ -19,10 +19,10 @@ _NOT_IN_SETTINGS = {
     *("profile", "policy", "gates", "server", "api_key", "api.read_keys", "api.write_keys", "api.gallery_keys"),
     *("milvus.uri", "milvus.token", "store.url", "store.options", "store.source_options", "service.pinned"),
     *(f"qwen.{role}.gpus" for role in ROLES),
-    *(f"remote.{role}.key" for role in ROLES),
+    *(f"remote.{role}.key" for role in (*ROLES, "transcriber")),
     *(
         f"service.{name}.{key}"
-        for name in (*ROLES, *CPU_DEPLOYMENTS)
+        for name in (*ROLES, "transcriber", *CPU_DEPLOYMENTS)
         for key in ("min_replicas", "max_replicas", "target", "cpus", "gpus", "upscale_seconds", "downscale_seconds")
     ),
 }
@@ -66,7 +66,10 @@ def values_schema() -> Schema:
         policy=_one_of("", *PRESETS),
         gates=_gates(),
         settings=_keys_of(Settings),
-        deployments=_map(**{name: _deployment(name) for name in (*CPU_DEPLOYMENTS, *ROLES)}),
+        deployments=_map(
+            {"transcriber": _deployment("transcriber")},
+            **{name: _deployment(name) for name in (*CPU_DEPLOYMENTS, *ROLES)},
+        ),
         autoscaling=_map(upSeconds=_count(0), downSeconds=_count(0)),
         workers={"type": "object", "propertyNames": _GROUP_NAME, "additionalProperties": _group(), "required": ["cpu"]},
         gpuResource={"type": "string", "pattern": r"^[a-z0-9.-]+/(gpu|mig-[0-9]+g\.[0-9]+gb)$"},
@@ -135,8 +138,9 @@ def _keys_of(model: type[BaseModel], prefix: str = "") -> Schema:
 def _deployment(name: str) -> Schema:
     # Ray shares one GPU or takes whole ones.
     model = {"gpus": {"anyOf": [_SHARE, _count(1)]}, "workers": _GROUP_NAME} if name in ROLES else {}
-    fewest = _count(0 if name == "generator" else 1)
-    return _map(minReplicas=fewest, maxReplicas=_count(1), target=_POSITIVE, cpus=_NUMBER, **model)
+    fewest = _count(0 if name in ("generator", "transcriber") else 1)
+    optional = {"workers": _GROUP_NAME} if name == "transcriber" else {}
+    return _map(optional, minReplicas=fewest, maxReplicas=_count(1), target=_POSITIVE, cpus=_NUMBER, **model)
 
 
 def _placement() -> dict[str, Schema]:

@@ -13,7 +13,7 @@ from cascade.engine import Engine
 from cascade.errors import DeadlineError, OverloadedError
 from cascade.gallery.writing.ingest import AddRequest
 from cascade.queries import Query
-from cascade.records import Added
+from cascade.records import Added, Transcribed
 from cascade.results import SearchResult
 from cascade.settings import Settings
 from serve.calls.remote import DeploymentClient
@@ -53,6 +53,9 @@ class RayEngine(Engine):
         # A file that is to be linked lies where every replica can read it. An upload may have to go to another node.
         upload = Upload.of(request.file.path) if request.file and not request.link else None
         return cast(Added, await self._remotes["ingestion"].call("add", request, upload))
+
+    async def transcribe(self, video_id: str, *, gallery: str = "default") -> Transcribed:
+        return cast(Transcribed, await self._remotes["ingestion"].call("transcribe", gallery, video_id))
 
     def offer(self, job: str) -> None:
         """Hands a job to an ingestion replica. If the call is lost, a replica finds the job when it next polls."""

@@ -30,7 +30,9 @@ class EngineReplica(Replica):
         super().__init__(args)
         service = self.settings.service
         self.remotes = {
-            name: DeploymentClient(handle, service, service.replacement_seconds) for name, handle in handles.items()
+            name: DeploymentClient(handle, service, service.replacement_seconds)
+            for name, handle in handles.items()
+            if name != "transcriber"  # Checking that it has a replica would start one.
         }
         self.models = RemoteModels(self.settings, handles, batch=batch)
         self.dependencies: dict[str, Any] = {

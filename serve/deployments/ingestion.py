@@ -12,7 +12,7 @@ from cascade.engine import Engine
 from cascade.files.video_file import VideoFile
 from cascade.gallery.writing.ingest import AddRequest
 from cascade.jobs.executor import StepExecutor, Task
-from cascade.records import Added
+from cascade.records import Added, Transcribed
 from covrage.local import Local
 from serve.calls.remote import DeploymentClient
 from serve.calls.uploads import Upload
@@ -45,6 +45,9 @@ class IngestionReplica(EngineReplica):
 
     async def ingest(self, task: Task) -> Any:
         return await self._local.perform(task)
+
+    async def transcribe(self, gallery: str, video_id: str) -> Transcribed:
+        return await self._engine.transcribe(video_id, gallery=gallery)
 
     async def take(self, job: str) -> None:
         self._local.runner.take(job)

@@ -1,4 +1,4 @@
-"""A replica of the embedder, the reranker or the generator."""
+"""A replica of a model."""
 
 import asyncio
 import hashlib
@@ -15,8 +15,11 @@ from cascade.errors import CovrageError, ModelError, OverloadedError, TransientM
 from cascade.footage import Footage, FrameLoader
 from cascade.format.frame_loader import frame_loader
 from cascade.models import Loaded, identity_of, loader_of
+from cascade.models.local import LocalModels
+from cascade.models.transcriber import Heard
 from cascade.settings import Settings
 from cascade.settings.profiles import Role
+from cascade.video.speech.utterances import Sound
 from serve.calls.workload import Reply, Workload
 from serve.deployments.health import Health, retire
 from serve.deployments.replica import Replica
@@ -49,11 +52,11 @@ class ModelReplica(Replica):
         super().__init__(args)
         service = self.settings.service
         loader = frame_loader(self.settings)
-        self._model = await _load_patiently(loader_of(cast(Role, self.name), self.settings), self.settings, loader)
+        self._model = await self._load(loader)
         identity = json.dumps(identity_of(self.settings), sort_keys=True, default=str)
         self._identity = hashlib.sha256(identity.encode()).hexdigest()[:16]
         self._workload = Workload()
-        self._health = Health(self._model, self.settings, on_server=self.name in self.settings.remote.models)
+        self._health = Health(self._model, self.settings, on_server=bool(getattr(self.settings.remote, self.name).url))
         self._caches = {"frames": loader.cache, **getattr(self._model, "caches", {})}
         self._ingesting = asyncio.Semaphore(service.ingestion_calls)
         self._held_for_ingestion = 0
@@ -97,6 +100,9 @@ class ModelReplica(Replica):
             await self._model.close()
         await super().__del__()
 
+    async def _load(self, loader: FrameLoader) -> Loaded:
+        return await _load_patiently(loader_of(cast(Role, self.name), self.settings), self.settings, loader)
+
     async def _ask(self, method: str, *args: Any) -> Any:
         try:
             with self._health.asking(), timing.span(self.name, "model"):
@@ -109,3 +115,24 @@ class ModelReplica(Replica):
                 raise
             log.exception("the model failed unexpectedly")
             raise ModelError(f"the {self.name} failed: {type(error).__name__}: {error}") from None
+
+
+class TranscriberReplica(ModelReplica):
+    """Loads its model at the first call. A failed download then fails that call, and leaves the application healthy."""
+
+    async def transcribe(self, sound: Sound) -> Heard:
+        # The download's time must not count as the silence of a hung model.
+        await self._on_demand.transcriber()
+        return cast(Heard, await self._ask("transcribe", sound))
+
+    async def _load(self, loader: FrameLoader) -> Loaded:
+        self._on_demand = _OnDemand(self.settings, loader)
+        return self._on_demand
+
+
+class _OnDemand(LocalModels):
+    async def transcribe(self, sound: Sound) -> Heard:
+        return await (await self.transcriber()).transcribe(sound)
+
+    async def check_health(self) -> None:
+        """Never fails. A transcriber that hangs is found by its silence."""

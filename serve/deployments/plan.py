@@ -22,7 +22,7 @@ _WHOLE_GPU = 0.9
 
 
 def deployment_names(settings: Settings) -> list[str]:
-    return [*CPU_DEPLOYMENTS, *profile_of(settings).roles]
+    return [*CPU_DEPLOYMENTS, "transcriber", *profile_of(settings).roles]
 
 
 def options(name: str, settings: Settings) -> dict[str, Any]:
@@ -56,12 +56,16 @@ def options(name: str, settings: Settings) -> dict[str, Any]:
 
 
 def least_resources(settings: Settings) -> dict[str, float]:
-    """What the cluster must have for every deployment to run one replica, or its fewest if that is more."""
+    """What the cluster must have for every deployment to run one replica, or its fewest if that is more.
+
+    The transcriber counts only if it is kept running, since most services never start it.
+    """
     needs: dict[str, float] = Counter()  # type: ignore[assignment]
     shares: list[float] = []
     for name in deployment_names(settings):
         planned = options(name, settings)
-        actor, replicas = planned["ray_actor_options"], max(planned["autoscaling_config"]["min_replicas"], 1)
+        actor, fewest = planned["ray_actor_options"], planned["autoscaling_config"]["min_replicas"]
+        replicas = fewest if name == "transcriber" else max(fewest, 1)
         for resource, amount in {"CPU": actor["num_cpus"], "GPU": 0, **actor["resources"]}.items():
             needs[resource] += amount * replicas
         shares += [actor["num_gpus"]] * replicas
@@ -74,7 +78,7 @@ def serve_config(settings: Settings, host: str, port: int) -> dict[str, Any]:
     args = public_args(settings)
     for key in ("policy", "gates"):
         args.pop(key, None)
-    for name in (*CPU_DEPLOYMENTS, *ROLES):
+    for name in (*CPU_DEPLOYMENTS, *ROLES, "transcriber"):
         args.get("service", {}).pop(name, None)
     application = {
         "name": APP,

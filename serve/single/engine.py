@@ -16,7 +16,7 @@ from cascade.gallery.searching import OnRanking
 from cascade.gallery.writing.ingest import AddRequest
 from cascade.models.local import ModelSource
 from cascade.queries import Query
-from cascade.records import Added
+from cascade.records import Added, Transcribed
 from cascade.results import SearchResult
 from cascade.settings import Settings
 from cascade.settings.service import Deployment
@@ -65,6 +65,10 @@ class ServedEngine(Engine):
     async def ingest(self, request: AddRequest) -> Added:
         async with self._adds.admit("add"):
             return await super().ingest(request)
+
+    async def transcribe(self, video_id: str, *, gallery: str = "default") -> Transcribed:
+        async with self._adds.admit("transcribe"):
+            return await super().transcribe(video_id, gallery=gallery)
 
     @property
     def metrics(self) -> Metrics:

@@ -7,8 +7,10 @@ from typing import TypeVar, cast
 from cascade.common import timing
 from cascade.footage import Footage, Images
 from cascade.models.local import ModelSource
+from cascade.models.transcriber import Heard, Transcriber, transcriber_of
 from cascade.policy import Policy
 from cascade.roles import ContextEmbedder, Embedder, Embedding, Models, Neighbour, Space, Vector
+from cascade.video.speech.utterances import Sound
 from serve.calls.workload import Workload
 from serve.metrics import Metrics
 
@@ -37,12 +39,23 @@ class MeteredModels:
     async def embedder(self) -> Embedder:
         return _MeteredRoles(Models(await self._models.embedder()), self._meter)
 
+    async def transcriber(self) -> Transcriber:
+        return _MeteredTranscriber(await transcriber_of(self._models), self._meter)
+
     async def for_policy(self, policy: Policy, has_source: bool) -> Models:
         models = await self._models.for_policy(policy, has_source)
         roles = _MeteredRoles(models, self._meter)
         return Models(
             roles, models.reranker and roles, models.describer and roles, models.verifier and roles, models.judge
         )
+
+
+class _MeteredTranscriber:
+    def __init__(self, transcriber: Transcriber, meter: ModelMeter) -> None:
+        self._transcriber, self._measure = transcriber, meter.measure
+
+    async def transcribe(self, sound: Sound) -> Heard:
+        return await self._measure("transcriber", "transcribe", self._transcriber.transcribe(sound))
 
 
 class _MeteredRoles:

@@ -1,4 +1,7 @@
-"""Roles on model servers: the Qwen models on vLLM, and any vision chat model. No server is asked until it is needed."""
+"""Roles on model servers: the Qwen models on vLLM, any vision chat model, and any transcription model.
+
+No server is asked until it is needed.
+"""
 
 from dataclasses import asdict
 from typing import Any
@@ -8,6 +11,7 @@ from cascade.models.chat.prompts import read_prompts
 from cascade.models.servers.embedder import ServedEmbedder
 from cascade.models.servers.generator import ServedGenerator
 from cascade.models.servers.reranker import ServedReranker
+from cascade.models.servers.transcriber import ServedTranscriber
 from cascade.settings import Settings
 
 
@@ -21,6 +25,10 @@ async def load_reranker(settings: Settings, loader: FrameLoader) -> ServedRerank
 
 async def load_generator(settings: Settings, loader: FrameLoader) -> ServedGenerator:
     return ServedGenerator(settings, loader)
+
+
+async def load_transcriber(settings: Settings, loader: FrameLoader) -> ServedTranscriber:
+    return ServedTranscriber(settings)
 
 
 def identity(settings: Settings) -> dict[str, Any]:

@@ -1,6 +1,7 @@
 """Sends requests to one role's server, with a concurrency limit, retries, and errors that hide the key."""
 
 import asyncio
+import json
 import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -76,14 +77,18 @@ class Connection:
             self._places = self._one_place
 
     async def get(self, route: str) -> Json:
-        return await self._request("GET", route, None, None)
+        return await self._request("GET", route, None)
 
     async def post(
         self, route: str, body: Json, seconds: float | None = None, translate: Callable[[Json], Json] = dict
     ) -> Json:
         """Sends the body with `extra_body`. Cancelling this closes the connection, which tells a server to stop."""
-        whole = {"model": self.server.model, **body, **self.server.extra_body}
-        return await self._request("POST", route, translate({k: v for k, v in whole.items() if v is not None}), seconds)
+        return await self._request("POST", route, seconds, json=translate(self._whole(body)))
+
+    async def upload(self, route: str, fields: Json, file: tuple[str, bytes, str]) -> Json:
+        """Like `post`, as a form with a file, which is given as its name, its content and its media type."""
+        form = {name: json.dumps(it) if isinstance(it, dict) else it for name, it in self._whole(fields).items()}
+        return await self._request("POST", route, None, data=form, files={"file": file})
 
     @contextmanager
     def reading(self, wanted: str) -> Iterator[None]:
@@ -98,17 +103,21 @@ class Connection:
         text = " ".join((text.replace(self._key, "[key]") if self._key else text).split())
         return text if len(text) <= most else f"{text[: most // 2]} ... {text[-most // 2 :]}"
 
-    async def _request(self, method: str, route: str, body: Json | None, seconds: float | None) -> Json:
+    def _whole(self, body: Json) -> Json:
+        whole = {"model": self.server.model, **body, **self.server.extra_body}
+        return {name: value for name, value in whole.items() if value is not None}
+
+    async def _request(self, method: str, route: str, seconds: float | None, **content: Any) -> Json:
         base = self._url.removesuffix("/v1") if route.startswith(_AT_THE_ROOT) else self._url
-        attempt = partial(self._try, method, f"{base}/{route}", body)
+        attempt = partial(self._try, method, f"{base}/{route}", content)
         # A request keeps its place while it waits to try again, so a busy server is sent no more meanwhile.
         async with timing.holding(self._places, "server queue"):
             return await with_retries(attempt, self._retries, seconds, self._queue)
 
-    async def _try(self, method: str, url: str, body: Json | None) -> Json:
+    async def _try(self, method: str, url: str, content: Json) -> Json:
         try:
             with timing.span("server request", "model"):
-                response = await self._http.request(method, url, json=body)
+                response = await self._http.request(method, url, **content)
         except httpx.RequestError as error:
             self.outages += 1
             cause = self.quote(str(error) or type(error).__name__)

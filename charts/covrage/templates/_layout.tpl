@@ -5,7 +5,7 @@
 {{- if eq .Values.profile "siglip" }}{{ $deployments = omit $deployments "reranker" "generator" }}{{ end -}}
 {{- /* A role on a model server keeps a replica that prepares its frames, among the other CPU work. */ -}}
 {{- range $name, $server := .Values.settings.remote -}}
-  {{- if ($server).url -}}
+  {{- if and ($server).url (ne $name "transcriber") -}}
     {{- $_ := set $deployments $name (mergeOverwrite (deepCopy (get $.Values.deployments $name)) (dict "workers" "cpu")) -}}
     {{- $_ := set (get $deployments $name) "gpus" 0 -}}
   {{- end -}}

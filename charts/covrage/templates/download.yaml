@@ -17,10 +17,12 @@
   {{- $secret := .Values.huggingFace.existingSecret | default (printf "%s-download" (include "covrage.name" .)) }}
   {{- $env = include "covrage.secretEnv" (list "HF_TOKEN" $secret "token") }}
 {{- end }}
+{{- $command := list "python" "-m" "serve.download" }}
+{{- if (.Values.deployments.transcriber).workers }}{{ $command = append $command "--transcriber" }}{{ end }}
 {{- $pod := include "covrage.jobPod" (dict
-  "root" . "name" "download" "command" (list "python" "-m" "serve.download")
+  "root" . "name" "download" "command" $command
   "group" (merge (dict "cpus" 0.5 "memory" "2Gi") (omit $group "disk"))
-  "settings" (pick (include "covrage.settings" . | fromYaml) "profile" "qwen" "siglip" "remote" "service") "env" $env
+  "settings" (pick (include "covrage.settings" . | fromYaml) "profile" "qwen" "siglip" "whisper" "remote" "service") "env" $env
   "account" (and .Values.serviceAccount.name (include "covrage.serviceAccount" .))
   "claims" (dict "/home/covrage/.cache" (include "covrage.claimName" (list . "model-cache" .Values.modelCache.volume)))) }}
 apiVersion: batch/v1

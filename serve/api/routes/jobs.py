@@ -7,8 +7,9 @@ from typing import Annotated, Any
 from fastapi import APIRouter, Header, Path, Query, Request, Response
 
 from cascade.jobs.messages import GalleryJobKind, JobList, JobStatus
-from cascade.records import Reindexed, Repaired
+from cascade.records import Reindexed, Repaired, Transcribed
 from cascade.storage.store import RefusedWriteError
+from serve.api.admission import while_connected
 from serve.api.context import READ, WRITE, AppContext, Context, Gallery
 from serve.api.preferences import Wait, status_after_wait, wants_no_wait
 from serve.api.problems import documented
@@ -48,14 +49,32 @@ async def reindex_gallery(gallery: Gallery, context: AppContext, prefer: Prefer 
     return await context.library.reindex(gallery)
 
 
+@router.post("/transcribe", dependencies=[WRITE], responses=_STARTED, response_model=Transcribed)
+async def transcribe_gallery(
+    request: Request,
+    gallery: Gallery,
+    context: AppContext,
+    video: Annotated[str | None, Query(description="Only the video with this id, within this request.")] = None,
+    prefer: Prefer = None,
+) -> Any:
+    """Recognises the speech in the videos that have no words."""
+    if video is not None:
+        return await while_connected(request, context.library.transcribe(gallery, video_id=video))
+    if wants_no_wait(prefer):
+        return await _start("transcribe", gallery, context)
+    return await context.library.transcribe(gallery)
+
+
 @router.get("/jobs", dependencies=[READ])
 async def list_jobs(
     gallery: Gallery,
     context: AppContext,
     limit: Annotated[int, Query(ge=1, le=100, description="The most jobs, besides older unfinished ones.")] = 20,
+    transcriptions: Annotated[bool, Query(description="List these too. Older clients cannot read their kind.")] = False,
 ) -> JobList:
     """A gallery's imports, re-indexings, repairs and drops, also once it is dropped."""
-    return await context.library.job_manager.jobs(gallery, limit)
+    listed = await context.library.job_manager.jobs(gallery, limit)
+    return JobList(jobs=[job for job in listed.jobs if transcriptions or job.kind != "transcribe"])
 
 
 @router.get("/jobs/{id:path}", dependencies=[READ], responses=documented(404))
