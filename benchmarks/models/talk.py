@@ -30,8 +30,8 @@ Please remember that some {person} {did} {number} {thing}s {when}.
 His {quality} {thing} is still inside that {place} with {number} {thing}s."""
 _WORDS = {
     "quality": "ancient angry brave bright busy careful cheerful clever cold dark dusty empty enormous expensive "
-    "famous friendly gentle golden heavy honest hungry little lonely modern narrow nervous ordinary patient peaceful purple "
-    "quiet serious silver simple sleepy strange tiny unusual wooden yellow",
+    "famous friendly gentle golden heavy honest hungry little lonely modern narrow nervous ordinary patient "
+    "peaceful purple quiet serious silver simple sleepy strange tiny unusual wooden yellow",
     "person": "actor architect artist baker brother captain carpenter cousin dancer dentist detective doctor driver "
     "engineer farmer gardener grandmother journalist judge lawyer manager mechanic musician nurse painter pilot "
     "plumber professor sailor scientist singer sister soldier student teacher uncle",

@@ -9,6 +9,7 @@ import av
 import numpy as np
 
 from cascade.video.clock import Clock
+from cascade.video.headers.sound_tracks import sound_groups
 from cascade.video.media import Media, Packet
 from cascade.video.scans import SECOND, Scan
 from cascade.video.speech.copies import without_copies
@@ -29,7 +30,7 @@ def find_speech(scan: Scan, file: Path, progress: Callable[[], None]) -> list[Ut
         return []
     timeline = scan.track.timeline
     with closing(Media(scan.path, progress, scan.track.max_pixels)) as media, file.open("wb") as output:
-        streams = [stream for stream in media.container.streams.audio if stream.codec_context]
+        streams = [stream for group in sound_groups(media) for stream in group]
         if not streams:
             return []
         tracks = {stream.index: _Track(stream.index, round(scan.duration * RATE), output) for stream in streams}
