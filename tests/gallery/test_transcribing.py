@@ -29,8 +29,8 @@ def client(served):
 
 @pytest.fixture
 def ear(served):
-    served[0].models.ear = ScriptedTranscriber()
-    return served[0].models.ear
+    served[0].model.ear = ScriptedTranscriber()
+    return served[0].model.ear
 
 
 def cues(client, video, gallery):

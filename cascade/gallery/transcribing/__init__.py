@@ -1,8 +1,5 @@
 """Gives a video that has no words the ones that a model hears in it."""
 
-from contextlib import AsyncExitStack
-from pathlib import Path
-
 from cascade.common.scratch import scratch_folder
 from cascade.common.tasks import each
 from cascade.format.layout import Record
@@ -23,23 +20,23 @@ def needs_hearing(record: Record) -> bool:
     return record.words is None
 
 
-async def transcribe_video(deps: Dependencies, gallery: str, video: str, path: Path | None = None) -> Transcribed:
-    """Does nothing if the video has words or has been heard. `path` saves fetching the original from the store."""
+async def transcribe_video(deps: Dependencies, gallery: str, video: str) -> Transcribed:
+    """Does nothing if the video has words or has been heard."""
     generation = await deps.record_store.current(gallery)
     record = await deps.record_store.record(generation, video)
     report = Transcribed(videos=1, transcribed=0, silent=0)
     if not needs_hearing(record):
         return report
-    async with AsyncExitStack() as held:
-        # Every packet is read, so one download costs less than reading by ranges.
-        path = path or await held.enter_async_context(Originals(deps).local(generation, record))
-        transcript = await hear(deps, await deps.decoder.scan(path))
+    # Every packet is read, so one download costs less than reading by ranges.
+    async with Originals(deps).local(generation, record) as path:
+        scan = await deps.decoder.scan(path)
+        transcript = await _hear(deps, scan)
     if await store_heard(deps, gallery, video, record.sha256, transcript):
         report.transcribed, report.silent = (1, 0) if transcript.cues else (0, 1)
     return report
 
 
-async def hear(deps: Dependencies, scan: Scan) -> Transcript:
+async def _hear(deps: Dependencies, scan: Scan) -> Transcript:
     """The model is loaded only if there is speech."""
     with scratch_folder() as folder:
         samples = folder / "speech"
