@@ -17,7 +17,7 @@ def served(tmp_path_factory):
     with (
         api_host(tmp_path_factory.mktemp("data"), retries={"count": 0}) as host,
         host.serve() as url,
-        covrage.Client(url) as client,
+        covrage.Client(url, retries=0) as client,
     ):
         yield host, url, client
 
