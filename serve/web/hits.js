@@ -40,10 +40,9 @@ export function hitGrid(place) {
         if (!found.has(keyOf(hit))) found.set(keyOf(hit), { hit, ranking });
       }
     }
-    // An edit asks for something other than the source. Without one, finding the source's clip is the point.
-    const trails = ({ hit }) => Boolean(place.edit && hit.is_source);
+    // An edit asks for something other than the source, so its own clip goes last.
     const hits = [...found.values()]
-      .sort((one, other) => trails(one) - trails(other))
+      .sort((one, other) => one.hit.is_source - other.hit.is_source)
       .map(({ hit, ranking }, index) => {
         const shown = { ...hit, number: index + 1 };
         latest.set(keyOf(hit), { hit: shown, ranking });

@@ -8,6 +8,7 @@ import { failure } from "./notice.js";
 import { addPick, dropPick, pickAt, picks } from "./picks/picks.js";
 import { excess, saveClip } from "./player/saving.js";
 import { mark, markHere, play, range, rewind, togglePlay } from "./player/timeline.js";
+import { clearTranscript, showTranscript } from "./player/transcript.js";
 import { dropTrim, keepTrim, sourceOf, trimmed } from "./player/trims.js";
 
 const [dialog, video] = [$("viewer"), $("viewer-video")];
@@ -32,6 +33,7 @@ export function watch(from, first) {
 export function closeViewer() {
   reel = null;
   dialog.close();
+  clearTranscript();
   video.removeAttribute("src");
   video.load();
 }
@@ -65,6 +67,8 @@ function show(next) {
   const siblings = reel.clips().filter((other) => other.video === clip.video && keyOf(other) !== keyOf(clip));
   mark(reel.pick ?? trimmed(reel.gallery, clip), siblings);
   drawActions();
+  if (isStill(clip)) clearTranscript();
+  else showTranscript(reel.gallery, clip);
   const url = mediaUrl(reel.gallery, clip.video);
   video.poster = thumbnailUrl(reel.gallery, clip.id);
   if (video.readyState && !video.error && video.getAttribute("src").startsWith(`${url}#`)) rewind();

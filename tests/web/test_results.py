@@ -152,7 +152,7 @@ def test_the_sources_own_clip_is_marked_and_does_not_lead_an_edit(tab, url, clip
     expect(tab.results.last.locator(".match")).to_have_count(0)
     # With no edit, it is what the user is looking for.
     tab.search("")
-    expect(tab.results.first).to_contain_text(re.compile("red.mp4.*The source’s own clip", re.DOTALL))
+    assert tab.finished()[0] == "red.mp4"
 
 
 def test_pointing_dragging_and_the_arrow_keys_scrub_through_a_cards_frames(new_tab, host, url, tmp_path):

@@ -28,6 +28,7 @@ class Contrary(ColourModel):
         return [0.6 - 0.5 * score for score in await super().score(text, source, candidates)]
 
     async def verify(self, source, edit, candidate):
+        self._called("verify")
         return "no"
 
 
@@ -239,6 +240,24 @@ def test_why_tells_a_late_description_and_why_stages_were_skipped(tab, url):
     expect(tab.why.locator(".skipped p")).to_have_text(
         ["The fast policy did not call for it.", "This needs a source clip.", "This needs a source clip."]
     )
+
+
+def test_rejections_and_a_describer_or_verifier_that_is_down_are_told(tab, url, contrary, failing):
+    notice, facts = tab.page.locator("#results-notice"), tab.results.locator(".facts")
+    tab.page.goto(url + SEARCH)
+    expect(facts.first).to_have_text("Failed the check")
+    tab.results.first.get_by_title("Why this result").click()
+    expect(tab.why).to_contain_text("None got a yes, so the order stands.")
+    expect(tab.why.locator(".verdicts li").first).to_contain_text("Rejected")
+    tab.button("Close").click()
+
+    failing["describe"] = ModelError("the describer is down")
+    failing["verify"] = ModelError("the verifier is down")
+    tab.search("green")
+    expect(notice).to_contain_text(re.compile("Description: .*describer is down.*Verification: .*verifier is down"))
+    expect(facts.first).to_be_empty()
+    tab.results.first.get_by_title("Why this result").click()
+    expect(tab.why.locator(".step.failed h4")).to_contain_text(["Description", "Verification"])
 
 
 def test_a_degraded_search_keeps_its_order_and_can_be_repeated(tab, url, failing):

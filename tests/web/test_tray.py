@@ -24,7 +24,7 @@ def test_picks_keep_their_trims_through_a_reload_and_leave_as_clips_and_a_timeli
     page.goto(url + "/?gallery=passing")
     expect(opener).to_be_hidden()
     tab.button(f"Pick: {GONE}").click()
-    page.get_by_label("Gallery", exact=True).select_option("long")
+    page.locator("#gallery").select_option("long")
     tab.search("green")
     tab.button("Pick: green.mp4").press("Enter")
     expect(tab.button("Pick: green.mp4")).to_have_attribute("aria-pressed", "true")
