@@ -15,6 +15,7 @@ from cascade.format.origins import KnownPage, Lookup
 from cascade.gallery.dependencies import Dependencies
 from cascade.gallery.searching.filter_check import FilterCheck
 from cascade.gallery.searching.sources import StoredClip, find_clip
+from cascade.milvus import listing
 from cascade.records import GalleryInfo, VideoPage
 from cascade.roles import Candidate, Vector
 from cascade.storage.store import RefusedWriteError
@@ -56,6 +57,8 @@ async def videos(
     records, damaged = await deps.record_store.readable(generation, ids[:limit])
     page = [record.info() for record in records]
     warnings = [*damaged, *await check.warnings(video.metadata for video in page)]
+    if text and not page and (await deps.gallery_service.counts(generation))[0] > (most := listing.MOST_FOLDED):
+        warnings.append(f"past the first {most:,} videos, a name is found only with the accents that it has")
     return VideoPage(videos=page, next=ids[limit - 1] if len(ids) > limit else None, warnings=warnings)
 
 

@@ -78,9 +78,34 @@ async def test_a_list_is_narrowed_by_filter_and_name(engine, monkeypatch):
     # In hexadecimal, "&" is found across the bytes of "ri".
     for name, wanted in {"trip": [A, B, D], "%": [A], "_": [A], "éTÉ": [A], '"': [C], "&": [], "p.": [D]}.items():
         assert await ids(name=name) == wanted, name
+    assert await ids(name="ete  100") == await ids(name="E\u0301te\u0301") == [A]
+    # Past the ids that are read unnarrowed, a word needs its accents, and an empty answer says so.
+    monkeypatch.setattr(listing, "MOST_FOLDED", 1)
+    assert await ids(name="MOV home") == [D]
+    monkeypatch.setattr(listing, "MOST_FOLDED", 0)
+    assert await ids(name="e\u0301te\u0301 100") == [A] and await ids(name="ete") == []
+    assert "only with the accents" in (await engine.videos(gallery=NAME, name="ete")).warnings[0]
     assert "did you mean 'year'" in (await engine.videos(gallery=NAME, filter={"yaer": 1})).warnings[0]
     with pytest.raises(InputError, match="unknown operator"):
         await engine.videos(gallery=NAME, filter={"year": {"$near": 1}})
+
+
+@pytest.mark.parametrize(
+    ("stored", "typed"),
+    [
+        ("Cafe\u0301", "Café"),
+        ("Zürich", "ZURICH"),
+        ("Straße", "strasse"),
+        ("Łódź Tromsø", "lodz tromso"),
+        ("İstanbul", "istanbul"),
+        ("ΟΔΌΣ", "οδος"),
+        ("Anna’s", "anna's"),
+        ("\uff21\uff11", "a1"),
+        ("\u1112\u1161\u11ab", "한"),
+    ],
+)
+def test_a_name_is_folded_as_people_type_it(stored, typed):
+    assert listing.folded(stored) == listing.folded(typed)
 
 
 async def test_keys_have_their_kinds_and_values_that_a_filter_finds(engine):
