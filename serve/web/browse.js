@@ -1,17 +1,19 @@
 // A gallery's videos, a page at a time, by folder, name and filter. A split video shows as its clips.
 
+import { openAdding } from "./adding.js";
 import { server, videos } from "./api.js";
 import { arrange, placeholders } from "./arrange.js";
 import { card } from "./card.js";
 import { conditionsOf } from "./conditions.js";
-import { $, button, element, text } from "./dom.js";
+import { $, announce, button, element, text } from "./dom.js";
+import { noteContent } from "./editions.js";
 import { drawFolders } from "./folders.js";
 import { count, sentence } from "./format.js";
-import { galleryNamed } from "./galleries.js";
+import { firstGallery, galleryNamed, keyCovers, keyGalleries } from "./galleries.js";
 import { failure, notice } from "./notice.js";
 import { amend, go, here } from "./place.js";
-import { openAdding } from "./uploads.js";
 import { updateViewer } from "./viewer.js";
+import { inPageWords } from "./wording.js";
 
 const PAGE = 24;
 const MAX_PAGE = 1000;
@@ -22,11 +24,11 @@ const TYPING_MS = 250;
 const list = $("browse-list");
 let shown = {};
 
-/** Keeps what is loaded if the same is asked for, so that going back returns to the same spot. */
+/** If the same is asked for, what is loaded stays while it is read again, so going back returns to the same spot. */
 export function browse({ gallery, folder, filter, name }) {
   if ($("name").value.trim() !== name) $("name").value = name;
   const asked = JSON.stringify([gallery, folder, filter, name]);
-  if (shown.asked === asked) return drawFolders();
+  if (shown.asked === asked) return (drawFolders(), reload(gallery));
   shown.loading?.abort();
   const narrowing = Object.entries({ name, filter: within(folder, filter) }).filter(([, value]) => value);
   const reel = { gallery, list, clips: () => shown.videos.flatMap(clipsOf) };
@@ -68,8 +70,9 @@ async function load(query = {}) {
   try {
     const page = await videos(shown.gallery, { limit: PAGE, ...Object.fromEntries(shown.narrowing), ...query }, signal);
     const place = list.children.length;
+    for (const video of page.videos) noteContent(shown.gallery, video);
     shown.videos = query.after ? [...shown.videos, ...page.videos] : page.videos;
-    Object.assign(shown, { next: page.next, doubts: page.warnings.map(sentence) });
+    Object.assign(shown, { next: page.next, doubts: page.warnings.map(inPageWords).map(sentence) });
     draw();
     if (query.after) focusAt(place);
   } catch (problem) {
@@ -121,6 +124,18 @@ export function drawCounts() {
   $("browse-status").textContent = `${first}${count(totals.videos, "video")}${clips}`;
 }
 
+export function noGallery(name) {
+  const other = firstGallery();
+  const actions = other ? { [`Open ${other}`]: () => go({ gallery: other }) } : {};
+  if (name && !keyCovers(name)) {
+    const lines = [`It is only for ${keyGalleries()}. Press “Forget key” to enter another.`];
+    return notice("empty", `Your key does not open “${name}”`, lines, actions);
+  }
+  if (!other) return emptiness("There are no videos yet");
+  const lines = ["It appears once a video is added to it. Or check the link."];
+  return notice("empty", `There is no gallery named “${name}”`, lines, actions);
+}
+
 export function emptiness(title) {
   if (server.scope !== "write")
     return notice("empty", title, ["Your key may only read. Adding videos takes a write key."]);
@@ -153,6 +168,11 @@ function focusAt(place) {
 }
 
 $("browse-more").onclick = () => load({ after: shown.next });
+
+// Another client may have changed the gallery while the user was away.
+document.addEventListener("visibilitychange", () => {
+  if (!document.hidden && server.galleries && here().gallery) announce("progressed", { gallery: here().gallery });
+});
 
 let typing;
 $("name").oninput = () => {

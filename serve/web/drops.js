@@ -1,41 +1,39 @@
 // Files dragged over the page. Two targets appear: search with one, or add them all.
 
+import { addDrops, targetGallery } from "./adding.js";
 import { server } from "./api.js";
 import { $, announce } from "./dom.js";
-import { addFiles, refuseFiles, targetGallery } from "./uploads.js";
 
 const overlay = $("drop");
 const hasFiles = (event) => event.dataTransfer.types.includes("Files");
 
-// Browsers know no type for some videos, so only what is plainly something else is left out.
-const mayBeVideo = ({ type }) => !/^(text|audio|image(?!\/gif))\/|json|xml|pdf|zip|subrip/.test(type);
-
-/** Each video in a folder, with its path there as its id, as `covrage index` names it. */
-async function* walk(folder, prefix = "") {
-  const reader = folder.createReader();
-  const read = () => new Promise((resolve, reject) => reader.readEntries(resolve, reject));
-  for (let entries = await read(); entries.length; entries = await read()) {
-    for (const entry of entries.filter(({ name }) => !name.startsWith("."))) {
-      if (entry.isDirectory) yield* walk(entry, `${prefix}${entry.name}/`);
-      else {
-        const file = await new Promise((resolve, reject) => entry.file(resolve, reject));
-        if (mayBeVideo(file)) yield { id: prefix + entry.name, file };
-      }
+/** Notes every file under a folder. The server says which to take. */
+async function walk(entry, path, drop) {
+  try {
+    if (!entry.isDirectory) return drop.files.set(path, await new Promise((...ends) => entry.file(...ends)));
+    const reader = entry.createReader();
+    const read = () => new Promise((...ends) => reader.readEntries(...ends));
+    for (let entries = await read(); entries.length; entries = await read()) {
+      await Promise.all(entries.map((inner) => walk(inner, path ? `${path}/${inner.name}` : inner.name, drop)));
     }
+  } catch {
+    drop.unreadable.push(path || entry.name);
   }
 }
 
-async function dropped({ items }) {
+/** A drop for each folder, and one for the other files. Files of one name, from different places, cannot share one. */
+async function dropsOf({ items }) {
   // The items are gone after the first await.
   const taken = [...items]
     .filter(({ kind }) => kind === "file")
     .map((item) => [item.webkitGetAsEntry(), item.getAsFile()]);
-  const files = [];
+  const drops = [];
+  const begin = (folder) => drops[drops.push({ folder, files: new Map(), unreadable: [] }) - 1];
   for (const [entry, file] of taken) {
-    if (!entry?.isDirectory) files.push({ id: file.name, file });
-    else for await (const found of walk(entry)) files.push(found);
+    if (entry?.isDirectory) await walk(entry, "", begin(entry.name || "drive"));
+    else (drops.find(({ folder, files }) => !folder && !files.has(file.name)) ?? begin("")).files.set(file.name, file);
   }
-  return files;
+  return drops;
 }
 
 addEventListener("dragenter", (event) => {
@@ -59,5 +57,4 @@ overlay.ondragleave = ({ relatedTarget }) => (overlay.hidden = !overlay.contains
 // No pointer event comes during a drag, so one means that it ended unseen.
 overlay.onpointermove = () => (overlay.hidden = true);
 $("drop-source").ondrop = ({ dataTransfer }) => announce("source", { file: dataTransfer.files[0] });
-$("drop-add").ondrop = ({ dataTransfer }) =>
-  dropped(dataTransfer).then(addFiles, () => refuseFiles("The browser could not read all of it. Choose the files."));
+$("drop-add").ondrop = ({ dataTransfer }) => dropsOf(dataTransfer).then(addDrops);

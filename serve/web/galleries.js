@@ -1,7 +1,7 @@
 // The list of galleries, and the picker in the header.
 
-import { galleries } from "./api.js";
-import { $, text } from "./dom.js";
+import { galleries, server } from "./api.js";
+import { $, announce, text } from "./dom.js";
 import { go, here } from "./place.js";
 
 let known = [];
@@ -10,6 +10,21 @@ let [asked, answered] = [0, 0];
 export const galleryNamed = (name) => known.find((gallery) => gallery.name === name);
 
 export const firstGallery = () => (galleryNamed("default") ?? known[0])?.name;
+
+/** Whether the user's key is good for this gallery. */
+export const keyCovers = (gallery) =>
+  server.galleries.some((name) => (name.endsWith("*") ? gallery.startsWith(name.slice(0, -1)) : gallery === name));
+
+export const keyGalleries = () =>
+  new Intl.ListFormat("en-GB").format(
+    server.galleries.map((name) => (name.endsWith("*") ? `names that begin with “${name.slice(0, -1)}”` : `“${name}”`)),
+  );
+
+/** Where videos go while no gallery is open. */
+export function homeGallery() {
+  const named = server.galleries.find((name) => !name.endsWith("*"));
+  return firstGallery() ?? (keyCovers("default") ? "default" : (named ?? server.galleries[0].replace("*", "videos")));
+}
 
 export async function loadGalleries() {
   const turn = ++asked;
@@ -20,6 +35,7 @@ export async function loadGalleries() {
   $("gallery").replaceChildren(...known.map(({ name }) => text("option", "", name)));
   $("gallery").value = here().gallery;
   $("gallery-field").hidden = !known.length;
+  announce("galleries");
 }
 
 $("gallery").onchange = () => go({ gallery: $("gallery").value });

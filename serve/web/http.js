@@ -2,14 +2,15 @@
 
 import { announce } from "./dom.js";
 import { recall, store } from "./storage.js";
+import { inPageWords } from "./wording.js";
 
 const STORED_KEY = "covrage-key";
 
 export class Problem extends Error {
   /** `status` is 0 when no answer came. */
   constructor(status, detail, requestId, code) {
-    super(detail);
-    Object.assign(this, { status, requestId, code });
+    super(inPageWords(detail));
+    Object.assign(this, { status, detail, requestId, code });
   }
 }
 

@@ -1,29 +1,37 @@
 // Starts an import from a place that the server may read.
 
-import { startImport } from "./api.js";
-import { $, requireJsonObject } from "./dom.js";
+import { choices, closeAdding } from "./adding.js";
+import { startImport } from "./changes.js";
+import { $ } from "./dom.js";
 import { sentence } from "./format.js";
 import { parse } from "./http.js";
 import { follow } from "./jobs.js";
 import { go, here } from "./place.js";
-import { closeAdding } from "./uploads.js";
+import { modelFailure, prepare } from "./profile.js";
 
-$("import-form").onsubmit = async (event) => {
+const form = $("import-form");
+
+form.onsubmit = async (event) => {
   event.preventDefault();
-  requireJsonObject($("add-metadata"));
-  if (!$("add-form").reportValidity() || $("import-form").ariaBusy === "true") return;
-  const metadata = parse($("add-metadata").value.trim() || "null");
+  const chosen = choices();
+  if (!chosen || form.ariaBusy === "true") return;
+  const { gallery, metadata, photos, transcribes } = chosen;
+  const sources = [{ url: $("import-url").value.trim(), metadata: parse(metadata || "null") }];
+  const request = { sources, photos, transcribe: transcribes || undefined, replace: $("import-replace").checked };
   $("import-error").textContent = "";
-  $("import-form").ariaBusy = true;
+  form.ariaBusy = true;
   try {
-    const job = await startImport($("add-gallery").value, { url: $("import-url").value.trim(), metadata });
-    $("import-url").value = "";
-    closeAdding();
-    if (job.gallery !== here().gallery) go({ gallery: job.gallery });
+    await prepare(gallery);
+    const job = await startImport(gallery, request);
+    form.reset();
+    closeAdding({ keepsOutcomes: true });
+    if (gallery !== here().gallery) go({ gallery });
     follow(job);
   } catch (problem) {
-    $("import-error").textContent = sentence(problem.message);
+    const retry = () => ($("add-notice").replaceChildren(), form.requestSubmit());
+    if (problem.ofModel) $("add-notice").replaceChildren(modelFailure(gallery, problem, retry));
+    else $("import-error").textContent = sentence(problem.message);
   } finally {
-    $("import-form").ariaBusy = false;
+    form.ariaBusy = false;
   }
 };

@@ -1,6 +1,6 @@
 // Removes a video, after asking.
 
-import { remove } from "./api.js";
+import { remove } from "./changes.js";
 import { $, announce } from "./dom.js";
 import { isPart, sentence } from "./format.js";
 

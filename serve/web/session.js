@@ -1,6 +1,7 @@
 // The API key, and the cookie that stands in for it in pictures and playback.
 
 import { closeSession, loadInfo, openSession, server } from "./api.js";
+import { loadAbilities } from "./changes.js";
 import { $, on } from "./dom.js";
 import { key, setKey } from "./http.js";
 
@@ -8,6 +9,7 @@ let renewal;
 
 export async function connect() {
   await loadInfo();
+  await loadAbilities();
   if (server.needs_key) {
     const { seconds } = await openSession();
     clearInterval(renewal);

@@ -1,4 +1,4 @@
-"""Browsing, adding and removing."""
+"""Browsing and removing."""
 
 import re
 import shutil
@@ -6,10 +6,15 @@ import shutil
 import pytest
 from playwright.sync_api import expect
 
-from cascade.errors import ModelError
 from tests.support.videos import write_video
 
 MARKUP = "<img src=x onerror=alert(1)><b>\"&amp;'"
+FIRST_PIXEL = """(picture) => {
+  const canvas = new OffscreenCanvas(1, 1).getContext("2d");
+  canvas.drawImage(picture, 0, 0);
+  const [red, , blue] = canvas.getImageData(0, 0, 1, 1).data;
+  return red > blue ? "red" : "blue";
+}"""
 
 
 @pytest.fixture
@@ -47,64 +52,40 @@ def test_a_large_gallery_comes_in_pages_and_a_long_video_as_clips(tab, host, url
     expect(tab.videos.last).to_contain_text("red.mp4")
 
 
-def test_a_dropped_folder_is_added_with_its_paths_and_metadata(tab, host, url, gallery, clips, tmp_path):
-    (tmp_path / "day 1").mkdir()
-    for name in ("day 1/a#1?.mp4", "b%41.mp4", ".hidden.mp4"):
-        shutil.copy(clips["blue"], tmp_path / name)
-    (tmp_path / "notes.txt").write_text("not a video")
+def test_the_list_follows_what_another_client_changes(tab, host, url, gallery, clips):
+    def colour():
+        assert tab.has_pictures(tab.videos.last)
+        return tab.videos.last.locator("img").first.evaluate(FIRST_PIXEL)
+
+    host.call(host.engine.add, clips["green"], "green.mp4", gallery=gallery)
     tab.page.goto(f"{url}/?gallery={gallery}")
-    tab.button("Add videos").click()
-    tab.page.get_by_role("textbox", name="Metadata").fill('{"serial": 12345678901234567}')
-    with host.holding("embed_clip"):
-        tab.drag(f"Add to {gallery}", tmp_path)
-        expect(tab.page.get_by_label("Progress of all uploads")).to_have_attribute("max", "2")
-    expect(tab.page.locator("#upload-status")).to_have_text("2 done")
-    expect(tab.videos.locator("h3")).to_have_text(["b%41.mp4", "day 1/a#1?.mp4", "red.mp4"])
-    assert stored(host, gallery)["b%41.mp4"].metadata == {"serial": 12345678901234567}
-    expect(tab.videos.first).to_contain_text("serial: 12345678901234567")
-    tab.play("day 1/a#1?.mp4")
+    expect(tab.videos).to_have_count(2)
+    assert colour() == "red"
+    tab.search("red")
+    tab.finished()
+    host.call(host.engine.remove, "green.mp4", gallery=gallery)
+    host.call(host.engine.add, clips["blue"], "red.mp4", gallery=gallery, replace=True)
+    for name in ("a/one.mp4", "a/two.mp4"):
+        host.call(host.engine.add, clips["red"], name, gallery=gallery)
+    tab.button("Browse the gallery").click()
+    expect(tab.videos.locator("h3")).to_have_text(["a/one.mp4", "a/two.mp4", "red.mp4"])
+    expect(tab.page.locator("#browse-status")).to_have_text("3 videos")
+    expect(tab.button("Open the folder a")).to_be_visible()
+    assert colour() == "blue"
+
+    host.call(host.engine.remove, "a/one.mp4", gallery=gallery)
+    tab.page.evaluate("document.dispatchEvent(new Event('visibilitychange'))")
+    expect(tab.videos).to_have_count(2)
 
 
-def test_an_upload_shows_progress_and_can_be_cancelled_repeated_or_replace(
-    tab, host, url, gallery, clips, failing, tmp_path
-):
-    rows = tab.page.locator("#uploads li")
-    tab.provokes(409, 503)
+def test_a_name_is_found_by_its_words_in_any_accents(tab, host, url, gallery, clips):
+    names = {"Café": "Cafe\u0301.mp4", "zurich": "Zürich.mp4", "sunset 100": "Sunset_100%.mp4"}
+    for name in names.values():
+        host.call(host.engine.add, clips["red"], name, gallery=gallery)
     tab.page.goto(f"{url}/?gallery={gallery}")
-    tab.button("Add videos").click()
-    with host.holding("embed_clip") as hold:
-        tab.choose("Choose files", clips["green"])
-        expect(rows.last).to_contain_text("Indexing")
-        expect(rows.last.get_by_role("progressbar")).to_be_visible()
-        tab.until(lambda: hold.started)
-        tab.button("Cancel: green.mp4").click()
-        tab.until(lambda: hold.cancelled)
-    expect(rows.last).to_contain_text("Cancelled")
-
-    failing["embed_clip"] = ModelError("the embedder is down")
-    tab.choose("Choose files", clips["blue"])
-    expect(rows.last).to_contain_text("embedder is down")
-    failing.clear()
-    tab.button("Try again: blue.mp4").click()
-    expect(rows.last).to_contain_text("Added")
-
-    before = stored(host, gallery)["red.mp4"].sha256
-    tab.choose("Choose files", shutil.copy(clips["white"], tmp_path / "red.mp4"))
-    expect(rows.last).to_contain_text("Another video has this name")
-    assert stored(host, gallery)["red.mp4"].sha256 == before
-    tab.button("Replace: red.mp4").click()
-    expect(rows.last).to_contain_text("Replaced")
-    assert list(after := stored(host, gallery)) == ["blue.mp4", "red.mp4"] and after["red.mp4"].sha256 != before
-
-
-def test_a_file_over_the_limit_is_refused_before_it_is_sent(tab, host, clips):
-    with host.serve(limits={"video_bytes": 100}) as url:
-        tab.page.goto(url)
-        expect(tab.videos).to_have_count(8)
-        tab.drag("Add to default", clips["red"])
-        expect(tab.page.locator("#uploads")).to_contain_text("the limit is 100 bytes")
-        assert not [url for url in tab.urls if "/videos/" in url]
-        tab.page.close()
+    for typed, name in names.items():
+        tab.page.get_by_label("Find by name").fill(typed)
+        expect(tab.videos.locator("h3")).to_have_text([name])
 
 
 def test_removing_asks_first_and_never_reaches_another_route(tab, host, url, gallery, clips):
@@ -135,7 +116,7 @@ def test_a_video_whose_file_is_gone_says_so_in_the_player(tab, host, url, galler
     tab.button("Play linked.mp4").click()
     expect(tab.page.locator("#viewer-note")).to_contain_text("linked.mp4")
     tab.button("Download").click()
-    expect(tab.page.locator("#viewer-status")).to_contain_text(re.compile("It was not downloaded.*linked.mp4"))
+    expect(tab.page.locator("#viewer-status")).to_contain_text(re.compile("was not downloaded.*linked.mp4"))
     shutil.copy(clips["blue"], linked)
     tab.button("Try again").click()
     tab.playing()
