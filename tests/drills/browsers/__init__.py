@@ -1,0 +1,1 @@
+"""The web page in browsers that CI does not install."""
