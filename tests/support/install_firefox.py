@@ -23,7 +23,10 @@ def install() -> tuple[Path, Path, Path]:
         shutil.rmtree(FOLDER, ignore_errors=True)
         create = ["micromamba", "create", "--yes", "--quiet", "--root-prefix", FOLDER / "mamba", "--prefix", prefix]
         subprocess.run([*create, "--override-channels", "--channel", "conda-forge", FIREFOX, GECKODRIVER], check=True)
-        subprocess.run([sys.executable, "-m", "pip", "install", "--quiet", "--target", packages, SELENIUM], check=True)
+        subprocess.run(
+            [sys.executable, "-m", "pip", "install", "--quiet", "--no-warn-conflicts", "--target", packages, SELENIUM],
+            check=True,
+        )
         done.touch()
     return prefix / "bin/FirefoxApp/firefox", prefix / "bin/geckodriver", packages
 
