@@ -244,5 +244,5 @@ addEventListener("pagehide", () => {
   const troubled = [...inState.failed, ...inState.partial].map((it) => ({ ...it, note: it.note.textContent }));
   const note = "The page was left before this had ended. Add it again.";
   const kept = [...troubled, ...unfinished().map((it) => ({ ...it, state: "failed", note }))].slice(0, MOST_KEPT);
-  if (kept.length) store("sessionStorage", UNFINISHED, JSON.stringify(kept, ["key", "id", "state", "note"]));
+  store("sessionStorage", UNFINISHED, kept.length && JSON.stringify(kept, ["key", "id", "state", "note"]));
 });
