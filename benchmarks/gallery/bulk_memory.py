@@ -36,7 +36,7 @@ def main() -> None:
             records = [record_of(f"video-{it}", _CLIPS_A_VIDEO, {"note": "n" * 200}) for it in range(len(videos))]
             asyncio.run(fill(settings, gallery, records, videos))
         matches = "search", _EDIT, "--all", "--gallery", "whole", "--min-similarity"
-        cases = {
+        cases: dict[str, list[tuple[str, ...]]] = {
             "matches": [(*matches, str(np.quantile(similarities, 0.9))), (*matches, "-1")],
             "vectors": [("vectors", "--gallery", gallery) for gallery in ("tenth", "whole")],
         }
