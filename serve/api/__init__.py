@@ -18,6 +18,7 @@ from serve.api.middleware import RequestGuard
 from serve.api.preferences import MOST_WAITS
 from serve.api.problems import documented, handle_errors
 from serve.api.routes import (
+    adding,
     bulk,
     galleries,
     imports,
@@ -91,6 +92,7 @@ def create_app(
         app.include_router(routes.router, dependencies=[Depends(refuse_typos)], responses=documented(401, 429, 503))
     app.include_router(server.unguarded)
     app.include_router(page.router)
+    app.include_router(adding.router)
     app.include_router(reference.router)
     app.add_middleware(RequestGuard, api=settings.api)
     if settings.api.origins:

@@ -1,13 +1,11 @@
 // The routes of the public API that the page calls.
 
+import { editionOf } from "./editions.js";
 import { bytes } from "./format.js";
-import { Problem, events, json, parse, problemOf, put, request, unreachable } from "./http.js";
+import { Problem, events, json, parse, problemOf, request, unreachable } from "./http.js";
 
 /** The answer of /v1/info. */
 export const server = {};
-
-// A page reuses a picture that it has loaded, even after the video under that id has changed.
-let edition = 0;
 
 export function segment(name) {
   // A browser resolves these before it sends them, so the request would go to another route.
@@ -42,33 +40,8 @@ export const galleries = () => json("v1/galleries");
 export const videos = (gallery, query, signal) => json(route(gallery, "videos", query), { signal });
 export const keys = (gallery, signal) => json(route(gallery, "keys"), { signal });
 export const frames = (gallery, id, stage, signal) => json(route(gallery, "frames", { id, stage }), { signal });
-export const thumbnailUrl = (gallery, id) => route(gallery, "thumbnail", edition ? { id, edition } : { id });
-export const mediaUrl = (gallery, id) => route(gallery, "media", edition ? { id, edition } : { id });
-
-export const jobs = (gallery, signal) => json(route(gallery, "jobs", { limit: 5 }), { signal });
-export const job = ({ gallery, id }) => json(route(gallery, `jobs/${id}`));
-export const cancelJob = ({ gallery, id }) => json(route(gallery, `jobs/${id}`), { method: "DELETE" });
-export const startReindex = (gallery) =>
-  json(route(gallery, "reindex"), { method: "POST", headers: { Prefer: "respond-async" } });
-
-export function startImport(gallery, source) {
-  const headers = { "Content-Type": "application/json" };
-  return json(route(gallery, "imports"), { method: "POST", headers, body: JSON.stringify({ sources: [source] }) });
-}
-
-export async function add({ gallery, id, file, metadata, replace = false }, signal, onProgress) {
-  await checkFile(file, server.limits.video_bytes);
-  signal.throwIfAborted();
-  const url = route(gallery, `videos/${segment(id)}`, { replace });
-  const added = await put(url, form({ metadata, video: file }), signal, onProgress);
-  if (added.outcome === "replaced") edition += 1;
-  return added;
-}
-
-export async function remove(gallery, id) {
-  await request(route(gallery, `videos/${segment(id)}`), { method: "DELETE" });
-  edition += 1;
-}
+export const thumbnailUrl = (gallery, id) => route(gallery, "thumbnail", editionOf(gallery, id));
+export const mediaUrl = (gallery, id) => route(gallery, "media", editionOf(gallery, id));
 
 async function download(url, otherName, signal) {
   const response = await request(url, { signal });

@@ -17,6 +17,9 @@ export function button(label, onclick, className = "") {
   return Object.assign(text("button", className, label), { type: "button", onclick });
 }
 
+/** Writing the same words again would have a screen reader say them again. */
+export const write = (node, words) => node.textContent === words || (node.textContent = words);
+
 export const fromTemplate = (id) => $(id).content.firstElementChild.cloneNode(true);
 
 export function icon(name) {

@@ -1,12 +1,12 @@
 // Starts the page, and shows the part of it that the URL asks for.
 
 import { server } from "./api.js";
-import { showBanner } from "./banner.js";
-import { browse, drawCounts, dropVideo, emptiness, reload } from "./browse.js";
+import "./banner.js";
+import { browse, drawCounts, dropVideo, noGallery, reload } from "./browse.js";
 import { $, on } from "./dom.js";
 import "./drops.js";
 import { showFilter } from "./filters.js";
-import { firstGallery, galleryNamed, loadGalleries } from "./galleries.js";
+import { firstGallery, galleryNamed, homeGallery, loadGalleries } from "./galleries.js";
 import "./importing.js";
 import { watchJobs } from "./jobs.js";
 import { loadKeys } from "./keys.js";
@@ -16,6 +16,7 @@ import { go, here, isSearch, remember } from "./place.js";
 import { fillQuery, setUpQuery } from "./query.js";
 import { runSearch, stopSearch } from "./results.js";
 import { connect, setUpSession } from "./session.js";
+import { restoreUploads } from "./uploads.js";
 import { closeViewer } from "./viewer.js";
 
 async function start() {
@@ -31,7 +32,8 @@ async function start() {
   }
   $("add").hidden = server.scope !== "write";
   $("import-form").hidden = !server.fetches;
-  showBanner();
+  $("add-transcribe-field").hidden = !server.transcribes;
+  restoreUploads();
   setUpQuery();
   reload(here().gallery);
   show();
@@ -50,25 +52,13 @@ function show(amended) {
   $("browse").hidden = !exists || searching;
   closeViewer();
   stopSearch();
-  watchJobs(place.gallery || "default");
+  watchJobs(place.gallery || homeGallery());
   if (!exists) return;
   loadKeys(place.gallery);
   if (amended) showFilter(place.filter);
   else fillQuery(place);
   if (searching) runSearch(place);
   else browse(place);
-}
-
-function noGallery(name) {
-  const other = firstGallery();
-  if (!other) return emptiness("There are no videos yet");
-  const actions = { [`Open ${other}`]: () => go({ gallery: other }) };
-  return notice(
-    "empty",
-    `There is no gallery named “${name}”`,
-    ["It appears once a video is added to it. Or check the link."],
-    actions,
-  );
 }
 
 // If this fails, the counts stay as they were until the next change.
@@ -80,7 +70,19 @@ function recount() {
   return loadGalleries().then(counted, () => {});
 }
 
-on("moved", (how) => server.limits && show(how?.amended));
+/** Shows the page anew if the gallery has come or gone. */
+async function recountAndShow(gallery, always = false) {
+  const existed = Boolean(galleryNamed(gallery));
+  await recount();
+  if (always || existed !== Boolean(galleryNamed(gallery))) show(existed);
+}
+
+on("moved", (how) => {
+  if (!server.galleries) return;
+  show(how?.amended);
+  // Another client may have changed the gallery since it was counted.
+  if (!how?.amended && !isSearch(here())) recountAndShow(here().gallery);
+});
 on("added", async ({ gallery }) => {
   const isNew = !galleryNamed(gallery);
   await recount();
@@ -88,12 +90,10 @@ on("added", async ({ gallery }) => {
   if (isNew) go({ gallery });
 });
 on("progressed", async ({ gallery, kind, state }) => {
-  const existed = Boolean(galleryNamed(gallery));
-  await recount();
-  reload(gallery);
   // A search that the old models' gallery had refused can run now.
   const refused = kind === "reindex" && state === "done" && $("results-notice").querySelector(".error");
-  if (refused || existed !== Boolean(galleryNamed(gallery))) show(existed);
+  await recountAndShow(gallery, refused);
+  reload(gallery);
 });
 on("removed", ({ gallery, video }) => {
   dropVideo(gallery, video);
