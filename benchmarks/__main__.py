@@ -8,7 +8,7 @@ import sys
 from pathlib import Path
 
 # Each needs real clips, or a gallery of them, as an argument.
-_NEED_ARGUMENTS = {"cpu_cost", "lite_index", "msrvtt", "refining"}
+_NEED_ARGUMENTS = {"bulk_search", "cpu_cost", "lite_index", "msrvtt", "refining"}
 
 
 def find_benchmarks() -> dict[str, str]:

@@ -10,6 +10,7 @@ from pathlib import Path
 
 import httpx
 import psutil
+import pyarrow.parquet as pq
 import pytest
 
 from cascade.errors import NotFoundError
@@ -89,6 +90,14 @@ def test_rankings_stream_through_the_proxy(remote, clips, tmp_path):
         remote.add(clip, clip.name, gallery="api-stream")
     rankings = list(remote.stream(Query(edit="a plain blue picture"), clips["green"], gallery="api-stream"))
     assert [ranking.trace.ranking for ranking in rankings] == ["embedding", "final"]
+
+
+def test_bulk_answers_stream_through_the_proxy(remote, clips, tmp_path):
+    found, failed = remote.search_many(["a blue picture", {"video_id": "absent"}], gallery="api")
+    assert found.results and isinstance(failed, NotFoundError) and "<img" in found._repr_html_()
+    matched = list(remote.matches("blue", clips["green"], gallery="api", min_similarity=-1, group="none"))
+    remote.save_vectors(tmp_path / "v.parquet", gallery="api")
+    assert sorted(hit.id for hit in matched) == pq.read_table(tmp_path / "v.parquet")["id"].to_pylist() != []
 
 
 def test_a_large_upload_is_stored_whole_and_served_by_range(service, remote, clips, tmp_path):

@@ -36,6 +36,14 @@ async def test_the_whole_cascade_runs_on_stored_frames(site, long):
     assert "red" not in [hit.id for hit in result.results]
 
 
+async def test_every_match_is_what_a_search_finds(site, long):
+    engine, query = site.engine(), Query(video_id="red", edit="green", min_similarity=0.3, policy="fast")
+    searched = (await engine.search(query, gallery=NAME)).results
+    matched = [hit async for page in engine.matches(query, gallery=NAME) for hit in page.results]
+    assert 1 < len(matched) < 3 + len(long.clips)
+    assert {it.id: it.similarity for it in matched} == pytest.approx({it.id: it.similarity for it in searched}, 1e-5)
+
+
 async def test_similarities_are_the_cosines_of_the_stored_vectors(site, long):
     engine = site.engine()
     stored, vectors = await engine.clips(NAME)
