@@ -19,10 +19,10 @@ from cascade.errors import InputError, LimitError, NotFoundError
 from cascade.files.discovery import SourceFile
 from cascade.files.video_file import VideoFile
 from cascade.queries import Query
-from cascade.results import Passage
 from cascade.storage.bucket import BucketStore, open_object
 from cascade.sync.destination import FileToAdd
 from cascade.sync.local import LocalDestination
+from cascade.transcripts import Cue, Transcript
 from covrage import Pick
 from covrage.blocking import Client
 from covrage.export.names import place, stem_of
@@ -206,13 +206,13 @@ def test_picks_are_saved_in_order_and_appended_and_a_bad_one_fails_alone(run, sh
     assert (timeline.read_text(), (tmp_path / "more").exists()) == ("{ not a timeline", False)
 
 
-def test_spoken_words_are_saved_as_their_whole_sentences(shelf, tmp_path):
-    found = shelf.client.search("red", top=1)
-    words = {"id": shelf.clips[0].id, "video": CAMERA, "start": 3.9, "end": 3.95}
-    sentences = Passage(start=3.804, end=4.204, matched=[]), Passage(start=1.001, end=1.101, matched=[])
-    found.results = [found.results[0].model_copy(update=words | {"passage": it}) for it in sentences]
-    saved = shelf.client.export(found, save=tmp_path).clips.values()
-    assert [frames_in(file).numbers for file in saved] == [list(range(114, 126)), [30, 31, 32]]
+def test_spoken_words_are_saved_as_their_whole_sentences(run, shelf, tmp_path):
+    # The first sentence runs from one clip into the next, and both matches are in the first clip.
+    lines = (1.001, 1.101, "A heron lands."), (3.804, 3.95, "The heron"), (3.95, 4.204, "flies away.")
+    cues = [Cue(start=start, end=end, text=text) for start, end, text in lines]
+    shelf.client.set_transcript(CAMERA, Transcript(cues=cues))
+    saved = json.loads(run("--said", "heron", "--save", tmp_path, "--json").stdout)["saved"]["clips"]
+    assert sorted(frames_in(file).numbers for file in saved.values()) == [[30, 31, 32], list(range(114, 126))]
 
 
 def test_phones_timecodes_and_photos_from_another_gallery_are_right_in_each_format(shelf, tmp_path):
