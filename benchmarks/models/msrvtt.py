@@ -6,7 +6,9 @@ python -m benchmarks.models.msrvtt FOLDER DATA_DIR [--composed FILE] [--absent F
 import argparse
 import asyncio
 from collections.abc import Iterable
+from itertools import pairwise
 from pathlib import Path
+from statistics import fmean
 
 from benchmarks.support.figures import Figures
 from benchmarks.support.released import COVRAGE, TODAY
@@ -23,7 +25,6 @@ from cascade.tables.reading import read_table
 _CAPTIONS = "MSRVTT_JSFUSION_test.csv"
 # The cpu profile's recipe was chosen on these first captions, and never on the others.
 _TUNING_CAPTIONS = 300
-_RELEVANCE_BANDS = ((0.0, 0.5), (0.5, 0.8), (0.8, 0.95), (0.95, 1.0))
 
 
 def main() -> None:
@@ -44,7 +45,7 @@ def main() -> None:
         asyncio.run(_composed(figures, given.composed, gallery, settings))
     for file, name in ((given.absent, "absent"), (given.composed, "present")):
         if file:
-            figures.add(f"marked weak, of the {name} results", asyncio.run(_weak(file, gallery, settings)), "%")
+            asyncio.run(_judgements(figures, name, file, gallery, settings))
     figures.exit_if_missed()
 
 
@@ -57,7 +58,7 @@ async def _captions(figures: Figures, file: Path, gallery: str, settings: Settin
     figures.add("R@5, all captions", _recall(outcomes, 5), "%")
     _add_reranking(figures, "the other captions", held_out)
     scored = [(it.leaders[0].relevance, it) for it in held_out if it.leaders[0].relevance is not None]
-    for low, high in _RELEVANCE_BANDS:
+    for low, high in _bands(settings):
         if band := [outcome for relevance, outcome in scored if low < relevance <= high]:
             figures.add(f"R@1 of those {len(band)} whose first hit's relevance is {low} to {high}", _recall(band), "%")
 
@@ -81,13 +82,29 @@ async def _outcomes(file: Path, gallery: str, settings: Settings) -> list[Outcom
     return evaluation.outcomes
 
 
-async def _weak(file: Path, gallery: str, settings: Settings) -> float:
+async def _judgements(figures: Figures, name: str, file: Path, gallery: str, settings: Settings) -> None:
+    """Adds how often a result is marked weak, and what the hits in each band of relevance turn out to be."""
     rows = read_table(file, ("source",), ("edit",))
     async with Engine.open(settings) as engine:
         clips, _ = await engine.clips(gallery)
         ids = locate({row.text("source") for row in rows}, {clip.video for clip in clips})
         queries = [Query(video_id=ids[row.text("source")], edit=row.text("edit")) for row in rows]
-        return 100 * sum([(await engine.search(query, gallery=gallery)).weak for query in queries]) / len(queries)
+        results = [await engine.search(query, gallery=gallery) for query in queries]
+    figures.add(f"marked weak, of the {name} results", 100 * fmean(result.weak for result in results), "%")
+    targets = [{target.strip() for target in (row.get("target") or "").split(";")} for row in rows]
+    hits = [
+        (hit, hit.video in wanted) for result, wanted in zip(results, targets, strict=True) for hit in result.results
+    ]
+    for low, high in _bands(settings):
+        band = [(hit, right) for hit, right in hits if hit.relevance is not None and low < hit.relevance <= high]
+        figures.add(f"first hits of relevance {low} to {high}, {name}", sum(hit.rank == 1 for hit, _ in band))
+        if band and name == "present":
+            figures.add(f"targets among all {len(band)} hits of that band", 100 * fmean(it for _, it in band), "%")
+
+
+def _bands(settings: Settings) -> list[tuple[float, float]]:
+    """The ranges of relevance for which the web page has different words."""
+    return list(pairwise((0.0, *settings.relevance_bands, 1.0)))
 
 
 def _add_reranking(figures: Figures, name: str, outcomes: list[Outcome]) -> None:

@@ -3,6 +3,7 @@
 import { editionOf } from "./editions.js";
 import { bytes } from "./format.js";
 import { Problem, events, json, parse, problemOf, request, unreachable } from "./http.js";
+import { inPageWords } from "./wording.js";
 
 /** The answer of /v1/info. */
 export const server = {};
@@ -78,6 +79,8 @@ export async function* search(place, signal) {
     if (name === "error") throw problemOf(data);
     if (name !== "ranking") continue;
     const ranking = parse(data);
+    ranking.warnings = ranking.warnings.map(inPageWords);
+    for (const fault of ranking.trace.degraded) fault.detail = inPageWords(fault.detail);
     finished = ranking.trace.ranking === "final";
     yield ranking;
   }
