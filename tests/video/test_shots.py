@@ -13,13 +13,15 @@ from cascade.settings import Settings
 from cascade.settings.video import Lengths, Splitting
 from cascade.video import packs
 from cascade.video.scans import SECOND
-from cascade.video.shots.clips import SHORTEST_SHOT, at_shots
+from cascade.video.shots.clips import SHORTEST_SHOT, at_shots, split
 from cascade.video.shots.detector import ShotDetector
 from serve.deployments.arguments import public_args
 from tests.support.videos import RATE, numbered, repeat_video, write_video
+from tests.video.looking import CAMERAS
 
 WIDTH, HEIGHT = 96, 54
 ANY_LENGTH = Lengths(above_seconds=1)
+RED, GREEN, BLUE = (1, 0.15, 0.15), (0.1, 1, 0.2), (0.1, 0.1, 1)
 
 
 def shot(seed, frames, place=lambda number: (number // 2, 8)):
@@ -31,6 +33,18 @@ def shot(seed, frames, place=lambda number: (number // 2, 8)):
 
 def blend(one, other, share):
     return (one * (1 - share) + other * share).astype(np.uint8)
+
+
+def lit(frames, colour):
+    return [(frame * colour).astype(np.uint8) for frame in frames]
+
+
+def relit(old, new, frames):
+    """One shot, whose light changes over so many frames."""
+    shares = np.clip((np.arange(100) - 49 + frames // 2) / frames, 0, 1)
+    # Unlike the blots of `shot`, real things reflect some light of every colour.
+    view = [blend(frame, frame[..., :1], 0.6) for frame in shot(1, 100)]
+    return list(map(blend, lit(view, old), lit(view, new), shares))
 
 
 def dissolve(old, new, frames):
@@ -71,9 +85,38 @@ async def test_cuts_are_found_to_the_frame(decoder, tmp_path, video):
     assert await first_frames(decoder, tmp_path, frames, **video) == [0, 31, 64, 101, 136]
 
 
-async def test_cuts_are_found_between_black_bars(decoder, tmp_path):
-    frames = [np.pad(frame, ((0, 0), (96, 96), (0, 0))) for frame in shot(1, 40) + shot(2, 40)]
-    assert await first_frames(decoder, tmp_path, frames) == [0, 40]
+def bordered(frame, colour, rows, columns):
+    image = np.full((HEIGHT + 2 * rows, WIDTH + 2 * columns, 3), colour, np.uint8)
+    image[rows : rows + HEIGHT, columns : columns + WIDTH] = frame
+    return image
+
+
+@pytest.mark.parametrize("colour", [0, 255, (250, 210, 225)], ids=str)
+@pytest.mark.parametrize(("rows", "columns"), [(0, 96), (58, 0), (20, 40)])
+async def test_changes_are_found_between_plain_borders(decoder, tmp_path, colour, rows, columns):
+    frames = [bordered(frame, colour, rows, columns) for frame in shot(1, 30) + fade(shot(2, 40), shot(3, 40), 10)]
+    assert await first_frames(decoder, tmp_path, frames) == [0, 30, pytest.approx(70, abs=2)]
+
+
+async def test_a_caption_on_a_border_hides_no_cut(decoder, tmp_path):
+    frames = np.stack([bordered(frame, 255, 0, 96) for frame in shot(1, 30) + shot(2, 30)])
+    frames[:, 4:14, 10:60:2] = 0
+    assert await first_frames(decoder, tmp_path, list(frames)) == [0, 30]
+
+
+async def test_an_upright_picture_between_white_borders(decoder):
+    clips = await clips_of(decoder, CAMERAS / "shots" / "white-borders.mp4", Lengths())
+    assert [start for start, _ in clips] == [0, 9, 18, 27, 36, 45, 54]
+
+
+async def test_stage_lights_leave_one_shot(decoder):
+    assert await clips_of(decoder, CAMERAS / "shots" / "stage-lights.mp4", Lengths()) == split(63, Lengths())
+
+
+async def test_changes_are_found_in_coloured_light_and_under_a_caption(decoder, tmp_path):
+    frames = np.stack(lit(shot(1, 30), RED) + lit(fade(shot(2, 40), shot(3, 40), 6), BLUE))
+    frames[:, 44:50, 20:76] |= np.random.default_rng(0).choice(np.uint8([0, 255]), (6, 56, 1))
+    assert await first_frames(decoder, tmp_path, list(frames)) == [0, 30, pytest.approx(70, abs=6)]
 
 
 @pytest.mark.parametrize("frames", [2, 8, 25, 75])
@@ -104,6 +147,9 @@ ONE_SHOT = {
     "fade in and out": lambda: dissolve(dissolve(BLACK, shot(1, 200), 50), BLACK, 50),
     "strobe": lambda: flashed(*[0.9, 0.9, 0, 0] * 6),
     "light turned on": lambda: [frame // 3 for frame in shot(1, 50)] + shot(1, 100)[50:],
+    "white light to blue": lambda: relit(1, BLUE, 1),
+    "red light fades to green": lambda: relit(RED, GREEN, 25),
+    "two lights change places": lambda: relit(np.linspace(RED, BLUE, WIDTH), np.linspace(BLUE, RED, WIDTH), 1),
     "fast pan": lambda: shot(1, 100, lambda number: (int(np.clip((number - 45) * 24, 0, 240)), 8)),
     "shake": lambda: shot(1, 100, lambda number: np.random.default_rng(number).integers(0, 14, 2)),
     "panel": lambda: [numbered(number) for number in range(100, 200)],

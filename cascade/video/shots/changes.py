@@ -1,6 +1,7 @@
 """Finds fades, cuts and dissolves in a sequence of tiny frames.
 
-Each kind has a cheap test that runs on every frame. For the few that pass, the two sides must also be unlike.
+Each kind has a cheap test that runs on every frame. For the few that pass, the two sides must also be unlike, and not
+merely lit in another colour.
 """
 
 from collections.abc import Iterator
@@ -10,7 +11,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cascade.video.scans import SECOND
-from cascade.video.shots.tiny_frames import TinyFrames, steps, unlikeness
+from cascade.video.shots.tiny_frames import (
+    TinyFrames,
+    colour_change,
+    intensity,
+    is_relit,
+    steps,
+    unlikeness,
+    without_borders,
+)
 
 CONTEXT = 6 * SECOND
 """How far to either side of a change its tests look."""
@@ -34,6 +43,8 @@ _SLIDE = 2
 _HALF_DISSOLVES = (0.06, 0.15, 0.3, 0.5, 0.8, 1.2, 2)
 _OFF_BLEND = 0.1
 _NEARLY_BLACK = 40
+_TOO_DARK = 5
+_OTHER_COLOUR = 0.25
 
 
 class Change(NamedTuple):
@@ -55,12 +66,13 @@ def changes(stamps: NDArray[np.int64], frames: TinyFrames) -> list[Change]:
 class _Stretch:
     def __init__(self, stamps: NDArray[np.int64], frames: TinyFrames) -> None:
         self._stamps, self._frames = stamps, frames
+        self._pictures = without_borders(frames)
         self._times = (stamps - stamps[0]) / SECOND
         self._explained = np.zeros(len(stamps), bool)  # The step into each frame is part of a change, or of a flash.
 
     def fades(self) -> Iterator[Change]:
         """Finds where the contrast sinks to nothing, and returns with another picture."""
-        times, contrast = self._times, self._frames[:, 0, ::2, ::2].std(axis=(1, 2), dtype=np.float32)
+        times, contrast = self._times, self._pictures[:, 0, ::2, ::2].std(axis=(1, 2), dtype=np.float32)
         before, after = (contrast[self._away(seconds)] for seconds in (-0.15, 0.15))
         # A quick fade may have no frame at its very bottom.
         blank = (contrast < _BLANK_CONTRAST) | (contrast < 0.35 * np.minimum(before, after))
@@ -75,7 +87,7 @@ class _Stretch:
             self._explained[start + 1 : end + 1] = True
             old = start + np.flatnonzero(contrast[start:first] >= 0.7 * contrast[start])[-1]
             new = stop + np.flatnonzero(contrast[stop : end + 1] >= 0.7 * contrast[end])[0]
-            if self._unlike(old, new) > _UNLIKE_GRADUALLY:
+            if self._unlike(old, new) > _UNLIKE_GRADUALLY and not self._is_relit(old, new):
                 yield self._change("fade", (first + stop) // 2)
 
     def cuts(self) -> Iterator[Change]:
@@ -98,6 +110,10 @@ class _Stretch:
             if any(3 * sizes[rival] > sizes[at] and 1.7 * self._unlike(rival - 1, rival) > unlike for rival in rivals):
                 continue
             self._explained[at] = True
+            # A cut may be spread over a few frames, and each of those has the edges of both shots.
+            spread = [step for step in range(at - 2, at + 3) if 0 < step < len(sizes) and 2 * sizes[step] > sizes[at]]
+            if self._is_relit(spread[0] - 1, spread[-1]):
+                continue
             if min(self._return(at - 1, at, _LONGEST_FLASH), self._return(at, at - 1, -_LONGEST_FLASH)) > least:
                 yield self._change("cut", at)
 
@@ -121,8 +137,10 @@ class _Stretch:
             tried[(start + at) // 2 : (at + end) // 2 + 1] += 1
             if self._unlike(start, end) > _UNLIKE_GRADUALLY + 3 * (doubt - 0.015):
                 taken[start : end + 1] = True
+                if self._is_relit(start, end) or self._stays_sharp(start, at, end):
+                    continue
                 # A fade from black or to it is all part of the shot. Otherwise a film's first second would be a clip.
-                black = [place for place in (start, end) if self._frames[place, 0].max() < _NEARLY_BLACK]
+                black = [place for place in (start, end) if self._pictures[place, 0].max() < _NEARLY_BLACK]
                 yield self._change("dissolve", max(1, black[0]) if black else at)
 
     def _sharpness_lost(
@@ -131,6 +149,21 @@ class _Stretch:
         """Returns the sharpness lost at `at`: 1 for a blend, even of shots that move, and 0 for motion alone."""
         old, middle, new = (_edges(self._frames[places]) for places in (starts, at, ends))
         return ((_power(old) + _power(new)) / 2 - _power(middle) + 1) / (_power(old - new) / 4 + 1)
+
+    def _stays_sharp(self, start: int, at: int, end: int) -> bool:
+        """Whether the colours change much while frame `at` is sharper than a blend, once all are equally bright.
+
+        That tells a slow change of light from a dissolve, also where too much has moved for `is_relit`.
+        """
+        pictures = self._pictures[[start, at, end]]
+        light = intensity(pictures)
+        levels = light.mean(axis=(1, 2))
+        if levels.min() < _TOO_DARK or colour_change(pictures[::2]) < _OTHER_COLOUR:
+            return False
+        old, middle, new = np.split(_edges((light / levels[:, None, None])[:, None]), 3)
+        share = levels[0] / (levels[0] + levels[2])
+        lost = share * _power(old) + (1 - share) * _power(new) - _power(middle)
+        return bool(lost[0] < 0.35 * share * (1 - share) * _power(old - new)[0])
 
     def _return(self, seen: int, since: int, seconds: float) -> float:
         """Returns how unlike frame `seen` is to the most similar frame within `seconds` of frame `since`."""
@@ -150,6 +183,9 @@ class _Stretch:
     def _unlike(self, one: int, other: int) -> float:
         return unlikeness(self._frames[one], self._frames[other])
 
+    def _is_relit(self, one: int, other: int) -> bool:
+        return is_relit(self._frames[one], self._frames[other])
+
     def _change(self, kind: Literal["cut", "fade", "dissolve"], at: int) -> Change:
         return Change(kind, int(self._stamps[at - 1]), int(self._stamps[at]))
 
@@ -160,7 +196,7 @@ def _coarse(frames: TinyFrames) -> NDArray[np.float32]:
     return (sum(rows[..., column::4] for column in range(4)) / np.float32(12)).reshape(len(frames), -1)
 
 
-def _edges(frames: TinyFrames) -> NDArray[np.float32]:
+def _edges(frames: TinyFrames | NDArray[np.float32]) -> NDArray[np.float32]:
     light = frames[:, 0].astype(np.float32)
     corner = light[:, :-1, :-1]
     edges = np.stack([light[:, 1:, :-1] - corner, light[:, :-1, 1:] - corner], axis=1)

@@ -1,4 +1,4 @@
-"""Two measures of how tiny frames differ. A tiny frame is a frame at 32x18, in YUV."""
+"""Measures of how tiny frames differ. A tiny frame is a frame at 32x18, in YUV."""
 
 from functools import lru_cache
 
@@ -15,12 +15,24 @@ STILL_LEVELS = 12
 
 _SIDES = np.s_[:8], np.s_[-8:], np.s_[:, :14], np.s_[:, -14:]
 _BLACK = 20
+# At least this share of each row or column of a border is within so many levels of the corners' colour.
+_PLAIN = 5
+_PLAIN_SHARE = 0.6
 _BLOCK = 6, 8
 # How far a block is looked for, down and across.
 _REACH = (3, ROWS), (5, COLUMNS)
 # Contrast this low is not stretched: in one picture, and in both.
 _NOISE = 2
 _FAINT = 6
+_YUV_BLACK = np.array([16, 128, 128], np.float32)[:, None, None]
+_TO_INTENSITY = np.array([1, 0.47, 0.22], np.float32)
+_TINT = 0.1
+# How far a picture's edges are looked for in another: up and down, and to the left and right.
+_EDGE_REACH = (2, 2), (3, 3)
+# The edges of unrelated real pictures correlate by up to about 0.27.
+_SAME_EDGES = 0.32
+# A few edges may agree by chance, so a picture counts as having at least this many.
+_FEWEST_EDGES = 30
 
 
 def steps(frames: TinyFrames) -> NDArray[np.float64]:
@@ -34,7 +46,7 @@ def unlikeness(one: TinyFrames, other: TinyFrames) -> float:
     """Returns the difference that motion and lighting cannot explain, as a share of the pictures' contrast."""
     if _has_a_side_unchanged(one, other):
         return 0
-    pair = _without_bars(np.stack([one, other])).astype(np.float32)
+    pair = without_borders(np.stack([one, other])).astype(np.float32)
     light = pair[:, 0]
     light -= light.mean(axis=(1, 2), keepdims=True)
     pair[:, 1:] -= 128
@@ -47,23 +59,71 @@ def unlikeness(one: TinyFrames, other: TinyFrames) -> float:
     return float((errors @ _blocks()).min(axis=0).sum()) / (ROWS * COLUMNS)
 
 
+def is_relit(one: TinyFrames, other: TinyFrames) -> bool:
+    """Whether two frames show one view in light of different colours: the colours differ, and the edges do not."""
+    pair = np.stack([one, other])
+    rows, columns = _within_borders(pair)
+    pair = pair[..., rows, columns]
+    if colour_change(pair) < _TINT:
+        return False
+    light = intensity(pair)
+    edges = np.diff(light, axis=2)[:, :-1] + 1j * np.diff(light, axis=1)[:, :, :-1]
+    # Another light makes an edge stronger or weaker, so its direction counts for more than its strength.
+    edges /= np.abs(edges) + np.abs(edges).mean(axis=(1, 2), keepdims=True) / 2 + 0.5
+    # A logo or a caption stays as it is across a cut, while a light changes all that is not dark.
+    overlaid = (np.ptp(pair, axis=0).max(axis=0) <= STILL_LEVELS) & (pair[0, 0] > 2 * _BLACK)
+    edges[:, sliding_window_view(np.pad(overlaid, 1), (4, 4)).any(axis=(2, 3))] = 0
+    for axis in (1, 2):  # Unrelated pictures may share a horizon, or the edge of a panel.
+        edges -= edges.mean(axis=axis, keepdims=True)
+    shifted = sliding_window_view(np.pad(edges[1], _EDGE_REACH), edges[0].shape)
+    strengths = (np.abs(edges) ** 2).sum(axis=(1, 2)).clip(_FEWEST_EDGES)
+    if strengths.min() < strengths.max() / 2:  # One is blank but for a logo, as at the bottom of a fade.
+        return False
+    correlation = (shifted * edges[0].conj()).real.sum(axis=(2, 3)).max() / np.sqrt(strengths.prod())
+    # The fewer cells lie within the borders, the better they may agree by chance.
+    return bool(correlation > _SAME_EDGES * (ROWS * COLUMNS / overlaid.size) ** 0.3)
+
+
+def colour_change(pair: TinyFrames) -> float:
+    """Returns how far hue and saturation differ in two frames: 0 for dimming, and about 0.5 from white light to red."""
+    colours = (pair - _YUV_BLACK)[:, 1:] / (intensity(pair).clip(0)[:, None] + _NOISE)
+    return float(np.abs(colours[0] - colours[1]).mean())
+
+
+def intensity(frames: TinyFrames) -> NDArray[np.float32]:
+    """Returns the mean of red, green and blue in a stack of frames. Luma hardly shows what blue light falls on."""
+    return np.asarray(np.tensordot(_TO_INTENSITY, frames - _YUV_BLACK, (0, 1)))
+
+
+def without_borders(frames: TinyFrames) -> TinyFrames:
+    """Crops the borders of a stack of frames, which would make any two alike, and stretches the rest to full size."""
+    for axis, (part, size) in enumerate(zip(_within_borders(frames), (ROWS, COLUMNS), strict=True), 2):
+        if part.start:
+            frames = frames.take(part.start + np.arange(size) * (part.stop - part.start) // size, axis=axis)
+    return frames
+
+
+def _within_borders(frames: TinyFrames) -> tuple[slice, slice]:
+    """Returns the rows and columns within the borders that all these frames have, in black or any plain colour."""
+    colours = np.median(frames[:, :, :: ROWS - 1, :: COLUMNS - 1], axis=(2, 3), keepdims=True).astype(np.uint8)
+    near = (np.maximum(frames, colours) - np.minimum(frames, colours)).max(axis=1) <= _PLAIN
+    plain = (near | (frames[:, 0] <= _BLACK)).all(axis=0)
+    changing = ~plain & (np.ptp(frames, axis=0).max(axis=0) > _PLAIN)
+
+    def within(across: int, size: int) -> slice:
+        # A border may bear a logo or a caption that does not change.
+        picture = np.flatnonzero(changing.any(axis=across) | (plain.mean(axis=across) < _PLAIN_SHARE))
+        # Borders come in pairs, and the cell at a border's edge is partly border.
+        border = min(picture[0], size - 1 - picture[-1], size * 3 // 8) if len(picture) else 0
+        return slice(border + 1, size - border - 1) if border else slice(0, size)
+
+    return within(1, ROWS), within(0, COLUMNS)
+
+
 def _has_a_side_unchanged(one: TinyFrames, other: TinyFrames) -> bool:
     """Whether a side that is not blank stays the same. The change is then a caption, a panel or a passing object."""
     changed = (np.maximum(one, other) - np.minimum(one, other)).max(axis=0) > STILL_LEVELS
     return any(not changed[side].any() and one[0][side].std() > _FAINT for side in _SIDES)
-
-
-def _without_bars(pair: TinyFrames) -> TinyFrames:
-    """Crops black bars, which would make any two pictures alike, and stretches the rest to the full size."""
-    lit = pair[:, 0].max(axis=0) > _BLACK
-    if not lit.any():
-        return pair
-    for axis, size in enumerate((ROWS, COLUMNS)):
-        first, last = np.flatnonzero(lit.any(axis=1 - axis))[[0, -1]]
-        # Bars come in pairs, and the cell at a bar's edge is partly bar.
-        if bar := min(first, size - 1 - last, size // 3):
-            pair = pair.take(bar + 1 + np.arange(size) * (size - 2 * bar - 2) // size, axis=axis + 2)
-    return pair
 
 
 @lru_cache
