@@ -47,6 +47,12 @@ def relit(old, new, frames):
     return list(map(blend, lit(view, old), lit(view, new), shares))
 
 
+def passed(number):
+    """A still view, which something as high as the frame crosses."""
+    in_front = (abs(np.arange(WIDTH) - WIDTH // 2 - 12 * (number - 50)) < 16)[:, None]
+    return np.where(in_front, shot(2, 1)[0], shot(1, 1)[0])
+
+
 def dissolve(old, new, frames):
     shares = np.linspace(0, 1, frames + 2)[1:-1]
     return [*old[:-frames], *map(blend, old[-frames:], new, shares), *new[frames:]]
@@ -96,6 +102,18 @@ def bordered(frame, colour, rows, columns):
 async def test_changes_are_found_between_plain_borders(decoder, tmp_path, colour, rows, columns):
     frames = [bordered(frame, colour, rows, columns) for frame in shot(1, 30) + fade(shot(2, 40), shot(3, 40), 10)]
     assert await first_frames(decoder, tmp_path, frames) == [0, 30, pytest.approx(70, abs=2)]
+
+
+@pytest.mark.parametrize(
+    ("background", "left"),
+    [(255, 0), (0, 30), (np.linspace((250, 240, 220), (170, 190, 250), HEIGHT)[:, None], 96)],
+    ids=["at the edge", "off centre", "on a gradient"],
+)
+@pytest.mark.parametrize("axes", [(0, 1, 2, 3), (0, 2, 1, 3)], ids=["beside", "above and below"])
+async def test_cuts_are_found_between_other_borders(decoder, tmp_path, background, left, axes):
+    frames = np.full((60, HEIGHT, 3 * WIDTH, 3), background, np.uint8)
+    frames[:, :, left : left + WIDTH] = shot(1, 30) + shot(2, 30)
+    assert await first_frames(decoder, tmp_path, list(frames.transpose(axes).copy())) == [0, 30]
 
 
 async def test_a_caption_on_a_border_hides_no_cut(decoder, tmp_path):
@@ -150,6 +168,7 @@ ONE_SHOT = {
     "white light to blue": lambda: relit(1, BLUE, 1),
     "red light fades to green": lambda: relit(RED, GREEN, 25),
     "two lights change places": lambda: relit(np.linspace(RED, BLUE, WIDTH), np.linspace(BLUE, RED, WIDTH), 1),
+    "a pillar passes": lambda: [passed(number) for number in range(100)],
     "fast pan": lambda: shot(1, 100, lambda number: (int(np.clip((number - 45) * 24, 0, 240)), 8)),
     "shake": lambda: shot(1, 100, lambda number: np.random.default_rng(number).integers(0, 14, 2)),
     "panel": lambda: [numbered(number) for number in range(100, 200)],

@@ -18,6 +18,9 @@ _BLACK = 20
 # At least this share of each row or column of a border is within so many levels of the corners' colour.
 _PLAIN = 5
 _PLAIN_SHARE = 0.6
+# A picture between other borders takes up this share of the frame or more, and so much of it changes at a cut.
+_LEAST_PICTURE = 0.2
+_CHANGED_SHARE = 0.6
 _BLOCK = 6, 8
 # How far a block is looked for, down and across.
 _REACH = (3, ROWS), (5, COLUMNS)
@@ -98,17 +101,42 @@ def intensity(frames: TinyFrames) -> NDArray[np.float32]:
 def without_borders(frames: TinyFrames) -> TinyFrames:
     """Crops the borders of a stack of frames, which would make any two alike, and stretches the rest to full size."""
     for axis, (part, size) in enumerate(zip(_within_borders(frames), (ROWS, COLUMNS), strict=True), 2):
-        if part.start:
+        if part.stop - part.start < size:
             frames = frames.take(part.start + np.arange(size) * (part.stop - part.start) // size, axis=axis)
     return frames
 
 
 def _within_borders(frames: TinyFrames) -> tuple[slice, slice]:
-    """Returns the rows and columns within the borders that all these frames have, in black or any plain colour."""
+    """Returns the rows and columns within the borders that all these frames have."""
+    apart = np.ptp(frames, axis=0).max(axis=0)
+    rows, columns = _within_plain_borders(frames, apart)
+    changed = apart > STILL_LEVELS
+    if band := _band(changed[rows], columns):
+        return rows, band
+    return _band(changed[:, columns].T, rows) or rows, columns
+
+
+def _band(changed: NDArray[np.bool_], columns: slice) -> slice | None:
+    """Returns the one band of these columns that changes from top to bottom, if all beside it stands still.
+
+    That finds a picture that is off centre, or lies on a gradient or a pattern.
+    """
+    found = np.flatnonzero(changed[:, columns].any(axis=0)) + columns.start
+    width = found[-1] + 1 - found[0] if len(found) else 0
+    if width * len(changed) < _LEAST_PICTURE * ROWS * COLUMNS or width >= columns.stop - columns.start - 2:
+        return None
+    # The cell at a border's edge is partly border.
+    band = slice(found[0] + (found[0] > columns.start), found[-1] + (found[-1] + 1 == columns.stop))
+    picture = changed[:, band]
+    return band if min(picture.mean(), picture[:, 0].mean(), picture[:, -1].mean()) > _CHANGED_SHARE else None
+
+
+def _within_plain_borders(frames: TinyFrames, apart: TinyFrames) -> tuple[slice, slice]:
+    """Returns the rows and columns between borders in black or any plain colour, which may differ by frame."""
     colours = np.median(frames[:, :, :: ROWS - 1, :: COLUMNS - 1], axis=(2, 3), keepdims=True).astype(np.uint8)
     near = (np.maximum(frames, colours) - np.minimum(frames, colours)).max(axis=1) <= _PLAIN
     plain = (near | (frames[:, 0] <= _BLACK)).all(axis=0)
-    changing = ~plain & (np.ptp(frames, axis=0).max(axis=0) > _PLAIN)
+    changing = ~plain & (apart > _PLAIN)
 
     def within(across: int, size: int) -> slice:
         # A border may bear a logo or a caption that does not change.
