@@ -12,6 +12,7 @@ deployments:
   generator: {maxReplicas: 1, cpus: 0.25}
   transcriber: {maxReplicas: 1, cpus: 0.25}
 
+# Under a light load, the worker peaked at 2.6 GiB and the head at 1.1 GiB.
 workers:
   cpu: {maxPods: 1, cpus: 1.25, memory: 4Gi, disk: 5Gi}
 head: {cpus: 0.25, memory: 2Gi, disk: 1Gi}

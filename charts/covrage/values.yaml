@@ -137,7 +137,7 @@ milvus:
     existingSecret: ""
 
 store:
-  # bundled (one SeaweedFS node on a volume, over S3), bucket, or volume (a folder that all workers mount).
+  # bundled (one SeaweedFS node on a volume, over S3), bucket, or volume (a folder with flock that all workers mount).
   type: bundled
   bundled:
     image: chrislusf/seaweedfs:4.48
@@ -147,7 +147,7 @@ store:
   bucket:
     # s3://, gs:// or az://, with an optional prefix.
     url: ""
-    # As `store.options` in docs/buckets.md, such as region or endpoint. No secrets.
+    # As `store.options` in docs/settings.md, such as region or endpoint. No secrets.
     options: {}
     # Each of its keys becomes a variable, such as AWS_ACCESS_KEY_ID. Leave it empty with a cloud identity.
     existingSecret: ""
@@ -160,7 +160,7 @@ store:
     existingSecret: ""
 
 backup:
-  # A CronJob that runs `covrage backup`: docs/backups.md.
+  # A CronJob that runs `covrage backup`: docs/storage.md.
   enabled: false
   schedule: "0 3 * * *"
   # s3://, gs:// or az://, with an optional prefix. With existingClaim, a folder under /backup.
@@ -189,7 +189,7 @@ redis:
 
 service:
   type: ClusterIP
-  # KubeRay sets these only when it creates the Service.
+  # KubeRay sets these only when it creates the Service. Later, also set them with `kubectl annotate`.
   annotations: {}
 
 ingress:
@@ -240,7 +240,7 @@ monitoring:
   slowSeconds: 60
 
 loadTest:
-  # Runs Locust against the release after each install or upgrade.
+  # Runs Locust against the release after each install or upgrade. The report is in the Job's log.
   enabled: false
   # For `python -m loadtests`; the chart adds --host.
   args: [run, steady]

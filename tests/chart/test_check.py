@@ -315,9 +315,8 @@ def test_crds_that_are_old_or_missing(cluster):
 
 
 def documented_rules():
-    """The rules of the Roles in the docs, in their order."""
-    blocks = re.findall(r"```yaml\n(.*?)```", (ROOT / "docs/cluster-checks.md").read_text(), re.DOTALL)
-    return [yaml.safe_load(block)["rules"] for block in blocks]
+    """The rules of the roles that the docs ask for, in their order."""
+    return [role["rules"] for role in yaml.safe_load_all((ROOT / "charts/roles.yaml").read_text())]
 
 
 def test_the_admin_role_cannot_install_and_the_check_says_so(healthy):

@@ -1,5 +1,8 @@
+import re
+
 from tests.compatibility import surface
 from tests.support import reference
+from tests.support.components import ROOT
 
 
 def test_all_that_was_released_is_still_there():
@@ -13,3 +16,18 @@ def test_all_that_is_public_is_so_on_purpose():
 def test_the_reference_pages_match_the_code():
     stale = [file.name for file, text in reference.pages() if file.read_text("utf-8") != text]
     assert stale == [], "run `make docs`"
+
+
+def anchors(page):
+    headings = re.findall(r"^#+ (.+)$", page.read_text("utf-8"), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
+def test_the_manuals_links_lead_somewhere():
+    broken = []
+    for page in [*ROOT.glob("*.md"), *ROOT.glob("docs/*.md"), *ROOT.glob("charts/*/*.md")]:
+        for path, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
+            target = page.parent / path if path else page
+            if not target.exists() or (anchor and anchor not in anchors(target)):
+                broken.append(f"{page.name}: {path}#{anchor}")
+    assert broken == []

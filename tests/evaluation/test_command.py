@@ -18,7 +18,7 @@ def test_the_triplets_give_the_documented_figures_and_can_be_tuned_on(tmp_path):
     summary = covrage_json("eval", outside_data("triplets.csv"), *arguments, env=env)
     assert (summary["queries"], summary["gallery"], summary["degraded"]) == (62, 126, {})
     assert not (tmp_path / "evaluation" / "store" / "galleries").exists()
-    row = re.search(r"^\|[^|]*\| 62 \|(.*)\|$", (ROOT / "docs" / "lite.md").read_text("utf-8"), re.MULTILINE)
+    row = re.search(r"^\|[^|]*\| 62 \|(.*)\|$", (ROOT / "docs" / "cpu.md").read_text("utf-8"), re.MULTILINE)
     measured = [summary["stages"][ranking][recall] for recall in ("R@1", "R@5") for ranking in ("embedding", "final")]
     # Another processor's rounding may move one query.
     assert measured == pytest.approx([float(cell) for cell in row[1].split("|")], abs=100 / 62 + 0.1)

@@ -60,7 +60,7 @@ async def test_recall_meets_the_targets_and_reranking_earns_its_place(whole, fil
     assert recall(final, 5) >= 88
     assert recall(final, 1) > recall(embedding, 1)
     if file == FRESH:
-        row = re.search(r"^\|[^|]*\| 90 \|(.*)\|$", (ROOT / "docs" / "lite.md").read_text("utf-8"), re.MULTILINE)
+        row = re.search(r"^\|[^|]*\| 90 \|(.*)\|$", (ROOT / "docs" / "cpu.md").read_text("utf-8"), re.MULTILINE)
         measured = [recall(found, depth) for depth in (1, 5) for found in (embedding, final)]
         # bfloat16, or another processor's rounding, may move a query or two.
         assert measured == pytest.approx([float(cell.strip("* ")) for cell in row[1].split("|")], abs=200 / 90 + 0.1)
@@ -72,7 +72,7 @@ async def test_weak_results_are_mostly_those_whose_subject_is_absent(whole):
     wrong = Counter()
     for row in rows:
         wrong[row["shown"]] += (await whole.search(Query(edit=row["text"]))).weak == (row["shown"] == "yes")
-    told = re.findall(r"^\| The subject is .*\| (\d+) of 40", (ROOT / "docs" / "lite.md").read_text("utf-8"), re.M)
+    told = re.search(r"^\| By text .*\| (\d+), (\d+) \|$", (ROOT / "docs" / "cpu.md").read_text("utf-8"), re.M).groups()
     assert [wrong["yes"], wrong["no"]] == pytest.approx([int(count) for count in told], abs=2)
 
 

@@ -1,15 +1,18 @@
-"""Writes the reference parts of docs/cli.md, settings.md and routes.md from the code. Run by `make docs`."""
+"""Writes the reference parts of docs/cli.md, settings.md, routes.md and python.md from the code. Run by `make docs`."""
 
 import inspect
 import json
+import re
 import typing
 
 import typer
 from pydantic import BaseModel, ByteSize
 from pydantic_core import to_jsonable_python
 
+import covrage
 from cascade.policy import Policy
 from cascade.settings import Settings
+from covrage.interface import BlockingInterface, Interface
 from serve.api import create_app
 from serve.cli.commands import app
 from tests.support.components import ROOT
@@ -120,8 +123,46 @@ def routes_page():
     return page
 
 
+def short(annotated):
+    """Drops the modules from the names of types."""
+    return re.sub(r"\b(?:[a-z_]\w*\.)+(?=\w)", "", annotated)
+
+
+def described(name, function):
+    signature = inspect.signature(function)
+    given = [each for each in signature.parameters.values() if each.name != "self"]
+    plain = signature.replace(parameters=[each.replace(annotation=each.empty) for each in given])
+    call, arrow, result = str(plain).partition(" -> ")
+    returns = "" if result == "None" else arrow + short(result).strip("'")
+    text = inspect.getdoc(function) if function.__doc__ else ""
+    return f"\n### `{name}`\n\n```python\n{name}{call}{returns}\n```\n" + (f"\n{text}\n" if text else "")
+
+
+def data_type(name, kind):
+    page = f"\n### `{name}`\n" + (f"\n{inspect.cleandoc(kind.__doc__)}\n" if kind.__doc__ else "")
+    rows = [(f"`{key}`", field.description) for key, field in kind.model_fields.items()]
+    if any(meaning for _, meaning in rows):
+        return f"{page}\n{table(('Field', 'Meaning'), rows)}"
+    return f"{page}\nFields: {', '.join(key for key, _ in rows)}.\n"
+
+
+def python_page():
+    page = "\n## Opening\n" + described("covrage.open", covrage.open)
+    page += described("covrage.Client", covrage.AsyncClient.__init__) + "\n## Methods\n"
+    for name in sorted(vars(BlockingInterface).keys() & vars(Interface).keys()):
+        page += "" if name.startswith("_") else described(name, getattr(Interface, name))
+    page += "\n## Types\n"
+    kinds = {name: kind for name in dir(covrage) if inspect.isclass(kind := getattr(covrage, name))}
+    for name, kind in kinds.items():
+        page += data_type(name, kind) if issubclass(kind, BaseModel) and kind is not Settings else ""
+    errors = [(name, kind) for name, kind in kinds.items() if issubclass(kind, Exception)]
+    rows = [(f"`{name}`", f"`{kind.__base__.__name__}`", kind.__doc__) for name, kind in errors]
+    return f"{page}\n## Errors\n\n{table(('Error', 'Is a', 'Meaning'), rows)}"
+
+
 def pages():
-    for name, write in (("cli", cli_page), ("settings", settings_page), ("routes", routes_page)):
+    writers = {"cli": cli_page, "settings": settings_page, "routes": routes_page, "python": python_page}
+    for name, write in writers.items():
         file = ROOT / "docs" / f"{name}.md"
         yield file, file.read_text("utf-8").partition(MARKER)[0] + MARKER + write()
 
