@@ -4,7 +4,7 @@
 
 import hashlib
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
@@ -15,11 +15,13 @@ from cascade.files.links import file_link
 from cascade.format.layout import Generation, Record, digest, new_token, thumbnail_key
 from cascade.format.record_store import RecordStore
 from cascade.format.settings_fit import recipe_of
+from cascade.format.words_file import write_transcripts
 from cascade.gallery.service import repairing
 from cascade.gallery.service.gallery_service import GalleryService
 from cascade.roles import Space, Vector
 from cascade.settings import Settings
 from cascade.storage.opening import open_store
+from cascade.transcripts import Transcript
 
 CLIP_SECONDS = 10
 
@@ -45,7 +47,12 @@ def record_of(video: str, clips: int, metadata: dict[str, Any]) -> Record:
 
 
 async def fill(
-    settings: Settings, gallery: str, records: Sequence[Record], vectors: Sequence[Vector], space: Space | None = None
+    settings: Settings,
+    gallery: str,
+    records: Sequence[Record],
+    vectors: Sequence[Vector],
+    space: Space | None = None,
+    words: Callable[[int], Transcript] | None = None,
 ) -> Generation:
     """Writes the records and their vectors to the store, and has `repair` load Milvus from it."""
     store = open_store(settings)
@@ -54,8 +61,9 @@ async def fill(
         generation = await gallery_service.create(gallery, recipe_of(settings, space or Space(vectors[0].shape[1], {})))
 
         async def write(number: int) -> None:
-            await record_store.put_vectors(generation, records[number], vectors[number])
-            await store.put(generation.record_key(records[number].id), records[number].encode())
+            record = await write_transcripts(store, generation, records[number], [words(number)] if words else [])
+            await record_store.put_vectors(generation, record, vectors[number])
+            await store.put(generation.record_key(record.id), record.encode())
 
         await each(write, range(len(records)))
         await gallery_service.at_milvus(generation, repairing.restore)

@@ -1,5 +1,7 @@
 """Adds, replaces and removes videos until it is killed, and prints each change before and after it.
 
+After each add it stores words that name the write, and prints that too.
+
 Arguments: the settings as JSON, the gallery, a seed, and the video files.
 """
 
@@ -9,14 +11,23 @@ import json
 import random
 import sys
 from contextlib import suppress
+from pathlib import Path
 
 from cascade.engine import Engine
 from cascade.errors import NotFoundError
 from cascade.format.frame_loader import frame_loader
+from cascade.gallery.writing.transcripts import set_transcript
 from cascade.settings import Settings
+from cascade.transcripts import Cue, Transcript
 from tests.support.roles import ColourModels
 
 IDS = ("a", "b", "c", "d")
+
+
+def words_of(state):
+    """Words that name a write and its file."""
+    text = f"Spoken in {Path(state['file']).stem} at step {state.get('step', 'none')} only."
+    return Transcript(cues=[Cue(start=0.25, end=0.75, text=text)])
 
 
 async def main(values, gallery, seed, *files):
@@ -34,6 +45,9 @@ async def main(values, gallery, seed, *files):
                 with suppress(NotFoundError):
                     await engine.remove(video, gallery=gallery)
             print(json.dumps(["done", video, state]), flush=True)
+            if state:
+                await set_transcript(await engine.dependencies(gallery), gallery, video, words_of(state))
+                print(json.dumps(["told", video, state]), flush=True)
 
     async with Engine.open(settings, ColourModels(frame_loader(settings))) as engine:
         await asyncio.gather(*(write(engine, video) for video in IDS))

@@ -21,6 +21,7 @@ from cascade.settings import Settings
 from cascade.storage.folder import FolderStore
 from covrage.local import Local, open_local
 from tests.drills.harness.writes import GALLERY
+from tests.gallery.writer import words_of
 from tests.support.roles import ColourModels
 
 
@@ -37,7 +38,7 @@ async def start(library: Local, kind: Any, folders: list[Path], gallery: str = G
 
 
 async def _write(library: Local, folders: list[Path], job: str) -> None:
-    """Replaces one video after another, and removes and adds back some."""
+    """Replaces one video after another and gives it words, and removes and adds back some."""
     for step, (folder, other) in enumerate(itertools.cycle(itertools.permutations(folders, 2))):
         video, file = f"{folder.name}/1.mp4", file_of(other)
         state: dict[str, JsonValue] = {"file": str(file), "step": step}
@@ -46,6 +47,8 @@ async def _write(library: Local, folders: list[Path], job: str) -> None:
             adding = wanted and library.add(file, video, gallery=GALLERY, metadata=wanted, replace=True)
             await (adding or library.remove(video, gallery=GALLERY))
             print(json.dumps(["done", video, wanted]), flush=True)
+        await library.set_transcript(video, words_of(state), gallery=GALLERY)
+        print(json.dumps(["told", video, state]), flush=True)
         if (await library.job(job, gallery=GALLERY)).finished:
             return
 

@@ -35,7 +35,10 @@ async def test_backup(run: Run, monkeypatch: pytest.MonkeyPatch) -> None:
         values = {"profile": "lite", "store": {"options": s3.options, "seconds": 30}, "milvus": {"seconds": 30}}
         async with open_site(run, values, clips=4) as site:
             for number in range(_STILL_VIDEOS):
-                if not await site.writes.change(f"still-{number}", site.history.files[number % 3]):
+                video = f"still-{number}"
+                if not await site.writes.change(video, site.history.files[number % 3]) or not await site.writes.tell(
+                    video
+                ):
                     raise Stuck(f"the gallery could not be filled: {site.traffic.causes}")
             backups = [Backups(site, place) for place in (str(run.folder / "backup"), f"{s3.bucket()}/backup")]
             for seed, backup in zip(run.seeds, backups, strict=False):

@@ -31,6 +31,7 @@ from tests.drills.harness.run import Run, Stuck, until
 from tests.drills.harness.service import environment
 from tests.drills.harness.site import VALUES
 from tests.drills.harness.writes import GALLERY, History, stray_keys
+from tests.gallery.writer import words_of
 from tests.support.milvus_server import milvus_server
 from tests.support.roles import ColourModels
 
@@ -99,6 +100,8 @@ async def test_kill_jobs(bench: Bench) -> None:
             seen[kind, "killed"] += not made
             seen[kind, "checkpoint"] += await _finish(bench, kind, killed=not made)
             await _audit(bench, kind)
+            if kind == "import":
+                await _give_words(bench)
     for kind in calls:
         run.require(seen[kind, "killed"], f"no {kind} was killed")
         kills, late = seen[kind, "killed"], seen[kind, "checkpoint"]
@@ -117,7 +120,7 @@ async def _hold(bench: Bench, kind: str, fatal: int) -> int:
         if event == "calls":
             calls = state
         else:
-            (bench.history.begun if event == "begun" else bench.history.done)(video, state)
+            getattr(bench.history, event)(video, state)
     bench.run.require(holder.returncode in (0, -signal.SIGKILL), f"the {kind}'s process ended with {holder.returncode}")
     return calls
 
@@ -138,10 +141,17 @@ async def _finish(bench: Bench, kind: str, *, killed: bool) -> bool:
     counts = status.total, status.failed
     if kind == "import":
         bench.history.allowed = {video: [state] for video, state in bench.imported.items()}
+        bench.history.with_words.clear()
         bench.run.require(counts == (len(bench.imported) + 1, 1), f"an import counted {counts}")
     else:
         bench.run.require(not status.failed, f"a {kind} reported {status.report}")
     return resumed and killed
+
+
+async def _give_words(bench: Bench) -> None:
+    for video, state in bench.imported.items():
+        await bench.library.set_transcript(video, words_of(state), gallery=GALLERY)
+        bench.history.told(video, state)
 
 
 async def _audit(bench: Bench, kind: str) -> None:
@@ -155,7 +165,7 @@ async def _audit(bench: Bench, kind: str) -> None:
         await until(tidy, f"the files of a killed {kind} to go", 60)
         await bench.history.audit(run, bench.library)  # type: ignore[arg-type]
     generations = await store.folders(f"galleries/{GALLERY}")
-    collections = await _collections(bench)
+    collections = {name.removesuffix("_words") for name in await _collections(bench)}
     left = len(generations), len(collections), await store.keys("trash")
     run.require(left == (kind != "drop", kind != "drop", []), f"a {kind} left {generations}, {collections}, {left[2]}")
 

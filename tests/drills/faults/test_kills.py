@@ -1,4 +1,4 @@
-"""`kill -9` at seeded moments, while four videos are being added, replaced and removed at once."""
+"""`kill -9` at seeded moments, while four videos are being added, given words, replaced and removed at once."""
 
 import asyncio
 import json
@@ -81,7 +81,7 @@ async def _write_until_killed(run: Run, values: dict[str, Any], history: History
         assert writer.stdout
         async for line in writer.stdout:
             event, video, state = json.loads(line)
-            (history.begun if event == "begun" else history.done)(video, state)
+            getattr(history, event)(video, state)
 
     following, (writes, seconds) = asyncio.create_task(follow()), _moment(seed)
     try:

@@ -1,4 +1,4 @@
-"""Adds, replacements and removals, and the audit of what they leave."""
+"""Adds, replacements, removals and transcripts, and the audit of what they leave."""
 
 import copy
 import hashlib
@@ -6,19 +6,22 @@ import itertools
 import json
 import random
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from cascade.engine import Engine
+from cascade.errors import InputError
+from cascade.format.layout import is_words_key
+from cascade.gallery.writing.transcripts import transcripts_of
 from cascade.queries import Query
 from cascade.storage.store import Store
 from covrage.client import AsyncClient
 from tests.drills.harness.run import Run
 from tests.drills.harness.traffic import Traffic
-from tests.gallery.writer import IDS
+from tests.gallery.writer import IDS, words_of
 from tests.support.roles import COLOURS
 from tests.support.videos import write_video
 
@@ -35,13 +38,15 @@ class History:
         self.files = [_write(folder, colour, seconds) for colour in ("red", "blue") for seconds in (4, 64)]
         self.allowed: dict[str, list[State]] = {video: [None] for video in IDS}
         self.acknowledged = 0
+        self.with_words: list[State] = []
+        """The states whose words were acknowledged too."""
         self._spans: list[History] = []
 
     @contextmanager
     def span(self) -> Iterator["History"]:
         """Yields a history that allows each state which a video may have had at any moment of the block."""
         span = copy.copy(self)
-        span.allowed = copy.deepcopy(self.allowed)
+        span.allowed, span.with_words = copy.deepcopy((self.allowed, self.with_words))
         self._spans.append(span)
         try:
             yield span
@@ -55,6 +60,9 @@ class History:
     def done(self, video: str, state: State) -> None:
         self.allowed[video] = [state]
         self.acknowledged += 1
+
+    def told(self, video: str, state: State) -> None:
+        self.with_words.append(state)
 
     def open_writes(self) -> int:
         return sum(len(states) > 1 for states in self.allowed.values())
@@ -79,6 +87,27 @@ class History:
             await backend.frames(hit.id, "rerank", gallery=GALLERY)
             is_red = Path(str(hit.metadata["file"])).name.startswith("red")
             run.require(not colours or is_red == (hit.similarity > 0.5), f"{hit.id} has another write's vector")
+        await self._audit_words(run, backend, {video.id: video.metadata for video in videos.values()})
+
+    async def _audit_words(self, run: Run, backend: Engine | AsyncClient, states: dict[str, Any]) -> None:
+        """Acknowledged words are there, all words are of their video's content, and a search finds just those."""
+        stored, found = set[tuple[str, str | None]](), set[tuple[str, str | None]]()
+        for video, state in states.items():
+            if isinstance(backend, Engine):
+                transcripts = await transcripts_of(await backend.dependencies(GALLERY), GALLERY, video)
+            else:
+                transcripts = await backend.transcripts(video, gallery=GALLERY)
+            texts, own = [cue.text for it in transcripts for cue in it.cues], words_of(state).cues[0].text
+            run.require(own in texts or state not in self.with_words, f"{video} has lost its words {own!r}: {texts}")
+            # A video also inherits the words of a copy, which name another step.
+            run.require(all(Path(state["file"]).stem in it for it in texts), f"{video} has another file's {texts}")
+            stored |= {(video, text) for text in texts}
+        for said in {text for _, text in stored} | {"spoken"}:
+            # A gallery with no words refuses the search.
+            with suppress(InputError):
+                hits = (await backend.search(Query(said=said, top=100, group="none"), gallery=GALLERY)).results
+                found |= {(hit.video, hit.said) for hit in hits}
+        run.require(found == stored, f"a search and the store differ in these words: {found ^ stored}")
 
 
 class Writes:
@@ -90,7 +119,19 @@ class Writes:
         self._chances = {video: random.Random(f"{seed}{video}") for video in IDS}
 
     async def any(self, video: str) -> bool:
-        return await self.change(video, self._chances[video].choice([*self._history.files, None]))
+        file = self._chances[video].choice([*self._history.files, None])
+        return await self.change(video, file) and (file is None or await self.tell(video))
+
+    async def tell(self, video: str) -> bool:
+        """Stores words for a video whose last write was acknowledged."""
+        [state] = self._history.allowed[video]
+        words = words_of(state).model_dump()
+        if response := await self._traffic.send(
+            "PUT", f"/v1/galleries/{GALLERY}/transcripts/{video}", [200], json=words
+        ):
+            self._history.told(video, state)
+            self._traffic.count("written", response)
+        return response is not None
 
     async def change(self, video: str, file: Path | None) -> bool:
         """Writes the video, or removes it if there is no file. Says whether that was acknowledged."""
@@ -112,8 +153,10 @@ async def stray_keys(store: Store) -> list[str]:
     """Returns write claims, and content that no record names. With no write under way, there should be none."""
     keys = await store.keys(f"galleries/{GALLERY}")
     records = [await store.read(key) for key in keys if "/videos/" in key]
-    named = {json.loads(record.data)["content"] for record in records if record}
-    return [key for key in keys if "/claims/" in key or ("/content/" in key and key.split("/")[5] not in named)]
+    values = [json.loads(record.data) for record in records if record]
+    named, words = {it["content"] for it in values}, {it["words"]["file"] for it in values if "words" in it}
+    stray = [key for key in keys if "/claims/" in key or ("/content/" in key and key.split("/")[5] not in named)]
+    return stray + [key for key in keys if is_words_key(key) and Path(key).stem not in words]
 
 
 def _write(folder: Path, colour: str, seconds: int) -> Path:
