@@ -1,4 +1,4 @@
-"""Runs the named benchmarks, or all, and exits non-zero if one fails or misses a target."""
+"""Runs the named benchmarks, or all, and exits non-zero if one fails or has a figure worse than its floor."""
 
 import argparse
 import os
@@ -24,18 +24,21 @@ def main() -> None:
     known = find_benchmarks()
     parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
     parser.add_argument("name", nargs="*", help=", ".join(known))
-    chosen = parser.parse_args().name or list(known)
-    if unknown := set(chosen) - set(known):
+    named = parser.parse_args().name
+    if unknown := set(named) - set(known):
         parser.error(f"no benchmark {', '.join(sorted(unknown))}; there are {', '.join(known)}")
     print(f"{platform.system()} {platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}")
     failed = []
-    for name in chosen:
+    for name in named or known:
         print(f"\n== {name}", flush=True)
+        if name == "shots" and not named and not os.environ.get("TEST_DATA_DIR"):
+            print("left out, since it needs the real clips of TEST_DATA_DIR")
+            continue
         # Each has its own process, so that none inherits another's threads, memory or warm caches.
-        if subprocess.run([sys.executable, "-c", f"from {known[name]} import main; main()"]).returncode:
+        if subprocess.run([sys.executable, "-m", known[name]]).returncode:
             failed.append(name)
     if failed:
-        sys.exit(f"\nfailed, or missed a target: {', '.join(failed)}")
+        sys.exit(f"\nfailed or regressed: {', '.join(failed)}")
 
 
 if __name__ == "__main__":

@@ -48,7 +48,7 @@ def main() -> None:
                 figures.add(f"{name}: rows written", pq.read_metadata(out).num_rows)
             for who, (usual, tenfold) in zip(("server", "command"), zip(*peaks, strict=True), strict=True):
                 add_growth(figures, f"{name}: peak memory of the {who}", "MB", usual, tenfold, FLAT)
-    figures.exit_if_missed()
+    figures.exit_if_regressed()
 
 
 def _peaks(settings: Settings, command: tuple[str, ...]) -> tuple[float, float]:

@@ -20,7 +20,7 @@ from typing import Any
 from benchmarks.support.figures import Figures
 from benchmarks.support.filling import write_videos
 from benchmarks.support.meters import fresh_process, peak_megabytes
-from benchmarks.support.synthetic import FLAT, InstantModel, add_growth, on_a_server
+from benchmarks.support.synthetic import FLAT, MEMORY_CEILING, InstantModel, add_growth, on_a_server
 from cascade.engine import Engine
 from cascade.format.layout import Generation
 from cascade.jobs.messages import GalleryJobKind
@@ -104,8 +104,8 @@ def main() -> None:
             peaks.setdefault(kind, []).append(megabytes)
             figures.add(f"{kind} of {videos:,} videos: CPU time, at a peak of {megabytes:.0f} MB", seconds, "s")
     for kind, (usual, tenfold) in peaks.items():
-        add_growth(figures, f"{kind}: peak memory", "MB", usual, tenfold, FLAT)
-    figures.exit_if_missed()
+        add_growth(figures, f"{kind}: peak memory", "MB", usual, tenfold, FLAT, MEMORY_CEILING)
+    figures.exit_if_regressed()
 
 
 if __name__ == "__main__":

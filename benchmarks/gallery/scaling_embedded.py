@@ -17,7 +17,7 @@ from typing import Any
 from benchmarks.support.figures import Figures
 from benchmarks.support.filling import fill, record_of
 from benchmarks.support.meters import fresh_process, peak_megabytes
-from benchmarks.support.synthetic import FLAT, InstantModel, add_growth, synthetic
+from benchmarks.support.synthetic import FLAT, TIME_CEILING, InstantModel, add_growth, synthetic
 from cascade.common.vectors import unit
 from cascade.engine import Engine
 from cascade.queries import Query
@@ -30,7 +30,7 @@ PLAIN = "a plain search"
 Kinds = dict[str, Callable[[int], dict[str, Any]]]
 """For each kind of search, the fields of its nth query."""
 # Each search has another filter, so that none is answered from what an earlier one left.
-TWICE_PLAIN: Kinds = {
+ORDINARY: Kinds = {
     "a filter that keeps a twentieth": lambda n: {"filter": {"year": 2000 + n}},
     "a filter that keeps most": lambda n: {"filter": {"year": {"$ne": 2000 + n}}},
     "a range and a folder": lambda n: {"filter": {"n": {"$gte": n}, "$folder": f"{2000 + n}"}},
@@ -45,6 +45,8 @@ WIDE: Kinds = {
         "filter": {"$or": [{"n": {"$gte": n + 6 * at, "$lt": n + 6 * at + 3}} for at in range(495)]}
     },
 }
+# One recorded run gave at most 1.18 times a plain search for the ordinary kinds, and 29, 12 and 130 for these.
+CEILINGS = dict.fromkeys(ORDINARY, 1.5) | {"$in of 990": 37, "$or of 495 keys": 16, "$or of 495 ranges": 163}
 
 
 async def build(settings: Settings, clips: int, dimension: int) -> None:
@@ -111,7 +113,7 @@ def cold(settings: Settings, dimension: int) -> dict[str, float]:
 
 
 async def measure_searches(figures: Figures, engine: Engine, clips: int) -> None:
-    kinds: Kinds = {PLAIN: lambda n: {}, **TWICE_PLAIN, **WIDE}
+    kinds: Kinds = {PLAIN: lambda n: {}, **ORDINARY, **WIDE}
 
     def ask(name: str, n: int) -> Awaitable[None]:
         return search(engine, kinds[name](n), n)
@@ -119,8 +121,11 @@ async def measure_searches(figures: Figures, engine: Engine, clips: int) -> None
     costs = dict(zip(kinds, await in_turns([partial(ask, name) for name in kinds]), strict=True))
     for name, cost in costs.items():
         figures.add(f"{clips:,} clips: {name}", cost, "ms")
-        if name in TWICE_PLAIN:
-            figures.add("  against a plain search", cost / costs[PLAIN], "x", at_most=2)
+        if name != PLAIN:
+            ratio = cost / costs[PLAIN]
+            figures.add(
+                f"{clips:,} clips: {name}, over a plain search", ratio, "x", at_most=2, ceiling=CEILINGS.get(name)
+            )
     waits = [await wait_beside(engine, ask("$in of 990", n)) for n in range(REPEATS)]
     figures.add(f"{clips:,} clips: the longest wait of another gallery during $in", median(waits), "ms")
 
@@ -130,7 +135,7 @@ async def measure_browsing(figures: Figures, engines: Sequence[Engine]) -> None:
     for engine in engines:
         started, ids[engine] = time.process_time(), await list_all(engine)
         each_video.append(1000 * (time.process_time() - started) / len(ids[engine]))
-    add_growth(figures, "a full list, for each video", "ms", each_video[0], each_video[1], FLAT)
+    add_growth(figures, "a full list, for each video", "ms", each_video[0], each_video[1], FLAT, TIME_CEILING)
 
     def video(engine: Engine, n: int) -> str:
         return ids[engine][n * len(ids[engine]) // (REPEATS + 1)]
@@ -143,7 +148,7 @@ async def measure_browsing(figures: Figures, engines: Sequence[Engine]) -> None:
 
     for name, action in {"a page of 100 videos": page, "removing a video": remove}.items():
         usual, tenfold = await in_turns([partial(action, engine) for engine in engines])
-        add_growth(figures, name, "ms", usual, tenfold, FLAT)
+        add_growth(figures, name, "ms", usual, tenfold, FLAT, TIME_CEILING)
 
 
 async def measure_warm(figures: Figures, sizes: dict[int, Settings], dimension: int) -> None:
@@ -174,7 +179,7 @@ def main() -> None:
         for name, usual in firsts[0].items():
             add_growth(figures, f"a new process: {name}", "", usual, firsts[1][name], None)
         asyncio.run(measure_warm(figures, sizes, given.dimension))
-    figures.exit_if_missed()
+    figures.exit_if_regressed()
 
 
 if __name__ == "__main__":

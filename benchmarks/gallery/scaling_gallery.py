@@ -13,7 +13,17 @@ import numpy as np
 from benchmarks.support.figures import Figures
 from benchmarks.support.filling import CLIP_SECONDS, fill, record_of
 from benchmarks.support.meters import fresh_process, peak_megabytes
-from benchmarks.support.synthetic import FLAT, Cost, InstantModel, add_growth, ask, on_a_server, synthetic
+from benchmarks.support.synthetic import (
+    FLAT,
+    MEMORY_CEILING,
+    TIME_CEILING,
+    Cost,
+    InstantModel,
+    add_growth,
+    ask,
+    on_a_server,
+    synthetic,
+)
 from cascade.engine import Engine
 from cascade.milvus.collection import Collection
 from cascade.milvus.connection import Milvus
@@ -22,6 +32,8 @@ from cascade.roles import Vector
 from cascade.settings import Settings
 
 SEEDS, TOP, RECALL_TARGET = range(1, 101), 50, 0.99
+# Recorded runs gave 0.9994 to 1.0, and 0.990 to 0.992 with the filter.
+RECALL_FLOOR, FILTERED_FLOOR = 0.998, 0.988
 CLIPS_A_VIDEO = 20
 _INDEX_SECONDS = 3600
 
@@ -83,14 +95,16 @@ def measure(figures: Figures, settings: Settings, galleries: dict[str, Vector], 
         with fresh_process() as process:
             searched.append(process.submit(search, settings, gallery, dimension).result())
         name = f"recall@{TOP} in {len(vectors):,} clips"
-        figures.add(name, recall(searched[-1], vectors), at_least=RECALL_TARGET)
+        figures.add(name, recall(searched[-1], vectors), at_least=RECALL_TARGET, floor=RECALL_FLOOR)
         filtered = recall(search(settings, gallery, dimension, filtered=True), vectors, filtered=True)
-        figures.add(f"{name}, filtered to a tenth", filtered, at_least=RECALL_TARGET)
+        figures.add(f"{name}, filtered to a tenth", filtered, at_least=RECALL_TARGET, floor=FILTERED_FLOOR)
         figures.add(f"{name}, milvus.breadth=64", recall(search(narrow, gallery, dimension), vectors))
     usual, tenfold = searched
-    add_growth(figures, "our CPU time a query", "ms", usual.cost.cpu_ms, tenfold.cost.cpu_ms, FLAT)
-    add_growth(figures, "our memory a query", "kB", usual.cost.allocated_kb, tenfold.cost.allocated_kb, FLAT)
-    add_growth(figures, "our process's peak memory", "MB", usual.megabytes, tenfold.megabytes, FLAT)
+    add_growth(figures, "our CPU time a query", "ms", usual.cost.cpu_ms, tenfold.cost.cpu_ms, FLAT, TIME_CEILING)
+    add_growth(
+        figures, "our memory a query", "kB", usual.cost.allocated_kb, tenfold.cost.allocated_kb, FLAT, MEMORY_CEILING
+    )
+    add_growth(figures, "our process's peak memory", "MB", usual.megabytes, tenfold.megabytes, FLAT, MEMORY_CEILING)
     add_growth(figures, "the wait for Milvus", "ms", usual.cost.search_ms, tenfold.cost.search_ms, None)
 
 
@@ -107,7 +121,7 @@ def main() -> None:
         for gallery, rows in galleries.items():
             asyncio.run(fill_and_index(settings, gallery, rows))
         measure(figures, settings, galleries, given.dimension)
-    figures.exit_if_missed()
+    figures.exit_if_regressed()
 
 
 if __name__ == "__main__":

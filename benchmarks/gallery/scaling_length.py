@@ -8,13 +8,24 @@ from typing import NamedTuple
 from benchmarks.support.figures import Figures
 from benchmarks.support.meters import fresh_process, own_cpu_seconds, peak_megabytes
 from benchmarks.support.patterns import pattern
-from benchmarks.support.synthetic import FLAT, Cost, InstantModel, add_growth, ask, on_a_server
+from benchmarks.support.synthetic import (
+    FLAT,
+    MEMORY_CEILING,
+    TIME_CEILING,
+    Cost,
+    InstantModel,
+    add_growth,
+    ask,
+    on_a_server,
+)
 from cascade.engine import Engine
 from cascade.queries import Query
 from cascade.settings import Settings
 from tests.support.videos import repeat_video
 
 RATE, USUAL_SECONDS, QUERIES = 25, 120, 100
+# Recorded runs took 9.2 to 10.4 times the CPU time for ten times the length.
+LINEAR_CEILING = 11.7
 
 
 class Ingested(NamedTuple):
@@ -56,11 +67,25 @@ def main() -> None:
                 ingested.append(process.submit(ingest, settings, path, short).result())
         near, far = (asyncio.run(query_from(settings, name)) for name in ("usual", "tenfold"))
     usual, tenfold, one_key, one_key_tenfold = ingested
-    add_growth(figures, "ingestion's CPU time", "s", usual.cpu_seconds, tenfold.cpu_seconds, 10 * FLAT)
-    add_growth(figures, "ingestion's wall time", "s", usual.seconds, tenfold.seconds, 10 * FLAT)
-    add_growth(figures, "ingestion's peak memory", "MB", usual.megabytes, tenfold.megabytes, FLAT)
-    add_growth(figures, "one keyframe: CPU time", "s", one_key.cpu_seconds, one_key_tenfold.cpu_seconds, 10 * FLAT)
-    add_growth(figures, "one keyframe: peak memory", "MB", one_key.megabytes, one_key_tenfold.megabytes, FLAT)
-    add_growth(figures, "our CPU time a query", "ms", near.cpu_ms, far.cpu_ms, FLAT)
-    add_growth(figures, "our memory a query", "kB", near.allocated_kb, far.allocated_kb, FLAT)
-    figures.exit_if_missed()
+    add_growth(figures, "ingestion's CPU time", "s", usual.cpu_seconds, tenfold.cpu_seconds, 10 * FLAT, LINEAR_CEILING)
+    add_growth(figures, "ingestion's wall time", "s", usual.seconds, tenfold.seconds, 10 * FLAT, LINEAR_CEILING)
+    add_growth(figures, "ingestion's peak memory", "MB", usual.megabytes, tenfold.megabytes, FLAT, MEMORY_CEILING)
+    add_growth(
+        figures,
+        "one keyframe: CPU time",
+        "s",
+        one_key.cpu_seconds,
+        one_key_tenfold.cpu_seconds,
+        10 * FLAT,
+        LINEAR_CEILING,
+    )
+    add_growth(
+        figures, "one keyframe: peak memory", "MB", one_key.megabytes, one_key_tenfold.megabytes, FLAT, MEMORY_CEILING
+    )
+    add_growth(figures, "our CPU time a query", "ms", near.cpu_ms, far.cpu_ms, FLAT, TIME_CEILING)
+    add_growth(figures, "our memory a query", "kB", near.allocated_kb, far.allocated_kb, FLAT, MEMORY_CEILING)
+    figures.exit_if_regressed()
+
+
+if __name__ == "__main__":
+    main()

@@ -60,10 +60,10 @@ def main() -> None:
         started = time.perf_counter()
         report = TODAY.run(*COVRAGE, "index", f"{folder}/videos", "--json", env={"COVRAGE_DATA_DIR": settings.data_dir})
         seconds = time.perf_counter() - started
-    figures.add("files found unchanged", json.loads(report)["unchanged"], at_least=count)
+    figures.add("files found unchanged", json.loads(report)["unchanged"], floor=count)
     figures.add("CPU time of the command", cpu_of_children(), "s")
     figures.add("its time", seconds, "s", at_most=60)
-    figures.exit_if_missed()
+    figures.exit_if_regressed()
 
 
 if __name__ == "__main__":

@@ -71,7 +71,7 @@ def main() -> None:
     single, many = ([hits for run in runs[name] for hits in run["hits"]] for name in ("loop", "search_many"))
     differing = sum(ours != theirs for ours, theirs in zip(single, many, strict=True))
     figures.add("queries whose hits or scores differ from the loop's", differing, at_most=0)
-    figures.exit_if_missed()
+    figures.exit_if_regressed()
 
 
 if __name__ == "__main__":

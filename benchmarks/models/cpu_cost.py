@@ -35,6 +35,8 @@ _FRAMES_A_CLIP = 4
 _IDLE_SEARCHES, _PAUSE_SECONDS = 40, 0.2
 # `covrage index` works on this many videos at once.
 _ADDING = 4
+# One recorded run, on a processor with VNNI, gave 0.39, 0.24, 0.95, 1.36 and 1.7.
+_CEILINGS = {"frame": 0.49, "indexing": 0.3, "search": 1.2, "search from a file": 1.7, "while adding": 2.2}
 
 
 def main() -> None:
@@ -43,7 +45,7 @@ def main() -> None:
     parser.add_argument("--siglip", action="store_true", help="measure only a search beside indexing, under siglip")
     given, figures = parser.parse_args(), Figures()
     (_siglip if given.siglip else _cpu)(figures, sorted(given.folder.absolute().iterdir()))
-    figures.exit_if_missed()
+    figures.exit_if_regressed()
 
 
 def _cpu(figures: Figures, files: list[Path]) -> None:
@@ -53,7 +55,12 @@ def _cpu(figures: Figures, files: list[Path]) -> None:
         indexing = measure(TODAY, *COVRAGE, "index", files[0].parent, env=environment)
         figures.add("CPU time to index a clip", indexing.cpu / len(files), "s")
         over = indexing.cpu / len(files) / transformers_clip
-        figures.add(f"that, over transformers' float32 on {_FRAMES_A_CLIP} frames", over, at_most=0.55)
+        figures.add(
+            f"that, over transformers' float32 on {_FRAMES_A_CLIP} frames",
+            over,
+            at_most=0.55,
+            ceiling=_CEILINGS["indexing"],
+        )
         figures.add("cores in use while indexing", indexing.cpu / indexing.wall)
         figures.add("peak memory of indexing", indexing.peak_bytes / 1e9, "GB")
         _from_the_shell(figures, files[0], environment)
@@ -97,7 +104,7 @@ def _frames(figures: Figures, folder: Path) -> float:
     costs: list[float] = [statistics.median(column) for column in zip(*rounds, strict=True)]
     for name, cost in zip(runtimes, costs, strict=True):
         figures.add(f"CPU time a frame, {name}", cost / _FRAMES_A_CLIP, "s")
-    figures.add("that, over ONNX Runtime's float32", costs[2] / costs[1], at_most=1)
+    figures.add("that, over ONNX Runtime's float32", costs[2] / costs[1], at_most=1, ceiling=_CEILINGS["frame"])
     return costs[0]
 
 
@@ -119,7 +126,8 @@ def _from_the_shell(figures: Figures, source: Path, environment: dict[str, str])
     torch, *searches = (statistics.median(column) for column in zip(*rounds, strict=True))
     figures.add("CPU time of `import torch`", torch, "s")
     for name, cost in zip(list(commands)[1:], searches, strict=True):
-        figures.add(f"{name} from the shell, over that", cost / torch, at_most=1.5)
+        ceiling = _CEILINGS["search from a file" if source in commands[name] else "search"]
+        figures.add(f"{name} from the shell, over that", cost / torch, at_most=1.5, ceiling=ceiling)
 
 
 async def _while_adding(figures: Figures, files: list[Path], settings: Settings) -> None:
@@ -135,7 +143,8 @@ async def _while_adding(figures: Figures, files: list[Path], settings: Settings)
         await adding
     figures.add("a warm text search, median", statistics.median(idle), "s")
     figures.add("searches while videos were added", len(busy))
-    figures.add("while videos are added, over that", statistics.median(busy) / statistics.median(idle), at_most=2)
+    slower = statistics.median(busy) / statistics.median(idle)
+    figures.add("while videos are added, over that", slower, at_most=2, ceiling=_CEILINGS["while adding"])
 
 
 async def _search(engine: Engine, texts: Iterator[str]) -> float:

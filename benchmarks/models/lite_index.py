@@ -44,11 +44,13 @@ def main() -> None:
     figures = Figures()
     figures.add("CPU time a clip with the release", before.cpu / len(old), "s")
     figures.add("CPU time a clip", now.cpu / len(new), "s")
-    figures.add("CPU time, over the release's", now.cpu / before.cpu, at_most=0.6)
+    # One recorded run, on a processor with bfloat16 instructions, gave 0.45.
+    figures.add("CPU time, over the release's", now.cpu / before.cpu, at_most=0.6, ceiling=0.57)
     figures.add("wall time, over the release's", now.wall / before.wall)
-    figures.add(f"1 - cosine to the release's vector, the most of {len(cosines)} clips", 1 - min(cosines), at_most=1e-3)
+    figures.add(f"1 - cosine to the release's vector, the most of {len(cosines)} clips", 1 - min(cosines))
+    figures.add("clips whose cosine is under 0.999", sum(not cosine >= 0.999 for cosine in cosines), ceiling=0)
     figures.add("peak memory", now.peak_bytes / 1e9, "GB", at_most=3)
-    figures.exit_if_missed()
+    figures.exit_if_regressed()
 
 
 if __name__ == "__main__":

@@ -24,6 +24,9 @@ _CAPTIONS = "MSRVTT_JSFUSION_test.csv"
 # The cpu profile's recipe was chosen on these first captions, and never on the others.
 _TUNING_CAPTIONS = 300
 _RELEVANCE_BANDS = ((0.0, 0.5), (0.5, 0.8), (0.8, 0.95), (0.95, 1.0))
+# The cpu profile gave 44.2, 65 and 70, and 43.1 on the captions in float32. The captions' floor is thus 2.2 points
+# lower, and the others allow as much in whole queries: two.
+_FLOORS: dict[str, dict[str, float]] = {"cpu": {"captions": 42, "composed": 63, "removal": 60}}
 
 
 def main() -> None:
@@ -45,15 +48,16 @@ def main() -> None:
     for file, name in ((given.absent, "absent"), (given.composed, "present")):
         if file:
             figures.add(f"marked weak, of the {name} results", asyncio.run(_weak(file, gallery, settings)), "%")
-    figures.exit_if_missed()
+    figures.exit_if_regressed()
 
 
 async def _captions(figures: Figures, file: Path, gallery: str, settings: Settings) -> None:
     outcomes = await _outcomes(file, gallery, settings)
+    floors = _FLOORS.get(settings.profile, {})
     held_out = outcomes[_TUNING_CAPTIONS:]
     figures.add("R@1, the captions that were tuned on", _recall(outcomes[:_TUNING_CAPTIONS]), "%")
     figures.add(f"R@1, the other {len(held_out)} captions", _recall(held_out), "%")
-    figures.add("R@1, all captions", _recall(outcomes), "%", at_least=42)
+    figures.add("R@1, all captions", _recall(outcomes), "%", at_least=42, floor=floors.get("captions"))
     figures.add("R@5, all captions", _recall(outcomes, 5), "%")
     _add_reranking(figures, "the other captions", held_out)
     scored = [(it.leaders[0].relevance, it) for it in held_out if it.leaders[0].relevance is not None]
@@ -64,12 +68,14 @@ async def _captions(figures: Figures, file: Path, gallery: str, settings: Settin
 
 async def _composed(figures: Figures, file: Path, gallery: str, settings: Settings) -> None:
     outcomes, rows = await _outcomes(file, gallery, settings), read_table(file)
-    figures.add("R@1, composed", _recall(outcomes), "%", at_least=68)
+    floors = _FLOORS.get(settings.profile, {})
+    figures.add("R@1, composed", _recall(outcomes), "%", at_least=68, floor=floors.get("composed"))
     figures.add("R@5, composed", _recall(outcomes, 5), "%")
     _add_reranking(figures, "composed", outcomes)
     for kind in sorted({row.get("kind") for row in rows} - {None}):
         some = [outcome for outcome, row in zip(outcomes, rows, strict=True) if row.get("kind") == kind]
-        figures.add(f"R@1, {kind} ({len(some)})", _recall(some), "%", at_least=50 if kind == "removal" else None)
+        goal, floor = (50, floors.get("removal")) if kind == "removal" else (None, None)
+        figures.add(f"R@1, {kind} ({len(some)})", _recall(some), "%", at_least=goal, floor=floor)
     if others := [it for it, row in zip(outcomes, rows, strict=True) if row.get("language") not in (None, "en")]:
         figures.add(f"R@1, not in English ({len(others)})", _recall(others), "%")
 

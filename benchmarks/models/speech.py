@@ -126,7 +126,7 @@ def main() -> None:
     figures.add("CPU time a minute of talk", whole.cpu_seconds / given.minutes, "s")
     figures.add(f"peak memory for {given.minutes} minutes", whole.megabytes, "MB")
     figures.add("peak memory, over that for two minutes", whole.megabytes / part.megabytes, at_most=FLAT)
-    figures.exit_if_missed()
+    figures.exit_if_regressed()
 
 
 if __name__ == "__main__":

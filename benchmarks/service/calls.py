@@ -10,6 +10,8 @@ from loadtests.report import Routing
 from loadtests.workload import scripted
 
 TARGETS = {"webvid": 42, "dense": 38, "covr-r": 18}
+# Every recorded run gave 40.3, 35.3 and 17.4.
+CEILINGS = {"webvid": 42.4, "dense": 37.1, "covr-r": 18.3}
 QUERIES = 150
 
 
@@ -22,17 +24,27 @@ async def route(service: Simulation, mix: str) -> Routing:
 def measure(service: Simulation, figures: Figures) -> None:
     for name, mix in MIXES.items():
         routing = asyncio.run(route(service, name))
+        # The routes are scripted. Unless they are the paper's, the count of calls means nothing.
         for taken in ("bypassed", "expanded", "described", "verified"):
             paper = 100 * getattr(mix, taken)
-            figures.add(f"{name}: {taken}", 100 * routing.shares[taken], "%", at_least=paper - 3, at_most=paper + 3)
+            figures.add(f"{name}: {taken}", 100 * routing.shares[taken], "%", floor=paper - 3, ceiling=paper + 3)
         pages = mix.extra_pages
-        figures.add(f"{name}: extra pages", routing.extra_pages, at_least=pages - 0.5, at_most=pages + 0.5)
+        figures.add(f"{name}: extra pages", routing.extra_pages, floor=pages - 0.5, ceiling=pages + 0.5)
         calls = sum(routing.calls.values())
-        figures.add(f"{name}: model calls a query (the paper: {mix.paper_calls})", calls, at_most=TARGETS[name])
+        figures.add(
+            f"{name}: model calls a query (the paper: {mix.paper_calls})",
+            calls,
+            at_most=TARGETS[name],
+            ceiling=CEILINGS[name],
+        )
 
 
 def main() -> None:
     figures = Figures()
     with simulation(rerankers=4) as service:
         measure(service, figures)
-    figures.exit_if_missed()
+    figures.exit_if_regressed()
+
+
+if __name__ == "__main__":
+    main()

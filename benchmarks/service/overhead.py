@@ -20,6 +20,8 @@ from loadtests.simulated import CALL_SECONDS
 from tests.support.waiting import until
 
 RERANKERS, TARGET = 4, 1.3
+# Recorded runs gave 0.98 to 1.14, and 0.43 to 0.49.
+CEILINGS = {"shallow": 1.3, "deepest": 0.55}
 ROUTES: dict[str, tuple[Callable[[Script], bool], int]] = {
     "shallow": (lambda s: not (s.bypassed or s.extra_pages or s.early), 60),
     "deepest": (lambda s: s.extra_pages == 9 and s.late and s.verified, 7),
@@ -91,7 +93,13 @@ def main() -> None:
             figures.add(f"{name}: at the client", 1000 * medians["client"], "ms")
             figures.add(f"{name}: in Milvus Lite", 1000 * milvus, "ms")
             figures.add(f"{name}: our overhead", 1000 * own, "ms")
-            for empty, target in (("empty", TARGET), ("empty, on gRPC", None)):
+            for empty, target, ceiling in (("empty", TARGET, CEILINGS[name]), ("empty, on gRPC", None, None)):
                 figures.add(f"{name}: {empty}", 1000 * medians[empty], "ms")
-                figures.add(f"{name}: our overhead over that", own / medians[empty], "x", at_most=target)
-    figures.exit_if_missed()
+                figures.add(
+                    f"{name}: our overhead over that", own / medians[empty], "x", at_most=target, ceiling=ceiling
+                )
+    figures.exit_if_regressed()
+
+
+if __name__ == "__main__":
+    main()

@@ -20,6 +20,8 @@ WARM_SECONDS, SECONDS = 4, 14
 UTILISATION = 0.7
 # Two runs of one configuration differ by about this much.
 NOISE = 0.02
+# Recorded runs were within 1% of linear, of the forecast, and of a page at a time.
+FLOOR, CEILING = 89, 112
 
 
 async def saturate(service: Simulation, replicas: int) -> tuple[float, float]:
@@ -67,7 +69,7 @@ def _check_plan(service: Simulation, figures: Figures, planned: dict[str, Need])
     (part,) = report.parts
     figures.add(f"planned for {rate:.2f}/s: p95", part.latency.p95 if part.latency else float("inf"), "s")
     figures.add(
-        "planned: refused, degraded or failed", part.sent * (part.refused + part.degraded) + part.failed, at_most=0
+        "planned: refused, degraded or failed", part.sent * (part.refused + part.degraded) + part.failed, ceiling=0
     )
 
 
@@ -80,16 +82,22 @@ def measure(service: Simulation, figures: Figures) -> None:
     planned = needs(calls_of_mix("dense"), replica_costs(seconds, GENERATIONS_AT_ONCE))
     for replicas in (2, 4):
         rates[replicas] = rate = _saturated(service, figures, replicas)
-        figures.add(f"replicas: {replicas}, of linear", 100 * rate / rates[1] / replicas, "%", at_least=85)
-        forecast = replicas * planned["reranker"].rate
-        figures.add(f"replicas: {replicas}, of the forecast", 100 * rate / forecast, "%", at_least=85, at_most=115)
+        figures.add(f"replicas: {replicas}, of linear", 100 * rate / rates[1] / replicas, "%", at_least=85, floor=FLOOR)
+        share = 100 * rate / (replicas * planned["reranker"].rate)
+        figures.add(
+            f"replicas: {replicas}, of the forecast", share, "%", at_least=85, at_most=115, floor=FLOOR, ceiling=CEILING
+        )
     _check_plan(service, figures, planned)
     plain = _saturated(service, figures, 4, lookahead=False)
-    figures.add("working ahead, against page at a time", rates[4] / plain, "x", at_least=1 - NOISE)
+    figures.add("working ahead, against page at a time", rates[4] / plain, "x", at_least=1 - NOISE, floor=FLOOR / 100)
 
 
 def main() -> None:
     figures = Figures()
     with simulation(rerankers=1) as service:
         measure(service, figures)
-    figures.exit_if_missed()
+    figures.exit_if_regressed()
+
+
+if __name__ == "__main__":
+    main()

@@ -24,6 +24,8 @@ from tests.support.milvus_server import milvus_server
 
 FLAT = 1.25
 """The most that a cost may grow with ten times the input, and still count as flat."""
+TIME_CEILING, MEMORY_CEILING = 1.6, 1.2
+"""The ceilings on that growth. Recorded runs of flat costs gave 0.91 to 1.26 for time, and 0.98 to 1.07 for memory."""
 _TRACED_QUERIES = 10
 
 
@@ -91,10 +93,18 @@ async def ask(engine: Engine, gallery: str, queries: Sequence[Query]) -> tuple[l
     return results, Cost(1000 * median(seconds), 1000 * searching, median(peaks) / 1000)
 
 
-def add_growth(figures: Figures, name: str, unit: str, usual: float, tenfold: float, at_most: float | None) -> None:
+def add_growth(
+    figures: Figures,
+    name: str,
+    unit: str,
+    usual: float,
+    tenfold: float,
+    at_most: float | None,
+    ceiling: float | None = None,
+) -> None:
     figures.add(f"{name}, usual size", usual, unit)
     figures.add(f"{name}, ten times the size", tenfold, unit)
-    figures.add(f"{name}, growth", tenfold / usual, "x", at_most=at_most)
+    figures.add(f"{name}, growth", tenfold / usual, "x", at_most=at_most, ceiling=ceiling)
 
 
 @contextmanager

@@ -129,7 +129,7 @@ def main() -> None:
         asyncio.run(boundaries(figures, clips, given.seed))
     if given.only != "boundaries":
         searches(figures, clips, given.seed)
-    figures.exit_if_missed()
+    figures.exit_if_regressed()
 
 
 if __name__ == "__main__":

@@ -5,9 +5,12 @@ import os
 import re
 import subprocess
 import sys
+from datetime import UTC, datetime
 from pathlib import Path
 
 import pytest
+
+from tests.support.components import REPORTS
 
 # These show what the other tests do not, so CI runs their short forms.
 QUICK = ("replicas", "store", "transfers")
@@ -21,6 +24,11 @@ def find_drills() -> dict[str, str]:
         for file in sorted(Path(__file__).parent.glob("*/test_*.py"))
         for name in re.findall(r"^async def test_(\w+)", file.read_text("utf-8"), re.MULTILINE)
     }
+
+
+def _reporting(name: str) -> list[str]:
+    """The options that make pytest write each test's outcome, time and printed figures to a new JUnit file."""
+    return [f"--junitxml={REPORTS}/{name}-{datetime.now(UTC):%Y%m%dT%H%M%SZ}.xml", "-o", "junit_logging=system-out"]
 
 
 def main() -> None:
@@ -43,11 +51,13 @@ def main() -> None:
     statuses = []
     if SLOW_TESTS in names:
         # They need a process of their own, because a drill counts every process beside it as left behind.
-        command = [sys.executable, "-m", "pytest", "-q", "-m", "slow", "--timeout", "3600"]
+        command = [sys.executable, "-m", "pytest", "-q", "-m", "slow", "--timeout", "3600", *_reporting(SLOW_TESTS)]
         env = {**os.environ, "OMP_NUM_THREADS": str(os.cpu_count())}
         statuses.append(subprocess.run(command, cwd=Path(__file__).parents[2], env=env).returncode)
     if chosen := [test for name, test in drills.items() if name in names]:
-        statuses.append(pytest.main(["-m", "drill", "-v", "--capture=no", *options, *chosen]))
+        statuses.append(
+            pytest.main(["-m", "drill", "-v", "--capture=tee-sys", *_reporting("drills"), *options, *chosen])
+        )
     sys.exit(130 if pytest.ExitCode.INTERRUPTED in statuses else int(any(statuses)))
 
 

@@ -13,6 +13,7 @@ gallery/test_loader
 evaluation/test_annotations evaluation/test_metrics evaluation/test_tables evaluation/test_tuning lite/test_words
 chart/test_lifecycle chart/test_objects chart/test_serve_config chart/test_values chart/test_monitoring chart/test_image
 chart/test_needs chart/test_check chart/test_status
+load/test_benchmarks
 load/test_plan load/test_report load/test_simulation qwen/test_inputs service/test_plan service/test_pools
 siglip/test_edits cpu/test_scoring servers/test_chat servers/test_requests servers/test_set_up"""
 
