@@ -27,13 +27,24 @@ from cascade.gallery.searching import OnRanking, matches
 from cascade.gallery.searching.searcher import Searcher
 from cascade.gallery.searching.sources import find_clip
 from cascade.gallery.service.gallery_service import GalleryService
+from cascade.gallery.transcribing import transcribe_video
 from cascade.gallery.writing import ingest, update_metadata
 from cascade.gallery.writing.ingest import AddRequest
 from cascade.jobs.context import JobContext
 from cascade.jobs.kinds import dropping, reindexing, repairing
 from cascade.models.local import LocalModels, ModelSource
 from cascade.queries import Query
-from cascade.records import Added, GalleryInfo, GalleryKeys, Original, Reindexed, Repaired, VideoInfo, VideoPage
+from cascade.records import (
+    Added,
+    GalleryInfo,
+    GalleryKeys,
+    Original,
+    Reindexed,
+    Repaired,
+    Transcribed,
+    VideoInfo,
+    VideoPage,
+)
 from cascade.results import SearchResult
 from cascade.roles import Candidate, Vector
 from cascade.search.lookahead import Lookahead
@@ -164,6 +175,10 @@ class Engine:
     async def ingest(self, request: AddRequest) -> Added:
         """Adds a video as `add` does, for a caller that has hashed the file itself."""
         return await ingest.add(await self.dependencies(request.gallery), request)
+
+    async def transcribe(self, video_id: str, *, gallery: str = "default") -> Transcribed:
+        """Recognises a video's speech, unless it has words or has been heard."""
+        return await transcribe_video(await self.dependencies(gallery), gallery, video_id)
 
     async def known(self, lookup: Lookup, *, gallery: str) -> KnownPage:
         """Returns where videos were found, for `index` to compare with what is there now."""

@@ -140,5 +140,7 @@ def job_kind(kind: GalleryJobKind, check: bool = False) -> GalleryJobKind:
     if check and kind != "repair":
         raise InputError("only a repair takes `check`")
     if kind not in get_args(GalleryJobKind):
-        raise InputError(f"a job's kind is reindex, repair or drop, not {kind!r}; `start_import` starts an import")
+        raise InputError(
+            f"a job's kind is reindex, repair, transcribe or drop, not {kind!r}; `start_import` starts an import"
+        )
     return kind

@@ -19,7 +19,17 @@ from cascade.errors import InputError, UnavailableError
 from cascade.footage import Frames, ViewName
 from cascade.jobs.messages import GalleryJobKind, JobList, JobStatus, JobSummary
 from cascade.queries import Query
-from cascade.records import Added, GalleryInfo, GalleryKeys, Original, Reindexed, Repaired, VideoInfo, VideoPage
+from cascade.records import (
+    Added,
+    GalleryInfo,
+    GalleryKeys,
+    Original,
+    Reindexed,
+    Repaired,
+    Transcribed,
+    VideoInfo,
+    VideoPage,
+)
 from cascade.results import SearchResult
 from cascade.settings import Settings
 from cascade.sync.destination import Destination, Metadata
@@ -74,15 +84,8 @@ class AsyncClient(Interface):
     async def close(self) -> None:
         await self._connection.close()
 
-    async def add(
-        self,
-        path: File,
-        video_id: str,
-        *,
-        gallery: str = "default",
-        metadata: Metadata | None = None,
-        replace: bool = False,
-        copy: bool | None = None,
+    async def _add(
+        self, path: File, video_id: str, gallery: str, metadata: Metadata | None, replace: bool, copy: bool | None
     ) -> Added:
         if copy is False:
             raise InputError(
@@ -148,6 +151,10 @@ class AsyncClient(Interface):
 
     async def reindex(self, gallery: str = "default") -> Reindexed:
         return await self._ask(Reindexed, "POST", f"{gallery_path(gallery)}/reindex")
+
+    async def transcribe(self, gallery: str = "default", *, video_id: str | None = None) -> Transcribed:
+        path = f"{gallery_path(gallery)}/transcribe"
+        return await self._ask(Transcribed, "POST", path, queue=True, params={"video": video_id})
 
     async def thumbnail(self, clip_id: str, *, gallery: str = "default") -> bytes:
         return await self._connection.read("GET", f"{gallery_path(gallery)}/thumbnail", params={"id": clip_id})
@@ -223,7 +230,7 @@ class AsyncClient(Interface):
         return await self._ask(JobStatus, "DELETE", f"{gallery_path(gallery)}/jobs/{segment(job_id)}")
 
     async def jobs(self, gallery: str = "default") -> list[JobSummary]:
-        return (await self._ask(JobList, "GET", f"{gallery_path(gallery)}/jobs")).jobs
+        return (await self._ask(JobList, "GET", f"{gallery_path(gallery)}/jobs", params={"transcriptions": True})).jobs
 
     async def info(self) -> ServerInfo:
         return await self._ask(ServerInfo, "GET", "/v1/info")

@@ -16,7 +16,7 @@ from typing import Self, Unpack
 from pydantic import JsonValue
 
 from cascade.common.updates import start_with_updates
-from cascade.errors import InputError, SettingsError
+from cascade.errors import CovrageError, InputError, SettingsError
 from cascade.files.discovery import SourceFile
 from cascade.footage import Frames, ViewName
 from cascade.format.names import check_gallery
@@ -30,6 +30,7 @@ from cascade.records import (
     Original,
     Reindexed,
     Repaired,
+    Transcribed,
     VideoInfo,
     VideoPage,
 )
@@ -141,7 +142,6 @@ class Interface(ABC):
             search.cancel()
             await asyncio.wait([search])
 
-    @abstractmethod
     async def add(
         self,
         path: File,
@@ -151,11 +151,22 @@ class Interface(ABC):
         metadata: Metadata | None = None,
         replace: bool = False,
         copy: bool | None = None,
+        transcribe: bool = False,
     ) -> Added:
         """Returns once the video is searchable. Without `metadata`, what is stored is kept.
 
         Local data links to the file, unless `copy` is set. A server always stores a copy.
+        `transcribe` recognises the speech, if the video has no subtitles.
         """
+        added = await self._add(path, video_id, gallery, metadata, replace, copy)
+        if transcribe and not added.video.transcripts:
+            try:
+                await self.transcribe(gallery, video_id=video_id)
+            except CovrageError as error:
+                error.args = (f"{video_id!r} is in the gallery, but was not transcribed: {error}",)
+                raise
+            added.video = await self.video(video_id, gallery=gallery)
+        return added
 
     async def index(
         self,
@@ -171,6 +182,7 @@ class Interface(ABC):
         prefix: str = "",
         rehash: bool = False,
         photos: bool = False,
+        transcribe: bool = False,
         concurrency: int = 4,
         on_progress: Callable[[Indexed], None] | None = None,
         is_ready: Callable[[SourceFile], bool] | None = None,
@@ -180,6 +192,7 @@ class Interface(ABC):
         `metadata` is a table with a row for each video, or a dict for all of them. A file that fails is in the report's
         `failed`, and does not stop the others. `on_progress` is given the report so far, whenever it changes.
         `photos` also takes the stills in folders. A file for which `is_ready` is false is left for a later run.
+        `transcribe` recognises the speech of the videos that have no subtitles.
         """
         from cascade.sync.indexing import Indexing, Options
 
@@ -187,7 +200,9 @@ class Interface(ABC):
         if concurrency < 1:
             raise InputError("concurrency must be 1 or more")
         given = metadata if metadata is None or isinstance(metadata, Mapping) else Path(metadata).expanduser()
-        options = Options(replace, prune, rehash, listed(exclude), prefix, concurrency, given, locale, photos, is_ready)
+        options = Options(
+            replace, prune, rehash, listed(exclude), prefix, concurrency, given, locale, photos, is_ready, transcribe
+        )
         destination, settings = await self._destination(gallery, copy)
         indexing = Indexing(destination, settings, options, on_progress or (lambda report: None))
         try:
@@ -260,6 +275,10 @@ class Interface(ABC):
         """Embeds every video again. An interrupted run goes on where it stopped."""
 
     @abstractmethod
+    async def transcribe(self, gallery: str = "default", *, video_id: str | None = None) -> Transcribed:
+        """Recognises the speech of the videos that have no words, or of one. An interrupted run goes on from there."""
+
+    @abstractmethod
     async def thumbnail(self, clip_id: str, *, gallery: str = "default") -> bytes:
         """Returns a clip's thumbnail, as a JPEG."""
 
@@ -328,13 +347,15 @@ class Interface(ABC):
         exclude: Sequence[str] = (),
         rehash: bool = False,
         photos: bool = False,
+        transcribe: bool = False,
     ) -> ImportStatus:
         """Starts a job that syncs folders as `index` does, but stores copies unless `link` is set.
 
         A server reads its own folders, and also URLs.
         """
         options = {"replace": replace, "link": link, "prune": prune, "exclude": listed(exclude), "rehash": rehash}
-        request = await asyncio.to_thread(import_request, listed(sources), options | {"photos": photos})
+        options |= {"photos": photos, "transcribe": transcribe}
+        request = await asyncio.to_thread(import_request, listed(sources), options)
         return await self._start_import(gallery, request)
 
     @abstractmethod
@@ -358,7 +379,7 @@ class Interface(ABC):
 
     @abstractmethod
     async def start_job(self, kind: GalleryJobKind, gallery: str = "default", *, check: bool = False) -> JobStatus:
-        """Starts what `reindex`, `repair` or `drop` does, without waiting for the end. `check` goes with `repair`."""
+        """Starts what `reindex`, `repair`, `transcribe` or `drop` does, without waiting. `check` goes with `repair`."""
 
     @abstractmethod
     async def job(self, job_id: str, *, gallery: str = "default") -> JobStatus: ...
@@ -376,6 +397,11 @@ class Interface(ABC):
     @abstractmethod
     async def check(self) -> None:
         """Raises at once unless a search would work."""
+
+    @abstractmethod
+    async def _add(
+        self, path: File, video_id: str, gallery: str, metadata: Metadata | None, replace: bool, copy: bool | None
+    ) -> Added: ...
 
     @abstractmethod
     async def _search(
@@ -435,6 +461,7 @@ class BlockingInterface:
     drop = blocking(Interface.drop)
     repair = blocking(Interface.repair)
     reindex = blocking(Interface.reindex)
+    transcribe = blocking(Interface.transcribe)
     thumbnail = blocking(Interface.thumbnail)
     links = blocking(Interface.links)
     frames = blocking(Interface.frames)

@@ -30,7 +30,17 @@ from cascade.jobs.runner import Runner
 from cascade.jobs.services import JobServices
 from cascade.models.local import ModelSource
 from cascade.queries import Query
-from cascade.records import Added, GalleryInfo, GalleryKeys, Original, Reindexed, Repaired, VideoInfo, VideoPage
+from cascade.records import (
+    Added,
+    GalleryInfo,
+    GalleryKeys,
+    Original,
+    Reindexed,
+    Repaired,
+    Transcribed,
+    VideoInfo,
+    VideoPage,
+)
 from cascade.results import SearchResult
 from cascade.settings import Settings
 from cascade.storage.opening import open_store
@@ -104,15 +114,8 @@ class Local(Interface):
         """Does one step of a job in this process."""
         return await task.do(await self._deps_for(task.gallery, reindexing=task.reindexing), self._places)
 
-    async def add(
-        self,
-        path: File,
-        video_id: str,
-        *,
-        gallery: str = "default",
-        metadata: Metadata | None = None,
-        replace: bool = False,
-        copy: bool | None = None,
+    async def _add(
+        self, path: File, video_id: str, gallery: str, metadata: Metadata | None, replace: bool, copy: bool | None
     ) -> Added:
         copy = bool(copy)
         return await self.engine.add(path, video_id, gallery=gallery, metadata=metadata, replace=replace, copy=copy)
@@ -173,6 +176,11 @@ class Local(Interface):
 
     async def reindex(self, gallery: str = "default") -> Reindexed:
         return cast(Reindexed, await self._finish("reindex", gallery))
+
+    async def transcribe(self, gallery: str = "default", *, video_id: str | None = None) -> Transcribed:
+        if video_id is not None:
+            return await self.engine.transcribe(video_id, gallery=gallery)
+        return cast(Transcribed, await self._finish("transcribe", gallery))
 
     async def thumbnail(self, clip_id: str, *, gallery: str = "default") -> bytes:
         return await self.engine.thumbnail(clip_id, gallery=gallery)

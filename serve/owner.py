@@ -71,5 +71,8 @@ class _ServerWriter:
             path = f"{gallery_path(request.gallery)}/found"
             return await self.connection.ask(Added, "POST", path, queue=True, **body)
 
+    async def transcribe(self, gallery: str, video_id: str) -> bool:
+        return await ServerDestination(self.connection, gallery).transcribe(video_id)
+
     async def remove(self, gallery: str, video_id: str) -> None:
         await self.connection.read("DELETE", video_path(gallery, video_id))

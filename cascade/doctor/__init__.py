@@ -23,8 +23,9 @@ async def examine(
     models: Family | None = None,
     on_progress: OnProgress = lambda name, done, total: None,
 ) -> list[Check]:
-    """Runs the checks of `roles`, by default all of the profile's. A failed check does not stop the others.
+    """Runs the checks of `roles`, and goes on after one that fails.
 
+    The default is the roles of a search, and the transcriber if it is on a server.
     If `models` is given, it loads the roles instead of the profile's model families.
     """
     report, samples = Report(on_check, on_progress), Samples()
@@ -53,6 +54,9 @@ async def examine(
 
 def _chosen(settings: Settings, roles: Sequence[str]) -> list[Role]:
     present = profile_of(settings).roles
+    # Whisper is a large download that many never need.
+    if roles or settings.remote.transcriber.url:
+        present = [*present, "transcriber"]
     if others := set(roles).difference(present):
         raise SettingsError(f"the {settings.profile} profile has no {min(others)}; it has {', '.join(present)}")
     return [role for role in present if role in roles or not roles]

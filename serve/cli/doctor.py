@@ -31,7 +31,8 @@ app = typer.Typer()
 _SILENT_SECONDS = 1
 
 RoleOption = Annotated[
-    list[str] | None, typer.Option("--role", help="Check only this model: embedder, reranker or generator. Repeatable.")
+    list[str] | None,
+    typer.Option("--role", help="Check only this model: embedder, reranker, generator or transcriber. Repeatable."),
 ]
 
 

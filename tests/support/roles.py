@@ -3,6 +3,7 @@
 import numpy as np
 
 from cascade.roles import Embedding, Models, Space
+from tests.support.speech import ScriptedTranscriber
 
 COLOURS = {
     "red": (220, 30, 30),
@@ -36,6 +37,7 @@ class ColourModel:
     def __init__(self, loader, name="colours"):
         self.loader, self.name = loader, name
         self.calls, self.failing = [], {}
+        self.ear = ScriptedTranscriber()
 
     async def space(self):
         return Space(len(COLOURS), {"model": self.name})
@@ -89,6 +91,9 @@ class ColourModels:
     async def embedder(self):
         return self.model
 
+    async def transcriber(self):
+        return self.model.ear
+
     async def for_policy(self, policy, has_source):
         return Models(self.model, self.model, self.model, self.model)
 
@@ -106,3 +111,7 @@ async def load_embedder(settings, loader):
 
 
 load_reranker = load_generator = load_embedder
+
+
+async def load_transcriber(settings, loader):
+    return ScriptedTranscriber()

@@ -1,4 +1,4 @@
-"""`covrage list`, `remove`, `galleries`, `drop`, `repair` and `reindex`."""
+"""`covrage list`, `remove`, `galleries`, `drop`, `repair`, `reindex` and `transcribe`."""
 
 import asyncio
 import json
@@ -154,6 +154,25 @@ def reindex(
         out.print(f"{gallery}: {report.videos} videos re-indexed, {report.embedded} of them in this run")
     else:
         out.print(f"{gallery} is as it was. Index these videos again, or remove them; then run reindex again.")
+    _fail_with(report.problems)
+
+
+@app.command()
+def transcribe(
+    gallery: GalleryOption = "default",
+    as_json: JsonOption = False,
+    config: ConfigOption = None,
+    assignments: SetOption = None,
+) -> None:
+    """Recognise the speech of a gallery's videos that have no words. An interrupted run goes on where it stopped."""
+    settings = load_settings(config, assignments)
+    report = asyncio.run(run_job(settings, "transcribe", gallery, lambda backend: backend.transcribe(gallery)))
+    if as_json:
+        print_json(report)
+    else:
+        out.print(
+            f"{gallery}: {report.videos} videos; {report.transcribed} transcribed, {report.silent} without speech"
+        )
     _fail_with(report.problems)
 
 

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 T = TypeVar("T")
 
-_TITLES = {"reindex": "Re-indexing", "repair": "Repairing", "drop": "Dropping"}
+_TITLES = {"reindex": "Re-indexing", "repair": "Repairing", "transcribe": "Transcribing", "drop": "Dropping"}
 
 
 async def run_job(
