@@ -271,9 +271,12 @@ class Engine:
         gallery: str = "default",
         start: float | None = None,
         end: float | None = None,
-    ) -> None:
-        """Writes a clip as an MP4, whole or not at all. `start` and `end` go with a video's id."""
-        await cuts.save_clip(self._deps, self._originals, gallery, clip_id, start, end, Path(destination))
+    ) -> list[str]:
+        """Writes a clip as an MP4, whole or not at all. `start` and `end` go with a video's id.
+
+        Returns warnings of what the clip lacks, such as damaged frames or a 360° projection.
+        """
+        return await cuts.save_clip(self._deps, self._originals, gallery, clip_id, start, end, Path(destination))
 
     async def original(self, video_id: str, *, gallery: str = "default") -> Original:
         """Where a video's file is, with its frame rate and timecode."""

@@ -3,6 +3,7 @@
 import asyncio
 import base64
 import io
+import json
 from collections.abc import AsyncGenerator, AsyncIterator, Sequence
 from contextlib import aclosing, asynccontextmanager
 from functools import partial
@@ -29,6 +30,7 @@ from covrage.connection import Connection, events
 from covrage.interface import File, Interface, OnRanking
 from covrage.messages import (
     EVENT_STREAM,
+    WARNINGS_HEADER,
     Health,
     ImportRequest,
     ImportStatus,
@@ -179,12 +181,13 @@ class AsyncClient(Interface):
         gallery: str = "default",
         start: float | None = None,
         end: float | None = None,
-    ) -> None:
+    ) -> list[str]:
         path, params = f"{gallery_path(gallery)}/clip", {"id": clip_id, "start": start, "end": end}
         with whole_file(Path(destination)) as file:
             async with self._connection.stream("GET", path, queue=True, params=params) as answer:
                 async for chunk in answer.aiter_bytes():
                     file.write(chunk)
+        return list(json.loads(answer.headers.get(WARNINGS_HEADER, "[]")))
 
     async def original(self, video_id: str, *, gallery: str = "default") -> Original:
         path = f"{gallery_path(gallery)}/original"

@@ -286,8 +286,11 @@ class Interface(ABC):
         gallery: str = "default",
         start: float | None = None,
         end: float | None = None,
-    ) -> None:
-        """Writes a clip as an MP4, whole or not at all. `start` and `end` go with a video's id."""
+    ) -> list[str]:
+        """Writes a clip as an MP4, whole or not at all. `start` and `end` go with a video's id.
+
+        Returns warnings of what the clip lacks, such as damaged frames or a 360° projection.
+        """
 
     @abstractmethod
     async def original(self, video_id: str, *, gallery: str = "default") -> Original:

@@ -202,8 +202,8 @@ class Local(Interface):
         gallery: str = "default",
         start: float | None = None,
         end: float | None = None,
-    ) -> None:
-        await self.engine.save_clip(clip_id, destination, gallery=gallery, start=start, end=end)
+    ) -> list[str]:
+        return await self.engine.save_clip(clip_id, destination, gallery=gallery, start=start, end=end)
 
     async def original(self, video_id: str, *, gallery: str = "default") -> Original:
         return await self.engine.original(video_id, gallery=gallery)

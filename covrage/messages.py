@@ -26,6 +26,7 @@ if TYPE_CHECKING:
 
 EVENT_STREAM = "text/event-stream"
 PARQUET = "application/vnd.apache.parquet"
+WARNINGS_HEADER = "Covrage-Warnings"
 
 Scope = Literal["read", "write"]
 

@@ -21,7 +21,7 @@ async def save_clip(
     start: float | None,
     end: float | None,
     destination: Path,
-) -> None:
+) -> list[str]:
     generation = await deps.record_store.current(gallery)
     record, number = await find_clip(deps.record_store, generation, clip_id)
     ranged = start is not None or end is not None
@@ -34,7 +34,7 @@ async def save_clip(
     async with originals.scanned(generation, record) as scan:
         if not scan.recorded and record.recorded:  # The date came from a sidecar file.
             scan = replace(scan, recorded=datetime.fromisoformat(record.recorded))
-        await deps.decoder.cut(scan, start, end, destination)
+        return await deps.decoder.cut(scan, start, end, destination)
 
 
 async def original(deps: Dependencies, originals: Originals, gallery: str, video_id: str) -> Original:

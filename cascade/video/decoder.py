@@ -92,8 +92,11 @@ class Decoder:
             destination.unlink(missing_ok=True)
             raise
 
-    async def cut(self, scan: Scan, start: float, end: float, destination: Path) -> None:
-        """Like `playable`, for the frames of one clip and at their full size. The file appears whole or not at all."""
+    async def cut(self, scan: Scan, start: float, end: float, destination: Path) -> list[str]:
+        """Like `playable`, for the frames of one clip and at their full size. The file appears whole or not at all.
+
+        Returns warnings of what the clip lacks.
+        """
         _check_range(scan, start, end)
         end, destination = min(end, scan.duration), Path(destination).absolute()
         if isinstance(scan.path, Path) and destination.exists() and destination.samefile(scan.path):
@@ -105,8 +108,9 @@ class Decoder:
         try:
             partial.touch()
             job = part_for_cut(scan, start, end), span, sound_from, partial, self._threads
-            await self._pool.run("cut", *job, answer=answering(scan.path))
+            warnings: list[str] = await self._pool.run("cut", *job, answer=answering(scan.path))
             partial.replace(destination)
+            return warnings
         except OSError as error:
             raise InputError(f"cannot write {destination}: {error.strerror}") from None
         finally:

@@ -36,7 +36,7 @@ class Galleries(Protocol):
 
     async def save_clip(
         self, clip_id: str, destination: Path, *, gallery: str, start: float | None, end: float | None
-    ) -> None: ...
+    ) -> list[str]: ...
 
 
 def prepare(folder: Path | None, timeline: Path | None, append: bool) -> None:
@@ -150,7 +150,8 @@ class Export:
             async def save(it: Selection) -> Path:
                 file = Path(unfinished) / f"{it.number:0{digits}}_{stem_of(it.id)}.mp4"
                 name, start, end = (it.id, None, None) if it.is_clip else (it.video.id, it.start, it.end)
-                await self._galleries.save_clip(name, file, gallery=it.gallery, start=start, end=end)
+                warnings = await self._galleries.save_clip(name, file, gallery=it.gallery, start=start, end=end)
+                self.report.warnings += [f"{it.id}: {warning}" for warning in warnings]
                 self.report.clips[self._key(it)] = saved = place(file, folder / file.name)
                 on_progress(self.report)
                 return saved

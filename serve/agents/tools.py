@@ -63,7 +63,7 @@ class LookAtFrames(_InGallery):
 
 
 class SaveClip(_InGallery, Pick):
-    """Saves a clip, or a range of a video, as an MP4 in the user's folder, and returns its path."""
+    """Saves a clip, or a range of a video, as an MP4 in the user's folder, and returns its path and any warnings."""
 
     name = "save_clip"
     writes = True
@@ -76,7 +76,7 @@ class SaveClip(_InGallery, Pick):
         exported = await backend.export(self, gallery=self.gallery, save=folder)
         if exported.failed:
             raise InputError(exported.failed[0].error)
-        return _json({"path": next(iter(exported.clips.values()))})
+        return _json({"path": next(iter(exported.clips.values())), "warnings": exported.warnings})
 
 
 class ListGalleries(Tool):

@@ -10,6 +10,7 @@ from cascade.engine import Engine
 from cascade.jobs.executor import Perform, StepExecutor
 from cascade.settings import Settings
 from covrage.local import Local
+from covrage.messages import WARNINGS_HEADER
 from serve.api import openapi, reference
 from serve.api.admission import Slots
 from serve.api.context import AskText, Context
@@ -105,7 +106,10 @@ def create_app(
                 *("Authorization", "If-None-Match", "If-Range", "Prefer", "Range", "X-Request-ID"),
                 *("traceparent", "tracestate"),
             ],
-            expose_headers=["Content-Disposition", "Content-Range", "ETag", "Location", "Retry-After", "X-Request-ID"],
+            expose_headers=[
+                *("Content-Disposition", "Content-Range", "ETag", "Location", "Retry-After", "X-Request-ID"),
+                WARNINGS_HEADER,
+            ],
         )
     handle_errors(app)
     openapi.complete(app, needs_key=settings.api.has_keys)

@@ -12,6 +12,7 @@ from covrage.export.messages import TimelineRequest
 from covrage.messages import (
     EVENT_STREAM,
     PARQUET,
+    WARNINGS_HEADER,
     CopyRequest,
     ImportRequest,
     LinkRequest,
@@ -119,7 +120,8 @@ MATCH_EVENTS: Responses = {
 }
 VECTORS: Responses = {200: {"content": {PARQUET: {"schema": _BYTES}}}}
 PICTURE: Responses = {200: {"content": {"image/jpeg": {"schema": _BYTES}}}, 304: _NOT_MODIFIED}
-CLIP: Responses = {200: {"content": {"video/mp4": {"schema": _BYTES}}}}
+_WARNINGS = {"description": "What the clip lacks, if anything, as a JSON list.", "schema": {"type": "string"}}
+CLIP: Responses = {200: {"content": {"video/mp4": {"schema": _BYTES}}, "headers": {WARNINGS_HEADER: _WARNINGS}}}
 _FILES = {kind: {"schema": _BYTES} for kind in ("video/*", "image/*", "application/octet-stream")}
 MEDIA: Responses = {
     200: {"content": _FILES},

@@ -47,7 +47,8 @@ async function download(url, otherName, signal) {
   const response = await request(url, { signal });
   const [, name] = response.headers.get("Content-Disposition")?.match(/UTF-8''(.+)/) ?? [];
   const blob = await response.blob().catch(() => Promise.reject(unreachable()));
-  return { name: name ? decodeURIComponent(name) : otherName, blob };
+  const warnings = JSON.parse(response.headers.get("Covrage-Warnings") ?? "[]");
+  return { name: name ? decodeURIComponent(name) : otherName, blob, warnings };
 }
 
 /** A clip, or a range of a video, as a file. */

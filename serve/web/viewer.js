@@ -4,7 +4,7 @@ import { mediaUrl, thumbnailUrl } from "./api.js";
 import { $, announce, on } from "./dom.js";
 import { clipName, clipOf, isPart, isStill, keyOf, metadataLine, sentence } from "./format.js";
 import { request } from "./http.js";
-import { failure } from "./notice.js";
+import { failure, notice } from "./notice.js";
 import { addPick, dropPick, pickAt, picks } from "./picks/picks.js";
 import { excess, saveClip } from "./player/saving.js";
 import { mark, markHere, play, range, rewind, togglePlay } from "./player/timeline.js";
@@ -153,7 +153,10 @@ $("viewer-download").onclick = async () => {
   saving.add(key);
   tell(`${isPart(part) ? "Cutting" : "Preparing"} ${clipName(part)}…`);
   try {
-    tell(`Downloaded ${await saveClip(gallery, part)}`);
+    const { name, warnings } = await saveClip(gallery, part);
+    const [title, lacks] = [`Downloaded ${name}`, warnings.map(sentence)];
+    if (dialog.open || !lacks.length) tell([title, lacks.join(" ")].filter(Boolean).join(". "), lacks.length > 0);
+    else $("page-notice").replaceChildren(notice("warning", title, lacks));
   } catch (problem) {
     const title = `${clipName(part)} was not downloaded`;
     if (dialog.open) tell(`${title}. ${sentence(problem.message)}`, true);

@@ -68,7 +68,8 @@ async def test_an_agent_writes_only_new_files_in_the_named_folder(host, url, gal
     async with Client(server_for(partial(AsyncClient, url), folder)) as agent:
         for number, name in enumerate(names, 3):
             await asyncio.to_thread(host.call, host.engine.add, clips["red"], name, gallery=gallery)
-            assert await answer(agent, "save_clip", id=name, gallery=gallery) == {"path": f"{folder}/01_a_{number}.mp4"}
+            saved = await answer(agent, "save_clip", id=name, gallery=gallery)
+            assert saved == {"path": f"{folder}/01_a_{number}.mp4", "warnings": []}
         assert "path" in await refusal(agent, "save_clip", id="red.mp4", path=str(mine))
         assert "the video ends" in await refusal(agent, "save_clip", id="red.mp4", start=9)
     assert (sorted(tmp_path.iterdir()), mine.read_text(), len(list(folder.iterdir()))) == ([mine, folder], "mine", 4)

@@ -32,7 +32,7 @@ from serve.cli import backend, commands
 from tests.api.sites import problem, raw_request
 from tests.support.api import Hold, api_host
 from tests.support.s3 import s3_server
-from tests.support.videos import CONFORMANCE, beep, beeps_in, frames_in, repeat_video, write_video
+from tests.support.videos import CONFORMANCE, beep, beeps_in, frames_in, repeat_video, write_video, write_vr180
 from tests.support.waiting import until
 
 NTSC = Fraction(30000, 1001)
@@ -213,6 +213,15 @@ def test_spoken_words_are_saved_as_their_whole_sentences(run, shelf, tmp_path):
     shelf.client.set_transcript(CAMERA, Transcript(cues=cues))
     saved = json.loads(run("--said", "heron", "--save", tmp_path, "--json").stdout)["saved"]["clips"]
     assert sorted(frames_in(file).numbers for file in saved.values()) == [[30, 31, 32], list(range(114, 126))]
+
+
+def test_what_a_clip_lacks_is_said_with_its_name(run, shelf, tmp_path):
+    shelf.host.call(shelf.host.engine.add, write_vr180(tmp_path / "a.mp4"), "東.mp4", gallery="round", replace=True)
+    for done in (
+        run("red", "-g", "round", "--save", tmp_path),
+        invoke("export", "東.mp4", "-g", "round", "--save", tmp_path),
+    ):
+        assert (done.exit_code, "warning: 東.mp4: the 360° projection is lost" in done.stderr) == (0, True)
 
 
 def test_phones_timecodes_and_photos_from_another_gallery_are_right_in_each_format(shelf, tmp_path):

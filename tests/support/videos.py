@@ -11,6 +11,9 @@ from types import SimpleNamespace
 import av
 import numpy as np
 
+from cascade.video.cutting.projection import add_boxes
+from cascade.video.headers.boxes import box
+
 CONFORMANCE = Path(__file__).parents[1] / "conformance" / "videos"
 FIELD_VIDEOS = CONFORMANCE.with_name("field-videos")
 RATE = 25
@@ -95,6 +98,13 @@ def write_video(
             samples.sample_rate, samples.time_base = 48_000, Fraction(1, 48_000)
             samples.pts = round((ticks or [0])[0] / rate * 48_000)
             output.mux(audio.encode(samples) + audio.encode())
+    return Path(path)
+
+
+def write_vr180(path):
+    """A video whose projection is a mesh, which FFmpeg does not read."""
+    mesh = box(b"proj", box(b"prhd", bytes(16)), box(b"mshp", bytes(12)))
+    add_boxes(write_video(path, 5), box(b"sv3d", box(b"svhd", bytes(5)), mesh))
     return Path(path)
 
 

@@ -4,7 +4,7 @@ import opentimelineio as otio
 import pytest
 from playwright.sync_api import expect
 
-from tests.support.videos import frames_in
+from tests.support.videos import frames_in, write_vr180
 from tests.web.faults import faults
 
 GONE = "<i>gone</i>.mp4"
@@ -84,3 +84,16 @@ def test_picks_keep_their_trims_through_a_reload_and_leave_as_clips_and_a_timeli
     tab.button("Undo").click()
     rows.first.get_by_title("Take out").click()
     expect(rows.locator("strong")).to_have_text(["holiday.mp4"] * 2)
+
+
+def test_what_a_clip_lacks_is_said_in_the_player_and_in_the_tray(new_tab, host, url, tmp_path):
+    host.call(host.engine.add, write_vr180(tmp_path / "a.mp4"), "round.mp4", gallery="round")
+    page = (tab := new_tab()).page
+    page.goto(url + "/?gallery=round")
+    tab.button("Pick: round.mp4").click()
+    page.get_by_role("button", name="Picks").click()
+    tab.button("Download clips").click()
+    expect(page.locator("#tray-notice")).to_contain_text("round.mp4: The 360° projection is lost")
+    page.locator("#picks .poster").click()
+    page.locator("#viewer-download").click()
+    expect(page.locator("#viewer-status")).to_contain_text("Downloaded round.mp4. The 360° projection is lost")

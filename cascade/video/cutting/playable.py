@@ -14,6 +14,7 @@ from av.video.reformatter import ColorRange, Colorspace, VideoReformatter
 
 from cascade.errors import VideoError
 from cascade.video.cutting.deinterlacing import Shown, deinterlaced
+from cascade.video.cutting.losses import losses
 from cascade.video.cutting.projection import add_boxes, projection_boxes
 from cascade.video.cutting.sound import Sound
 from cascade.video.cutting.spans import Span
@@ -44,15 +45,15 @@ def write_playable(reader: Reader, scan: Scan, destination: Path, threads: int) 
     _write(reader, scan, whole, None, _Look(1280, 23), destination, threads)
 
 
-def write_cut(reader: Reader, part: Scan, span: Span, sound_from: Key, destination: Path, threads: int) -> None:
-    """Writes one clip at the original's size, in a quality good enough for editing."""
-    _write(reader, part, span, sound_from, _Look(max(part.width, part.height), 17, True), destination, threads)
+def write_cut(reader: Reader, part: Scan, span: Span, sound_from: Key, destination: Path, threads: int) -> list[str]:
+    """Writes one clip at the original's size, in a quality good enough for editing, and returns warnings."""
+    return _write(reader, part, span, sound_from, _Look(max(part.width, part.height), 17, True), destination, threads)
 
 
 def _write(
     reader: Reader, scan: Scan, span: Span, sound_from: Key | None, look: _Look, destination: Path, threads: int
-) -> None:
-    timeline = scan.track.timeline
+) -> list[str]:
+    timeline, written = scan.track.timeline, list[int]()
     frames = (Shown(stamp, frame, reader.pixel_aspect) for stamp, frame in reader.all_frames(timeline))
     if (first := next(frames, None)) is None:
         raise VideoError("the video is incomplete or damaged: no frame of this part can be decoded")
@@ -68,10 +69,12 @@ def _write(
             seconds = (stamp - span.start) / SECOND
             video.write(frame, pixel_aspect, seconds)  # First, as its colours go into the file's header.
             sound.write_until(seconds)
+            written.append(stamp)
         video.finish()
         sound.finish()
     if projection:
         add_boxes(destination, projection)
+    return losses(scan, written, projection, reader.progress) if look.for_editing else []
 
 
 class _Video:

@@ -106,9 +106,9 @@ class _Jobs:
         with closing(Reader(video, threads, self._channel.progress)) as reader, _writing("a playable copy"):
             write_playable(reader, video, destination, threads)
 
-    def cut(self, part: Scan, span: Span, sound_from: Key, destination: Path, threads: int) -> None:
+    def cut(self, part: Scan, span: Span, sound_from: Key, destination: Path, threads: int) -> list[str]:
         with closing(Reader(part, threads, self._channel.progress)) as reader, _writing("the clip"):
-            write_cut(reader, part, span, sound_from, destination, threads)
+            return write_cut(reader, part, span, sound_from, destination, threads)
 
     def text_tracks(self, video: Scan) -> TextTracks:
         return read_text_tracks(video, self._channel.progress)

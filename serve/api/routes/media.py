@@ -4,6 +4,7 @@ import asyncio
 import base64
 import hashlib
 import io
+import json
 import re
 from http import HTTPStatus
 from typing import Annotated, Literal
@@ -20,7 +21,7 @@ from cascade.records import Original
 from cascade.storage.folder import FolderStore
 from covrage.export.names import base_name, stem_of
 from covrage.export.picks import range_id
-from covrage.messages import Frame, StageFrames
+from covrage.messages import WARNINGS_HEADER, Frame, StageFrames
 from serve.api import openapi
 from serve.api.admission import while_connected
 from serve.api.context import LOOK, READ, AppContext, Caller, Cleanup, Gallery
@@ -104,12 +105,15 @@ async def get_clip(
         cleanup.enter_context(context.link_cuts.take())
     cleanup.enter_context(context.cuts.take())
     file = cleanup.enter_context(scratch_folder()) / "clip.mp4"
-    await while_connected(request, context.library.save_clip(clip_id, file, gallery=gallery, start=start, end=end))
+    saving = context.library.save_clip(clip_id, file, gallery=gallery, start=start, end=end)
+    warnings = await while_connected(request, saving)
     size = file.stat().st_size
     if start is not None or end is not None:
         duration = (await context.library.video(clip_id, gallery=gallery)).duration
         clip_id = range_id(clip_id, start or 0, min(end or duration, duration))
     headers = {"Content-Length": str(size), "Content-Disposition": _attachment(f"{stem_of(clip_id)}.mp4")}
+    if warnings:
+        headers[WARNINGS_HEADER] = json.dumps(warnings)
     chunks = FolderStore(file.parent).stream(file.name, 0, size)
     return StreamingResponse(chunks, headers=headers, media_type="video/mp4")
 

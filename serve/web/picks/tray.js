@@ -78,7 +78,7 @@ function report(status, failures = [], warnings = []) {
 async function saveClips() {
   if (saving) return saving.abort();
   const { signal } = (saving = new AbortController());
-  const [chosen, failures] = [picks, []];
+  const [chosen, failures, lacks] = [picks, [], []];
   let saved = 0;
   $("save-clips").lastChild.textContent = "Stop";
   for (const [place, pick] of chosen.entries()) {
@@ -86,7 +86,8 @@ async function saveClips() {
     // The numbers keep the tray's order in a folder.
     const prefix = `${String(place + 1).padStart(Math.max(String(chosen.length).length, 2), "0")}_`;
     try {
-      await saveClip(pick.gallery, pick, { prefix, signal });
+      const { warnings } = await saveClip(pick.gallery, pick, { prefix, signal });
+      lacks.push(...warnings.map((warning) => `${clipName(pick)}: ${sentence(warning)}`));
       saved += 1;
     } catch (problem) {
       if (signal.aborted) break;
@@ -96,7 +97,7 @@ async function saveClips() {
   saving = null;
   $("save-clips").lastChild.textContent = "Download clips";
   const hint = saved > 1 ? " Your browser may ask to allow several files." : "";
-  report(`Downloaded ${saved} of ${count(chosen.length, "clip")}.${hint}`, failures);
+  report(`Downloaded ${saved} of ${count(chosen.length, "clip")}.${hint}`, failures, lacks);
 }
 
 async function saveTimeline(event) {

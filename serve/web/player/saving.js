@@ -35,11 +35,11 @@ export async function patiently(ask, signal) {
   }
 }
 
-/** Gives the file's name. */
+/** Gives the file's name, and warnings of what the clip lacks. */
 export async function saveClip(gallery, clip, { prefix = "", signal } = {}) {
   if (excess(clip)) throw new Problem(422, excess(clip));
   const ask = () => (isStill(clip) ? original(gallery, clip.id, signal) : cut(gallery, partOf(clip), signal));
-  const { name, blob } = await patiently(ask, signal);
+  const { name, blob, warnings } = await patiently(ask, signal);
   saveFile(prefix + name, blob);
-  return prefix + name;
+  return { name: prefix + name, warnings };
 }
