@@ -18,6 +18,7 @@ from cascade.video.cutting.spans import Timing, pace_of, part_for_cut, span_of
 from cascade.video.scans import GALLERY_LIMITS, SECOND, LimitNames, Sample, Scan
 from cascade.video.shots.clips import SHORTEST_SHOT, Span, join_empty, split
 from cascade.video.shots.finding import find_clips
+from cascade.video.speech.utterances import Utterance
 from cascade.video.subtitles.captions import TextTracks
 from cascade.video.workers.pool import WorkerPool
 
@@ -119,6 +120,11 @@ class Decoder:
 
     async def text_tracks(self, scan: Scan) -> TextTracks:
         found: TextTracks = await self._pool.run("text_tracks", scan.between(0, 0), answer=answering(scan.path))
+        return found
+
+    async def find_speech(self, scan: Scan, samples: Path) -> list[Utterance]:
+        """Returns the speech on all sound tracks, and writes its samples to a file. The video must be a local file."""
+        found: list[Utterance] = await self._pool.run("speech", scan.between(0, 0), Path(samples).absolute())
         return found
 
     async def close(self) -> None:

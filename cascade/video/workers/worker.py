@@ -29,6 +29,8 @@ from cascade.video.scanning import scan
 from cascade.video.scans import Key, LimitNames, Sample, Scan
 from cascade.video.shots.detector import ShotDetector
 from cascade.video.shots.jobs import detect_in_part, place_cut
+from cascade.video.speech.finding import find_speech
+from cascade.video.speech.utterances import Utterance
 from cascade.video.subtitles.captions import TextTracks
 from cascade.video.subtitles.tracks import read_text_tracks
 from cascade.video.workers.open_readers import OpenReaders
@@ -112,6 +114,10 @@ class _Jobs:
 
     def text_tracks(self, video: Scan) -> TextTracks:
         return read_text_tracks(video, self._channel.progress)
+
+    def speech(self, video: Scan, samples: Path) -> list[Utterance]:
+        with _writing("the sound to transcribe"):
+            return find_speech(video, samples, self._channel.progress)
 
     def timing(self, video: Scan, pace: Pace | None) -> Timing:
         return read_timing(video, pace, self._channel.progress)
