@@ -17,7 +17,8 @@ from pydantic import JsonValue
 
 from cascade.common.updates import start_with_updates
 from cascade.errors import CovrageError, InputError, SettingsError
-from cascade.files.discovery import SourceFile
+from cascade.files.discovery import SourceFile, as_id, fetched, sidecars_beside
+from cascade.files.sidecar_files import SidecarFile, Sidecars
 from cascade.footage import Frames, ViewName
 from cascade.format.names import check_gallery
 from cascade.jobs.messages import GalleryJobKind, JobStatus, JobSummary
@@ -37,6 +38,7 @@ from cascade.records import (
 from cascade.results import Hit, SearchResult
 from cascade.settings import Settings
 from cascade.sync.destination import Destination, Metadata
+from cascade.sync.sidecars import attach_beside
 from cascade.transcripts import Transcript
 from covrage.arguments import QueryFields, check_methods, import_request, listed, query_of
 from covrage.background import Background, blocking, blocking_stream
@@ -156,9 +158,12 @@ class Interface(ABC):
         """Returns once the video is searchable. Without `metadata`, what is stored is kept.
 
         Local data links to the file, unless `copy` is set. A server always stores a copy.
-        `transcribe` recognises the speech, if the video has no subtitles.
+        Subtitle files beside it are read too. `transcribe` recognises the speech, if the video has no subtitles.
         """
         added = await self._add(path, video_id, gallery, metadata, replace, copy)
+        if sidecars := await asyncio.to_thread(sidecars_beside, os.fspath(path)):
+            destination, settings = await self._destination(gallery, False)
+            added = await attach_beside(destination, added, sidecars, partial(fetched, settings=settings))
         if transcribe and not added.video.transcripts:
             try:
                 await self.transcribe(gallery, video_id=video_id)
@@ -242,6 +247,12 @@ class Interface(ABC):
     @abstractmethod
     async def set_transcript(self, video_id: str, transcript: Transcript, *, gallery: str = "default") -> VideoInfo:
         """Stores a transcript, in place of any of the same origin and name. No picture is embedded again."""
+
+    async def add_subtitles(self, video_id: str, path: File, *, gallery: str = "default") -> VideoInfo:
+        """Gives a video the words of a SubRip, WebVTT or SubStation file, in place of any from a file of that name."""
+        file = await asyncio.to_thread(SidecarFile.read, Path(path), as_id(Path(path).name))
+        destination, _ = await self._destination(gallery, False)
+        return (await destination.attach(Sidecars(id=video_id, files=[file]))).video
 
     @abstractmethod
     async def remove_transcripts(
@@ -457,6 +468,7 @@ class BlockingInterface:
     update_metadata = blocking(Interface.update_metadata)
     transcripts = blocking(Interface.transcripts)
     set_transcript = blocking(Interface.set_transcript)
+    add_subtitles = blocking(Interface.add_subtitles)
     remove_transcripts = blocking(Interface.remove_transcripts)
     remove = blocking(Interface.remove)
     galleries = blocking(Interface.galleries)

@@ -8,6 +8,7 @@ from typing import Self
 
 from cascade.common.schema import Strict
 from cascade.files.links import path_of, uri_of
+from cascade.files.sidecar_files import Sidecars
 from cascade.files.video_file import VideoFile
 from cascade.format.layout import Link, Origin
 from cascade.format.origins import KnownPage, Lookup, Sha256
@@ -70,6 +71,9 @@ class _ServerWriter:
         with body_of(OwnFile.of(request).model_dump(mode="json"), None) as body:
             path = f"{gallery_path(request.gallery)}/found"
             return await self.connection.ask(Added, "POST", path, queue=True, **body)
+
+    async def attach(self, gallery: str, sidecars: Sidecars) -> Added:
+        return await ServerDestination(self.connection, gallery).attach(sidecars)
 
     async def transcribe(self, gallery: str, video_id: str) -> bool:
         return await ServerDestination(self.connection, gallery).transcribe(video_id)

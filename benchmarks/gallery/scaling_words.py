@@ -124,7 +124,7 @@ def main() -> None:
                 peaks.append(process.submit(store_words, settings_of(f"{hours}h"), hours).result())
     if peaks:
         add_growth(figures, "peak memory of storing an hour's words", "MB", peaks[0], peaks[1], FLAT)
-    figures.exit_if_missed()
+    figures.exit_if_regressed()
 
 
 if __name__ == "__main__":

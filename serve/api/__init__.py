@@ -30,6 +30,7 @@ from serve.api.routes import (
     page,
     search,
     server,
+    subtitles,
     timelines,
     transcripts,
 )
@@ -89,7 +90,20 @@ def create_app(
         responses=documented(403, 422),
     )
     app.state.context = context
-    for routes in (search, bulk, galleries, transcripts, origins, media, links, timelines, imports, jobs, server):
+    for routes in (
+        search,
+        bulk,
+        galleries,
+        transcripts,
+        subtitles,
+        origins,
+        media,
+        links,
+        timelines,
+        imports,
+        jobs,
+        server,
+    ):
         app.include_router(routes.router, dependencies=[Depends(refuse_typos)], responses=documented(401, 429, 503))
     app.include_router(server.unguarded)
     app.include_router(page.router)

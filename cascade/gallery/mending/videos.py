@@ -25,7 +25,7 @@ from cascade.records import Problem, Repaired
 from cascade.storage.store import is_bucket
 from cascade.transcripts import Transcript
 
-_WORDS_LOST = "; its words are lost, until `covrage index` reads its subtitles or they are transcribed or sent again"
+_WORDS_LOST = "; its words are lost, until `covrage index --rehash` reads them or they are transcribed or sent again"
 
 
 async def mend_video(deps: Dependencies, generation: Generation, problem: Problem) -> Repaired:

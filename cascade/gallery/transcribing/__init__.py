@@ -2,11 +2,13 @@
 
 from cascade.common.scratch import scratch_folder
 from cascade.common.tasks import each
+from cascade.files.sidecar_files import Sidecars
 from cascade.format.layout import Record
 from cascade.gallery.dependencies import Dependencies
 from cascade.gallery.originals import Originals
 from cascade.gallery.transcribing.sentences import Sentence, sentences_of, transcript_of
 from cascade.gallery.transcribing.windows import Window, windows_of
+from cascade.gallery.writing.sidecars import attach
 from cascade.gallery.writing.transcripts import store_heard
 from cascade.models.transcriber import transcriber_of
 from cascade.records import Transcribed
@@ -30,6 +32,10 @@ async def transcribe_video(deps: Dependencies, gallery: str, video: str) -> Tran
     # Every packet is read, so one download costs less than reading by ranges.
     async with Originals(deps).local(generation, record) as path:
         scan = await deps.decoder.scan(path)
+        # Earlier releases did not read the text tracks.
+        tracks = Sidecars(id=video, files=[], read_tracks=True)
+        if scan.has_subtitles and (await attach(deps, gallery, tracks)).video.transcripts:
+            return report.model_copy(update={"transcribed": 1})
         transcript = await _hear(deps, scan)
     if await store_heard(deps, gallery, video, record.sha256, transcript):
         report.transcribed, report.silent = (1, 0) if transcript.cues else (0, 1)

@@ -11,6 +11,7 @@ from typing import Any
 from pydantic import JsonValue
 
 from cascade.errors import IdTakenError, NotFoundError
+from cascade.files.sidecar_files import SIDECAR
 from cascade.files.video_file import VideoFile
 from cascade.format.layout import Generation, Link, Origin, Record, SupersededError, new_token
 from cascade.format.metadata import as_text, check_metadata
@@ -22,7 +23,7 @@ from cascade.gallery.dependencies import Dependencies
 from cascade.gallery.service.commits import Commit
 from cascade.gallery.writing.clip_writing import claimed, clips_of, recording_date, write_from_file
 from cascade.gallery.writing.duplicates import DuplicateLostError, copy_duplicate, find_duplicate, inherited_transcripts
-from cascade.gallery.writing.transcripts import read_unless_replaced
+from cascade.gallery.writing.sidecars import Found, embedded_tracks
 from cascade.models.local import LocalModels
 from cascade.records import Added
 from cascade.settings import fell_back_on_lite
@@ -50,8 +51,6 @@ class AddRequest:
     """Where a copy came from."""
     scan_again: bool = False
     """Whether to scan the file again for a recording date that the record lacks."""
-    transcripts: tuple[Transcript, ...] = ()
-    """They are stored with the video, in place of any of the same origin and name."""
 
     def required_file(self) -> VideoFile:
         if self.file is None:
@@ -151,6 +150,7 @@ async def _write(
     deps: Dependencies, generation: Generation, entry: Entry, request: AddRequest, scan: Scan
 ) -> Added | None:
     file = request.required_file()
+    tracks = await embedded_tracks(deps, scan) if scan.has_subtitles else Found()
     record = Record(
         **_own_fields(request),
         sha256=request.sha256,
@@ -161,12 +161,12 @@ async def _write(
         media_type=scan.media_type,
         plays_in_browsers=scan.plays_in_browsers,
         clips=await clips_of(deps, generation, scan),
-        warnings=list(scan.warnings),
+        warnings=[*scan.warnings, *tracks.warnings],
         recorded=recording_date(scan),
     )
     async with claimed(deps.store, generation, record) as claim:
         record, vectors = await write_from_file(deps, generation, record, scan)
-        record = await with_transcripts(deps, generation, record, entry, request.transcripts)
+        record = await _with_words(deps, generation, record, entry, tracks.transcripts)
         if request.link is None:
             await deps.store.put(generation.original_key(record), file.path)
         return await _commit(deps, generation, request, Commit(record, entry, claim, vectors))
@@ -176,19 +176,20 @@ async def _write_duplicate(
     deps: Dependencies, generation: Generation, entry: Entry, request: AddRequest, duplicate: Record
 ) -> Added | None:
     """Takes the frames and vectors of a video with the same bytes, so nothing is decoded or embedded."""
-    record = duplicate.model_copy(update=_own_fields(request))
+    warnings = [warning for warning in duplicate.warnings if not warning.startswith(SIDECAR)]
+    record = duplicate.model_copy(update=_own_fields(request) | {"warnings": warnings})
     copies_original = request.link is None and request.file is None and duplicate.link is None
     upload = request.required_file() if request.link is None and not copies_original else None
     async with claimed(deps.store, generation, record) as claim:
         vectors = await copy_duplicate(deps, generation, duplicate, record, with_original=copies_original)
-        record = await with_transcripts(deps, generation, record, entry, request.transcripts)
+        record = await _with_words(deps, generation, record, entry)
         if upload:
             await deps.store.put(generation.original_key(record), upload.path)
         return await _commit(deps, generation, request, Commit(record, entry, claim, vectors))
 
 
-async def with_transcripts(
-    deps: Dependencies, generation: Generation, record: Record, entry: Entry, transcripts: Sequence[Transcript]
+async def _with_words(
+    deps: Dependencies, generation: Generation, record: Record, entry: Entry, transcripts: Sequence[Transcript] = ()
 ) -> Record:
     """Writes a new record's words: these, over those that the gallery has for the same content."""
     inherited = await inherited_transcripts(deps, generation, record.sha256, entry.record)
@@ -217,7 +218,7 @@ async def _commit(deps: Dependencies, generation: Generation, request: AddReques
 
 
 async def _update(deps: Dependencies, generation: Generation, entry: Entry, request: AddRequest) -> Added | None:
-    """Handles content that the id holds already. Its metadata, words and place can change. No model is called."""
+    """Handles content that the id holds already. Only its metadata and place can change, and no model is called."""
     assert entry.record is not None
     stored, metadata = entry.record, _metadata(entry, request)
     # The two are compared as JSON text, since in Python `True == 1`.
@@ -227,10 +228,7 @@ async def _update(deps: Dependencies, generation: Generation, entry: Entry, requ
     changes: dict[str, Any] = {"link": link, "origin": None if link else request.origin or stored.origin}
     if request.scan_again and not stored.recorded:
         changes["recorded"] = recording_date(await _scan(deps, request.required_file()))
-    if (old := await read_unless_replaced(deps, generation, stored) if request.transcripts else []) is None:
-        return None
-    words_changed = (transcripts := merged(old, request.transcripts)) != old
-    if not metadata_changed and not words_changed and stored.model_copy(update=changes).encode() == stored.encode():
+    if not metadata_changed and stored.model_copy(update=changes).encode() == stored.encode():
         await deps.gallery_service.confirm(generation, stored.id, stored.revision)
         return Added(outcome="unchanged", video=stored.info())
     record = stored.model_copy(update={"revision": new_token(), "metadata": metadata, **changes})
@@ -238,11 +236,9 @@ async def _update(deps: Dependencies, generation: Generation, entry: Entry, requ
     async with claimed(deps.store, generation, record) as claim:
         if upload:
             await deps.store.put(generation.original_key(record), upload.path)
-        if words_changed:
-            record = await write_transcripts(deps.store, generation, record, transcripts)
         if not await deps.gallery_service.commit(generation, Commit(record, entry, claim)):
             return None
-    return Added(outcome="updated" if metadata_changed or words_changed or upload else "unchanged", video=record.info())
+    return Added(outcome="updated" if metadata_changed or upload else "unchanged", video=record.info())
 
 
 def _metadata(entry: Entry, request: AddRequest) -> dict[str, JsonValue]:

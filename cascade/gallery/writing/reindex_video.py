@@ -26,6 +26,7 @@ from cascade.format.words_file import read_file
 from cascade.gallery.dependencies import Dependencies
 from cascade.gallery.originals import Originals
 from cascade.gallery.writing.clip_writing import claimed, clips_of, recording_date, write_clips, write_from_file
+from cascade.gallery.writing.sidecars import with_sidecars_of
 from cascade.records import Problem
 from cascade.roles import Vector
 from cascade.video import Sample, split
@@ -112,7 +113,7 @@ class _VideoReindexer:
         if (made := entry.record) and _still_fits(made, old):
             if made.revision == old.revision and made.words == old.words:
                 return True
-            record = old.model_copy(update={name: getattr(made, name) for name in _OWN_FIELDS})
+            record = with_sidecars_of(old, old.model_copy(update={name: getattr(made, name) for name in _OWN_FIELDS}))
             if made.words == old.words:
                 return await self._store(record, entry)
             async with claimed(self._deps.store, self._new, record):
@@ -142,7 +143,7 @@ class _VideoReindexer:
                 scan = await deps.decoder.scan(path)
                 clips = await clips_of(deps, self._new, scan)
                 found = {"clips": clips, "warnings": list(scan.warnings), "recorded": recording_date(scan)}
-                fresh = record.model_copy(update=found)
+                fresh = with_sidecars_of(old, record.model_copy(update=found))
                 return await write_from_file(deps, self._new, fresh, scan)
         except NotFoundError:
             if not self._may_keep_clips(old) or not all(map(self._stored_view, self._new.recipe.frames.views)):
