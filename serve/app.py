@@ -12,7 +12,7 @@ from serve.deployments.arguments import public_args, refuse_secrets
 from serve.deployments.gallery import GalleryReplica
 from serve.deployments.health import check_seconds
 from serve.deployments.ingestion import IngestionReplica
-from serve.deployments.models import ModelReplica
+from serve.deployments.models import ModelReplica, TranscriberReplica
 from serve.deployments.plan import options
 from serve.deployments.searching import CascadeReplica
 
@@ -39,7 +39,7 @@ def application(settings: Settings) -> serve.Application:
     models = {name: bind(ModelReplica, name) for name in profile_of(settings).roles}
     base = {"gallery": gallery, "embedder": models["embedder"]}
     cascade = bind(CascadeReplica, "cascade", base | models)
-    ingestion = bind(IngestionReplica, "ingestion", base)
+    ingestion = bind(IngestionReplica, "ingestion", base | {"transcriber": bind(TranscriberReplica, "transcriber")})
     behind_api = base | {"cascade": cascade, "ingestion": ingestion}
     return bind(serve.ingress()(ApiReplica), "api", behind_api, settings.api.has_keys)
 

@@ -52,6 +52,11 @@ def colour_of(picture):
     return ("red", "green", "blue")[mean.argmax()]
 
 
+async def form_of(request):
+    async with request.form() as form:
+        return {name: [it if isinstance(it, str) else await it.read() for it in form.getlist(name)] for name in form}
+
+
 class ModelServer:
     def __init__(self):
         self.url = ""
@@ -87,7 +92,7 @@ class ModelServer:
         return JSONResponse({"version": "0.24.0"}) if self.owner == "library" else error(404, "no such route")
 
     async def post(self, request):
-        self.bodies.append(body := await request.json())
+        self.bodies.append(body := await (form_of(request) if "/audio/" in request.url.path else request.json()))
         self.headers.append(request.headers)
         self.open += 1
         self.most_open = max(self.most_open, self.open)
@@ -161,9 +166,8 @@ class _Quiet(uvicorn.Server):
 @asynccontextmanager
 async def model_server():
     model = ModelServer()
-    posts = [
-        Route(path, model.post, methods=["POST"]) for path in ("/v1/chat/completions", "/v1/embeddings", "/api/chat")
-    ]
+    paths = "/v1/chat/completions", "/v1/embeddings", "/v1/audio/transcriptions", "/api/chat"
+    posts = [Route(path, model.post, methods=["POST"]) for path in paths]
     app = Starlette(routes=[Route("/v1/models", model.models), Route("/api/version", model.version), *posts])
     server = _Quiet(uvicorn.Config(app, log_config=None, lifespan="off"))
     with socket.create_server(("127.0.0.1", 0)) as listener:
