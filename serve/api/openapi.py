@@ -5,6 +5,7 @@ from typing import Any
 from fastapi import FastAPI
 from pydantic.json_schema import models_json_schema
 
+from cascade.files.sidecar_files import Sidecars
 from cascade.format.origins import Lookup
 from cascade.queries import ID_LISTS
 from cascade.transcripts import Transcript
@@ -86,6 +87,9 @@ PATCH_BODY = _body(
 )
 _TRANSCRIPT = {"language": "en", "cues": [{"start": 0.5, "end": 2.0, "text": "Here are the crown jewels."}]}
 TRANSCRIPT_BODY = _body({JSON: {"schema": {"$ref": _SCHEMAS + "Transcript"}, "example": _TRANSCRIPT}})
+_SUBRIP = "1\n00:00:00,500 --> 00:00:02,000\nHere are the crown jewels.\n"
+SUBTITLES_BODY = _body({"application/octet-stream": {"schema": _BYTES, "example": _SUBRIP}})
+SIDECARS_BODY = _body({JSON: {"schema": {"$ref": _SCHEMAS + "Sidecars"}}})
 LINKS_BODY = _body({JSON: {"schema": {"$ref": _SCHEMAS + "LinkRequest"}, "example": {"ids": ["dogs/snow.mp4"]}}})
 TIMELINE_BODY = _body(
     {JSON: {"schema": {"$ref": _SCHEMAS + "TimelineRequest"}, "example": {"picks": [{"id": "dogs/snow.mp4"}]}}}
@@ -135,7 +139,7 @@ def complete(app: FastAPI, *, needs_key: bool) -> None:
     schemas = app.openapi()["components"]["schemas"]
     bodies = TimelineRequest, SearchRequest, Transcript, ImportRequest, Lookup, CopyRequest, VideoPatch, LinkRequest
     _, own = models_json_schema(
-        [*((model, "validation") for model in bodies), (ProblemDetails, "serialization")],
+        [*((model, "validation") for model in (*bodies, Sidecars)), (ProblemDetails, "serialization")],
         ref_template=_SCHEMAS + "{model}",
     )
     schemas.update(own["$defs"])
