@@ -5,6 +5,7 @@ from typing import Any
 from fastapi import FastAPI
 from pydantic.json_schema import models_json_schema
 
+from cascade.files.sidecar_files import Sidecars
 from cascade.format.origins import Lookup
 from cascade.queries import ID_LISTS
 from cascade.transcripts import Transcript
@@ -12,6 +13,7 @@ from covrage.export.messages import TimelineRequest
 from covrage.messages import (
     EVENT_STREAM,
     PARQUET,
+    WARNINGS_HEADER,
     CopyRequest,
     ImportRequest,
     LinkRequest,
@@ -85,6 +87,9 @@ PATCH_BODY = _body(
 )
 _TRANSCRIPT = {"language": "en", "cues": [{"start": 0.5, "end": 2.0, "text": "Here are the crown jewels."}]}
 TRANSCRIPT_BODY = _body({JSON: {"schema": {"$ref": _SCHEMAS + "Transcript"}, "example": _TRANSCRIPT}})
+_SUBRIP = "1\n00:00:00,500 --> 00:00:02,000\nHere are the crown jewels.\n"
+SUBTITLES_BODY = _body({"application/octet-stream": {"schema": _BYTES, "example": _SUBRIP}})
+SIDECARS_BODY = _body({JSON: {"schema": {"$ref": _SCHEMAS + "Sidecars"}}})
 LINKS_BODY = _body({JSON: {"schema": {"$ref": _SCHEMAS + "LinkRequest"}, "example": {"ids": ["dogs/snow.mp4"]}}})
 TIMELINE_BODY = _body(
     {JSON: {"schema": {"$ref": _SCHEMAS + "TimelineRequest"}, "example": {"picks": [{"id": "dogs/snow.mp4"}]}}}
@@ -119,7 +124,8 @@ MATCH_EVENTS: Responses = {
 }
 VECTORS: Responses = {200: {"content": {PARQUET: {"schema": _BYTES}}}}
 PICTURE: Responses = {200: {"content": {"image/jpeg": {"schema": _BYTES}}}, 304: _NOT_MODIFIED}
-CLIP: Responses = {200: {"content": {"video/mp4": {"schema": _BYTES}}}}
+_WARNINGS = {"description": "What the clip lacks, if anything, as a JSON list.", "schema": {"type": "string"}}
+CLIP: Responses = {200: {"content": {"video/mp4": {"schema": _BYTES}}, "headers": {WARNINGS_HEADER: _WARNINGS}}}
 _FILES = {kind: {"schema": _BYTES} for kind in ("video/*", "image/*", "application/octet-stream")}
 MEDIA: Responses = {
     200: {"content": _FILES},
@@ -133,7 +139,7 @@ def complete(app: FastAPI, *, needs_key: bool) -> None:
     schemas = app.openapi()["components"]["schemas"]
     bodies = TimelineRequest, SearchRequest, Transcript, ImportRequest, Lookup, CopyRequest, VideoPatch, LinkRequest
     _, own = models_json_schema(
-        [*((model, "validation") for model in bodies), (ProblemDetails, "serialization")],
+        [*((model, "validation") for model in (*bodies, Sidecars)), (ProblemDetails, "serialization")],
         ref_template=_SCHEMAS + "{model}",
     )
     schemas.update(own["$defs"])
