@@ -218,7 +218,8 @@ class Interface(ABC):
             ) from None
 
     @abstractmethod
-    async def video(self, video_id: str, *, gallery: str = "default") -> VideoInfo: ...
+    async def video(self, video_id: str, *, gallery: str = "default") -> VideoInfo:
+        """Returns a video's record, with its clips."""
 
     @abstractmethod
     async def videos(
@@ -265,10 +266,12 @@ class Interface(ABC):
         """Removes a video from the gallery. A linked original stays where it is."""
 
     @abstractmethod
-    async def galleries(self) -> list[GalleryInfo]: ...
+    async def galleries(self) -> list[GalleryInfo]:
+        """Lists the galleries, by name."""
 
     @abstractmethod
-    async def gallery(self, name: str = "default") -> GalleryInfo: ...
+    async def gallery(self, name: str = "default") -> GalleryInfo:
+        """Returns a gallery's profile and counts."""
 
     @abstractmethod
     async def drop(self, name: str) -> None:
@@ -373,11 +376,13 @@ class Interface(ABC):
         return await self._start_import(gallery, request)
 
     @abstractmethod
-    async def import_status(self, import_id: str) -> ImportStatus: ...
+    async def import_status(self, import_id: str) -> ImportStatus:
+        """Returns an import's progress, and the files that have failed."""
 
     async def wait_for_import(
         self, import_id: str, on_progress: Callable[[ImportStatus], None] | None = None
     ) -> ImportStatus:
+        """Returns an import's last status, once it has ended. `on_progress` is given the earlier ones."""
         while not (status := await self.import_status(import_id)).finished:
             if on_progress:
                 on_progress(status)
@@ -385,7 +390,8 @@ class Interface(ABC):
         return status
 
     @abstractmethod
-    async def cancel_import(self, import_id: str) -> ImportStatus: ...
+    async def cancel_import(self, import_id: str) -> ImportStatus:
+        """Stops an import. The videos added so far stay."""
 
     @abstractmethod
     async def imports(self, limit: int = 20) -> list[ImportSummary]:
@@ -396,17 +402,20 @@ class Interface(ABC):
         """Starts what `reindex`, `repair`, `transcribe` or `drop` does, without waiting. `check` goes with `repair`."""
 
     @abstractmethod
-    async def job(self, job_id: str, *, gallery: str = "default") -> JobStatus: ...
+    async def job(self, job_id: str, *, gallery: str = "default") -> JobStatus:
+        """Returns a job's progress, and its report once it is done."""
 
     @abstractmethod
-    async def cancel_job(self, job_id: str, *, gallery: str = "default") -> JobStatus: ...
+    async def cancel_job(self, job_id: str, *, gallery: str = "default") -> JobStatus:
+        """Stops a job. What it has done stays done."""
 
     @abstractmethod
     async def jobs(self, gallery: str = "default") -> list[JobSummary]:
         """Lists a gallery's newest 20 jobs and any older job that is unfinished, the newest first."""
 
     @abstractmethod
-    async def info(self) -> ServerInfo: ...
+    async def info(self) -> ServerInfo:
+        """Returns the version, the profile, the limits and what the caller may do."""
 
     @abstractmethod
     async def check(self) -> None:

@@ -133,7 +133,7 @@ def described(name, function):
     given = [each for each in signature.parameters.values() if each.name != "self"]
     plain = signature.replace(parameters=[each.replace(annotation=each.empty) for each in given])
     call, arrow, result = str(plain).partition(" -> ")
-    returns = "" if result == "None" else arrow + short(result).strip("'")
+    returns = "" if result == "None" else arrow + short(result).strip("'").replace("AsyncGenerator", "Iterator")
     text = inspect.getdoc(function) if function.__doc__ else ""
     return f"\n### `{name}`\n\n```python\n{name}{call}{returns}\n```\n" + (f"\n{text}\n" if text else "")
 
