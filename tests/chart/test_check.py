@@ -1,7 +1,5 @@
 """`covrage cluster check` on the real control plane, whose scheduler, admission and RBAC say whether it was right."""
 
-import re
-
 import pytest
 import yaml
 
