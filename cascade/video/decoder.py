@@ -18,6 +18,7 @@ from cascade.video.cutting.spans import Timing, pace_of, part_for_cut, span_of
 from cascade.video.scans import GALLERY_LIMITS, SECOND, LimitNames, Sample, Scan
 from cascade.video.shots.clips import SHORTEST_SHOT, Span, join_empty, split
 from cascade.video.shots.finding import find_clips
+from cascade.video.speech.utterances import Utterance
 from cascade.video.subtitles.captions import TextTracks
 from cascade.video.workers.pool import WorkerPool
 
@@ -92,8 +93,11 @@ class Decoder:
             destination.unlink(missing_ok=True)
             raise
 
-    async def cut(self, scan: Scan, start: float, end: float, destination: Path) -> None:
-        """Like `playable`, for the frames of one clip and at their full size. The file appears whole or not at all."""
+    async def cut(self, scan: Scan, start: float, end: float, destination: Path) -> list[str]:
+        """Like `playable`, for the frames of one clip and at their full size. The file appears whole or not at all.
+
+        Returns warnings of what the clip lacks.
+        """
         _check_range(scan, start, end)
         end, destination = min(end, scan.duration), Path(destination).absolute()
         if isinstance(scan.path, Path) and destination.exists() and destination.samefile(scan.path):
@@ -105,8 +109,9 @@ class Decoder:
         try:
             partial.touch()
             job = part_for_cut(scan, start, end), span, sound_from, partial, self._threads
-            await self._pool.run("cut", *job, answer=answering(scan.path))
+            warnings: list[str] = await self._pool.run("cut", *job, answer=answering(scan.path))
             partial.replace(destination)
+            return warnings
         except OSError as error:
             raise InputError(f"cannot write {destination}: {error.strerror}") from None
         finally:
@@ -119,6 +124,11 @@ class Decoder:
 
     async def text_tracks(self, scan: Scan) -> TextTracks:
         found: TextTracks = await self._pool.run("text_tracks", scan.between(0, 0), answer=answering(scan.path))
+        return found
+
+    async def find_speech(self, scan: Scan, samples: Path) -> list[Utterance]:
+        """Returns the speech on all sound tracks, and writes its samples to a file. The video must be a local file."""
+        found: list[Utterance] = await self._pool.run("speech", scan.between(0, 0), Path(samples).absolute())
         return found
 
     async def close(self) -> None:

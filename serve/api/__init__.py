@@ -10,6 +10,7 @@ from cascade.engine import Engine
 from cascade.jobs.executor import Perform, StepExecutor
 from cascade.settings import Settings
 from covrage.local import Local
+from covrage.messages import WARNINGS_HEADER
 from serve.api import openapi, reference
 from serve.api.admission import Slots
 from serve.api.context import AskText, Context
@@ -29,6 +30,7 @@ from serve.api.routes import (
     page,
     search,
     server,
+    subtitles,
     timelines,
     transcripts,
 )
@@ -88,7 +90,20 @@ def create_app(
         responses=documented(403, 422),
     )
     app.state.context = context
-    for routes in (search, bulk, galleries, transcripts, origins, media, links, timelines, imports, jobs, server):
+    for routes in (
+        search,
+        bulk,
+        galleries,
+        transcripts,
+        subtitles,
+        origins,
+        media,
+        links,
+        timelines,
+        imports,
+        jobs,
+        server,
+    ):
         app.include_router(routes.router, dependencies=[Depends(refuse_typos)], responses=documented(401, 429, 503))
     app.include_router(server.unguarded)
     app.include_router(page.router)
@@ -105,7 +120,10 @@ def create_app(
                 *("Authorization", "If-None-Match", "If-Range", "Prefer", "Range", "X-Request-ID"),
                 *("traceparent", "tracestate"),
             ],
-            expose_headers=["Content-Disposition", "Content-Range", "ETag", "Location", "Retry-After", "X-Request-ID"],
+            expose_headers=[
+                *("Content-Disposition", "Content-Range", "ETag", "Location", "Retry-After", "X-Request-ID"),
+                WARNINGS_HEADER,
+            ],
         )
     handle_errors(app)
     openapi.complete(app, needs_key=settings.api.has_keys)
