@@ -3,6 +3,7 @@
 import asyncio
 import base64
 import io
+import json
 from collections.abc import AsyncGenerator, AsyncIterator, Sequence
 from contextlib import aclosing, asynccontextmanager
 from functools import partial
@@ -19,7 +20,17 @@ from cascade.errors import InputError, UnavailableError
 from cascade.footage import Frames, ViewName
 from cascade.jobs.messages import GalleryJobKind, JobList, JobStatus, JobSummary
 from cascade.queries import Query
-from cascade.records import Added, GalleryInfo, GalleryKeys, Original, Reindexed, Repaired, VideoInfo, VideoPage
+from cascade.records import (
+    Added,
+    GalleryInfo,
+    GalleryKeys,
+    Original,
+    Reindexed,
+    Repaired,
+    Transcribed,
+    VideoInfo,
+    VideoPage,
+)
 from cascade.results import SearchResult
 from cascade.settings import Settings
 from cascade.sync.destination import Destination, Metadata
@@ -29,6 +40,7 @@ from covrage.connection import Connection, events
 from covrage.interface import File, Interface, OnRanking
 from covrage.messages import (
     EVENT_STREAM,
+    WARNINGS_HEADER,
     Health,
     ImportRequest,
     ImportStatus,
@@ -74,15 +86,8 @@ class AsyncClient(Interface):
     async def close(self) -> None:
         await self._connection.close()
 
-    async def add(
-        self,
-        path: File,
-        video_id: str,
-        *,
-        gallery: str = "default",
-        metadata: Metadata | None = None,
-        replace: bool = False,
-        copy: bool | None = None,
+    async def _add(
+        self, path: File, video_id: str, gallery: str, metadata: Metadata | None, replace: bool, copy: bool | None
     ) -> Added:
         if copy is False:
             raise InputError(
@@ -149,6 +154,10 @@ class AsyncClient(Interface):
     async def reindex(self, gallery: str = "default") -> Reindexed:
         return await self._ask(Reindexed, "POST", f"{gallery_path(gallery)}/reindex")
 
+    async def transcribe(self, gallery: str = "default", *, video_id: str | None = None) -> Transcribed:
+        path = f"{gallery_path(gallery)}/transcribe"
+        return await self._ask(Transcribed, "POST", path, queue=True, params={"video": video_id})
+
     async def thumbnail(self, clip_id: str, *, gallery: str = "default") -> bytes:
         return await self._connection.read("GET", f"{gallery_path(gallery)}/thumbnail", params={"id": clip_id})
 
@@ -179,12 +188,13 @@ class AsyncClient(Interface):
         gallery: str = "default",
         start: float | None = None,
         end: float | None = None,
-    ) -> None:
+    ) -> list[str]:
         path, params = f"{gallery_path(gallery)}/clip", {"id": clip_id, "start": start, "end": end}
         with whole_file(Path(destination)) as file:
             async with self._connection.stream("GET", path, queue=True, params=params) as answer:
                 async for chunk in answer.aiter_bytes():
                     file.write(chunk)
+        return list(json.loads(answer.headers.get(WARNINGS_HEADER, "[]")))
 
     async def original(self, video_id: str, *, gallery: str = "default") -> Original:
         path = f"{gallery_path(gallery)}/original"
@@ -223,7 +233,7 @@ class AsyncClient(Interface):
         return await self._ask(JobStatus, "DELETE", f"{gallery_path(gallery)}/jobs/{segment(job_id)}")
 
     async def jobs(self, gallery: str = "default") -> list[JobSummary]:
-        return (await self._ask(JobList, "GET", f"{gallery_path(gallery)}/jobs")).jobs
+        return (await self._ask(JobList, "GET", f"{gallery_path(gallery)}/jobs", params={"transcriptions": True})).jobs
 
     async def info(self) -> ServerInfo:
         return await self._ask(ServerInfo, "GET", "/v1/info")

@@ -16,8 +16,9 @@ from typing import Self, Unpack
 from pydantic import JsonValue
 
 from cascade.common.updates import start_with_updates
-from cascade.errors import InputError, SettingsError
-from cascade.files.discovery import SourceFile
+from cascade.errors import CovrageError, InputError, SettingsError
+from cascade.files.discovery import SourceFile, as_id, fetched, sidecars_beside
+from cascade.files.sidecar_files import SidecarFile, Sidecars
 from cascade.footage import Frames, ViewName
 from cascade.format.names import check_gallery
 from cascade.jobs.messages import GalleryJobKind, JobStatus, JobSummary
@@ -30,12 +31,14 @@ from cascade.records import (
     Original,
     Reindexed,
     Repaired,
+    Transcribed,
     VideoInfo,
     VideoPage,
 )
 from cascade.results import Hit, SearchResult
 from cascade.settings import Settings
 from cascade.sync.destination import Destination, Metadata
+from cascade.sync.sidecars import attach_beside
 from cascade.transcripts import Transcript
 from covrage.arguments import QueryFields, check_methods, import_request, listed, query_of
 from covrage.background import Background, blocking, blocking_stream
@@ -141,7 +144,6 @@ class Interface(ABC):
             search.cancel()
             await asyncio.wait([search])
 
-    @abstractmethod
     async def add(
         self,
         path: File,
@@ -151,11 +153,25 @@ class Interface(ABC):
         metadata: Metadata | None = None,
         replace: bool = False,
         copy: bool | None = None,
+        transcribe: bool = False,
     ) -> Added:
         """Returns once the video is searchable. Without `metadata`, what is stored is kept.
 
         Local data links to the file, unless `copy` is set. A server always stores a copy.
+        Subtitle files beside it are read too. `transcribe` recognises the speech, if the video has no subtitles.
         """
+        added = await self._add(path, video_id, gallery, metadata, replace, copy)
+        if sidecars := await asyncio.to_thread(sidecars_beside, os.fspath(path)):
+            destination, settings = await self._destination(gallery, False)
+            added = await attach_beside(destination, added, sidecars, partial(fetched, settings=settings))
+        if transcribe and not added.video.transcripts:
+            try:
+                await self.transcribe(gallery, video_id=video_id)
+            except CovrageError as error:
+                error.args = (f"{video_id!r} is in the gallery, but was not transcribed: {error}",)
+                raise
+            added.video = await self.video(video_id, gallery=gallery)
+        return added
 
     async def index(
         self,
@@ -171,6 +187,7 @@ class Interface(ABC):
         prefix: str = "",
         rehash: bool = False,
         photos: bool = False,
+        transcribe: bool = False,
         concurrency: int = 4,
         on_progress: Callable[[Indexed], None] | None = None,
         is_ready: Callable[[SourceFile], bool] | None = None,
@@ -180,6 +197,7 @@ class Interface(ABC):
         `metadata` is a table with a row for each video, or a dict for all of them. A file that fails is in the report's
         `failed`, and does not stop the others. `on_progress` is given the report so far, whenever it changes.
         `photos` also takes the stills in folders. A file for which `is_ready` is false is left for a later run.
+        `transcribe` recognises the speech of the videos that have no subtitles.
         """
         from cascade.sync.indexing import Indexing, Options
 
@@ -187,7 +205,9 @@ class Interface(ABC):
         if concurrency < 1:
             raise InputError("concurrency must be 1 or more")
         given = metadata if metadata is None or isinstance(metadata, Mapping) else Path(metadata).expanduser()
-        options = Options(replace, prune, rehash, listed(exclude), prefix, concurrency, given, locale, photos, is_ready)
+        options = Options(
+            replace, prune, rehash, listed(exclude), prefix, concurrency, given, locale, photos, is_ready, transcribe
+        )
         destination, settings = await self._destination(gallery, copy)
         indexing = Indexing(destination, settings, options, on_progress or (lambda report: None))
         try:
@@ -198,7 +218,8 @@ class Interface(ABC):
             ) from None
 
     @abstractmethod
-    async def video(self, video_id: str, *, gallery: str = "default") -> VideoInfo: ...
+    async def video(self, video_id: str, *, gallery: str = "default") -> VideoInfo:
+        """Returns a video's record, with its clips."""
 
     @abstractmethod
     async def videos(
@@ -228,6 +249,12 @@ class Interface(ABC):
     async def set_transcript(self, video_id: str, transcript: Transcript, *, gallery: str = "default") -> VideoInfo:
         """Stores a transcript, in place of any of the same origin and name. No picture is embedded again."""
 
+    async def add_subtitles(self, video_id: str, path: File, *, gallery: str = "default") -> VideoInfo:
+        """Gives a video the words of a SubRip, WebVTT or SubStation file, in place of any from a file of that name."""
+        file = await asyncio.to_thread(SidecarFile.read, Path(path), as_id(Path(path).name))
+        destination, _ = await self._destination(gallery, False)
+        return (await destination.attach(Sidecars(id=video_id, files=[file]))).video
+
     @abstractmethod
     async def remove_transcripts(
         self, video_id: str, *, gallery: str = "default", name: str | None = None
@@ -239,10 +266,12 @@ class Interface(ABC):
         """Removes a video from the gallery. A linked original stays where it is."""
 
     @abstractmethod
-    async def galleries(self) -> list[GalleryInfo]: ...
+    async def galleries(self) -> list[GalleryInfo]:
+        """Lists the galleries, by name."""
 
     @abstractmethod
-    async def gallery(self, name: str = "default") -> GalleryInfo: ...
+    async def gallery(self, name: str = "default") -> GalleryInfo:
+        """Returns a gallery's profile and counts."""
 
     @abstractmethod
     async def drop(self, name: str) -> None:
@@ -258,6 +287,10 @@ class Interface(ABC):
     @abstractmethod
     async def reindex(self, gallery: str = "default") -> Reindexed:
         """Embeds every video again. An interrupted run goes on where it stopped."""
+
+    @abstractmethod
+    async def transcribe(self, gallery: str = "default", *, video_id: str | None = None) -> Transcribed:
+        """Recognises the speech of the videos that have no words, or of one. An interrupted run goes on from there."""
 
     @abstractmethod
     async def thumbnail(self, clip_id: str, *, gallery: str = "default") -> bytes:
@@ -286,8 +319,11 @@ class Interface(ABC):
         gallery: str = "default",
         start: float | None = None,
         end: float | None = None,
-    ) -> None:
-        """Writes a clip as an MP4, whole or not at all. `start` and `end` go with a video's id."""
+    ) -> list[str]:
+        """Writes a clip as an MP4, whole or not at all. `start` and `end` go with a video's id.
+
+        Returns warnings of what the clip lacks, such as damaged frames or a 360° projection.
+        """
 
     @abstractmethod
     async def original(self, video_id: str, *, gallery: str = "default") -> Original:
@@ -328,21 +364,25 @@ class Interface(ABC):
         exclude: Sequence[str] = (),
         rehash: bool = False,
         photos: bool = False,
+        transcribe: bool = False,
     ) -> ImportStatus:
         """Starts a job that syncs folders as `index` does, but stores copies unless `link` is set.
 
         A server reads its own folders, and also URLs.
         """
         options = {"replace": replace, "link": link, "prune": prune, "exclude": listed(exclude), "rehash": rehash}
-        request = await asyncio.to_thread(import_request, listed(sources), options | {"photos": photos})
+        options |= {"photos": photos, "transcribe": transcribe}
+        request = await asyncio.to_thread(import_request, listed(sources), options)
         return await self._start_import(gallery, request)
 
     @abstractmethod
-    async def import_status(self, import_id: str) -> ImportStatus: ...
+    async def import_status(self, import_id: str) -> ImportStatus:
+        """Returns an import's progress, and the files that have failed."""
 
     async def wait_for_import(
         self, import_id: str, on_progress: Callable[[ImportStatus], None] | None = None
     ) -> ImportStatus:
+        """Returns an import's last status, once it has ended. `on_progress` is given the earlier ones."""
         while not (status := await self.import_status(import_id)).finished:
             if on_progress:
                 on_progress(status)
@@ -350,7 +390,8 @@ class Interface(ABC):
         return status
 
     @abstractmethod
-    async def cancel_import(self, import_id: str) -> ImportStatus: ...
+    async def cancel_import(self, import_id: str) -> ImportStatus:
+        """Stops an import. The videos added so far stay."""
 
     @abstractmethod
     async def imports(self, limit: int = 20) -> list[ImportSummary]:
@@ -358,24 +399,32 @@ class Interface(ABC):
 
     @abstractmethod
     async def start_job(self, kind: GalleryJobKind, gallery: str = "default", *, check: bool = False) -> JobStatus:
-        """Starts what `reindex`, `repair` or `drop` does, without waiting for the end. `check` goes with `repair`."""
+        """Starts what `reindex`, `repair`, `transcribe` or `drop` does, without waiting. `check` goes with `repair`."""
 
     @abstractmethod
-    async def job(self, job_id: str, *, gallery: str = "default") -> JobStatus: ...
+    async def job(self, job_id: str, *, gallery: str = "default") -> JobStatus:
+        """Returns a job's progress, and its report once it is done."""
 
     @abstractmethod
-    async def cancel_job(self, job_id: str, *, gallery: str = "default") -> JobStatus: ...
+    async def cancel_job(self, job_id: str, *, gallery: str = "default") -> JobStatus:
+        """Stops a job. What it has done stays done."""
 
     @abstractmethod
     async def jobs(self, gallery: str = "default") -> list[JobSummary]:
         """Lists a gallery's newest 20 jobs and any older job that is unfinished, the newest first."""
 
     @abstractmethod
-    async def info(self) -> ServerInfo: ...
+    async def info(self) -> ServerInfo:
+        """Returns the version, the profile, the limits and what the caller may do."""
 
     @abstractmethod
     async def check(self) -> None:
         """Raises at once unless a search would work."""
+
+    @abstractmethod
+    async def _add(
+        self, path: File, video_id: str, gallery: str, metadata: Metadata | None, replace: bool, copy: bool | None
+    ) -> Added: ...
 
     @abstractmethod
     async def _search(
@@ -428,6 +477,7 @@ class BlockingInterface:
     update_metadata = blocking(Interface.update_metadata)
     transcripts = blocking(Interface.transcripts)
     set_transcript = blocking(Interface.set_transcript)
+    add_subtitles = blocking(Interface.add_subtitles)
     remove_transcripts = blocking(Interface.remove_transcripts)
     remove = blocking(Interface.remove)
     galleries = blocking(Interface.galleries)
@@ -435,6 +485,7 @@ class BlockingInterface:
     drop = blocking(Interface.drop)
     repair = blocking(Interface.repair)
     reindex = blocking(Interface.reindex)
+    transcribe = blocking(Interface.transcribe)
     thumbnail = blocking(Interface.thumbnail)
     links = blocking(Interface.links)
     frames = blocking(Interface.frames)

@@ -29,6 +29,8 @@ from cascade.video.scanning import scan
 from cascade.video.scans import Key, LimitNames, Sample, Scan
 from cascade.video.shots.detector import ShotDetector
 from cascade.video.shots.jobs import detect_in_part, place_cut
+from cascade.video.speech.finding import find_speech
+from cascade.video.speech.utterances import Utterance
 from cascade.video.subtitles.captions import TextTracks
 from cascade.video.subtitles.tracks import read_text_tracks
 from cascade.video.workers.open_readers import OpenReaders
@@ -106,12 +108,16 @@ class _Jobs:
         with closing(Reader(video, threads, self._channel.progress)) as reader, _writing("a playable copy"):
             write_playable(reader, video, destination, threads)
 
-    def cut(self, part: Scan, span: Span, sound_from: Key, destination: Path, threads: int) -> None:
+    def cut(self, part: Scan, span: Span, sound_from: Key, destination: Path, threads: int) -> list[str]:
         with closing(Reader(part, threads, self._channel.progress)) as reader, _writing("the clip"):
-            write_cut(reader, part, span, sound_from, destination, threads)
+            return write_cut(reader, part, span, sound_from, destination, threads)
 
     def text_tracks(self, video: Scan) -> TextTracks:
         return read_text_tracks(video, self._channel.progress)
+
+    def speech(self, video: Scan, samples: Path) -> list[Utterance]:
+        with _writing("the sound to transcribe"):
+            return find_speech(video, samples, self._channel.progress)
 
     def timing(self, video: Scan, pace: Pace | None) -> Timing:
         return read_timing(video, pace, self._channel.progress)
