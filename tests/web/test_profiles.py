@@ -2,6 +2,7 @@
 
 import asyncio
 import hashlib
+import re
 import threading
 from contextlib import contextmanager
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
@@ -161,6 +162,9 @@ def test_a_server_that_was_given_lite_keeps_it_and_the_page_says_what_to_run(tab
         expect(tab.videos).to_have_count(1)
         expect(tab.button("Move to cpu")).to_be_hidden()
         assert profiles(client) == {"default": "lite"}
+        tab.search("красный")
+        expect(tab.page.locator("#results-notice p").last).to_have_text(re.compile("reads many languages.$"))
+        tab.button("Browse the gallery").click()
         tab.button("Dismiss this note").click()
         tab.page.reload()
         expect(tab.videos).to_have_count(1)

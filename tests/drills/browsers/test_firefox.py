@@ -18,13 +18,14 @@ pytestmark = pytest.mark.drill
 
 _CAT, _COFFEE, _ROCKET = (clips.Clip(photo, "natural") for photo in ("cat", "coffee", "rocket"))
 _RESULTS = "#results-list .card"
+_SUBTITLES = "1\n00:00:00,100 --> 00:00:00,600\nHere, kitty.\n\n2\n00:00:01,400 --> 00:00:01,900\nGood night.\n"
 _HAS_PLAYED = (
     "const video = arguments[0]; return video.videoWidth > 0 && video.played.length && video.played.end(0) > 0"
 )
 
 
 async def test_firefox(run: Run) -> None:
-    """A new user adds a folder, searches, refines, plays, trims, downloads and uses the tray, in Firefox."""
+    """A new user adds a folder, searches, refines, trims, downloads, picks and finds spoken words, in Firefox."""
     user = User(run, run.folder / "user")
     async with user.started(Path(sys.executable).with_name("covrage"), "serve", "--port", "0") as process:
         await user.await_service(process)
@@ -36,7 +37,7 @@ def _use_the_page(run: Run, url: str) -> None:
     with firefox(run.folder / "firefox") as page:
         run.note(f"Firefox {page.driver.capabilities['browserVersion']}")
         page.open(url)
-        for step in (_add, _search, _refine, _trim, _tray):
+        for step in (_add, _search, _refine, _trim, _tray, _words):
             step(run, page)
             run.note(f"{step.__name__[1:]}: done")
         run.require(not page.errors(), f"the page had errors: {page.errors()}")
@@ -49,6 +50,7 @@ def _add(run: Run, page: Firefox) -> None:
     for clip in (_CAT, _COFFEE):
         clips.write(clip, card)
     (card / "Thumbs.db").touch()
+    (card / _CAT.id).with_suffix(".srt").write_text(_SUBTITLES)
     page.click("#add")
     page.all("#add-folder")[0].send_keys(str(card))
     page.says("#upload-status", "2 done")
@@ -65,8 +67,11 @@ def _first_is(page: Firefox, clip: clips.Clip) -> None:
 
 
 def _search(run: Run, page: Firefox) -> None:
+    page.type("#edit", "an elephant in snow")
+    page.says("#results-notice", "Nothing matches well")
     page.type("#edit", "a cat")
     _first_is(page, _CAT)
+    run.require(page.texts("#results-notice") == [""], "the cat is not called a match")
     page.click(f"{_RESULTS} .use")
     page.says("#source-name", _CAT.id)
     page.type("#edit", "replace the cat with a cup of coffee")
@@ -113,3 +118,14 @@ def _tray(run: Run, page: Firefox) -> None:
     (file,) = page.download("#timeline-form button")
     names = [clip.name for clip in opentimelineio.adapters.read_from_file(str(file)).video_tracks()[0]]
     run.require(len(names) == 2, f"the timeline has {names}")
+
+
+def _words(run: Run, page: Firefox) -> None:
+    page.open(page.driver.current_url.partition("?")[0])
+    page.click("#said-toggle")
+    page.type("#said", "kitty")
+    page.says(f"{_RESULTS} mark", "kitty")
+    page.click(f"{_RESULTS} .poster")
+    page.until(lambda: page.driver.execute_script(_HAS_PLAYED, page.one("#viewer-video")), "the video to play")
+    page.click("#cues li:last-child button")
+    page.says("#cues [aria-current]", "Good night")
