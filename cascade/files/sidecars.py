@@ -22,12 +22,12 @@ _JsonKey = tuple[str, str]
 
 
 def pair(paths: Iterable[str], videos: Collection[str] = ()) -> dict[str, list[str]]:
-    """Returns the sidecars of each video or photo that has some. The paths in `videos` count whatever their endings."""
+    """Returns the sidecars of each video or photo that has some. Those in `videos` need not be named like videos."""
     paths = list(paths)
     found = [path for path in paths if path.lower().endswith((*SUBTITLE_ENDINGS, ".json"))]
     if not found:
         return {}
-    videos = {*filter(is_video, paths), *videos}
+    videos = {*filter(is_video, paths), *videos} - set(found)
     sidecars = _subtitles_of(videos, sorted(filter(is_subtitles, found)))
     if described := _json_by_key(sorted(filter(is_json, found))):
         for path in {*videos, *filter(is_photo, paths)}:

@@ -242,7 +242,7 @@ def test_google_takeout_dates_what_has_no_date_of_its_own(client, gallery, folde
     (folder / "IMG.png(1).json").unlink()
     (folder / "talk.mp4.suppl.json").write_text(takeout[:60])
     assert (
-        "talk.mp4.suppl.json, line 4: this is not JSON" in client.index(folder, gallery=gallery, photos=True).notes[0]
+        "talk.mp4.suppl.json, line 4: this is not JSON" in client.index(folder, gallery=gallery, photos=True).notes[1]
     )
     client.reindex(gallery)
     assert dates() == expected | {"VID-0026.mp4": "2017-07-15T12:00:00"}
@@ -257,7 +257,7 @@ def test_recordings_are_found_by_the_words_of_their_subtitles(client, gallery, f
     assert client.index(folder, gallery=gallery).notes == []
     client.add_subtitles("perspective-video.mp4", outside_data("speech/perspective-caption.vtt"), gallery=gallery)
     (jewels,) = client.search(said="Crown Jewels", gallery=gallery).results
-    assert (jewels.video, jewels.said) == ("friday.mp4", "Somebody must've stolen the crown jewels")
+    assert jewels.video == "friday.mp4" and jewels.said.endswith("Somebody must've stolen the crown jewels")
     assert 4.3 <= jewels.start < jewels.end <= 6
     # This phrase crosses two cues.
     (computer,) = client.search(said="use your computer", gallery=gallery).results

@@ -16,6 +16,8 @@ from cascade.video.subtitles.captions import Caption, TextTracks, is_telemetry, 
 _OPEN_SECONDS = 5
 # FFmpeg decodes every text format to SubStation, whose text comes after this many fields.
 _FIELDS = 8
+# The "erase displayed memory" command of CEA-608, with its parity bits, for the first field.
+_ERASE_SCREEN = bytes([0xFC, 0x94, 0x2C])
 
 
 def read_text_tracks(scan: Scan, progress: Callable[[], None]) -> TextTracks:
@@ -45,7 +47,7 @@ def read_text_tracks(scan: Scan, progress: Callable[[], None]) -> TextTracks:
                 damaged.add(packet.stream_index)
         for name, stream in texts.items():
             if _is_closed_captions(stream):
-                captions[stream.index] += _decoded(stream, av.Packet(), origin)
+                captions[stream.index] += _decoded(stream, _erasure(stream, origin + scan.duration), origin)
             if stream.index in damaged:
                 warnings.append(f"{name} has cues that cannot be decoded, which are left out")
             if not is_telemetry(captions[stream.index]):
@@ -74,6 +76,14 @@ def _decoded(stream: SubtitleStream, packet: Packet, origin: float) -> list[Capt
 def _is_closed_captions(stream: SubtitleStream) -> bool:
     """Such a caption is built up over many packets, and comes out of the decoder only after it has left the screen."""
     return stream.codec_context.codec.canonical_name == "eia_608"
+
+
+def _erasure(stream: SubtitleStream, seconds: float) -> Packet:
+    """Returns a packet that takes the last closed caption off the screen."""
+    packet = av.Packet(_ERASE_SCREEN)
+    packet.time_base = stream.time_base
+    packet.pts = round(seconds / (stream.time_base or 1))
+    return packet
 
 
 def _closed(captions: list[Caption]) -> list[Caption]:
