@@ -84,6 +84,7 @@ class Engine:
         self._originals = Originals(self._deps)
         self._default = _Profile(self._deps, Searcher(self._deps, self._originals, lookahead))
         self._profiles = {models_key(settings): self._default}
+        self._gallery_settings: dict[object, Settings] = {}
 
     @classmethod
     @asynccontextmanager
@@ -310,8 +311,10 @@ class Engine:
             return self._default
         # Re-indexing is how a gallery is moved to the profile that the settings name.
         own_profile = self._keeps_gallery_profiles and not reindexing
-        records = self._deps.record_store
-        settings = await settings_for(self.settings, records, gallery, reindexing=reindexing, own_profile=own_profile)
+        records, cache = self._deps.record_store, self._gallery_settings
+        settings = await settings_for(
+            self.settings, records, gallery, reindexing=reindexing, own_profile=own_profile, cache=cache
+        )
         return self._profile_with(settings, self._models_for)
 
     def _profile_with(self, settings: Settings, models_for: Callable[[Settings], ModelSource]) -> _Profile:

@@ -26,6 +26,7 @@ _NOT_TEXT = {
     b"PK\x03\x04": "a spreadsheet or zip archive; save it as CSV",
     b"\xd0\xcf\x11\xe0": "an Office document; save it as CSV",
     b"\x1f\x8b": "compressed; unpack it first",
+    b"PAR1\x15": "a Parquet file; save it as CSV",
     b"{\\rtf": "rich text; save it as plain text",
 }
 _LINE_END = re.compile(r"\r\n?")

@@ -1,5 +1,6 @@
 """A gallery remembers its profile, and is searched with that profile's models unless the settings name another."""
 
+from collections.abc import MutableMapping
 from contextlib import suppress
 
 from cascade.errors import ConflictError, DamageError, InputError, NotFoundError
@@ -11,12 +12,19 @@ from cascade.settings.profiles import PROFILES
 
 
 async def settings_for(
-    settings: Settings, record_store: RecordStore, gallery: str, *, reindexing: bool = False, own_profile: bool = False
+    settings: Settings,
+    record_store: RecordStore,
+    gallery: str,
+    *,
+    reindexing: bool = False,
+    own_profile: bool = False,
+    cache: MutableMapping[object, Settings] | None = None,
 ) -> Settings:
     """Returns `settings`, with what they leave open filled in from the gallery.
 
     For `reindexing`, an unfinished re-indexing fills it in, so that its work is resumed. With `own_profile`, the
-    gallery's profile wins even over one that the settings name.
+    gallery's profile wins even over one that the settings name. `cache` keeps the results for these `settings`, as
+    validating them anew would cost each search a millisecond.
     """
     named = "profile" in settings.model_fields_set and not own_profile
     if named and not reindexing and PROFILES[settings.profile].embedder.section is None:
@@ -26,7 +34,13 @@ async def settings_for(
     except (InputError, NotFoundError, DamageError):
         return settings
     unfinished = manifest.next if reindexing else None
-    recipe = (unfinished or manifest.current).recipe
+    recipe, cache = (unfinished or manifest.current).recipe, {} if cache is None else cache
+    if (key := (recipe.model_dump_json(), named, bool(unfinished))) not in cache:
+        cache[key] = _filled_in(settings, recipe, named=named, unfinished=bool(unfinished))
+    return cache[key]
+
+
+def _filled_in(settings: Settings, recipe: Recipe, *, named: bool, unfinished: bool) -> Settings:
     # A profile from a later release is refused like any other that differs.
     if not named and recipe.profile != settings.profile and recipe.profile in PROFILES:
         settings = with_values(settings, profile=recipe.profile)

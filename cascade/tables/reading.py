@@ -9,7 +9,7 @@ import re
 import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from itertools import chain, islice, product, repeat
 from pathlib import Path
@@ -27,6 +27,7 @@ Names = Sequence[str]
 _SEPARATORS = ",;\t|"
 _HEADER_LINES = 50
 _JSON_DEPTH = 100
+_JSON_LINES = (".jsonl", ".ndjson")
 _AVID_DATA = re.compile(r"\A(Heading\s+FIELD_DELIM\b(?:.*\n){1,50}?)Data\t*$", re.MULTILINE)
 _JSON_START = re.compile(r"(?:\s|//.*\n)*+(?:\{|\[\s*[\[{\]])")
 _STRING_OR_BRACKET = re.compile(r'"(?:[^"\\]|\\.)*"|[][{}\n]')
@@ -80,7 +81,9 @@ def read_table(file: Path, *required: Names, lists: Names = (), keep_bad_rows: b
         found = _sheet_rows(file, data, required)
     elif not (text := unfenced(decode(file, data))).strip():
         raise InputError(f"{file} is empty")
-    elif _JSON_START.match(text) or file.suffix.lower() in (".json", ".jsonl", ".ndjson"):
+    elif keep_bad_rows and file.suffix.lower() in _JSON_LINES:
+        found = _json_lines(file, strict_json(text), required, lists)
+    elif _JSON_START.match(text) or file.suffix.lower() in (".json", *_JSON_LINES):
         found = _json_rows(file, strict_json(text), required, lists)
     else:
         found = _separated_rows(file, text, required)
@@ -110,7 +113,9 @@ def _separated_rows(file: Path, text: str, required: Sequence[Names]) -> Iterato
         return _merit(next(csv.reader([line], delimiter=choice[1], skipinitialspace=True)), required)
 
     start, separator = max(product(range(len(lines[:_HEADER_LINES])), _SEPARATORS), key=merit)
-    records = _records(file, "\n".join(lines[start:]), separator, start, quoted=not is_avid)
+    # Below a header of one column, each line is one cell, commas and all. No text has a NUL to split at.
+    delimiter = separator if separator in lines[start] else "\0"
+    records = _records(file, "\n".join(lines[start:]), delimiter, start, quoted=not is_avid)
     return _rows(file, records, required, separator)
 
 
@@ -185,6 +190,21 @@ def _records(file: Path, text: str, separator: str, skipped: int, *, quoted: boo
             line = skipped + reader.line_num + 1
     except csv.Error as error:
         raise _error(file, line, f'a double quote is not closed, or not doubled ("") inside a text: {error}') from None
+
+
+def _json_lines(file: Path, text: str, required: Sequence[Names], lists: Names) -> Iterator[Row]:
+    """Like `_json_rows`, but if each row has a line of its own, one that is not JSON spoils no other."""
+    try:
+        yield from list(_json_rows(file, text, required, lists))
+    except InputError:
+        lines = {number: line for number, line in enumerate(text.split("\n"), 1) if line.strip()}
+        if lines.get(min(lines, default=0), "").strip() in ("[", "{"):
+            raise
+        for number, line in lines.items():
+            try:
+                yield from [replace(row, line=number) for row in _json_rows(file, line, required, lists)]
+            except InputError as error:
+                yield Row(file, number, {}, problem=str(error).removeprefix(str(_error(file, 1, ""))))
 
 
 def _json_rows(file: Path, text: str, required: Sequence[Names], lists: Names) -> Iterator[Row]:

@@ -309,6 +309,22 @@ def test_a_list_in_json_is_one_cell_and_not_a_column(tmp_path):
     assert (first.query.like, third.query.filter) == (["a", "b"], {"year": 1}) and "JSON object" in str(second)
 
 
+def test_a_line_that_is_not_json_fails_alone(tmp_path):
+    (file := tmp_path / "q.jsonl").write_text('{"edit": "a"}\n\n{"edit": "b}\n{"edit": "c"}\n{"edit": "cut sh')
+    first, second, third, fourth = read_queries(file, Search(covrage.Query()))
+    assert (first.search.query.edit, third.search.query.edit, third.place) == ("a", "c", f"{file}, line 4")
+    assert all(str(it.search).startswith("this is not JSON") for it in (second, fourth))
+    file.write_text('{\n  "edit": "a"\n  "top": 1\n}\n')
+    with pytest.raises(InputError, match="line 3: this is not JSON"):
+        read_queries(file, Search(covrage.Query()))
+
+
+def test_a_list_of_edits_needs_no_quotes(tmp_path):
+    (file := tmp_path / "q.txt").write_text('edit\nred, not blue; or green\n"one, quoted"\n')
+    rows = read_queries(file, Search(covrage.Query()))
+    assert [row.search.query.edit for row in rows] == ["red, not blue; or green", "one, quoted"]
+
+
 def test_a_fault_that_nobody_foresaw_fails_one_query(local, caplog):
     class Broken(dict):
         def items(self):

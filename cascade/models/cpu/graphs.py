@@ -38,7 +38,7 @@ def image_tower(checkpoint: Any) -> bytes:
 def text_tower(checkpoint: Any) -> bytes:
     """Returns the graph from a text's token embeddings, shaped (1, tokens, width), to the last token's vector."""
     graph = _Graph(checkpoint, "text_model")
-    last = graph.node("Gather", graph.encoder("input"), np.array([-1]), axis=1)
+    last = graph.encoder("input", last_token_only=True)
     return graph.serialised(graph.linear(graph.normed(last, "final_layer_norm"), *graph.layer("head")))
 
 
@@ -63,11 +63,15 @@ class _Graph:
         self._nodes.append(helper.make_node(operator, names, [output], **attributes))
         return output
 
-    def encoder(self, tokens: str) -> str:
+    def encoder(self, tokens: str, *, last_token_only: bool = False) -> str:
         state = self.node("Add", tokens, self.tensor("embeddings.position_embedding.weight"))
-        for layer in (f"encoder.layers.{number}" for number in range(_LAYERS)):
-            given = self.normed(state, f"{layer}.layer_norm1")
-            attended = self.attention(*(self.quantised(given, f"{layer}.self_attn.{it}_proj") for it in "qkv"))
+        for number in range(_LAYERS):
+            layer = f"encoder.layers.{number}"
+            given = dict.fromkeys("qkv", self.normed(state, f"{layer}.layer_norm1"))
+            if last_token_only and number == _LAYERS - 1:
+                # The other tokens are still attended to, but nothing would read what this layer made of them.
+                given["q"], state = (self.node("Gather", it, np.array([-1]), axis=1) for it in (given["q"], state))
+            attended = self.attention(*(self.quantised(given[it], f"{layer}.self_attn.{it}_proj") for it in "qkv"))
             state = self.node("Add", state, self.quantised(attended, f"{layer}.self_attn.out_proj"))
             wide = self.gelu(self.quantised(self.normed(state, f"{layer}.layer_norm2"), f"{layer}.mlp.fc1"))
             state = self.node("Add", state, self.quantised(wide, f"{layer}.mlp.fc2"))

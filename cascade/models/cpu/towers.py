@@ -24,7 +24,7 @@ log = logging.getLogger(__name__)
 WIDTH = 768
 _SIDE, _PATCH, _TOKENS = 224, 16, 64
 # Raise this version with any change to graphs.py, so that the converted files are made again.
-_GRAPH_VERSION = 1
+_GRAPH_VERSION = 2
 
 
 class QuantisedTowers:
