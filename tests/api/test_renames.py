@@ -20,6 +20,7 @@ from serve.server_file import ServerRecord
 from tests.support.api import api_host, colour_clip
 from tests.support.roles import COLOURS
 from tests.support.videos import write_video
+from tests.video.looking import CAMERAS
 
 OWNER_KEY = "the-key-of-the-user-who-runs-the-server"
 # For each case, the colour under each name after the renaming. Before it, a, b and c are red, green and blue.
@@ -141,6 +142,16 @@ def test_a_deleted_files_video_is_overwritten_only_on_request(card, flag):
         # A new file under the last name is no edit of the file that has left it.
         card.arrange(names := CASES["close a gap"] | {"c": "white"})
         assert (card.sync(), card.held()) == ([], card.expected(names))
+
+
+def test_metadata_from_a_table_follows_files_that_move_up(backends, gallery, tmp_path):
+    backend, folder = backends["other"], shutil.copytree(CAMERAS / "renamed", tmp_path / "renamed")
+    assert backend.index(folder, gallery=gallery, metadata=CAMERAS / "renamed.csv").failed == []
+    (folder / "clip2.mp4").replace(folder / "clip1.mp4")
+    (folder / "clip3.mp4").replace(folder / "clip2.mp4")
+    assert backend.index(folder, gallery=gallery, prune=True).failed == []
+    held = {video.id: video.metadata for video in backend.videos(gallery=gallery).videos}
+    assert held == {"clip1.mp4": {"shows": "chelsea"}, "clip2.mp4": {"shows": "coffee"}}
 
 
 def test_a_file_that_moves_back_brings_its_latest_metadata(card):

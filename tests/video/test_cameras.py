@@ -28,13 +28,15 @@ UTC_TIME = {"creation_time": "2024-07-01T06:30:00Z"}
         ("a.mp4", {**UTC_TIME, "com.samsung.android.utc_offset": "+0530"}, "07-01T12:00:00+05:30"),
         ("a.mp4", {**UTC_TIME, "com.apple.quicktime.creationdate": "soon", "date": "1999"}, "07-01T06:30:00+00:00"),
         ("a.mkv", UTC_TIME, "07-01T06:30:00+00:00"),
+        ("a.mxf", UTC_TIME, "07-01T06:30:00+00:00"),
+        ("a.mxf", {}, None),
         ("a.mp4", {"com.apple.quicktime.creationdate": "1904-01-01T00:00:00Z"}, None),
         ("a.mkv", {"creation_time": "1970-01-01T00:02:10Z"}, None),
         ("a.mp4", {}, None),
     ],
 )
 async def test_when_a_video_was_recorded(decoder, tmp_path, name, tags, expected):
-    options = {} if name == "a.mkv" else {"movflags": "use_metadata_tags"}
+    options = {} if name in ("a.mkv", "a.mxf") else {"movflags": "use_metadata_tags"}
     path = write_video(
         tmp_path / name, 2, container_options=options, configure=lambda stream: stream.container.metadata.update(tags)
     )

@@ -103,6 +103,15 @@ async def test_colours_and_their_tags_are_kept(decoder, tmp_path, matrix):
     assert np.abs(after.to_ndarray().astype(int) - before.to_ndarray()).mean() < 0.2
 
 
+async def test_a_full_range_picture_keeps_its_matrix(decoder, tmp_path):
+    image = np.full((72, 128, 3), (200, 40, 90), np.uint8)
+    path = write_video(tmp_path / "a.avi", [image] * 2, codec="mjpeg", pix_fmt="yuvj420p")
+    with av.open(str(path)) as original, av.open(str(await cut_of(decoder, path, tmp_path))) as cut:
+        before, after = next(original.decode(video=0)), next(cut.decode(video=0))
+    assert after.colorspace == before.colorspace
+    assert np.abs(after.to_ndarray(format="rgb24").astype(int) - image).max() < 5
+
+
 async def test_a_range_inside_a_pause_holds_the_frame_for_as_long(decoder, tmp_path):
     scan = await decoder.scan(CONFORMANCE.with_name("field-videos") / "screen-recording.mp4")
     await decoder.cut(scan, 10, 13, tmp_path / "cut.mp4")

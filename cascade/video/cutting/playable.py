@@ -99,7 +99,7 @@ class _Video:
         draft = self._painter.draft(frame, pixel_aspect, self._long_side)
         frame, encoder = draft.frame, self._stream.codec_context
         usual = frame.format.name == "yuv420p" and frame.color_range != _FULL_RANGE
-        if self._last < 0 and self._keeps_colours and usual and frame.colorspace in _MATRICES:
+        if self._last < 0 and self._keeps_colours and not frame.format.is_rgb and frame.colorspace in _MATRICES:
             # Players guess the colours of an untagged file, and should guess the same for its clip.
             encoder.colorspace, encoder.color_trc = frame.colorspace, frame.color_trc
             encoder.color_primaries = frame.color_primaries

@@ -9,6 +9,8 @@ from PIL import ExifTags, Image
 
 # These keep the local offset, and survive an export that sets `creation_time` to the time of exporting.
 _TAGS = ("com.apple.quicktime.creationdate", "date", "date_recorded")
+# These say when the file was written. FFmpeg gives MXF's date the second name.
+_FILE_TAGS = ("creation_time", "modification_date")
 _ANDROID_OFFSETS = ("com.samsung.android.utc_offset", "com.android.utc_offset")
 _EXIF_TAGS = (
     (ExifTags.Base.DateTimeOriginal, ExifTags.Base.OffsetTimeOriginal),
@@ -27,8 +29,8 @@ def from_tags(*tag_sets: Mapping[str, str], in_frames: datetime | None = None) -
     A camcorder's date `in_frames` overrules `creation_time`, which says when the tape or card was copied.
     """
     tags = {name.lower(): value for tag_set in reversed(tag_sets) for name, value in tag_set.items()}
-    stated = [parse(tags.get(name, "")) for name in _TAGS]
-    moment = next(filter(None, [*stated, in_frames, parse(tags.get("creation_time", ""))]), None)
+    stated, written = ([parse(tags.get(name, "")) for name in names] for names in (_TAGS, _FILE_TAGS))
+    moment = next(filter(None, [*stated, in_frames, *written]), None)
     for name in _ANDROID_OFFSETS:
         with suppress(KeyError, ValueError, OverflowError):
             if moment and moment.tzinfo is UTC:
