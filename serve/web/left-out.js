@@ -21,7 +21,7 @@ export function showLeftOut(drop, leftOut, add) {
   const keyOf = (reason) => JSON.stringify([drop.choices.gallery, drop.folder, reason]);
   // A folder that is dropped again replaces what was said of it.
   if (drop.folder && !drop.takeAll) for (const reason in REASONS) rows.get(keyOf(reason))?.remove();
-  if (!drop.files.size && !drop.unreadable?.length) show(keyOf("other"), text("li", "", `${drop.folder} is empty.`));
+  if (!drop.files.size && !drop.unreadable?.length) show(keyOf("other"), text("li", "", `“${drop.folder}” is empty.`));
   for (const reason in REASONS) if (paths[reason]?.length) show(keyOf(reason), row(drop, reason, paths[reason], add));
 }
 
@@ -42,7 +42,7 @@ function row(drop, reason, paths, add) {
   const summary = text(
     "summary",
     "",
-    `${count(paths.length, noun)}${drop.folder && ` in ${drop.folder}`} left out: ${why}`,
+    `${count(paths.length, noun)}${drop.folder && ` in “${drop.folder}”`} left out: ${why}`,
   );
   const addThem = () => (item.remove(), add(new Map(paths.map((path) => [path, drop.files.get(path)]))));
   const item = element("li", "", element("details", "", summary, names), label && button(label, addThem, "plain"));

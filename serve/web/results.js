@@ -34,7 +34,7 @@ export async function runSearch(place) {
   const wanted = Math.max(top, Math.floor(place.shown) || 0);
   const draw = hitGrid(place);
   let [pages, shown] = [[], 0];
-  $("results-title").replaceChildren("Results for ", ...subject(place));
+  $("results-title").replaceChildren(text("span", "roomy", "Results for "), ...subject(place));
   $("results-title").title = $("results-title").textContent;
   Object.assign($("share"), { hidden: Boolean(place.upload), textContent: "Copy link" });
   if (place.upload && !place.file) return report("", lostFile(place));
@@ -128,6 +128,10 @@ function remarks(place, ranking) {
 
 function nothingFound({ filter, said, like, unlike }, doubts) {
   const actions = filter ? { "Search without the filter": () => searchAgain({ filter: "" }) } : {};
+  if (like.length || unlike.length) {
+    const line = "The clips that steer a search are not among its results.";
+    return notice("empty", "No clip is left", [line, ...doubts], actions);
+  }
   if (said) {
     const line = `All the words must be said close together${filter ? ", in a video that passes the filter" : ""}.`;
     return notice("empty", "Nobody says that", [line, ...doubts], actions);
@@ -135,9 +139,6 @@ function nothingFound({ filter, said, like, unlike }, doubts) {
   if (filter) {
     const lines = doubts.length ? doubts : ["Loosen it, or check its keys against the videos’ metadata."];
     return notice("empty", "No clip matches the filter", lines, actions);
-  }
-  if (like.length || unlike.length) {
-    return notice("empty", "No clip is left", ["The clips that steer a search are not among its results."]);
   }
   return notice("empty", "There is nothing to find yet", [
     "A source never finds itself. Add more videos, or pick another gallery.",

@@ -63,7 +63,7 @@ def test_each_file_of_a_folder_is_added_or_listed_by_the_rules_of_index(adding, 
     expect(tab.videos.first).to_contain_text("serial: 12345678901234567")
     left_out = tab.page.locator("#left-out details")
     expect(left_out).to_contain_text(
-        ["1 photo in card left out", "no video, or more than one", "not named like videos", "recycle bin"]
+        ["1 photo in “card” left out", "no video, or more than one", "not named like videos", "recycle bin"]
     )
     assert sorted(left_out.locator("li").all_text_contents()) == sorted([*others, "photo.png", "lost.srt"])
     assert faults(tab) == []

@@ -9,7 +9,7 @@ from covrage.blocking import Client
 from tests.web.faults import faults
 
 FIRST, SECOND = "🎂 Happy <b>birthday</b> to you!", "It was a happy day."
-CUES = [Cue(1, 2, "Come in."), Cue(3, 4.5, FIRST), Cue(7, 9, SECOND)]
+TRACKS = {"Dub": [(1, 2, "Entrez.")], "English": [(1, 2, "Come in."), (3, 4.5, FIRST), (7, 9, SECOND)]}
 
 
 @pytest.fixture(scope="module")
@@ -17,8 +17,9 @@ def talks(host, url, clips):
     for colour in ("red", "blue"):
         host.call(host.engine.add, clips[colour], f"day one/{colour}.mp4", gallery="talks")
     with Client(url) as client:
-        for track in (Transcript(cues=[Cue(1, 2, "Entrez.")], name="Dub"), Transcript(cues=CUES, name="English")):
-            client.set_transcript("day one/red.mp4", track, gallery="talks")
+        for name, lines in TRACKS.items():
+            cues = [Cue(start=start, end=end, text=text) for start, end, text in lines]
+            client.set_transcript("day one/red.mp4", Transcript(cues=cues, name=name), gallery="talks")
     return url + "/?gallery=talks"
 
 
@@ -56,6 +57,9 @@ def test_spoken_words_narrow_an_edit_and_say_when_there_are_none(tab, url, talks
     page.goto(talks + "&edit=blue&said=come+in")
     assert tab.finished() == ["day one/red.mp4"]
     expect(tab.results.locator(".said")).to_have_text("Come in.")
+    tab.results.get_by_title("Not this").click()
+    expect(notice).to_contain_text("No clip is left")
+    page.locator("#examples button").click()
     page.get_by_label("Someone says").fill("goodbye")
     page.keyboard.press("Enter")
     expect(notice).to_contain_text("Nobody says that")
