@@ -92,13 +92,16 @@ async def measure_searches(figures: Figures, sizes: dict[str, Settings], *, on_s
 
 
 def store_words(settings: Settings, hours: int) -> float:
-    """Returns the peak memory of making, storing and indexing the words of one video, each with its own times."""
+    """Returns the peak memory of storing one video's clips, and then its words, each with its own times.
+
+    Milvus Lite runs in this process, so its memory is included.
+    """
 
     async def run() -> None:
-        clips = hours * 3600 // CLIP_SECONDS
-        await fill(settings, "default", [record_of("talk", clips, {})], [synthetic(0, clips, DIMENSION)])
+        clips, gallery = hours * 3600 // CLIP_SECONDS, f"hours{hours}"
+        await fill(settings, gallery, [record_of("talk", clips, {})], [synthetic(0, clips, DIMENSION)])
         async with Engine.open(settings, InstantModel(DIMENSION)) as engine:
-            await set_transcript(await engine.dependencies("default"), "default", "talk", talk(0, clips, timed=True))
+            await set_transcript(await engine.dependencies(gallery), gallery, "talk", talk(0, clips, timed=True))
 
     asyncio.run(run())
     return peak_megabytes()
@@ -107,7 +110,7 @@ def store_words(settings: Settings, hours: int) -> float:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--clips", type=int, default=5000, help="of the smaller gallery")
-    parser.add_argument("--server", action="store_true", help="search on a Milvus server, and not on Milvus Lite")
+    parser.add_argument("--server", action="store_true", help="use a Milvus server, and not Milvus Lite")
     given, figures, sizes, peaks = parser.parse_args(), Figures(), {}, []
     with TemporaryDirectory() as scratch, on_a_server() if given.server else nullcontext() as served:
 
@@ -119,11 +122,10 @@ def main() -> None:
             sizes[gallery] = served or settings_of(gallery)
             asyncio.run(build(sizes[gallery], gallery, clips))
         asyncio.run(measure_searches(figures, sizes, on_server=given.server))
-        for hours in () if given.server else (1, 10):
+        for hours in (1, 10):
             with fresh_process() as process:
-                peaks.append(process.submit(store_words, settings_of(f"{hours}h"), hours).result())
-    if peaks:
-        add_growth(figures, "peak memory of storing an hour's words", "MB", peaks[0], peaks[1], FLAT)
+                peaks.append(process.submit(store_words, served or settings_of(f"{hours}h"), hours).result())
+    add_growth(figures, "peak memory of storing an hour's clips and words", "MB", peaks[0], peaks[1], FLAT)
     figures.exit_if_regressed()
 
 
