@@ -36,7 +36,11 @@ class _InGallery(Tool):
 
 
 class Search(Query, _InGallery):
-    """Finds clips by a description (`edit`), by a source clip (`video_id`), or by a source and what should differ."""
+    """Finds clips by a description (`edit`), a source clip (`video_id`) and what should differ, or words (`said`).
+
+    To refine a search, repeat it with hits' ids in `like`, `unlike` or `exclude`. A `filter` looks like
+    {"camera": "A", "$duration": {"$gte": 5}}, and `list_keys` gives its keys.
+    """
 
     name = "search"
 
@@ -63,7 +67,10 @@ class LookAtFrames(_InGallery):
 
 
 class SaveClip(_InGallery, Pick):
-    """Saves a clip, or a range of a video, as an MP4 in the user's folder, and returns its path and any warnings."""
+    """Saves a clip, or a range of a video, as an MP4 in the user's folder, and returns its path and any warnings.
+
+    For a hit of `said`, give the `start` and `end` of its `passage`, which hold the whole sentence.
+    """
 
     name = "save_clip"
     writes = True

@@ -105,6 +105,28 @@ def test_drop_frame_and_non_drop_frame_sources_keep_their_timecodes(tmp_path, en
 
 
 @each_format
+@pytest.mark.parametrize(
+    ("rate", "timecode", "seconds"),
+    [
+        (24000 / 1001, "01:00:00:12", 3600.5 * 1.001),
+        (50, "10:00:00:38", 36_000.76),
+        (100, "10:00:00:76", 36_000.76),
+        (2 * NTSC, "01:11:00;04", 127_674 / NTSC),
+        (4 * NTSC, "01:11:00;08", 127_674 / NTSC),
+    ],
+)
+def test_a_clip_starts_at_its_timecode_at_any_rate(tmp_path, ending, rate, timecode, seconds):
+    save(file := tmp_path / f"a.{ending}", shot(rate=rate, start=0, timecode=timecode))
+    (clip,) = read(file, standard_rate(rate)).video_tracks()[0]
+    assert clip.source_range.start_time.to_seconds() == pytest.approx(seconds, abs=0.001)
+
+
+def test_an_edl_warns_of_a_timecode_that_passes_midnight(tmp_path):
+    late = [shot(f"{start}.mov", NTSC, start, start + 2, "23:59:57;00") for start in (0, 2, 4)]
+    assert [warning.split()[3] for warning in save(tmp_path / "a.edl", *late)] == ["2.mov"]
+
+
+@each_format
 def test_any_name_stays_one_clips_name(tmp_path, ending):
     event = "002  AX V C 00:00:00:00 00:00:01:00 00:00:00:00 00:00:01:00"
     names = ["東京 é.mov", '<a>&"]]>%41#.mov', f"a\n{event}", f"a\u2028{event}", "a\\b\x01\uffff", os.fsdecode(b"\xff")]
@@ -135,6 +157,12 @@ def test_an_editors_xml_keeps_all_that_it_held(tmp_path):
     duration.text = "100"
     after, before = (ElementTree.tostring(it) for it in (root, ElementTree.fromstring(EDITED_XML.encode("latin-1"))))
     assert after.translate(None, b" \n") == before.translate(None, b" \n")
+
+
+def test_xml_that_comes_as_text_keeps_its_letters_whatever_it_declares():
+    for declared in ("ISO-8859-1", "UTF-16"):
+        existing = timelines.as_bytes(EDITED_XML.replace("ISO-8859-1", declared))
+        assert "<name>Café</name>" in timelines.render("xml", "", [shot()], existing).data.decode()
 
 
 def test_an_editors_edl_keeps_its_bytes(tmp_path):

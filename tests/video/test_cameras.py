@@ -177,6 +177,8 @@ async def test_a_phones_late_frames_do_not_raise_its_rate(decoder):
         ("a.mp4", 120, [4, 4, 5, 4, 3, 4, 4, 4, 4, 600], 30),
         ("a.mp4", NTSC, [1, 1, 1, 2], NTSC),
         ("a.mkv", 2 * NTSC, [1], 2 * NTSC),
+        ("a.ts", 4 * NTSC, [1], 4 * NTSC),
+        ("a.mp4", 240, [*[4] * 11, 5], 60),
         ("a.mp4", Fraction(25, 2), [1], Fraction(25, 2)),
         ("a.mp4", 29, [1], 29),
     ],
@@ -184,7 +186,7 @@ async def test_a_phones_late_frames_do_not_raise_its_rate(decoder):
 async def test_the_frame_rate_is_the_nominal_one(decoder, tmp_path, name, ticks_a_second, gaps, expected):
     ticks = np.cumsum([0, *np.resize(gaps, 47)]).tolist()
     path = write_video(tmp_path / name, 48, rate=ticks_a_second, ticks=ticks)
-    assert (await timing_of(decoder, path)).rate == pytest.approx(expected, rel=1e-4)
+    assert (await timing_of(decoder, path)).rate == expected
 
 
 async def test_a_timecode_track_that_counts_at_half_the_rate(decoder):
@@ -192,6 +194,39 @@ async def test_a_timecode_track_that_counts_at_half_the_rate(decoder):
     scan = await decoder.scan(path)
     for source in (scan, unpack_scan(pack_scan(scan), remote(path))):
         assert await decoder.timing(source) == (2 * NTSC, "01:10:16:38", False)
+
+
+@pytest.mark.parametrize(
+    ("rate", "counted_at", "drops", "count", "expected"),
+    [
+        (2 * NTSC, NTSC, True, 127_674, "01:11:00;04"),
+        (4 * NTSC, NTSC, True, 127_701, "01:11:00;116"),
+        (50, 25, False, 90_019, "01:00:00:38"),
+        (2 * NTSC, NTSC * 4 / 5, False, 86_412, "01:00:00:30"),
+        (NTSC, 2 * NTSC, False, 216_058, "01:00:00:29"),
+    ],
+)
+async def test_other_timecode_tracks(decoder, tmp_path, rate, counted_at, drops, count, expected):
+    def stamp(stream):
+        seconds, frames = divmod(count, round(rate))
+        stream.container.metadata["timecode"] = f"{seconds // 3600}:{seconds // 60 % 60}:{seconds % 60}:{frames}"
+
+    path = write_video(tmp_path / "a.mp4", 6, rate=rate, configure=stamp)
+    # The track holds a number of frames, and its description says how they are counted.
+    before, kind, rest = path.read_bytes().rpartition(b"tmcd")
+    counting = struct.pack(">3IB", drops, *Fraction(counted_at).as_integer_ratio(), round(counted_at))
+    path.write_bytes(before + kind + rest[:12] + counting + rest[12 + len(counting) :])
+    assert await timing_of(decoder, path) == (rate, expected, False)
+
+
+@pytest.mark.parametrize("name", ["a.avi", "a.mov"])
+async def test_a_tapes_timecode_is_read_in_any_container(decoder, tmp_path, name):
+    def stamp(stream):
+        stream.container.metadata["timecode"] = "00:41:07;12"
+
+    frames = [numbered(number, (720, 480)) for number in range(2)]
+    tape = write_video(tmp_path / "a.dv", frames, codec="dvvideo", pix_fmt="yuv411p", rate=NTSC, configure=stamp)
+    assert (await timing_of(decoder, remuxed(tape, tmp_path / name))).timecode == "00:41:07;12"
 
 
 @pytest.mark.parametrize(("name", "codec"), [("a.mov", "libx264"), ("a.mkv", "libx264"), ("a.mxf", "mpeg2video")])

@@ -5,9 +5,10 @@ whatever it does not know. The new clips are inserted into that file's own JSON,
 """
 
 import os
+import re
 import shutil
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from importlib import import_module
 from importlib.util import find_spec
 from pathlib import Path
@@ -44,6 +45,11 @@ def render(ending: str, name: str, shots: Sequence[Shot], existing: bytes = b"",
         raise InputError(f"cannot append to {what}, which is left as it was: {error}") from None
 
 
+def as_bytes(text: str) -> bytes:
+    """Encodes a timeline that came as text. XML may still declare the encoding of the file that it was read from."""
+    return re.sub(r"""\A(\ufeff?<\?xml[^>]*?)\s+encoding\s*=\s*["'][^"']*["']""", r"\1", text).encode()
+
+
 def check_file(file: Path, append: bool) -> None:
     if _ending(file) not in _FORMATS or file.is_dir():
         raise InputError(f"a timeline is a file whose name ends in .otio, .xml or .edl, not {file}")
@@ -64,7 +70,7 @@ def save(file: Path, name: str, shots: Sequence[Shot], append: bool) -> tuple[Pa
                 output.flush()
                 os.fsync(output.fileno())
             if append:
-                if target.exists():
+                with suppress(OSError):  # The timeline may be new, and a memory card has no modes.
                     shutil.copymode(target, new)
                 new.replace(target)
             elif (free := place(new, file)) != file:
@@ -106,7 +112,8 @@ def _locked(folder: Path) -> Iterator[None]:
 
     descriptor = os.open(folder, os.O_RDONLY)
     try:
-        fcntl.flock(descriptor, fcntl.LOCK_EX)
+        with suppress(OSError):  # Some network shares have no locks.
+            fcntl.flock(descriptor, fcntl.LOCK_EX)
         yield
     finally:
         os.close(descriptor)

@@ -117,4 +117,14 @@ def _warnings(shots: Sequence[Shot], rate: float) -> list[str]:
     return [
         f"{name} has {_named(own)} frames a second, and the EDL counts {_named(rate)}; .otio and .xml can mix rates"
         for name, own in others.items()
+    ] + [
+        f"the timecode of {name} passes midnight, which some programs refuse in an EDL; .otio and .xml can hold it"
+        for name in dict.fromkeys(it.name for it in shots if _passes_midnight(it))
     ]
+
+
+def _passes_midnight(shot: Shot) -> bool:
+    own = standard_rate(shot.rate)
+    first, count = shot.frames(own)
+    midnight = frames_of("24:00:00;00" if is_drop_frame(shot.timecode, own) else "24:00:00:00", own)
+    return 0 < midnight - shot.zero(own) - first <= count

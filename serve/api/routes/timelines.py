@@ -33,7 +33,7 @@ async def make_timeline(request: Request, body: RawBody, context: AppContext, ca
         shots = await export.shots(await export.select(numbered_picks(asked.picks)), asked.media_folder, None)
         text, warnings = None, list[str]()
         if shots:
-            arguments = asked.format, asked.name, shots, asked.append_to.encode(), "`append_to`"
+            arguments = asked.format, asked.name, shots, timelines.as_bytes(asked.append_to), "`append_to`"
             data, warnings = await asyncio.to_thread(timelines.render, *arguments)
             text = data.decode()
         name = f"{stem_of(asked.name.replace('#', ' '))}.{asked.format}"
