@@ -88,6 +88,16 @@ def test_a_sync_follows_subtitle_files_and_embeds_nothing_again(sync, client, mo
     assert client.video("talk.mp4", gallery=gallery).warnings == [] and not model.calls
 
 
+def test_words_follow_a_video_that_is_moved_without_its_subtitles(client, gallery, folder):
+    (folder / "talk.srt").write_text(subrip("Hello") + subrip("Lost", end="soon"))
+    client.index(folder, gallery=gallery)
+    (folder / "talk.mp4").rename(folder / "moved.mp4")
+    assert client.index(folder, gallery=gallery, prune=True).failed == []
+    assert words_of(client, "moved.mp4", gallery) == {"talk.srt": ["Hello"]}
+    assert client.video("moved.mp4", gallery=gallery).warnings == []
+    assert "moved.mp4" in {hit.video for hit in client.search(said="hello", group="none", gallery=gallery).results}
+
+
 def test_only_videos_without_subtitles_are_transcribed_and_only_once(sync, client, model, gallery, folder):
     talking_video(folder / "old.mp4", seconds=4)
     sync()

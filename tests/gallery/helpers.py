@@ -1,6 +1,8 @@
 import numpy as np
 
+from cascade.gallery.writing.transcripts import set_transcript
 from cascade.queries import Query
+from cascade.transcripts import Cue, Transcript
 from tests.support.roles import COLOURS
 from tests.support.videos import write_video
 
@@ -48,6 +50,14 @@ async def content_folders(store, gallery):
 
 async def claims(store, gallery):
     return [key for key in await store.keys(f"galleries/{gallery}") if "/claims/" in key]
+
+
+def talk(*cues, **fields):
+    return Transcript(cues=[Cue(start=start, end=end, text=text) for start, end, text in cues], **fields)
+
+
+async def tell(engine, gallery, video, transcript):
+    return await set_transcript(await engine.dependencies(gallery), gallery, video, transcript)
 
 
 async def whole_state(site, gallery):

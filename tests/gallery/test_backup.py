@@ -24,7 +24,7 @@ from cascade.settings import Settings
 from cascade.storage.folder import FolderStore
 from cascade.storage.store import RefusedWriteError
 from tests.gallery.conftest import Site, open_site
-from tests.gallery.helpers import SMALL, found, read, whole_state
+from tests.gallery.helpers import SMALL, found, read, talk, tell, whole_state
 from tests.support.cli import covrage
 
 
@@ -90,12 +90,14 @@ async def history(decoder, clips, tmp_path_factory):
         for video in ("replaced", "removed", "old name"):
             await engine.add(clips("green"), video, copy=True)
         await engine.add(clips("red"), "only", gallery="dropped")
+        await tell(engine, "default", "kept", talk((0, 1, "Before")))
         start = steps()
         await engine.add(clips("blue"), "replaced", copy=True, replace=True)
         await engine.remove("removed")
         await engine.add(clips("green"), "new name", copy=True)
         await engine.remove("old name")
         await engine.update_metadata("kept", {"n": 1})
+        await tell(engine, "default", "kept", talk((0, 1, "After")))
         await engine.add(clips("red"), "replaced", copy=True, replace=True)
         await engine.drop("dropped")
         writes = steps()
@@ -185,6 +187,7 @@ async def test_only_changes_are_copied(pair, history):
     report, now = await pair.back_up(), videos(pair.store)
     assert (counts(report), report.dropped) == ({"default": (4, 1, 4, 2)}, ["dropped"])
     new = [data for video in ("replaced", "new name") for data in now["default", video][1].values()]
+    new += [data for name, data in now["default", "kept"][1].items() if name.startswith("words/")]
     assert report.galleries[0].bytes == sum(map(len, new)) + 34
     assert (videos(pair.place), leftovers(pair.place)) == (now, 0)
 

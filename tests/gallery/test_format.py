@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 from cascade.queries import Query
-from tests.gallery.helpers import found, read
+from tests.gallery.helpers import found, read, talk, tell
 
 
 async def test_a_gallery_in_format_1_opens(new_site, tmp_path, clips):
@@ -24,3 +24,7 @@ async def test_a_gallery_in_format_1_opens(new_site, tmp_path, clips):
     original = await read(await engine.media("red.mp4"))
     assert hashlib.sha256(original).hexdigest() == (await engine.video("red.mp4")).sha256
     assert (await engine.add(clips("green"), "new")).outcome == "added"
+
+    await tell(engine, "default", "trips/東京.mp4", talk((1, 2, "今日は東京タワーに行く")))
+    (hit,) = (await engine.search(Query(said="タワー", filter={"year": 2024}))).results
+    assert (hit.video, hit.start, hit.end) == ("trips/東京.mp4", 1, 2)

@@ -7,22 +7,13 @@ import pytest
 from cascade.errors import InputError, StorageError
 from cascade.format.layout import is_words_key
 from cascade.format.origins import Lookup
-from cascade.gallery.writing.transcripts import remove_transcripts, set_transcript, store_heard, transcripts_of
+from cascade.gallery.writing.transcripts import remove_transcripts, store_heard, transcripts_of
 from cascade.milvus.word_rows import FIRST_KEY
 from cascade.queries import Query
 from cascade.transcripts import Cue, Transcript, Word
-from tests.gallery.helpers import Watched, claims, hits
-
-
-def talk(*cues, **fields):
-    return Transcript(cues=[Cue(start=start, end=end, text=text) for start, end, text in cues], **fields)
-
+from tests.gallery.helpers import Watched, claims, hits, talk, tell
 
 JEWELS = talk((0.2, 1.8, "The crown jewels."))
-
-
-async def tell(engine, gallery, video, transcript):
-    return await set_transcript(await engine.dependencies(gallery), gallery, video, transcript)
 
 
 async def said(engine, gallery, words, **fields):

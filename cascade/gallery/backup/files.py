@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 from cascade.common.tasks import each
 from cascade.errors import DamageError
-from cascade.format.layout import Generation, Record, check_advice
+from cascade.format.layout import Generation, Record, check_advice, is_words_key
 from cascade.format.video_files import StoredFile, missing_kinds, read_derived, video_files
 from cascade.storage.store import Store
 
@@ -30,11 +30,13 @@ class Content:
             raise self._damage("a repair found stored files missing or damaged")
         self._require_none(missing_kinds(generation, record, self.sizes))
         checked = {file.key for file in video_files(generation, record) if record.checksums or file.kind != "features"}
+        # A video's words are replaced within its folder, and only the record's file of them counts.
+        past = set(filter(is_words_key, self.sizes | copied)) - checked
         # Of two versions of a file that cannot be checked, the shorter is taken for the damaged one.
         shorter = {key for key, size in copied.items() if key not in checked and self.sizes.get(key, -1) < size}
         made_on_demand = {generation.playable_key(record), generation.scan_key(record)}
-        self._require_none({key.rpartition("/")[2] for key in shorter - made_on_demand})
-        return {key for key, size in self.sizes.items() if copied.get(key) != size} - shorter
+        self._require_none({key.rpartition("/")[2] for key in shorter - made_on_demand - past})
+        return {key for key, size in self.sizes.items() if copied.get(key) != size} - shorter - past
 
     async def copy(self, source: Store, backup: Store, keys: set[str], *, is_in_use: bool) -> None:
         """`is_in_use` says that the backup's record names this folder, so that nothing unchecked may be put there."""
