@@ -125,6 +125,7 @@ milvus:
   # bundled (one node on a volume) or external.
   type: bundled
   bundled:
+    # Milvus's own script runs it with a writable root and no seccomp filter. `securityContext` can do the same.
     image: milvusdb/milvus:v3.0.6
     # The image's own user, who alone may run its program.
     user: 999
