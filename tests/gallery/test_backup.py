@@ -132,7 +132,9 @@ def videos(root):
         for file in generation.glob("videos/*.json"):
             record = json.loads(file.read_bytes())
             content = generation / "content" / file.stem / record["content"]
-            shown[manifest.parent.name, record["id"]] = record, files(content)
+            words = f"words/{record.get('words', {}).get('file')}.jsonl"
+            its = {name: data for name, data in files(content).items() if name == words or "words/" not in name}
+            shown[manifest.parent.name, record["id"]] = record, its
     return shown
 
 
