@@ -42,7 +42,11 @@ def hub():
 @pytest.mark.parametrize(
     ("variant", "given", "models"),
     [
-        ("cpu", "settings.siglip.model=some/encoder", ["some/encoder"]),
+        (
+            "cpu",
+            "settings.siglip.model=some/encoder,settings.whisper.model=some/ear,deployments.transcriber.workers=cpu",
+            ["some/encoder", "some/ear"],
+        ),
         ("no-gpu", "", [IMAGE_MODEL, TEXT_MODEL]),
         (
             "single-gpu",
@@ -54,10 +58,12 @@ def hub():
     ids=["cpu", "lite", "qwen"],
 )
 def test_the_download_fills_the_cache_that_the_models_pods_mount(variant, given, models, hub, tmp_path):
-    (files := tmp_path / "files").mkdir()
-    for name in ("config.json", "tokenizer.json", "model.safetensors"):
-        (files / name).write_text(json.dumps({"model_type": "siglip", "file": name}))
-    hub.commits = {model: {COMMIT: files} for model in models}
+    for model in models:
+        (files := tmp_path / model).mkdir(parents=True)
+        for name in ("config.json", "tokenizer.json", "model.safetensors"):
+            kind = "whisper" if model == "some/ear" else "siglip"
+            (files / name).write_text(json.dumps({"model_type": kind, "file": name}))
+        hub.commits[model] = {COMMIT: files}
     rendered = render(variant, f"modelCache.download=true,{given}")
     job = rendered.one("Job")["spec"]["template"]
 

@@ -58,6 +58,17 @@ def test_siglip_gets_an_embedder_on_the_cpu_and_no_other_model():
         assert planned["ray_actor_options"]["num_gpus"] == 0
 
 
+def test_the_transcriber_starts_at_zero_among_the_cpu_work_or_in_a_group_of_its_own():
+    planned = deployments(render("paper"))["transcriber"]
+    assert planned["autoscaling_config"]["min_replicas"] == 0
+    assert planned["ray_actor_options"] == {"num_cpus": 1, "num_gpus": 0, "resources": {"covrage-cpu": 0.001}}
+    group = "workers.ears.minPods=0,workers.ears.maxPods=4,workers.ears.cpus=2,workers.ears.gpus=0"
+    group += ",workers.ears.memory=6Gi,workers.ears.disk=5Gi"
+    apart = render("paper", f"{group},deployments.transcriber.workers=ears")
+    (resource,) = deployments(apart)["transcriber"]["ray_actor_options"]["resources"]
+    assert [name for name, declared in ray_resources(apart).items() if resource in declared] == ["ears"]
+
+
 def test_the_bundled_servers_and_their_clients_share_credentials():
     rendered = render("paper")
     ours, milvus, s3 = (

@@ -108,3 +108,4 @@ def identity(settings):
 
 
 load_embedder, load_reranker, load_generator = map(_loading, ("embedder", "reranker", "generator"))
+load_transcriber = _loading("transcriber")

@@ -32,7 +32,7 @@ def _named(text):
 
 
 class ColourModel:
-    """All four roles. `calls` lists the methods called; one named in `failing` raises that error."""
+    """Every role. `calls` lists the methods called; one named in `failing` raises that error."""
 
     def __init__(self, loader, name="colours"):
         self.loader, self.name = loader, name
@@ -67,6 +67,9 @@ class ColourModel:
         self._called("verify")
         return "yes" if list(COLOURS)[int(np.argmax(await self._look(candidate)))] in edit.lower() else "no"
 
+    async def transcribe(self, sound):
+        return await self.ear.transcribe(sound)
+
     async def check_health(self):
         self._called("check_health")
 
@@ -92,7 +95,7 @@ class ColourModels:
         return self.model
 
     async def transcriber(self):
-        return self.model.ear
+        return self.model
 
     async def for_policy(self, policy, has_source):
         return Models(self.model, self.model, self.model, self.model)
@@ -110,8 +113,4 @@ async def load_embedder(settings, loader):
     return ColourModel(loader)
 
 
-load_reranker = load_generator = load_embedder
-
-
-async def load_transcriber(settings, loader):
-    return ScriptedTranscriber()
+load_reranker = load_generator = load_transcriber = load_embedder

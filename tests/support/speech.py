@@ -77,9 +77,3 @@ class ScriptedTranscriber:
         words = (self.texts.pop(0) if self.texts else SENTENCE).split()
         times = np.linspace(0, len(sound) / RATE, len(words) + 1).tolist()
         return Heard(tuple(map(HeardWord, (f" {word}" for word in words), times, times[1:])), "en")
-
-    async def check_health(self):
-        pass
-
-    async def close(self):
-        pass

@@ -14,7 +14,8 @@ pytestmark = pytest.mark.drill
 async def test_replicas(site: Site) -> None:
     """Kills the only replica of each deployment."""
     # The short form leaves out the deployments that tests/service already kills.
-    for name in ("api", "generator") if site.run.quick else deployment_names(site.service.settings):
+    running = [name for name in deployment_names(site.service.settings) if name != "transcriber"]
+    for name in ("api", "generator") if site.run.quick else running:
         (replica,) = site.service.replicas(name)
         children = replica.children(recursive=True)
         async with site.fault(f"the {name} killed"):

@@ -61,6 +61,7 @@ def values(tmp_path_factory, clips):
             "log_level": "debug",
             **{name: {"max_replicas": 1} for name in ("api", "ingestion", "embedder", "generator")},
             "cascade": {"max_replicas": 1, "concurrency": 8, "queue": 2},
+            "transcriber": {"max_replicas": 1, "upscale_seconds": 0, "downscale_seconds": 5},
             "reranker": {"max_replicas": 1, "gpus": 0.5},
         },
     }

@@ -2,8 +2,9 @@ from collections import Counter
 
 from cascade.settings import Settings
 from serve.deployments.plan import options
-from tests.service.clips import found, outcome, search
+from tests.service.clips import found, outcome, put, search
 from tests.service.cluster.conftest import DEEP, logged
+from tests.support.speech import talking_video
 from tests.support.waiting import until
 
 
@@ -50,6 +51,17 @@ def test_a_query_wakes_a_generator_at_zero_without_waiting_for_it(cluster, http,
         assert all("warming up" in cut["detail"] for cut in trace["degraded"])
         strings.wait_for("load-generator")
     until(lambda: found(search(http, **DEEP))["trace"]["description"], what="a description")
+
+
+def test_the_transcriber_runs_only_while_there_is_speech_to_hear(cluster, http, strings, tmp_path):
+    assert not cluster.replicas("transcriber")
+    put(http, talking_video(tmp_path / "talk.mp4"), "talks")
+    with strings.switched("fail-load-transcriber"):
+        refused = http.post("/v1/galleries/talks/transcribe", params={"video": "talk.mp4"})
+    assert "the checkpoint is missing" in refused.json()["detail"] and http.get("/readyz").is_success
+    assert found(http.post("/v1/galleries/talks/transcribe"))["transcribed"] == 1
+    assert [hit["video"] for hit in found(search(http, "talks", said="red boat"))["results"]] == ["talk.mp4"]
+    until(lambda: not cluster.replicas("transcriber"), what="the transcriber to go")
 
 
 def test_an_import_fans_out_and_leaves_the_embedder_free_for_searches(cluster, http, strings, redeploy, clips):
