@@ -154,7 +154,7 @@ def _is_another(known: Known | None, found: SourceFile, drop: Drop) -> bool:
 
 def _for_stored_videos(subtitles: Sequence[str], ids: Sequence[str]) -> Iterator[Upload]:
     """Gives each subtitle file to the gallery's video of its name, unless videos in several folders have that name."""
-    videos, files = defaultdict(list), defaultdict(list)
+    videos, files = defaultdict[str, list[str]](list), defaultdict[str, list[str]](list)
     for by_name, paths in ((videos, ids), (files, subtitles)):
         for path in paths:
             by_name[posixpath.basename(path)].append(path)
