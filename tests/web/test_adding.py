@@ -8,7 +8,9 @@ from PIL import Image
 from playwright.sync_api import expect
 
 from cascade.errors import ModelError
+from cascade.queries import Query
 from tests.support.api import Hold
+from tests.support.speech import talking_video
 from tests.web.faults import faults
 
 GALLERY = "dropped"
@@ -72,6 +74,24 @@ def test_each_file_of_a_folder_is_added_or_listed_by_the_rules_of_index(adding, 
     tally_is(tab, "3 done")
     assert "photo.png" in stored(host)
     tab.play("day 1/a#1?.mp4")
+
+
+def test_subtitles_go_with_their_video_and_other_speech_is_transcribed(adding, host, clips, tmp_path):
+    tab = adding
+    files = {"talk.mp4": talking_video(tmp_path / "talk.mp4"), "blue.mp4": clips["blue"], "blue.en.srt": SUBTITLES}
+    tab.page.get_by_label("Transcribe speech").check()
+    tab.drag(f"Add to {GALLERY}", folder_of(tmp_path / "talks", files))
+    expect(row(tab, "blue.mp4").locator(".note")).to_have_text("Added; took blue.en.srt")
+    expect(row(tab, "talk.mp4").locator(".note")).to_have_text("Added; transcribed")
+
+    # Subtitles may come later than their video, and a file that is broken stops no other.
+    later = folder_of(tmp_path / "later", {"red.srt": SUBTITLES, "red.fr.srt": "<html>Not found</html>"})
+    tab.provokes(422)
+    tab.choose("Choose files", *sorted(later.iterdir()))
+    tally_is(tab, "3 done, 1 added with a problem")
+    expect(tab.page.locator("#uploads .partial")).to_contain_text("red.fr.srt failed")
+    found = host.call(host.engine.search, Query(said="hello there"), gallery=GALLERY)
+    assert sorted(hit.video for hit in found.results) == ["blue.mp4", "red.mp4"]
 
 
 def test_two_cards_keep_their_files_of_one_name(adding, host, clips, tmp_path):
