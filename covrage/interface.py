@@ -16,7 +16,7 @@ from typing import Self, Unpack
 from pydantic import JsonValue
 
 from cascade.common.updates import start_with_updates
-from cascade.errors import CovrageError, InputError, SettingsError
+from cascade.errors import InputError, SettingsError
 from cascade.files.discovery import SourceFile, as_id, fetched, sidecars_beside
 from cascade.files.sidecar_files import SidecarFile, Sidecars
 from cascade.footage import Frames, ViewName
@@ -38,7 +38,7 @@ from cascade.records import (
 from cascade.results import Hit, SearchResult
 from cascade.settings import Settings
 from cascade.sync.destination import Destination, Metadata
-from cascade.sync.sidecars import attach_beside
+from cascade.sync.sidecars import attach_beside, transcribing
 from cascade.transcripts import Transcript
 from covrage.arguments import QueryFields, check_methods, import_request, listed, query_of
 from covrage.background import Background, blocking, blocking_stream
@@ -165,11 +165,8 @@ class Interface(ABC):
             destination, settings = await self._destination(gallery, False)
             added = await attach_beside(destination, added, sidecars, partial(fetched, settings=settings))
         if transcribe and not added.video.transcripts:
-            try:
+            with transcribing(video_id):
                 await self.transcribe(gallery, video_id=video_id)
-            except CovrageError as error:
-                error.args = (f"{video_id!r} is in the gallery, but was not transcribed: {error}",)
-                raise
             added.video = await self.video(video_id, gallery=gallery)
         return added
 

@@ -24,7 +24,7 @@ OWNER_KEY = "LOCAL_COVRAGE_OWNER_KEY"
 _FILE = "server.json"
 _USERS = "server.users"
 # The settings that change what is stored or answered.
-_SHAPING = ("gates", "weak", "frames", "splitting", "qwen", "siglip", "remote", "store")
+_SHAPING = ("gates", "weak", "frames", "splitting", "qwen", "siglip", "whisper", "remote", "store")
 
 
 class ServerRecord(BaseModel):

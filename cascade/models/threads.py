@@ -38,7 +38,7 @@ class ModelThreads:
     def __init__(self, name: str, prepare_thread: Callable[[], None] = lambda: None) -> None:
         def prepare_for_indexing() -> None:
             prepare_thread()
-            _lower_priority()
+            lower_priority()
 
         self._for_queries = ThreadPoolExecutor(thread_count(), f"{name}-query", prepare_thread)
         self._for_indexing = ThreadPoolExecutor(thread_count(), f"{name}-index", prepare_for_indexing)
@@ -100,7 +100,7 @@ async def in_daemon_thread(work: Callable[[], T]) -> T:
     return await asyncio.wrap_future(outcome)
 
 
-def _lower_priority() -> None:
+def lower_priority() -> None:
     """Lowers this thread's priority, so that queries get a core first. Only Linux has per-thread priorities."""
     if sys.platform == "linux":
         with suppress(OSError):

@@ -1,10 +1,13 @@
 """The step of a sync after a video is in: its sidecars are read if they have changed, and it is heard if asked."""
 
 import asyncio
+import copy
 import hashlib
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 
-from cascade.errors import ForbiddenError, InputError, NotFoundError
+from cascade.errors import CovrageError, ForbiddenError, InputError, NotFoundError
 from cascade.files.discovery import SourceFile
 from cascade.files.endings import is_json, is_photo
 from cascade.files.places import PassingFetchError
@@ -57,7 +60,8 @@ class SidecarStep:
             is_updated = added.outcome == "updated"
             warnings = [warning for warning in added.video.warnings if warning.startswith((SIDECAR, TRACK))]
         if self._may_be_heard:
-            is_updated |= await destination.transcribe(self.id)
+            with transcribing(self.id):
+                is_updated |= await destination.transcribe(self.id)
         return Completed(is_updated, warnings)
 
     @property
@@ -74,6 +78,18 @@ class SidecarStep:
     @property
     def _may_be_heard(self) -> bool:
         return self.transcribe and not is_photo(self.found.place)
+
+
+@contextmanager
+def transcribing(video_id: str) -> Iterator[None]:
+    """Adds to an error's message that the video itself is safe."""
+    try:
+        yield
+    except CovrageError as error:
+        # All the videos that waited for a model's failed download share its error.
+        own = copy.copy(error)
+        own.args = (f"{video_id!r} is in the gallery, but was not transcribed: {error}",)
+        raise own from error
 
 
 async def attach_beside(

@@ -8,6 +8,7 @@ import covrage
 from cascade.errors import ModelError, NotFoundError
 from cascade.transcripts import Cue, Transcript
 from tests.support.api import api_host
+from tests.support.cli import covrage as command
 from tests.support.speech import ScriptedTranscriber, music, spoken, talking_video, write_tracks
 from tests.support.waiting import until
 
@@ -72,12 +73,16 @@ def test_a_job_hears_the_videos_that_have_no_words(served, client, ear, name, tm
     assert [(it.id, "moved, changed or deleted" in it.error) for it in report.problems] == [("gone", True)]
     assert [cue.text for cue in cues(client, "subtitled", name)] == ["Hello"]
 
+    done = command("transcribe", "--gallery", name, env={"COVRAGE_SERVER": url}, check=False)
+    assert (done.returncode, done.stdout) == (1, f"{name}: 4 videos; 0 transcribed, 0 without speech\n")
+    assert "failed: gone: " in done.stderr
+
     job = client.start_job("transcribe", name)
     until(lambda: client.job(job.id, gallery=name).finished)
     job = client.job(job.id, gallery=name)
     assert (job.done, job.total, job.failed, job.report.transcribed, job.report.silent) == (4, 4, 1, 0, 0)
     # Released clients ask without a parameter, and refuse a list that has a kind which they do not know.
-    assert [job.kind for job in client.jobs(name)] == ["transcribe"] * 2
+    assert [job.kind for job in client.jobs(name)] == ["transcribe"] * 3
     assert httpx.get(f"{url}/v1/galleries/{name}/jobs", trust_env=False).json() == {"jobs": []}
 
 
@@ -85,8 +90,10 @@ def test_a_model_that_fails_loses_no_video_and_is_asked_again(client, ear, name,
     ear.failure = ModelError("no weights")
     with pytest.raises(ModelError, match="is in the gallery, but was not transcribed: no weights"):
         client.add(talking_video(tmp_path / "talk.mp4"), "talk", gallery=name, transcribe=True)
-    with pytest.raises(ModelError, match="no weights"):
+    with pytest.raises(ModelError, match=r"^no weights"):
         client.transcribe(name)
+    (failed,) = client.index(tmp_path / "talk.mp4", gallery=name, transcribe=True).failed
+    assert failed.error == "'talk.mp4' is in the gallery, but was not transcribed: no weights"
     ear.failure = None
     assert client.transcribe(name, video_id="talk").transcribed == 1
     for missing in ({"gallery": "no-such"}, {"gallery": name, "video_id": "no-such"}):
