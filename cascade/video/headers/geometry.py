@@ -2,6 +2,7 @@
 
 import re
 from fractions import Fraction
+from typing import cast
 
 import av
 import numpy as np
@@ -15,7 +16,8 @@ def side_data_of(frame: av.VideoFrame, name: str) -> bytes | None:
     """Returns the frame's side data of one kind, which must be a kind that has no metadata."""
     # PyAV 18 frees the metadata of all the side data that it is asked for, and then FFmpeg frees it again. So every
     # other kind is taken off first, with room for kinds that PyAV has no name for.
-    others = (("sidedata", f"mode=delete:type={kind}") for kind in range(64) if kind != Type[name].value)
+    wanted = cast(int, Type[name].value)
+    others = (("sidedata", f"mode=delete:type={kind}") for kind in range(64) if kind != wanted)
     data = filtered(frame, *others).side_data.get(name)
     return None if data is None else bytes(data)
 
