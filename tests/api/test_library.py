@@ -159,17 +159,20 @@ def test_the_clients_need_only_what_their_own_package_lists():
     assert client["version"] == whole["version"] and set(client["dependencies"]) < set(whole["dependencies"])
 
 
-def test_the_client_alone_indexes_a_folder_and_says_what_a_bucket_needs(url, gallery, clips):
+def test_the_client_alone_indexes_searches_in_bulk_and_says_what_a_bucket_needs(url, gallery, clips, tmp_path):
     script = f"""
 import sys
 sys.modules.update(dict.fromkeys("serve torch ray pymilvus av fastapi obstore cachetools tenacity psutil".split()))
+sys.modules.update(dict.fromkeys("pyarrow pandas typer rich".split()))
 import covrage
 with covrage.Client({url!r}) as client:
     print(client.index({str(clips["red"].parent)!r}, gallery={gallery!r}).added)
+    print(client.search_many(["red"])[0]._repr_html_().count("<img"), len([*client.matches("red", min_similarity=-1)]))
+    client.save_vectors({str(tmp_path / "v.parquet")!r})
     client.index("s3://bucket/videos")
 """
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
-    assert done.stdout == "4\n" and "need the whole of covrage, and obstore" in done.stderr, done.stderr
+    assert done.stdout == "4\n4 4\n" and "need the whole of covrage, and obstore" in done.stderr, done.stderr
 
 
 def test_help_and_version():
