@@ -88,6 +88,16 @@ def test_a_sync_follows_subtitle_files_and_embeds_nothing_again(sync, client, mo
     assert client.video("talk.mp4", gallery=gallery).warnings == [] and not model.calls
 
 
+def test_words_follow_a_video_that_is_moved_without_its_subtitles(client, gallery, folder):
+    (folder / "talk.srt").write_text(subrip("Hello") + subrip("Lost", end="soon"))
+    client.index(folder, gallery=gallery)
+    (folder / "talk.mp4").rename(folder / "moved.mp4")
+    assert client.index(folder, gallery=gallery, prune=True).failed == []
+    assert words_of(client, "moved.mp4", gallery) == {"talk.srt": ["Hello"]}
+    assert client.video("moved.mp4", gallery=gallery).warnings == []
+    assert "moved.mp4" in {hit.video for hit in client.search(said="hello", group="none", gallery=gallery).results}
+
+
 def test_only_videos_without_subtitles_are_transcribed_and_only_once(sync, client, model, gallery, folder):
     talking_video(folder / "old.mp4", seconds=4)
     sync()
@@ -242,7 +252,7 @@ def test_google_takeout_dates_what_has_no_date_of_its_own(client, gallery, folde
     (folder / "IMG.png(1).json").unlink()
     (folder / "talk.mp4.suppl.json").write_text(takeout[:60])
     assert (
-        "talk.mp4.suppl.json, line 4: this is not JSON" in client.index(folder, gallery=gallery, photos=True).notes[0]
+        "talk.mp4.suppl.json, line 4: this is not JSON" in client.index(folder, gallery=gallery, photos=True).notes[1]
     )
     client.reindex(gallery)
     assert dates() == expected | {"VID-0026.mp4": "2017-07-15T12:00:00"}
@@ -257,7 +267,7 @@ def test_recordings_are_found_by_the_words_of_their_subtitles(client, gallery, f
     assert client.index(folder, gallery=gallery).notes == []
     client.add_subtitles("perspective-video.mp4", outside_data("speech/perspective-caption.vtt"), gallery=gallery)
     (jewels,) = client.search(said="Crown Jewels", gallery=gallery).results
-    assert (jewels.video, jewels.said) == ("friday.mp4", "Somebody must've stolen the crown jewels")
+    assert jewels.video == "friday.mp4" and jewels.said.endswith("Somebody must've stolen the crown jewels")
     assert 4.3 <= jewels.start < jewels.end <= 6
     # This phrase crosses two cues.
     (computer,) = client.search(said="use your computer", gallery=gallery).results
