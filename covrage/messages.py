@@ -82,7 +82,7 @@ class ServerInfo(Answer):
     remote: dict[str, str] = {}
     """The roles that are sent to a model server, each with its model's name."""
     relevance_bands: list[float] = []
-    """The relevances above which a match is likely, good and strong. Empty unless the reranker's scale is measured."""
+    """The relevances above which a match is possible, fair and strong. Empty unless the reranker's scale is known."""
 
     @classmethod
     def of(cls, settings: "Settings", **given: Any) -> Self:

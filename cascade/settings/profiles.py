@@ -32,7 +32,7 @@ class Model:
     weak_text: float | None = None
     """The default of `weak.text`, where one has been measured."""
     relevance_bands: tuple[float, ...] = ()
-    """Where its scale as a reranker has been measured: the relevances above which a match is likely, good, strong."""
+    """If its scale as a reranker is measured: the relevances above which a match is possible, fair and strong."""
     judges_matches: bool = False
     """Whether the embedder is a `MatchJudge`, which says when the first hit is weak."""
     section: str | None = None

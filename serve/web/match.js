@@ -4,10 +4,11 @@ import { server } from "./api.js";
 import { element, text } from "./dom.js";
 
 const WEAK = { bars: 1, words: "Weak match" };
+// Only in the last band is a hit more often the right one than not. docs/web.md has the figures.
 const LEVELS = [
   WEAK,
-  { bars: 2, words: "Likely match" },
-  { bars: 3, words: "Good match" },
+  { bars: 2, words: "Possible match" },
+  { bars: 3, words: "Fair match" },
   { bars: 4, words: "Strong match" },
 ];
 
@@ -26,9 +27,10 @@ export function measure(hit, ranking) {
   return hit.relevance === null ? null : LEVELS[server.relevance_bands.filter((band) => hit.relevance > band).length];
 }
 
-/** Whether any hit matches well: true, false, or null if nothing tells. */
+/** Whether any hit matches well: true, false, or null if that is in doubt. */
 export function anyMatches(ranking) {
-  if (ranking.results.some((hit) => measure(hit, ranking)?.bars > 1)) return true;
+  const best = Math.max(...ranking.results.map((hit) => measure(hit, ranking)?.bars ?? 0));
+  if (best > 1) return best === 4 || null;
   return isMeasured(ranking) || isWeak(ranking) ? false : null;
 }
 

@@ -97,6 +97,7 @@ def test_without_a_measured_scale_a_card_claims_only_what_was_verified(tab, url)
 
 def test_on_a_measured_scale_a_cards_words_come_from_its_own_relevance(tab, host):
     facts, notice = tab.results.locator(".facts"), tab.page.locator("#results-notice")
+    note = tab.page.get_by_text("whether or not they match")
 
     def look(edit, *scores):
         async def score(text, source, candidates):
@@ -116,9 +117,14 @@ def test_on_a_measured_scale_a_cards_words_come_from_its_own_relevance(tab, host
     with host.serve(profile="cpu") as url:
         tab.page.goto(url + "/?gallery=default&top=4")
         highlight, fading = look("blue", 0.96, 0.81, 0.51, 0.5)
-        expect(facts).to_have_text(["Strong match", "Good match", "Likely match", "Weak match"])
+        expect(facts).to_have_text(["Strong match", "Fair match", "Possible match", "Weak match"])
         expect(notice).to_be_empty()
+        expect(note).to_be_hidden()
         assert highlight != "none" and fading == "none"
+        # Most edits whose result is absent from a large gallery still find something above the lowest band.
+        plain, _ = look("white", 0.95, 0.6)
+        expect(note).to_be_visible()
+        assert plain != highlight
         highlight, fading = look("green", 0.14, 0.13)
         expect(facts).to_have_text(["Weak match"] * 4)
         expect(notice).to_contain_text("Nothing matches well")

@@ -100,13 +100,12 @@ def firefox(folder: Path) -> Iterator[Firefox]:
     browser, geckodriver, packages = install()
     sys.path.append(str(packages))
     # Selenium would fetch a driver of its own, and report that it was used.
-    os.environ.update(SE_OFFLINE="true", SE_AVOID_STATS="true")
+    os.environ.update(SE_OFFLINE="true", SE_AVOID_STATS="true", no_proxy="localhost,127.0.0.1")
     webdriver = importlib.import_module("selenium.webdriver")
     (downloads := folder / "downloads").mkdir(parents=True)
     options = webdriver.FirefoxOptions()
     options.binary_location = str(browser)
     options.add_argument("--headless")
-    options.ignore_local_proxy_environment_variables()
     saving = {"browser.download.folderList": 2, "browser.download.dir": str(downloads)}
     for name, value in (dict.fromkeys(_SWITCHED_OFF, False) | _NO_NAMES | saving).items():
         options.set_preference(name, value)

@@ -25,7 +25,7 @@ _HAS_PLAYED = (
 
 
 async def test_firefox(run: Run) -> None:
-    """A new user adds a folder, searches, refines, trims, downloads, picks and finds spoken words, in Firefox."""
+    """A new user adds files, searches, refines, trims, downloads, picks and finds spoken words, in Firefox."""
     user = User(run, run.folder / "user")
     async with user.started(Path(sys.executable).with_name("covrage"), "serve", "--port", "0") as process:
         await user.await_service(process)
@@ -47,16 +47,15 @@ def _use_the_page(run: Run, url: str) -> None:
 
 def _add(run: Run, page: Firefox) -> None:
     card = run.folder / "card"
-    for clip in (_CAT, _COFFEE):
+    for clip in (_CAT, _COFFEE, _ROCKET):
         clips.write(clip, card)
-    (card / "Thumbs.db").touch()
+    (card / "broken.mp4").write_text("not a video")
     (card / _CAT.id).with_suffix(".srt").write_text(_SUBTITLES)
     page.click("#add")
-    page.all("#add-folder")[0].send_keys(str(card))
-    page.says("#upload-status", "2 done")
-    page.says("#left-out", "Thumbs.db")
-    page.all("#add-files")[0].send_keys(str(clips.write(_ROCKET, run.folder / "single")))
-    page.says("#upload-status", "3 done")
+    # Firefox's WebDriver cannot choose a folder.
+    page.all("#add-files")[0].send_keys("\n".join(map(str, card.iterdir())))
+    page.says("#upload-status", "3 done, 1 failed")
+    page.says("#uploads .failed", "broken.mp4")
     page.click("#adding-close")
     page.says("#browse-status", "3 videos")
 
