@@ -70,7 +70,7 @@ def main() -> None:
     figures.add(f"search_many, over the {baseline}", cpu["search_many"] / cpu[baseline], at_most=1 / 3)
     single, many = ([hits for run in runs[name] for hits in run["hits"]] for name in ("loop", "search_many"))
     differing = sum(ours != theirs for ours, theirs in zip(single, many, strict=True))
-    figures.add("queries whose hits or scores differ from the loop's", differing, at_most=0)
+    figures.add("queries whose hits or scores differ from the loop's", differing, ceiling=0)
     figures.exit_if_regressed()
 
 
