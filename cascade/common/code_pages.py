@@ -22,6 +22,7 @@ _PAGES = {
     "cp1254": ("Turkish", 0.8),
     "cp1255": ("Hebrew", 0.8),
     "cp1256": ("Arabic", 0.8),
+    "cp874": ("Thai", 0.7),
     "cp1257": ("Baltic", 0.7),
     "euc_jis_2004": ("Japanese", 0.7),
     "koi8-r": ("Cyrillic", 0.7),
@@ -41,6 +42,8 @@ _ALPHABETS = (
 _MISPLACED = re.compile("ñ(?![aeiouáéíóú])|.þ|^ð|[ìù].|^ý")
 _PUNCTUATION = "‘’‚“”„«»–—…´°®™€£\xa0"
 _WORD = re.compile(rf"[^\x00-@\[-`{{-\x7f{_PUNCTUATION}]+")
+# Thai writes vowels and tones as marks on a consonant, and marks are not letters.
+_THAI_MARKS = re.compile("(?<=[\u0e01-\u0e2e])[\u0e31\u0e34-\u0e39]?[\u0e47-\u0e4d]?")
 _SAMPLE_BYTES = 20_000
 
 
@@ -78,6 +81,7 @@ def _is_rare(word: str, page: str) -> bool:
 
 
 def _is_odd(word: str) -> bool:
+    word = _THAI_MARKS.sub("", word)
     beyond = [letter for letter in word.replace("İ", "I") if not letter.isascii()]
     scripts = {unicodedata.name(letter, "?").split()[0] for letter in beyond}
     if scripts & {"?", "HALFWIDTH", "BOX"}:

@@ -102,6 +102,7 @@ def test_json_text_keeps_what_looks_like_a_comment(tmp_path):
         ("cp1252", ["Málaga, España", "à la plage", "José’s dog", "Tromsø", "20 °C", "Größe"]),
         ("cp1250", ["Łódź", "Český Krumlov", "pies biegnie po śniegu", "Timişoara"]),
         ("cp1251", ["Москва", "собака бежит по снегу"]),
+        ("cp874", ["กรุงเทพมหานคร", "สุนัขวิ่งบนหิมะ"]),
         ("cp1254", ["İstanbul Boğazı"]),
         ("gb18030", ["上海外滩", "狗在雪地里跑"]),
         ("cp950", ["高雄夜景"]),
