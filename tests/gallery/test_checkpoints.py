@@ -12,10 +12,12 @@ from cascade.jobs.context import JobContext
 from cascade.jobs.executor import StepExecutor
 from cascade.jobs.kinds.reindexing import reindex
 from cascade.jobs.kinds.repairing import repair
+from cascade.jobs.kinds.transcribing import transcribe
 from cascade.jobs.state import State
 from cascade.milvus.collection import Collection
 from cascade.storage.folder import FolderStore
 from tests.gallery.helpers import whole_state
+from tests.support.speech import talking_video
 
 COLOURS = ("red", "green", "blue")
 
@@ -94,6 +96,16 @@ async def test_repair_goes_on_unless_milvus_has_lost_the_collection_again(site, 
     report = await runs.take(repair)
     assert (report.videos, report.restored, runs.steps) == (3, 3, ["sweep", "remove_strays"])
     assert sorted(await whole_state(site, gallery)) == sorted(COLOURS)
+
+
+async def test_transcribing_goes_on_with_the_videos_that_are_left(site, name, tmp_path):
+    for at in range(3):
+        await site.engine().add(talking_video(tmp_path / f"{at}.mp4", [at]), str(at), gallery=name)
+    runs = Runs(site, "transcribe", name)
+    with pytest.raises(ModelError):
+        await runs.take(transcribe, lambda _, count: count == 3)
+    report = await runs.take(transcribe)
+    assert (report.videos, report.transcribed, len(runs.steps)) == (3, 3, 1)
 
 
 async def test_a_video_that_is_replaced_while_its_original_is_read_is_no_problem(site, name, clips):

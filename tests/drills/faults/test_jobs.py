@@ -12,7 +12,7 @@ from collections.abc import AsyncIterator
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, get_args
+from typing import Any
 from unittest.mock import patch
 
 import pytest
@@ -21,7 +21,7 @@ from cascade.errors import UnavailableError
 from cascade.format.frame_loader import frame_loader
 from cascade.format.layout import Generation
 from cascade.jobs.job_store import JobStore
-from cascade.jobs.messages import JobKind, JobStatus
+from cascade.jobs.messages import JobStatus
 from cascade.milvus.rows import head_key
 from cascade.settings import Settings
 from cascade.storage.store import RefusedWriteError
@@ -87,10 +87,10 @@ async def bench(module_run: Run) -> AsyncIterator[Bench]:
 
 
 async def test_kill_jobs(bench: Bench) -> None:
-    """For each seed, a gallery is imported, re-indexed under writes, repaired from nothing and dropped."""
+    """For each seed, a gallery is imported, transcribed, re-indexed under writes, repaired from nothing and dropped."""
     run, calls, seen = bench.run, dict[str, int](), Counter[tuple[str, str]]()
     for seed in (None, *run.seeds):
-        for kind in get_args(JobKind):
+        for kind in ("import", "transcribe", "reindex", "repair", "drop"):
             if kind == "repair":
                 await _lose_collection(bench)
             # The first round is not killed, and counts the store calls, one of which each later round dies at.
@@ -100,7 +100,7 @@ async def test_kill_jobs(bench: Bench) -> None:
             seen[kind, "killed"] += not made
             seen[kind, "checkpoint"] += await _finish(bench, kind, killed=not made)
             await _audit(bench, kind)
-            if kind == "import":
+            if kind == "transcribe":
                 await _give_words(bench)
     for kind in calls:
         run.require(seen[kind, "killed"], f"no {kind} was killed")
@@ -150,6 +150,8 @@ async def _finish(bench: Bench, kind: str, *, killed: bool) -> bool:
 
 async def _give_words(bench: Bench) -> None:
     for video, state in bench.imported.items():
+        origins = [it.origin for it in await bench.library.transcripts(video, gallery=GALLERY)]
+        bench.run.require(origins == ["speech"], f"{video} was not heard once, and has {origins}")
         await bench.library.set_transcript(video, words_of(state), gallery=GALLERY)
         bench.history.told(video, state)
 
@@ -172,7 +174,7 @@ async def _audit(bench: Bench, kind: str) -> None:
 
 async def test_refused_writes(bench: Bench) -> None:
     """An import, a re-indexing, a repair and a drop start while Milvus refuses every write."""
-    run, library, kinds = bench.run, bench.library, get_args(JobKind)
+    run, library, kinds = bench.run, bench.library, ("import", "reindex", "repair", "drop")
     for gallery in kinds:
         await bench.ended(
             await start(library, "import", bench.folders[: 1 if gallery == "import" else 4], gallery), gallery
