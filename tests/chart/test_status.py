@@ -127,7 +127,7 @@ def test_a_healthy_release_and_its_bundled_servers(cluster, operator):
     cluster.add_storage_class()
     operator.install("paper")
     release = read(cluster)
-    assert (release.release, settled([release]), release.notes, len(release.roles)) == ("demo", True, [], 10)
+    assert (release.release, settled([release]), release.notes, len(release.roles)) == ("demo", True, [], 11)
     assert {(role.ready, role.pods, role.ready_pods, role.reason) for role in release.roles} == {(True, 1, 1, None)}
 
     cluster.add("LimitRange", "usual", spec={"limits": [{"type": "Container", "default": {"cpu": "500m"}}]})
@@ -203,7 +203,7 @@ def test_roles_that_cannot_grow_or_have_no_pod(running, operator):
         running,
         status="RUNNING",
         serveDeploymentStatuses={
-            name: {"status": "UPSCALING"} for name in ("api", "cascade", "ingestion", "gallery", *MODELS)
+            name: {"status": "UPSCALING"} for name in ("api", "cascade", "ingestion", "gallery", "transcriber", *MODELS)
         },
     )
     (role,) = [role for role in read(running).roles if role.role == "reranker"]

@@ -50,7 +50,10 @@ def fixed(cluster):
 @pytest.mark.parametrize("reuse", [True, False])
 @pytest.mark.parametrize("commit", ["da3a5d7", "62fb89a"])
 def test_a_release_upgrades_and_keeps_its_profile_credentials_and_claims(cluster, operator, commit, reuse):
-    release, values = Release(cluster), VARIANTS["no-gpu"] + "redis: {type: bundled}"
+    release, values = (
+        Release(cluster),
+        re.sub(r" +transcriber: .*\n", "", VARIANTS["no-gpu"]) + "redis: {type: bundled}",
+    )
     cluster.add_nodes(gpu_nodes=0)
     cluster.add_storage_class()
     release.upgrade(chart=released(commit), values=values)
@@ -67,11 +70,12 @@ def test_a_release_upgrades_and_keeps_its_profile_credentials_and_claims(cluster
         release.upgrade(**given)
     after = fixed(cluster)
     config = "RayService", "demo-covrage", "spec.serveConfigV2"
+    # The old images lack these two things. The docs give the step that this calls for.
+    after[config] = re.sub(r"( +)- name: transcriber\n(\1 .*(\n|$))+", "", after[config])
     if commit == "da3a5d7":
-        # The one thing that the old image lacks. The docs give the step that this calls for.
         after[config] = re.sub(r" +policy: \{policy_function: \S+\.on_pairs\}\n", "", after[config])
-    assert after == before
-    assert "profile: lite" in after[config]
+    assert after.pop(config).strip() == (old := before.pop(config).strip()) and after == before
+    assert "profile: lite" in old
 
     if reuse:
         operator.reconcile()

@@ -19,9 +19,14 @@ from tests.support.waiting import until
 STREAM = {"Accept": "text/event-stream"}
 
 
+def first_replicas(cluster):
+    """The transcriber is left out, as it usually has none."""
+    return {name: cluster.replicas(name)[0] for name in cluster.application()["deployments"] if name != "transcriber"}
+
+
 def test_each_role_lands_on_its_own_nodes(cluster, http, strings):
     names = {node["id"]: name for node, name in zip(cluster.nodes, NODES, strict=True)}
-    placed = {name: names[cluster.replicas(name)[0]["node_id"]] for name in cluster.application()["deployments"]}
+    placed = {name: names[replica["node_id"]] for name, replica in first_replicas(cluster).items()}
     assert placed.pop("gallery") in ("front", "back")
     assert placed == {
         "api": "front",
@@ -108,7 +113,7 @@ def test_a_deadline_stops_the_model_and_keeps_the_ranking_so_far(http, strings):
 
 def test_thresholds_change_without_restarting_any_replica(cluster, http, redeploy):
     def pids():
-        return {name: cluster.replicas(name)[0]["pid"] for name in cluster.application()["deployments"]}
+        return {name: replica["pid"] for name, replica in first_replicas(cluster).items()}
 
     before = pids()
     redeploy(
