@@ -1,4 +1,8 @@
-"""Sends each request of an `Order` when it is due. It has a process of its own, because Locust patches the sockets."""
+"""Sends each request of an `Order` when it is due. It has a process of its own, because Locust patches the sockets.
+
+A request is sent whether or not earlier ones were answered, and its time counts from when it was due. There is only one
+sending process, so the report says if it fell behind.
+"""
 
 import os
 import secrets

@@ -4,6 +4,8 @@ python -m benchmarks.gallery.job_memory [--videos N] [repair] [reindex] [drop]
 
 Each job has a process of its own, a folder and a Milvus server. Milvus has nothing of the gallery at the start, so
 the repair rebuilds it. The re-indexing passes over every video, but finds all except 1 in 100 carried over already.
+
+The vectors are short, so a real gallery's repair takes more CPU time. `repair --check` is not measured.
 """
 
 import argparse

@@ -1,6 +1,10 @@
 """What listing, removing and searching cost on Milvus Lite and a folder, in a gallery and in one ten times as large.
 
 python -m benchmarks.gallery.scaling_embedded [--clips N] [--dimension N] [--keep FOLDER]
+
+The vectors are synthetic, and the model costs nothing. Wide filters cost more on a Milvus server, which this does not
+measure: it reads every row once for each condition. A long `$in` or `$nin` counts as one condition there, unless videos
+have lists under its key.
 """
 
 import argparse

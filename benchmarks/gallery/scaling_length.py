@@ -1,4 +1,8 @@
-"""The cost of ingesting a video, and of a query from it, against one ten times as long. Models cost nothing."""
+"""The cost of ingesting a video, and of a query from it, against one ten times as long. Models cost nothing.
+
+The video is 640x360 H.264, and gets the paper's frames from two decoding workers. Memory is the sum of the peaks of
+this process and its workers. The queries start from the video's last clip.
+"""
 
 import asyncio
 import time

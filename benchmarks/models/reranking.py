@@ -1,6 +1,15 @@
 """Reranked pairs a second on real vLLM with a tiny checkpoint, against vLLM's own HTTP server.
 
 No query's text comes twice, so no cache of results can help either side.
+
+Both sides have the same engine arguments but for our caches, and the server keeps its processor cache. New clips, which
+no cache holds, gain because their frames were stored at ingestion. Known and popular clips also skip the vision tower:
+popular ones stay in the engine's cache (`qwen.vision_cache_tokens`), and known ones come from host memory
+(`qwen.vision_cache_bytes`). The server's own cache holds the popular clips too.
+
+Expect less with real weights. The tower is a much larger share of the tiny checkpoint than of the 8B model, and the
+default 4 GiB holds only some 500 of that model's clips. In a large gallery with evenly spread queries, most clips are
+new.
 """
 
 import asyncio

@@ -1,4 +1,8 @@
-"""Model calls a query on the three simulated mixes, through the real service."""
+"""Model calls a query on the three simulated mixes, through the real service.
+
+The counts follow from the routing, and caches are cold. The paper's counts are about twice what one pass needs at its
+rates, so it seems to run both passes for every query. We run the second only after a late description.
+"""
 
 import asyncio
 from itertools import islice

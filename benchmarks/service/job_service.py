@@ -1,6 +1,8 @@
 """Jobs on Ray: the import rate with 1, 2 and 4 simulated embedders, and searches during each kind of job.
 
 python -m benchmarks.service.job_service [rates] [searches]
+
+The jobs work in a gallery of 20,000 videos while one client searches another, and all share the machine's cores.
 """
 
 import asyncio

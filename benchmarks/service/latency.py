@@ -1,4 +1,8 @@
-"""What working ahead saves at low load. Four simulated reranker replicas."""
+"""What working ahead saves at low load. Four simulated reranker replicas.
+
+Locust sends the dense mix, with cold caches. Part of the gain is that fewer calls cross Ray. With free calls, the
+assumed costs allow a gain of 1.7 times, which is the goal.
+"""
 
 from benchmarks.service.simulation import Simulation, simulation
 from benchmarks.support.figures import Figures

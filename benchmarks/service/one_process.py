@@ -1,4 +1,7 @@
-"""What `covrage serve` costs as one process, beside a Ray cluster of its own, under the cpu profile."""
+"""What `covrage serve` costs as one process, beside a Ray cluster of its own, under the cpu profile.
+
+The weights are the real ones, and the gallery holds the demo's 16 clips.
+"""
 
 import re
 import subprocess

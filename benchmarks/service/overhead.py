@@ -1,4 +1,13 @@
-"""Our overhead on a search, over that of an empty Ray Serve application with the same hops, on the same cluster."""
+"""Our overhead on a search, over that of an empty Ray Serve application with the same hops, on the same cluster.
+
+Searches go by id, one at a time. Our overhead is the client's wait, less the time in which any simulated model was at
+work, and less Milvus Lite. The `deepest` route is two full passes, a late description and verdicts.
+
+Most of the overhead is Ray Serve routing, serialising and sending calls. To keep it down, a round's pages go to a
+replica in one call, each replica has one event loop, and calls are gRPC streams. Plain gRPC calls are some 10 ms
+quicker, but do not tell the caller when a replica has taken one, which the handling of lost replicas needs. Slowing
+Ray's control loop and metrics gains nothing.
+"""
 
 import asyncio
 import secrets

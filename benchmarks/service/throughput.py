@@ -1,4 +1,8 @@
-"""Saturated throughput with 1, 2 and 4 simulated reranker replicas, and the capacity planner's forecast of it."""
+"""Saturated throughput with 1, 2 and 4 simulated reranker replicas, and the capacity planner's forecast of it.
+
+The queries are of the dense mix, and caches are cold. Only the planner's count of rerankers is checked, since the other
+roles need no second replica at these rates.
+"""
 
 import asyncio
 import secrets

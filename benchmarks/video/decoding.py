@@ -1,6 +1,10 @@
 """The CPU time of decoding, against decord and torchcodec: `python -m benchmarks.video.decoding [VIDEO ...]`.
 
 Every side opens the file and gives the same frames, at each stage's size, as JPEG. All have one decoding thread.
+
+The gain on even frames comes from skipping frames that no other frame refers to, which is half of them in our video
+with B-frames. For ingestion, decord makes four passes: for the embedder, the probes, the reranker and the verifier. The
+baselines are installed into `.tools/` on first use, and torchcodec runs on PyAV's FFmpeg.
 """
 
 import asyncio

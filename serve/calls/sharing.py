@@ -1,4 +1,9 @@
-"""Runs identical concurrent calls once, and caches good answers for later callers."""
+"""Runs identical concurrent calls once, and caches good answers for later callers.
+
+Both belong to one cascade replica, which learns of a changed model from its next reply. A shared call is cancelled only
+when all its callers have left. Descriptions and verdicts are sampled, so the cache also makes a repeated search repeat
+its answer.
+"""
 
 import asyncio
 import hashlib

@@ -1,4 +1,8 @@
-"""Sharing, caching, affinity and working ahead, with injected models."""
+"""Sharing, caching, affinity and working ahead, with injected models.
+
+The conformance cases run under each of these, and under all together. They hold no pixels, so other tests show that the
+caches of uploads and of the vision tower's output give the same frames and scores.
+"""
 
 import asyncio
 import random

@@ -1,4 +1,7 @@
-"""Ctrl-C at seeded moments of each command that works on local data."""
+"""Ctrl-C at seeded moments of each command that works on local data.
+
+`remove`, `drop`, `galleries` and `cluster` are not drilled.
+"""
 
 import asyncio
 import json

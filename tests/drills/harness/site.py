@@ -1,4 +1,11 @@
-"""A running service with its two galleries, and the checks that follow every fault."""
+"""A running service with its two galleries, and the checks that follow every fault.
+
+During a fault, two clients search a fixed gallery through every stage, and two add, replace and remove videos in
+another. These are violations: an answer that differs from the one before the fault and is not marked degraded, or is
+marked but has other clips; a request that hangs, or fails with anything but 429 or 503 and `Retry-After`; a video whose
+list entry, count, search hit, vector, frames and file hash are not all of the last acknowledged write or a later one; a
+process, temporary folder, claim or unused folder that is left; and searches or writes that do not work again.
+"""
 
 import asyncio
 from collections.abc import AsyncIterator, Awaitable, Callable, Mapping

@@ -1,4 +1,7 @@
-"""Input at each stated limit, and one step past it."""
+"""Input at each stated limit, and one step past it.
+
+A form that is one byte too large is refused only at its end, which takes seconds.
+"""
 
 import json
 from collections.abc import Awaitable, Callable
