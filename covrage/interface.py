@@ -16,8 +16,9 @@ from typing import Self, Unpack
 from pydantic import JsonValue
 
 from cascade.common.updates import start_with_updates
-from cascade.errors import CovrageError, InputError, SettingsError
-from cascade.files.discovery import SourceFile
+from cascade.errors import InputError, SettingsError
+from cascade.files.discovery import SourceFile, as_id, fetched, sidecars_beside
+from cascade.files.sidecar_files import SidecarFile, Sidecars
 from cascade.footage import Frames, ViewName
 from cascade.format.names import check_gallery
 from cascade.jobs.messages import GalleryJobKind, JobStatus, JobSummary
@@ -37,6 +38,7 @@ from cascade.records import (
 from cascade.results import Hit, SearchResult
 from cascade.settings import Settings
 from cascade.sync.destination import Destination, Metadata
+from cascade.sync.sidecars import attach_beside, transcribing
 from cascade.transcripts import Transcript
 from covrage.arguments import QueryFields, check_methods, import_request, listed, query_of
 from covrage.background import Background, blocking, blocking_stream
@@ -156,15 +158,15 @@ class Interface(ABC):
         """Returns once the video is searchable. Without `metadata`, what is stored is kept.
 
         Local data links to the file, unless `copy` is set. A server always stores a copy.
-        `transcribe` recognises the speech, if the video has no subtitles.
+        Subtitle files beside it are read too. `transcribe` recognises the speech, if the video has no subtitles.
         """
         added = await self._add(path, video_id, gallery, metadata, replace, copy)
+        if sidecars := await asyncio.to_thread(sidecars_beside, os.fspath(path)):
+            destination, settings = await self._destination(gallery, False)
+            added = await attach_beside(destination, added, sidecars, partial(fetched, settings=settings))
         if transcribe and not added.video.transcripts:
-            try:
+            with transcribing(video_id):
                 await self.transcribe(gallery, video_id=video_id)
-            except CovrageError as error:
-                error.args = (f"{video_id!r} is in the gallery, but was not transcribed: {error}",)
-                raise
             added.video = await self.video(video_id, gallery=gallery)
         return added
 
@@ -213,7 +215,8 @@ class Interface(ABC):
             ) from None
 
     @abstractmethod
-    async def video(self, video_id: str, *, gallery: str = "default") -> VideoInfo: ...
+    async def video(self, video_id: str, *, gallery: str = "default") -> VideoInfo:
+        """Returns a video's record, with its clips."""
 
     @abstractmethod
     async def videos(
@@ -243,6 +246,12 @@ class Interface(ABC):
     async def set_transcript(self, video_id: str, transcript: Transcript, *, gallery: str = "default") -> VideoInfo:
         """Stores a transcript, in place of any of the same origin and name. No picture is embedded again."""
 
+    async def add_subtitles(self, video_id: str, path: File, *, gallery: str = "default") -> VideoInfo:
+        """Gives a video the words of a SubRip, WebVTT or SubStation file, in place of any from a file of that name."""
+        file = await asyncio.to_thread(SidecarFile.read, Path(path), as_id(Path(path).name))
+        destination, _ = await self._destination(gallery, False)
+        return (await destination.attach(Sidecars(id=video_id, files=[file]))).video
+
     @abstractmethod
     async def remove_transcripts(
         self, video_id: str, *, gallery: str = "default", name: str | None = None
@@ -254,10 +263,12 @@ class Interface(ABC):
         """Removes a video from the gallery. A linked original stays where it is."""
 
     @abstractmethod
-    async def galleries(self) -> list[GalleryInfo]: ...
+    async def galleries(self) -> list[GalleryInfo]:
+        """Lists the galleries, by name."""
 
     @abstractmethod
-    async def gallery(self, name: str = "default") -> GalleryInfo: ...
+    async def gallery(self, name: str = "default") -> GalleryInfo:
+        """Returns a gallery's profile and counts."""
 
     @abstractmethod
     async def drop(self, name: str) -> None:
@@ -362,11 +373,13 @@ class Interface(ABC):
         return await self._start_import(gallery, request)
 
     @abstractmethod
-    async def import_status(self, import_id: str) -> ImportStatus: ...
+    async def import_status(self, import_id: str) -> ImportStatus:
+        """Returns an import's progress, and the files that have failed."""
 
     async def wait_for_import(
         self, import_id: str, on_progress: Callable[[ImportStatus], None] | None = None
     ) -> ImportStatus:
+        """Returns an import's last status, once it has ended. `on_progress` is given the earlier ones."""
         while not (status := await self.import_status(import_id)).finished:
             if on_progress:
                 on_progress(status)
@@ -374,7 +387,8 @@ class Interface(ABC):
         return status
 
     @abstractmethod
-    async def cancel_import(self, import_id: str) -> ImportStatus: ...
+    async def cancel_import(self, import_id: str) -> ImportStatus:
+        """Stops an import. The videos added so far stay."""
 
     @abstractmethod
     async def imports(self, limit: int = 20) -> list[ImportSummary]:
@@ -385,17 +399,20 @@ class Interface(ABC):
         """Starts what `reindex`, `repair`, `transcribe` or `drop` does, without waiting. `check` goes with `repair`."""
 
     @abstractmethod
-    async def job(self, job_id: str, *, gallery: str = "default") -> JobStatus: ...
+    async def job(self, job_id: str, *, gallery: str = "default") -> JobStatus:
+        """Returns a job's progress, and its report once it is done."""
 
     @abstractmethod
-    async def cancel_job(self, job_id: str, *, gallery: str = "default") -> JobStatus: ...
+    async def cancel_job(self, job_id: str, *, gallery: str = "default") -> JobStatus:
+        """Stops a job. What it has done stays done."""
 
     @abstractmethod
     async def jobs(self, gallery: str = "default") -> list[JobSummary]:
         """Lists a gallery's newest 20 jobs and any older job that is unfinished, the newest first."""
 
     @abstractmethod
-    async def info(self) -> ServerInfo: ...
+    async def info(self) -> ServerInfo:
+        """Returns the version, the profile, the limits and what the caller may do."""
 
     @abstractmethod
     async def check(self) -> None:
@@ -457,6 +474,7 @@ class BlockingInterface:
     update_metadata = blocking(Interface.update_metadata)
     transcripts = blocking(Interface.transcripts)
     set_transcript = blocking(Interface.set_transcript)
+    add_subtitles = blocking(Interface.add_subtitles)
     remove_transcripts = blocking(Interface.remove_transcripts)
     remove = blocking(Interface.remove)
     galleries = blocking(Interface.galleries)
