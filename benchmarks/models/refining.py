@@ -39,9 +39,7 @@ async def _measure(file: Path, settings: Settings, gallery: str, limit: int | No
             missed = [needed for needed in rounds if needed != 0]
             for done in range(1, _ROUNDS + 1):
                 recall = 100 * sum(needed is not None and needed <= done for needed in missed) / len(missed)
-                figures.add(
-                    f"R@1 of {len(missed)} misses, after round {done} of {field}", recall, "%"
-                )
+                figures.add(f"R@1 of {len(missed)} misses, after round {done} of {field}", recall, "%")
 
 
 async def _rounds_needed(library: Interface, gallery: str, plan: Plan, field: str) -> list[int | None]:
