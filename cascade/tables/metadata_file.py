@@ -25,6 +25,8 @@ def read_metadata(
     matches = match_rows(rows, videos)
     naming = {match.column for match in matches if match}
     if videos and not naming:
+        if "photoTakenTime" in rows[0].values:
+            raise InputError(f"{file} is a Google Takeout file, which is read when it lies beside its video; omit it")
         if rows[0].get(*ID_COLUMNS) is None:
             raise rows[0].error("the id is missing")
         raise InputError(f"no row of {file} names one of the videos, whose ids look like {videos[0].id!r}")

@@ -260,6 +260,14 @@ def test_google_takeout_dates_what_has_no_date_of_its_own(client, gallery, folde
     assert [video.id for video in client.videos(gallery=gallery, filter=day).videos] == ["VID-0026.mp4"]
 
 
+def test_a_takeout_file_is_found_beside_one_video_and_is_no_table(client, gallery):
+    video = CONFORMANCE / "cameras/clips/VID-0026.mp4"
+    with pytest.raises(covrage.InputError, match="is a Google Takeout file"):
+        client.index(video, gallery=gallery, metadata=f"{video}.supplemental-metadata.json")
+    client.index(video, gallery=gallery)
+    assert client.video(video.name, gallery=gallery).recorded == "2017-07-14T12:00:00"
+
+
 def test_recordings_are_found_by_the_words_of_their_subtitles(client, gallery, folder):
     shutil.copy(outside_data("speech/friday.mp4"), folder)
     shutil.copy(outside_data("speech/friday.vtt"), folder)
