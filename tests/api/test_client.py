@@ -33,7 +33,7 @@ def test_both_clients_have_the_same_methods_and_take_the_engines_arguments():
     assert len(shared) >= 13
     for name in shared:
         ours, engines = (inspect.signature(getattr(kind, name)).parameters for kind in (AsyncClient, Engine))
-        assert set(ours) - {"video_url", "fields"} <= set(engines), name
+        assert set(ours) - {"video_url", "fields", "transcribe"} <= set(engines), name
 
 
 async def test_the_async_client_gives_each_earlier_ranking(url, client):

@@ -20,7 +20,8 @@ def spoken_sentence() -> Sound:
     resampler = av.AudioResampler("s16", "mono", RATE)
     with av.open(str(Path(__file__).with_name("speech.opus"))) as file:
         parts = [part.to_ndarray()[0] for frame in file.decode(audio=0) for part in resampler.resample(frame)]
-    return np.concatenate(parts).astype(np.int16)
+    sound: Sound = np.concatenate(parts).astype(np.int16)
+    return sound
 
 
 class HearingChecks(Checks):
