@@ -46,7 +46,7 @@ class Cue(Strict):
 
     @model_validator(mode="after")
     def _ends_after_start(self) -> Self:
-        for timed in (self, *self.words):
+        for timed in list[Cue | Word]([self, *self.words]):
             if timed.end < timed.start:
                 raise ValueError(f"{timed.text[:40]!r} ends at {timed.end:g} s, before its start at {timed.start:g} s")
         return self

@@ -63,7 +63,7 @@ def _subtitles_of(videos: Iterable[str], subtitles: list[str]) -> defaultdict[st
 
 
 def _json_by_key(paths: list[str]) -> dict[_JsonKey, str]:
-    described = {}
+    described: dict[_JsonKey, str] = {}
     for path in paths:
         folder, name = _folded(path)
         name, number = _split_number(name.removesuffix(".json"))

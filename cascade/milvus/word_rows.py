@@ -60,7 +60,7 @@ class WordCollection(Collection):
 
 def word_rows(record: Record, file: bytes) -> Iterator[Row]:
     """Yields at least one row. The last has the number of rows as its `total`, by which a repair sees a gap."""
-    shared = {"video": rows.head_key(record.id), "revision": record.revision, "sha256": record.sha256}
+    shared: Row = {"video": rows.head_key(record.id), "revision": record.revision, "sha256": record.sha256}
     shared |= {"vector": _VECTOR, **rows.facets_of(record)}
     found = (window for _, cues in tracks(file) for window in windows(cues, record.clips, record.duration))
     first = next(found, Window("", 0, ""))

@@ -17,8 +17,8 @@ from cascade.format.names import check_video_id
 from cascade.gallery.dependencies import Dependencies
 from cascade.gallery.originals import Originals
 from cascade.gallery.writing.transcripts import change_transcripts
-from cascade.records import Added
-from cascade.transcripts import Cue, Transcript, TranscriptOrigin, Word, merged
+from cascade.records import Added, TranscriptOrigin
+from cascade.transcripts import Cue, Transcript, Word, merged
 from cascade.video import Scan
 from cascade.video.subtitles.captions import Caption
 from cascade.video.subtitles.files import read_subtitles

@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Callable
 from contextlib import closing
+from fractions import Fraction
 
 import av
 from av.subtitles.stream import SubtitleStream
@@ -81,8 +82,8 @@ def _is_closed_captions(stream: SubtitleStream) -> bool:
 def _erasure(stream: SubtitleStream, seconds: float) -> Packet:
     """Returns a packet that takes the last closed caption off the screen."""
     packet = av.Packet(_ERASE_SCREEN)
-    packet.time_base = stream.time_base
-    packet.pts = round(seconds / (stream.time_base or 1))
+    packet.time_base = stream.time_base or Fraction(1, SECOND)
+    packet.pts = round(seconds / packet.time_base)
     return packet
 
 
