@@ -166,6 +166,7 @@ class Steps:
     async def _embed(self, text: str | None) -> Vector:
         job = self._job
         if job.source is None and text is None:
+            assert job.refinement.like is not None
             return unit(job.refinement.like)
         mode = job.policy.query if job.source and text else "joint"
         source = await job.source.footage(job.frames.embed) if job.source and mode != "text" else None
