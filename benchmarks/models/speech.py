@@ -18,7 +18,7 @@ import numpy as np
 from benchmarks.models.talk import SpokenWord, talk
 from benchmarks.support.figures import Figures
 from benchmarks.support.meters import fresh_process, own_cpu_seconds, peak_megabytes
-from benchmarks.support.synthetic import FLAT, InstantModel
+from benchmarks.support.synthetic import FLAT, MEMORY_CEILING, InstantModel
 from cascade.format.frame_loader import frame_loader
 from cascade.models.local import LocalModels
 from cascade.models.transcriber import Transcriber
@@ -114,18 +114,20 @@ def main() -> None:
                 return process.submit(transcribe, given.model, video, warm_up, phrases).result()
 
         quiet = run("quiet", silence_and_music(), [])
-        figures.add("words invented in ten minutes of silence and music", quiet.words, at_most=0)
+        figures.add("words invented in ten minutes of silence and music", quiet.words, at_most=0, ceiling=0)
         figures.add("CPU time for those ten minutes", quiet.cpu_seconds, "s")
         part = run("part", sound[: PART_SECONDS * RATE], [])
         with fresh_process() as process:
             theirs = process.submit(pipeline_seconds, given.model, sound[: PART_SECONDS * RATE]).result()
         figures.add("CPU time for the talk's first two minutes", part.cpu_seconds, "s")
-        figures.add("CPU time, over transformers' pipeline", part.cpu_seconds / theirs, at_most=0.5)
+        figures.add("CPU time, over transformers' pipeline", part.cpu_seconds / theirs, at_most=0.5, ceiling=0.3)
         whole = run("whole", sound, phrases := phrases_in(words))
-    figures.add(f"of {len(phrases)} phrases, found first and within 1 s", 100 * whole.found, "%", at_least=90)
+    figures.add(f"of {len(phrases)} phrases, found first and within 1 s", 100 * whole.found, "%", at_least=90, floor=87)
     figures.add("CPU time a minute of talk", whole.cpu_seconds / given.minutes, "s")
     figures.add(f"peak memory for {given.minutes} minutes", whole.megabytes, "MB")
-    figures.add("peak memory, over that for two minutes", whole.megabytes / part.megabytes, at_most=FLAT)
+    figures.add(
+        "peak memory, over that for two minutes", whole.megabytes / part.megabytes, at_most=FLAT, ceiling=MEMORY_CEILING
+    )
     figures.exit_if_regressed()
 
 
