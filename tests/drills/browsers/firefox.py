@@ -77,7 +77,10 @@ class Firefox:
 
     def type(self, selector: str, text: str) -> None:
         """Selects what the field holds, types over it, and presses Enter."""
-        self.one(selector).send_keys("\ue009a\ue000", text, "\ue007")
+        field = self.one(selector)
+        # The Control key stays down until its call ends.
+        field.send_keys("\ue009a")
+        field.send_keys(text, "\ue007")
 
     def says(self, selector: str, words: str) -> None:
         self.until(lambda: any(words in text for text in self.texts(selector)), f"{words!r} in {selector}")
