@@ -38,8 +38,8 @@ class History:
         self.files = [_write(folder, colour, seconds) for colour in ("red", "blue") for seconds in (4, 64)]
         self.allowed: dict[str, list[State]] = {video: [None] for video in IDS}
         self.acknowledged = 0
-        self.with_words: list[State] = []
-        """The states whose words were acknowledged too."""
+        self.with_words: list[tuple[str, State]] = []
+        """The videos and their states whose words were acknowledged too."""
         self._spans: list[History] = []
 
     @contextmanager
@@ -62,7 +62,7 @@ class History:
         self.acknowledged += 1
 
     def told(self, video: str, state: State) -> None:
-        self.with_words.append(state)
+        self.with_words.append((video, state))
 
     def open_writes(self) -> int:
         return sum(len(states) > 1 for states in self.allowed.values())
@@ -98,7 +98,8 @@ class History:
             else:
                 transcripts = await backend.transcripts(video, gallery=GALLERY)
             texts, own = [cue.text for it in transcripts for cue in it.cues], words_of(state).cues[0].text
-            run.require(own in texts or state not in self.with_words, f"{video} has lost its words {own!r}: {texts}")
+            was_told = (video, state) in self.with_words
+            run.require(own in texts or not was_told, f"{video} has lost its words {own!r}: {texts}")
             # A video also inherits the words of a copy, which name another step.
             run.require(all(Path(state["file"]).stem in it for it in texts), f"{video} has another file's {texts}")
             stored |= {(video, text) for text in texts}
