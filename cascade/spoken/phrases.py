@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 from cascade.errors import InputError, LimitError
 from cascade.spoken.folding import folded_text, terms, terms_before
+from cascade.spoken.numbers import spellings
 
 REACH = 64
 """The most terms in a phrase, and the most that its words may be scattered over."""
@@ -48,7 +49,7 @@ class Phrase:
             )
         if not found:
             raise InputError(f"said has no letters or digits to look for: {text[:80]!r}")
-        self._whole = folded_text(found)
+        self._spellings = spellings(folded_text(found))
         # What was typed without a space stays together, also in a script whose terms are characters.
         self._words = Counter(filter(None, (folded_text(terms(word)) for word in text.split())))
 
@@ -58,15 +59,16 @@ class Phrase:
 
     def keys(self, *, exact: bool) -> list[list[int]]:
         """A text that matches has all the keys of one of these lists: "e-mail" may be written "e mail" or "email"."""
-        texts = [self._whole] if exact else list(self._words)
         readings = {
-            tuple(sorted({key for text in texts for key in keys_of(text.replace("-", hyphen))})) for hyphen in (" ", "")
+            tuple(sorted({key for text in texts for key in keys_of(text.replace("-", hyphen))}))
+            for texts in ([[it] for it in self._spellings] if exact else [list(self._words)])
+            for hyphen in (" ", "")
         }
         return sorted(map(list, readings))
 
     def matches(self, folded: str, *, exact: bool) -> Iterator[Match]:
         if exact:
-            return (Match([found]) for found in _ranges(self._whole, folded))
+            return (Match([found]) for found in sorted({at for it in self._spellings for at in _ranges(it, folded)}))
         return self._scattered(folded)
 
     def _scattered(self, folded: str) -> Iterator[Match]:

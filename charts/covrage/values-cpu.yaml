@@ -12,9 +12,9 @@ deployments:
   generator: {maxReplicas: 1, cpus: 0.25}
   transcriber: {maxReplicas: 1, cpus: 0.25}
 
-# Under a light load, the worker peaked at 2.6 GiB and the head at 1.1 GiB.
+# Under a light load, the worker peaked at 2.6 GiB and the head at 1.1 GiB. Converting Whisper, once, takes 1.7 GiB more.
 workers:
-  cpu: {maxPods: 1, cpus: 1.25, memory: 4Gi, disk: 5Gi}
+  cpu: {maxPods: 1, cpus: 1.25, memory: 5Gi, disk: 5Gi}
 head: {cpus: 0.25, memory: 2Gi, disk: 1Gi}
 
 modelCache:

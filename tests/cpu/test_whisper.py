@@ -31,8 +31,9 @@ async def test_a_checkpoint_or_a_language_that_will_not_do_is_named(tmp_path):
 @pytest.mark.slow
 def test_the_default_model_finds_the_grid_recordings_by_their_words(tmp_path):
     folder = outside_data("speech")
-    # Whisper writes a letter and a digit as one word, and hears the "bin blue" of the first script as "Bimblue".
-    phrases = {"bbaf2n.mpg": "f2 now", "lrwp9a.mpg": "lay red with p9 again", "swwp2s.mpg": "set white with p2 soon"}
+    phrases = dict(line.split("\t") for line in (folder / "grid.tsv").read_text().splitlines())
+    # Whisper hears the "bin blue at" of this script as "Bimblue".
+    phrases["bbaf2n.mpg"] = phrases["bbaf2n.mpg"].removeprefix("bin blue at ")
     with covrage.open(data_dir=tmp_path) as library:
         for name in phrases:
             library.add(folder / name, name, transcribe=True)
