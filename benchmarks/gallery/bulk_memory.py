@@ -24,6 +24,8 @@ from serve.single.server import listening
 
 _CLIPS, _CLIPS_A_VIDEO, _DIMENSION = 100_000, 100, 256
 _EDIT = "1"
+# One recorded run gave at most 1.11 times the memory for ten times the rows.
+_CEILING = 1.4
 
 
 def main() -> None:
@@ -47,7 +49,7 @@ def main() -> None:
                     peaks.append(process.submit(_peaks, settings, (*command, "--out", str(out))).result())
                 figures.add(f"{name}: rows written", pq.read_metadata(out).num_rows)
             for who, (usual, tenfold) in zip(("server", "command"), zip(*peaks, strict=True), strict=True):
-                add_growth(figures, f"{name}: peak memory of the {who}", "MB", usual, tenfold, FLAT)
+                add_growth(figures, f"{name}: peak memory of the {who}", "MB", usual, tenfold, FLAT, _CEILING)
     figures.exit_if_regressed()
 
 

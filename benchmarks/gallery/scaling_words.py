@@ -29,6 +29,8 @@ from cascade.settings import Settings
 from cascade.transcripts import Cue, Transcript, Word
 
 DIMENSION, VIDEO_CLIPS, CUE_WORDS, WORD_SECONDS = 256, 25, 10, 0.4
+# On Milvus Lite, recorded runs gave a growth of 0.92 to 1.78 for searches, and one gave 1.71 for memory.
+SEARCH_CEILING, STORING_CEILING = 2.7, 2.2
 VOCABULARY = ["".join(it) for it in product(*["bdfghklmnprstvz", "aeiou"] * 2, "lnrs")]
 # As in speech, a word's frequency falls with its rank.
 _SHARES = np.cumsum(1 / np.arange(1, len(VOCABULARY) + 1))
@@ -88,7 +90,7 @@ async def measure_searches(figures: Figures, sizes: dict[str, Settings], *, on_s
                 for n in range(REPEATS)
             ]
             usual, tenfold = map(median, zip(*turns, strict=True))
-            add_growth(figures, name, "ms", usual, tenfold, 2)
+            add_growth(figures, name, "ms", usual, tenfold, 2, None if on_server else SEARCH_CEILING)
 
 
 def store_words(settings: Settings, hours: int) -> float:
@@ -125,7 +127,8 @@ def main() -> None:
         for hours in (1, 10):
             with fresh_process() as process:
                 peaks.append(process.submit(store_words, served or settings_of(f"{hours}h"), hours).result())
-    add_growth(figures, "peak memory of storing an hour's clips and words", "MB", peaks[0], peaks[1], FLAT)
+    ceiling = None if given.server else STORING_CEILING
+    add_growth(figures, "peak memory of storing an hour's clips and words", "MB", peaks[0], peaks[1], FLAT, ceiling)
     figures.exit_if_regressed()
 
 

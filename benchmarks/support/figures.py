@@ -6,7 +6,8 @@ A goal (`at_least`, `at_most`) is what we aim for. A missed goal is reported and
 Only ratios, counts and recalls have them, since seconds and bytes depend on the machine. Each is the worst recorded
 value, moved by the spread of the recorded runs and rounded outward. A ratio of times or of memory is allowed at least a
 tenth, or a quarter if it has only one run. A count that depends on timing is allowed a twentieth, and a count of
-errors nothing. They hold for a benchmark's default sizes on an idle machine.
+errors nothing. A recall that never varied is allowed a miss or two. They hold for a benchmark's default sizes on an
+idle machine.
 """
 
 import json

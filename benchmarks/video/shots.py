@@ -1,6 +1,7 @@
 """How well and how cheaply shots are found, and how well a text search then finds one.
 
-The reels are joined from the `clips` of TEST_DATA_DIR. Another seed gives other reels.
+The reels are joined from the `clips` of TEST_DATA_DIR. Another seed gives other reels. Our detector was developed on
+those clips, and the texts that are searched for are model-labelled. The other detector is PySceneDetect's.
 """
 
 import argparse
@@ -27,6 +28,10 @@ from tests.support.components import TOOLS, outside_data
 SHOTS = 30
 TARGETS = {"cuts": 0.95, "gradual changes": 0.8}
 CPU_SHARE, OVERLAP = 0.5, 0.6
+# The costliest reel took 0.36 to 0.51 of the other detector's time in recorded runs.
+CPU_CEILING = 0.66
+# With this seed every run gave 0.969, 0.936 and 0.93. Each floor allows one more wrong boundary or hit.
+SEED, FLOORS = 1, {"cuts": 0.96, "gradual changes": 0.92, "shots": 0.89}
 FRAMES_OFF = 1
 # With these lengths every video is searched for shots, and no shot is long enough to be split into windows.
 LENGTHS = Lengths(above_seconds=0.1)
@@ -91,7 +96,8 @@ async def boundaries(figures: Figures, clips: Sequence[Path], seed: int) -> None
             for side, (times, seconds) in results.items():
                 counts[side] += tally(times, shots, reel.rate)
                 figures.add(f"{name}: {side}", seconds, "CPU s")
-            figures.add(f"{name}: our share of that", results[OURS][1] / results[THEIRS][1], at_most=CPU_SHARE)
+            share = results[OURS][1] / results[THEIRS][1]
+            figures.add(f"{name}: our share of that", share, at_most=CPU_SHARE, ceiling=CPU_CEILING)
         singles = [await both(decoder, other, clip) for clip in clips]
     await decoder.close()
     for side, count in counts.items():
@@ -101,7 +107,8 @@ async def boundaries(figures: Figures, clips: Sequence[Path], seed: int) -> None
             figures.add(f"{side}: {what}", number)
     for kind, target in TARGETS.items():
         figures.add(f"F1 for {kind}: {THEIRS}", theirs := f1(counts[THEIRS], kind))
-        figures.add(f"F1 for {kind}: {OURS}", f1(counts[OURS], kind), at_least=max(target, theirs))
+        floor = FLOORS[kind] if seed == SEED else None
+        figures.add(f"F1 for {kind}: {OURS}", f1(counts[OURS], kind), at_least=max(target, theirs), floor=floor)
 
 
 def searches(figures: Figures, clips: Sequence[Path], seed: int) -> None:
@@ -116,12 +123,13 @@ def searches(figures: Figures, clips: Sequence[Path], seed: int) -> None:
             max(0, min(end, hit.end) - max(start, hit.start)) / (max(end, hit.end) - min(start, hit.start))
             for hit, (start, end) in zip(hits, pairwise(bounds), strict=True)
         ]
-        figures.add(f"the first hit's mean overlap with the wanted shot: {method}", mean(overlaps), at_least=target)
+        name = f"the first hit's mean overlap with the wanted shot: {method}"
+        figures.add(name, mean(overlaps), at_least=target, floor=FLOORS.get(method) if seed == SEED else None)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser("python -m benchmarks.video.shots", description=__doc__)
-    parser.add_argument("--seed", type=int, default=1)
+    parser.add_argument("--seed", type=int, default=SEED)
     parser.add_argument("--only", choices=["boundaries", "searches"])
     given, figures = parser.parse_args(), Figures()
     clips = [clip for clip in sorted(outside_data("clips").glob("*.mp4")) if clip.stem not in EDITED]
