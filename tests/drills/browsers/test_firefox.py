@@ -115,7 +115,8 @@ def _tray(run: Run, page: Firefox) -> None:
     first, _ = page.download("#save-clips", 2)
     run.require(abs(_seconds(first) - 1) < 0.2, "the first pick has lost its trim")
     (file,) = page.download("#timeline-form button")
-    names = [clip.name for clip in opentimelineio.adapters.read_from_file(str(file)).video_tracks()[0]]
+    timeline = opentimelineio.adapters.read_from_file(str(file))
+    names = [clip.name for clip in timeline.video_tracks()[0]]
     run.require(len(names) == 2, f"the timeline has {names}")
 
 
