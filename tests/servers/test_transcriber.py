@@ -70,7 +70,10 @@ async def test_a_useless_answer_names_its_cause(speech_server, answer, cause):
         await hear(speech_server, answer)
 
 
-@pytest.mark.parametrize(("text", "passed"), [(SENTENCE, True), ("Thank you.", False)])
+@pytest.mark.parametrize(
+    ("text", "passed"),
+    [(SENTENCE, True), ("To read both leaves the harbor at dorm.", True), ("Thank you for watching the video.", False)],
+)
 async def test_the_doctor_has_it_hear_a_sentence(speech_server, tmp_path, text, passed):
     speech_server.next = [JSONResponse({"text": text})]
     *_, check = await examine(settings_for(speech_server, data_dir=tmp_path), ["transcriber"])

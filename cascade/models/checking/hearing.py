@@ -1,6 +1,6 @@
 """Checks that a transcriber hears a known sentence, which Piper's LJSpeech voice has spoken into speech.opus."""
 
-import re
+from difflib import SequenceMatcher
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +11,8 @@ from cascade.settings.profiles import Role
 from cascade.video.speech.utterances import RATE, Sound
 
 SENTENCE = "The red boat leaves the harbour at dawn."
-_LEAST_SHARE = 0.7
+# Letters are compared, since a small model that works still mishears some of the words.
+_LEAST_LIKENESS = 0.6
 
 
 def spoken_sentence() -> Sound:
@@ -30,8 +31,8 @@ class HearingChecks(Checks):
     async def when_loaded(self, role: Role, model: Any) -> None:
         with self.report.checking("transcriber hears a sentence", self.advice) as check:
             text = "".join(word.text for word in (await model.transcribe(spoken_sentence())).words).strip()
-            said, heard = (set(re.findall(r"\w+", it.lower())) for it in (SENTENCE, text))
-            is_right, detail = len(said & heard) >= _LEAST_SHARE * len(said), f'it heard "{text}" for "{SENTENCE}"'
+            likeness = SequenceMatcher(None, SENTENCE.lower(), text.lower()).ratio()
+            is_right, detail = likeness >= _LEAST_LIKENESS, f'it heard "{text}" for "{SENTENCE}"'
             # The sentence is English, and a model that was told another language may translate it.
             (check.expect if self.settings.whisper.language in (None, "en") else check.warn_unless)(is_right, detail)
 
