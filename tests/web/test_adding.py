@@ -147,6 +147,8 @@ def test_an_upload_is_called_cancelled_only_if_it_was_not_added(adding, host, cl
     commit.release()
     expect(row(tab, "blue.mp4")).to_contain_text("Added before it could be cancelled")
     assert "blue.mp4" in stored(host)
+    # A thumbnail that is still on its way would not be found.
+    assert tab.has_pictures(tab.videos.filter(has_text="blue.mp4"))
     row(tab, "blue.mp4").get_by_role("button", name="Remove").click()
     expect(row(tab, "blue.mp4")).to_contain_text("Removed")
     assert list(stored(host)) == ["red.mp4"]

@@ -63,6 +63,7 @@ def test_the_list_follows_what_another_client_changes(tab, host, url, gallery, c
     assert colour() == "red"
     tab.search("red")
     tab.finished()
+    assert tab.has_pictures(tab.results)
     host.call(host.engine.remove, "green.mp4", gallery=gallery)
     host.call(host.engine.add, clips["blue"], "red.mp4", gallery=gallery, replace=True)
     for name in ("a/one.mp4", "a/two.mp4"):
@@ -71,7 +72,7 @@ def test_the_list_follows_what_another_client_changes(tab, host, url, gallery, c
     expect(tab.videos.locator("h3")).to_have_text(["a/one.mp4", "a/two.mp4", "red.mp4"])
     expect(tab.page.locator("#browse-status")).to_have_text("3 videos")
     expect(tab.button("Open the folder a")).to_be_visible()
-    assert colour() == "blue"
+    assert colour() == "blue" and tab.has_pictures(tab.videos)
 
     host.call(host.engine.remove, "a/one.mp4", gallery=gallery)
     tab.page.evaluate("document.dispatchEvent(new Event('visibilitychange'))")
@@ -100,6 +101,7 @@ def test_removing_asks_first_and_never_reaches_another_route(tab, host, url, gal
 
     host.call(host.engine.remove, "..", gallery=gallery)
     tab.page.reload()
+    assert tab.has_pictures(tab.videos)
     tab.button("Remove: red.mp4").click()
     tab.button("Remove").click()
     expect(tab.page.get_by_text("This gallery is empty")).to_be_visible()
