@@ -24,6 +24,7 @@ lint: .venv/.development
 check: lint test
 
 docs: .venv/.development
+	$(BIN)/python -m tests.support.version
 	$(BIN)/python -m tests.support.reference
 	$(BIN)/python -m serve.cluster.schema > charts/covrage/values.schema.json
 	$(BIN)/python -m tests.compatibility.surface

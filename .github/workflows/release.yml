@@ -1,4 +1,4 @@
-# A tag such as v0.1.0 publishes REGISTRY/covrage:0.1.0-gpu and -cpu, and the charts under REGISTRY/charts.
+# The tag vVERSION publishes REGISTRY/covrage:VERSION-gpu and -cpu, and the charts under REGISTRY/charts.
 # Needs the variable REGISTRY (host and path) and the secrets REGISTRY_USER and REGISTRY_PASSWORD.
 name: Release
 

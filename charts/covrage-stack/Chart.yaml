@@ -2,12 +2,12 @@ apiVersion: v2
 name: covrage-stack
 description: covrage with the KubeRay operator, for a cluster that has neither.
 type: application
-version: 0.1.0
-appVersion: 0.1.0
+version: 0.2.0
+appVersion: 0.2.0
 kubeVersion: ">=1.28.0-0"
 dependencies:
   - name: covrage
-    version: 0.1.0
+    version: 0.2.0
     repository: file://../covrage
   - name: kuberay-operator
     version: 1.7.0

@@ -1,5 +1,5 @@
 from tests.compatibility import surface
-from tests.support import reference
+from tests.support import reference, version
 
 
 def test_all_that_was_released_is_still_there():
@@ -13,3 +13,7 @@ def test_all_that_is_public_is_so_on_purpose():
 def test_the_reference_pages_match_the_code():
     stale = [file.name for file, text in reference.pages() if file.read_text("utf-8") != text]
     assert stale == [], "run `make docs`"
+
+
+def test_the_client_the_charts_and_the_docs_have_the_projects_version():
+    assert [file.name for file in version.outdated()] == [], "run `make docs`"
