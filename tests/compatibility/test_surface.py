@@ -1,7 +1,7 @@
 import re
 
 from tests.compatibility import surface
-from tests.support import reference
+from tests.support import reference, version
 from tests.support.components import ROOT
 
 
@@ -31,3 +31,7 @@ def test_the_manuals_links_lead_somewhere():
             if not target.exists() or (anchor and anchor not in anchors(target)):
                 broken.append(f"{page.name}: {path}#{anchor}")
     assert broken == []
+
+
+def test_the_client_the_charts_and_the_docs_have_the_projects_version():
+    assert [file.name for file in version.outdated()] == [], "run `make docs`"
