@@ -76,6 +76,8 @@ def _from_hub(model: str, setting: str, needed_by: str) -> Path:
             f"({cause}); check {setting} and go online once: the download goes on where it stopped. Or set "
             f"{setting} to a folder that holds the checkpoint"
         ) from error
+
+
 _downloads: dict[str, tuple[Path, int]] = {}
 """For each model, the partial file that this process last began to download, and its whole size."""
 

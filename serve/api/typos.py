@@ -35,8 +35,8 @@ def _refuse_lookalikes(unknown: list[str], unused: list[str], ours: list[str], o
     for name in unknown:
         if meant := [known for known in unused if _is_typo(name.lower(), known)]:
             raise InputError(f"unknown parameter {name!r}; did you mean {meant[0]!r}?")
-        # Too many words resemble a name as short as `top`.
-        if name.lower() in others or any(len(known) > 3 and _is_typo(name.lower(), known) for known in others):
+        # Too many words resemble a name as short as `top` or `said`.
+        if name.lower() in others or any(len(known) > 4 and _is_typo(name.lower(), known) for known in others):
             raise InputError(f"unknown parameter {name!r}; in its URL, this route takes {', '.join(ours) or 'none'}")
 
 

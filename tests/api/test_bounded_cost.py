@@ -8,7 +8,11 @@ from urllib.parse import quote, urlencode
 import httpx
 import pytest
 
+from cascade.files.sidecar_files import Sidecars
 from cascade.format.origins import Lookup
+from cascade.queries import ID_LISTS
+from cascade.transcripts import Transcript
+from covrage.export.messages import TimelineRequest
 from covrage.messages import (
     CopyRequest,
     ImportRequest,
@@ -60,13 +64,16 @@ BODIES = {
     ("POST", f"{ROUTE}/origins"): (Lookup, {}),
     ("POST", f"{ROUTE}/copies"): (CopyRequest, {"id": "copy", "sha256": "0" * 64}),
     ("POST", f"{ROUTE}/imports"): (ImportRequest, {"sources": ["/absent"]}),
+    ("PUT", f"{ROUTE}/transcripts/patched"): (Transcript, {"cues": [{"start": 0, "end": 1, "text": "red"}]}),
+    ("POST", f"{ROUTE}/sidecars"): (Sidecars, {"id": "patched", "files": []}),
+    ("POST", "/v1/timelines"): (TimelineRequest, {"picks": [{"id": "red"}]}),
 }
 
 
 def shapes_of(field):
     if field in ("filter", "metadata"):
         return CONDITIONS
-    return LISTS if field in ("ids", "queries", "sources", "exclude") else SCALARS
+    return LISTS if field in ("ids", "queries", "sources", "cues", "files", "picks", *ID_LISTS) else SCALARS
 
 
 class Caller:
@@ -113,7 +120,8 @@ def caller(tmp_path_factory, clips):
 def test_every_parameter_of_every_route(caller):
     paths = caller.http.get("/openapi.json").json()["paths"]
     operations = [(method, path, it) for path in paths for method, it in paths[path].items()]
-    assert sum("requestBody" in it for *_, it in operations) == len(BODIES) + 1, "BODIES lacks a route, besides PUT"
+    # The other two bodies are files: a video, and subtitles.
+    assert sum("requestBody" in it for *_, it in operations) == len(BODIES) + 2, "BODIES lacks a route"
     for method, path, operation in operations:
         for parameter in operation.get("parameters", ()):
             name, place = parameter["name"], parameter["in"]

@@ -21,13 +21,12 @@ from cascade.queries import Query
 from cascade.storage.bucket import BucketStore
 from cascade.storage.opening import open_store
 from cascade.storage.store import RefusedWriteError
-from cascade.sync.files import Synced
 from covrage.blocking import Client
 from covrage.messages import ImportRequest, ImportSource
 from covrage.problems import type_of
 from serve.fetching.fetcher import Fetcher
 from tests.api.sites import problem
-from tests.support.api import Hold
+from tests.support.api import Hold, added
 from tests.support.s3 import s3_server
 from tests.support.waiting import until
 
@@ -252,7 +251,7 @@ async def test_replicas_that_start_together_do_not_both_take_an_import(host, own
 
     async def perform(task):
         await ingest(task.found)
-        return Synced("added")
+        return added(task)
 
     executor, engine = StepExecutor(perform, lambda: 2), host.engine
     services = JobServices(settings, job_store, Fetcher(settings), engine.dependencies, executor, engine.check, type_of)

@@ -12,7 +12,7 @@ from cascade.format.frame_loader import frame_loader
 from cascade.jobs.kinds.importing import ImportFile
 from cascade.settings import Settings
 from cascade.settings.layers import merge
-from cascade.sync.files import Synced
+from cascade.sync.files import PlannedFile, Synced
 from covrage.local import Local
 from serve.api import create_app
 from serve.fetching.fetcher import Fetcher
@@ -24,6 +24,12 @@ from tests.support.videos import write_video
 
 def colour_clip(path, colour, frames=10, **options):
     return write_video(path, [np.full((72, 128, 3), COLOURS[colour], np.uint8)] * frames, **options)
+
+
+def added(task):
+    """What an import's step for a file returns when it has added the file."""
+    found = task.found
+    return PlannedFile(found, "", found.id, None), Synced("added")
 
 
 class Hold:
@@ -79,7 +85,7 @@ class Host:
             if not isinstance(task, ImportFile):
                 return await local.perform(task)
             await ingest(task.found)
-            return Synced("added")
+            return added(task)
 
         app = create_app(
             settings, backend or self.engine, perform=ingest and perform, metrics=metrics, owner_key=owner_key
