@@ -1,4 +1,4 @@
-"""Runs either the first release's code or today's, to compare them. Both use the packages that are installed here."""
+"""Runs either a release's code or today's, to compare them. Both use the packages that are installed here."""
 
 import compileall
 import io
@@ -13,7 +13,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-RELEASE = "da3a5d7"
+RELEASES = "da3a5d7", "62fb89a"
 COVRAGE = ("-c", "from serve.cli.main import main; main()")
 """The arguments that make Python run the `covrage` command."""
 
@@ -44,13 +44,11 @@ TODAY = Code(Path(__file__).parents[2])
 
 
 @contextmanager
-def released() -> Iterator[Code]:
+def released(commit: str = RELEASES[0]) -> Iterator[Code]:
     """Extracts the release from git and compiles it, so that no measurement pays for compiling."""
-    folders = "cascade", "serve", "loadtests", "tests/__init__.py", "tests/support", "tests/service"
-    command = ["git", "-C", str(TODAY.folder), "archive", RELEASE, *folders]
-    archive = subprocess.run(command, capture_output=True)
+    archive = subprocess.run(["git", "-C", str(TODAY.folder), "archive", commit], capture_output=True)
     if archive.returncode:
-        sys.exit(f"this needs a clone whose history holds {RELEASE}: {archive.stderr.decode(errors='replace').strip()}")
+        sys.exit(f"this needs a clone whose history holds {commit}: {archive.stderr.decode(errors='replace').strip()}")
     with tempfile.TemporaryDirectory(prefix="released-") as folder:
         with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
             files.extractall(folder, filter="data")

@@ -26,8 +26,10 @@ PYTHON = {
     "cascade.engine": "Engine",
     "cascade.queries": "Query",
     "cascade.settings": "Settings",
-    "cascade.results": "SearchResult Hit Trace Gate Degradation",
-    "cascade.records": "Added ClipInfo Indexed Original VideoInfo VideoPage GalleryInfo GalleryKeys KeyInfo",
+    "cascade.results": "SearchResult Hit Passage Trace Gate Degradation",
+    "cascade.records": "Added ClipInfo Indexed Original VideoInfo VideoPage GalleryInfo GalleryKeys KeyInfo "
+    "Transcribed TranscriptInfo",
+    "cascade.transcripts": "Transcript Cue Word",
     "cascade.errors": "CovrageError InputError SettingsError VideoError LimitError NotFoundError ConflictError "
     "AuthenticationError ForbiddenError UnavailableError OverloadedError DeadlineError StorageError ModelError "
     "TransientModelError IdTakenError OtherSettingsError",
@@ -41,7 +43,8 @@ PYTHON = {
 INTERFACE = """
 __init__ add cancel_import cancel_job check close download drop frames galleries gallery import_status imports index
 info job jobs links metadata_keys original reindex remove repair save_clip search start_import start_job stream
-export thumbnail update_metadata video videos wait_for_import"""
+export thumbnail update_metadata video videos wait_for_import search_many matches save_vectors transcripts
+set_transcript add_subtitles remove_transcripts transcribe"""
 METHODS = {
     **dict.fromkeys(("Library", "Client", "AsyncClient"), INTERFACE),
     "Engine": "add check drop frames galleries gallery media metadata_keys open original parts_for reindex remove "
@@ -52,6 +55,7 @@ METHODS = {
     "LoadedGenerator": "check_health close describe verify",
     "LoadedReranker": "check_health close score",
     "Gate": "of",
+    "SearchResult": "to_pandas",
     "Settings": "load",
 }
 

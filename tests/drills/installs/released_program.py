@@ -1,4 +1,4 @@
-"""A program written against the first release, which the `upgrade` drill runs with that release's code.
+"""A program written against the first release, which the `upgrade` drill runs with each release's code.
 
 Arguments: the service's URL, a step, and the folder of videos. It prints what the step found, as JSON.
 """

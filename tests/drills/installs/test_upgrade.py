@@ -1,4 +1,4 @@
-"""What the first release stored, and a program written against it, meet today's service."""
+"""What each release stored, and a program written against it, meet today's service."""
 
 import asyncio
 import json
@@ -12,7 +12,7 @@ import httpx
 import numpy as np
 import pytest
 
-from benchmarks.support.released import Code, released
+from benchmarks.support.released import RELEASES, Code, released
 from cascade.settings.layers import merge
 from tests.drills.harness.run import PATIENCE_SECONDS, Run, Stuck
 from tests.drills.harness.service import Service
@@ -30,15 +30,16 @@ _PROGRAM = Path(__file__).with_name("released_program.py")
 
 
 async def test_upgrade(run: Run) -> None:
-    """The release leaves long videos, metadata and an unfinished import: in a data folder, and on Milvus and S3."""
+    """A release leaves long videos, metadata and an unfinished import: in a data folder, and on Milvus and S3."""
     if reason := why_unavailable():
         raise Stuck(reason)
     _write_videos(run.folder / "videos")
-    with released() as release:
-        await _upgrade(run, release, "the data folder", {})
-        with milvus_server(run.folder / "milvus") as milvus, s3_server() as s3:
-            servers = {"milvus": {"uri": milvus.uri, "seconds": 60}, "store": s3.store_settings()}
-            await _upgrade(run, release, "the servers", servers)
+    for commit in RELEASES:
+        with released(commit) as release:
+            await _upgrade(run, release, f"{commit} in a data folder", {})
+            with milvus_server(run.folder / f"milvus-{commit}") as milvus, s3_server() as s3:
+                servers = {"milvus": {"uri": milvus.uri, "seconds": 60}, "store": s3.store_settings()}
+                await _upgrade(run, release, f"{commit} on servers", servers)
 
 
 async def _upgrade(run: Run, release: Code, name: str, storage: dict[str, Any]) -> None:
@@ -76,7 +77,7 @@ async def _running(service: Service, *, is_release: bool) -> AsyncIterator[None]
         await service.start()
         async with httpx.AsyncClient(timeout=60, trust_env=False) as http:
             routes = (await http.get(f"{service.url}/openapi.json")).json()["paths"]
-        if any(route.endswith("/clip") for route in routes) == is_release:
+        if ("/v1/timelines" in routes) == is_release:
             raise Stuck("the service runs the wrong code")
         yield
     finally:
