@@ -33,6 +33,15 @@ async def check_query(query: Query, limits: Limits, *, has_file: bool) -> None:
         if count > limits.top:
             raise LimitError(f"{name} is {count:,}, and the limit is {limits.top:,} (limits.top)")
     encode(edit, "the edit")
+    if query.video_id is not None:
+        check_clip_id(query.video_id)
+    if query.like or query.unlike or query.exclude:
+        await asyncio.to_thread(_check_id_lists, query)
+    if query.filter is not None:
+        await asyncio.to_thread(compile_filter, query.filter, limits.filter_depth)
+
+
+def _check_id_lists(query: Query) -> None:
     for name, ids, most in (
         ("like", query.like, _MOST_EXAMPLES),
         ("unlike", query.unlike, _MOST_EXAMPLES),
@@ -40,11 +49,7 @@ async def check_query(query: Query, limits: Limits, *, has_file: bool) -> None:
     ):
         if len(ids) > most:
             raise LimitError(f"{name} has {len(ids):,} ids, and the limit is {most:,}")
-    for clip_id in (*query.like, *query.unlike, *query.exclude):
-        check_clip_id(clip_id)
-    if query.video_id is not None:
-        check_clip_id(query.video_id)
+        for clip_id in ids:
+            check_clip_id(clip_id)
     if both := set(query.like) & set(query.unlike):
         raise InputError(f"{min(both)!r} is in both like and unlike")
-    if query.filter is not None:
-        await asyncio.to_thread(compile_filter, query.filter, limits.filter_depth)
