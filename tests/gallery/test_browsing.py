@@ -181,9 +181,9 @@ async def test_dropped_and_superseded_generations_are_forgotten(new_site, clips)
     gone = [await records.current(name) for name in ("dropped", "kept")]
     await site.engine().drop("dropped")
     await site.engine("another").reindex("kept")
-    assert set(site.gallery_service._generations) == {(await records.current("kept")).id}
+    assert set(site.gallery_service._open._generations) == {(await records.current("kept")).id}
     # A late call, from a search that began before the change, must not bring one back.
     for generation in gone:
         with pytest.raises((NotFoundError, ConflictError)):
             await site.gallery_service.counts(generation)
-    assert len(site.gallery_service._generations) == 1
+    assert len(site.gallery_service._open._generations) == 1

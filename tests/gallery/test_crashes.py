@@ -138,7 +138,7 @@ async def test_clips_without_their_head_are_never_shown(site, name, clips):
     generation = await record_store.current(name)
     record = await record_store.record(generation, "v")
     blue = [await site.model.embed_query(None, "blue")] * len(record.clips)
-    collection = site.gallery_service._sync(generation).collection
+    collection = site.gallery_service._open.sync(generation).collection
     for changes in ({"revision": "a" * 32}, {"revision": "b" * 32, "id": "unborn"}):
         await collection.put(list(rows_of(record.model_copy(update=changes), blue))[:-1])
     await collection.revisions(["v"], strong=True)
@@ -155,7 +155,7 @@ async def test_lite_is_rebuilt_if_a_crash_tore_its_files(decoder, clips, tmp_pat
     async with open_site(decoder, data_dir=tmp_path / "live") as site:
         engine = site.engine()
         await engine.add(clips("red"), "flushed")
-        collection = site.gallery_service._sync(await engine._deps.record_store.current("default")).collection
+        collection = site.gallery_service._open.sync(await engine._deps.record_store.current("default")).collection
         await collection.flush()
         await engine.add(clips("blue", seconds=9), "logged")
         expected = await whole_state(site, "default")

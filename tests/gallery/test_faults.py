@@ -183,7 +183,8 @@ async def test_what_an_outage_kept_a_writer_from_tidying_goes_with_its_next_writ
         await engine.add(clips("red"), "cut short")
     assert await claims(site.store, "default")
     away[:] = [False]
-    # This gateway would end the claim itself, as it is in the writer's process.
-    site.gallery_service._sync(await engine._deps.record_store.current("default")).recover = lambda: asyncio.sleep(0, 0)
+    # This service would end the claim itself, as it is in the writer's process.
+    sync = site.gallery_service._open.sync(await engine._deps.record_store.current("default"))
+    sync.recover = lambda: asyncio.sleep(0, 0)
     await engine.add(clips("blue"), "next")
     assert not await claims(site.store, "default") and len(await content_folders(site.store, "default")) == 1

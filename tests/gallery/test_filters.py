@@ -112,7 +112,7 @@ async def test_milvus_agrees_with_the_reference(site, engine):
         if place == 40:
             # Rows are filtered by other code once they are flushed.
             generation = await engine._deps.record_store.current(NAME)
-            await site.gallery_service._sync(generation).collection.flush()
+            await site.gallery_service._open.sync(generation).collection.flush()
         expected = [f"{n:02}" for n, metadata in enumerate(METADATA) if matches(metadata, conditions)]
         assert await found(engine, NAME, filter=conditions) == expected, conditions
         sizes.add(len(expected))

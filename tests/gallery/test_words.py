@@ -29,7 +29,7 @@ async def word_files(site, gallery):
 
 
 async def sync_of(site, gallery):
-    return site.gallery_service._sync(await site.engine()._deps.record_store.current(gallery))
+    return site.gallery_service._open.sync(await site.engine()._deps.record_store.current(gallery))
 
 
 async def word_rows(site, gallery):
