@@ -21,6 +21,7 @@ from cascade.gallery import browsing, cuts
 from cascade.gallery.dependencies import Dependencies
 from cascade.gallery.gallery_profile import models_key, settings_for
 from cascade.gallery.media import Media
+from cascade.gallery.mending.videos import remove_unrecorded
 from cascade.gallery.originals import Originals
 from cascade.gallery.reindexing import OnProgress
 from cascade.gallery.searching import OnRanking, matches
@@ -187,7 +188,11 @@ class Engine:
 
     async def remove(self, video_id: str, *, gallery: str = "default") -> None:
         """Removes a video from the gallery. A linked original stays where it is."""
-        await ingest.remove(self._deps, gallery, video_id)
+        try:
+            await ingest.remove(self._deps, gallery, video_id)
+        except NotFoundError:
+            if not await remove_unrecorded(self._deps, gallery, video_id):
+                raise
 
     async def video(self, video_id: str, *, gallery: str = "default") -> VideoInfo:
         records = self._deps.record_store

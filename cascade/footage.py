@@ -92,8 +92,12 @@ class Footage:
 
     @property
     def repair_command(self) -> str:
-        gallery = self.key.removeprefix("galleries/").partition("/")[0]
-        return f"`covrage repair --check --gallery {gallery}`"
+        return check_command(self.key.removeprefix("galleries/").partition("/")[0])
+
+
+def check_command(gallery: str) -> str:
+    """Returns the command that looks for damage in a gallery, as messages quote it."""
+    return f"`covrage repair --check --gallery {gallery}`"
 
 
 @dataclass(frozen=True)

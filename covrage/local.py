@@ -12,12 +12,11 @@ from pydantic import JsonValue
 from cascade.common.tasks import terminating
 from cascade.common.whole_file import whole_file
 from cascade.engine import Engine
-from cascade.errors import CovrageError, InputError, NotFoundError
+from cascade.errors import CovrageError, InputError
 from cascade.footage import Frames, ViewName
 from cascade.format.layout import thumbnail_key
 from cascade.format.record_store import RecordStore
 from cascade.gallery.dependencies import Dependencies
-from cascade.gallery.mending.videos import remove_unrecorded
 from cascade.gallery.searching.sources import StoredClip, find_clip
 from cascade.gallery.writing.transcripts import remove_transcripts, set_transcript, transcripts_of
 from cascade.jobs.executor import Places, StepExecutor, Task
@@ -152,11 +151,7 @@ class Local(Interface):
         return await remove_transcripts(await self._deps_for(gallery), gallery, video_id, name)
 
     async def remove(self, video_id: str, *, gallery: str = "default") -> None:
-        try:
-            await self.engine.remove(video_id, gallery=gallery)
-        except NotFoundError:
-            if not await remove_unrecorded(await self._deps_for(gallery), gallery, video_id):
-                raise
+        await self.engine.remove(video_id, gallery=gallery)
 
     async def galleries(self) -> list[GalleryInfo]:
         return await self.engine.galleries()

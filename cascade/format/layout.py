@@ -13,7 +13,7 @@ from pydantic_core import from_json
 
 from cascade.errors import ConflictError, StorageError, explain
 from cascade.errors import DamageError as DamageError
-from cascade.footage import FramePolicy, View
+from cascade.footage import FramePolicy, View, check_command
 from cascade.format.names import clip_id
 from cascade.records import ClipInfo, TranscriptInfo, VideoInfo
 from cascade.settings.video import Lengths
@@ -263,7 +263,7 @@ def spare_key(gallery: str, generation: str) -> str:
 
 def check_advice(gallery: str) -> str:
     """Returns the end of every message about a damaged video."""
-    return f"; run `covrage repair --check --gallery {gallery}`"
+    return f"; run {check_command(gallery)}"
 
 
 def pack_key(clip_key: str, view: View) -> str:
