@@ -116,7 +116,7 @@ def test_a_reply_of_the_largest_rows_fits_64_megabytes(fields):
     (row,) = rows.rows_of(record, at(1))
     # A server sends all of a row's dynamic fields if one is asked for.
     dynamic = 65_000 if rows.ORIGIN in fields else 0
-    assert 50e6 < most_rows(fields) * (sum(len(str(row[name])) for name in {"key", *fields}) + dynamic) < 64e6
+    assert 50e6 < most_rows(fields) * (sum(len(str(row.get(name, ""))) for name in {"key", *fields}) + dynamic) < 64e6
 
 
 async def test_our_reads_of_lite_agree_with_its_own_through_writes_and_compactions(tmp_path):

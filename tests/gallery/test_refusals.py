@@ -8,8 +8,7 @@ import pytest
 from pymilvus import MilvusClient, MilvusException
 
 from cascade.errors import InputError, StorageError
-from cascade.gallery.service import gallery_service as gateway_module
-from cascade.gallery.service import recovery
+from cascade.gallery.service import open_generations, recovery
 from cascade.gallery.service.gallery_service import GalleryService
 from cascade.storage.bucket import open_object
 from cascade.storage.store import RefusedWriteError
@@ -60,7 +59,7 @@ async def test_a_full_milvus_stops_no_read_and_wastes_no_model_call(place, decod
 
 @pytest.mark.parametrize("how", ["refused", "hanging"])
 async def test_deletes_that_fail_stop_no_start_and_no_read(decoder, clips, tmp_path, monkeypatch, how):
-    for module in (gateway_module, recovery):
+    for module in (open_generations, recovery):
         monkeypatch.setattr(module, "PATIENCE_SECONDS", 0.05)
     hangs = False
 
