@@ -98,19 +98,22 @@ LOOKUP_BODY = _body({JSON: {"schema": {"$ref": _SCHEMAS + "Lookup"}}})
 COPY_BODY = _body({JSON: {"schema": {"$ref": _SCHEMAS + "CopyRequest"}}})
 IMPORT_BODY = _body({JSON: {"schema": {"$ref": _SCHEMAS + "ImportRequest"}, "examples": IMPORTS}})
 
+# Before OpenAPI 3.2, tools take a stream's schema for that of each event.
+_EVENT = {"event": {"enum": ["ranking", "error"]}, "data": {"type": "string", "contentMediaType": JSON}}
+_EVENTS = {EVENT_STREAM: {"schema": {"type": "object", "properties": _EVENT, "required": ["event", "data"]}}}
 RANKING_EVENTS: Responses = {
     200: {
         "description": (
             f"The final ranking. With `Accept: {EVENT_STREAM}`, a `ranking` event for each ranking as it comes, "
             "with a SearchResult as its data; the last has `trace.ranking` = `final`, or is an `error` with a problem."
         ),
-        "content": {EVENT_STREAM: {"schema": {"type": "string"}}},
+        "content": _EVENTS,
     }
 }
 OUTCOME_EVENTS: Responses = {
     200: {
         "description": "For each query in order, a `ranking` event with a SearchResult or an `error` with a problem.",
-        "content": {EVENT_STREAM: {"schema": {"type": "string"}}},
+        "content": _EVENTS,
     }
 }
 MATCH_EVENTS: Responses = {
@@ -119,7 +122,7 @@ MATCH_EVENTS: Responses = {
             "A `ranking` event for each page of hits, with a SearchResult as its data. The last has `more` false, "
             "or is an `error` with a problem."
         ),
-        "content": {EVENT_STREAM: {"schema": {"type": "string"}}},
+        "content": _EVENTS,
     }
 }
 VECTORS: Responses = {200: {"content": {PARQUET: {"schema": _BYTES}}}}
