@@ -14,7 +14,7 @@ deployments:
   transcriber: {maxReplicas: 1, cpus: 0.25}
 
 workers:
-  cpu: {maxPods: 1, cpus: 1.25, memory: 4Gi, disk: 5Gi}
+  cpu: {maxPods: 1, cpus: 1.25, memory: 5Gi, disk: 5Gi}
 head: {cpus: 0.25, memory: 2Gi, disk: 1Gi}
 
 modelCache:
