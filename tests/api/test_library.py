@@ -90,8 +90,9 @@ def test_every_method_is_on_all_three(library):
 
 def test_every_argument_is_checked():
     names = {name for method in METHODS for name in inspect.signature(getattr(BlockingInterface, method)).parameters}
-    switches = {"replace", "playable", "link", "prune", "copy", "rehash", "photos", "check"}
-    assert names - KINDS.keys() == {"self", "fields", *switches}
+    switches = {"replace", "playable", "link", "prune", "copy", "rehash", "photos", "check", "append", "transcribe"}
+    # Each of `picks` is checked as it is read.
+    assert names - KINDS.keys() == {"self", "fields", "picks", *switches}
     assert QueryFields.__annotations__.keys() == covrage.Query.model_fields.keys()
 
 
