@@ -134,7 +134,9 @@ async def test_stage_lights_leave_one_shot(decoder):
 async def test_changes_are_found_in_coloured_light_and_under_a_caption(decoder, tmp_path):
     frames = np.stack(lit(shot(1, 30), RED) + lit(fade(shot(2, 40), shot(3, 40), 6), BLUE))
     frames[:, 44:50, 20:76] |= np.random.default_rng(0).choice(np.uint8([0, 255]), (6, 56, 1))
-    assert await first_frames(decoder, tmp_path, list(frames)) == [0, 30, pytest.approx(70, abs=6)]
+    # So dark a fade is only just seen beside a caption, and a lossless file keeps the encoder's noise out of it.
+    found = await first_frames(decoder, tmp_path, list(frames), options={"qp": "0"})
+    assert found == [0, 30, pytest.approx(70, abs=6)]
 
 
 @pytest.mark.parametrize("frames", [2, 8, 25, 75])
