@@ -6,9 +6,11 @@ Firefox needs the system's GTK 3, and its FFmpeg libraries to play H.264.
 import shutil
 import subprocess
 import sys
+from ctypes.util import find_library
 from pathlib import Path
 
 from tests.support.components import TOOLS, missing
+from tests.support.install_chromium import apt_install
 
 FIREFOX, GECKODRIVER, SELENIUM = "firefox=157.0", "geckodriver=0.37.1", "selenium>=4.30,<5"
 FOLDER = TOOLS / FIREFOX.replace("=", "-")
@@ -16,6 +18,10 @@ FOLDER = TOOLS / FIREFOX.replace("=", "-")
 
 def install() -> tuple[Path, Path, Path]:
     """Returns the paths of Firefox and geckodriver, and the folder from which to import Selenium."""
+    if not find_library("avcodec"):
+        apt_install("libavcodec-extra")
+    if not find_library("avcodec"):
+        missing("Firefox plays H.264 only with the system's libavcodec")
     prefix, packages = FOLDER / "programs", FOLDER / "packages"
     if not (done := FOLDER / "installed").exists():
         if not shutil.which("micromamba"):
