@@ -120,6 +120,7 @@ async def test_a_bucket_that_goes_away(new_site, clips):
         assert isinstance(error, StorageError) and "testing" not in str(error)
 
 
+@pytest.mark.slow
 async def test_a_restarted_milvus_heals(milvus, new_site, clips):
     patient, hasty = [(await new_site(milvus={"uri": milvus.uri, "seconds": wait})).engine() for wait in (120, 3)]
 

@@ -62,6 +62,7 @@ def test_a_second_run_indexes_nothing_again_and_says_what_to_do_next(first_run, 
     assert "demo --serve" in shown
 
 
+@pytest.mark.slow
 def test_a_run_with_another_profile_moves_the_demos_galleries_over(first_run, place):
     queries = covrage_json("demo", "--profile", "lite", **place)["queries"]
     assert [query["result"]["results"][0]["id"] for query in queries] == FOUND

@@ -35,6 +35,7 @@ async def test_an_untied_embedder_needs_no_head(failures):
     assert await failures("embedder", qwen={"embedder": {"model": str(checkpoints() / "Qwen3-VL-Embedding-8B")}}) == {}
 
 
+@pytest.mark.slow
 async def test_a_reranker_with_a_tied_head_agrees_on_vllm(failures):
     assert await failures("reranker", backend="vllm", profile="single-gpu") == {}
 
@@ -44,6 +45,7 @@ async def test_a_zeroed_reranker_head(failures, tmp_path):
     assert list(await failures("reranker", qwen={"reranker": {"model": model}})) == ["reranker tells clips apart"]
 
 
+@pytest.mark.slow
 async def test_a_reranker_that_vllm_alone_leaves_at_one_half(failures):
     yes_less_yes = {"engine_args": {"hf_overrides": {"classifier_from_token": ["yes", "yes"]}}}
     failed = await failures("reranker", backend="vllm", qwen={"reranker": yes_less_yes})

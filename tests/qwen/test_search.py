@@ -6,11 +6,14 @@ It takes the small models, whose heads are tied. The other tests take the large 
 import json
 import shutil
 
+import pytest
+
 from tests.support.cli import covrage_json
 from tests.support.components import outside_data
 from tests.support.tiny_qwen import tiny_settings
 
 
+@pytest.mark.slow
 def test_index_and_search_go_through_all_four_stages(tmp_path):
     source, *clips = sorted(outside_data("clips").iterdir(), key=lambda file: file.stat().st_size)[:5]
     (tmp_path / "clips").mkdir()

@@ -87,6 +87,7 @@ def test_without_keys(tab, service, clips, long_video):
         client.drop("web")
 
 
+@pytest.mark.slow
 def test_with_keys(tab, new_tab, keyed, clips, long_video):
     page = tab.page
     tab.provokes(401)
