@@ -11,7 +11,7 @@ import "./importing.js";
 import { watchJobs } from "./jobs.js";
 import { loadKeys } from "./keys.js";
 import { failure, notice } from "./notice.js";
-import "./picks/tray.js";
+import { offerTray } from "./picks/tray.js";
 import { go, here, isSearch, remember } from "./place.js";
 import { fillQuery, setUpQuery } from "./query.js";
 import { runSearch, stopSearch } from "./results.js";
@@ -35,6 +35,7 @@ async function start() {
   $("add-transcribe-field").hidden = !server.transcribes;
   restoreUploads();
   setUpQuery();
+  offerTray();
   reload(here().gallery);
   show();
 }

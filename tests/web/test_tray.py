@@ -86,6 +86,18 @@ def test_picks_keep_their_trims_through_a_reload_and_leave_as_clips_and_a_timeli
     expect(rows.locator("strong")).to_have_text(["holiday.mp4"] * 2)
 
 
+def test_the_tray_is_offered_only_once_the_page_has_started(tab, url, holiday):
+    page, held = tab.page, []
+    page.goto(url + "/?gallery=long&name=green")
+    tab.button("Pick: green.mp4").click()
+    page.route("**/v1/info", lambda route: held.append(route))
+    page.reload()
+    tab.until(lambda: held)
+    expect(page.locator("#tray-open")).to_be_hidden()
+    held[0].continue_()
+    expect(page.locator("#tray-open")).to_be_visible()
+
+
 def test_what_a_clip_lacks_is_said_in_the_player_and_in_the_tray(new_tab, host, url, tmp_path):
     host.call(host.engine.add, write_vr180(tmp_path / "a.mp4"), "round.mp4", gallery="round")
     page = (tab := new_tab()).page

@@ -137,4 +137,6 @@ dialog.onclose = () => {
   draw();
 };
 on("picked", draw);
-draw();
+
+/** Until the page has started, a pick could not be played or saved. */
+export const offerTray = draw;
