@@ -4,6 +4,7 @@ python -m benchmarks.gallery.bulk_memory
 """
 
 import asyncio
+import os
 import tempfile
 from pathlib import Path
 
@@ -29,6 +30,8 @@ _CEILING = 1.4
 
 
 def main() -> None:
+    # Arrow's allocator otherwise keeps 100 to 450 MB, by chance, of what loading a gallery has freed.
+    os.environ["MIMALLOC_PURGE_DELAY"] = "0"
     figures, vectors = Figures(), synthetic(0, _CLIPS, _DIMENSION)
     similarities = vectors @ synthetic(int(_EDIT), 1, _DIMENSION)[0]
     with tempfile.TemporaryDirectory() as folder:
