@@ -49,7 +49,7 @@ WIDE: Kinds = {
         "filter": {"$or": [{"n": {"$gte": n + 6 * at, "$lt": n + 6 * at + 3}} for at in range(495)]}
     },
 }
-# One recorded run gave at most 1.18 times a plain search for the ordinary kinds, and 29, 12 and 130 for these.
+# Recorded runs gave at most 1.18 times a plain search for the ordinary kinds, and 29, 12 and 130 for these.
 CEILINGS = dict.fromkeys(ORDINARY, 1.5) | {"$in of 990": 37, "$or of 495 keys": 16, "$or of 495 ranges": 163}
 
 

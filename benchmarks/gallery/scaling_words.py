@@ -29,8 +29,8 @@ from cascade.settings import Settings
 from cascade.transcripts import Cue, Transcript, Word
 
 DIMENSION, VIDEO_CLIPS, CUE_WORDS, WORD_SECONDS = 256, 25, 10, 0.4
-# On Milvus Lite, recorded runs gave a growth of 0.92 to 1.78 for searches, and one gave 1.71 for memory.
-SEARCH_CEILING, STORING_CEILING = 2.7, 2.2
+# On Milvus Lite, recorded runs gave a growth of 1.8 to 2.2 for the worst kind of search, and 1.7 to 1.8 for memory.
+SEARCH_CEILING, STORING_CEILING = 2.7, 2.0
 VOCABULARY = ["".join(it) for it in product(*["bdfghklmnprstvz", "aeiou"] * 2, "lnrs")]
 # As in speech, a word's frequency falls with its rank.
 _SHARES = np.cumsum(1 / np.arange(1, len(VOCABULARY) + 1))

@@ -33,7 +33,7 @@ def main() -> None:
     torch, ours = map(statistics.median, zip(*rounds, strict=True))
     figures = Figures()
     figures.add("CPU time of `import torch`", torch, "s")
-    # Recorded runs gave 1.0 to 1.05.
+    # Recorded runs gave 0.93 to 1.05.
     figures.add("a search by id, over that", ours / torch, at_most=1.2, ceiling=1.2)
     figures.exit_if_regressed()
 

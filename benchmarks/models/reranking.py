@@ -50,8 +50,8 @@ CLIPS, POPULAR, WARM_UP = 120, 40, 20
 PAGE, PAGES_AT_ONCE, ROUNDS = 5, 4, 3
 # New clips have no goal, because on a CPU their rate is set by how the engine normalises pixels.
 TARGETS, SAME_SCORE = {"known clips": 2.0, "popular clips": 2.0}, 1e-3
-# Recorded runs gave 1.9 to 2.0, 3.8 to 4.2, and 1.7 to 1.8.
-FLOORS = {"new clips": 1.7, "known clips": 3.4, "popular clips": 1.5}
+# Recorded runs gave 1.9 to 2.0, 3.8 to 4.4, and 1.57 to 1.8.
+FLOORS = {"new clips": 1.7, "known clips": 3.2, "popular clips": 1.3}
 
 Score = Callable[[str, Sequence[int]], Awaitable[Sequence[float]]]
 

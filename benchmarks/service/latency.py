@@ -20,8 +20,8 @@ def working_ahead(service: Simulation, figures: Figures) -> None:
         p95[mode], pairs[mode] = reranking.p95, report.routing.calls["rerank"]
         figures.add(f"{mode}: p95 of reranking time", 1000 * p95[mode], "ms")
         figures.add(f"{mode}: pairs a query", pairs[mode])
-    # Recorded runs gave 1.79 to 2.1 times, for 5.7 to 6.3% more pairs.
-    figures.add("p95 of reranking time, lower by", p95["page at a time"] / p95["ahead"], "x", at_least=1.7, floor=1.45)
+    # Recorded runs gave 1.72 to 2.1 times, for 5.7 to 6.3% more pairs.
+    figures.add("p95 of reranking time, lower by", p95["page at a time"] / p95["ahead"], "x", at_least=1.7, floor=1.3)
     figures.add("more pairs", 100 * (pairs["ahead"] / pairs["page at a time"] - 1), "%", at_most=15, ceiling=12)
 
 

@@ -46,10 +46,10 @@ def main() -> None:
         figures.add(f"{name}: processes", cost.processes)
     figures.add("--ray local: share of a core when idle", on_ray.idle_cores)
     figures.add("--ray none: share of a core when idle", alone.idle_cores, at_most=0.02)
-    # One recorded run gave 0.05 for the time until ready, and 0.20 for the memory.
-    figures.add("CPU time until ready, none over local", alone.ready_cpu / on_ray.ready_cpu, at_most=0.2, ceiling=0.07)
+    # The recorded runs gave 0.05 to 0.07 for the time until ready, and 0.18 to 0.20 for the memory.
+    figures.add("CPU time until ready, none over local", alone.ready_cpu / on_ray.ready_cpu, at_most=0.2, ceiling=0.09)
     figures.add("CPU time until the first answer, none over local", alone.answered_cpu / on_ray.answered_cpu)
-    figures.add("memory, none over local", alone.megabytes / on_ray.megabytes, at_most=0.5, ceiling=0.26)
+    figures.add("memory, none over local", alone.megabytes / on_ray.megabytes, at_most=0.5, ceiling=0.23)
     figures.exit_if_regressed()
 
 

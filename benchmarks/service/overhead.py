@@ -29,8 +29,8 @@ from loadtests.simulated import CALL_SECONDS
 from tests.support.waiting import until
 
 RERANKERS, TARGET = 4, 1.3
-# Recorded runs gave 0.98 to 1.14, and 0.43 to 0.49.
-CEILINGS = {"shallow": 1.3, "deepest": 0.55}
+# Recorded runs gave 0.98 to 1.14, and 0.43 to 0.50.
+CEILINGS = {"shallow": 1.3, "deepest": 0.57}
 ROUTES: dict[str, tuple[Callable[[Script], bool], int]] = {
     "shallow": (lambda s: not (s.bypassed or s.extra_pages or s.early), 60),
     "deepest": (lambda s: s.extra_pages == 9 and s.late and s.verified, 7),
