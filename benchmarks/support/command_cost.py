@@ -19,7 +19,7 @@ class Cost(NamedTuple):
     """CPU seconds, including those of the child processes that the command waited for."""
     wall: float
     peak_bytes: int
-    """The resident memory of all its processes together, sampled 5 times a second."""
+    """The resident memory of all its processes together, sampled 50 times a second, since some commands are short."""
 
 
 def measure(code: Code, *arguments: object, env: Mapping[str, object] | None = None) -> Cost:
@@ -29,7 +29,7 @@ def measure(code: Code, *arguments: object, env: Mapping[str, object] | None = N
         while process.poll() is None:
             with suppress(psutil.Error):
                 peak = max(peak, sum(member.memory_info().rss for member in family(process.pid)))
-            time.sleep(0.2)
+            time.sleep(0.02)
         if process.returncode:
             log.seek(0)
             sys.exit(f"the code in {code.folder} failed:\n{log.read()}")
