@@ -25,7 +25,7 @@ from serve.single.server import listening
 
 _CLIPS, _CLIPS_A_VIDEO, _DIMENSION = 100_000, 100, 256
 _EDIT = "1"
-# One recorded run gave at most 1.11 times the memory for ten times the rows.
+# Recorded runs gave 0.97 to 1.15 times the memory for ten times the rows.
 _CEILING = 1.4
 
 
