@@ -35,8 +35,8 @@ _FRAMES_A_CLIP = 4
 _IDLE_SEARCHES, _PAUSE_SECONDS = 40, 0.2
 # `covrage index` works on this many videos at once.
 _ADDING = 4
-# One recorded run, on a processor with VNNI, gave 0.39, 0.24, 0.95, 1.36 and 1.7.
-_CEILINGS = {"frame": 0.49, "indexing": 0.3, "search": 1.2, "search from a file": 1.7, "while adding": 2.2}
+# Recorded runs, on processors with VNNI, gave 0.39 to 0.40, 0.21 to 0.24, 0.95 to 1.16, 1.36 to 1.64, and 1.4 to 1.7.
+_CEILINGS = {"frame": 0.49, "indexing": 0.3, "search": 1.4, "search from a file": 2.0, "while adding": 2.2}
 
 
 def main() -> None:
